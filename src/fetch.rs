@@ -1,0 +1,176 @@
+//! GET with limits on size, time and redirects, over whichever client the user brings.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use http::header::{ACCEPT_ENCODING, CACHE_CONTROL, LOCATION};
+use http::{Request, Response, StatusCode, Uri};
+use http_body_util::combinators::UnsyncBoxBody;
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use iri_string::format::ToDedicatedString;
+use iri_string::types::{UriAbsoluteStr, UriReferenceStr};
+use tower::{Service, ServiceExt};
+
+use crate::BoxError;
+use crate::error::{Escaped, opaque_error};
+use crate::task::BoxFuture;
+
+const MAX_REDIRECTS: usize = 5;
+
+/// An HTTP client that the crate can make its own requests with: any cloneable tower service of `http::Request`.
+///
+/// hyper-util's client is one, and so is an axum `Router`. It must not follow redirects by itself, since each is
+/// checked first. `B` is the type of its request bodies.
+pub trait HttpClient<B>: Clone + Send + Sync + 'static + sealed::Sealed<B> {}
+
+impl<B, S: Clone + Send + Sync + 'static + sealed::Sealed<B>> HttpClient<B> for S {}
+
+type Reply = BoxFuture<'static, Result<Response<UnsyncBoxBody<Bytes, BoxError>>, BoxError>>;
+
+mod sealed {
+    use super::*;
+
+    pub trait Sealed<B> {
+        fn send(self, request: Request<()>) -> Reply;
+    }
+
+    impl<S, B, R> Sealed<B> for S
+    where
+        S: Service<Request<B>, Response = Response<R>, Future: Send, Error: Into<BoxError>> + Send + 'static,
+        B: Default + Send + 'static,
+        R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
+    {
+        fn send(self, request: Request<()>) -> Reply {
+            let response = self.oneshot(request.map(|()| B::default()));
+            let erase = |body: R| {
+                let body =
+                    body.map_frame(|frame| frame.map_data(|mut data| data.copy_to_bytes(data.remaining())));
+                body.map_err(Into::into).boxed_unsync()
+            };
+            Box::pin(async move { Ok(response.await.map_err(Into::into)?.map(erase)) })
+        }
+    }
+}
+
+opaque_error! {
+    /// A fetch failed. Each protocol reports it as an error of its own.
+    pub(crate) FetchError, Failure
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Failure {
+    Status(StatusCode),
+    TooLarge,
+    Timeout,
+    Redirect,
+    Transport,
+}
+
+#[derive(Clone)]
+pub(crate) struct Fetcher {
+    send: Arc<dyn Fn(Request<()>) -> Reply + Send + Sync>,
+    pub(crate) timeout: Duration,
+}
+
+impl Fetcher {
+    pub(crate) fn new<B>(client: impl HttpClient<B>, timeout: Duration) -> Self {
+        Self { send: Arc::new(move |request| client.clone().send(request)), timeout }
+    }
+
+    /// The 200 response for `url`, following only redirects that are `allowed`.
+    pub(crate) async fn get(
+        &self,
+        url: &Uri,
+        max_size: usize,
+        allowed: impl Fn(&Uri) -> bool + Send,
+    ) -> Result<Response<Bytes>, FetchError> {
+        let fetched = tokio::time::timeout(self.timeout, self.follow(url.clone(), max_size, allowed)).await;
+        fetched.map_err(|_| {
+            FetchError::new(Failure::Timeout, format_args!("{} took over {:?}", Shown(url), self.timeout))
+        })?
+    }
+
+    async fn follow(
+        &self,
+        mut url: Uri,
+        max_size: usize,
+        allowed: impl Fn(&Uri) -> bool,
+    ) -> Result<Response<Bytes>, FetchError> {
+        for _ in 0..=MAX_REDIRECTS {
+            let fail = |kind, what: fmt::Arguments<'_>| {
+                FetchError::new(kind, format_args!("{} {what}", Shown(&url)))
+            };
+            let request =
+                Request::get(&url).header(ACCEPT_ENCODING, "identity").header(CACHE_CONTROL, "no-cache");
+            let reply = (self.send)(request.body(()).expect("the parts are valid")).await;
+            let (head, body) = reply
+                .map_err(|cause| {
+                    fail(Failure::Transport, format_args!("could not be reached")).caused_by(cause)
+                })?
+                .into_parts();
+            if is_redirect(head.status) {
+                let location = head
+                    .headers
+                    .get(LOCATION)
+                    .and_then(|location| location.to_str().ok())
+                    .unwrap_or_default();
+                let next = resolve(&url.to_string(), location).and_then(|next| next.parse().ok());
+                let next = next.filter(|next| is_web(next) && allowed(next));
+                url = next.ok_or_else(|| {
+                    fail(
+                        Failure::Redirect,
+                        format_args!("redirects to \"{}\", which is not allowed", Escaped(location)),
+                    )
+                })?;
+                continue;
+            }
+            if head.status != StatusCode::OK {
+                return Err(fail(Failure::Status(head.status), format_args!("answered {}", head.status)));
+            }
+            // Copied as it comes: a body of tiny frames would otherwise cost far more than its length.
+            let (mut body, mut bytes) = (Limited::new(body, max_size), Vec::new());
+            while let Some(frame) = body.frame().await {
+                let frame = frame.map_err(|cause| match cause.is::<LengthLimitError>() {
+                    true => fail(Failure::TooLarge, format_args!("is over the limit of {max_size} bytes")),
+                    false => fail(Failure::Transport, format_args!("could not be read")).caused_by(cause),
+                })?;
+                bytes.extend_from_slice(frame.data_ref().map_or(&[], |data| data));
+            }
+            return Ok(Response::from_parts(head, bytes.into()));
+        }
+        Err(FetchError::new(
+            Failure::Redirect,
+            format_args!("{} is behind more than {MAX_REDIRECTS} redirects", Shown(&url)),
+        ))
+    }
+}
+
+impl fmt::Debug for Fetcher {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Fetcher").field("timeout", &self.timeout).finish_non_exhaustive()
+    }
+}
+
+struct Shown<'a>(&'a Uri);
+
+impl fmt::Display for Shown<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Escaped(&self.0.to_string()).fmt(f)
+    }
+}
+
+pub(crate) fn is_redirect(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 301..=303 | 307 | 308)
+}
+
+pub(crate) fn is_web(url: &Uri) -> bool {
+    matches!(url.scheme_str(), Some("http" | "https")) && url.host().is_some()
+}
+
+/// RFC 3986 section 5.
+pub(crate) fn resolve(base: &str, reference: &str) -> Option<String> {
+    let base = UriAbsoluteStr::new(base.split('#').next()?).ok()?;
+    Some(UriReferenceStr::new(reference).ok()?.resolve_against(base).to_dedicated_string().into())
+}

@@ -1,0 +1,42 @@
+//! Headers that hold a comma-separated list.
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+/// The items of every line, trimmed.
+pub(crate) fn items<'a>(
+    headers: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    let lines = headers.get_all(name).into_iter();
+    lines
+        .flat_map(|line| line.as_bytes().split(|byte| *byte == b','))
+        .map(<[u8]>::trim_ascii)
+        .filter(|item| !item.is_empty())
+}
+
+/// Whether `item` is listed, in any case.
+pub(crate) fn lists(headers: &HeaderMap, name: &HeaderName, item: &str) -> bool {
+    items(headers, name).any(|found| found.eq_ignore_ascii_case(item.as_bytes()))
+}
+
+/// Adds `item` at the end, and leaves one line: many readers look at only one.
+pub(crate) fn add_to_list(headers: &mut HeaderMap, name: HeaderName, item: &'static str) {
+    if !headers.contains_key(&name) {
+        headers.insert(name, HeaderValue::from_static(item));
+        return;
+    }
+    let lines = headers.get_all(&name).iter().map(HeaderValue::as_bytes).filter(|line| !line.is_empty());
+    let list = join(lines.chain([item.as_bytes()]));
+    headers.insert(name, list);
+}
+
+/// Joins pieces of header values.
+pub(crate) fn join<'a>(items: impl Iterator<Item = &'a [u8]>) -> HeaderValue {
+    HeaderValue::try_from(items.collect::<Vec<_>>().join(&b", "[..]))
+        .expect("pieces of valid values are valid")
+}
+
+/// The part of an item or of a media type before its parameters.
+pub(crate) fn essence(value: &[u8]) -> &[u8] {
+    value.split(|byte| *byte == b';').next().unwrap_or_default().trim_ascii()
+}

@@ -1,0 +1,67 @@
+//! Reads a body within a size and a time limit.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body::Body as _;
+use tokio::time::{Sleep, sleep};
+
+use super::Body;
+use crate::httpsec::{Error, ErrorKind};
+
+/// What a sender must deliver to be given more time.
+const PROGRESS: u64 = 16 << 10;
+
+pub(super) struct Intake {
+    body: Body,
+    len: u64,
+    max_size: u64,
+    timeout: Duration,
+    /// Made only when the body is not ready, with the length at that time.
+    timer: Option<(Pin<Box<Sleep>>, u64)>,
+}
+
+impl Intake {
+    pub(super) fn new(body: Body, max_size: u64, timeout: Duration) -> Result<Self, Error> {
+        check_size(body.size_hint().lower(), max_size)?;
+        Ok(Self { body: body.without_trailers(), len: 0, max_size, timeout, timer: None })
+    }
+
+    /// The next piece, perhaps empty, and whether it is the last.
+    pub(super) async fn next(&mut self) -> Result<(Bytes, bool), Error> {
+        poll_fn(|cx| self.poll_next(cx)).await
+    }
+
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Result<(Bytes, bool), Error>> {
+        if let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) {
+            let piece = frame.transpose()?.and_then(|frame| frame.into_data().ok()).unwrap_or_default();
+            self.len += piece.len() as u64;
+            check_size(self.len, self.max_size)?;
+            let is_last = self.body.is_end_stream();
+            // Empty frames without end must not dodge the timer.
+            if is_last || !piece.is_empty() {
+                return Poll::Ready(Ok((piece, is_last)));
+            }
+            cx.waker().wake_by_ref();
+        }
+        self.timer.take_if(|(_, since)| self.len - *since >= PROGRESS);
+        let (timer, _) = self.timer.get_or_insert_with(|| (Box::pin(sleep(self.timeout)), self.len));
+        ready!(timer.as_mut().poll(cx));
+        let (len, timeout) = (self.len, self.timeout);
+        let message = format_args!("the body stalled after {len} bytes: under 16 KiB came in {timeout:?}");
+        Poll::Ready(Err(Error::new(ErrorKind::Timeout, message)))
+    }
+}
+
+pub(super) fn check_size(len: u64, max_size: u64) -> Result<(), Error> {
+    if len > max_size {
+        return Err(Error::new(
+            ErrorKind::BodyTooLarge,
+            format_args!("the body is over the limit of {max_size} bytes"),
+        ));
+    }
+    Ok(())
+}

@@ -1,0 +1,234 @@
+//! Bodies: holding one until its digest is known, and giving it out again.
+
+use std::any::Any;
+use std::fmt;
+use std::pin::Pin;
+use std::sync::{Mutex, PoisonError};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use http_body::{Frame, SizeHint};
+use http_body_util::{BodyExt, LengthLimitError};
+
+use super::{Error, ErrorKind};
+use crate::BoxError;
+use crate::error::sources;
+
+mod intake;
+mod limits;
+mod message;
+mod replay;
+mod spool;
+
+pub use limits::BodyLimits;
+pub(crate) use message::is_endless;
+pub(crate) use spool::{Spool, Spooler};
+
+const LINGER: Duration = Duration::from_secs(2);
+
+/// The body that the layers pass on, in both directions.
+///
+/// What a layer gives the application has passed its digest, unless the message has [`UnauthenticatedBody`] in its
+/// extensions. It is read from memory or from a temporary file, and has no trailers.
+#[derive(Default)]
+pub struct Body(Inner);
+
+enum Inner {
+    Whole(Bytes),
+    Stream(Box<Stream>),
+}
+
+impl Default for Inner {
+    fn default() -> Self {
+        Self::Whole(Bytes::new())
+    }
+}
+
+struct Stream {
+    /// Never locked. It makes the type `Sync`, which reqwest asks of a body.
+    source: Mutex<Source>,
+    size_hint: SizeHint,
+    is_end: bool,
+    keeps_trailers: bool,
+    lingers: bool,
+}
+
+type Source = Pin<Box<dyn http_body::Body<Data = Bytes, Error = Error> + Send>>;
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        if !self.lingers || self.is_end {
+            return;
+        }
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
+        let source = self.source.get_mut().unwrap_or_else(PoisonError::into_inner);
+        let mut source = std::mem::replace(source, Box::pin(Body::empty()));
+        let drain = async move {
+            while let Some(Ok(_)) = source.frame().await {
+                tokio::task::coop::consume_budget().await;
+            }
+        };
+        runtime.spawn(async { tokio::time::timeout(LINGER, drain).await });
+    }
+}
+
+impl Body {
+    /// A body with no bytes.
+    pub fn empty() -> Self {
+        Self::default()
+    }
+
+    /// Wraps any body.
+    pub fn new<B>(body: B) -> Self
+    where
+        B: http_body::Body + Send + 'static,
+        B::Error: Into<BoxError>,
+    {
+        let mut slot = Some(body);
+        if let Some(ours) = (&mut slot as &mut dyn Any).downcast_mut::<Option<Self>>() {
+            return ours.take().unwrap_or_default();
+        }
+        let Some(body) = slot.filter(|body| !body.is_end_stream()) else { return Self::empty() };
+        let size_hint = body.size_hint();
+        let source = Mutex::new(Box::pin(Adapter { body }) as _);
+        Self(Inner::Stream(Box::new(Stream {
+            source,
+            size_hint,
+            is_end: false,
+            keeps_trailers: true,
+            lingers: false,
+        })))
+    }
+
+    /// The whole body in memory. A verified body is within [`BodyLimits::max_size`]; a stream has no limit.
+    pub async fn bytes(self) -> Result<Bytes, Error> {
+        match self.0 {
+            Inner::Whole(bytes) => Ok(bytes),
+            Inner::Stream(_) => Ok(self.collect().await?.to_bytes()),
+        }
+    }
+
+    /// Has the rest read for a moment if the body is dropped early. Closing on unread bytes resets the connection,
+    /// and the sender would see that in place of our refusal.
+    pub(crate) fn lingering(mut self, lingers: bool) -> Self {
+        if let Inner::Stream(stream) = &mut self.0 {
+            stream.lingers = lingers;
+        }
+        self
+    }
+
+    fn without_trailers(mut self) -> Self {
+        if let Inner::Stream(stream) = &mut self.0 {
+            stream.keeps_trailers = false;
+        }
+        self
+    }
+}
+
+impl http_body::Body for Body {
+    type Data = Bytes;
+    type Error = Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+        let stream = match &mut self.0 {
+            Inner::Whole(bytes) => {
+                return Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))));
+            }
+            Inner::Stream(stream) => &mut **stream,
+        };
+        let source = stream.source.get_mut().unwrap_or_else(PoisonError::into_inner);
+        let frame = ready!(source.as_mut().poll_frame(cx));
+        let frame =
+            frame.filter(|frame| stream.keeps_trailers || !frame.as_ref().is_ok_and(Frame::is_trailers));
+        stream.size_hint = source.size_hint();
+        stream.is_end = frame.is_none() || source.is_end_stream();
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match &self.0 {
+            Inner::Whole(bytes) => bytes.is_empty(),
+            Inner::Stream(stream) => stream.is_end,
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.0 {
+            Inner::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Inner::Stream(stream) => stream.size_hint,
+        }
+    }
+}
+
+macro_rules! body_from {
+    ($($source:ty),*) => {$(
+        impl From<$source> for Body {
+            fn from(bytes: $source) -> Self {
+                Self(Inner::Whole(bytes.into()))
+            }
+        }
+    )*};
+}
+body_from!(Bytes, Vec<u8>, String, &'static [u8], &'static str);
+
+impl fmt::Debug for Body {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Body").field("len", &http_body::Body::size_hint(self).exact()).finish_non_exhaustive()
+    }
+}
+
+pin_project_lite::pin_project! {
+    /// Gives any body our data and error types.
+    struct Adapter<B> {
+        #[pin]
+        body: B,
+    }
+}
+
+impl<B: http_body::Body<Error: Into<BoxError>>> http_body::Body for Adapter<B> {
+    type Data = Bytes;
+    type Error = Error;
+
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+        let frame = self.project().body.poll_frame(cx);
+        let frame = frame.map_ok(|frame| frame.map_data(|mut data| data.copy_to_bytes(data.remaining())));
+        frame.map_err(|error| read_error(error.into()))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+fn read_error(error: BoxError) -> Error {
+    match error.downcast::<Error>() {
+        Ok(ours) => *ours,
+        Err(error) if sources(&*error).any(|source| source.is::<LengthLimitError>()) => {
+            Error::new(ErrorKind::BodyTooLarge, "the body is over the size limit of another layer")
+                .caused_by(error)
+        }
+        Err(error) => Error::new(ErrorKind::Body, "the body could not be read").caused_by(error),
+    }
+}
+
+/// Put this in the extensions of a message whose body does not end, so that no layer waits for its digest.
+///
+/// A `text/event-stream` of unknown length counts as marked. Such a message is refused at once, unless both ends
+/// allow unauthenticated streams.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct EndlessBody;
+
+/// In the extensions of a received message whose head is verified but whose body is not.
+///
+/// Anyone on the path can read, change or cut that body, or the connection that it upgrades to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct UnauthenticatedBody;

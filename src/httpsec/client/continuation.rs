@@ -1,0 +1,109 @@
+//! Sending one request under an arrangement, and verifying its response (section 7.4).
+
+use http::header::EXPECT;
+use http::request::Parts;
+use http::{Method, Request, Response, StatusCode};
+
+use super::destination::Destination;
+use super::pool::Lease;
+use super::refusal;
+use super::requester::{Requester, Transport};
+use crate::httpsec::body::Spool;
+use crate::httpsec::protocol::{Digest, Exchange, Header, Kind, remove_ours};
+use crate::httpsec::{Body, Error, ErrorKind, Peer, UnauthenticatedBody};
+
+/// A request's body, held so that it can be sent again.
+pub(super) enum Payload {
+    Plain(Spool, Digest),
+    /// Each arrangement has its own key.
+    ToCipher(Spool),
+    Stream(Body),
+}
+
+#[expect(clippy::large_enum_variant, reason = "the large one is the usual one")]
+pub(super) enum Answer {
+    Verified(Response<Body>),
+    Challenge(Error),
+}
+
+impl Requester {
+    pub(super) async fn exchange(
+        &self,
+        lease: &mut Lease<'_>,
+        destination: &Destination,
+        mut head: Parts,
+        payload: &mut Payload,
+        transport: &mut impl Transport,
+    ) -> Result<Answer, Error> {
+        // 100 Continue would be a response of its own.
+        let (arrangement, count) = lease.spend_count(if head.headers.contains_key(EXPECT) { 2 } else { 1 });
+        let method = head.method.clone();
+        let exchange = Exchange {
+            keys: &arrangement.keys,
+            token: &arrangement.token,
+            url: &destination.url,
+            method: &method,
+            count,
+        };
+        let (body, digest) = match payload {
+            Payload::Plain(spool, digest) => (spool.clone().into_body(), Some(*digest)),
+            Payload::ToCipher(spool) => {
+                let (body, cipher) = (spool.clone().into_body(), Some(exchange.request_cipher()));
+                let (spool, digest) = self.settings.spooler.protect(body, &mut head.headers, cipher).await?;
+                (spool.into_body(), Some(digest))
+            }
+            Payload::Stream(body) => (std::mem::take(body), None),
+        };
+        exchange.seal_request(&mut head.headers, digest.as_ref()).map_err(|error| match error.kind() {
+            ErrorKind::Malformed => error.with_kind(ErrorKind::InvalidRequest),
+            _ => error,
+        })?;
+        let answer = match transport.send(Request::from_parts(head, body)).await {
+            Ok(response) => self.verify(&exchange, &arrangement.peer, destination, response).await,
+            Err(error) => Err(error),
+        };
+        lease.settle(matches!(answer, Ok(Answer::Verified(_))));
+        answer
+    }
+
+    async fn verify(
+        &self,
+        exchange: &Exchange<'_>,
+        peer: &Peer,
+        destination: &Destination,
+        response: Response<Body>,
+    ) -> Result<Answer, Error> {
+        let settings = &self.settings;
+        let (mut head, body) = response.into_parts();
+        let verified = match (Header::of_response(&head.headers)?, head.status) {
+            (None, _) => return Err(refusal::unprotected(destination, &head)),
+            (Some(header), StatusCode::UNAUTHORIZED) if header.kind == Kind::Challenge => {
+                return Ok(Answer::Challenge(refusal::challenged(destination, &head)));
+            }
+            (Some(header), status) if header.kind == Kind::Continue && status != StatusCode::UNAUTHORIZED => {
+                exchange.verify_response(&header, status, &head.headers)?
+            }
+            (Some(_), status) => {
+                return Err(Error::malformed(format_args!(
+                    "a {status} response cannot have this kind of HTTPsec header"
+                )));
+            }
+        };
+        if verified.digest.is_none() && !settings.allows_streams {
+            let message = "the response has no digest, as in an endless stream, and this client does not allow unauthenticated streams";
+            return Err(Error::new(ErrorKind::MissingDigest, message));
+        }
+        if head.status.is_informational() || (exchange.method == Method::CONNECT && head.status.is_success())
+        {
+            self.check_stream("a protocol upgrade")?;
+            head.extensions.insert(UnauthenticatedBody);
+        }
+        remove_ours(&mut head.headers);
+        let body = settings
+            .spooler
+            .open(body, (&mut head.headers, &mut head.extensions), verified, settings.ciphers)
+            .await?;
+        head.extensions.insert(peer.clone());
+        Ok(Answer::Verified(Response::from_parts(head, body)))
+    }
+}

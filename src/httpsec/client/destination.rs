@@ -1,0 +1,69 @@
+//! The `url` directive of a request.
+
+use http::header::HOST;
+use http::request::Parts;
+
+use super::requester::Settings;
+use crate::httpsec::protocol::Origin;
+use crate::httpsec::{Error, ErrorKind, PeerId};
+
+pub(super) struct Destination {
+    pub(super) url: String,
+    origin_len: usize,
+}
+
+impl Destination {
+    /// The URL as the responder will see it, which is with the `Host` header if the caller set one.
+    pub(super) fn of(head: &Parts) -> Result<Self, Error> {
+        let authority = head.uri.authority().map_or("", |authority| authority.as_str());
+        let (scheme, authority) = if authority.starts_with('+') {
+            // In an HTTPSY URL the key-id is the authority, and the locators are mere hints.
+            ("httpsy", authority.split(['@', ';']).next().unwrap_or_default())
+        } else {
+            let host = head.headers.get(HOST).map(|host| host.to_str().unwrap_or_default());
+            (
+                head.uri.scheme_str().unwrap_or("http"),
+                host.or_else(|| authority.rsplit('@').next()).unwrap_or_default(),
+            )
+        };
+        let (path, query) = (head.uri.path(), head.uri.query());
+        let is_host = |byte: u8| byte.is_ascii_graphic() && !b"/?#".contains(&byte);
+        if Origin::new(scheme, authority).is_none()
+            || !authority.bytes().all(is_host)
+            || !path.starts_with('/')
+        {
+            let message = "the request needs an http, https or httpsy URL with a host and a path";
+            return Err(Error::new(ErrorKind::InvalidRequest, message));
+        }
+        let url =
+            [scheme, "://", authority, path, query.map_or("", |_| "?"), query.unwrap_or_default()].concat();
+        Ok(Self { url, origin_len: scheme.len() + 3 + authority.len() })
+    }
+
+    pub(super) fn origin(&self) -> &str {
+        &self.url[..self.origin_len]
+    }
+
+    pub(super) fn has_host(&self, id: &PeerId) -> bool {
+        Origin::split(&self.url).is_some_and(|(origin, _)| *id == *origin.host.to_ascii_lowercase())
+    }
+
+    /// The id that the caller has named for this origin. A rule with a port wins over one without.
+    pub(super) fn expected_peer<'a>(&self, settings: &'a Settings) -> Option<&'a PeerId> {
+        let (own, _) = Origin::split(&self.url)?;
+        let rules = settings.expected_at.iter().filter(|(origin, _)| {
+            let key_id = origin.authority().and_then(|authority| authority.as_str().split(['@', ';']).next());
+            match key_id.filter(|key_id| key_id.starts_with('+')) {
+                Some(key_id) => own.host.eq_ignore_ascii_case(key_id),
+                None => {
+                    origin.host().is_some_and(|host| own.host.eq_ignore_ascii_case(host))
+                        && origin.port_u16().is_none_or(|port| port == own.port)
+                }
+            }
+        });
+        rules
+            .max_by_key(|(origin, _)| origin.port().is_some())
+            .map(|(_, id)| id)
+            .or(settings.expected.as_ref())
+    }
+}

@@ -1,0 +1,125 @@
+//! Making an arrangement (section 7.2).
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use http::header::{AUTHORIZATION, CONTENT_TYPE, HOST, PROXY_AUTHORIZATION, USER_AGENT};
+use http::request::Parts;
+use http::{HeaderValue, Method, Request, Response, StatusCode};
+use tokio::time::Instant;
+
+use super::destination::Destination;
+use super::pool::{Arrangement, Pool};
+use super::refusal;
+use super::requester::{Settings, Transport};
+use crate::httpsec::certificate::{MEDIA_TYPE, Presented};
+use crate::httpsec::peer::Standing;
+use crate::httpsec::protocol::{Header, InitResponse, Kind, Offer};
+use crate::httpsec::{Body, Claim, Dialect, Error, ErrorKind, Group, Peer, PeerId};
+
+impl Pool {
+    /// Offers each group in turn, starting with the one that worked last.
+    pub(super) async fn initialize(
+        &self,
+        settings: &Settings,
+        head: &mut Parts,
+        destination: &Destination,
+        transport: &mut impl Transport,
+    ) -> Result<Box<Arrangement>, Error> {
+        let groups = match (&settings.groups[..], settings.dialect) {
+            ([], Dialect::Standard) => &[Group::X25519, Group::Modp14],
+            ([], Dialect::Secarta) => &[Group::Modp14][..],
+            (groups, _) => groups,
+        };
+        let (first, mut tried) = (self.group.load(Relaxed), 0);
+        loop {
+            let index = (first + tried) % groups.len();
+            tried += 1;
+            let offer = self.offer(settings, groups[index], destination).await;
+            let response = transport.send(self.request(head, &offer)?).await?;
+            if response.status() != StatusCode::BAD_REQUEST || tried == groups.len() {
+                let arrangement = self.finish(settings, offer, response, destination).await?;
+                self.group.store(index, Relaxed);
+                return Ok(arrangement);
+            }
+        }
+    }
+
+    async fn offer(&self, settings: &Settings, group: Group, destination: &Destination) -> Offer {
+        let (dialect, identity, url) = (settings.dialect, self.identity.clone(), destination.url.clone());
+        let make = move || Offer::new(dialect, group, identity.directives(true), &url);
+        // An X25519 key takes less time than the move to another thread.
+        if group == Group::X25519 { make() } else { settings.workers.run(make).await }
+    }
+
+    /// Goes the way that the request will, with nothing of its content.
+    fn request(&self, head: &Parts, offer: &Offer) -> Result<Request<Body>, Error> {
+        let mut request = Request::new(Body::empty());
+        *request.method_mut() = Method::HEAD;
+        *request.uri_mut() = head.uri.clone();
+        *request.version_mut() = head.version;
+        *request.extensions_mut() = head.extensions.clone();
+        let headers = request.headers_mut();
+        headers.extend(
+            [HOST, USER_AGENT, PROXY_AUTHORIZATION]
+                .into_iter()
+                .filter_map(|name| Some((name.clone(), head.headers.get(name)?.clone()))),
+        );
+        headers.insert(AUTHORIZATION, offer.header()?);
+        if let Some(certificate) = self.identity.entity_body() {
+            headers.insert(CONTENT_TYPE, HeaderValue::from_static(MEDIA_TYPE));
+            *request.method_mut() = Method::POST;
+            *request.body_mut() = certificate.into();
+        }
+        Ok(request)
+    }
+
+    async fn finish(
+        &self,
+        settings: &Settings,
+        offer: Offer,
+        response: Response<Body>,
+        destination: &Destination,
+    ) -> Result<Box<Arrangement>, Error> {
+        let (head, body) = response.into_parts();
+        let response = match Header::of_response(&head.headers)? {
+            Some(header) if header.kind == Kind::Initialize && head.status == StatusCode::UNAUTHORIZED => {
+                InitResponse::parse(&header, &head.headers)?
+            }
+            header => {
+                return Err(refusal::of_initialization(destination, &self.identity, &head, header.is_some()));
+            }
+        };
+        let standing = standing(&response.from.id, destination, settings)?;
+        let presented = Presented::read(response.from.certificate.as_deref(), body).await?;
+        let (chain, note) = presented.chain(settings.fetcher.as_ref()).await?;
+        let claim = Claim { id: response.from.id.clone(), chain, standing };
+        let mut candidates = settings.verifier.candidates(claim, note, &settings.workers).await?;
+
+        let identity = self.identity.clone();
+        let work = move || {
+            let (signer, agreement) = offer.verify(response, candidates.iter().map(Peer::public_key))?;
+            Ok::<_, Error>((
+                candidates.swap_remove(signer),
+                identity.decrypt(agreement.to_decrypt()),
+                agreement,
+            ))
+        };
+        let (peer, auth_secret, agreement) = settings.workers.run(work).await?;
+        let (token, keys) = agreement.finish(&auth_secret.await?)?;
+        settings.verifier.confirm(&peer, Instant::now()).await?;
+        tracing::debug!(peer = %peer.id(), origin = destination.origin(), "initialized");
+        Ok(Arrangement::new(token, keys, peer))
+    }
+}
+
+fn standing(id: &PeerId, destination: &Destination, settings: &Settings) -> Result<Standing, Error> {
+    match destination.expected_peer(settings) {
+        Some(expected) if expected != id => {
+            let message =
+                format_args!("the responder at {} is {id}, expected {expected}", destination.origin());
+            Err(Error::new(ErrorKind::UntrustedPeer, message))
+        }
+        None if !destination.has_host(id) => Ok(Standing::OtherResponder),
+        _ => Ok(Standing::ExpectedResponder),
+    }
+}

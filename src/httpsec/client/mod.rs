@@ -1,0 +1,21 @@
+//! The requester.
+
+mod continuation;
+mod destination;
+mod initialization;
+mod layer;
+mod pool;
+mod refusal;
+mod requester;
+#[cfg(feature = "reqwest")]
+mod reqwest;
+mod service;
+
+pub use layer::HttpsecClientLayer;
+pub use service::{ClientFuture, HttpsecClient};
+
+/// Put this in a request's extensions to say that running it twice does no harm, whatever its method.
+///
+/// The client layer then resends it after a challenge, as it does a GET or a PUT.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Idempotent;

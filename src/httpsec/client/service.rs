@@ -1,0 +1,70 @@
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use http::{Request, Response};
+use tower::Service;
+
+use super::requester::{Requester, Transport, transport_error};
+use crate::BoxError;
+use crate::httpsec::{Body, Error};
+use crate::task::{opaque_future, take_ready};
+
+/// The service of [`HttpsecClientLayer`](super::HttpsecClientLayer).
+#[derive(Clone, Debug)]
+pub struct HttpsecClient<S> {
+    pub(super) inner: S,
+    pub(super) requester: Arc<Requester>,
+}
+
+impl<S, B, R> Service<Request<B>> for HttpsecClient<S>
+where
+    S: Service<Request<Body>, Response = Response<R>, Error: Into<BoxError>, Future: Send>
+        + Clone
+        + Send
+        + 'static,
+    B: http_body::Body<Error: Into<BoxError>> + Send + 'static,
+    R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
+{
+    type Response = Response<Body>;
+    type Error = Error;
+    type Future = ClientFuture;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        self.inner.poll_ready(cx).map_err(transport_error)
+    }
+
+    fn call(&mut self, request: Request<B>) -> ClientFuture {
+        let mut inner = Inner { service: take_ready(&mut self.inner), is_ready: true };
+        let (requester, (mut head, body)) = (self.requester.clone(), request.map(Body::new).into_parts());
+        ClientFuture(Box::pin(async move { requester.send(&mut head, body, &mut inner).await }))
+    }
+}
+
+opaque_future! {
+    /// The response future of [`HttpsecClient`]. Dropping it at any point is safe.
+    ClientFuture, Result<Response<Body>, Error>
+}
+
+struct Inner<S> {
+    service: S,
+    is_ready: bool,
+}
+
+impl<S, R> Transport for Inner<S>
+where
+    S: Service<Request<Body>, Response = Response<R>, Error: Into<BoxError>, Future: Send> + Clone + Send,
+    R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
+{
+    async fn send(&mut self, request: Request<Body>) -> Result<Response<Body>, Error> {
+        if !std::mem::take(&mut self.is_ready) {
+            std::future::poll_fn(|cx| self.service.poll_ready(cx).map_err(transport_error)).await?;
+        }
+        Ok(self.service.call(request).await.map_err(transport_error)?.map(Body::new))
+    }
+
+    fn release(&mut self) {
+        if std::mem::take(&mut self.is_ready) {
+            self.service = self.service.clone();
+        }
+    }
+}

@@ -1,0 +1,106 @@
+use crate::error::opaque_error;
+
+opaque_error! {
+    /// An exchange failed. The text names the cause, and holds no secret.
+    pub Error, ErrorKind
+}
+
+/// The kinds of [`Error`] and of [`Rejection`](super::Rejection).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The message has no HTTPsec header.
+    Unprotected,
+    /// The HTTPsec header, a directive or a header under the MAC is not well-formed.
+    Malformed,
+    /// The group or the dialect is not enabled.
+    Unsupported,
+    /// The `url` directive is not the URL of the request.
+    UrlMismatch,
+    /// The peer is unknown, has another key than expected, or is no longer trusted.
+    UntrustedPeer,
+    /// The signature, the Diffie-Hellman value or the `auth` secret is wrong.
+    BadKeyExchange,
+    /// The token has expired, was ended, or never existed.
+    UnknownToken,
+    /// The count is out of sequence, as in a replay.
+    BadCount,
+    /// The MAC is wrong: something that it covers was changed.
+    BadMac,
+    /// The body is not the one that was sent.
+    BadDigest,
+    /// The message has no digest, and unauthenticated streams are not allowed.
+    MissingDigest,
+    /// The body is plain, and ciphering is demanded.
+    CipherRequired,
+    /// An endless body or a protocol upgrade cannot be sent under these settings.
+    Streaming,
+    /// The body is over the size limit.
+    BodyTooLarge,
+    /// The body failed while it was being read.
+    Body,
+    /// The peer, or the source of a body, took too long.
+    Timeout,
+    /// A temporary file could not be written or read, as when the disk is full.
+    Storage,
+    /// Too many initializations are waiting, or too many bytes are being held.
+    Overloaded,
+    /// The token store, a trust source, a remote key or the responder itself is out of service.
+    Unavailable,
+    /// The responder refused the initialization. The request was not sent.
+    Refused,
+    /// The responder answered the request with a challenge. The request may or may not have run.
+    Challenged,
+    /// The service beneath the client layer failed. Its error is the source.
+    Transport,
+    /// The caller's request cannot be protected. It was not sent.
+    InvalidRequest,
+}
+
+/// Names the kind of a rejection to the requester. Nothing vouches for it, so it only ever adds to an error's text.
+pub(super) const REJECTION_HEADER: http::HeaderName = http::HeaderName::from_static("httpsec-rejection");
+
+impl ErrorKind {
+    /// The value of [`REJECTION_HEADER`].
+    pub(super) fn code(self) -> &'static str {
+        match self {
+            Self::Unprotected => "unprotected",
+            Self::Malformed => "malformed",
+            Self::Unsupported => "unsupported",
+            Self::UrlMismatch => "url-mismatch",
+            Self::UntrustedPeer => "untrusted-peer",
+            Self::BadKeyExchange => "bad-key-exchange",
+            Self::UnknownToken => "unknown-token",
+            Self::BadCount => "bad-count",
+            Self::BadMac => "bad-mac",
+            Self::BadDigest => "bad-digest",
+            Self::MissingDigest => "missing-digest",
+            Self::CipherRequired => "cipher-required",
+            Self::Streaming => "streaming",
+            Self::BodyTooLarge => "body-too-large",
+            Self::Body => "body",
+            Self::Timeout => "timeout",
+            Self::Storage => "storage",
+            Self::Overloaded => "overloaded",
+            Self::Unavailable => "unavailable",
+            Self::Refused | Self::Challenged | Self::Transport | Self::InvalidRequest => "other",
+        }
+    }
+}
+
+impl Error {
+    pub(crate) fn malformed(message: impl std::fmt::Display) -> Self {
+        Self::new(ErrorKind::Malformed, message)
+    }
+
+    pub(crate) fn with_kind(mut self, kind: ErrorKind) -> Self {
+        self.kind = kind;
+        self
+    }
+
+    /// Adds to the end of the message.
+    pub(crate) fn noting(mut self, note: impl std::fmt::Display) -> Self {
+        self.message = format!("{}; {note}", self.message).into();
+        self
+    }
+}

@@ -1,0 +1,231 @@
+use std::fmt;
+use std::future::ready;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use zeroize::Zeroizing;
+
+use super::{CertificateDelivery, Error, ErrorKind, PeerId, certificate};
+use crate::BoxError;
+use crate::pki::{self, Certificate, Credentials, Fingerprint, KeyAlgorithm};
+use crate::primitives::rsa::RsaKey;
+use crate::task::BoxFuture;
+
+const REMOTE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Who this end is: an id, an RSA key and its certificate. Clones are cheap.
+///
+/// The id is the certificate's common name or, if that cannot be an id, its first alternative name.
+///
+/// In a request's extensions, it replaces the client layer's own identity for that request.
+#[derive(Clone)]
+pub struct Identity(Arc<Inner>);
+
+#[derive(Clone)]
+struct Inner {
+    id: PeerId,
+    chain: Vec<Certificate>,
+    key: Key,
+    delivery: CertificateDelivery,
+    data_uri: String,
+}
+
+#[derive(Clone)]
+enum Key {
+    Local(Credentials, Arc<RsaKey>),
+    Remote(Arc<dyn DynRemoteKey>),
+}
+
+impl Identity {
+    /// A new RSA key with a self-signed certificate for `id`. It takes a good part of a second.
+    pub fn generate(id: &str) -> Result<Self, pki::Error> {
+        let id: PeerId = id.parse().map_err(pki::Error::malformed)?;
+        Self::new(Credentials::generate(id.as_str(), KeyAlgorithm::Rsa)?)
+    }
+
+    /// Reads a key and its certificate, in any form that [`pki::Reader`] knows. The two may be one file.
+    pub fn from_files(key: impl AsRef<Path>, certificate: impl AsRef<Path>) -> Result<Self, pki::Error> {
+        Self::new(Credentials::from_files(&key, certificate)?).map_err(|error| error.in_file(key.as_ref()))
+    }
+
+    /// As [`from_files`](Self::from_files), from the files' contents.
+    pub fn from_bytes(key: impl AsRef<[u8]>, certificate: impl AsRef<[u8]>) -> Result<Self, pki::Error> {
+        Self::new(Credentials::from_bytes(key, certificate)?)
+    }
+
+    /// Takes its id from the certificate.
+    pub fn new(credentials: Credentials) -> Result<Self, pki::Error> {
+        Self::with_id(default_id(credentials.certificate())?, credentials)
+    }
+
+    /// Goes by `id`: another of the certificate's names, or an id that peers bind to this key.
+    pub fn with_id(id: PeerId, credentials: Credentials) -> Result<Self, pki::Error> {
+        credentials.certificate().public_key().kind().check_for_httpsec()?;
+        let key = RsaKey::from_pkcs8(credentials.private_key().pkcs8())
+            .map_err(|_| pki::Error::malformed("the RSA key is inconsistent"))?;
+        Ok(Self::assemble(id, credentials.chain().to_vec(), Key::Local(credentials, Arc::new(key))))
+    }
+
+    /// Uses a key that lives in a KMS or an HSM. `chain` starts with that key's certificate.
+    pub fn remote(
+        id: PeerId,
+        chain: impl IntoIterator<Item = Certificate>,
+        key: impl RemoteKey,
+    ) -> Result<Self, pki::Error> {
+        let chain: Vec<_> = chain.into_iter().collect();
+        let own = chain
+            .first()
+            .ok_or_else(|| pki::Error::new(pki::ErrorKind::Missing, "the chain has no certificate"))?;
+        own.public_key().kind().check_for_httpsec()?;
+        Ok(Self::assemble(id, chain, Key::Remote(Arc::new(key))))
+    }
+
+    /// Sets how peers get the certificate. The default is [`CertificateDelivery::DataUri`].
+    #[must_use]
+    pub fn certificate_delivery(mut self, delivery: CertificateDelivery) -> Self {
+        Arc::make_mut(&mut self.0).delivery = delivery;
+        self
+    }
+
+    /// The id that this end goes by.
+    pub fn id(&self) -> &PeerId {
+        &self.0.id
+    }
+
+    /// The certificate, for peers to trust.
+    pub fn certificate(&self) -> &Certificate {
+        &self.0.chain[0]
+    }
+
+    /// The fingerprint of the key.
+    pub fn fingerprint(&self) -> Fingerprint {
+        self.certificate().public_key().fingerprint()
+    }
+
+    /// The key and its certificates, for saving. A remote key has none.
+    pub fn credentials(&self) -> Option<&Credentials> {
+        match &self.0.key {
+            Key::Local(credentials, _) => Some(credentials),
+            Key::Remote(_) => None,
+        }
+    }
+
+    fn assemble(id: PeerId, chain: Vec<Certificate>, key: Key) -> Self {
+        let data_uri = certificate::data_uri(&chain[0]);
+        Self(Arc::new(Inner { id, chain, key, delivery: CertificateDelivery::DataUri, data_uri }))
+    }
+
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+            || (self.id() == other.id() && self.0.chain == other.0.chain && self.has_key_of(other))
+    }
+
+    /// Anyone can name a certificate. Only a local key shows that it belongs to it.
+    fn has_key_of(&self, other: &Self) -> bool {
+        match (&self.0.key, &other.0.key) {
+            (Key::Local(..), Key::Local(..)) => true,
+            (Key::Remote(own), Key::Remote(other)) => Arc::ptr_eq(own, other),
+            _ => false,
+        }
+    }
+
+    /// The `id` and `certificate` directives.
+    pub(crate) fn directives(&self, can_have_body: bool) -> (&PeerId, Option<&str>) {
+        let certificate = match &self.0.delivery {
+            CertificateDelivery::PriorKnowledge => None,
+            CertificateDelivery::EntityBody if can_have_body => Some(certificate::ENTITY_BODY),
+            CertificateDelivery::EntityBody | CertificateDelivery::DataUri => Some(&*self.0.data_uri),
+            CertificateDelivery::Url(url) => Some(url.as_str()),
+        };
+        (self.id(), certificate)
+    }
+
+    /// The body of an initialization message, if the certificate goes there.
+    pub(crate) fn entity_body(&self) -> Option<Vec<u8>> {
+        (self.0.delivery == CertificateDelivery::EntityBody).then(|| match &self.0.chain[..] {
+            [only] => only.as_der().to_vec(),
+            chain => chain.iter().flat_map(|certificate| certificate.to_pem().into_bytes()).collect(),
+        })
+    }
+
+    /// A local key does its work in this call, and a remote one in the future. So call it on a worker, and await it
+    /// outside.
+    pub(crate) fn sign(&self, message: &[u8]) -> BoxFuture<'static, Result<Vec<u8>, Error>> {
+        match &self.0.key {
+            Key::Local(_, key) => Box::pin(ready(
+                key.sign(message).map_err(|_| Error::new(ErrorKind::Unavailable, "the key could not sign")),
+            )),
+            Key::Remote(key) => Box::pin(remotely("sign", key.clone().sign(message.to_vec()))),
+        }
+    }
+
+    /// Divides its work as [`sign`](Self::sign) does.
+    pub(crate) fn decrypt(&self, auth: &[u8]) -> BoxFuture<'static, Result<Zeroizing<Vec<u8>>, Error>> {
+        match &self.0.key {
+            Key::Local(_, key) => Box::pin(ready(key.decrypt(auth).map_err(|_| {
+                let message = format_args!(
+                    "the responder holds another key than {} for {}",
+                    self.fingerprint(),
+                    self.id()
+                );
+                Error::new(ErrorKind::BadKeyExchange, message)
+            }))),
+            Key::Remote(key) => {
+                let secret = remotely("decrypt", key.clone().decrypt(auth.to_vec()));
+                Box::pin(async { secret.await.map(Zeroizing::new) })
+            }
+        }
+    }
+}
+
+impl fmt::Debug for Identity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Identity")
+            .field("id", self.id())
+            .field("key", self.certificate().public_key())
+            .finish_non_exhaustive()
+    }
+}
+
+fn default_id(certificate: &Certificate) -> Result<PeerId, pki::Error> {
+    PeerId::named_by(certificate).into_iter().next().ok_or_else(|| {
+        let names = certificate.names();
+        let message = format_args!("none of the certificate's names {names:?} can be an id; give one (`--id`, or `Identity::with_id`)");
+        pki::Error::new(pki::ErrorKind::Missing, message)
+    })
+}
+
+/// An RSA private key that this process cannot read.
+///
+/// A responder only signs, and a requester only decrypts, once for each initialization. A call gets 10 seconds.
+pub trait RemoteKey: Send + Sync + 'static {
+    /// Signs `message` with RSASSA-PSS: SHA-256, MGF1 with SHA-256, and a salt of 32 bytes.
+    fn sign(&self, message: &[u8]) -> impl Future<Output = Result<Vec<u8>, BoxError>> + Send;
+
+    /// Decrypts with RSAES-OAEP: SHA-1, MGF1 with SHA-1, and no label.
+    fn decrypt(&self, ciphertext: &[u8]) -> impl Future<Output = Result<Vec<u8>, BoxError>> + Send;
+}
+
+type Operation = BoxFuture<'static, Result<Vec<u8>, BoxError>>;
+
+trait DynRemoteKey: Send + Sync {
+    fn sign(self: Arc<Self>, message: Vec<u8>) -> Operation;
+    fn decrypt(self: Arc<Self>, ciphertext: Vec<u8>) -> Operation;
+}
+
+impl<K: RemoteKey> DynRemoteKey for K {
+    fn sign(self: Arc<Self>, message: Vec<u8>) -> Operation {
+        Box::pin(async move { RemoteKey::sign(&*self, &message).await })
+    }
+
+    fn decrypt(self: Arc<Self>, ciphertext: Vec<u8>) -> Operation {
+        Box::pin(async move { RemoteKey::decrypt(&*self, &ciphertext).await })
+    }
+}
+
+async fn remotely(verb: &str, operation: Operation) -> Result<Vec<u8>, Error> {
+    crate::task::within(REMOTE_TIMEOUT, operation).await.map_err(|cause| {
+        Error::new(ErrorKind::Unavailable, format_args!("the remote key could not {verb}")).caused_by(cause)
+    })
+}

@@ -1,0 +1,58 @@
+//! HTTPsec/1.0: one handshake, then every request and response is authenticated, replay-proof and, if you like,
+//! ciphered. It works end to end, through proxies that end TLS.
+//!
+//! ```
+//! use axum::{Router, routing::get};
+//! use http::Request;
+//! use tower::{Layer, ServiceExt};
+//! use tower_httpsec::httpsec::Body;
+//! use tower_httpsec::{HttpsecClientLayer, HttpsecServerLayer, Identity, Peer, Trust};
+//!
+//! # #[tokio::main] async fn main() -> Result<(), tower_httpsec::BoxError> {
+//! let (alice, bob) = (Identity::generate("alice.example.com")?, Identity::generate("bob.example.com")?);
+//!
+//! let app = Router::new()
+//!     .route("/", get(|peer: Peer| async move { format!("hello {}", peer.id()) }))
+//!     .layer(HttpsecServerLayer::new(alice.clone(), Trust::certificate(bob.certificate())));
+//!
+//! // The router stands in for an HTTP client here.
+//! let client = HttpsecClientLayer::new(bob, Trust::certificate(alice.certificate())).cipher(true).layer(app);
+//! let response = client.oneshot(Request::get("http://alice.example.com/").body(Body::empty())?).await?;
+//!
+//! assert_eq!(response.extensions().get::<Peer>().unwrap().id(), "alice.example.com");
+//! assert_eq!(response.into_body().bytes().await?, "hello bob.example.com");
+//! # Ok(()) }
+//! ```
+//!
+//! # What is protected
+//!
+//! The MAC covers the method, the URL, the status, the body, and the headers that describe the body. It does **not**
+//! cover `Location`, `Cookie`, `Set-Cookie` or your own headers, and ciphering hides the body alone.
+//!
+//! # Order of layers
+//!
+//! Whatever changes a body or its `Content-*` headers, such as compression, goes between the application and the
+//! HTTPsec layer. So does whatever makes new requests, such as following redirects and retrying.
+
+mod body;
+mod certificate;
+mod client;
+mod error;
+mod identity;
+mod peer;
+mod protocol;
+mod server;
+mod trust;
+mod workers;
+
+pub use body::{Body, BodyLimits, EndlessBody, UnauthenticatedBody};
+pub use certificate::{CertificateDelivery, CertificateFetcher, CertificateUrl};
+pub use client::{ClientFuture, HttpsecClient, HttpsecClientLayer, Idempotent};
+pub use error::{Error, ErrorKind};
+pub use identity::{Identity, RemoteKey};
+pub use peer::{Peer, PeerId};
+pub use protocol::{Dialect, Group, PublicUrl};
+#[cfg(feature = "axum")]
+pub use server::MissingPeer;
+pub use server::{HttpsecServer, HttpsecServerLayer, Rejection, ServerFuture, tokens};
+pub use trust::{Claim, Role, Trust, TrustSource};

@@ -1,0 +1,150 @@
+use std::borrow::Borrow;
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use crate::ParseError;
+use crate::pki::{Certificate, Fingerprint, PublicKey};
+use crate::primitives::hash::sha256;
+
+/// The other end of an exchange: an id together with the key that it proved to hold.
+///
+/// The server layer puts it in the request's extensions, and the client layer in the response's. With the `axum`
+/// feature it is also an extractor, as is `Option<Peer>`. Clones are cheap.
+#[derive(Clone)]
+pub struct Peer(Arc<Inner>);
+
+struct Inner {
+    /// Stands for the id, the key and the standing together.
+    tag: [u8; 32],
+    id: PeerId,
+    key: PublicKey,
+    standing: Standing,
+    /// As presented and unverified, so that trust can be asked again.
+    chain: Vec<Certificate>,
+}
+
+/// The part that a peer plays, which decides what may vouch for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Standing {
+    Requester,
+    /// A responder with the id that the caller named, or that is the URL's host.
+    ExpectedResponder,
+    /// A responder with some other id. Only a pin will do: a CA vouches for many.
+    OtherResponder,
+}
+
+impl Peer {
+    /// The id that the peer is trusted under.
+    pub fn id(&self) -> &PeerId {
+        &self.0.id
+    }
+
+    /// The peer's public key.
+    pub fn public_key(&self) -> &PublicKey {
+        &self.0.key
+    }
+
+    /// The fingerprint of the peer's public key.
+    pub fn fingerprint(&self) -> Fingerprint {
+        self.0.key.fingerprint()
+    }
+
+    pub(crate) fn new(id: PeerId, key: PublicKey, standing: Standing, chain: Vec<Certificate>) -> Self {
+        let tag =
+            sha256(&[&[standing as u8], &key.fingerprint().as_bytes()[..], id.as_str().as_bytes()].concat());
+        Self(Arc::new(Inner { tag, id, key, standing, chain }))
+    }
+
+    pub(crate) fn tag(&self) -> &[u8; 32] {
+        &self.0.tag
+    }
+
+    pub(crate) fn standing(&self) -> Standing {
+        self.0.standing
+    }
+
+    pub(crate) fn chain(&self) -> &[Certificate] {
+        &self.0.chain
+    }
+}
+
+impl PartialEq for Peer {
+    fn eq(&self, other: &Self) -> bool {
+        self.id() == other.id() && self.public_key() == other.public_key()
+    }
+}
+
+impl Eq for Peer {}
+
+impl fmt::Debug for Peer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Peer").field("id", self.id()).field("key", self.public_key()).finish()
+    }
+}
+
+/// A peer's name, such as `alice.example.com`, `bob@example.com` or `spiffe://example.com/billing`.
+///
+/// It has 1 to 255 visible ASCII characters, so it is safe in a header or a log. Case matters.
+#[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct PeerId(Arc<str>);
+
+impl PeerId {
+    /// The id as text.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// The names of `certificate` that can be ids, its common name first.
+    pub fn named_by(certificate: &Certificate) -> Vec<Self> {
+        certificate.names().into_iter().filter_map(|name| name.parse().ok()).collect()
+    }
+}
+
+impl FromStr for PeerId {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let cause = if !(1..=255).contains(&text.len()) {
+            "it must have 1 to 255 characters"
+        } else if !text.bytes().all(|byte| byte.is_ascii_graphic()) {
+            "it must be visible ASCII, with no spaces"
+        } else if text.starts_with('#') {
+            // A known-peers file would take its line for a comment.
+            "it must not start with #"
+        } else {
+            return Ok(Self(text.into()));
+        };
+        Err(ParseError::new("a peer id", text, cause))
+    }
+}
+
+impl Borrow<str> for PeerId {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
+
+impl PartialEq<str> for PeerId {
+    fn eq(&self, other: &str) -> bool {
+        self.as_str() == other
+    }
+}
+
+impl PartialEq<&str> for PeerId {
+    fn eq(&self, other: &&str) -> bool {
+        self.as_str() == *other
+    }
+}
+
+impl fmt::Display for PeerId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
+impl fmt::Debug for PeerId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(&self.0, f)
+    }
+}

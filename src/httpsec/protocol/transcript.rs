@@ -1,0 +1,130 @@
+//! What is signed and put under a MAC (sections 6.2 to 6.5).
+
+use http::header::{
+    CONTENT_ENCODING, CONTENT_LOCATION, CONTENT_RANGE, CONTENT_TYPE, ETAG, EXPIRES, LAST_MODIFIED,
+};
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use super::{CIPHER_CODING, Dialect, SCHEME};
+use crate::error::Escaped;
+use crate::httpsec::Error;
+
+const fn content_md5() -> HeaderName {
+    HeaderName::from_static("content-md5")
+}
+
+pub(super) static REQUEST_HEADERS: [HeaderName; 4] =
+    [content_md5(), CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE];
+pub(super) static RESPONSE_HEADERS: [HeaderName; 8] = [
+    CONTENT_LOCATION,
+    content_md5(),
+    ETAG,
+    LAST_MODIFIED,
+    EXPIRES,
+    CONTENT_ENCODING,
+    CONTENT_RANGE,
+    CONTENT_TYPE,
+];
+
+pub(super) struct Transcript {
+    bytes: Vec<u8>,
+    dialect: Dialect,
+}
+
+impl Transcript {
+    pub(super) fn new(dialect: Dialect, capacity: usize) -> Self {
+        let mut bytes = Vec::with_capacity(capacity);
+        bytes.extend_from_slice(SCHEME.as_bytes());
+        Self { bytes, dialect }
+    }
+
+    pub(super) fn add<'v>(&mut self, value: impl Into<Option<&'v str>>) -> &mut Self {
+        let value = value.into();
+        if value.is_some() || self.dialect == Dialect::Standard {
+            self.bytes.push(b':');
+            self.bytes.extend_from_slice(value.unwrap_or_default().as_bytes());
+        }
+        self
+    }
+
+    /// Adds a header in its canonical form, unless text could have moved into it from its neighbour.
+    pub(super) fn add_header(&mut self, name: &HeaderName, headers: &HeaderMap) -> Result<&mut Self, Error> {
+        let lines = headers.get_all(name);
+        if lines.iter().next().is_none() {
+            return Ok(self.add(None));
+        }
+        self.bytes.push(b':');
+        let start = self.bytes.len();
+        canonicalize(&lines, &mut self.bytes);
+        let value = &self.bytes[start..];
+        let colon_free = match name.as_str() {
+            "content-type" => value.split(|byte| *byte == b';').next().unwrap_or_default(),
+            "content-md5" | "content-encoding" | "content-range" => value,
+            _ => &[],
+        };
+        // With absent fields left out, the coding could move to any header and its ciphertext pass as the body.
+        let has_moved_coding = self.dialect == Dialect::Secarta
+            && name != CONTENT_ENCODING
+            && value.windows(CIPHER_CODING.len()).any(|at| at.eq_ignore_ascii_case(CIPHER_CODING.as_bytes()));
+        if colon_free.contains(&b':') || has_moved_coding {
+            let value = String::from_utf8_lossy(value);
+            let message =
+                format_args!("the {name} header \"{}\" has text that belongs to another", Escaped(&value));
+            return Err(Error::malformed(message));
+        }
+        Ok(self)
+    }
+
+    pub(super) fn as_bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+/// Section 6.2, over a header's lines as if commas joined them.
+pub(super) fn canonicalize<'a>(lines: impl IntoIterator<Item = &'a HeaderValue>, output: &mut Vec<u8>) {
+    let start = output.len();
+    let mut separated = false;
+    for line in lines {
+        for &byte in line.as_bytes() {
+            match byte {
+                b' ' | b'\t' => {}
+                b',' | b';' => separated = true,
+                _ => {
+                    if std::mem::take(&mut separated) && output.len() > start {
+                        output.push(b';');
+                    }
+                    output.push(byte);
+                }
+            }
+        }
+        separated = true;
+    }
+}
+
+/// One date, and so exactly two colons: this is what holds the fields on both sides of it in place.
+pub(super) fn check_expires(headers: &HeaderMap) -> Result<(), Error> {
+    let mut lines = headers.get_all(EXPIRES).iter().map(HeaderValue::to_str);
+    match (lines.next(), lines.next()) {
+        (Some(Ok(date)), None) if httpdate::parse_http_date(date).is_ok() => Ok(()),
+        _ => Err(Error::malformed("the expires header is missing or is not one HTTP date")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn canonicalizes_as_section_6_2_shows() {
+        let canonical = |lines: &[&'static str]| {
+            let mut output = Vec::new();
+            canonicalize(
+                &lines.iter().map(|line| HeaderValue::from_static(line)).collect::<Vec<_>>(),
+                &mut output,
+            );
+            String::from_utf8(output).unwrap()
+        };
+        assert_eq!(canonical(&[";foo,, ; bar;; foo bar;"]), "foo;bar;foobar");
+        assert_eq!(canonical(&["", "gzip", "br,"]), "gzip;br");
+    }
+}

@@ -1,0 +1,278 @@
+//! Whether the `url` directive names the request that carries it (section 4.4).
+
+use std::fmt;
+use std::str::FromStr;
+
+use http::header::HOST;
+use http::{HeaderMap, Uri};
+use iri_string::format::ToDedicatedString;
+use iri_string::types::UriStr;
+
+use crate::ParseError;
+use crate::error::Escaped;
+use crate::httpsec::{Error, ErrorKind};
+
+/// The URL at which requesters reach a responder, when a proxy changes the host or the path on the way.
+///
+/// ```
+/// # use tower_httpsec::httpsec::PublicUrl;
+/// // The proxy passes https://example.com/api/orders on as /orders.
+/// let url: PublicUrl = "https://example.com/api".parse()?;
+/// // The proxy passes it on as /internal/orders.
+/// let url = url.forwarded_to("/internal");
+/// # Ok::<(), tower_httpsec::ParseError>(())
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PublicUrl {
+    /// With no slash at its end, like `forwarded_to`.
+    base: String,
+    forwarded_to: String,
+}
+
+impl PublicUrl {
+    /// Says that the proxy puts `prefix` where the public URL's path was. By default it puts nothing there.
+    #[must_use]
+    pub fn forwarded_to(mut self, prefix: &str) -> Self {
+        self.forwarded_to =
+            prefix.split('/').filter(|part| !part.is_empty()).map(|part| format!("/{part}")).collect();
+        self
+    }
+
+    fn covers(&self, signed: &str, received: &str) -> bool {
+        let Some(((origin, path), (own, prefix))) = Origin::split(signed).zip(Origin::split(&self.base))
+        else {
+            return false;
+        };
+        let rest = strip_segments(path, prefix).zip(strip_segments(received, &self.forwarded_to));
+        origin == own && rest.is_some_and(|(signed, received)| same_path(signed, received))
+    }
+}
+
+impl FromStr for PublicUrl {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        if UriStr::new(text).is_err() || Origin::split(text).is_none() || text.contains(['?', '#']) {
+            let cause = "expected a scheme, a host and perhaps a path, such as https://example.com/api";
+            return Err(ParseError::new("a public URL", text, cause));
+        }
+        Ok(Self { base: text.trim_end_matches('/').to_owned(), forwarded_to: String::new() })
+    }
+}
+
+impl fmt::Display for PublicUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.base)
+    }
+}
+
+/// What a request says of its own URL.
+pub(crate) struct Target<'a> {
+    pub(crate) uri: &'a Uri,
+    pub(crate) headers: &'a HeaderMap,
+    /// The authority that the connection itself proves, which for HTTPSY is the key-id and not `Host`.
+    pub(crate) proven: Option<&'a str>,
+}
+
+impl Target<'_> {
+    /// With public URLs, only they pass: the same path means another resource without the proxy.
+    pub(crate) fn check(&self, signed: &str, public: &[PublicUrl]) -> Result<(), Error> {
+        let host = self.host()?;
+        let path = self.uri.path_and_query().map_or("/", |path| path.as_str());
+        let passes = |signed: &str| match public {
+            [] => Origin::split(signed)
+                .is_some_and(|(origin, rest)| self.has_origin(&origin, host) && same_path(rest, path)),
+            _ => public.iter().any(|public| public.covers(signed, path)),
+        };
+        // A proxy may normalise. Never the other way round: routers tell `/admin/../x` from `/x`.
+        if passes(signed) || normal_form(signed).is_some_and(|normal| passes(&normal)) {
+            return Ok(());
+        }
+        let (signed, host, path) = (Escaped(signed), Escaped(host.unwrap_or_default()), Escaped(path));
+        Err(mismatch(match public.first() {
+            None => format!(
+                "the url directive is {signed}, but the request is for {host}{path}; behind a proxy, set the public URL"
+            ),
+            Some(public) => format!(
+                "the url directive is {signed}, but the request is for {path} at the public URL {public}"
+            ),
+        }))
+    }
+
+    fn host(&self) -> Result<Option<&str>, Error> {
+        let mut lines = self.headers.get_all(HOST).iter().map(|line| line.to_str());
+        let authority = self.uri.authority().map(|authority| authority.as_str());
+        let scheme = self.uri.scheme_str().unwrap_or("http");
+        match (lines.next(), lines.next()) {
+            (None, _) => Ok(authority),
+            (Some(Ok(host)), None)
+                if authority.is_none_or(|other| Origin::new(scheme, other) == Origin::new(scheme, host)) =>
+            {
+                Ok(Some(host))
+            }
+            _ => Err(mismatch("the Host header is repeated, or is not the request's authority")),
+        }
+    }
+
+    fn has_origin(&self, signed: &Origin<'_>, host: Option<&str>) -> bool {
+        let host = match signed.scheme {
+            "httpsy" => self.proven,
+            // Behind a proxy that ends TLS, https arrives as http. The reverse has no such excuse.
+            "http" if self.uri.scheme_str() == Some("https") => None,
+            _ => host,
+        };
+        host.and_then(|host| Origin::new(signed.scheme, host)).is_some_and(|received| received == *signed)
+    }
+}
+
+/// A scheme, a host and a port, with the defaults filled in.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Origin<'a> {
+    scheme: &'static str,
+    pub(crate) host: &'a str,
+    pub(crate) port: u16,
+}
+
+impl<'a> Origin<'a> {
+    /// A URL's origin, and its path and query.
+    pub(crate) fn split(url: &'a str) -> Option<(Self, &'a str)> {
+        let (scheme, rest) = url.split_at(url.bytes().position(|byte| byte == b':')?);
+        let rest = rest.strip_prefix("://")?;
+        let (authority, path) =
+            rest.split_at(rest.bytes().position(|byte| byte == b'/' || byte == b'?').unwrap_or(rest.len()));
+        Some((Self::new(scheme, authority)?, path))
+    }
+
+    pub(crate) fn new(scheme: &str, authority: &'a str) -> Option<Self> {
+        let known = [("http", 80), ("https", 443), ("httpsy", 80)];
+        let (scheme, default) = known.into_iter().find(|(known, _)| scheme.eq_ignore_ascii_case(known))?;
+        let colon = authority.bytes().rposition(|byte| byte == b':').filter(|_| !authority.ends_with(']'));
+        let (host, port) = match colon.map(|colon| (&authority[..colon], &authority[colon + 1..])) {
+            None => (authority, default),
+            Some((host, "")) => (host, default),
+            Some((host, port)) => (host, port.parse().ok().filter(|_| !port.starts_with('+'))?),
+        };
+        (!host.is_empty() && !host.as_bytes().contains(&b'@')).then_some(Self { scheme, host, port })
+    }
+}
+
+impl PartialEq for Origin<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        self.scheme == other.scheme && self.port == other.port && self.host.eq_ignore_ascii_case(other.host)
+    }
+}
+
+/// RFC 3986 section 6.2.2.
+fn normal_form(url: &str) -> Option<String> {
+    Some(UriStr::new(url).ok()?.normalize().to_dedicated_string().into())
+}
+
+fn strip_segments<'a>(path: &'a str, prefix: &str) -> Option<&'a str> {
+    let (start, rest) = path.split_at_checked(prefix.len())?;
+    (prefix.is_empty() || (same_path(start, prefix) && (rest.is_empty() || rest.starts_with(['/', '?']))))
+        .then_some(rest)
+}
+
+/// Equal, but for the case of hex escapes and for an empty path being `/`.
+fn same_path(a: &str, b: &str) -> bool {
+    if a == b {
+        return true;
+    }
+    let [a, b] = [a, b].map(|path| path.strip_prefix('/').unwrap_or(path).as_bytes());
+    let is_escape = |at: usize| matches!(a.get(at..at + 3), Some([b'%', x, y]) if x.is_ascii_hexdigit() && y.is_ascii_hexdigit());
+    let in_escape = |at: usize| (at.saturating_sub(2)..at).any(is_escape);
+    a.len() == b.len()
+        && (0..a.len()).all(|at| a[at] == b[at] || (a[at].eq_ignore_ascii_case(&b[at]) && in_escape(at)))
+}
+
+fn mismatch(message: impl fmt::Display) -> Error {
+    Error::new(ErrorKind::UrlMismatch, message)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn passes(signed: &str, hosts: &[&str], uri: &str, public: &[PublicUrl]) -> bool {
+        let headers = hosts.iter().map(|host| (HOST, host.parse().unwrap())).collect();
+        Target { uri: &uri.parse().unwrap(), headers: &headers, proven: None }.check(signed, public).is_ok()
+    }
+
+    #[test]
+    fn compares_origins() {
+        for (signed, hosts, uri, expected) in [
+            ("http://A.example/x", &["a.EXAMPLE"][..], "/x", true),
+            ("http://a:80/x", &["a"], "/x", true),
+            ("https://a/x", &["a:443"], "/x", true),
+            ("https://a/x", &["a"], "/x", true),
+            ("https://a/x", &[], "http://a/x", true),
+            ("http://[::1]:8080/x", &["[::1]:8080"], "/x", true),
+            ("http://[::1]/x", &["[::1]:80"], "/x", true),
+            ("http://a/x", &["a:80"], "http://a/x", true),
+            ("http://a/x", &[], "https://a/x", false),
+            ("http://a/x", &["a:443"], "/x", false),
+            ("http://a/x", &["b"], "/x", false),
+            ("http://a/x", &["a"], "http://b/x", false),
+            ("http://b/x", &["a"], "http://b/x", false),
+            ("http://a/x", &["a", "a"], "/x", false),
+            ("http://a/x", &[], "/x", false),
+            ("http://u@a/x", &["u@a"], "/x", false),
+            ("ftp://a/x", &["a"], "/x", false),
+            ("httpsy://a/x", &["a"], "/x", false),
+        ] {
+            assert_eq!(passes(signed, hosts, uri, &[]), expected, "{signed} {hosts:?} {uri}");
+        }
+    }
+
+    #[test]
+    fn a_path_may_be_normalised_but_not_disguised() {
+        for (signed, received, expected) in [
+            ("", "/", true),
+            ("?q", "/?q", true),
+            ("/a%2fb?%c3", "/a%2Fb?%C3", true),
+            ("/%7Ex", "/~x", true),
+            ("/admin/../x", "/x", true),
+            ("/admin/../x", "/admin/../x", true),
+            ("/a|b?c[]=1", "/a|b?c[]=1", true),
+            ("/x", "/admin/../x", false),
+            ("/~x", "/%7Ex", false),
+            ("/a%2Fb", "/a/b", false),
+            ("/a%2Fb", "/a%2FB", false),
+            ("/%zz", "/%ZZ", false),
+            ("/x", "//x", false),
+            ("/x", "/x/", false),
+            ("/x", "/x?", false),
+            ("/x?a=1", "/x?a=2", false),
+        ] {
+            assert_eq!(
+                passes(&format!("http://a{signed}"), &["a"], received, &[]),
+                expected,
+                "{signed} {received}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_public_url_replaces_the_host_and_the_prefix() {
+        let stripped: PublicUrl = "https://pub.example/api/".parse().unwrap();
+        let moved = stripped.clone().forwarded_to("v1/");
+        for (public, signed, received, expected) in [
+            (&stripped, "https://pub.example/api/x?q", "/x?q", true),
+            (&stripped, "https://PUB.example:443/api", "/", true),
+            (&stripped, "https://pub.example/api/a/../x", "/x", true),
+            (&moved, "https://pub.example/api/x", "/v1/x", true),
+            (&moved, "https://pub.example/api/x", "/x", false),
+            (&stripped, "https://pub.example/api/x", "/api/x", false),
+            (&stripped, "https://pub.example/apix", "/x", false),
+            (&stripped, "https://pub.example/api/../x", "/x", false),
+            (&stripped, "https://other.example/api/x", "/x", false),
+            (&stripped, "http://inner/x", "/x", false),
+        ] {
+            assert_eq!(
+                passes(signed, &["inner"], received, std::slice::from_ref(public)),
+                expected,
+                "{signed} {received}"
+            );
+        }
+    }
+}

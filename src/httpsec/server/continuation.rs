@@ -1,0 +1,132 @@
+//! Verifying a continuation request (section 7.3).
+
+use http::header::{ACCEPT_ENCODING, EXPECT, UPGRADE};
+use http::request::Parts;
+use http::{HeaderMap, Method};
+use tokio::time::Instant;
+
+use super::reply::Reply;
+use super::responder::{Outcome, Responder};
+use super::tokens::{Advance, Arrangement, Token};
+use crate::headers;
+use crate::httpsec::protocol::{CIPHER_CODING, ContinuationRequest, Exchange, Header, Verified};
+use crate::httpsec::{Body, Error, ErrorKind, Identity, UnauthenticatedBody};
+
+impl Responder {
+    /// An error is one that the requester cannot be told of under the arrangement.
+    pub(super) async fn resume(
+        &self,
+        header: &Header<'_>,
+        head: &mut Parts,
+        body: Body,
+        identity: &Identity,
+    ) -> Result<Outcome, Error> {
+        self.check_dialect(header.dialect)?;
+        let request = ContinuationRequest::parse(header)?;
+        let token = Token::decode(request.token).ok_or_else(unknown_token)?;
+        let outcome = self.verify(&request, header, token, head, body, identity).await;
+        let must_end = |error: &Error| match error.kind() {
+            ErrorKind::UnknownToken | ErrorKind::Unavailable => false,
+            ErrorKind::UntrustedPeer => true,
+            _ => self.flushes,
+        };
+        if outcome.as_ref().is_err_and(must_end) {
+            Box::pin(self.tokens.remove(token)).await?;
+        }
+        outcome
+    }
+
+    async fn verify(
+        &self,
+        request: &ContinuationRequest<'_>,
+        header: &Header<'_>,
+        token: Token,
+        head: &mut Parts,
+        body: Body,
+        identity: &Identity,
+    ) -> Result<Outcome, Error> {
+        self.check_url(request.url, head)?;
+        let now = Instant::now();
+        let found = self.tokens.get(token, now).await?.filter(|found| found.responder == *identity.id());
+        let Arrangement { keys, peer, .. } = found.ok_or_else(unknown_token)?;
+        if keys.dialect != header.dialect {
+            return Err(Error::malformed("the token began in the other dialect"));
+        }
+        let ContinuationRequest { token: token_text, url, count, .. } = *request;
+        let exchange = Exchange { keys: &keys, token: token_text, url, method: &head.method, count };
+        let verified = exchange.verify_request(request, &head.headers)?;
+        self.check_digest_is_there(&verified)?;
+        self.verifier.confirm(&peer, now).await?;
+        match self.tokens.advance(token, count, now).await? {
+            Advance::Advanced => {}
+            Advance::Stale => {
+                return Err(Error::new(
+                    ErrorKind::BadCount,
+                    format_args!("the count {count} is used up: this is a replay, or came late"),
+                ));
+            }
+            Advance::Unknown => return Err(unknown_token()),
+        }
+
+        let wants_cipher = take_cipher_coding(&mut head.headers);
+        let reply = Reply::new(
+            keys,
+            (token_text, url),
+            head.method.clone(),
+            count,
+            wants_cipher || self.requires_cipher,
+        );
+        match self
+            .spooler
+            .open(body, (&mut head.headers, &mut head.extensions), verified, self.requires_cipher)
+            .await
+        {
+            Ok(body) => {
+                // It has been met, and an inner proxy must not pass it on.
+                head.headers.remove(EXPECT);
+                if self.allows_streams
+                    && (head.headers.contains_key(UPGRADE) || head.method == Method::CONNECT)
+                {
+                    head.extensions.insert(UnauthenticatedBody);
+                }
+                head.extensions.insert(peer);
+                Ok(Outcome::Verified(body, reply))
+            }
+            Err(error) if matches!(error.kind(), ErrorKind::BadDigest | ErrorKind::MissingDigest) => {
+                Err(error)
+            }
+            Err(error) => Ok(Outcome::Answered(Box::new(Box::pin(reply.refuse(self, error)).await))),
+        }
+    }
+
+    fn check_digest_is_there(&self, verified: &Verified) -> Result<(), Error> {
+        if verified.digest.is_none() && !self.allows_streams {
+            return Err(Error::new(
+                ErrorKind::MissingDigest,
+                "the request has no digest, and unauthenticated streams are not allowed",
+            ));
+        }
+        Ok(())
+    }
+}
+
+fn unknown_token() -> Error {
+    Error::new(ErrorKind::UnknownToken, "the token has expired, was ended or never existed")
+}
+
+/// Whether the requester accepts a ciphered response. The application is not to see that coding.
+fn take_cipher_coding(headers: &mut HeaderMap) -> bool {
+    let is_cipher = |item: &&[u8]| headers::essence(item).eq_ignore_ascii_case(CIPHER_CODING.as_bytes());
+    let Some(item) = headers::items(headers, &ACCEPT_ENCODING).find(is_cipher) else { return false };
+    let weight = item
+        .split(|byte| *byte == b'=')
+        .nth(1)
+        .and_then(|weight| str::from_utf8(weight).ok()?.trim().parse().ok());
+    let others = headers::join(headers::items(headers, &ACCEPT_ENCODING).filter(|item| !is_cipher(item)));
+    if others.is_empty() {
+        headers.remove(ACCEPT_ENCODING);
+    } else {
+        headers.insert(ACCEPT_ENCODING, others);
+    }
+    weight != Some(0f32)
+}

@@ -1,0 +1,98 @@
+//! Answering an initialization request (section 7.1).
+
+use std::time::SystemTime;
+
+use http::request::Parts;
+use http::{Response, StatusCode};
+
+use super::rejection;
+use super::reply::http_date;
+use super::responder::Responder;
+use super::tokens::{Arrangement, Token};
+use crate::httpsec::certificate::{MEDIA_TYPE, Presented};
+use crate::httpsec::peer::Standing;
+use crate::httpsec::protocol::{Header, InitRequest};
+use crate::httpsec::{Body, Claim, Error, ErrorKind, Identity};
+
+pub(super) struct Initialization {
+    request: InitRequest,
+    body: Body,
+    identity: Identity,
+    can_answer_with_body: bool,
+}
+
+impl Responder {
+    /// The checks that cost next to nothing.
+    pub(super) fn check_initialization(
+        &self,
+        header: &Header<'_>,
+        head: &Parts,
+        body: Body,
+        identity: &Identity,
+    ) -> Result<Initialization, Error> {
+        self.check_dialect(header.dialect)?;
+        let request = InitRequest::parse(header)?;
+        if !self.groups.contains(&request.group) {
+            return Err(Error::new(
+                ErrorKind::Unsupported,
+                format_args!("the group {} is not enabled", request.group),
+            ));
+        }
+        self.check_url(&request.url, head)?;
+        Ok(Initialization {
+            request,
+            body,
+            identity: identity.clone(),
+            can_answer_with_body: head.method != http::Method::HEAD,
+        })
+    }
+
+    pub(super) async fn initialize(&self, initialization: Initialization) -> Response<Body> {
+        self.arrange(initialization).await.unwrap_or_else(rejection::bad_initialization)
+    }
+
+    async fn arrange(
+        &self,
+        Initialization { request, body, identity, can_answer_with_body }: Initialization,
+    ) -> Result<Response<Body>, Error> {
+        // Before the queue, so that a slow sender holds no place in it.
+        let presented = Presented::read(request.from.certificate.as_deref(), body).await?;
+        let _place = self
+            .queue
+            .try_acquire()
+            .map_err(|_| Error::new(ErrorKind::Overloaded, "the queue of initializations is full"))?;
+        let (chain, note) = presented.chain(self.fetcher.as_ref()).await?;
+        let claim = Claim { id: request.from.id.clone(), chain, standing: Standing::Requester };
+        // `auth` is encrypted to one key. A peer that has two says which by presenting its certificate.
+        let peer = self.verifier.candidates(claim, note, &self.workers).await?.swap_remove(0);
+
+        let token = Token::generate();
+        let (signer, key) = (identity.clone(), peer.public_key().clone());
+        let work = move || {
+            let acceptance = request.accept(
+                signer.directives(can_answer_with_body),
+                &key,
+                &token.encode(),
+                http_date(),
+            )?;
+            Ok::<_, Error>((signer.sign(acceptance.to_sign()), acceptance))
+        };
+        let (signature, acceptance) = self.workers.run(work).await?;
+        let (headers, keys) = acceptance.finish(&signature.await?)?;
+        tracing::debug!(peer = %peer.id(), "answering an initialization");
+        let arrangement =
+            Arrangement { keys, peer, responder: identity.id().clone(), created: SystemTime::now() };
+        self.tokens.insert(token, arrangement).await?;
+
+        let mut response = Response::new(Body::empty());
+        *response.status_mut() = StatusCode::UNAUTHORIZED;
+        *response.headers_mut() = headers;
+        if let Some(certificate) = identity.entity_body().filter(|_| can_answer_with_body) {
+            response
+                .headers_mut()
+                .insert(http::header::CONTENT_TYPE, http::HeaderValue::from_static(MEDIA_TYPE));
+            *response.body_mut() = certificate.into();
+        }
+        Ok(response)
+    }
+}

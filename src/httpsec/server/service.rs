@@ -1,0 +1,87 @@
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use http::{Request, Response};
+use tower::Service;
+
+use super::responder::{Outcome, Responder};
+use crate::BoxError;
+use crate::httpsec::Body;
+use crate::task::{opaque_future, take_ready};
+
+/// The service of [`HttpsecServerLayer`](super::HttpsecServerLayer).
+///
+/// It is a tower service around a tower service, and a hyper service around a hyper service.
+#[derive(Clone, Debug)]
+pub struct HttpsecServer<S> {
+    pub(super) inner: S,
+    pub(super) responder: Arc<Responder>,
+}
+
+impl<S, B, R> Service<Request<B>> for HttpsecServer<S>
+where
+    S: Service<Request<Body>, Response = Response<R>, Future: Send> + Clone + Send + 'static,
+    B: http_body::Body<Error: Into<BoxError>> + Send + 'static,
+    R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
+{
+    type Response = Response<Body>;
+    type Error = S::Error;
+    type Future = ServerFuture<S::Error>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        let mut inner = take_ready(&mut self.inner);
+        respond(self.responder.clone(), request.map(Body::new), move |request| inner.call(request))
+    }
+}
+
+impl<S, B, R> hyper::service::Service<Request<B>> for HttpsecServer<S>
+where
+    S: hyper::service::Service<Request<Body>, Response = Response<R>, Future: Send> + Clone + Send + 'static,
+    B: http_body::Body<Error: Into<BoxError>> + Send + 'static,
+    R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
+{
+    type Response = Response<Body>;
+    type Error = S::Error;
+    type Future = ServerFuture<S::Error>;
+
+    fn call(&self, request: Request<B>) -> Self::Future {
+        let inner = self.inner.clone();
+        respond(self.responder.clone(), request.map(Body::new), move |request| inner.call(request))
+    }
+}
+
+opaque_future! {
+    /// The response future of [`HttpsecServer`].
+    ServerFuture<E>, Result<Response<Body>, E>
+}
+
+fn respond<F, R, E>(
+    responder: Arc<Responder>,
+    request: Request<Body>,
+    call: impl FnOnce(Request<Body>) -> F + Send + 'static,
+) -> ServerFuture<E>
+where
+    F: Future<Output = Result<Response<R>, E>> + Send,
+    R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
+{
+    ServerFuture(Box::pin(async move {
+        let (mut head, body) = request.into_parts();
+        match responder.admit(&mut head, body).await {
+            Outcome::Answered(response) => Ok(*response),
+            Outcome::Initialization(initialization) => {
+                // Gives back what its readiness reserved, such as a place under a concurrency limit.
+                drop(call);
+                Ok(Box::pin(responder.initialize(*initialization)).await)
+            }
+            Outcome::Anonymous(body) => Ok(call(Request::from_parts(head, body)).await?.map(Body::new)),
+            Outcome::Verified(body, reply) => {
+                let response = call(Request::from_parts(head, body)).await?.map(Body::new);
+                Ok(reply.seal(&responder, response).await)
+            }
+        }
+    }))
+}

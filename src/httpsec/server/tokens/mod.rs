@@ -1,0 +1,139 @@
+//! Where a responder keeps its arrangements.
+//!
+//! The default is a [`MemoryTokenStore`]. Replicas share a `RedisTokenStore` (feature `redis`) or a [`TokenStore`]
+//! of your own.
+
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::time::SystemTime;
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
+
+use crate::BoxError;
+pub use crate::httpsec::protocol::Count;
+use crate::httpsec::protocol::Keys;
+use crate::httpsec::{Peer, PeerId};
+
+mod dispatch;
+mod limits;
+mod memory;
+#[cfg(feature = "redis")]
+mod redis;
+mod sealing;
+
+#[cfg(feature = "redis")]
+pub use self::redis::RedisTokenStore;
+pub(super) use dispatch::Tokens;
+pub use limits::TokenLimits;
+pub use memory::MemoryTokenStore;
+pub use sealing::SealingKey;
+
+/// A table of tokens, each with its arrangement and its last count.
+///
+/// Anyone can cause an [`insert`](Self::insert), so keep tokens that were never [advanced](Self::advance) few and
+/// short-lived. To keep an arrangement outside the process, use a [`SealingKey`].
+///
+/// An error, or 10 seconds without an answer, lets nobody in: the request gets 503.
+pub trait TokenStore: Send + Sync + 'static {
+    /// Adds a new token.
+    fn insert(
+        &self,
+        token: Token,
+        arrangement: Arrangement,
+    ) -> impl Future<Output = Result<(), BoxError>> + Send;
+
+    /// The arrangement of a token that has not expired. The request is not verified yet, so this is no use of it.
+    fn get(&self, token: Token) -> impl Future<Output = Result<Option<Arrangement>, BoxError>> + Send;
+
+    /// In one atomic step: if `count` is above the last count, which starts at 0, makes [`Count::of_response`] the
+    /// last count and marks the token as used.
+    ///
+    /// This step alone is what stops replays.
+    fn advance(&self, token: Token, count: Count) -> impl Future<Output = Result<Advance, BoxError>> + Send;
+
+    /// Ends a token, if it exists.
+    fn remove(&self, token: Token) -> impl Future<Output = Result<(), BoxError>> + Send;
+
+    /// Ends every token of a peer.
+    fn remove_peer(&self, peer: &PeerId) -> impl Future<Output = Result<(), BoxError>> + Send;
+}
+
+/// The result of [`TokenStore::advance`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Advance {
+    /// The count was new, and is now spent.
+    Advanced,
+    /// The count is not above the last one.
+    Stale,
+    /// The token has expired or does not exist.
+    Unknown,
+}
+
+/// The random name of an arrangement. It travels in the clear, and is no secret.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Token([u8; 16]);
+
+impl Token {
+    /// A new token.
+    pub fn generate() -> Self {
+        Self(crate::primitives::random())
+    }
+
+    /// The token's bytes.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub(super) fn encode(self) -> String {
+        BASE64.encode(self.0)
+    }
+
+    pub(super) fn decode(text: &str) -> Option<Self> {
+        let mut bytes = [0; 16];
+        (BASE64.decode_slice(text, &mut bytes) == Ok(16)).then_some(Self(bytes))
+    }
+}
+
+impl Hash for Token {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_u64(u128::from_ne_bytes(self.0) as u64);
+    }
+}
+
+impl fmt::Debug for Token {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Token({})", self.encode())
+    }
+}
+
+/// The secret keys that a responder shares with one peer under one token. Each copy is wiped when it is dropped.
+#[derive(Clone)]
+pub struct Arrangement {
+    pub(super) keys: Keys,
+    pub(super) peer: Peer,
+    pub(super) responder: PeerId,
+    pub(super) created: SystemTime,
+}
+
+impl Arrangement {
+    /// The requester. Until the token's first valid request, this is only who it claimed to be.
+    pub fn peer(&self) -> &Peer {
+        &self.peer
+    }
+
+    /// When the initialization was answered.
+    pub fn created(&self) -> SystemTime {
+        self.created
+    }
+}
+
+impl fmt::Debug for Arrangement {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Arrangement")
+            .field("peer", &self.peer)
+            .field("created", &self.created)
+            .finish_non_exhaustive()
+    }
+}

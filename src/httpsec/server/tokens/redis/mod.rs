@@ -1,0 +1,164 @@
+//! Tokens on Redis or Valkey.
+//!
+//! A token's first byte puts it in one of 64 shards, whose keys share a hash tag so that one script can reach them in
+//! a cluster:
+//!
+//! | Key | Type | Holds |
+//! |---|---|---|
+//! | `httpsec:{SHARD}:TOKEN` | hash | `record` (sealed), `count`, `deadline`, `member` |
+//! | `httpsec:{SHARD}:unused`, `:working` | sorted set | Each token's `member`, by its time of expiry |
+//!
+//! A member is the token and its peer's pseudonym, both in hexadecimal.
+
+use std::fmt;
+use std::sync::{Arc, LazyLock};
+
+use data_encoding::HEXLOWER;
+use redis::{IntoConnectionInfo, Script, ScriptInvocation};
+
+use super::dispatch::unavailable;
+use super::{Advance, Arrangement, Count, SealingKey, Token, TokenLimits, TokenStore};
+use crate::BoxError;
+use crate::httpsec::{Error, PeerId};
+
+mod link;
+
+use link::Link;
+
+const SHARDS: u8 = 64;
+
+static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("tokens.lua")));
+
+/// Tokens that replicas share, on Redis or Valkey, single or cluster. Clones share the connection.
+///
+/// A call that takes over a second fails, and the next one connects again. Replication is asynchronous: after a
+/// failover that loses writes, each request whose count was lost can be replayed once.
+///
+/// ```no_run
+/// use tower_httpsec::httpsec::tokens::{RedisTokenStore, SealingKey};
+/// use tower_httpsec::{HttpsecServerLayer, Identity, Trust};
+///
+/// # async fn run() -> Result<(), tower_httpsec::BoxError> {
+/// let identity = Identity::from_files("alice.key", "alice.crt")?;
+/// let tokens = RedisTokenStore::connect("redis://127.0.0.1", SealingKey::from_identity(&identity)?).await?;
+/// let auth = HttpsecServerLayer::new(identity, Trust::from_path("peers/")?).token_store(tokens);
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct RedisTokenStore {
+    link: Arc<Link>,
+    key: SealingKey,
+    limits: TokenLimits,
+}
+
+impl RedisTokenStore {
+    /// Connects to a server, or to a cluster through one of its nodes.
+    ///
+    /// For `rediss://`, enable one of the `redis` crate's TLS features.
+    pub async fn connect(url: impl IntoConnectionInfo, key: SealingKey) -> Result<Self, Error> {
+        let info = url.into_connection_info().map_err(|error| unavailable(error.into()))?;
+        let link = Link::connect(info).await.map_err(unavailable)?;
+        Ok(Self { link: Arc::new(link), key, limits: TokenLimits::new() })
+    }
+
+    /// Sets the limits, which every replica should have alike. Each of the 64 shards gets its share of a capacity.
+    #[must_use]
+    pub fn limits(mut self, limits: TokenLimits) -> Self {
+        self.limits = limits;
+        self
+    }
+
+    /// A call of the script, on one shard.
+    fn call(&self, operation: &str, shard: u8) -> ScriptInvocation<'static> {
+        let prefix = prefix(shard);
+        let mut call = SCRIPT.prepare_invoke();
+        call.key(format!("{prefix}unused")).key(format!("{prefix}working")).arg(operation).arg(prefix);
+        call
+    }
+
+    fn call_for(&self, operation: &str, token: Token) -> ScriptInvocation<'static> {
+        let mut call = self.call(operation, shard(token));
+        call.key(record_key(token));
+        call
+    }
+}
+
+impl TokenStore for RedisTokenStore {
+    async fn insert(&self, token: Token, arrangement: Arrangement) -> Result<(), BoxError> {
+        let TokenLimits { unused_timeout, unused_capacity, max_age, .. } = self.limits;
+        let member = HEXLOWER.encode(token.as_bytes()) + &self.key.pseudonym(arrangement.peer.id());
+        let mut call = self.call_for("insert", token);
+        call.arg(unused_timeout.as_millis() as u64)
+            .arg(share(unused_capacity))
+            .arg(max_age.as_millis() as u64);
+        self.link.invoke(call.arg(member).arg(self.key.seal(token, &arrangement))).await
+    }
+
+    async fn get(&self, token: Token) -> Result<Option<Arrangement>, BoxError> {
+        let record: Option<Vec<u8>> =
+            self.link.query(redis::cmd("HGET").arg(record_key(token)).arg("record")).await?;
+        let Some(record) = record else { return Ok(None) };
+        let arrangement = self.key.open(token, &record);
+        if arrangement.is_none() {
+            tracing::warn!(
+                "a token's record does not open: replicas differ in sealing key or version, or it was changed"
+            );
+        }
+        // The sealed time stops a writer from bringing an old record back.
+        Ok(arrangement.filter(|found| found.created.elapsed().unwrap_or_default() < self.limits.max_age))
+    }
+
+    async fn advance(&self, token: Token, count: Count) -> Result<Advance, BoxError> {
+        let mut call = self.call_for("advance", token);
+        call.arg(self.limits.idle_timeout.as_millis() as u64).arg(share(self.limits.capacity));
+        // Lua has no integers this large. Padded, they compare as text.
+        call.arg(format!("{:039}", count.get())).arg(format!("{:039}", count.of_response()));
+        Ok(match self.link.invoke(&call).await? {
+            1 => Advance::Advanced,
+            0 => Advance::Stale,
+            _ => Advance::Unknown,
+        })
+    }
+
+    async fn remove(&self, token: Token) -> Result<(), BoxError> {
+        self.link.invoke(&self.call_for("remove", token)).await
+    }
+
+    async fn remove_peer(&self, peer: &PeerId) -> Result<(), BoxError> {
+        let pattern = format!("*{}", self.key.pseudonym(peer));
+        // Unused tokens first, since one may become a working one meanwhile.
+        for (shard, index) in (0..SHARDS).flat_map(|shard| [(shard, 1), (shard, 2)]) {
+            let mut cursor = "0".to_owned();
+            loop {
+                cursor =
+                    self.link.invoke(self.call("sweep", shard).arg(index).arg(&cursor).arg(&pattern)).await?;
+                if cursor == "0" {
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for RedisTokenStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RedisTokenStore").field("limits", &self.limits).finish_non_exhaustive()
+    }
+}
+
+fn shard(token: Token) -> u8 {
+    token.as_bytes()[0] % SHARDS
+}
+
+fn share(capacity: usize) -> usize {
+    capacity.div_ceil(SHARDS.into()).min(u32::MAX as usize)
+}
+
+fn prefix(shard: u8) -> String {
+    format!("httpsec:{{{shard}}}:")
+}
+
+fn record_key(token: Token) -> String {
+    prefix(shard(token)) + &HEXLOWER.encode(token.as_bytes())
+}

@@ -1,0 +1,63 @@
+-- Every change to one shard's tokens. Times are milliseconds on the server's clock.
+local unused, working, record = KEYS[1], KEYS[2], KEYS[3]
+local operation, prefix = ARGV[1], ARGV[2]
+
+local time = redis.call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+
+local function drop(index, member)
+  redis.call('DEL', prefix .. string.sub(member, 1, 32))
+  redis.call('ZREM', index, member)
+end
+
+-- Gives the record its life, and keeps the index within its quota.
+local function enlist(index, member, life, quota)
+  redis.call('PEXPIRE', record, life)
+  if redis.call('ZADD', index, now + life, member) == 1 then
+    redis.call('ZREMRANGEBYSCORE', index, '-inf', now)
+    local excess = redis.call('ZCARD', index) - quota
+    if excess > 0 then
+      for _, oldest in ipairs(redis.call('ZRANGE', index, 0, excess - 1)) do
+        drop(index, oldest)
+      end
+    end
+  end
+  if redis.call('PTTL', index) < life then
+    redis.call('PEXPIRE', index, life)
+  end
+end
+
+if operation == 'advance' then
+  local idle, quota, count, next_count = tonumber(ARGV[3]), tonumber(ARGV[4]), ARGV[5], ARGV[6]
+  local last, deadline, member = unpack(redis.call('HMGET', record, 'count', 'deadline', 'member'))
+  -- A token that has dropped out of its index could not be ended with its peer's others.
+  if not (last and deadline and member and redis.call('ZSCORE', last == '' and unused or working, member)) then
+    return -1
+  end
+  if count <= last then
+    return 0
+  end
+  redis.call('HSET', record, 'count', next_count)
+  if last == '' then
+    redis.call('ZREM', unused, member)
+  end
+  enlist(working, member, math.min(idle, deadline - now), quota)
+  return 1
+elseif operation == 'insert' then
+  local life, quota, max_age, member = tonumber(ARGV[3]), tonumber(ARGV[4]), tonumber(ARGV[5]), ARGV[6]
+  redis.call('HSET', record, 'record', ARGV[7], 'count', '', 'deadline', now + max_age, 'member', member)
+  enlist(unused, member, math.min(life, max_age), quota)
+elseif operation == 'remove' then
+  local member = redis.call('HGET', record, 'member')
+  if member then
+    drop(unused, member)
+    drop(working, member)
+  end
+elseif operation == 'sweep' then
+  local index = KEYS[tonumber(ARGV[3])]
+  local cursor, found = unpack(redis.call('ZSCAN', index, ARGV[4], 'MATCH', ARGV[5], 'COUNT', 1000))
+  for i = 1, #found, 2 do
+    drop(index, found[i])
+  end
+  return cursor
+end

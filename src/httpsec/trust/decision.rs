@@ -1,0 +1,160 @@
+//! Asks each source of trust about a claim, the cheapest first.
+
+use std::time::Duration;
+
+use rustls::pki_types::UnixTime;
+
+use super::{Claim, Trust};
+use crate::httpsec::peer::Standing;
+use crate::httpsec::workers::Workers;
+use crate::httpsec::{Error, ErrorKind};
+use crate::pki::{self, Fingerprint, PublicKey};
+use crate::task::within;
+
+const SOURCE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The keys that a claim may use, of which there is at least one.
+pub(super) struct Decision {
+    pub(super) keys: Vec<PublicKey>,
+    /// The key is to be recorded once its holder has proved itself.
+    pub(super) is_first_use: bool,
+}
+
+/// What the sources that did not accept a claim had to say.
+#[derive(Default)]
+struct Doubts {
+    /// The id has these keys.
+    expected: Vec<Fingerprint>,
+    /// A CA knows the certificate, and objects.
+    objection: Option<String>,
+    /// No CA knows the certificate.
+    unknown_issuer: Option<pki::Error>,
+    outage: Option<Error>,
+}
+
+impl Trust {
+    /// `proven` is the key that the peer holds, if that is known already.
+    pub(super) async fn decide(
+        &self,
+        claim: &Claim,
+        proven: Option<&PublicKey>,
+        workers: &Workers,
+    ) -> Result<Decision, Error> {
+        let id = &claim.id;
+        let presented = proven.or(claim.chain.first().map(|certificate| certificate.public_key()));
+        if let Some(Err(error)) = presented.map(|key| key.kind().check_for_httpsec()) {
+            return Err(untrusted(format_args!("{id} presented an unusable key")).caused_by(error));
+        }
+        let mut doubts = Doubts::default();
+        let accept = |keys| Ok(Decision { keys, is_first_use: false });
+
+        let is_alone = self.roots.is_empty() && self.sources.is_empty() && self.first_use.is_empty();
+        let pins = self.pins.get(id, is_alone).iter().map(|pin| (pin.fingerprint, pin.key.as_ref()));
+        if let Some(keys) = doubts.select(presented, pins) {
+            return accept(keys);
+        }
+        if claim.standing == Standing::OtherResponder && !is_alone {
+            let advice =
+                "it is not the URL's host, so name it as the expected peer (`expect_peer`, or `--expect`)";
+            return Err(doubts.into_error(claim, presented).noting(advice));
+        }
+
+        for roots in self.roots.iter().filter(|_| !claim.chain.is_empty()) {
+            let (roots, owned) = (roots.clone(), claim.clone());
+            let path = workers.run(move || {
+                roots.validate(&owned.chain[0], &owned.chain[1..], owned.purpose(), UnixTime::now())
+            });
+            match path.await {
+                Ok(path) if claim.is_named_by(&claim.chain[0], &path) => {
+                    return accept(Vec::from_iter(presented.cloned()));
+                }
+                Ok(_) => doubts.objection = Some("its certificate does not vouch for that id".into()),
+                Err(error) if error.kind() == pki::ErrorKind::UnknownIssuer => {
+                    doubts.unknown_issuer = Some(error)
+                }
+                Err(error) => doubts.objection = Some(error.to_string()),
+            }
+        }
+
+        for source in &self.sources {
+            match within(SOURCE_TIMEOUT, source.keys(claim)).await {
+                Ok(keys) => {
+                    if let Some(keys) =
+                        doubts.select(presented, keys.iter().map(|key| (key.fingerprint(), Some(key))))
+                    {
+                        return accept(keys);
+                    }
+                }
+                Err(cause) => doubts.outage = Some(unavailable(claim, cause)),
+            }
+        }
+
+        // First use is for strangers only: it must not overrule a source that knows better, or might.
+        let is_stranger = doubts.expected.is_empty() && doubts.objection.is_none() && doubts.outage.is_none();
+        if is_stranger && !self.first_use.is_empty() && !self.pins.has_lookalike(id) {
+            for file in &self.first_use {
+                let (file, owned) = (file.clone(), id.clone());
+                let known = workers
+                    .run(move || file.keys_of(&owned))
+                    .await
+                    .map_err(|cause| unavailable(claim, cause))?;
+                if let Some(keys) = doubts.select(presented, known.into_iter().map(|known| (known, None))) {
+                    return accept(keys);
+                }
+            }
+            if let (Some(key), true) = (presented, doubts.expected.is_empty()) {
+                return Ok(Decision { keys: vec![key.clone()], is_first_use: true });
+            }
+        }
+        Err(doubts.into_error(claim, presented))
+    }
+}
+
+impl Doubts {
+    /// Of the keys that a source has for the id: the presented one or, if none was presented, all.
+    fn select<'a>(
+        &mut self,
+        presented: Option<&PublicKey>,
+        known: impl Iterator<Item = (Fingerprint, Option<&'a PublicKey>)>,
+    ) -> Option<Vec<PublicKey>> {
+        let mut keys = Vec::new();
+        for (fingerprint, key) in known {
+            self.expected.push(fingerprint);
+            let key = presented.or(key).filter(|key| key.fingerprint() == fingerprint);
+            keys.extend(
+                key.filter(|key| key.kind().check_for_httpsec().is_ok() && !keys.contains(*key)).cloned(),
+            );
+        }
+        (!keys.is_empty()).then_some(keys)
+    }
+
+    fn into_error(self, Claim { id, .. }: &Claim, presented: Option<&PublicKey>) -> Error {
+        let expected =
+            self.expected.iter().take(4).map(Fingerprint::to_string).collect::<Vec<_>>().join(" or ");
+        match (self, presented.map(PublicKey::fingerprint)) {
+            (Self { outage: Some(outage), .. }, _) => outage,
+            (Self { objection: Some(objection), .. }, _) => {
+                untrusted(format_args!("{id} is not trusted: {objection}"))
+            }
+            (_, Some(key)) if !expected.is_empty() => {
+                untrusted(format_args!("{id} presented key {key}, expected {expected}"))
+            }
+            (Self { unknown_issuer: Some(error), .. }, _) => {
+                untrusted(format_args!("{id} is not trusted: {error}"))
+            }
+            (_, Some(key)) => untrusted(format_args!("{id}, with key {key}, is not a trusted peer")),
+            (_, None) => {
+                untrusted(format_args!("{id} presented no certificate, and no usable key is known for it"))
+            }
+        }
+    }
+}
+
+pub(super) fn untrusted(message: impl std::fmt::Display) -> Error {
+    Error::new(ErrorKind::UntrustedPeer, message)
+}
+
+fn unavailable(claim: &Claim, cause: impl Into<crate::BoxError>) -> Error {
+    Error::new(ErrorKind::Unavailable, format_args!("the keys of {} could not be looked up", claim.id))
+        .caused_by(cause)
+}

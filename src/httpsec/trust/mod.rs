@@ -1,0 +1,155 @@
+//! Deciding which key an id has.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::PeerId;
+use crate::BoxError;
+use crate::pki::{self, Certificate, Fingerprint, PublicKey, Reader, Roots};
+
+mod decision;
+mod known_peers;
+mod pins;
+mod source;
+mod verifier;
+
+use known_peers::KnownPeers;
+use pins::Pins;
+pub use source::{Claim, Role, TrustSource};
+use source::{DynTrustSource, Lookup};
+pub(crate) use verifier::Verifier;
+
+/// The peers that a layer accepts. The default accepts nobody.
+///
+/// | To accept | Use |
+/// |---|---|
+/// | The holders of certain certificates | [`from_path`](Self::from_path), [`from_bytes`](Self::from_bytes), [`certificate`](Self::certificate) |
+/// | An id with a certain key | [`fingerprint`](Self::fingerprint), [`key`](Self::key) |
+/// | Whoever a CA vouches for | [`ca`](Self::ca) |
+/// | Whoever comes first with an id | [`on_first_use`](Self::on_first_use) |
+/// | Whoever your own code finds | [`lookup`](Self::lookup), [`source`](Self::source) |
+///
+/// The first two rows pin a key: dates and extensions play no part. The other three vouch for many peers, so a client
+/// applies them only to the id that it [expects](super::HttpsecClientLayer::expect_peer), or that is the URL's host.
+///
+/// ```
+/// # use tower_httpsec::Trust;
+/// # let new_key = "81aa".repeat(16);
+/// // During a rotation, alice has two keys.
+/// let trust = Trust::from_path("tests/vectors/alice.crt")?
+///     .or(Trust::fingerprint("alice.example.com".parse()?, new_key.parse()?));
+/// # Ok::<(), tower_httpsec::BoxError>(())
+/// ```
+#[derive(Clone, Default)]
+#[must_use]
+pub struct Trust {
+    pins: Pins,
+    roots: Vec<Arc<Roots>>,
+    sources: Vec<Arc<dyn DynTrustSource>>,
+    first_use: Vec<Arc<KnownPeers>>,
+    recheck_after: Option<Duration>,
+}
+
+impl Trust {
+    /// Pins each certificate of a file or a folder, for the ids that it names.
+    ///
+    /// A bare public key names no id, so it is pinned for its file's name without the extension, as in
+    /// `bob.example.com.pub`. While such a file is all the trust there is, its holder may go by any id.
+    pub fn from_path(path: impl AsRef<Path>) -> Result<Self, pki::Error> {
+        Self::read(&Reader::new(), path)
+    }
+
+    /// As [`from_path`](Self::from_path), with a reader that may have a password.
+    pub fn read(reader: &Reader, path: impl AsRef<Path>) -> Result<Self, pki::Error> {
+        Pins::read(&reader.clone().public_only(), path.as_ref()).map(Self::pinning)
+    }
+
+    /// As [`from_path`](Self::from_path), from a file's contents.
+    pub fn from_bytes(bytes: impl AsRef<[u8]>) -> Result<Self, pki::Error> {
+        Pins::of_bundle(&Reader::new().public_only().read_bytes(bytes)?, None).map(Self::pinning)
+    }
+
+    /// Pins the key of `certificate`, for the ids that it names.
+    pub fn certificate(certificate: &Certificate) -> Self {
+        Self::pinning(Pins::of_key(PeerId::named_by(certificate), certificate.public_key()))
+    }
+
+    /// Pins `key` for `id`, whatever its certificate names.
+    pub fn key(id: PeerId, key: &PublicKey) -> Self {
+        Self::pinning(Pins::of_key([id], key))
+    }
+
+    /// Pins the key with this fingerprint for `id`. The peer must present its certificate.
+    pub fn fingerprint(id: PeerId, fingerprint: Fingerprint) -> Self {
+        Self::pinning(Pins::of_fingerprint(id, fingerprint))
+    }
+
+    /// Accepts a peer whose certificate has a valid path to one of `roots` and names its id.
+    ///
+    /// Below an issuer with name constraints, only DNS alternative names count as ids.
+    pub fn ca(roots: Roots) -> Self {
+        Self { roots: vec![Arc::new(roots)], ..Self::default() }
+    }
+
+    /// Accepts the first key that proves itself for an id, records it in the file at `path`, and refuses any other.
+    ///
+    /// On a server this lets in any stranger with an unused id. It never applies to an id that another source knows.
+    pub fn on_first_use(path: impl AsRef<Path>) -> Result<Self, pki::Error> {
+        Ok(Self { first_use: vec![Arc::new(KnownPeers::open(path.as_ref())?)], ..Self::default() })
+    }
+
+    /// Asks `lookup` for the keys of an id. An empty list means that it does not know the id.
+    ///
+    /// ```
+    /// # use tower_httpsec::{BoxError, Trust, httpsec::PeerId, pki::PublicKey};
+    /// # async fn keys_in_database(_: &PeerId) -> Result<Vec<PublicKey>, BoxError> { Ok(Vec::new()) }
+    /// let trust = Trust::lookup(|id| async move { keys_in_database(&id).await });
+    /// ```
+    pub fn lookup<F, Fut>(lookup: F) -> Self
+    where
+        F: Fn(PeerId) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<Vec<PublicKey>, BoxError>> + Send,
+    {
+        Self::source(Lookup(lookup))
+    }
+
+    /// Asks `source`, which also sees the certificates that the peer presented.
+    pub fn source(source: impl TrustSource) -> Self {
+        Self { sources: vec![Arc::new(source)], ..Self::default() }
+    }
+
+    /// Accepts whoever either accepts.
+    pub fn or(mut self, other: Self) -> Self {
+        self.pins.merge(other.pins);
+        self.roots.extend(other.roots);
+        self.sources.extend(other.sources);
+        self.first_use.extend(other.first_use);
+        self.recheck_after = self.recheck_after.into_iter().chain(other.recheck_after).min();
+        self
+    }
+
+    /// How long a peer stays accepted before the sources are asked again. The default is one minute.
+    ///
+    /// This is how long an expired certificate, or a key that a lookup has dropped, keeps its tokens.
+    pub fn recheck_after(mut self, interval: Duration) -> Self {
+        self.recheck_after = Some(interval);
+        self
+    }
+
+    fn pinning(pins: Pins) -> Self {
+        Self { pins, ..Self::default() }
+    }
+}
+
+impl fmt::Debug for Trust {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Trust")
+            .field("pinned_ids", &self.pins.len())
+            .field("roots", &self.roots)
+            .field("sources", &self.sources.len())
+            .field("first_use", &self.first_use)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,86 @@
+use crate::BoxError;
+use crate::httpsec::PeerId;
+use crate::httpsec::peer::Standing;
+use crate::pki::{Certificate, PublicKey, Purpose};
+use crate::task::BoxFuture;
+
+/// A user's own way to find the keys of an id. See [`Trust::source`](super::Trust::source).
+pub trait TrustSource: Send + Sync + 'static {
+    /// The keys that the claimed id may use; none if the source does not know it.
+    ///
+    /// The claim is a stranger's word, so bound the work that it causes. A call gets 10 seconds. An error lets nobody
+    /// in, and a server answers it with 503.
+    fn keys(&self, claim: &Claim) -> impl Future<Output = Result<Vec<PublicKey>, BoxError>> + Send;
+}
+
+/// What a peer says of itself, none of it verified.
+#[derive(Clone, Debug)]
+pub struct Claim {
+    pub(crate) id: PeerId,
+    pub(crate) chain: Vec<Certificate>,
+    pub(crate) standing: Standing,
+}
+
+impl Claim {
+    /// The id that the peer goes by.
+    pub fn id(&self) -> &PeerId {
+        &self.id
+    }
+
+    /// The certificate that it presented, then its issuers'. Empty if it relies on prior knowledge.
+    pub fn certificates(&self) -> &[Certificate] {
+        &self.chain
+    }
+
+    /// The part that it plays.
+    pub fn role(&self) -> Role {
+        if self.standing == Standing::Requester { Role::Requester } else { Role::Responder }
+    }
+
+    pub(crate) fn purpose(&self) -> Purpose {
+        if self.standing == Standing::Requester { Purpose::Client } else { Purpose::Server }
+    }
+
+    /// Whether `certificate`, which has a valid path, vouches for the id.
+    pub(crate) fn is_named_by(&self, certificate: &Certificate, path: &crate::pki::ValidPath) -> bool {
+        use crate::pki::Name;
+        certificate.typed_names().iter().any(|name| match name {
+            Name::Dns(name) => self.id == **name,
+            Name::Common(name) | Name::Email(name) | Name::Uri(name) => {
+                !path.is_constrained && self.id == **name
+            }
+            Name::Ip(_) | Name::SubjectEmail(_) => false,
+        })
+    }
+}
+
+/// The two ends of an exchange.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// The client.
+    Requester,
+    /// The server.
+    Responder,
+}
+
+pub(super) trait DynTrustSource: Send + Sync {
+    fn keys<'a>(&'a self, claim: &'a Claim) -> BoxFuture<'a, Result<Vec<PublicKey>, BoxError>>;
+}
+
+impl<S: TrustSource> DynTrustSource for S {
+    fn keys<'a>(&'a self, claim: &'a Claim) -> BoxFuture<'a, Result<Vec<PublicKey>, BoxError>> {
+        Box::pin(TrustSource::keys(self, claim))
+    }
+}
+
+pub(super) struct Lookup<F>(pub(super) F);
+
+impl<F, Fut> TrustSource for Lookup<F>
+where
+    F: Fn(PeerId) -> Fut + Send + Sync + 'static,
+    Fut: Future<Output = Result<Vec<PublicKey>, BoxError>> + Send,
+{
+    async fn keys(&self, claim: &Claim) -> Result<Vec<PublicKey>, BoxError> {
+        (self.0)(claim.id.clone()).await
+    }
+}

@@ -1,0 +1,108 @@
+//! A layer's current trust, and which peers it has lately accepted.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use dashmap::DashMap;
+use tokio::time::Instant;
+
+use super::decision::untrusted;
+use super::{Claim, Trust};
+use crate::httpsec::workers::Workers;
+use crate::httpsec::{Error, ErrorKind, Peer};
+
+const RECHECK_AFTER: Duration = Duration::from_secs(60);
+const CAPACITY: usize = 100_000;
+
+pub(crate) struct Verifier {
+    current: ArcSwap<Snapshot>,
+    /// Apart from the workers of initializations, so that a flood of those does not hold up working peers.
+    workers: Workers,
+}
+
+/// Approvals live and die with the trust that gave them.
+struct Snapshot {
+    trust: Trust,
+    /// Only peers that have proved their key, so that strangers cannot fill it.
+    approved: DashMap<[u8; 32], (Peer, Instant)>,
+}
+
+impl Verifier {
+    pub(crate) fn new(trust: Trust) -> Self {
+        Self {
+            current: ArcSwap::new(Snapshot::new(trust)),
+            workers: Workers::new(Workers::default_concurrency()),
+        }
+    }
+
+    pub(crate) fn replace(&self, trust: Trust) {
+        self.current.store(Snapshot::new(trust));
+    }
+
+    /// Who the claimant may be. It has proved nothing yet. `note` is added to a refusal.
+    pub(crate) async fn candidates(
+        &self,
+        claim: Claim,
+        note: Option<String>,
+        workers: &Workers,
+    ) -> Result<Vec<Peer>, Error> {
+        let snapshot = self.current.load_full();
+        let decision = snapshot.trust.decide(&claim, None, workers).await;
+        let decision = decision.map_err(|error| note.into_iter().fold(error, Error::noting))?;
+        let peer = |key| {
+            let peer = Peer::new(claim.id.clone(), key, claim.standing, claim.chain.clone());
+            // A peer's tokens share one copy of its certificate.
+            let known = snapshot.approved.get(peer.tag()).map(|known| known.0.clone());
+            known.filter(|known| known.chain() == peer.chain()).unwrap_or(peer)
+        };
+        Ok(decision.keys.into_iter().map(peer).collect())
+    }
+
+    /// Checks that a peer, which has proved its key, is still trusted.
+    pub(crate) async fn confirm(&self, peer: &Peer, now: Instant) -> Result<(), Error> {
+        if self.current.load().is_approved(peer, now) {
+            return Ok(());
+        }
+        Box::pin(self.ask_again(peer, now)).await
+    }
+
+    async fn ask_again(&self, peer: &Peer, now: Instant) -> Result<(), Error> {
+        let snapshot = self.current.load_full();
+        let claim = Claim { id: peer.id().clone(), chain: peer.chain().to_vec(), standing: peer.standing() };
+        let decision = snapshot.trust.decide(&claim, Some(peer.public_key()), &self.workers).await?;
+        if let Some(file) = snapshot.trust.first_use.first().filter(|_| decision.is_first_use).cloned() {
+            let (id, key) = (peer.id(), peer.fingerprint());
+            let recorded = self.workers.run(move || file.record(&claim.id, key)).await.map_err(|cause| {
+                Error::new(ErrorKind::Unavailable, format_args!("the key of {id} could not be recorded"))
+                    .caused_by(cause)
+            })?;
+            if recorded != key {
+                return Err(untrusted(format_args!("{id} presented key {key}, expected {recorded}")));
+            }
+        }
+        if snapshot.approved.len() >= CAPACITY {
+            snapshot.approved.clear();
+        }
+        snapshot.approved.insert(*peer.tag(), (peer.clone(), now));
+        Ok(())
+    }
+}
+
+impl Snapshot {
+    fn new(trust: Trust) -> Arc<Self> {
+        Arc::new(Self { trust, approved: DashMap::new() })
+    }
+
+    fn is_approved(&self, peer: &Peer, now: Instant) -> bool {
+        let lifetime = self.trust.recheck_after.unwrap_or(RECHECK_AFTER);
+        self.approved.get(peer.tag()).is_some_and(|approval| now.duration_since(approval.1) < lifetime)
+    }
+}
+
+impl fmt::Debug for Verifier {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.current.load().trust.fmt(f)
+    }
+}

@@ -1,0 +1,24 @@
+#![doc = include_str!("../README.md")]
+#![cfg_attr(docsrs, feature(doc_cfg))]
+// The shared modules serve all four protocols, so only a build with all four can tell what is dead.
+#![cfg_attr(
+    not(all(feature = "httpsec", feature = "httpsy", feature = "crypto-url", feature = "cert-store")),
+    allow(dead_code, unused_imports, unused_macros)
+)]
+
+mod error;
+mod fetch;
+mod headers;
+#[cfg(feature = "httpsec")]
+pub mod httpsec;
+pub mod pki;
+mod primitives;
+#[cfg(feature = "reqwest")]
+pub mod reqwest;
+mod task;
+
+pub use error::{BoxError, ParseError};
+pub use fetch::HttpClient;
+#[cfg(feature = "httpsec")]
+#[doc(inline)]
+pub use httpsec::{HttpsecClientLayer, HttpsecServerLayer, Identity, Peer, Trust};

@@ -1,0 +1,112 @@
+use std::fmt;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use rustls::pki_types::CertificateDer;
+use x509_parser::prelude::{FromDer, GeneralName, ParsedExtension, X509Certificate};
+
+use super::item::to_pem;
+use super::{Error, PublicKey, der};
+
+/// An X.509 certificate. Holding one says nothing about whether it is trusted. Clones are cheap.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Certificate(Arc<Inner>);
+
+#[derive(PartialEq, Eq)]
+struct Inner {
+    der: Box<[u8]>,
+    key: PublicKey,
+    names: Vec<Name>,
+}
+
+/// A name that a certificate gives its subject.
+#[derive(PartialEq, Eq)]
+pub(crate) enum Name {
+    Common(String),
+    Dns(String),
+    Email(String),
+    Uri(String),
+    Ip(IpAddr),
+    /// The legacy `emailAddress` attribute of the subject.
+    SubjectEmail(String),
+}
+
+impl Certificate {
+    /// Reads one DER certificate. For PEM and other forms, use a [`Reader`](super::Reader).
+    pub fn from_der(der: &[u8]) -> Result<Self, Error> {
+        let parsed = match X509Certificate::from_der(der) {
+            Ok(([], parsed)) => parsed,
+            Ok(_) => return Err(Error::malformed("other data follows the certificate")),
+            Err(error) => return Err(Error::malformed(format_args!("the certificate is damaged ({error})"))),
+        };
+        let key = PublicKey::from_der(parsed.public_key().raw)?;
+        Ok(Self(Arc::new(Inner { der: der.into(), key, names: names(&parsed) })))
+    }
+
+    /// The certificate as it was signed.
+    pub fn as_der(&self) -> &[u8] {
+        &self.0.der
+    }
+
+    /// The certificate as PEM.
+    pub fn to_pem(&self) -> String {
+        to_pem("CERTIFICATE", self.as_der())
+    }
+
+    /// The key that it certifies.
+    pub fn public_key(&self) -> &PublicKey {
+        &self.0.key
+    }
+
+    /// The common names, then the DNS, email and URI alternative names, each once.
+    pub fn names(&self) -> Vec<&str> {
+        let mut seen = std::collections::HashSet::new();
+        let texts = self.0.names.iter().filter_map(|name| match name {
+            Name::Common(text) | Name::Dns(text) | Name::Email(text) | Name::Uri(text) => Some(&**text),
+            Name::Ip(_) | Name::SubjectEmail(_) => None,
+        });
+        texts.filter(|text| seen.insert(*text)).collect()
+    }
+
+    pub(crate) fn typed_names(&self) -> &[Name] {
+        &self.0.names
+    }
+
+    pub(crate) fn parsed(&self) -> X509Certificate<'_> {
+        X509Certificate::from_der(self.as_der()).expect("it parsed when it was read").1
+    }
+
+    pub(crate) fn borrowed_der(&self) -> CertificateDer<'_> {
+        self.as_der().into()
+    }
+}
+
+impl fmt::Debug for Certificate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Certificate").field("names", &self.names()).field("key", &self.0.key).finish()
+    }
+}
+
+fn names(certificate: &X509Certificate<'_>) -> Vec<Name> {
+    let subject = certificate.subject();
+    let common =
+        subject.iter_common_name().filter_map(|name| der::string(name.attr_value())).map(Name::Common);
+    let email =
+        subject.iter_email().filter_map(|name| der::string(name.attr_value())).map(Name::SubjectEmail);
+    let alternative =
+        certificate.extensions().iter().flat_map(|extension| match extension.parsed_extension() {
+            ParsedExtension::SubjectAlternativeName(names) => &names.general_names[..],
+            _ => &[],
+        });
+    let alternative = alternative.filter_map(|name| match *name {
+        GeneralName::DNSName(name) => Some(Name::Dns(name.into())),
+        GeneralName::RFC822Name(name) => Some(Name::Email(name.into())),
+        GeneralName::URI(name) => Some(Name::Uri(name.into())),
+        GeneralName::IPAddress(bytes) => {
+            let v4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
+            v4.or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok().map(Name::Ip)
+        }
+        _ => None,
+    });
+    common.chain(alternative).chain(email).collect()
+}

@@ -1,0 +1,110 @@
+//! Making keys and certificates.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use rcgen::{
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, KeyPair, KeyUsagePurpose, SanType,
+};
+use rustls::pki_types::ServerName;
+
+use super::{Certificate, Credentials, Error, ErrorKind, PrivateKey};
+use crate::primitives::{random, rsa};
+
+const TEN_YEARS: Duration = Duration::from_secs(3653 * 24 * 3600);
+/// Certificates start in the past, for peers whose clocks are behind.
+const CLOCK_SKEW: Duration = Duration::from_secs(3600);
+
+/// The keys that can be generated.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum KeyAlgorithm {
+    /// RSA with 2048 bits: the only one that HTTPsec can use.
+    #[default]
+    Rsa,
+    /// ECDSA on P-256.
+    EcdsaP256,
+    /// Ed25519.
+    Ed25519,
+}
+
+impl Credentials {
+    /// A new key with a self-signed certificate for `name`, valid for ten years.
+    ///
+    /// An RSA key takes a good part of a second.
+    pub fn generate(name: &str, algorithm: KeyAlgorithm) -> Result<Self, Error> {
+        self_signed(&params(name, TEN_YEARS)?, algorithm)
+    }
+
+    /// As [`generate`](Self::generate), for a key that may [`issue`](Self::issue) certificates.
+    pub fn generate_issuer(name: &str, algorithm: KeyAlgorithm) -> Result<Self, Error> {
+        let mut params = params(name, TEN_YEARS)?;
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+        self_signed(&params, algorithm)
+    }
+
+    /// A new key, with a certificate for `name` signed by this one and followed by this one's chain.
+    pub fn issue(&self, name: &str, algorithm: KeyAlgorithm, lifetime: Duration) -> Result<Self, Error> {
+        if !self.certificate().parsed().is_ca() {
+            let message = "the certificate does not say CA:TRUE, so nobody would accept what it issues";
+            return Err(Error::new(ErrorKind::Unsupported, message));
+        }
+        let issuer =
+            rcgen::Issuer::from_ca_cert_der(&self.certificate().borrowed_der(), signer(self.private_key())?);
+        let key = generate_key(algorithm)?;
+        let mut params = params(name, lifetime)?;
+        params.use_authority_key_identifier_extension = true;
+        let certificate = params.signed_by(&signer(&key)?, &issuer.map_err(failed)?).map_err(failed)?;
+        Self::new(
+            key,
+            [Certificate::from_der(certificate.der())?].into_iter().chain(self.chain().iter().cloned()),
+        )
+    }
+}
+
+fn self_signed(params: &CertificateParams, algorithm: KeyAlgorithm) -> Result<Credentials, Error> {
+    let key = generate_key(algorithm)?;
+    let certificate = params.self_signed(&signer(&key)?).map_err(failed)?;
+    Credentials::new(key, [Certificate::from_der(certificate.der())?])
+}
+
+fn params(name: &str, lifetime: Duration) -> Result<CertificateParams, Error> {
+    let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    let now = rcgen::date_time_ymd(1970, 1, 1) + Duration::from_secs(since_epoch.as_secs());
+    let mut params = CertificateParams::default();
+    params.not_before = now - CLOCK_SKEW;
+    params.not_after = now + lifetime.min(TEN_YEARS * 10);
+    params.serial_number = Some(random::<16>().to_vec().into());
+    params.is_ca = IsCa::ExplicitNoCa;
+    params.distinguished_name = DistinguishedName::new();
+    params.distinguished_name.push(DnType::CommonName, name);
+    let text = || name.try_into().map_err(failed);
+    params.subject_alt_names.extend(match ServerName::try_from(name) {
+        Ok(ServerName::IpAddress(address)) => Some(SanType::IpAddress(address.into())),
+        Ok(_) => Some(SanType::DnsName(text()?)),
+        Err(_) if iri_string::types::UriStr::new(name).is_ok() => Some(SanType::URI(text()?)),
+        Err(_) if name.contains('@') => Some(SanType::Rfc822Name(text()?)),
+        Err(_) => None,
+    });
+    Ok(params)
+}
+
+fn generate_key(algorithm: KeyAlgorithm) -> Result<PrivateKey, Error> {
+    let algorithm = match algorithm {
+        KeyAlgorithm::Rsa => {
+            return PrivateKey::from_pkcs8(&rsa::generate().map_err(|_| failed("no RSA key"))?);
+        }
+        KeyAlgorithm::EcdsaP256 => &rcgen::PKCS_ECDSA_P256_SHA256,
+        KeyAlgorithm::Ed25519 => &rcgen::PKCS_ED25519,
+    };
+    let key = zeroize::Zeroizing::new(KeyPair::generate_for(algorithm).map_err(failed)?);
+    PrivateKey::from_pkcs8(key.serialized_der())
+}
+
+fn signer(key: &PrivateKey) -> Result<KeyPair, Error> {
+    KeyPair::try_from(key.pkcs8()).map_err(failed)
+}
+
+fn failed(cause: impl std::fmt::Display) -> Error {
+    Error::new(ErrorKind::Unsupported, format_args!("the certificate could not be made: {cause}"))
+}

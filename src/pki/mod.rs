@@ -1,0 +1,57 @@
+//! Keys, certificates and CRLs: reading them as people save them, and validating paths.
+//!
+//! ```
+//! use tower_httpsec::pki::Credentials;
+//!
+//! let credentials = Credentials::from_files("tests/vectors/alice.key", "tests/vectors/alice.crt")?;
+//! let certificate = credentials.certificate();
+//! assert_eq!(certificate.names(), ["alice.example.com"]);
+//! println!("{}", certificate.public_key().fingerprint());
+//! # Ok::<(), tower_httpsec::pki::Error>(())
+//! ```
+//!
+//! Everything here that takes a path blocks on the file system. Call it at start-up, or off the async threads.
+
+mod certificate;
+mod credentials;
+mod crl;
+mod der;
+mod encrypted;
+mod error;
+mod folder;
+mod generate;
+mod item;
+mod items;
+mod private_key;
+mod public_key;
+mod reader;
+mod roots;
+mod text;
+
+pub use certificate::Certificate;
+pub use credentials::Credentials;
+pub use crl::Crl;
+pub use error::{Error, ErrorKind};
+pub use generate::KeyAlgorithm;
+pub use item::Item;
+pub use items::Items;
+pub use private_key::PrivateKey;
+pub use public_key::{Fingerprint, KeyKind, PublicKey};
+pub use reader::{Bundle, Reader};
+pub use roots::Roots;
+#[allow(unused_imports, reason = "each protocol uses some of these")]
+pub(crate) use {
+    certificate::Name,
+    der::elements,
+    folder::files_in,
+    public_key::parse_hex,
+    roots::{Purpose, ValidPath},
+    text::{read_text, records},
+};
+
+/// The rustls provider of the crate's cryptography feature, for a TLS configuration of your own.
+///
+/// The crate never reads or installs rustls's process default.
+pub fn tls_provider() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
+    crate::primitives::tls_provider().clone()
+}

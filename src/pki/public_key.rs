@@ -1,0 +1,166 @@
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
+use pkcs8::{AlgorithmIdentifierRef, SubjectPublicKeyInfoRef};
+
+use super::{Error, ErrorKind, der};
+use crate::ParseError;
+use crate::primitives::hash::sha256;
+
+/// A public key of any algorithm. Clones are cheap.
+#[derive(Clone, PartialEq, Eq)]
+pub struct PublicKey(Arc<Inner>);
+
+#[derive(PartialEq, Eq)]
+struct Inner {
+    fingerprint: Fingerprint,
+    kind: KeyKind,
+    spki: Box<[u8]>,
+}
+
+impl PublicKey {
+    /// Reads a DER `SubjectPublicKeyInfo`.
+    pub fn from_der(spki: &[u8]) -> Result<Self, Error> {
+        let damaged = || Error::malformed("the public key is damaged");
+        let parsed = SubjectPublicKeyInfoRef::try_from(spki).map_err(|_| damaged())?;
+        let modulus = || der::fields(parsed.subject_public_key.raw_bytes())?.first().map(|n| n.content);
+        let kind = KeyKind::of(&parsed.algorithm, modulus).ok_or_else(damaged)?;
+        Ok(Self(Arc::new(Inner { fingerprint: Fingerprint(sha256(spki)), kind, spki: spki.into() })))
+    }
+
+    /// The DER `SubjectPublicKeyInfo`.
+    pub fn as_der(&self) -> &[u8] {
+        &self.0.spki
+    }
+
+    /// The SHA-256 of [`as_der`](Self::as_der).
+    pub fn fingerprint(&self) -> Fingerprint {
+        self.0.fingerprint
+    }
+
+    /// The algorithm and size.
+    pub fn kind(&self) -> KeyKind {
+        self.0.kind
+    }
+
+    /// The key without its algorithm: for RSA, a PKCS #1 `RSAPublicKey`.
+    pub(crate) fn bare(&self) -> &[u8] {
+        SubjectPublicKeyInfoRef::try_from(self.as_der())
+            .map_or(&[], |spki| spki.subject_public_key.raw_bytes())
+    }
+}
+
+impl fmt::Debug for PublicKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "PublicKey({}, {})", self.kind(), self.fingerprint())
+    }
+}
+
+/// The algorithm and size of a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum KeyKind {
+    /// RSA, with the bits of its modulus.
+    Rsa(usize),
+    /// ECDSA on a NIST curve, with the bits of its field.
+    Ecdsa(usize),
+    /// Ed25519.
+    Ed25519,
+    /// DSA, which can be stored and named but not used.
+    Dsa,
+    /// Any other algorithm.
+    Other,
+}
+
+impl KeyKind {
+    pub(super) fn of<'a>(
+        algorithm: &AlgorithmIdentifierRef<'_>,
+        modulus: impl FnOnce() -> Option<&'a [u8]>,
+    ) -> Option<Self> {
+        Some(match &*algorithm.oid.to_string() {
+            "1.2.840.113549.1.1.1" => Self::Rsa(der::integer_bits(modulus()?)),
+            "1.2.840.10045.2.1" => match algorithm.parameters_oid().map(|curve| curve.to_string()).as_deref()
+            {
+                Ok("1.2.840.10045.3.1.7") => Self::Ecdsa(256),
+                Ok("1.3.132.0.34") => Self::Ecdsa(384),
+                Ok("1.3.132.0.35") => Self::Ecdsa(521),
+                _ => Self::Other,
+            },
+            "1.3.101.112" => Self::Ed25519,
+            "1.2.840.10040.4.1" => Self::Dsa,
+            _ => Self::Other,
+        })
+    }
+
+    /// HTTPsec encrypts to a key as well as verifying with it, which only RSA does.
+    pub(crate) fn check_for_httpsec(self) -> Result<(), Error> {
+        match self {
+            Self::Rsa(2048..=8192) => Ok(()),
+            _ => Err(Error::new(
+                ErrorKind::Unsupported,
+                format_args!(
+                    "the key is {self}, and HTTPsec needs RSA of 2048 to 8192 bits; `httpsec keygen ID` makes such a key"
+                ),
+            )),
+        }
+    }
+}
+
+impl fmt::Display for KeyKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Rsa(bits) => write!(f, "RSA {bits}"),
+            Self::Ecdsa(bits) => write!(f, "ECDSA P-{bits}"),
+            Self::Ed25519 => f.write_str("Ed25519"),
+            Self::Dsa => f.write_str("DSA"),
+            Self::Other => f.write_str("of an unknown algorithm"),
+        }
+    }
+}
+
+/// The SHA-256 of a key's `SubjectPublicKeyInfo`.
+///
+/// It prints as 64 hexadecimal digits, and parses in any case, with or without colons.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Fingerprint([u8; 32]);
+
+impl Fingerprint {
+    /// The hash itself.
+    pub fn as_bytes(&self) -> &[u8; 32] {
+        &self.0
+    }
+}
+
+impl From<[u8; 32]> for Fingerprint {
+    fn from(hash: [u8; 32]) -> Self {
+        Self(hash)
+    }
+}
+
+impl FromStr for Fingerprint {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let hash = parse_hex(text.trim(), ':').and_then(|bytes| bytes.try_into().ok());
+        hash.map(Self).ok_or_else(|| ParseError::new("a fingerprint", text, "expected 64 hexadecimal digits"))
+    }
+}
+
+impl fmt::Display for Fingerprint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&HEXLOWER.encode(&self.0))
+    }
+}
+
+impl fmt::Debug for Fingerprint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Fingerprint({self})")
+    }
+}
+
+/// Hexadecimal in any case, with `separator` anywhere.
+pub(crate) fn parse_hex(text: &str, separator: char) -> Option<Vec<u8>> {
+    HEXLOWER_PERMISSIVE.decode(text.replace(separator, "").as_bytes()).ok()
+}

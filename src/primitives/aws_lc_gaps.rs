@@ -1,0 +1,67 @@
+//! RSA-OAEP, RSA key generation and AES-CBC from aws-lc-rs.
+
+use aws_lc_rs::cipher::{
+    AES_256, DecryptingKey, DecryptionContext, EncryptingKey, EncryptionContext, UnboundCipherKey,
+};
+use aws_lc_rs::encoding::AsDer;
+use aws_lc_rs::rsa::{
+    KeySize, OAEP_SHA1_MGF1SHA1, OaepPrivateDecryptingKey, OaepPublicEncryptingKey, PrivateDecryptingKey,
+    PublicEncryptingKey,
+};
+pub(super) use rustls::crypto::aws_lc_rs::default_provider as tls_provider;
+use zeroize::Zeroizing;
+
+use super::Failed;
+
+pub(crate) const MAX_PRIVATE_BITS: usize = 8192;
+
+/// A new 2048-bit key, as PKCS #8.
+pub(crate) fn generate_rsa() -> Result<Zeroizing<Vec<u8>>, Failed> {
+    let key = PrivateDecryptingKey::generate(KeySize::Rsa2048).map_err(|_| Failed)?;
+    Ok(Zeroizing::new(key.as_der().map_err(|_| Failed)?.as_ref().to_vec()))
+}
+
+pub(crate) fn oaep_encrypt(spki: &[u8], plaintext: &[u8]) -> Result<Vec<u8>, Failed> {
+    let key = PublicEncryptingKey::from_der(spki).map_err(|_| Failed)?;
+    let key = OaepPublicEncryptingKey::new(key).map_err(|_| Failed)?;
+    let mut output = vec![0; key.ciphertext_size()];
+    key.encrypt(&OAEP_SHA1_MGF1SHA1, plaintext, &mut output, None).map_err(|_| Failed)?;
+    Ok(output)
+}
+
+pub(super) struct OaepKey(OaepPrivateDecryptingKey);
+
+impl OaepKey {
+    pub(super) fn from_pkcs8(der: &[u8]) -> Result<Self, Failed> {
+        let key = PrivateDecryptingKey::from_pkcs8(der).map_err(|_| Failed)?;
+        OaepPrivateDecryptingKey::new(key).map(Self).map_err(|_| Failed)
+    }
+
+    pub(super) fn modulus_len(&self) -> usize {
+        self.0.key_size_bytes()
+    }
+
+    pub(super) fn decrypt(&self, ciphertext: &[u8]) -> Result<Zeroizing<Vec<u8>>, Failed> {
+        let mut output = Zeroizing::new(vec![0; self.0.min_output_size()]);
+        let len =
+            self.0.decrypt(&OAEP_SHA1_MGF1SHA1, ciphertext, &mut output, None).map_err(|_| Failed)?.len();
+        output.truncate(len);
+        Ok(output)
+    }
+}
+
+/// AES-256-CBC over whole blocks, in place.
+pub(crate) fn cbc_encrypt(key: &[u8; 32], iv: [u8; 16], blocks: &mut [u8]) {
+    UnboundCipherKey::new(&AES_256, key)
+        .and_then(EncryptingKey::cbc)
+        .and_then(|key| key.less_safe_encrypt(blocks, EncryptionContext::Iv128(iv.into())))
+        .expect("a key of the right size, and whole blocks");
+}
+
+/// The inverse of [`cbc_encrypt`].
+pub(crate) fn cbc_decrypt(key: &[u8; 32], iv: [u8; 16], blocks: &mut [u8]) {
+    UnboundCipherKey::new(&AES_256, key)
+        .and_then(DecryptingKey::cbc)
+        .and_then(|key| key.decrypt(blocks, DecryptionContext::Iv128(iv.into())))
+        .expect("a key of the right size, and whole blocks");
+}

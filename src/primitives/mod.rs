@@ -1,0 +1,48 @@
+//! The only module that names a cryptography crate.
+//!
+//! aws-lc-rs and ring share an API. What ring lacks is in `ring_gaps`, which mirrors `aws_lc_gaps`.
+
+#[cfg(not(any(feature = "aws-lc-rs", feature = "ring")))]
+compile_error!("tower-httpsec needs one of its features `aws-lc-rs` and `ring`");
+
+use std::sync::{Arc, LazyLock};
+
+#[cfg(feature = "aws-lc-rs")]
+use aws_lc_rs as backend;
+use backend::rand::{SecureRandom, SystemRandom};
+#[cfg(all(feature = "ring", not(feature = "aws-lc-rs")))]
+use ring as backend;
+use rustls::crypto::CryptoProvider;
+
+#[cfg_attr(feature = "aws-lc-rs", path = "aws_lc_gaps.rs")]
+#[cfg_attr(not(feature = "aws-lc-rs"), path = "ring_gaps.rs")]
+mod gaps;
+pub(crate) mod hash;
+#[cfg(feature = "httpsec")]
+pub(crate) mod modp;
+pub(crate) mod rsa;
+#[cfg(feature = "httpsec")]
+pub(crate) mod symmetric;
+#[cfg(feature = "httpsec")]
+pub(crate) mod x25519;
+
+/// An operation failed. The libraries say no more, so that a failure is no oracle.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Failed;
+
+/// Fills `bytes` from the system's generator.
+pub(crate) fn fill_random(bytes: &mut [u8]) {
+    SystemRandom::new().fill(bytes).expect("the system's random number generator failed");
+}
+
+pub(crate) fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    fill_random(&mut bytes);
+    bytes
+}
+
+/// Passed to rustls explicitly: its process default panics in a program that links two providers.
+pub(crate) fn tls_provider() -> &'static Arc<CryptoProvider> {
+    static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| Arc::new(gaps::tls_provider()));
+    &PROVIDER
+}

@@ -1,0 +1,56 @@
+//! RSA-OAEP, RSA key generation and AES-CBC from RustCrypto, for builds on ring.
+
+use aes::Aes256;
+use aes::cipher::{Array, BlockModeDecrypt, BlockModeEncrypt, KeyIvInit};
+use rsa::pkcs8::{DecodePrivateKey, DecodePublicKey, EncodePrivateKey};
+use rsa::traits::PublicKeyParts;
+use sha1::Sha1;
+use zeroize::Zeroizing;
+
+use super::Failed;
+
+pub(crate) const MAX_PRIVATE_BITS: usize = 4096;
+
+#[allow(deprecated, reason = "rustls deprecates this provider for having no post-quantum key exchange")]
+pub(super) fn tls_provider() -> rustls::crypto::CryptoProvider {
+    rustls::crypto::ring::default_provider()
+}
+
+/// A new 2048-bit key, as PKCS #8.
+pub(crate) fn generate_rsa() -> Result<Zeroizing<Vec<u8>>, Failed> {
+    let key = rsa::PrivateKey::new(&mut getrandom::SysRng, 2048).map_err(|_| Failed)?;
+    Ok(key.to_pkcs8_der().map_err(|_| Failed)?.to_bytes())
+}
+
+pub(crate) fn oaep_encrypt(spki: &[u8], plaintext: &[u8]) -> Result<Vec<u8>, Failed> {
+    let key = rsa::PublicKey::from_public_key_der(spki).map_err(|_| Failed)?;
+    key.oaep_encrypt::<Sha1>(plaintext).map_err(|_| Failed)
+}
+
+pub(super) struct OaepKey(rsa::PrivateKey);
+
+impl OaepKey {
+    pub(super) fn from_pkcs8(der: &[u8]) -> Result<Self, Failed> {
+        rsa::PrivateKey::from_pkcs8_der(der).map(Self).map_err(|_| Failed)
+    }
+
+    pub(super) fn modulus_len(&self) -> usize {
+        self.0.size()
+    }
+
+    pub(super) fn decrypt(&self, ciphertext: &[u8]) -> Result<Zeroizing<Vec<u8>>, Failed> {
+        self.0.oaep_decrypt::<Sha1>(ciphertext).map(Zeroizing::new).map_err(|_| Failed)
+    }
+}
+
+/// AES-256-CBC over whole blocks, in place.
+pub(crate) fn cbc_encrypt(key: &[u8; 32], iv: [u8; 16], blocks: &mut [u8]) {
+    cbc::Encryptor::<Aes256>::new(key.into(), &iv.into())
+        .encrypt_blocks(Array::slice_as_chunks_mut(blocks).0);
+}
+
+/// The inverse of [`cbc_encrypt`].
+pub(crate) fn cbc_decrypt(key: &[u8; 32], iv: [u8; 16], blocks: &mut [u8]) {
+    cbc::Decryptor::<Aes256>::new(key.into(), &iv.into())
+        .decrypt_blocks(Array::slice_as_chunks_mut(blocks).0);
+}

@@ -1,0 +1,58 @@
+//! Ciphers, key derivation and comparison of secrets.
+
+use subtle::ConstantTimeEq;
+use zeroize::Zeroizing;
+
+use super::backend::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use super::backend::hkdf;
+pub(crate) use super::gaps::{cbc_decrypt, cbc_encrypt};
+use super::{Failed, random};
+
+const SALT_LEN: usize = 32;
+
+/// Compares in constant time.
+pub(crate) fn equal(a: &[u8; 32], b: &[u8; 32]) -> bool {
+    let words = |bytes: &[u8; 32]| -> [u128; 2] {
+        std::array::from_fn(|i| u128::from_ne_bytes(bytes.as_chunks().0[i]))
+    };
+    words(a).ct_eq(&words(b)).into()
+}
+
+/// HKDF-SHA-256.
+pub(crate) fn derive(secret: &[u8], salt: &[u8], label: &[u8]) -> Zeroizing<[u8; 32]> {
+    let mut key = Zeroizing::new([0; 32]);
+    hkdf::Salt::new(hkdf::HKDF_SHA256, salt)
+        .extract(secret)
+        .expand(&[label], hkdf::HKDF_SHA256)
+        .and_then(|output| output.fill(&mut *key))
+        .expect("one block is within HKDF's limit");
+    key
+}
+
+/// A random salt, then AES-256-GCM. A key for each message lifts GCM's limit on random nonces.
+pub(crate) fn seal(secret: &[u8; 32], context: &[u8], plaintext: &[u8]) -> Vec<u8> {
+    let salt = random::<SALT_LEN>();
+    // Sized once, so that no reallocation leaves plaintext behind.
+    let mut sealed = Vec::with_capacity(SALT_LEN + plaintext.len() + AES_256_GCM.tag_len());
+    sealed.extend_from_slice(&salt);
+    sealed.extend_from_slice(plaintext);
+    let (key, nonce) = message_key(secret, &salt);
+    let tag = key.seal_in_place_separate_tag(nonce, Aad::from(context), &mut sealed[SALT_LEN..]);
+    sealed.extend_from_slice(tag.expect("a record is within GCM's limit").as_ref());
+    sealed
+}
+
+pub(crate) fn open(secret: &[u8; 32], context: &[u8], sealed: &[u8]) -> Result<Zeroizing<Vec<u8>>, Failed> {
+    let (salt, ciphertext) = sealed.split_at_checked(SALT_LEN).ok_or(Failed)?;
+    let mut plaintext = Zeroizing::new(ciphertext.to_vec());
+    let (key, nonce) = message_key(secret, salt);
+    let len = key.open_in_place(nonce, Aad::from(context), &mut plaintext).map_err(|_| Failed)?.len();
+    plaintext.truncate(len);
+    Ok(plaintext)
+}
+
+fn message_key(secret: &[u8; 32], salt: &[u8]) -> (LessSafeKey, Nonce) {
+    let key =
+        UnboundKey::new(&AES_256_GCM, &*derive(secret, salt, b"record")).expect("a key of the right size");
+    (LessSafeKey::new(key), Nonce::assume_unique_for_key([0; 12]))
+}

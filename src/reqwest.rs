@@ -1,0 +1,79 @@
+//! reqwest beneath the crate's layers.
+//!
+//! reqwest decompresses, follows redirects and retries beneath anything that wraps it, where a layer cannot verify
+//! what it did. [`passive_client`] turns those off. Each client layer also has an `into_reqwest` method, which does
+//! that and adds the layer as middleware.
+//!
+//! ```no_run
+//! use tower::{ServiceBuilder, ServiceExt};
+//! use tower_httpsec::reqwest::ReqwestService;
+//! use tower_httpsec::{HttpsecClientLayer, Identity, Trust};
+//!
+//! # async fn run() -> Result<(), tower_httpsec::BoxError> {
+//! let client = ServiceBuilder::new()
+//!     .layer(HttpsecClientLayer::new(Identity::from_files("bob.key", "bob.crt")?, Trust::from_path("alice.crt")?))
+//!     .service(ReqwestService::new(reqwest::Client::builder())?);
+//!
+//! let request = http::Request::get("http://127.0.0.1:3000/").body(String::new())?;
+//! let response = reqwest::Response::from(client.oneshot(request).await?);
+//! println!("{} says {}", response.url().clone(), response.text().await?);
+//! # Ok(()) }
+//! ```
+
+use std::task::{Context, Poll};
+
+use http::{Request, Response};
+use reqwest::{Body, Client, ClientBuilder, ResponseBuilderExt};
+use tower::Service;
+
+use crate::task::opaque_future;
+
+/// Builds a client that sends each request once and returns the response as it came.
+///
+/// Leave `Content-*` headers out of the builder's default headers: they would be added after the MAC.
+pub fn passive_client(builder: ClientBuilder) -> reqwest::Result<Client> {
+    let builder = builder.no_gzip().no_brotli().no_zstd().no_deflate();
+    builder.redirect(reqwest::redirect::Policy::none()).retry(reqwest::retry::never()).build()
+}
+
+/// A [`passive_client`] as a tower service of `http::Request`.
+///
+/// A response converts to a `reqwest::Response` that has its URL.
+#[derive(Clone, Debug)]
+pub struct ReqwestService(Client);
+
+impl ReqwestService {
+    /// Builds the client.
+    pub fn new(builder: ClientBuilder) -> reqwest::Result<Self> {
+        passive_client(builder).map(Self)
+    }
+}
+
+impl<B: Into<Body>> Service<Request<B>> for ReqwestService {
+    type Response = Response<Body>;
+    type Error = reqwest::Error;
+    type Future = ReqwestFuture;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<reqwest::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<B>) -> ReqwestFuture {
+        let response = request.try_into().map(|request| self.0.execute(request));
+        ReqwestFuture(Box::pin(async move { Ok(into_http(response?.await?)) }))
+    }
+}
+
+opaque_future! {
+    /// The response future of [`ReqwestService`].
+    ReqwestFuture, reqwest::Result<Response<Body>>
+}
+
+/// reqwest's own conversion drops the URL.
+pub(crate) fn into_http(response: reqwest::Response) -> Response<Body> {
+    let (url, ()) =
+        Response::builder().url(response.url().clone()).body(()).expect("it has only a URL").into_parts();
+    let mut response = Response::from(response);
+    response.extensions_mut().extend(url.extensions);
+    response
+}
