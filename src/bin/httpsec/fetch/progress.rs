@@ -1,0 +1,90 @@
+//! Watches the bytes on the wire: for the progress bar, and to notice a silent server.
+
+use std::time::Duration;
+
+use http::{Request, Response};
+use http_body::Body as _;
+use http_body_util::BodyExt;
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
+use tower::util::BoxCloneSyncService;
+use tower::{Service, ServiceExt, service_fn};
+use tower_httpsec::BoxError;
+use tower_httpsec::httpsec::Body;
+
+#[derive(Clone)]
+pub(super) struct Progress {
+    /// It draws only on a terminal, and counts anyway.
+    bar: ProgressBar,
+    patience: Duration,
+}
+
+impl Progress {
+    pub(super) fn new(is_silent: bool, patience: Duration) -> Self {
+        let target = if is_silent { ProgressDrawTarget::hidden() } else { ProgressDrawTarget::stderr() };
+        Self {
+            bar: ProgressBar::with_draw_target(None, target).with_finish(ProgressFinish::AndClear),
+            patience,
+        }
+    }
+
+    pub(super) fn hide(&self) {
+        self.bar.finish_and_clear();
+        self.bar.set_draw_target(ProgressDrawTarget::hidden());
+    }
+
+    /// Goes beneath the layers, which release nothing until the transfer is over.
+    pub(super) fn watch<S, R>(
+        &self,
+        client: S,
+    ) -> BoxCloneSyncService<Request<Body>, Response<Body>, BoxError>
+    where
+        S: Service<Request<Body>, Response = Response<R>, Error: Into<BoxError>, Future: Send>
+            + Clone
+            + Send
+            + Sync
+            + 'static,
+        R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
+    {
+        let progress = self.clone();
+        BoxCloneSyncService::new(service_fn(move |request: Request<Body>| {
+            let response = client
+                .clone()
+                .map_err(Into::into)
+                .oneshot(request.map(|body| progress.count("sending", body)));
+            let progress = progress.clone();
+            async move {
+                tokio::select! {
+                    response = response => Ok(response?.map(|body| progress.count("receiving", Body::new(body)))),
+                    () = progress.stalled() => Err(format!("the server was silent for {:?}", progress.patience).into()),
+                }
+            }
+        }))
+    }
+
+    fn count(&self, verb: &'static str, body: Body) -> Body {
+        if body.is_end_stream() {
+            return body;
+        }
+        let (bar, len) = (self.bar.clone(), body.size_hint().exact());
+        let template = match len {
+            Some(_) => "{msg} [{wide_bar}] {bytes}/{total_bytes} {bytes_per_sec}",
+            None => "{msg} {bytes} {bytes_per_sec}",
+        };
+        bar.set_style(
+            ProgressStyle::with_template(template).expect("a valid template").progress_chars("=> "),
+        );
+        bar.reset();
+        bar.set_length(len.unwrap_or_default());
+        bar.set_message(verb);
+        Body::new(
+            body.inspect_frame(move |frame| bar.inc(frame.data_ref().map_or(0, |data| data.len() as u64))),
+        )
+    }
+
+    async fn stalled(&self) {
+        let mut before = None;
+        while before.replace(self.bar.position()) != Some(self.bar.position()) {
+            tokio::time::sleep(self.patience).await;
+        }
+    }
+}

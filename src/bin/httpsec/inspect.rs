@@ -1,0 +1,50 @@
+//! `httpsec inspect`.
+
+use std::fmt::Display;
+use std::io;
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use tower_httpsec::httpsec::PeerId;
+use tower_httpsec::pki::{Certificate, Item, PublicKey};
+
+use crate::keys::PasswordArgs;
+use crate::terminal::{plain, say};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Keys, certificates or CRLs, in any form, or a folder of them
+    file: PathBuf,
+    #[command(flatten)]
+    password: PasswordArgs,
+}
+
+pub(crate) fn run(args: Args) -> Result<()> {
+    let bundle = args.password.read(&args.file, |reader| reader.read_path(&args.file))?;
+    ensure!(!bundle.items().is_empty(), "{}: no key, certificate or CRL was found", args.file.display());
+    for item in bundle.items() {
+        match item {
+            Item::Certificate(certificate) => show_certificate(certificate)?,
+            Item::PublicKey(key) => say!("public key").and_then(|()| show_key(key))?,
+            Item::PrivateKey(key) => say!("private key").and_then(|()| show_key(key.public_key()))?,
+            Item::Crl(_) => say!("CRL")?,
+            _ => say!("something else")?,
+        }
+    }
+    Ok(())
+}
+
+fn show_certificate(certificate: &Certificate) -> io::Result<()> {
+    say!("certificate")?;
+    PeerId::named_by(certificate).iter().try_for_each(|id| field("id", id))?;
+    show_key(certificate.public_key())
+}
+
+fn show_key(key: &PublicKey) -> io::Result<()> {
+    field("key type", key.kind())?;
+    field("fingerprint", key.fingerprint())
+}
+
+fn field(name: &str, value: impl Display) -> io::Result<()> {
+    say!("  {:<18}{}", format!("{name}:"), plain(&value.to_string()))
+}

@@ -1,0 +1,90 @@
+//! The `httpsec` command. It uses only the crate's public API.
+
+use std::io::IsTerminal;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+use tracing_subscriber::EnvFilter;
+
+mod client;
+mod fetch;
+mod gateway;
+mod inspect;
+mod keygen;
+mod keys;
+mod limits;
+mod serve;
+mod signals;
+mod terminal;
+
+const EXAMPLES: &str = "\
+Examples:
+  # Make two identities, put one in front of an application, and call it with the other
+  httpsec keygen alice.example.com --out alice
+  httpsec keygen bob.example.com --out bob
+  httpsec gateway --listen 127.0.0.1:3000 --upstream http://127.0.0.1:8000 \\
+      --key alice.key --cert alice.crt --trust bob.crt
+  httpsec fetch http://127.0.0.1:3000/ --key bob.key --cert bob.crt --trust alice.crt --cipher
+";
+
+/// HTTP peers that authenticate each other by public key
+#[derive(Parser)]
+#[command(name = "httpsec", version, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make a private key and its certificate
+    Keygen(keygen::Args),
+    /// Show the ids, keys and hashes in a file
+    Inspect(inspect::Args),
+    /// Authenticate requests in front of an application in any language
+    Gateway(Box<gateway::Args>),
+    /// Make a request, and write only what has been verified
+    Fetch(Box<fetch::Args>),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    let filter =
+        EnvFilter::try_from_default_env().unwrap_or_else(|_| "warn,httpsec=info,tower_httpsec=info".into());
+    let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
+    log.with_ansi(std::io::stderr().is_terminal()).init();
+
+    let result = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+        let result = runtime.block_on(run(command));
+        // A read of standard input cannot be cancelled, and would hold up the exit.
+        runtime.shutdown_background();
+        result
+    });
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    // Whoever closed the pipe has what it wanted.
+    if error
+        .downcast_ref::<std::io::Error>()
+        .is_none_or(|error| error.kind() != std::io::ErrorKind::BrokenPipe)
+    {
+        terminal::report(&error);
+    }
+    // As curl's --fail.
+    ExitCode::from(if error.is::<fetch::ErrorStatus>() { 22 } else { 1 })
+}
+
+async fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Keygen(args) => keygen::run(args),
+        Command::Inspect(args) => inspect::run(args),
+        Command::Gateway(args) => gateway::run(*args).await,
+        Command::Fetch(args) => fetch::run(*args).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "httpsec", &mut script);
+            Ok(std::io::Write::write_all(&mut std::io::stdout(), &script)?)
+        }
+    }
+}
