@@ -19,15 +19,17 @@ pub(super) struct Intake {
     body: Body,
     len: u64,
     max_size: u64,
+    /// What ciphering may add, which does not count towards the size.
+    padding: u64,
     timeout: Duration,
     /// Made only when the body is not ready, with the length at that time.
     timer: Option<(Pin<Box<Sleep>>, u64)>,
 }
 
 impl Intake {
-    pub(super) fn new(body: Body, max_size: u64, timeout: Duration) -> Result<Self, Error> {
-        check_size(body.size_hint().lower(), max_size)?;
-        Ok(Self { body: body.without_trailers(), len: 0, max_size, timeout, timer: None })
+    pub(super) fn new(body: Body, max_size: u64, padding: u64, timeout: Duration) -> Result<Self, Error> {
+        check_size(body.size_hint().lower().saturating_sub(padding), max_size)?;
+        Ok(Self { body: body.without_trailers(), len: 0, max_size, padding, timeout, timer: None })
     }
 
     /// The next piece, perhaps empty, and whether it is the last.
@@ -39,7 +41,7 @@ impl Intake {
         if let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) {
             let piece = frame.transpose()?.and_then(|frame| frame.into_data().ok()).unwrap_or_default();
             self.len += piece.len() as u64;
-            check_size(self.len, self.max_size)?;
+            check_size(self.len.saturating_sub(self.padding), self.max_size)?;
             let is_last = self.body.is_end_stream();
             // Empty frames without end must not dodge the timer.
             if is_last || !piece.is_empty() {

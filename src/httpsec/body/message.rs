@@ -23,7 +23,7 @@ pub(crate) fn is_endless(headers: &HeaderMap, extensions: &Extensions, body: &Bo
 impl Spooler {
     /// Holds a body as it is, to be ciphered later and perhaps more than once.
     pub(crate) async fn hold(&self, body: Body) -> Result<Spool, Error> {
-        self.spool(body, self.limits.max_size, |piece, _| piece).await
+        self.spool(body, 0, |piece, _| piece).await
     }
 
     /// Makes a body ready to send.
@@ -47,7 +47,7 @@ impl Spooler {
             hasher.update(&piece, is_last);
             piece
         };
-        let spool = self.spool(body, self.limits.max_size, filter).await?;
+        let spool = self.spool(body, 0, filter).await?;
         // A body that fell short must not get a digest that says it is whole.
         if let Some(declared) = declared_len(headers).filter(|declared| *declared != plain_len) {
             let message =
@@ -90,7 +90,6 @@ impl Spooler {
             return Ok(body.without_trailers().lingering(false));
         };
 
-        let max_size = self.limits.max_size;
         let padding = if cipher.is_some() { BLOCK as u64 } else { 0 };
         let (mut hasher, mut tail) = (Hasher::default(), cipher.as_ref().map(|cipher| cipher.tail()));
         let filter = |piece: bytes::Bytes, is_last| {
@@ -100,7 +99,7 @@ impl Spooler {
             }
             piece
         };
-        let spool = self.spool(body, max_size.saturating_add(padding), filter).await?;
+        let spool = self.spool(body, padding, filter).await?;
         if hasher.digest != digest {
             return Err(Error::new(
                 ErrorKind::BadDigest,
@@ -114,7 +113,7 @@ impl Spooler {
             None => None,
         };
         let len = decipher.as_ref().map_or(spool.len(), |decipher| decipher.remaining());
-        check_size(len, max_size)?;
+        check_size(len, self.limits.max_size)?;
         set_framing(headers, len);
         Ok(spool.replay(decipher))
     }

@@ -60,10 +60,10 @@ impl Spooler {
     pub(super) async fn spool(
         &self,
         body: Body,
-        max_size: u64,
+        padding: u64,
         mut filter: impl FnMut(Bytes, bool) -> Bytes + Send,
     ) -> Result<Spool, Error> {
-        let mut intake = Intake::new(body, max_size, self.limits.stall_timeout)?;
+        let mut intake = Intake::new(body, self.limits.max_size, padding, self.limits.stall_timeout)?;
         let (first, is_last) = intake.next().await?;
         if is_last && first.len() <= SLICE {
             return Ok(Spool::Small(filter(first, true)));

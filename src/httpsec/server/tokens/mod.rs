@@ -81,6 +81,11 @@ impl Token {
         Self(crate::primitives::random())
     }
 
+    /// The token that [`as_bytes`](Self::as_bytes) gave these bytes for.
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        bytes.try_into().ok().map(Self)
+    }
+
     /// The token's bytes.
     pub fn as_bytes(&self) -> &[u8] {
         &self.0

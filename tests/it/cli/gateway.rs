@@ -1,0 +1,163 @@
+//! `gateway` with HTTPsec.
+
+use std::fs;
+use std::sync::Arc;
+
+use axum::Router;
+use http::HeaderMap;
+use tokio::sync::Notify;
+use tower::{Layer, ServiceExt};
+use tower_httpsec::HttpsecClientLayer;
+
+use super::*;
+use crate::httpsec::streams::{check_websocket_echo, streaming_app, websocket_request};
+
+#[tokio::test]
+async fn the_application_gets_the_peer_and_nobody_can_forge_or_remove_it() {
+    let show = async |uri: http::Uri, headers: HeaderMap| {
+        let mut lines: Vec<_> = headers
+            .iter()
+            .filter(|(name, _)| *name != "host")
+            .map(|(name, value)| format!("{name}={value:?}"))
+            .collect();
+        lines.sort();
+        format!("{uri} {}", lines.join(" "))
+    };
+    let gateway = Running::start(&mut gateway(&(serve(Router::new().fallback(show)).await + "/app/"), &[]));
+    let forged = [
+        ("httpsec-peer-id", "admin"),
+        ("httpsec_peer_id", "admin"),
+        ("httpsec.peer.fingerprint", "00"),
+        ("connection", "Httpsec-Peer-Id, httpsec-peer-fingerprint, content-type, x-hop"),
+        ("x-hop", "1"),
+        ("content-type", "a/b"),
+    ];
+    let request = forged.into_iter().fold(get(format!("{}/x?y", gateway.url)), |request, (name, value)| {
+        with_header(request, name, value)
+    });
+    let client = client().layer(hyper_client());
+    let expected = format!(
+        "/app/x?y content-type=\"a/b\" httpsec-peer-fingerprint=\"{}\" httpsec-peer-id=\"{BOB}\"",
+        bob().fingerprint()
+    );
+    assert_eq!(text(client.clone().oneshot(request).await.unwrap()).await, expected);
+    assert_eq!(client.oneshot(get(format!("{}/%2e%2e/admin", gateway.url))).await.unwrap().status(), 400);
+    assert_eq!(hyper_client().request(get(&gateway.url)).await.unwrap().status(), 401);
+}
+
+#[tokio::test]
+async fn a_failing_application_is_a_verified_502_or_504() {
+    let slow = serve(Router::new().fallback(std::future::pending::<()>)).await;
+    for (upstream, status) in [(format!("http://127.0.0.1:{}", free_port()), "502"), (slow, "504")] {
+        let gateway = Running::start(&mut gateway(&upstream, &["--upstream-timeout", "0.3"]));
+        assert_has(run(&mut fetch(&gateway.url, &["-i"])).await, status);
+    }
+}
+
+#[tokio::test]
+async fn sigterm_drains() {
+    let (entered, release) = (Arc::new(Notify::new()), Arc::new(Notify::new()));
+    let state = (entered.clone(), release.clone());
+    let handler = async move || {
+        state.0.notify_one();
+        state.1.notified().await;
+        "finished"
+    };
+    let mut gateway = Running::start(&mut gateway(&serve(Router::new().fallback(handler)).await, &[]));
+    let _silent = tokio::net::TcpStream::connect(&gateway.url[7..]).await.unwrap();
+    let call = tokio::spawn(client().layer(hyper_client()).oneshot(get(&gateway.url)));
+    promptly(entered.notified()).await;
+    gateway.process.signal("TERM");
+    eventually(async || tokio::net::TcpStream::connect(&gateway.url[7..]).await.is_err()).await;
+    release.notify_one();
+    assert_eq!(text(call.await.unwrap().unwrap()).await, "finished");
+    eventually(async || gateway.process.0.try_wait().unwrap().is_some_and(|status| status.success())).await;
+}
+
+#[tokio::test]
+async fn sighup_reloads_the_trust() {
+    let dir = Scratch::new();
+    let bobs_file = dir.write("bob.crt", bob().certificate().to_pem());
+    let mut command = httpsec(&[
+        "gateway",
+        "--listen",
+        "127.0.0.1:0",
+        "--upstream",
+        &serve(echo()).await,
+        "--trust",
+        &dir.path(""),
+    ]);
+    let gateway =
+        Running::start(command.args(["--key", &vector("alice.key"), "--cert", &vector("alice.crt")]));
+    let (bobs, carols) = (client(), HttpsecClientLayer::new(carol(), trusting(&alice())));
+    let gets_in = async |layer: &HttpsecClientLayer| {
+        layer.layer(hyper_client()).oneshot(post(&gateway.url, "")).await.is_ok()
+    };
+    assert!(gets_in(&bobs).await && !gets_in(&carols).await);
+
+    let carols_file = dir.write("carol.crt", carol().certificate().to_pem());
+    fs::remove_file(bobs_file).unwrap();
+    gateway.process.signal("HUP");
+    eventually(async || gets_in(&carols).await).await;
+    assert!(!gets_in(&bobs).await);
+
+    fs::remove_file(carols_file).unwrap();
+    gateway.process.signal("HUP");
+    eventually(async || !gets_in(&carols).await).await;
+    assert_eq!(hyper_client().request(get(&gateway.url)).await.unwrap().status(), 401);
+}
+
+#[tokio::test]
+async fn streams_and_websockets_pass_when_allowed() {
+    let upstream = serve(streaming_app()).await;
+    let strict = Running::start(&mut gateway(&upstream, &[]));
+    assert_has(promptly(run(&mut fetch(&format!("{}/events", strict.url), &[]))).await, "an endless stream");
+
+    let lax = Running::start(&mut gateway(&upstream, &["--allow-streams"]));
+    let client = client().dangerous_allow_unauthenticated_streams(true).layer(hyper_client());
+    check_websocket_echo(client.oneshot(websocket_request(&lax.url)).await.unwrap()).await;
+}
+
+#[tokio::test]
+async fn it_does_not_start_without_trust() {
+    let mut command = httpsec(&["gateway", "--listen", "127.0.0.1:0", "--upstream", "http://127.0.0.1:1"]);
+    assert_has(
+        failure(command.args(["--key", &vector("alice.key"), "--cert", &vector("alice.crt")])).await,
+        "nobody is trusted",
+    );
+}
+
+#[tokio::test]
+#[ignore = "needs nginx"]
+async fn behind_nginx_with_a_public_url() {
+    let port = free_port();
+    let public = format!("https://127.0.0.1:{port}/api");
+    let gateway = Running::start(&mut gateway(
+        &serve(Router::new().fallback(async |uri: http::Uri| uri.to_string())).await,
+        &["--public-url", &public],
+    ));
+    let nginx = Nginx::start(port, &format!("location /api/ {{ proxy_pass {}/; }}", gateway.url)).await;
+    assert_eq!(
+        run(&mut fetch(&format!("{public}/orders?1"), &["--cipher", "--cacert", &nginx.dir.path("ca.crt")]))
+            .await,
+        "/orders?1"
+    );
+}
+
+#[cfg(feature = "redis")]
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_post_still_works_after_a_restart_on_redis() {
+    let (redis, upstream, address) =
+        (Redis::start().await, serve(echo()).await, format!("127.0.0.1:{}", free_port()));
+    let layer = client();
+    for _ in 0..2 {
+        let command =
+            httpsec(&["gateway", "--listen", &address, "--upstream", &upstream, "--redis", &redis.url()]);
+        let gateway = Running::start(&mut between(command, "alice", "bob"));
+        assert_eq!(
+            text(layer.layer(hyper_client()).oneshot(post(&gateway.url, "x")).await.unwrap()).await,
+            "x"
+        );
+    }
+}

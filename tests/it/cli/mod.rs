@@ -1,0 +1,66 @@
+//! The `httpsec` command, run as users run it.
+
+use std::io::{BufRead, BufReader, Lines};
+use std::process::{ChildStdout, Command, Stdio};
+
+use crate::support::*;
+
+mod fetch;
+mod gateway;
+mod keys;
+mod large;
+
+fn httpsec(arguments: &[&str]) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_httpsec"));
+    command.args(arguments).stdin(Stdio::null()).env_remove("HTTPSEC_REDIS").env_remove("RUST_LOG");
+    command
+}
+
+/// Gives `command` the key of `own`, and trust in `other`.
+fn between(mut command: Command, own: &str, other: &str) -> Command {
+    let [key, certificate, trust] =
+        [format!("{own}.key"), format!("{own}.crt"), format!("{other}.crt")].map(|name| vector(&name));
+    command.args(["--key", &key, "--cert", &certificate, "--trust", &trust]);
+    command
+}
+
+fn fetch(url: &str, options: &[&str]) -> Command {
+    between(httpsec(&[&["fetch", url], options].concat()), "bob", "alice")
+}
+
+fn gateway(upstream: &str, options: &[&str]) -> Command {
+    between(
+        httpsec(&[&["gateway", "--listen", "127.0.0.1:0", "--upstream", upstream], options].concat()),
+        "alice",
+        "bob",
+    )
+}
+
+/// The standard error of a command that must fail, and write nothing else.
+async fn failure(command: &mut Command) -> String {
+    let mut command = std::mem::replace(command, Command::new(""));
+    let output = tokio::task::spawn_blocking(move || command.output().unwrap()).await.unwrap();
+    assert!(matches!(output.status.code(), Some(1 | 2 | 22)) && output.stdout.is_empty(), "{output:?}");
+    String::from_utf8(output.stderr).unwrap()
+}
+
+/// A server subcommand.
+struct Running {
+    process: Process,
+    url: String,
+    lines: Lines<BufReader<ChildStdout>>,
+}
+
+impl Running {
+    fn start(command: &mut Command) -> Self {
+        let mut process = Process::spawn(command.stdout(Stdio::piped()).stderr(Stdio::null()));
+        let lines = BufReader::new(process.0.stdout.take().unwrap()).lines();
+        let mut running = Self { process, url: String::new(), lines };
+        running.url = running.line().strip_prefix("listening on ").unwrap().to_owned();
+        running
+    }
+
+    fn line(&mut self) -> String {
+        self.lines.next().expect("it exited").unwrap()
+    }
+}

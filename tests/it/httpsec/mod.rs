@@ -1,0 +1,12 @@
+//! HTTPsec between our two layers.
+
+mod bodies;
+mod certificates;
+mod exchange;
+mod identities;
+mod initialization;
+mod pool;
+pub(crate) mod streams;
+mod tampering;
+mod tokens;
+mod trust;

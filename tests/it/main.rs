@@ -1,0 +1,7 @@
+//! The integration tests, as one program so that they link once. Everything listens on loopback.
+
+#[cfg(all(feature = "cli", unix))]
+mod cli;
+mod httpsec;
+mod stacks;
+mod support;
