@@ -4,16 +4,16 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use http::header::{ACCEPT_ENCODING, CACHE_CONTROL, LOCATION};
 use http::{Request, Response, StatusCode, Uri};
-use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use iri_string::format::ToDedicatedString;
 use iri_string::types::{UriAbsoluteStr, UriReferenceStr};
 use tower::{Service, ServiceExt};
 
 use crate::BoxError;
+use crate::any_body::{AnyBody, erase};
 use crate::error::{Escaped, opaque_error};
 use crate::task::BoxFuture;
 
@@ -27,7 +27,7 @@ pub trait HttpClient<B>: Clone + Send + Sync + 'static + sealed::Sealed<B> {}
 
 impl<B, S: Clone + Send + Sync + 'static + sealed::Sealed<B>> HttpClient<B> for S {}
 
-type Reply = BoxFuture<'static, Result<Response<UnsyncBoxBody<Bytes, BoxError>>, BoxError>>;
+type Reply = BoxFuture<'static, Result<Response<AnyBody>, BoxError>>;
 
 mod sealed {
     use super::*;
@@ -44,11 +44,6 @@ mod sealed {
     {
         fn send(self, request: Request<()>) -> Reply {
             let response = self.oneshot(request.map(|()| B::default()));
-            let erase = |body: R| {
-                let body =
-                    body.map_frame(|frame| frame.map_data(|mut data| data.copy_to_bytes(data.remaining())));
-                body.map_err(Into::into).boxed_unsync()
-            };
             Box::pin(async move { Ok(response.await.map_err(Into::into)?.map(erase)) })
         }
     }

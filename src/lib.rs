@@ -6,19 +6,32 @@
     allow(dead_code, unused_imports, unused_macros)
 )]
 
+mod any_body;
+#[cfg(feature = "crypto-url")]
+pub mod crypto_url;
 mod error;
 mod fetch;
 mod headers;
 #[cfg(feature = "httpsec")]
 pub mod httpsec;
+#[cfg(feature = "httpsy")]
+pub mod httpsy;
 pub mod pki;
 mod primitives;
 #[cfg(feature = "reqwest")]
 pub mod reqwest;
 mod task;
+#[cfg(any(feature = "httpsy", feature = "crypto-url"))]
+mod tls_stream;
 
+#[cfg(feature = "crypto-url")]
+#[doc(inline)]
+pub use crypto_url::CryptoUrlVerifyLayer;
 pub use error::{BoxError, ParseError};
 pub use fetch::HttpClient;
 #[cfg(feature = "httpsec")]
 #[doc(inline)]
 pub use httpsec::{HttpsecClientLayer, HttpsecServerLayer, Identity, Peer, Trust};
+#[cfg(feature = "httpsy")]
+#[doc(inline)]
+pub use httpsy::TlsUpgradeLayer;

@@ -22,10 +22,12 @@
 
 use std::task::{Context, Poll};
 
-use http::{Request, Response};
+use http::{Extensions, Request, Response};
 use reqwest::{Body, Client, ClientBuilder, ResponseBuilderExt};
+use reqwest_middleware::Next;
 use tower::Service;
 
+use crate::BoxError;
 use crate::task::opaque_future;
 
 /// Builds a client that sends each request once and returns the response as it came.
@@ -69,11 +71,38 @@ opaque_future! {
     ReqwestFuture, reqwest::Result<Response<Body>>
 }
 
+/// The middleware after one of ours, and the client.
+pub(crate) struct Rest<'a, 'b> {
+    pub(crate) next: Next<'a>,
+    pub(crate) extensions: &'b mut Extensions,
+}
+
+impl Rest<'_, '_> {
+    pub(crate) async fn run(
+        &mut self,
+        request: Request<impl Into<Body>>,
+    ) -> Result<Response<Body>, BoxError> {
+        let request = reqwest::Request::try_from(request)?;
+        let url = request.url().clone();
+        let response = self.next.clone().run(request, self.extensions).await?;
+        if *response.url() != url {
+            return Err(
+                "reqwest followed a redirect beneath the layer; build it with `passive_client`".into()
+            );
+        }
+        Ok(into_http(response))
+    }
+}
+
 /// reqwest's own conversion drops the URL.
-pub(crate) fn into_http(response: reqwest::Response) -> Response<Body> {
-    let (url, ()) =
-        Response::builder().url(response.url().clone()).body(()).expect("it has only a URL").into_parts();
+fn into_http(response: reqwest::Response) -> Response<Body> {
+    let url = response.url().clone();
     let mut response = Response::from(response);
-    response.extensions_mut().extend(url.extensions);
+    set_url(&mut response, url);
     response
+}
+
+pub(crate) fn set_url<B>(response: &mut Response<B>, url: reqwest::Url) {
+    let (carrier, ()) = Response::builder().url(url).body(()).expect("it has only a URL").into_parts();
+    response.extensions_mut().extend(carrier.extensions);
 }

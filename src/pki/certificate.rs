@@ -76,6 +76,26 @@ impl Certificate {
         X509Certificate::from_der(self.as_der()).expect("it parsed when it was read").1
     }
 
+    /// Whether it can stand at the top of a path. Version 1 has no way to say CA:TRUE.
+    pub(crate) fn may_issue(&self) -> bool {
+        let parsed = self.parsed();
+        parsed.is_ca() || parsed.version() == x509_parser::x509::X509Version::V1
+    }
+
+    /// The http and https URLs of its CRL distribution points.
+    pub(crate) fn crl_urls(&self) -> Vec<http::Uri> {
+        let parsed = self.parsed();
+        let points = parsed.extensions().iter().flat_map(|extension| match extension.parsed_extension() {
+            ParsedExtension::CRLDistributionPoints(points) => &points.points[..],
+            _ => &[],
+        });
+        let names = points.flat_map(|point| match &point.distribution_point {
+            Some(x509_parser::extensions::DistributionPointName::FullName(names)) => &names[..],
+            _ => &[],
+        });
+        names.filter_map(web_url).collect()
+    }
+
     pub(crate) fn borrowed_der(&self) -> CertificateDer<'_> {
         self.as_der().into()
     }
@@ -85,6 +105,11 @@ impl fmt::Debug for Certificate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Certificate").field("names", &self.names()).field("key", &self.0.key).finish()
     }
+}
+
+pub(crate) fn web_url(name: &GeneralName<'_>) -> Option<http::Uri> {
+    let GeneralName::URI(url) = name else { return None };
+    url.parse().ok().filter(crate::fetch::is_web)
 }
 
 fn names(certificate: &X509Certificate<'_>) -> Vec<Name> {

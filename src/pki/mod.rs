@@ -20,6 +20,8 @@ mod encrypted;
 mod error;
 mod folder;
 mod generate;
+#[cfg(any(feature = "httpsy", feature = "crypto-url"))]
+pub(crate) mod handshake;
 mod item;
 mod items;
 mod private_key;
@@ -41,7 +43,7 @@ pub use reader::{Bundle, Reader};
 pub use roots::Roots;
 #[allow(unused_imports, reason = "each protocol uses some of these")]
 pub(crate) use {
-    certificate::Name,
+    certificate::{Name, web_url},
     der::elements,
     folder::files_in,
     public_key::parse_hex,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rustls::pki_types::{TrustAnchor, UnixTime};
 use webpki::{
     CertRevocationList, EndEntityCert, ExpirationPolicy, KeyUsage, OwnedCertRevocationList,
-    RevocationOptionsBuilder, UnknownStatusPolicy,
+    RevocationCheckDepth, RevocationOptionsBuilder, UnknownStatusPolicy,
 };
 
 use super::{Certificate, Crl, Error, ErrorKind, Reader};
@@ -20,6 +20,7 @@ pub struct Roots {
     /// Newest first, since webpki reads only the first that covers a certificate.
     crls: Vec<(Crl, Arc<CertRevocationList<'static>>)>,
     require_crls: bool,
+    crl_depth: RevocationCheckDepth,
 }
 
 impl Roots {
@@ -35,7 +36,13 @@ impl Roots {
         if anchors.is_empty() {
             return Err(Error::new(ErrorKind::Missing, "found no certificate; give the certificate of a CA"));
         }
-        Ok(Self { anchors, intermediates: Vec::new(), crls: Vec::new(), require_crls: false })
+        Ok(Self {
+            anchors,
+            intermediates: Vec::new(),
+            crls: Vec::new(),
+            require_crls: false,
+            crl_depth: RevocationCheckDepth::Chain,
+        })
     }
 
     /// Reads a file or a folder of certificates and CRLs.
@@ -82,6 +89,11 @@ impl Roots {
         self
     }
 
+    /// Adds a CRL that must cover the leaf, and asks for none above it.
+    pub(crate) fn leaf_crl(self, crl: Crl) -> Result<Self, Error> {
+        Self { require_crls: true, crl_depth: RevocationCheckDepth::EndEntity, ..self }.crls([crl])
+    }
+
     /// Validates a path from `leaf` to a root, through `presented` and the known intermediates. Names are not checked.
     pub(crate) fn validate(
         &self,
@@ -95,7 +107,11 @@ impl Roots {
         let crls: Vec<_> = self.crls.iter().map(|(_, crl)| &**crl).collect();
         let unknown = if self.require_crls { UnknownStatusPolicy::Deny } else { UnknownStatusPolicy::Allow };
         let revocation = RevocationOptionsBuilder::new(&crls).ok().map(|options| {
-            options.with_status_policy(unknown).with_expiration_policy(ExpirationPolicy::Enforce).build()
+            options
+                .with_depth(self.crl_depth)
+                .with_status_policy(unknown)
+                .with_expiration_policy(ExpirationPolicy::Enforce)
+                .build()
         });
         let der = leaf.borrowed_der();
         let end_entity = EndEntityCert::try_from(&der).map_err(path_error)?;

@@ -14,6 +14,8 @@ use backend::rand::{SecureRandom, SystemRandom};
 use ring as backend;
 use rustls::crypto::CryptoProvider;
 
+#[cfg(feature = "crypto-url")]
+pub(crate) mod any_hash;
 #[cfg_attr(feature = "aws-lc-rs", path = "aws_lc_gaps.rs")]
 #[cfg_attr(not(feature = "aws-lc-rs"), path = "ring_gaps.rs")]
 mod gaps;

@@ -7,12 +7,13 @@ use std::sync::{Mutex, PoisonError};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 use http_body_util::{BodyExt, LengthLimitError};
 
 use super::{Error, ErrorKind};
 use crate::BoxError;
+use crate::any_body::{AnyBody, erase};
 use crate::error::sources;
 
 mod intake;
@@ -47,14 +48,12 @@ impl Default for Inner {
 
 struct Stream {
     /// Never locked. It makes the type `Sync`, which reqwest asks of a body.
-    source: Mutex<Source>,
+    source: Mutex<AnyBody>,
     size_hint: SizeHint,
     is_end: bool,
     keeps_trailers: bool,
     lingers: bool,
 }
-
-type Source = Pin<Box<dyn http_body::Body<Data = Bytes, Error = Error> + Send>>;
 
 impl Drop for Stream {
     fn drop(&mut self) {
@@ -63,7 +62,7 @@ impl Drop for Stream {
         }
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
         let source = self.source.get_mut().unwrap_or_else(PoisonError::into_inner);
-        let mut source = std::mem::replace(source, Box::pin(Body::empty()));
+        let mut source = std::mem::take(source);
         let drain = async move {
             while let Some(Ok(_)) = source.frame().await {
                 tokio::task::coop::consume_budget().await;
@@ -91,7 +90,7 @@ impl Body {
         }
         let Some(body) = slot.filter(|body| !body.is_end_stream()) else { return Self::empty() };
         let size_hint = body.size_hint();
-        let source = Mutex::new(Box::pin(Adapter { body }) as _);
+        let source = Mutex::new(erase(body));
         Self(Inner::Stream(Box::new(Stream {
             source,
             size_hint,
@@ -141,7 +140,7 @@ impl http_body::Body for Body {
             Inner::Stream(stream) => &mut **stream,
         };
         let source = stream.source.get_mut().unwrap_or_else(PoisonError::into_inner);
-        let frame = ready!(source.as_mut().poll_frame(cx));
+        let frame = ready!(Pin::new(&mut *source).poll_frame(cx).map_err(read_error));
         let frame =
             frame.filter(|frame| stream.keeps_trailers || !frame.as_ref().is_ok_and(Frame::is_trailers));
         stream.size_hint = source.size_hint();
@@ -178,33 +177,6 @@ body_from!(Bytes, Vec<u8>, String, &'static [u8], &'static str);
 impl fmt::Debug for Body {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Body").field("len", &http_body::Body::size_hint(self).exact()).finish_non_exhaustive()
-    }
-}
-
-pin_project_lite::pin_project! {
-    /// Gives any body our data and error types.
-    struct Adapter<B> {
-        #[pin]
-        body: B,
-    }
-}
-
-impl<B: http_body::Body<Error: Into<BoxError>>> http_body::Body for Adapter<B> {
-    type Data = Bytes;
-    type Error = Error;
-
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
-        let frame = self.project().body.poll_frame(cx);
-        let frame = frame.map_ok(|frame| frame.map_data(|mut data| data.copy_to_bytes(data.remaining())));
-        frame.map_err(|error| read_error(error.into()))
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
     }
 }
 

@@ -5,8 +5,8 @@ use reqwest_middleware::{ClientWithMiddleware, Middleware, Next};
 
 use super::requester::{Transport, transport_error};
 use super::{HttpsecClientLayer, Idempotent};
-use crate::httpsec::{Body, EndlessBody, Error, ErrorKind, Identity};
-use crate::reqwest::{into_http, passive_client};
+use crate::httpsec::{Body, EndlessBody, Error, Identity};
+use crate::reqwest::{Rest, passive_client};
 
 impl HttpsecClientLayer {
     /// A reqwest client with this layer as its middleware, and with nothing beneath that would change messages.
@@ -46,23 +46,9 @@ impl Middleware for HttpsecClientLayer {
     }
 }
 
-/// The middleware after ours, and the client.
-struct Rest<'a, 'b> {
-    next: Next<'a>,
-    extensions: &'b mut Extensions,
-}
-
 impl Transport for Rest<'_, '_> {
     async fn send(&mut self, request: Request<Body>) -> Result<Response<Body>, Error> {
-        let request = reqwest::Request::try_from(request).map_err(transport_error)?;
-        let url = request.url().clone();
-        let response = self.next.clone().run(request, self.extensions).await.map_err(transport_error)?;
-        if *response.url() != url {
-            let message =
-                "reqwest followed a redirect beneath the HTTPsec layer; build it with `passive_client`";
-            return Err(Error::new(ErrorKind::Transport, message));
-        }
-        Ok(into_http(response).map(Body::new))
+        Ok(self.run(request).await.map_err(transport_error)?.map(Body::new))
     }
 }
 

@@ -114,13 +114,12 @@ impl Responder {
             head.extensions.get::<axum::extract::OriginalUri>().map_or(&head.uri, |original| &original.0);
         #[cfg(not(feature = "axum"))]
         let uri = &head.uri;
-        Target { uri, headers: &head.headers, proven: proven_authority(head) }
-            .check(signed, &self.public_urls)
+        #[cfg(feature = "httpsy")]
+        let proven = head.extensions.get().map(crate::httpsy::Secured::authority);
+        #[cfg(not(feature = "httpsy"))]
+        let proven = None;
+        Target { uri, headers: &head.headers, proven }.check(signed, &self.public_urls)
     }
-}
-
-fn proven_authority(_head: &Parts) -> Option<&str> {
-    None
 }
 
 /// Takes our `Authorization` line out, since it is of no use to the application. Another scheme's stays.

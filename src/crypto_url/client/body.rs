@@ -1,0 +1,83 @@
+use std::any::Any;
+use std::fmt;
+use std::pin::Pin;
+use std::sync::{Mutex, PoisonError};
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use http_body::{Frame, SizeHint};
+use http_body_util::BodyExt;
+
+use crate::BoxError;
+use crate::any_body::{AnyBody, erase};
+use crate::crypto_url::Error;
+use crate::crypto_url::content::Gate;
+use crate::task::lock;
+
+/// The response body of [`CryptoUrlVerify`](super::CryptoUrlVerify).
+///
+/// Under a content hash, its last bytes come only once the hash has passed, and it has no trailers.
+#[derive(Default)]
+pub struct Body {
+    /// The lock makes the type `Sync`, which reqwest asks of a body.
+    source: Mutex<AnyBody>,
+    gate: Option<Box<Gate>>,
+}
+
+impl Body {
+    /// The whole body in memory, however large it is.
+    pub async fn bytes(self) -> Result<Bytes, Error> {
+        Ok(self.collect().await?.to_bytes())
+    }
+
+    pub(in crate::crypto_url) fn new<B: http_body::Body<Error: Into<BoxError>> + Send + 'static>(
+        body: B,
+    ) -> Self {
+        let mut slot = Some(body);
+        match (&mut slot as &mut dyn Any).downcast_mut::<Option<Self>>() {
+            Some(ours) => ours.take().unwrap_or_default(),
+            None => Self { source: Mutex::new(slot.map(erase).unwrap_or_default()), gate: None },
+        }
+    }
+
+    pub(super) fn behind(self, gate: Gate) -> Self {
+        // Two layers may be stacked, and neither's check may be lost.
+        let source = if self.gate.is_some() { Mutex::new(erase(self)) } else { self.source };
+        Self { source, gate: Some(Box::new(gate)) }
+    }
+}
+
+impl http_body::Body for Body {
+    type Data = Bytes;
+    type Error = Error;
+
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+        let Self { source, gate } = self.get_mut();
+        let mut source = Pin::new(source.get_mut().unwrap_or_else(PoisonError::into_inner));
+        match gate {
+            Some(gate) => gate
+                .poll_next(|| {
+                    source.as_mut().poll_frame(cx).map_ok(|frame| frame.into_data().unwrap_or_default())
+                })
+                .map_ok(Frame::data),
+            None => source.poll_frame(cx).map_err(Error::transport),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.gate.as_ref().map_or_else(|| lock(&self.source).is_end_stream(), |gate| gate.is_done())
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.gate {
+            Some(gate) => gate.remaining().map(SizeHint::with_exact).unwrap_or_default(),
+            None => lock(&self.source).size_hint(),
+        }
+    }
+}
+
+impl fmt::Debug for Body {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Body").field("is_hashed", &self.gate.is_some()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,65 @@
+//! Turns a request into the one that a redirect asks for.
+
+use http::header::{self, LOCATION};
+use http::request::Parts;
+use http::{Method, Response, StatusCode, Uri};
+
+use crate::crypto_url::{CryptoUrl, Error, ErrorKind};
+use crate::error::Escaped;
+use crate::fetch::{is_redirect, is_web, resolve};
+
+pub(super) struct Hop {
+    pub(super) crypto_url: Option<CryptoUrl>,
+}
+
+/// `None` if the response is no redirect.
+pub(super) fn follow<B>(
+    head: &mut Parts,
+    has_body: bool,
+    response: &Response<B>,
+) -> Result<Option<Hop>, Error> {
+    let status = response.status();
+    let Some(location) = response.headers().get(LOCATION).filter(|_| is_redirect(status)) else {
+        return Ok(None);
+    };
+    let (location, base) = (String::from_utf8_lossy(location.as_bytes()), head.uri.to_string());
+    let refuse = |why| {
+        Error::new(ErrorKind::Redirect, format_args!("the redirect to \"{}\" {why}", Escaped(&location)))
+    };
+
+    let crypto_url = CryptoUrl::has_prefix(&location).then(|| location.parse::<CryptoUrl>()?.resolve(&base));
+    let crypto_url =
+        crypto_url.transpose().map_err(|cause| refuse("is not a valid crypto URL").caused_by(cause))?;
+    let next = crypto_url.as_ref().map(|url| url.target().to_owned()).or_else(|| resolve(&base, &location));
+    let is_same_origin =
+        |next: &Uri| (next.scheme(), next.authority()) == (head.uri.scheme(), head.uri.authority());
+    let next = next.and_then(|next| next.parse().ok()).filter(|next| is_web(next) || is_same_origin(next));
+    let next: Uri = next.ok_or_else(|| refuse("is not to an http or https URL"))?;
+
+    if !is_same_origin(&next) {
+        for name in [header::AUTHORIZATION, header::COOKIE, header::PROXY_AUTHORIZATION, header::HOST] {
+            head.headers.remove(name);
+        }
+    }
+    // RFC 9110 section 15.4.
+    let becomes_get = match status {
+        StatusCode::SEE_OTHER => head.method != Method::HEAD,
+        StatusCode::MOVED_PERMANENTLY | StatusCode::FOUND => head.method == Method::POST,
+        _ => false,
+    };
+    if becomes_get {
+        head.method = Method::GET;
+        for name in [
+            header::CONTENT_TYPE,
+            header::CONTENT_LENGTH,
+            header::CONTENT_ENCODING,
+            header::TRANSFER_ENCODING,
+        ] {
+            head.headers.remove(name);
+        }
+    } else if has_body {
+        return Err(refuse("asks for the request's body again, which has been sent"));
+    }
+    head.uri = next;
+    Ok(Some(Hop { crypto_url }))
+}

@@ -1,0 +1,67 @@
+//! The layer as reqwest middleware.
+
+use http::{Extensions, Request, Response};
+use reqwest_middleware::{ClientWithMiddleware, Middleware, Next, RequestBuilder};
+
+use super::exchange::Transport;
+use super::{Body, CryptoUrlVerifyLayer};
+use crate::crypto_url::{CryptoUrl, Error};
+use crate::reqwest::{Rest, passive_client, set_url};
+
+impl CryptoUrlVerifyLayer {
+    /// A reqwest client with this layer as its middleware, and with nothing beneath that would change messages.
+    ///
+    /// ```no_run
+    /// # use tower_httpsec::{CryptoUrlVerifyLayer, crypto_url::{CryptoUrl, Profile}};
+    /// # async fn run(url: CryptoUrl) -> Result<(), tower_httpsec::BoxError> {
+    /// let client = CryptoUrlVerifyLayer::new().profile(Profile::download()).into_reqwest(reqwest::Client::builder())?;
+    /// let verified = url.reqwest(&client).send().await?.bytes().await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// To combine it with other middleware, start from [`passive_client`].
+    pub fn into_reqwest(self, builder: reqwest::ClientBuilder) -> reqwest::Result<ClientWithMiddleware> {
+        Ok(reqwest_middleware::ClientBuilder::new(passive_client(builder)?).with(self).build())
+    }
+}
+
+impl CryptoUrl {
+    /// As [`request`](Self::request), for a client from [`CryptoUrlVerifyLayer::into_reqwest`].
+    pub fn reqwest(&self, client: &ClientWithMiddleware) -> RequestBuilder {
+        client.get(self.target()).with_extension(self.clone())
+    }
+}
+
+/// Its errors are `Error::Middleware`, and downcast to [`Error`]. A body's error has it among its sources.
+#[async_trait::async_trait]
+impl Middleware for CryptoUrlVerifyLayer {
+    async fn handle(
+        &self,
+        request: reqwest::Request,
+        extensions: &mut Extensions,
+        next: Next<'_>,
+    ) -> reqwest_middleware::Result<reqwest::Response> {
+        let url = extensions.get::<CryptoUrl>().cloned();
+        if url.is_none() && !self.0.requires_crypto_data {
+            return next.run(request, extensions).await;
+        }
+        let mut request = Request::<reqwest::Body>::try_from(request)?;
+        url.map(|url| request.extensions_mut().insert(url));
+        let exchanged = self.0.exchange(request, &mut Rest { next, extensions }).await;
+        let (mut response, url) = exchanged.map_err(reqwest_middleware::Error::middleware)?;
+        set_url(&mut response, url.to_string().parse().map_err(reqwest_middleware::Error::middleware)?);
+        Ok(response.into())
+    }
+}
+
+impl Transport<reqwest::Body> for Rest<'_, '_> {
+    async fn send(&mut self, request: Request<reqwest::Body>) -> Result<Response<Body>, Error> {
+        Ok(self.run(request).await.map_err(Error::transport)?.map(Body::new))
+    }
+}
+
+impl From<Body> for reqwest::Body {
+    fn from(body: Body) -> Self {
+        Self::wrap(body)
+    }
+}

@@ -1,0 +1,56 @@
+//! HTTPSY: TLS to a server that is named by its key's hash, with no CA and no DNS name.
+//!
+//! In `httpsy://+KEYID@host/path`, the key-id says who the server is, and the host is only a hint of where it is.
+//!
+//! ```
+//! use axum::{Router, ServiceExt, routing::get};
+//! use tower::Layer;
+//! use tower_httpsec::TlsUpgradeLayer;
+//! use tower_httpsec::httpsy::{HttpsyClient, HttpsyUrl, Secured};
+//! use tower_httpsec::pki::{Credentials, KeyAlgorithm};
+//!
+//! # #[tokio::main] async fn main() -> Result<(), tower_httpsec::BoxError> {
+//! let credentials = Credentials::generate("printer", KeyAlgorithm::EcdsaP256)?;
+//! let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
+//! let url = HttpsyUrl::from_certificate(credentials.certificate(), [listener.local_addr()?.into()]);
+//!
+//! // Around the whole router, and not with `Router::layer`.
+//! let router = Router::new().route("/status", get(|tls: Secured| async move { tls.key_id().to_string() }));
+//! let app = TlsUpgradeLayer::new(credentials).layer(router);
+//! tokio::spawn(axum::serve(listener, ServiceExt::<axum::extract::Request>::into_make_service(app)).into_future());
+//!
+//! let request = http::Request::get(url.join("/status")?).body(String::new())?;
+//! assert_eq!(HttpsyClient::new().request(request).await?.status(), 200);
+//! # Ok(()) }
+//! ```
+//!
+//! Only the server is authenticated. To authenticate the client too, stack the HTTPsec layers inside.
+//!
+//! The upgrade is for one hop: an HTTP proxy does not pass it on, so reach the server directly or through a TCP proxy.
+
+mod client;
+mod error;
+mod key_id;
+mod locator;
+mod redirectory;
+mod server;
+mod url;
+
+pub use client::{ClientFuture, ConnectFuture, HttpsyClient, HttpsyConnector, HttpsyStream};
+pub use error::{Error, ErrorKind};
+pub use key_id::KeyId;
+pub use locator::Locator;
+pub use redirectory::Redirectory;
+pub use server::{Secured, TlsUpgrade, TlsUpgradeLayer, UpgradeBody, UpgradeFuture};
+pub use url::HttpsyUrl;
+
+/// Only an upgrade request has it.
+const KEY_IDENTIFIER: http::HeaderName = http::HeaderName::from_static("key-identifier");
+
+/// Real peers take the token for a mere label, and negotiate the version in TLS.
+const TLS_TOKENS: &str = "TLS/1.3, TLS/1.2, TLS/1.0";
+
+/// Whether an item of an `Upgrade` header is `TLS/1.x`.
+fn is_tls_token(item: &[u8]) -> bool {
+    matches!(item.split_at_checked(6), Some((name, [minor])) if name.eq_ignore_ascii_case(b"TLS/1.") && minor.is_ascii_digit())
+}

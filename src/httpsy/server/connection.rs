@@ -1,0 +1,85 @@
+//! Serves one connection until it closes, goes idle or is told to stop.
+
+use std::io;
+use std::pin::pin;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{Extensions, Request, Response};
+use hyper::body::Incoming;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::server::conn::auto::Builder;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::watch;
+
+use super::UpgradeFuture;
+use super::idle::{Activity, IdleTimer};
+use super::layer::Settings;
+use crate::BoxError;
+use crate::task::within;
+
+/// How long a closing connection with no request gets to say goodbye.
+const GRACE: Duration = Duration::from_secs(1);
+
+/// A hyper service that can be served on a task of its own.
+pub(super) trait Application:
+    Service<Request<Incoming>, Response = Response<Self::Body>, Error: Into<BoxError>, Future: Send + 'static>
+    + Send
+    + 'static
+{
+    type Body: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static;
+}
+
+impl<S, B> Application for S
+where
+    S: Service<Request<Incoming>, Response = Response<B>, Error: Into<BoxError>, Future: Send + 'static>
+        + Send
+        + 'static,
+    B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+{
+    type Body = B;
+}
+
+impl Settings {
+    /// Each request gets a copy of `extensions`.
+    pub(super) async fn serve<T>(
+        &self,
+        handshake: impl Future<Output = io::Result<T>>,
+        app: impl Application,
+        extensions: Extensions,
+        mut stopping: watch::Receiver<bool>,
+    ) where
+        T: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    {
+        let stream = match within(self.handshake_timeout, handshake).await {
+            Ok(stream) => stream,
+            Err(error) => return tracing::debug!(%error, "a TLS handshake failed"),
+        };
+        let activity = Activity::new();
+        let tracker = activity.clone();
+        let service = service_fn(move |mut request: Request<Incoming>| {
+            request.extensions_mut().extend(extensions.clone());
+            UpgradeFuture::tracked(app.call(request), tracker.begin_request())
+        });
+        let builder = Builder::new(TokioExecutor::new());
+        let mut connection =
+            pin!(builder.serve_connection_with_upgrades(TokioIo::new(activity.watch(stream)), service));
+        let mut timer = IdleTimer::new(&activity, self.idle_timeout);
+        let report = |result: Result<(), BoxError>| {
+            drop(result.inspect_err(|error| tracing::debug!(%error, "a connection failed")))
+        };
+        tokio::select! {
+            biased;
+            result = &mut connection => return report(result),
+            _ = stopping.wait_for(|is_stopping| *is_stopping) => {}
+            () = timer.until_idle() => {}
+        }
+        connection.as_mut().graceful_shutdown();
+        tokio::select! {
+            biased;
+            result = connection => report(result),
+            () = timer.until_finished(GRACE) => {}
+        }
+    }
+}
