@@ -3,8 +3,7 @@
 //! In `httpsy://+KEYID@host/path`, the key-id says who the server is, and the host is only a hint of where it is.
 //!
 //! ```
-//! use axum::{Router, ServiceExt, routing::get};
-//! use tower::Layer;
+//! use axum::{Router, routing::get};
 //! use tower_httpsec::TlsUpgradeLayer;
 //! use tower_httpsec::httpsy::{HttpsyClient, HttpsyUrl, Secured};
 //! use tower_httpsec::pki::{Credentials, KeyAlgorithm};
@@ -14,10 +13,8 @@
 //! let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
 //! let url = HttpsyUrl::from_certificate(credentials.certificate(), [listener.local_addr()?.into()]);
 //!
-//! // Around the whole router, and not with `Router::layer`.
 //! let router = Router::new().route("/status", get(|tls: Secured| async move { tls.key_id().to_string() }));
-//! let app = TlsUpgradeLayer::new(credentials).layer(router);
-//! tokio::spawn(axum::serve(listener, ServiceExt::<axum::extract::Request>::into_make_service(app)).into_future());
+//! tokio::spawn(axum::serve(listener, TlsUpgradeLayer::new(credentials).wrap(router)).into_future());
 //!
 //! let request = http::Request::get(url.join("/status")?).body(String::new())?;
 //! assert_eq!(HttpsyClient::new().request(request).await?.status(), 200);

@@ -2,6 +2,8 @@
 
 #[cfg(all(feature = "cli", unix))]
 mod cli;
+mod crypto_url;
 mod httpsec;
+mod httpsy;
 mod stacks;
 mod support;

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use tower_httpsec::httpsec::PeerId;
+use tower_httpsec::httpsy::KeyId;
 use tower_httpsec::pki::{Certificate, Item, PublicKey};
 
 use crate::keys::PasswordArgs;
@@ -42,7 +43,9 @@ fn show_certificate(certificate: &Certificate) -> io::Result<()> {
 
 fn show_key(key: &PublicKey) -> io::Result<()> {
     field("key type", key.kind())?;
-    field("fingerprint", key.fingerprint())
+    field("fingerprint", key.fingerprint())?;
+    field("key-id", KeyId::sha256(key))?;
+    field("key-id (SHA-1)", KeyId::sha1(key))
 }
 
 fn field(name: &str, value: impl Display) -> io::Result<()> {

@@ -4,12 +4,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use tower_httpsec::httpsec::BodyLimits;
+use http_body_util::BodyExt;
+use tower_httpsec::httpsec::{Body, BodyLimits};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Bodies")]
 pub(crate) struct BodyArgs {
-    /// The largest body, in bytes or with K, M or G [default: 1G under HTTPsec]
+    /// The largest body, in bytes or with K, M or G [default: 1G under HTTPsec, 4G for a held download]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub(crate) max_body_size: Option<u64>,
     /// Where large bodies wait to be verified [default: the system's temporary folder]
@@ -35,6 +36,32 @@ impl BodyArgs {
             limits = limits.spool_dir(dir);
         }
         Ok(limits)
+    }
+
+    /// Passes on the pieces of a body that no layer has held to these limits.
+    pub(crate) async fn read(&self, body: Body, take: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        // A stream may be quiet for as long as it likes.
+        let patience = if self.allow_streams { Duration::MAX } else { self.stall_timeout };
+        read_body(body, patience, self.max_body_size.filter(|_| !self.allow_streams), take).await
+    }
+}
+
+pub(crate) async fn read_body(
+    mut body: Body,
+    patience: Duration,
+    max_size: Option<u64>,
+    mut take: impl FnMut(&[u8]) -> Result<()>,
+) -> Result<()> {
+    let (mut len, max_size) = (0, max_size.unwrap_or(u64::MAX));
+    loop {
+        let frame = tokio::time::timeout(patience, body.frame()).await.ok();
+        let Some(frame) = frame.with_context(|| format!("the body stalled for {patience:?}"))? else {
+            return Ok(());
+        };
+        let piece = frame?.into_data().unwrap_or_default();
+        len += piece.len() as u64;
+        ensure!(len <= max_size, "the body is over the limit of {max_size} bytes");
+        take(&piece)?;
     }
 }
 

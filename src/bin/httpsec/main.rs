@@ -14,6 +14,8 @@ mod inspect;
 mod keygen;
 mod keys;
 mod limits;
+mod link;
+mod redirectory;
 mod serve;
 mod signals;
 mod terminal;
@@ -26,6 +28,15 @@ Examples:
   httpsec gateway --listen 127.0.0.1:3000 --upstream http://127.0.0.1:8000 \\
       --key alice.key --cert alice.crt --trust bob.crt
   httpsec fetch http://127.0.0.1:3000/ --key bob.key --cert bob.crt --trust alice.crt --cipher
+
+  # TLS with no CA: the gateway prints its URL, which is all that a client needs
+  httpsec gateway --listen 127.0.0.1:3000 --upstream http://127.0.0.1:8000 \\
+      --key alice.key --cert alice.crt --httpsy
+  httpsec fetch httpsy://+KEYID@127.0.0.1:3000/
+
+  # A link that carries its content's hash
+  link=$(httpsec link http://mirror.example/app.tar.gz --file app.tar.gz)
+  httpsec fetch \"$link\" -o app.tar.gz
 ";
 
 /// HTTP peers that authenticate each other by public key
@@ -46,6 +57,10 @@ enum Command {
     Gateway(Box<gateway::Args>),
     /// Make a request, and write only what has been verified
     Fetch(Box<fetch::Args>),
+    /// Tell HTTPSY clients where servers are
+    Redirectory(redirectory::Args),
+    /// Print a crypto URL for some content, or for a server's certificate
+    Link(link::Args),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -81,6 +96,8 @@ async fn run(command: Command) -> Result<()> {
         Command::Inspect(args) => inspect::run(args),
         Command::Gateway(args) => gateway::run(*args).await,
         Command::Fetch(args) => fetch::run(*args).await,
+        Command::Redirectory(args) => redirectory::run(args).await,
+        Command::Link(args) => link::run(args).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "httpsec", &mut script);

@@ -1,18 +1,22 @@
 //! What the server subcommands share: listening, timeouts, reloading and draining.
 
 use std::convert::Infallible;
+use std::fmt::Display;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use bytes::Bytes;
 use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use hyper_util::server::graceful::{GracefulShutdown, Watcher};
 use tokio::net::{TcpListener, TcpStream};
-use tower::ServiceExt;
 use tower::util::BoxCloneSyncService;
+use tower::{Layer, Service, ServiceExt};
+use tower_http::trace::TraceLayer;
+use tower_httpsec::BoxError;
 
 use crate::signals::Signals;
 use crate::terminal::say;
@@ -21,6 +25,17 @@ use crate::terminal::say;
 const PATIENCE: Duration = Duration::from_secs(60);
 
 pub(crate) type App = BoxCloneSyncService<Request<Incoming>, Response<axum::body::Body>, Infallible>;
+
+/// Erases a service's type, and logs its requests at the debug level.
+pub(crate) fn app<S, B>(service: S) -> App
+where
+    S: Service<Request<Incoming>, Response = Response<B>, Error = Infallible, Future: Send>,
+    S: Clone + Send + Sync + 'static,
+    B: http_body::Body<Data = Bytes, Error: Into<BoxError> + Display> + Send + 'static,
+{
+    let traced = TraceLayer::new_for_http().on_failure(()).layer(service);
+    App::new(traced.map_response(|response: Response<_>| response.map(axum::body::Body::new)))
+}
 
 #[derive(clap::Args)]
 pub(crate) struct ListenArgs {

@@ -103,6 +103,9 @@ impl Settings {
         match &self.pinned {
             _ if gathered.pins.is_empty() => inner.send(Request::from_parts(head, body)).await,
             _ if head.uri.scheme_str() != Some("https") => refuse("which can be enforced only over https"),
+            _ if head.uri.authority().is_some_and(|authority| authority.as_str().starts_with('+')) => {
+                refuse("and an HTTPSY key-id too, which would go unchecked")
+            }
             None => refuse("which this client cannot enforce without `enforce_pins`"),
             Some(clients) => {
                 clients.get(&gathered.pins).oneshot(Request::from_parts(head, Body::new(body))).await

@@ -19,7 +19,7 @@ use crate::pki::Credentials;
 ///
 /// # Panics
 ///
-/// If it is given to axum's `Router::layer`, which would wrap each route apart. Write `layer.layer(router)`.
+/// If it is given to axum's `Router::layer`, which would wrap each route apart. Use `wrap`.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct TlsUpgradeLayer(Arc<Settings>);
@@ -84,6 +84,13 @@ impl TlsUpgradeLayer {
         self.with(|settings| settings.idle_timeout = timeout)
     }
 
+    /// The whole of `router` behind this layer, ready for `axum::serve`. Routes that are added later are outside it.
+    #[cfg(feature = "axum")]
+    pub fn wrap(&self, router: axum::Router) -> axum::Router {
+        // With the state given, handlers become services once and not for each request.
+        axum::Router::new().fallback_service(self.layer(router.with_state::<()>(())))
+    }
+
     /// Replaces every identity while running, as when a short-lived leaf is renewed. Open connections stay.
     pub fn replace_identities(&self, default: Credentials, others: impl IntoIterator<Item = Credentials>) {
         self.0.identities.replace([default].into_iter().chain(others));
@@ -109,7 +116,7 @@ impl<S: 'static> Layer<S> for TlsUpgradeLayer {
         #[cfg(feature = "axum")]
         assert!(
             !(&inner as &dyn std::any::Any).is::<axum::routing::Route>(),
-            "TlsUpgradeLayer must wrap the whole router: write `layer.layer(router)` and not `router.layer(layer)`",
+            "TlsUpgradeLayer must wrap the whole router: write `layer.wrap(router)` and not `router.layer(layer)`",
         );
         TlsUpgrade { inner, settings: self.0.clone() }
     }

@@ -7,8 +7,10 @@ use crate::support::*;
 
 mod fetch;
 mod gateway;
+mod httpsy;
 mod keys;
 mod large;
+mod link;
 
 fn httpsec(arguments: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_httpsec"));

@@ -29,6 +29,32 @@ impl Redis {
     }
 }
 
+/// cupsd, which upgrades to TLS with `credentials`.
+pub(crate) struct Cups {
+    pub(crate) port: u16,
+    _process: Process,
+    _dir: Scratch,
+}
+
+impl Cups {
+    pub(crate) async fn start(credentials: &Credentials) -> Self {
+        let (dir, port) = (Scratch::new(), free_port());
+        for folder in ["state", "cache", "spool/tmp", "log"] {
+            std::fs::create_dir_all(dir.path(folder)).unwrap();
+        }
+        dir.save("ssl/localhost", credentials);
+        dir.write("htdocs/hello.txt", "hello from CUPS");
+        let [server, files] = ["cupsd.conf", "cups-files.conf"].map(|name| {
+            let text = std::fs::read_to_string(super::fixture(&format!("cups/{name}"))).unwrap();
+            dir.write(name, text.replace("@DIR@", &dir.path("")).replace("@PORT@", &port.to_string()))
+        });
+        let mut command = Command::new("cupsd");
+        command.env("DBUS_SYSTEM_BUS_ADDRESS", format!("unix:path={}", dir.path("no-bus")));
+        command.args(["-f", "-c", &server, "-s", &files]);
+        Self { port, _process: Process::listening(&mut command, port).await, _dir: dir }
+    }
+}
+
 /// nginx, ending TLS for 127.0.0.1.
 pub(crate) struct Nginx {
     pub(crate) url: String,

@@ -4,16 +4,18 @@ use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use http::{Request, Response, StatusCode};
 use tower::{Layer, ServiceExt};
 use tower_httpsec::HttpsecClientLayer;
 use tower_httpsec::httpsec::{Body, Dialect, Group, PeerId};
 
+use crate::client::{self, AnyClient, ClientArgs};
 use crate::keys::{IdentityArgs, TrustArgs};
 use crate::limits::{BodyArgs, parse_seconds};
 use crate::signals::Signals;
 
+mod crypto;
 mod output;
 mod progress;
 mod request;
@@ -26,11 +28,13 @@ use request::RequestArgs;
 #[command(after_help = "\
 The exit status is 0 for any verified response, whatever its status, unless --fail is given.
 
-Example:
+Examples:
   httpsec fetch http://127.0.0.1:3000/orders --key bob.key --cert bob.crt --trust alice.crt \\
-      --cipher -H 'Content-Type: application/json' --data-binary @order.json")]
+      --cipher -H 'Content-Type: application/json' --data-binary @order.json
+  httpsec fetch httpsy://+c7yfi2hhx6qg33fmkhblpfccvtud6mrv@127.0.0.1:3000/
+  httpsec fetch 'crypto:http://mirror.example/a.bin[content_sha256=…]' -o a.bin")]
 pub(crate) struct Args {
-    /// An http or https URL, which needs --key and --trust
+    /// An httpsy or crypto URL, or an http or https URL with --key and --trust
     url: String,
     #[command(flatten)]
     request: RequestArgs,
@@ -55,9 +59,14 @@ pub(crate) struct Args {
     /// How long the server may be silent before its response starts
     #[arg(long, value_name = "SECONDS", default_value = "300", value_parser = parse_seconds)]
     response_timeout: Duration,
-    /// The CAs for an https URL [default: the system's]
-    #[arg(long, value_name = "PATH")]
-    cacert: Option<PathBuf>,
+    /// Accept a crypto URL with content_md5, for which anyone can make two contents with one hash
+    #[arg(long)]
+    allow_md5: bool,
+    /// Under a crypto URL's pinned root, check the CRL that the server's certificate names
+    #[arg(long)]
+    check_crl: bool,
+    #[command(flatten)]
+    client: ClientArgs,
     #[command(flatten)]
     httpsec: HttpsecArgs,
     #[command(flatten)]
@@ -114,24 +123,41 @@ async fn fetch(args: &Args, httpsec: Option<HttpsecClientLayer>) -> Result<()> {
     let output = Output::open(args.output.as_deref())?;
     let progress = Progress::new(args.silent, args.response_timeout);
     let request = args.request.build().await?;
-    let response = send(args, request, httpsec, &progress).await?;
+    let stack = Stack { httpsec, progress: progress.clone() };
+    let response = match args.url.get(..7).is_some_and(|start| start.eq_ignore_ascii_case("crypto:")) {
+        true => crypto::send(args, request, stack, output.is_staged()).await?,
+        false => send(args, request, stack).await?,
+    };
     if args.fail && response.status().as_u16() >= 400 {
         bail!(ErrorStatus(response.status()));
     }
-    output.write(response, args.include || args.request.head, &progress).await
+    output.write(response, args, &progress).await
 }
 
-async fn send(
-    args: &Args,
-    mut request: Request<Body>,
+async fn send(args: &Args, mut request: Request<Body>, stack: Stack) -> Result<Response<Body>> {
+    *request.uri_mut() = client::parse_url(&args.url)?;
+    ensure!(
+        stack.httpsec.is_some() || client::is_httpsy(request.uri()),
+        "nothing would verify the response: give --key, --cert and --trust, or an httpsy or crypto URL"
+    );
+    stack.around(args.client.build()?).oneshot(request).await.map_err(anyhow::Error::from_boxed)
+}
+
+/// What goes around whichever client makes the connection.
+#[derive(Clone)]
+struct Stack {
     httpsec: Option<HttpsecClientLayer>,
-    progress: &Progress,
-) -> Result<Response<Body>> {
-    let httpsec = httpsec.context("nothing would verify the response: give --key, --cert and --trust")?;
-    let url = if args.url.contains("://") { args.url.clone() } else { format!("http://{}", args.url) };
-    *request.uri_mut() = url.parse().with_context(|| format!("{} is not a URL", args.url))?;
-    let client = progress.watch(crate::client::new(args.cacert.as_deref())?);
-    Ok(httpsec.layer(client).oneshot(request).await?)
+    progress: Progress,
+}
+
+impl Stack {
+    fn around(&self, client: AnyClient) -> AnyClient {
+        let watched = self.progress.watch(client);
+        match &self.httpsec {
+            Some(httpsec) => client::erase(httpsec.layer(watched)),
+            None => watched,
+        }
+    }
 }
 
 fn httpsec_layer(args: &Args) -> Result<Option<HttpsecClientLayer>> {

@@ -7,10 +7,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use http::Response;
 use http::response::Parts;
-use http_body_util::BodyExt;
 use tempfile::NamedTempFile;
 use tower_httpsec::httpsec::{Body, UnauthenticatedBody};
 
+use super::Args;
 use super::progress::Progress;
 use crate::terminal::{ControlFilter, plain};
 
@@ -47,25 +47,28 @@ impl Output {
         Ok(Self::Staged(staged, path))
     }
 
+    /// Whether what is written can be taken back.
+    pub(super) fn is_staged(&self) -> bool {
+        matches!(self, Self::Staged(..))
+    }
+
     pub(super) async fn write(
         mut self,
         response: Response<Body>,
-        with_head: bool,
+        args: &Args,
         progress: &Progress,
     ) -> Result<()> {
-        let (head, mut body) = response.into_parts();
-        if !matches!(self, Self::Staged(..)) {
+        let (head, body) = response.into_parts();
+        if !self.is_staged() {
             progress.hide();
         }
         if head.extensions.get::<UnauthenticatedBody>().is_some() {
             tracing::warn!("the body is a stream, and is NOT authenticated");
         }
-        if with_head {
+        if args.include || args.request.head {
             self.write_all(format_head(&head).as_bytes())?;
         }
-        while let Some(frame) = body.frame().await {
-            self.write_all(frame?.data_ref().map_or(&[], |data| data))?;
-        }
+        args.bodies.read(body, |piece| self.write_all(piece)).await?;
         let Self::Staged(file, path) = self else { return Ok(()) };
         let commit = || file.as_file().sync_all().and_then(|()| Ok(file.persist(&path).map(drop)?));
         commit().with_context(|| format!("cannot write {}", path.display()))

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use http::{Request, Response};
+use http::Request;
 use http_body::Body as _;
 use http_body_util::BodyExt;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
-use tower::util::BoxCloneSyncService;
-use tower::{Service, ServiceExt, service_fn};
-use tower_httpsec::BoxError;
+use tower::{ServiceExt, service_fn};
 use tower_httpsec::httpsec::Body;
+
+use crate::client::AnyClient;
 
 #[derive(Clone)]
 pub(super) struct Progress {
@@ -33,28 +33,14 @@ impl Progress {
     }
 
     /// Goes beneath the layers, which release nothing until the transfer is over.
-    pub(super) fn watch<S, R>(
-        &self,
-        client: S,
-    ) -> BoxCloneSyncService<Request<Body>, Response<Body>, BoxError>
-    where
-        S: Service<Request<Body>, Response = Response<R>, Error: Into<BoxError>, Future: Send>
-            + Clone
-            + Send
-            + Sync
-            + 'static,
-        R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
-    {
+    pub(super) fn watch(&self, client: AnyClient) -> AnyClient {
         let progress = self.clone();
-        BoxCloneSyncService::new(service_fn(move |request: Request<Body>| {
-            let response = client
-                .clone()
-                .map_err(Into::into)
-                .oneshot(request.map(|body| progress.count("sending", body)));
+        AnyClient::new(service_fn(move |request: Request<Body>| {
+            let response = client.clone().oneshot(request.map(|body| progress.count("sending", body)));
             let progress = progress.clone();
             async move {
                 tokio::select! {
-                    response = response => Ok(response?.map(|body| progress.count("receiving", Body::new(body)))),
+                    response = response => Ok(response?.map(|body| progress.count("receiving", body))),
                     () = progress.stalled() => Err(format!("the server was silent for {:?}", progress.patience).into()),
                 }
             }

@@ -66,7 +66,7 @@ async fn read(data: &str) -> Result<(Body, Option<u64>)> {
     }
 }
 
-fn stream(reader: impl AsyncRead + Send + 'static) -> Body {
+pub(super) fn stream(reader: impl AsyncRead + Send + 'static) -> Body {
     Body::new(axum::body::Body::from_stream(ReaderStream::with_capacity(reader, 256 << 10)))
 }
 
