@@ -7,6 +7,8 @@
 )]
 
 mod any_body;
+#[cfg(feature = "cert-store")]
+pub mod cert_store;
 #[cfg(feature = "crypto-url")]
 pub mod crypto_url;
 mod error;
@@ -24,6 +26,9 @@ mod task;
 #[cfg(any(feature = "httpsy", feature = "crypto-url"))]
 mod tls_stream;
 
+#[cfg(feature = "cert-store")]
+#[doc(inline)]
+pub use cert_store::CertStoreService;
 #[cfg(feature = "crypto-url")]
 #[doc(inline)]
 pub use crypto_url::CryptoUrlVerifyLayer;

@@ -138,6 +138,18 @@ impl Bundle {
     }
 }
 
+impl From<Certificate> for Bundle {
+    fn from(certificate: Certificate) -> Self {
+        Self(vec![Item::Certificate(certificate)])
+    }
+}
+
+impl From<Crl> for Bundle {
+    fn from(crl: Crl) -> Self {
+        Self(vec![Item::Crl(crl)])
+    }
+}
+
 impl FromIterator<Item> for Bundle {
     fn from_iter<I: IntoIterator<Item = Item>>(items: I) -> Self {
         Self(items.into_iter().collect())

@@ -89,6 +89,10 @@ impl Roots {
         self
     }
 
+    pub(crate) fn known_intermediates(&self) -> &[Certificate] {
+        &self.intermediates
+    }
+
     /// Adds a CRL that must cover the leaf, and asks for none above it.
     pub(crate) fn leaf_crl(self, crl: Crl) -> Result<Self, Error> {
         Self { require_crls: true, crl_depth: RevocationCheckDepth::EndEntity, ..self }.crls([crl])

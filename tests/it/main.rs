@@ -1,5 +1,6 @@
 //! The integration tests, as one program so that they link once. Everything listens on loopback.
 
+mod cert_store;
 #[cfg(all(feature = "cli", unix))]
 mod cli;
 mod crypto_url;

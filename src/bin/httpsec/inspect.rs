@@ -5,9 +5,10 @@ use std::io;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use tower_httpsec::cert_store::{CrlQuery, Query, SearchKey};
 use tower_httpsec::httpsec::PeerId;
 use tower_httpsec::httpsy::KeyId;
-use tower_httpsec::pki::{Certificate, Item, PublicKey};
+use tower_httpsec::pki::{Certificate, Crl, Item, PublicKey};
 
 use crate::keys::PasswordArgs;
 use crate::terminal::{plain, say};
@@ -28,7 +29,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
             Item::Certificate(certificate) => show_certificate(certificate)?,
             Item::PublicKey(key) => say!("public key").and_then(|()| show_key(key))?,
             Item::PrivateKey(key) => say!("private key").and_then(|()| show_key(key.public_key()))?,
-            Item::Crl(_) => say!("CRL")?,
+            Item::Crl(crl) => show_crl(crl)?,
             _ => say!("something else")?,
         }
     }
@@ -38,7 +39,14 @@ pub(crate) fn run(args: Args) -> Result<()> {
 fn show_certificate(certificate: &Certificate) -> io::Result<()> {
     say!("certificate")?;
     PeerId::named_by(certificate).iter().try_for_each(|id| field("id", id))?;
-    show_key(certificate.public_key())
+    show_key(certificate.public_key())?;
+    Query::all_for(certificate).iter().try_for_each(|query| field("search key", query))
+}
+
+fn show_crl(crl: &Crl) -> io::Result<()> {
+    say!("CRL")?;
+    CrlQuery::all_for(crl).iter().try_for_each(|query| field("search key", query))?;
+    field("to remove", Query::CertHash(SearchKey::of(crl.as_der())))
 }
 
 fn show_key(key: &PublicKey) -> io::Result<()> {

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result, bail};
+use tower_httpsec::cert_store::{CertStoreClient, StoreLocation, StoreTrust};
 use tower_httpsec::httpsec::{CertificateDelivery, CertificateFetcher, CertificateUrl, PeerId};
 use tower_httpsec::pki::{self, Credentials, Fingerprint, Reader, Roots};
 use tower_httpsec::{Identity, Trust};
@@ -103,6 +104,9 @@ pub(crate) struct TrustArgs {
     /// A file or folder of CRLs for --ca
     #[arg(long, value_name = "PATH", requires = "ca")]
     crl: Vec<PathBuf>,
+    /// Under --ca, accept only the peers in the store under this URL, and check its CRLs
+    #[arg(long, value_name = "URL", requires = "ca", conflicts_with = "known_peers", value_parser = StoreLocation::under)]
+    store: Option<StoreLocation>,
     /// Trust each id's first key, and record it here
     #[arg(long, value_name = "FILE")]
     known_peers: Option<PathBuf>,
@@ -145,7 +149,14 @@ impl TrustArgs {
         }
         let crls = self.crl.iter().map(|path| read_crls(path)).collect::<Result<Vec<_>>>()?.concat();
         for path in &self.ca {
-            trust = trust.or(Trust::ca(Roots::from_path(path)?.crls(crls.iter().cloned())?));
+            let roots = Roots::from_path(path)?.crls(crls.iter().cloned())?;
+            trust = trust.or(match self.store.clone() {
+                Some(store) => Trust::source(StoreTrust::new(
+                    CertStoreClient::new(crate::client::new(None)?, store),
+                    roots,
+                )),
+                None => Trust::ca(roots),
+            });
         }
         if let Some(path) = &self.known_peers {
             trust = trust.or(Trust::on_first_use(path)?);

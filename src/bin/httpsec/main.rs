@@ -18,6 +18,7 @@ mod link;
 mod redirectory;
 mod serve;
 mod signals;
+mod store;
 mod terminal;
 
 const EXAMPLES: &str = "\
@@ -37,6 +38,11 @@ Examples:
   # A link that carries its content's hash
   link=$(httpsec link http://mirror.example/app.tar.gz --file app.tar.gz)
   httpsec fetch \"$link\" -o app.tar.gz
+
+  # A certificate store
+  httpsec store import --db certs.db alice.crt bob.crt
+  httpsec store serve --db certs.db --listen 127.0.0.1:3080
+  httpsec store get http://127.0.0.1:3080/certificates/search.cgi name=bob.example.com
 ";
 
 /// HTTP peers that authenticate each other by public key
@@ -61,6 +67,9 @@ enum Command {
     Redirectory(redirectory::Args),
     /// Print a crypto URL for some content, or for a server's certificate
     Link(link::Args),
+    /// Keep, serve and search certificates and CRLs
+    #[command(subcommand)]
+    Store(store::Command),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -98,6 +107,7 @@ async fn run(command: Command) -> Result<()> {
         Command::Fetch(args) => fetch::run(*args).await,
         Command::Redirectory(args) => redirectory::run(args).await,
         Command::Link(args) => link::run(args).await,
+        Command::Store(command) => store::run(command).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "httpsec", &mut script);

@@ -11,10 +11,16 @@ mod httpsy;
 mod keys;
 mod large;
 mod link;
+mod store;
 
 fn httpsec(arguments: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_httpsec"));
-    command.args(arguments).stdin(Stdio::null()).env_remove("HTTPSEC_REDIS").env_remove("RUST_LOG");
+    command
+        .args(arguments)
+        .stdin(Stdio::null())
+        .env_remove("HTTPSEC_REDIS")
+        .env_remove("HTTPSEC_DB")
+        .env_remove("RUST_LOG");
     command
 }
 

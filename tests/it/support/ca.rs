@@ -33,7 +33,8 @@ pub(crate) fn certified(
     Identity::with_id(identity.id().clone(), certify(issuer, &key, identity.id().as_str(), adjust)).unwrap()
 }
 
-fn certify(
+/// The same for a key in PEM.
+pub(crate) fn certify(
     issuer: &Credentials,
     key: &str,
     name: &str,
@@ -71,14 +72,32 @@ pub(crate) fn crl(issuer: &Credentials, number: u8, revoked: &[&Certificate]) ->
         reason_code: None,
         invalidity_date: None,
     };
-    let params = rcgen::CertificateRevocationListParams {
+    crl_with(issuer, number, |params| params.revoked_certs = revoked.iter().map(entry).collect())
+}
+
+pub(crate) fn crl_with(
+    issuer: &Credentials,
+    number: u8,
+    adjust: impl FnOnce(&mut rcgen::CertificateRevocationListParams),
+) -> Crl {
+    let key_id = x509_parser::parse_x509_certificate(issuer.certificate().as_der())
+        .unwrap()
+        .1
+        .extensions()
+        .iter()
+        .find_map(|extension| match extension.parsed_extension() {
+            x509_parser::extensions::ParsedExtension::SubjectKeyIdentifier(id) => Some(id.0.to_vec()),
+            _ => None,
+        });
+    let mut params = rcgen::CertificateRevocationListParams {
         this_update: date_time_ymd(2020, 1, number),
         next_update: date_time_ymd(2999, 1, 1),
         crl_number: u64::from(number).into(),
         issuing_distribution_point: None,
-        revoked_certs: revoked.iter().map(entry).collect(),
-        key_identifier_method: rcgen::KeyIdMethod::Sha256,
+        revoked_certs: Vec::new(),
+        key_identifier_method: rcgen::KeyIdMethod::PreSpecified(key_id.unwrap()),
     };
+    adjust(&mut params);
     Crl::from_der(params.signed_by(&signer(issuer)).unwrap().der().to_vec()).unwrap()
 }
 

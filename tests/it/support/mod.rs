@@ -8,10 +8,14 @@ use std::time::Duration;
 mod ca;
 mod http;
 mod peers;
+#[cfg(unix)]
+mod postgres;
 mod process;
 mod services;
 mod wire;
 
+#[cfg(unix)]
+pub(crate) use postgres::*;
 pub(crate) use {self::http::*, ca::*, peers::*, process::*, services::*, wire::*};
 
 /// An error and its sources, on one line.

@@ -1,0 +1,48 @@
+//! Certificates and CRLs over HTTP (RFC 4387): the service, its databases and its client.
+//!
+//! ```
+//! use tower_httpsec::CertStoreService;
+//! use tower_httpsec::cert_store::{CertStoreClient, MemoryCertStore, Query, StoreLocation};
+//!
+//! # #[tokio::main] async fn main() -> Result<(), tower_httpsec::BoxError> {
+//! let store = MemoryCertStore::from_path("tests/vectors/alice.crt")?;
+//! let app = axum::Router::new().nest_service("/pki", CertStoreService::new(store));
+//!
+//! // The router stands in for an HTTP client here.
+//! let client = CertStoreClient::new::<String>(app, StoreLocation::under("http://ca.example/pki")?);
+//! let found = client.certificates(&Query::Name("alice.example.com".into())).await?;
+//! assert_eq!(found[0].names(), ["alice.example.com"]);
+//! # Ok(()) }
+//! ```
+//!
+//! A store vouches for nothing. The client checks that each result matches its query, and trust comes from validating
+//! a path to a root that you hold. Whoever can reach the service can read all that is in it.
+
+mod client;
+mod error;
+mod import;
+mod index;
+mod location;
+mod query;
+mod search_key;
+mod server;
+mod stores;
+#[cfg(feature = "httpsec")]
+mod trust;
+
+pub use client::CertStoreClient;
+pub use error::{Error, ErrorKind};
+pub use import::{Import, ImportReport};
+pub use location::{Collection, StoreLocation};
+pub use query::{CrlQuery, Query};
+pub use search_key::SearchKey;
+pub use server::{Body, CertStoreService, StoreFuture};
+#[cfg(feature = "postgres")]
+pub use stores::PostgresCertStore;
+#[cfg(feature = "sqlite")]
+pub use stores::SqliteCertStore;
+pub use stores::{CertStore, MemoryCertStore};
+#[cfg(feature = "httpsec")]
+pub use trust::StoreTrust;
+
+const MAX_MATCHES: usize = 1000;

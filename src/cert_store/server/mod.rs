@@ -1,0 +1,9 @@
+//! The service.
+
+mod body;
+mod reply;
+mod route;
+mod service;
+
+pub use body::Body;
+pub use service::{CertStoreService, StoreFuture};

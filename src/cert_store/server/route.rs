@@ -1,0 +1,62 @@
+//! What a request asks for.
+
+use http::header::{ALLOW, HOST};
+use http::{HeaderValue, Method, Request, Response, StatusCode};
+
+use super::{Body, reply};
+use crate::cert_store::{Collection, CrlQuery, Query};
+
+#[derive(Debug)]
+pub(super) enum Search {
+    Certificates(Query),
+    Crls(CrlQuery),
+}
+
+impl Search {
+    pub(super) fn of<B>(request: &Request<B>, only: Option<Collection>) -> Result<Self, Box<Response<Body>>> {
+        if !matches!(*request.method(), Method::GET | Method::HEAD) {
+            let refusal = reply::text(StatusCode::METHOD_NOT_ALLOWED, "a store takes only GET and HEAD");
+            return Err(reply::with(refusal, ALLOW, HeaderValue::from_static("GET, HEAD")).into());
+        }
+        let collection = only.or_else(|| well_known(request)).ok_or_else(|| {
+            reply::text(
+                StatusCode::NOT_FOUND,
+                "the query URIs are certificates/search.cgi and crls/search.cgi",
+            )
+        })?;
+        let search =
+            Query::from_form(request.uri().query().unwrap_or_default()).and_then(|query| match collection {
+                Collection::Certificates => Ok(Self::Certificates(query)),
+                Collection::Crls => query.try_into().map(Self::Crls),
+            });
+        search.map_err(|reason| reply::text(StatusCode::BAD_REQUEST, reason).into())
+    }
+
+    pub(super) fn collection(&self) -> Collection {
+        match self {
+            Self::Certificates(_) => Collection::Certificates,
+            Self::Crls(_) => Collection::Crls,
+        }
+    }
+
+    pub(super) fn into_query(self) -> Query {
+        match self {
+            Self::Certificates(query) => query,
+            Self::Crls(query) => query.into(),
+        }
+    }
+}
+
+/// Section 3.2.
+fn well_known<B>(request: &Request<B>) -> Option<Collection> {
+    match request.uri().path() {
+        "/certificates/search.cgi" => Some(Collection::Certificates),
+        "/crls/search.cgi" => Some(Collection::Crls),
+        "/search.cgi" => {
+            let host = request.uri().host().or_else(|| request.headers().get(HOST)?.to_str().ok());
+            let label = host.and_then(|host| host.split('.').next()).unwrap_or_default();
+            Some(if label.eq_ignore_ascii_case("crls") { Collection::Crls } else { Collection::Certificates })
+        }
+        _ => None,
+    }
+}

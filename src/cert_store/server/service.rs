@@ -1,0 +1,166 @@
+use std::convert::Infallible;
+use std::fmt;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{LOCATION, RETRY_AFTER};
+use http::{HeaderValue, Method, Request, Response, StatusCode};
+
+use super::route::Search;
+use super::{Body, reply};
+use crate::BoxError;
+use crate::cert_store::location::with_query;
+use crate::cert_store::{CertStore, Collection, MAX_MATCHES, StoreLocation, index};
+use crate::error::Causes;
+use crate::task::{BoxFuture, opaque_future, within};
+
+/// Answers searches for certificates and CRLs from a [`CertStore`]. Nothing can be written through it.
+///
+/// It serves `/certificates/search.cgi` and `/crls/search.cgi`, and `/search.cgi`, which is for CRLs on a host that
+/// starts with `crls.` and for certificates on any other. It is a tower service and a hyper service.
+#[derive(Clone)]
+#[must_use]
+pub struct CertStoreService(Arc<Settings>);
+
+#[derive(Clone)]
+struct Settings {
+    store: Arc<dyn Find>,
+    only: Option<Collection>,
+    elsewhere: StoreLocation,
+    max_matches: usize,
+    timeout: Duration,
+}
+
+impl CertStoreService {
+    /// Serves what is in `store`.
+    pub fn new(store: impl CertStore) -> Self {
+        Self(Arc::new(Settings {
+            store: Arc::new(store),
+            only: None,
+            elsewhere: StoreLocation::default(),
+            max_matches: MAX_MATCHES,
+            timeout: Duration::from_secs(10),
+        }))
+    }
+
+    /// Serves one collection at every path, for a query URI of your own.
+    pub fn only(self, collection: Collection) -> Self {
+        self.with(|settings| settings.only = Some(collection))
+    }
+
+    /// Redirects the queries that have no match here. With an empty store, that is all of them.
+    pub fn redirect_to(self, other: StoreLocation) -> Self {
+        self.with(|settings| settings.elsewhere = other)
+    }
+
+    /// A query with more matches gets 422, and none of them. The default is 1,000.
+    pub fn max_matches(self, matches: usize) -> Self {
+        self.with(|settings| settings.max_matches = matches)
+    }
+
+    /// How long the store may take before the answer is 503. The default is 10 s.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        self.with(|settings| settings.timeout = timeout)
+    }
+
+    fn with(mut self, change: impl FnOnce(&mut Settings)) -> Self {
+        change(Arc::make_mut(&mut self.0));
+        self
+    }
+
+    fn respond<B>(&self, request: &Request<B>) -> StoreFuture {
+        let (search, is_head) = (Search::of(request, self.0.only), request.method() == Method::HEAD);
+        let settings = self.0.clone();
+        StoreFuture(Box::pin(async move {
+            let response = match search {
+                Ok(search) => settings.answer(search).await,
+                Err(refusal) => *refusal,
+            };
+            Ok(if is_head { response.map(|_| Body::default()) } else { response })
+        }))
+    }
+}
+
+impl Settings {
+    async fn answer(&self, search: Search) -> Response<Body> {
+        let limit = self.max_matches;
+        match within(self.timeout, self.store.find(&search, limit.saturating_add(1))).await {
+            Ok(matches) if matches.is_empty() => self.miss(search),
+            Ok(matches) if matches.len() > limit => reply::text(
+                StatusCode::UNPROCESSABLE_ENTITY,
+                format_args!("the query has over {limit} matches; use a narrower attribute"),
+            ),
+            Ok(matches) => reply::found(search.collection(), matches),
+            Err(error) => {
+                tracing::warn!(reason = %Causes(&*error), "the certificate store failed");
+                let response = reply::text(StatusCode::SERVICE_UNAVAILABLE, "the store is unavailable");
+                reply::with(response, RETRY_AFTER, HeaderValue::from_static("1"))
+            }
+        }
+    }
+
+    fn miss(&self, search: Search) -> Response<Body> {
+        let other = self.elsewhere.query_uris(search.collection()).next();
+        match other.and_then(|other| with_query(other, &search.into_query()).try_into().ok()) {
+            Some(location) => {
+                reply::with(reply::text(StatusCode::FOUND, "ask the other store"), LOCATION, location)
+            }
+            None => reply::text(StatusCode::NOT_FOUND, "nothing matches"),
+        }
+    }
+}
+
+impl<B> tower::Service<Request<B>> for CertStoreService {
+    type Response = Response<Body>;
+    type Error = Infallible;
+    type Future = StoreFuture;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<B>) -> StoreFuture {
+        self.respond(&request)
+    }
+}
+
+impl<B> hyper::service::Service<Request<B>> for CertStoreService {
+    type Response = Response<Body>;
+    type Error = Infallible;
+    type Future = StoreFuture;
+
+    fn call(&self, request: Request<B>) -> StoreFuture {
+        self.respond(&request)
+    }
+}
+
+opaque_future! {
+    /// The response future of [`CertStoreService`].
+    StoreFuture, Result<Response<Body>, Infallible>
+}
+
+impl fmt::Debug for CertStoreService {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CertStoreService").field("max_matches", &self.0.max_matches).finish_non_exhaustive()
+    }
+}
+
+trait Find: Send + Sync {
+    fn find<'a>(&'a self, search: &'a Search, limit: usize) -> BoxFuture<'a, Result<Vec<Bytes>, BoxError>>;
+}
+
+impl<S: CertStore> Find for S {
+    fn find<'a>(&'a self, search: &'a Search, limit: usize) -> BoxFuture<'a, Result<Vec<Bytes>, BoxError>> {
+        match search {
+            Search::Certificates(query) => Box::pin(self.certificates(query, limit)),
+            Search::Crls(query) => Box::pin(async move {
+                Ok(index::newest(self.crls(query, limit).await?)
+                    .iter()
+                    .map(|crl| crl.bytes().clone())
+                    .collect())
+            }),
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! Where certificates and CRLs are kept.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::{CrlQuery, Query, SearchKey};
+use crate::BoxError;
+use crate::pki::{Bundle, Crl};
+
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+mod loaded;
+mod memory;
+#[cfg(feature = "postgres")]
+mod postgres;
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+mod rows;
+#[cfg(feature = "sqlite")]
+mod sqlite;
+
+pub use memory::MemoryCertStore;
+#[cfg(feature = "postgres")]
+pub use postgres::PostgresCertStore;
+#[cfg(feature = "sqlite")]
+pub use sqlite::SqliteCertStore;
+
+/// A database of certificates and CRLs. [`Query::all_for`] and [`CrlQuery::all_for`] say what to index.
+///
+/// A failure must be an error, and never an empty result: a client would take that for "there is no CRL".
+pub trait CertStore: Send + Sync + 'static {
+    /// The DER of the certificates that match, up to `limit` of them.
+    fn certificates(
+        &self,
+        query: &Query,
+        limit: usize,
+    ) -> impl Future<Output = Result<Vec<Bytes>, BoxError>> + Send;
+
+    /// The newest complete CRL of each scope that matches, for up to `limit` scopes.
+    ///
+    /// Older and delta CRLs may be among them: the service leaves those out.
+    fn crls(&self, query: &CrlQuery, limit: usize)
+    -> impl Future<Output = Result<Vec<Crl>, BoxError>> + Send;
+
+    /// Adds the bundle's certificates and CRLs, all or none, and returns how many were new. By default it fails.
+    fn insert(&self, _bundle: Bundle) -> impl Future<Output = Result<usize, BoxError>> + Send {
+        async { Err(READ_ONLY.into()) }
+    }
+
+    /// Removes the certificate or CRL whose DER has this hash, and returns whether it was there. By default it fails.
+    fn remove(&self, _hash: SearchKey) -> impl Future<Output = Result<bool, BoxError>> + Send {
+        async { Err(READ_ONLY.into()) }
+    }
+}
+
+const READ_ONLY: &str = "the store is read-only";
+
+impl<S: CertStore> CertStore for Arc<S> {
+    fn certificates(
+        &self,
+        query: &Query,
+        limit: usize,
+    ) -> impl Future<Output = Result<Vec<Bytes>, BoxError>> + Send {
+        S::certificates(self, query, limit)
+    }
+
+    fn crls(
+        &self,
+        query: &CrlQuery,
+        limit: usize,
+    ) -> impl Future<Output = Result<Vec<Crl>, BoxError>> + Send {
+        S::crls(self, query, limit)
+    }
+
+    fn insert(&self, bundle: Bundle) -> impl Future<Output = Result<usize, BoxError>> + Send {
+        S::insert(self, bundle)
+    }
+
+    fn remove(&self, hash: SearchKey) -> impl Future<Output = Result<bool, BoxError>> + Send {
+        S::remove(self, hash)
+    }
+}

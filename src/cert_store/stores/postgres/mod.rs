@@ -1,0 +1,99 @@
+use std::fmt;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use deadpool_postgres::Pool;
+use tokio_postgres::types::ToSql;
+
+use super::loaded::LoadedCrls;
+use super::{CertStore, READ_ONLY, rows};
+use crate::BoxError;
+use crate::cert_store::{CrlQuery, Error, ErrorKind, Query, SearchKey};
+use crate::pki::{Bundle, Crl};
+use crate::task::blocking;
+
+mod connect;
+mod write;
+
+/// A store in PostgreSQL, for many replicas. Clones share a pool of 16 connections.
+///
+/// It takes a URL such as `postgres://user:password@host/db?sslrootcert=ca.crt`. TLS is used, and the certificate and
+/// its name are verified, unless the URL says `sslmode=disable`, or asks for nothing and names this machine.
+#[derive(Clone)]
+pub struct PostgresCertStore {
+    pool: Pool,
+    is_read_only: bool,
+    loaded: Arc<LoadedCrls>,
+}
+
+impl PostgresCertStore {
+    /// Connects to read and write, and makes the tables if they are not there.
+    pub async fn connect(url: &str) -> Result<Self, Error> {
+        Self::new(url, false).await
+    }
+
+    /// Connects to an existing store, as a server should. The role needs only `SELECT`.
+    pub async fn connect_read_only(url: &str) -> Result<Self, Error> {
+        Self::new(url, true).await
+    }
+
+    async fn new(url: &str, is_read_only: bool) -> Result<Self, Error> {
+        // The URL is left out, since it may have a password.
+        let failed =
+            |cause| Error::new(ErrorKind::Database, "cannot use the PostgreSQL database").caused_by(cause);
+        let url = url.to_owned();
+        let pool = blocking(move || connect::pool(&url)).await.map_err(failed)?;
+        let version = write::version(&pool, !is_read_only).await.map_err(failed)?;
+        rows::check_version("the database", version)?;
+        Ok(Self { pool, is_read_only, loaded: Arc::default() })
+    }
+
+    /// The first column of each row.
+    async fn select(&self, sql: &str, parameters: &[&(dyn ToSql + Sync)]) -> Result<Vec<Vec<u8>>, BoxError> {
+        let client = self.pool.get().await?;
+        let rows = client.query(&client.prepare_cached(sql).await?, parameters).await?;
+        Ok(rows.iter().map(|row| row.try_get(0)).collect::<Result<_, _>>()?)
+    }
+
+    fn writable(&self) -> Result<&Pool, BoxError> {
+        if self.is_read_only { Err(READ_ONLY.into()) } else { Ok(&self.pool) }
+    }
+}
+
+impl CertStore for PostgresCertStore {
+    async fn certificates(&self, query: &Query, limit: usize) -> Result<Vec<Bytes>, BoxError> {
+        const SELECT: &str = "
+            SELECT (SELECT der FROM httpsec_certificates WHERE id = certificate)
+            FROM httpsec_certificate_keys WHERE key = $1 ORDER BY certificate LIMIT $2";
+        Ok(self
+            .select(SELECT, &[&rows::key(query), &rows::limit(limit)])
+            .await?
+            .into_iter()
+            .map(Bytes::from)
+            .collect())
+    }
+
+    async fn crls(&self, query: &CrlQuery, limit: usize) -> Result<Vec<Crl>, BoxError> {
+        let hashes =
+            self.select(rows::NEWEST_CRLS, &[&rows::key(&(*query).into()), &rows::limit(limit)]).await?;
+        let load = async |hash: Vec<u8>| {
+            let mut found = self.select("SELECT der FROM httpsec_crls WHERE sha256 = $1", &[&hash]).await?;
+            Ok(found.pop().ok_or("a CRL was removed while it was being read")?)
+        };
+        self.loaded.get(hashes, load).await
+    }
+
+    async fn insert(&self, bundle: Bundle) -> Result<usize, BoxError> {
+        write::insert(self.writable()?, bundle).await
+    }
+
+    async fn remove(&self, hash: SearchKey) -> Result<bool, BoxError> {
+        write::remove(self.writable()?, hash).await
+    }
+}
+
+impl fmt::Debug for PostgresCertStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PostgresCertStore").field("is_read_only", &self.is_read_only).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,125 @@
+//! A store as a source of HTTPsec keys.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use rustls::pki_types::UnixTime;
+use tokio::time::Instant;
+
+use super::index::{Issuer, without_scheme};
+use super::{CertStoreClient, Query};
+use crate::BoxError;
+use crate::httpsec::{Claim, TrustSource};
+use crate::pki::{Certificate, PublicKey, Roots};
+use crate::task::{blocking, lock};
+
+/// The newest are tried: an id that renews often leaves many behind.
+const MAX_CANDIDATES: usize = 8;
+const MAX_CACHED: usize = 64;
+
+/// Trusts the peers whose certificates are in a store, have a path to the roots, and are on none of the store's CRLs.
+///
+/// ```no_run
+/// # use tower_httpsec::{Trust, cert_store::{CertStoreClient, StoreTrust}, pki::Roots};
+/// # fn run(client: CertStoreClient) -> Result<(), tower_httpsec::BoxError> {
+/// let trust = Trust::source(StoreTrust::new(client, Roots::from_path("ca.crt")?));
+/// # Ok(()) }
+/// ```
+///
+/// The store cannot add a peer, but it can hide a CRL: use [`Roots::require_crls`] where that matters. Do not combine
+/// this with `Trust::ca` for the same roots, or with trust on first use, which would let a revoked peer in.
+#[derive(Clone)]
+#[must_use]
+pub struct StoreTrust {
+    client: CertStoreClient,
+    roots: Roots,
+    crl_cache: Duration,
+    /// By the issuers of a chain.
+    cached: Arc<Mutex<HashMap<Vec<Issuer>, Slot>>>,
+}
+
+/// The roots with a chain's CRLs, and when those were fetched.
+type Slot = Arc<tokio::sync::Mutex<Option<(Instant, Roots)>>>;
+
+impl StoreTrust {
+    /// Looks peers up with `client`, and validates them against `roots`.
+    pub fn new(client: CertStoreClient, roots: Roots) -> Self {
+        Self { client, roots, crl_cache: Duration::from_secs(10), cached: Arc::default() }
+    }
+
+    /// How long fetched CRLs are used, so that a stranger cannot have them fetched again and again. The default is 10 s.
+    ///
+    /// A revoked peer is out within this time and [`Trust::recheck_after`](crate::Trust::recheck_after).
+    pub fn crl_cache(mut self, time: Duration) -> Self {
+        self.crl_cache = time;
+        self
+    }
+
+    async fn candidates(&self, claim: &Claim) -> Result<Vec<Certificate>, BoxError> {
+        let id = claim.id().as_str();
+        let mut found = self.client.certificates(&Query::Name(id.into())).await?;
+        let by_uri = self.client.certificates(&Query::Uri(without_scheme(id).into())).await?;
+        found.extend(by_uri.into_iter().filter(|other| !found.contains(other)).collect::<Vec<_>>());
+        if let Some(presented) = claim.certificates().first() {
+            found.retain(|found| found.public_key() == presented.public_key());
+        }
+        found.sort_by_cached_key(|found| std::cmp::Reverse(found.parsed().validity().not_before));
+        found.truncate(MAX_CANDIDATES);
+        Ok(found)
+    }
+
+    async fn with_crls(&self, chain: &[Certificate]) -> Result<Roots, BoxError> {
+        // The path may go through any of these.
+        let covered: Vec<_> = chain.iter().chain(self.roots.known_intermediates()).cloned().collect();
+        let slot = {
+            let mut cached = lock(&self.cached);
+            if cached.len() > MAX_CACHED {
+                cached.clear();
+            }
+            cached.entry(covered.iter().filter_map(Issuer::of).collect()).or_default().clone()
+        };
+        let mut slot = slot.lock().await;
+        if let Some((_, roots)) = slot.as_ref().filter(|(fetched, _)| fetched.elapsed() < self.crl_cache) {
+            return Ok(roots.clone());
+        }
+        let (crls, roots) = (self.client.crls_for(&covered).await?, self.roots.clone());
+        let roots = blocking(move || roots.crls(crls)).await?;
+        Ok(slot.insert((Instant::now(), roots)).1.clone())
+    }
+}
+
+impl TrustSource for StoreTrust {
+    async fn keys(&self, claim: &Claim) -> Result<Vec<PublicKey>, BoxError> {
+        let mut keys = Vec::new();
+        for leaf in self.candidates(claim).await? {
+            let chain = self.client.chain(&leaf).await?;
+            // First without CRLs, so that only a CA's own certificates cause one to be fetched.
+            if vouches(self.roots.clone(), &chain, claim).await
+                && vouches(self.with_crls(&chain).await?, &chain, claim).await
+            {
+                keys.push(leaf.public_key().clone());
+            }
+        }
+        Ok(keys)
+    }
+}
+
+async fn vouches(roots: Roots, chain: &[Certificate], claim: &Claim) -> bool {
+    let (owned, purpose) = (chain.to_vec(), claim.purpose());
+    let path = blocking(move || roots.validate(&owned[0], &owned[1..], purpose, UnixTime::now())).await;
+    let path = path.inspect_err(
+        |reason| tracing::info!(peer = %claim.id(), %reason, "a certificate in the store is not valid"),
+    );
+    path.is_ok_and(|path| claim.is_named_by(&chain[0], &path))
+}
+
+impl fmt::Debug for StoreTrust {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("StoreTrust")
+            .field("client", &self.client)
+            .field("roots", &self.roots)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,53 @@
+//! The certificate store.
+
+use axum::Router;
+use http::Response;
+use tower::ServiceExt;
+use tower_httpsec::CertStoreService;
+use tower_httpsec::cert_store::{
+    Body, CertStore, CertStoreClient, CrlQuery, ErrorKind, Import, MemoryCertStore, Query, SearchKey,
+    StoreLocation,
+};
+use tower_httpsec::pki::{Bundle, Certificate, Credentials, Crl, Item};
+
+use crate::support::*;
+
+mod client;
+mod import;
+#[cfg(all(feature = "postgres", unix))]
+mod postgres;
+mod service;
+#[cfg(feature = "sqlite")]
+mod sqlite;
+mod suite;
+mod trust;
+
+fn bundle<'a>(all: impl IntoIterator<Item = &'a Credentials>) -> Bundle {
+    all.into_iter().map(|one| Item::Certificate(one.certificate().clone())).collect()
+}
+
+async fn holding(all: &[&Credentials]) -> MemoryCertStore {
+    let store = MemoryCertStore::new();
+    store.insert(bundle(all.iter().copied())).await.unwrap();
+    store
+}
+
+fn router(store: impl CertStore) -> Router {
+    Router::new().fallback_service(CertStoreService::new(store))
+}
+
+fn client_of(app: Router) -> CertStoreClient {
+    CertStoreClient::new::<String>(app, StoreLocation::under("http://store.example").unwrap())
+}
+
+async fn ask(service: &CertStoreService, target: &str) -> Response<Body> {
+    promptly(service.clone().oneshot(get(target))).await.unwrap()
+}
+
+fn name(text: &str) -> Query {
+    Query::Name(text.into())
+}
+
+fn by_issuer(crl: &Crl) -> CrlQuery {
+    CrlQuery::all_for(crl)[0]
+}

@@ -1,0 +1,181 @@
+//! What every back end must do. Each test gets an empty store.
+
+use std::process::Command;
+use std::sync::Arc;
+
+use super::*;
+
+pub(super) async fn behaves(store: impl CertStore) {
+    let store = Arc::new(store);
+    finds_real_oddities(&store).await;
+    adds_once_and_removes(&store).await;
+    gives_the_newest_complete_crl_of_each_scope(&store).await;
+    takes_a_50_mb_crl(&store).await;
+}
+
+async fn finds_real_oddities(store: &Arc<impl CertStore>) {
+    let report = Import::new([fixture("store/odd")]).run(store).await.unwrap();
+    assert_eq!((report.added(), report.unreadable().len()), (9, 0), "{report:?}");
+    finds_the_oddities(router(store.clone())).await;
+}
+
+pub(super) async fn finds_the_oddities(app: Router) {
+    let client = client_of(app);
+    for (file, queries) in [
+        ("zero-serial", &["name=zero"][..]),
+        ("negative-serial", &["name=negative"]),
+        ("version-1", &["name=version-1"]),
+        ("dsa", &["name=dsa"]),
+        ("bmp", &["name=Дагг"]),
+        ("teletex", &["name=Müller"]),
+        (
+            "five-names",
+            &["name=one", "name=two", "name=a b", "name=x'; DROP TABLE httpsec_crls; --", "name=五"],
+        ),
+        ("five-names", &["email=Old@example.com"]),
+        (
+            "no-name",
+            &["uri=a.example", "uri=192.0.2.1", "uri=2001:db8::1", "uri=td/a?b&c", "uri=a+b@example.com"],
+        ),
+    ] {
+        let file =
+            tower_httpsec::pki::Reader::new().read_path(fixture(&format!("store/odd/{file}.crt"))).unwrap();
+        let certificate = file.certificates().next().unwrap();
+        for query in queries.iter().map(|query| query.parse().unwrap()).chain(Query::all_for(certificate)) {
+            assert!(client.certificates(&query).await.unwrap().contains(certificate), "{query}");
+        }
+    }
+    for query in
+        ["name=ONE", "name=on", "name=%", "name=one\0", "email=a.example", "email=old@example.com", "uri=one"]
+    {
+        assert_eq!(client.certificates(&query.parse().unwrap()).await.unwrap(), [], "{query}");
+    }
+    let crl = tower_httpsec::pki::Reader::new().read_path(fixture("store/odd/version-1.crl")).unwrap();
+    let crl = crl.crls().next().unwrap();
+    assert_eq!(client.crls(&by_issuer(crl)).await.unwrap(), std::slice::from_ref(crl));
+}
+
+async fn adds_once_and_removes(store: &impl CertStore) {
+    let ca = authority("ca");
+    let twins = [(); 3].map(|()| issue(&ca, "twin", as_is));
+    assert_eq!(store.insert(bundle(twins.iter().chain(&twins))).await.unwrap(), 3);
+    assert_eq!(store.insert(bundle(twins.iter().chain([&ca]))).await.unwrap(), 1);
+    assert_eq!(store.certificates(&name("twin"), 2).await.unwrap().len(), 2);
+
+    let gone = twins[2].certificate();
+    assert!(store.remove(SearchKey::of(gone.as_der())).await.unwrap());
+    assert!(!store.remove(SearchKey::of(gone.as_der())).await.unwrap());
+    for query in Query::all_for(gone) {
+        assert!(store.certificates(&query, 9).await.unwrap().iter().all(|found| found != gone.as_der()));
+    }
+    assert_eq!(store.certificates(&name("twin"), usize::MAX).await.unwrap().len(), 2);
+    assert_eq!(store.insert(gone.clone().into()).await.unwrap(), 1);
+}
+
+async fn gives_the_newest_complete_crl_of_each_scope(store: &impl CertStore) {
+    let ca = authority("issuer of CRLs");
+    let distribution_point = rcgen::CrlDistributionPoint { uris: vec!["http://ca.example/2.crl".into()] };
+    let point = rcgen::CrlIssuingDistributionPoint { distribution_point, scope: None };
+    let partition = crl_with(&ca, 1, |params| params.issuing_distribution_point = Some(point));
+    let (old, new) = (crl(&ca, 2, &[]), crl(&ca, 3, &[]));
+    let renumbered = crl_with(&ca, 3, |params| params.crl_number = 256.into());
+    // Its number's extension, under the OID of a delta CRL's.
+    let mut delta = crl(&ca, 9, &[]).as_der().to_vec();
+    let at = delta.windows(5).position(|at| at == [6, 3, 85, 29, 20]).unwrap();
+    delta[at + 4] = 27;
+    let all = [&renumbered, &new, &old, &partition, &Crl::from_der(delta).unwrap(), &new];
+    assert_eq!(store.insert(all.into_iter().cloned().map(Item::Crl).collect()).await.unwrap(), 5);
+
+    for newest in [&renumbered, &new, &old] {
+        for query in CrlQuery::all_for(newest) {
+            let found = store.crls(&query, 9).await.unwrap();
+            assert!(found.len() == 2 && found.contains(newest) && found.contains(&partition));
+        }
+        assert!(store.remove(SearchKey::of(newest.as_der())).await.unwrap());
+    }
+}
+
+async fn takes_a_50_mb_crl(store: &Arc<impl CertStore>) {
+    let (large, dir) = (large_crl(), Scratch::new());
+    assert!(large.as_der().len() > 50_000_000);
+    assert_eq!(Import::new([dir.write("large.crl", large.as_der())]).run(store).await.unwrap().added(), 1);
+    assert!(client_of(router(store.clone())).crls(&by_issuer(&large)).await.unwrap() == [large.clone()]);
+    // Readers share one copy.
+    let (first, second) =
+        (store.crls(&by_issuer(&large), 1).await.unwrap(), store.crls(&by_issuer(&large), 1).await.unwrap());
+    assert_eq!(first[0].as_der().as_ptr(), second[0].as_der().as_ptr());
+}
+
+/// A real CRL's one entry, over a million times. Its signature no longer holds, which a store does not look at.
+fn large_crl() -> Crl {
+    let ca = authority("large");
+    let small = crl(&ca, 1, &[ca.certificate()]);
+    let children = |der: &[u8]| {
+        use x509_parser::asn1_rs::{Any, FromDer};
+        let (mut rest, mut all) = (Any::from_der(der).unwrap().1.data, Vec::new());
+        while let Ok((after, _)) = Any::from_der(rest) {
+            all.push(rest[..rest.len() - after.len()].to_vec());
+            rest = after;
+        }
+        all
+    };
+    let sequence =
+        |content: Vec<u8>| [&[0x30, 0x84][..], &(content.len() as u32).to_be_bytes(), &content].concat();
+    let mut outer = children(small.as_der());
+    let mut fields = children(&outer[0]);
+    let entry = children(&fields[5]).remove(0);
+    fields[5] = sequence(entry.repeat(50_000_000 / entry.len() + 1));
+    outer[0] = sequence(fields.concat());
+    Crl::from_der(sequence(outer.concat())).unwrap()
+}
+
+/// NIST PKITS and Debian's roots, checked by `check.py`.
+pub(super) async fn serves_real_pkis(store: impl CertStore) {
+    let script = "import cryptography_vectors as v; print(v.__path__[0] + '/x509/PKITS_data', end='')";
+    let pkits = run(Command::new("python3").args(["-B", "-c", script])).await;
+    let folders = [
+        format!("{pkits}/certs"),
+        format!("{pkits}/crls"),
+        "/usr/share/ca-certificates/mozilla".into(),
+        fixture("store/odd"),
+    ];
+    for (folder, expected) in folders.iter().zip([405..406, 173..174, 100..999, 9..10]) {
+        let report = Import::new([folder]).run(&store).await.unwrap();
+        assert!(
+            report.unreadable().is_empty() && expected.contains(&(report.added() + report.already_present())),
+            "{report:?}"
+        );
+    }
+    assert_eq!(Import::new(&folders).run(&store).await.unwrap().added(), 0);
+
+    let good =
+        Certificate::from_der(&std::fs::read(format!("{pkits}/certs/GoodCACert.crt")).unwrap()).unwrap();
+    assert_eq!(
+        Query::all_for(&good).iter().map(Query::to_string).collect::<Vec<_>>(),
+        [
+            "certHash=b0l3lTPVZei3wQYlA+q0FJLDjk0",
+            "sHash=VxXuSEt3xnQnt2ZYH9tv+Bvxn7Y",
+            "iHash=c1P4wn4qcnPao+FQfxATxe4fQfE",
+            "iAndSHash=TIspcg8uXRJ5Mrbu6vlrptQ5kcs",
+            "sKIDHash=shFOcy/JrDb689C1DEPxP0U9kt8",
+            "name=Good CA",
+        ]
+    );
+    let url = serve(Router::new().nest_service("/pki", CertStoreService::new(store))).await + "/pki";
+    let summary =
+        run(Command::new("python3").args(["-B", &fixture("store/check.py"), &url]).args(folders)).await;
+    println!("{summary}");
+    assert!(summary.split(' ').next().unwrap().parse::<u32>().unwrap() > 2500);
+}
+
+#[tokio::test]
+async fn in_memory() {
+    behaves(MemoryCertStore::new()).await;
+    finds_the_oddities(router(MemoryCertStore::from_path(fixture("store/odd")).unwrap())).await;
+}
+
+#[tokio::test]
+#[ignore = "needs ca-certificates, and Python's asn1crypto and cryptography_vectors"]
+async fn real_pkis_in_memory() {
+    serves_real_pkis(MemoryCertStore::new()).await;
+}

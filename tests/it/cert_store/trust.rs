@@ -1,0 +1,80 @@
+//! A store as HTTPsec's trust.
+
+use std::time::Duration;
+
+use tower_httpsec::cert_store::StoreTrust;
+use tower_httpsec::httpsec::CertificateDelivery;
+use tower_httpsec::pki::Roots;
+use tower_httpsec::{HttpsecClientLayer, HttpsecServerLayer, Identity, Trust};
+
+use super::*;
+
+fn trust(app: Router, roots: Roots) -> Trust {
+    Trust::source(StoreTrust::new(client_of(app), roots).crl_cache(Duration::ZERO))
+        .recheck_after(Duration::ZERO)
+}
+
+fn calling_as(identity: &Identity) -> HttpsecClientLayer {
+    HttpsecClientLayer::new(identity.clone(), trusting(&alice()))
+}
+
+#[tokio::test]
+async fn publishing_lets_a_peer_in_and_a_crl_shuts_it_out() {
+    let root = authority("root");
+    let middle = issue(&root, "middle", as_ca);
+    let (bob, carol) = (certified(&middle, &bob(), as_is), certified(&middle, &carol(), as_is));
+    let store = holding(&[&middle, carol.credentials().unwrap()]).await;
+    let wire = Wire::to(HttpsecServerLayer::new(alice(), trust(router(store.clone()), roots(&root))));
+    let (bobs, carols) =
+        (calling_as(&bob), calling_as(&carol.certificate_delivery(CertificateDelivery::PriorKnowledge)));
+
+    assert!(wire.ping(&bobs).await.is_err());
+    store.insert(bob.certificate().clone().into()).await.unwrap();
+    wire.ping(&bobs).await.unwrap();
+    store.insert(crl(&middle, 1, &[bob.certificate()]).into()).await.unwrap();
+    assert!(wire.ping(&bobs).await.is_err() && wire.ping(&bobs).await.is_err());
+    wire.ping(&carols).await.unwrap();
+    store.insert(crl(&root, 1, &[middle.certificate()]).into()).await.unwrap();
+    assert!(wire.ping(&carols).await.is_err());
+}
+
+#[tokio::test]
+async fn the_store_cannot_add_a_peer() {
+    let (root, rogue) = (authority("root"), authority("root"));
+    let (forged, real) = (certified(&rogue, &impostor(BOB), as_is), certified(&root, &bob(), as_is));
+    let store = holding(&[&rogue, forged.credentials().unwrap(), real.credentials().unwrap()]).await;
+    let wire = Wire::to(HttpsecServerLayer::new(alice(), trust(router(store), roots(&root))));
+    assert!(wire.ping(&calling_as(&forged)).await.is_err());
+    wire.ping(&calling_as(&real)).await.unwrap();
+}
+
+#[tokio::test]
+async fn crls_that_are_down_or_required_and_hidden_let_nobody_in() {
+    let root = authority("root");
+    let bob = certified(&root, &bob(), as_is);
+    let app = router(holding(&[bob.credentials().unwrap()]).await);
+    let down =
+        app.clone().route("/crls/search.cgi", axum::routing::any(http::StatusCode::SERVICE_UNAVAILABLE));
+    for (trust, status) in
+        [(trust(down, roots(&root)), 503), (trust(app, roots(&root).require_crls(true)), 400)]
+    {
+        let wire = Wire::to(HttpsecServerLayer::new(alice(), trust));
+        assert!(wire.ping(&calling_as(&bob)).await.is_err());
+        assert_eq!(wire.last().response.status(), status);
+    }
+}
+
+#[tokio::test]
+async fn crls_are_not_fetched_for_each_initialization() {
+    let (root, fetches) = (authority("root"), Counter::default());
+    let (bob, counter) = (certified(&root, &bob(), as_is), fetches.clone());
+    let empty = crl(&root, 1, &[]).as_der().to_vec();
+    let crls = axum::routing::any(async move || (counter.add(), empty).1);
+    let app = router(holding(&[bob.credentials().unwrap()]).await).route("/crls/search.cgi", crls);
+    let source = StoreTrust::new(client_of(app), roots(&root)).crl_cache(Duration::from_secs(999));
+    let wire = Wire::to(HttpsecServerLayer::new(alice(), Trust::source(source)));
+    for _ in 0..3 {
+        wire.ping(&calling_as(&bob)).await.unwrap();
+    }
+    assert_eq!(fetches.get(), 1);
+}
