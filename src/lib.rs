@@ -1,9 +1,35 @@
-#![doc = include_str!("../README.md")]
+//! Tower middleware that lets HTTP peers authenticate each other by public key.
+//!
+//! | To | Use | See |
+//! |---|---|---|
+//! | Authenticate, replay-proof and cipher each message, even through proxies that end TLS | `HttpsecServerLayer`, `HttpsecClientLayer` | [`httpsec`] |
+//! | Get TLS to a server that is named by its key's hash, with no CA | `TlsUpgradeLayer` | [`httpsy`] |
+//! | Check the content hash or the certificate pin in a link | `CryptoUrlVerifyLayer` | [`crypto_url`] |
+//! | Serve and find certificates and CRLs (RFC 4387) | `CertStoreService` | [`cert_store`] |
+//!
+//! Each module opens with an example. [`pki`] reads the keys and certificates that they all use.
+//!
+//! # Features
+//!
+//! | Feature | Default | Adds |
+//! |---|---|---|
+//! | `httpsec`, `httpsy`, `crypto-url`, `cert-store` | yes | That protocol |
+//! | `aws-lc-rs` | yes | The cryptography. This or `ring` is required; with both, this is used |
+//! | `ring` | | The same, with a lighter build |
+//! | `axum` | yes | Extractors, and the right URL under `Router::nest` |
+//! | `encrypted-keys` | yes | Encrypted PKCS #8, and PKCS #12 |
+//! | `reqwest` | | The client layers as reqwest middleware |
+//! | `redis` | | HTTPsec tokens that replicas share |
+//! | `sqlite`, `postgres` | | Databases for the certificate store |
+//! | `cli` | | The `httpsec` command |
+//!
+//! The code has had no outside audit. `docs/security.md` in the package says what is and is not protected.
+
 #![cfg_attr(docsrs, feature(doc_cfg))]
 // The shared modules serve all four protocols, so only a build with all four can tell what is dead.
 #![cfg_attr(
     not(all(feature = "httpsec", feature = "httpsy", feature = "crypto-url", feature = "cert-store")),
-    allow(dead_code, unused_imports, unused_macros)
+    allow(dead_code, unused_imports, unused_macros, rustdoc::broken_intra_doc_links)
 )]
 
 mod any_body;
@@ -40,3 +66,17 @@ pub use httpsec::{HttpsecClientLayer, HttpsecServerLayer, Identity, Peer, Trust}
 #[cfg(feature = "httpsy")]
 #[doc(inline)]
 pub use httpsy::TlsUpgradeLayer;
+
+/// Compiles the code in the manual.
+#[cfg(all(doctest, feature = "cli", feature = "reqwest", feature = "redis", feature = "postgres"))]
+mod manual {
+    macro_rules! pages {
+        ($($name:ident $path:literal)*) => {$(
+            #[doc = include_str!($path)]
+            mod $name {}
+        )*};
+    }
+    pages! {
+        readme "../README.md"
+    }
+}

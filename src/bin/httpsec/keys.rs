@@ -121,7 +121,7 @@ impl TrustArgs {
     }
 
     pub(crate) fn load(&self, password: &PasswordArgs) -> Result<Trust> {
-        self.load_with(password, |error| Err(error))
+        self.load_with(password, Err)
     }
 
     /// As `load`, but a folder whose last peer was removed trusts nobody: failing would keep that peer in.

@@ -62,7 +62,7 @@ fn dearmor(file: &[u8]) -> Result<Vec<u8>, BoxError> {
     let mut binary = Vec::new();
     for block in String::from_utf8_lossy(file).split("-----BEGIN PGP PUBLIC KEY BLOCK-----").skip(1) {
         let (block, _) = block.split_once("-----END PGP").ok_or("its armor was cut short")?;
-        let is_data = |line: &&str| !line.contains(':') && !(line.len() == 5 && line.starts_with('='));
+        let is_data = |line: &&str| !(line.contains(':') || (line.len() == 5 && line.starts_with('=')));
         let text: String = block.split(['\r', '\n']).map(str::trim).filter(is_data).collect();
         BASE64_STANDARD.decode_vec(text, &mut binary).map_err(|_| "its armor is not base64")?;
     }

@@ -20,7 +20,6 @@ pub(super) enum Payload {
     Stream(Body),
 }
 
-#[expect(clippy::large_enum_variant, reason = "the large one is the usual one")]
 pub(super) enum Answer {
     Verified(Response<Body>),
     Challenge(Error),

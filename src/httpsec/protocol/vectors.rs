@@ -97,8 +97,11 @@ fn check_continuation(recorded: &Value, token: &str, keys: &Keys) {
     let parsed = ContinuationRequest::parse(&line).unwrap();
     assert_eq!((parsed.token, parsed.url), (token, text(&request["url"])));
     let exchange = Exchange { keys, token, url: parsed.url, method: &method, count: parsed.count };
-    let digest =
-        check_body(request, exchange.verify_request(&parsed, &received).unwrap(), exchange.request_cipher());
+    let digest = check_body(
+        request,
+        exchange.verify_request(&parsed, &received).unwrap(),
+        &mut exchange.request_cipher(),
+    );
     let mut sent = received.clone();
     exchange.seal_request(&mut sent, Some(&digest)).unwrap();
     check_seal(
@@ -114,7 +117,7 @@ fn check_continuation(recorded: &Value, token: &str, keys: &Keys) {
     let digest = check_body(
         response,
         exchange.verify_response(&line, status, &received).unwrap(),
-        exchange.response_cipher(),
+        &mut exchange.response_cipher(),
     );
     let mut sent = received.clone();
     sent.remove(WWW_AUTHENTICATE);
@@ -128,7 +131,7 @@ fn check_continuation(recorded: &Value, token: &str, keys: &Keys) {
     );
 }
 
-fn check_body(message: &Value, verified: Verified, mut sender: Box<Cipher>) -> Digest {
+fn check_body(message: &Value, verified: Verified, sender: &mut Cipher) -> Digest {
     let (body, plain) = (hex(&message["body"]), hex(&message["plaintext"]));
     assert_eq!(verified.digest, Some(sha256(&body)));
     if let Some(cipher) = verified.cipher {

@@ -38,6 +38,7 @@ pub(super) struct Responder {
 
 type ChooseIdentity = dyn Fn(&Parts) -> Option<Identity> + Send + Sync;
 
+#[expect(clippy::large_enum_variant, reason = "the large one is the usual one")]
 pub(super) enum Outcome {
     /// The inner service is not to see the request.
     Answered(Box<Response<Body>>),

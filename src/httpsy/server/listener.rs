@@ -1,6 +1,5 @@
 //! Direct HTTPS and the upgrade, on one port.
 
-use std::io;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -72,7 +71,7 @@ where
         extensions.insert(choice.secured);
         let handshake = async move {
             let _permit = permit;
-            io::Result::Ok(hello.into_stream(choice.config).await?)
+            hello.into_stream(choice.config).await
         };
         settings.serve(handshake, inner, extensions, stopping).await;
         Ok(())

@@ -94,7 +94,7 @@ async fn after_a_restart_only_harmless_requests_are_resent() {
 #[tokio::test]
 async fn one_challenge_drops_every_arrangement_of_the_origin() {
     let barrier = Arc::new(tokio::sync::Barrier::new(4));
-    let wire = Wire::new(Router::new().fallback(async move || drop(barrier.wait().await)).layer(server()));
+    let wire = Wire::new(Router::new().fallback(async move || _ = barrier.wait().await).layer(server()));
     let client = client();
     promptly(join_all((0..4).map(|_| wire.send(&client, get(URL))))).await;
     wire.replace_server(echo().layer(server()));
