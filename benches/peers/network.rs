@@ -1,0 +1,100 @@
+//! The contenders on loopback.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+
+use axum::Router;
+use bytes::Bytes;
+use http::{Request, Uri};
+use hyper_util::client::legacy::Client;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::server::conn::auto::Builder;
+use hyper_util::service::TowerToHyperService;
+use tower::Layer;
+use tower_httpsec::cert_store::SqliteCertStore;
+use tower_httpsec::httpsec::Body;
+use tower_httpsec::httpsy::{HttpsyClient, HttpsyConnector, HttpsyUrl};
+use tower_httpsec::{CertStoreService, TlsUpgradeLayer};
+
+use crate::common::exchange::{client, request, server};
+use crate::common::loopback::{app, connector, http_client, listen, load, serve};
+use crate::common::race::Contender;
+use crate::common::{KIB, certificates, scattered};
+use crate::tls::Pki;
+
+const CERTIFICATES: u64 = 100_000;
+
+fn orders(origin: String) -> impl Fn(u64) -> Request<Body> + Clone {
+    let url: Uri = format!("{}/orders", origin.trim_end_matches('/')).parse().unwrap();
+    move |_| request(&url)
+}
+
+pub(crate) fn bare() -> Contender {
+    load(KIB.len(), async { (http_client(), orders(format!("http://{}", serve(app()).await))) })
+}
+
+pub(crate) fn httpsec() -> Contender {
+    load(KIB.len(), async {
+        (client().layer(http_client()), orders(format!("http://{}", serve(app().layer(server())).await)))
+    })
+}
+
+pub(crate) fn httpsy() -> Contender {
+    load(KIB.len(), async {
+        let leaf = Pki::new().leaf;
+        let address = serve(TlsUpgradeLayer::new(leaf.clone()).wrap(app())).await;
+        let url = HttpsyUrl::from_certificate(leaf.certificate(), [address.into()]);
+        (HttpsyClient::http1_only(HttpsyConnector::new()), orders(url.to_string()))
+    })
+}
+
+pub(crate) fn tls() -> Contender {
+    load(KIB.len(), async {
+        let ((client, server), (listener, address)) = (Pki::new().configs(false), listen().await);
+        let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(server));
+        let app = TowerToHyperService::new(app().with_state::<()>(()));
+        tokio::spawn(async move {
+            while let Ok((stream, _)) = listener.accept().await {
+                stream.set_nodelay(true).unwrap();
+                let (handshake, app) = (acceptor.accept(stream), app.clone());
+                tokio::spawn(async {
+                    Builder::new(TokioExecutor::new())
+                        .serve_connection(TokioIo::new(handshake.await?), app)
+                        .await
+                });
+            }
+        });
+        let tls = hyper_rustls::HttpsConnectorBuilder::new().with_tls_config(client).https_only();
+        let tls = tls.with_server_name_resolver(hyper_rustls::FixedServerNameResolver::new(
+            "localhost".try_into().unwrap(),
+        ));
+        let client =
+            Client::builder(TokioExecutor::new()).build(tls.enable_http1().wrap_connector(connector()));
+        (client, orders(format!("https://{address}")))
+    })
+}
+
+fn lookups(address: SocketAddr) -> impl Fn(u64) -> Request<Body> + Clone {
+    move |number| {
+        let name = certificates::name(scattered(number) % CERTIFICATES);
+        Request::get(format!("http://{address}/certificates/search.cgi?name={name}"))
+            .body(Body::empty())
+            .unwrap()
+    }
+}
+
+pub(crate) fn store(dir: &Path) -> Contender {
+    let (pem, database) = (dir.join("all.pem"), dir.join("store"));
+    certificates::write_pem(&pem, CERTIFICATES);
+    certificates::import(&pem, &database, CERTIFICATES);
+    let service = CertStoreService::new(SqliteCertStore::open_read_only(database).unwrap());
+    let app = Router::new().route_service("/certificates/search.cgi", service);
+    load(certificates::der(0).len(), async { (http_client(), lookups(serve(app).await)) })
+}
+
+pub(crate) fn fixed_bytes() -> Contender {
+    let der = Bytes::from(certificates::der(0));
+    let app = Router::new().route("/certificates/search.cgi", axum::routing::get(der.clone()));
+    load(der.len(), async { (http_client(), lookups(serve(app).await)) })
+}

@@ -1,0 +1,72 @@
+//! The SQLite store at two sizes.
+
+use std::path::Path;
+use std::process::Command;
+use std::time::Instant;
+
+use tower_httpsec::cert_store::{CertStore, Query, SqliteCertStore};
+
+use crate::Rows;
+use crate::common::race::{Clock, Contender, race, repeating_async};
+use crate::common::{certificates, scattered};
+
+const SIZES: [u64; 2] = [100_000, 1_000_000];
+const CHILD: &str = "--import";
+
+pub(crate) fn run() -> Rows {
+    let dirs = SIZES.map(|_| tempfile::tempdir().unwrap());
+    let [small, large] = [0, 1].map(|at| import(dirs[at].path(), SIZES[at]));
+    let [few, many] = race(
+        Clock::Wall,
+        [
+            ("a lookup among 100,000", lookups(dirs[0].path(), SIZES[0])),
+            ("among 1,000,000", lookups(dirs[1].path(), SIZES[1])),
+        ],
+    );
+    vec![
+        ("lookup_1m_vs_100k", many.over(&few)),
+        ("import_time_1m_vs_100k", large.0 / small.0),
+        ("import_memory_1m_vs_100k", large.1 / small.1),
+    ]
+}
+
+/// Seconds and peak MiB, in a process of its own.
+fn import(dir: &Path, count: u64) -> (f64, f64) {
+    certificates::write_pem(&dir.join("all.pem"), count);
+    let start = Instant::now();
+    let output = Command::new(std::env::current_exe().unwrap())
+        .arg(CHILD)
+        .arg(dir)
+        .arg(count.to_string())
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{output:?}");
+    let (seconds, peak) =
+        (start.elapsed().as_secs_f64(), String::from_utf8(output.stdout).unwrap().parse().unwrap());
+    println!("  importing {count}: {seconds:.1} s, {peak:.0} MiB at most");
+    std::fs::remove_file(dir.join("all.pem")).unwrap();
+    (seconds, peak)
+}
+
+pub(crate) fn run_if_child() {
+    if let [_, flag, dir, count] = &std::env::args().collect::<Vec<_>>()[..]
+        && flag == CHILD
+    {
+        certificates::import(
+            &Path::new(dir).join("all.pem"),
+            &Path::new(dir).join("store"),
+            count.parse().unwrap(),
+        );
+        print!("{}", crate::resident_kib("VmHWM") / 1024.0);
+        std::process::exit(0);
+    }
+}
+
+fn lookups(dir: &Path, count: u64) -> Contender {
+    let (store, mut number) = (SqliteCertStore::open_read_only(dir.join("store")).unwrap(), 0);
+    repeating_async(async move || {
+        number += 1;
+        let query = Query::Name(certificates::name(scattered(number) % count));
+        assert_eq!(store.certificates(&query, 2).await.unwrap().len(), 1);
+    })
+}
