@@ -77,25 +77,36 @@ fn httpsig(
     signing: impl SigningKey + Sync + 'static,
     verifying: impl VerifyingKey + Sync + 'static,
 ) -> Contender {
-    let parameters = |names: &[&str]| {
-        let components: Vec<_> =
-            names.iter().map(|name| HttpMessageComponentId::try_from(*name).unwrap()).collect();
-        HttpSignatureParams::try_new(&components).unwrap().set_key_info(&signing).clone()
+    let components = |names: &[&str]| {
+        Vec::from_iter(names.iter().map(|name| HttpMessageComponentId::try_from(*name).unwrap()))
     };
-    let of_request = parameters(&["@method", "@target-uri", "content-type", "content-digest"]);
-    let of_response = parameters(&["@status", "content-type", "content-digest"]);
-    let (digest, no_request) = (ContentDigestType::Sha256, None::<&Request<()>>);
+    let of_request = components(&["@method", "@target-uri", "content-type", "content-digest"]);
+    // As in HTTPsec, a response is bound to its request.
+    let of_response =
+        components(&["@status", "\"@method\";req", "\"@target-uri\";req", "content-type", "content-digest"]);
+    let key_id = signing.key_id();
+    // Each message has its own `created`.
+    let parameters = move |components: &[_]| {
+        let mut parameters = HttpSignatureParams::try_new(components).unwrap();
+        parameters.set_keyid(&key_id);
+        parameters
+    };
+    let digest = ContentDigestType::Sha256;
     repeating_async(async move || {
         let mut request = request::<Full<Bytes>>(&URL).set_content_digest(&digest).await.unwrap();
-        request.set_message_signature(&of_request, &signing, None).await.unwrap();
+        request.set_message_signature(&parameters(&of_request), &signing, None).await.unwrap();
 
         request.verify_message_signature(&verifying, None).await.unwrap();
-        let body = request.verify_content_digest().await.unwrap().collect().await.unwrap();
-        assert_eq!(body.to_bytes().len(), KIB.len());
+        let (head, body) = request.verify_content_digest().await.unwrap().into_parts();
+        assert_eq!(body.collect().await.unwrap().to_bytes().len(), KIB.len());
+        let request = Request::from_parts(head, ());
         let mut response = response::<Full<Bytes>>().set_content_digest(&digest).await.unwrap();
-        response.set_message_signature(&of_response, &signing, None, no_request).await.unwrap();
+        response
+            .set_message_signature(&parameters(&of_response), &signing, None, Some(&request))
+            .await
+            .unwrap();
 
-        response.verify_message_signature(&verifying, None, no_request).await.unwrap();
+        response.verify_message_signature(&verifying, None, Some(&request)).await.unwrap();
         let body = response.verify_content_digest().await.unwrap().collect().await.unwrap();
         assert_eq!(body.to_bytes().len(), KIB.len());
     })

@@ -1,6 +1,6 @@
 use std::fmt;
 use std::str::FromStr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
 use pkcs8::{AlgorithmIdentifierRef, SubjectPublicKeyInfoRef};
@@ -8,16 +8,17 @@ use pkcs8::{AlgorithmIdentifierRef, SubjectPublicKeyInfoRef};
 use super::{Error, ErrorKind, der};
 use crate::ParseError;
 use crate::primitives::hash::sha256;
+use crate::primitives::{Failed, rsa::RsaPublicKey};
 
 /// A public key of any algorithm. Clones are cheap.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone)]
 pub struct PublicKey(Arc<Inner>);
 
-#[derive(PartialEq, Eq)]
 struct Inner {
     fingerprint: Fingerprint,
     kind: KeyKind,
     spki: Box<[u8]>,
+    rsa: OnceLock<Result<Box<RsaPublicKey>, Failed>>,
 }
 
 impl PublicKey {
@@ -27,7 +28,12 @@ impl PublicKey {
         let parsed = SubjectPublicKeyInfoRef::try_from(spki).map_err(|_| damaged())?;
         let modulus = || der::fields(parsed.subject_public_key.raw_bytes())?.first().map(|n| n.content);
         let kind = KeyKind::of(&parsed.algorithm, modulus).ok_or_else(damaged)?;
-        Ok(Self(Arc::new(Inner { fingerprint: Fingerprint(sha256(spki)), kind, spki: spki.into() })))
+        Ok(Self(Arc::new(Inner {
+            fingerprint: Fingerprint(sha256(spki)),
+            kind,
+            spki: spki.into(),
+            rsa: OnceLock::new(),
+        })))
     }
 
     /// The DER `SubjectPublicKeyInfo`.
@@ -45,12 +51,22 @@ impl PublicKey {
         self.0.kind
     }
 
-    /// The key without its algorithm: for RSA, a PKCS #1 `RSAPublicKey`.
-    pub(crate) fn bare(&self) -> &[u8] {
-        SubjectPublicKeyInfoRef::try_from(self.as_der())
-            .map_or(&[], |spki| spki.subject_public_key.raw_bytes())
+    pub(crate) fn rsa(&self) -> Result<&RsaPublicKey, Failed> {
+        self.0
+            .rsa
+            .get_or_init(|| RsaPublicKey::from_spki(self.as_der()).map(Box::new))
+            .as_deref()
+            .map_err(|_| Failed)
     }
 }
+
+impl PartialEq for PublicKey {
+    fn eq(&self, other: &Self) -> bool {
+        self.as_der() == other.as_der()
+    }
+}
+
+impl Eq for PublicKey {}
 
 impl fmt::Debug for PublicKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -8,6 +8,7 @@ use aws_lc_rs::rsa::{
     KeySize, OAEP_SHA1_MGF1SHA1, OaepPrivateDecryptingKey, OaepPublicEncryptingKey, PrivateDecryptingKey,
     PublicEncryptingKey,
 };
+use aws_lc_rs::signature::{ParsedPublicKey, RSA_PSS_2048_8192_SHA256};
 pub(super) use rustls::crypto::aws_lc_rs::default_provider as tls_provider;
 use zeroize::Zeroizing;
 
@@ -21,12 +22,25 @@ pub(crate) fn generate_rsa() -> Result<Zeroizing<Vec<u8>>, Failed> {
     Ok(Zeroizing::new(key.as_der().map_err(|_| Failed)?.as_ref().to_vec()))
 }
 
-pub(crate) fn oaep_encrypt(spki: &[u8], plaintext: &[u8]) -> Result<Vec<u8>, Failed> {
-    let key = PublicEncryptingKey::from_der(spki).map_err(|_| Failed)?;
-    let key = OaepPublicEncryptingKey::new(key).map_err(|_| Failed)?;
-    let mut output = vec![0; key.ciphertext_size()];
-    key.encrypt(&OAEP_SHA1_MGF1SHA1, plaintext, &mut output, None).map_err(|_| Failed)?;
-    Ok(output)
+/// Parsed once: the first use of a key costs as much as several more.
+pub(crate) struct RsaPublicKey(PublicEncryptingKey, ParsedPublicKey);
+
+impl RsaPublicKey {
+    pub(crate) fn from_spki(spki: &[u8]) -> Result<Self, Failed> {
+        let verifying = ParsedPublicKey::new(&RSA_PSS_2048_8192_SHA256, spki).map_err(|_| Failed)?;
+        Ok(Self(PublicEncryptingKey::from_der(spki).map_err(|_| Failed)?, verifying))
+    }
+
+    pub(crate) fn encrypt(&self, plaintext: &[u8]) -> Result<Vec<u8>, Failed> {
+        let key = OaepPublicEncryptingKey::new(self.0.clone()).map_err(|_| Failed)?;
+        let mut output = vec![0; key.ciphertext_size()];
+        key.encrypt(&OAEP_SHA1_MGF1SHA1, plaintext, &mut output, None).map_err(|_| Failed)?;
+        Ok(output)
+    }
+
+    pub(crate) fn verify(&self, message: &[u8], signature: &[u8]) -> Result<(), Failed> {
+        self.1.verify_sig(message, signature).map_err(|_| Failed)
+    }
 }
 
 pub(super) struct OaepKey(OaepPrivateDecryptingKey);

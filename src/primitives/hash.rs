@@ -1,6 +1,6 @@
-//! Hashes and HMAC.
+//! Hashes.
 
-use super::backend::{digest, hmac};
+use super::backend::digest;
 
 pub(crate) fn sha256(data: &[u8]) -> [u8; 32] {
     array(digest::digest(&digest::SHA256, data).as_ref())
@@ -9,10 +9,6 @@ pub(crate) fn sha256(data: &[u8]) -> [u8; 32] {
 /// Only for names that a specification derives with it.
 pub(crate) fn sha1(data: &[u8]) -> [u8; 20] {
     array(digest::digest(&digest::SHA1_FOR_LEGACY_USE_ONLY, data).as_ref())
-}
-
-pub(crate) fn hmac_sha256(key: &[u8], data: &[u8]) -> [u8; 32] {
-    array(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), data).as_ref())
 }
 
 /// SHA-256 of data that comes in pieces.

@@ -21,6 +21,8 @@ pub(crate) mod any_hash;
 mod gaps;
 pub(crate) mod hash;
 #[cfg(feature = "httpsec")]
+pub(crate) mod mac;
+#[cfg(feature = "httpsec")]
 pub(crate) mod modp;
 pub(crate) mod rsa;
 #[cfg(feature = "httpsec")]

@@ -2,6 +2,7 @@
 
 use aes::Aes256;
 use aes::cipher::{Array, BlockModeDecrypt, BlockModeEncrypt, KeyIvInit};
+use ring::signature::{RSA_PSS_2048_8192_SHA256, UnparsedPublicKey};
 use rsa::pkcs8::{DecodePrivateKey, DecodePublicKey, EncodePrivateKey};
 use rsa::traits::PublicKeyParts;
 use sha1::Sha1;
@@ -22,9 +23,23 @@ pub(crate) fn generate_rsa() -> Result<Zeroizing<Vec<u8>>, Failed> {
     Ok(key.to_pkcs8_der().map_err(|_| Failed)?.to_bytes())
 }
 
-pub(crate) fn oaep_encrypt(spki: &[u8], plaintext: &[u8]) -> Result<Vec<u8>, Failed> {
-    let key = rsa::PublicKey::from_public_key_der(spki).map_err(|_| Failed)?;
-    key.oaep_encrypt::<Sha1>(plaintext).map_err(|_| Failed)
+/// With the key as PKCS #1 beside it, which is what ring reads.
+pub(crate) struct RsaPublicKey(rsa::PublicKey, UnparsedPublicKey<Vec<u8>>);
+
+impl RsaPublicKey {
+    pub(crate) fn from_spki(spki: &[u8]) -> Result<Self, Failed> {
+        let bare = pkcs8::SubjectPublicKeyInfoRef::try_from(spki).map_err(|_| Failed)?.subject_public_key;
+        let verifying = UnparsedPublicKey::new(&RSA_PSS_2048_8192_SHA256, bare.raw_bytes().to_vec());
+        Ok(Self(rsa::PublicKey::from_public_key_der(spki).map_err(|_| Failed)?, verifying))
+    }
+
+    pub(crate) fn encrypt(&self, plaintext: &[u8]) -> Result<Vec<u8>, Failed> {
+        self.0.oaep_encrypt::<Sha1>(plaintext).map_err(|_| Failed)
+    }
+
+    pub(crate) fn verify(&self, message: &[u8], signature: &[u8]) -> Result<(), Failed> {
+        self.1.verify(message, signature).map_err(|_| Failed)
+    }
 }
 
 pub(super) struct OaepKey(rsa::PrivateKey);

@@ -4,9 +4,9 @@ use zeroize::Zeroizing;
 
 use super::Failed;
 use super::backend::rand::SystemRandom;
-use super::backend::signature::{self, RsaKeyPair, UnparsedPublicKey};
+use super::backend::signature::{self, RsaKeyPair};
 use super::gaps::OaepKey;
-pub(crate) use super::gaps::{MAX_PRIVATE_BITS, generate_rsa as generate, oaep_encrypt as encrypt};
+pub(crate) use super::gaps::{MAX_PRIVATE_BITS, RsaPublicKey, generate_rsa as generate};
 
 pub(crate) struct RsaKey {
     signing: RsaKeyPair,
@@ -32,11 +32,4 @@ impl RsaKey {
     pub(crate) fn decrypt(&self, ciphertext: &[u8]) -> Result<Zeroizing<Vec<u8>>, Failed> {
         self.decrypting.decrypt(ciphertext)
     }
-}
-
-/// `key` is a PKCS #1 `RSAPublicKey`.
-pub(crate) fn verify(key: &[u8], message: &[u8], signed: &[u8]) -> Result<(), Failed> {
-    UnparsedPublicKey::new(&signature::RSA_PSS_2048_8192_SHA256, key)
-        .verify(message, signed)
-        .map_err(|_| Failed)
 }

@@ -22,6 +22,7 @@ pub(super) struct Intake {
     /// What ciphering may add, which does not count towards the size.
     padding: u64,
     timeout: Duration,
+    has_waited: bool,
     /// Made only when the body is not ready, with the length at that time.
     timer: Option<(Pin<Box<Sleep>>, u64)>,
 }
@@ -29,7 +30,15 @@ pub(super) struct Intake {
 impl Intake {
     pub(super) fn new(body: Body, max_size: u64, padding: u64, timeout: Duration) -> Result<Self, Error> {
         check_size(body.size_hint().lower().saturating_sub(padding), max_size)?;
-        Ok(Self { body: body.without_trailers(), len: 0, max_size, padding, timeout, timer: None })
+        Ok(Self {
+            body: body.without_trailers(),
+            len: 0,
+            max_size,
+            padding,
+            timeout,
+            has_waited: false,
+            timer: None,
+        })
     }
 
     /// The next piece, perhaps empty, and whether it is the last.
@@ -48,6 +57,11 @@ impl Intake {
                 return Poll::Ready(Ok((piece, is_last)));
             }
             cx.waker().wake_by_ref();
+        }
+        // hyper hands over a body that came with its head on the next poll, and that needs no timer.
+        if !std::mem::replace(&mut self.has_waited, true) {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
         }
         self.timer.take_if(|(_, since)| self.len - *since >= PROGRESS);
         let (timer, _) = self.timer.get_or_insert_with(|| (Box::pin(sleep(self.timeout)), self.len));

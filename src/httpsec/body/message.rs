@@ -33,7 +33,8 @@ impl Spooler {
         headers: &mut HeaderMap,
         mut cipher: Option<Box<Cipher>>,
     ) -> Result<(Spool, Digest), Error> {
-        if headers::lists(headers, &CONTENT_ENCODING, CIPHER_CODING) {
+        let framing = Framing::of(headers);
+        if framing.has_codings && headers::lists(headers, &CONTENT_ENCODING, CIPHER_CODING) {
             return Err(Error::malformed(
                 "the application set the cipher as a content coding; only the layer may",
             ));
@@ -49,7 +50,7 @@ impl Spooler {
         };
         let spool = self.spool(body, 0, filter).await?;
         // A body that fell short must not get a digest that says it is whole.
-        if let Some(declared) = declared_len(headers).filter(|declared| *declared != plain_len) {
+        if let Some(declared) = framing.length.flatten().filter(|declared| *declared != plain_len) {
             let message =
                 format_args!("the body has {plain_len} bytes, but its Content-Length is {declared}");
             return Err(Error::new(ErrorKind::Body, message));
@@ -57,7 +58,7 @@ impl Spooler {
         if cipher.is_some() && plain_len > 0 {
             headers::add_to_list(headers, CONTENT_ENCODING, CIPHER_CODING);
         }
-        set_framing(headers, spool.len());
+        framing.set(headers, spool.len());
         Ok((spool, hasher.digest))
     }
 
@@ -74,9 +75,11 @@ impl Spooler {
     ) -> Result<Body, Error> {
         let refuse_plain =
             || Error::new(ErrorKind::CipherRequired, "the body is not ciphered, and ciphering is demanded");
+        let framing = Framing::of(headers);
         match codings {
             Some(codings) => headers.insert(CONTENT_ENCODING, codings),
-            None => headers.remove(CONTENT_ENCODING),
+            None if framing.has_codings => headers.remove(CONTENT_ENCODING),
+            None => None,
         };
         let Some(digest) = digest else {
             if cipher.is_some() {
@@ -114,7 +117,7 @@ impl Spooler {
         };
         let len = decipher.as_ref().map_or(spool.len(), |decipher| decipher.remaining());
         check_size(len, self.limits.max_size)?;
-        set_framing(headers, len);
+        framing.set(headers, len);
         Ok(spool.replay(decipher))
     }
 }
@@ -127,16 +130,40 @@ impl Body {
     }
 }
 
-fn declared_len(headers: &HeaderMap) -> Option<u64> {
-    headers.get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
+/// What the headers say of the body's form, read in one pass.
+#[derive(Default)]
+struct Framing {
+    /// The inner `None` is a length that is no number.
+    length: Option<Option<u64>>,
+    is_chunked: bool,
+    has_trailer: bool,
+    has_codings: bool,
 }
 
-/// The length is known now, and there are no trailers.
-fn set_framing(headers: &mut HeaderMap, len: u64) {
-    let was_chunked = headers.remove(TRANSFER_ENCODING).is_some();
-    headers.remove(TRAILER);
-    if was_chunked || (headers.contains_key(CONTENT_LENGTH) && declared_len(headers) != Some(len)) {
-        headers.insert(CONTENT_LENGTH, len.into());
+impl Framing {
+    fn of(headers: &HeaderMap) -> Self {
+        let mut framing = Self::default();
+        for (name, value) in headers {
+            match *name {
+                CONTENT_LENGTH => _ = framing.length.get_or_insert_with(|| value.to_str().ok()?.parse().ok()),
+                TRANSFER_ENCODING => framing.is_chunked = true,
+                TRAILER => framing.has_trailer = true,
+                CONTENT_ENCODING => framing.has_codings = true,
+                _ => {}
+            }
+        }
+        framing
+    }
+
+    /// The length is known now, and there are no trailers.
+    fn set(self, headers: &mut HeaderMap, len: u64) {
+        if self.is_chunked || self.has_trailer {
+            headers.remove(TRANSFER_ENCODING);
+            headers.remove(TRAILER);
+        }
+        if self.is_chunked || self.length.is_some_and(|declared| declared != Some(len)) {
+            headers.insert(CONTENT_LENGTH, len.into());
+        }
     }
 }
 

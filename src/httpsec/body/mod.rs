@@ -37,7 +37,7 @@ pub struct Body(Inner);
 
 enum Inner {
     Whole(Bytes),
-    Stream(Box<Stream>),
+    Stream(Stream),
 }
 
 impl Default for Inner {
@@ -91,13 +91,7 @@ impl Body {
         let Some(body) = slot.filter(|body| !body.is_end_stream()) else { return Self::empty() };
         let size_hint = body.size_hint();
         let source = Mutex::new(erase(body));
-        Self(Inner::Stream(Box::new(Stream {
-            source,
-            size_hint,
-            is_end: false,
-            keeps_trailers: true,
-            lingers: false,
-        })))
+        Self(Inner::Stream(Stream { source, size_hint, is_end: false, keeps_trailers: true, lingers: false }))
     }
 
     /// The whole body in memory. A verified body is within [`BodyLimits::max_size`]; a stream has no limit.
@@ -137,7 +131,7 @@ impl http_body::Body for Body {
             Inner::Whole(bytes) => {
                 return Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))));
             }
-            Inner::Stream(stream) => &mut **stream,
+            Inner::Stream(stream) => stream,
         };
         let source = stream.source.get_mut().unwrap_or_else(PoisonError::into_inner);
         let frame = ready!(Pin::new(&mut *source).poll_frame(cx).map_err(read_error));

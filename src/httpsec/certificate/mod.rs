@@ -124,7 +124,7 @@ impl Presented {
             .split_once(";base64,")
             .filter(|(media_type, _)| media_type.eq_ignore_ascii_case(MEDIA_TYPE));
         let der = payload.and_then(|(_, text)| {
-            BASE64.decode(&*Vec::from_iter(percent_encoding::percent_decode_str(text))).ok()
+            BASE64.decode(std::borrow::Cow::from(percent_encoding::percent_decode_str(text))).ok()
         });
         let der = der.ok_or_else(|| {
             Error::malformed(format_args!("the certificate directive is not base64 of {MEDIA_TYPE}"))

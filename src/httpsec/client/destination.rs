@@ -27,7 +27,7 @@ impl Destination {
             )
         };
         let (path, query) = (head.uri.path(), head.uri.query());
-        let is_host = |byte: u8| byte.is_ascii_graphic() && !b"/?#".contains(&byte);
+        let is_host = |byte: u8| byte.is_ascii_graphic() && !matches!(byte, b'/' | b'?' | b'#');
         if Origin::new(scheme, authority).is_none()
             || !authority.bytes().all(is_host)
             || !path.starts_with('/')
@@ -35,8 +35,13 @@ impl Destination {
             let message = "the request needs an http, https or httpsy URL with a host and a path";
             return Err(Error::new(ErrorKind::InvalidRequest, message));
         }
-        let url =
-            [scheme, "://", authority, path, query.map_or("", |_| "?"), query.unwrap_or_default()].concat();
+        let mut url = String::with_capacity(
+            scheme.len() + authority.len() + path.len() + query.map_or(0, str::len) + 4,
+        );
+        url.extend([scheme, "://", authority, path]);
+        if let Some(query) = query {
+            url.extend(["?", query]);
+        }
         Ok(Self { url, origin_len: scheme.len() + 3 + authority.len() })
     }
 

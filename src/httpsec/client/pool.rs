@@ -4,6 +4,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Mutex};
 
 use dashmap::DashMap;
+use foldhash::quality::RandomState;
 use http::Uri;
 use http::request::Parts;
 use http::uri::Authority;
@@ -22,7 +23,7 @@ const MAX_POOLS_PER_ORIGIN: usize = 1024;
 const MAX_INITIALIZING: usize = 8;
 
 #[derive(Default)]
-pub(super) struct Pools(DashMap<Box<str>, Vec<Arc<Pool>>>);
+pub(super) struct Pools(DashMap<Box<str>, Vec<Arc<Pool>>, RandomState>);
 
 /// The arrangements of one identity with one server.
 pub(super) struct Pool {

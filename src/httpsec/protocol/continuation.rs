@@ -2,8 +2,7 @@
 
 use std::fmt;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD as BASE64;
+use base64_simd::{AsOut, STANDARD as BASE64};
 use http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_ENCODING, EXPIRES, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
@@ -11,7 +10,6 @@ use super::header::{Directives, Name, Writer};
 use super::transcript::{REQUEST_HEADERS, RESPONSE_HEADERS, Transcript, canonicalize, check_expires};
 use super::{CIPHER_CODING, Cipher, Dialect, Header, Keys, Kind};
 use crate::httpsec::{Error, ErrorKind};
-use crate::primitives::hash::hmac_sha256;
 use crate::primitives::symmetric::equal;
 
 /// The SHA-256 of a body as it is sent.
@@ -167,10 +165,10 @@ impl Exchange<'_> {
         headers: &HeaderMap,
     ) -> Result<[u8; 32], Error> {
         let key = match message {
-            Message::Request => &self.keys.request_mac,
-            Message::Response(_) => &self.keys.response_mac,
+            Message::Request => &self.keys.request_signer,
+            Message::Response(_) => &self.keys.response_signer,
         };
-        Ok(hmac_sha256(&**key, self.transcript(message, count, digest, headers)?.as_bytes()))
+        Ok(key.sign(self.transcript(message, count, digest, headers)?.as_bytes()))
     }
 
     pub(super) fn transcript(
@@ -189,9 +187,7 @@ impl Exchange<'_> {
                 &RESPONSE_HEADERS[..]
             }
         };
-        for name in names.iter().filter(|name| self.keys.dialect == Dialect::Standard || **name != EXPIRES) {
-            transcript.add_header(name, headers)?;
-        }
+        transcript.add_headers(names, headers)?;
         Ok(transcript)
     }
 
@@ -316,6 +312,5 @@ pub(super) fn forbid_transforms(headers: &mut HeaderMap) {
 }
 
 fn encode<'a>(bytes: &[u8; 32], text: &'a mut [u8; 44]) -> &'a str {
-    BASE64.encode_slice(bytes, text).expect("32 bytes make 44 characters");
-    str::from_utf8(text).expect("base64 is ASCII")
+    BASE64.encode_as_str(bytes, text[..].as_out())
 }

@@ -1,7 +1,6 @@
 //! Reads and writes the `Authorization` and `WWW-Authenticate` lines (section 3).
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD as BASE64;
+use base64_simd::{AsOut, STANDARD as BASE64};
 use bytes::Bytes;
 use http::header::WWW_AUTHENTICATE;
 use http::{HeaderMap, HeaderValue};
@@ -77,9 +76,7 @@ impl<'a> Header<'a> {
     pub(crate) fn parse(line: &'a [u8]) -> Result<Self, Error> {
         let line = line.trim_ascii();
         let rest = match line.split_at_checked(SCHEME.len()) {
-            Some((scheme, [b' ' | b'\t', rest @ ..])) if scheme.eq_ignore_ascii_case(SCHEME.as_bytes()) => {
-                rest
-            }
+            Some((scheme, [b' ' | b'\t', rest @ ..])) if is_word(scheme, SCHEME) => rest,
             _ => {
                 return Err(Error::malformed(
                     "the header does not start with \"httpsec/1.0\" and a message kind",
@@ -90,7 +87,7 @@ impl<'a> Header<'a> {
         let (word, rest) = rest.split_at(rest.iter().take_while(|byte| byte.is_ascii_alphabetic()).count());
         let kind = [Kind::Continue, Kind::Initialize, Kind::Challenge]
             .into_iter()
-            .find(|kind| word.eq_ignore_ascii_case(kind.name().as_bytes()))
+            .find(|kind| is_word(word, kind.name()))
             .ok_or_else(|| Error::malformed("the message kind is not initialize, continue or challenge"))?;
         let (separator, rest) = match rest {
             [separator @ (b',' | b';'), rest @ ..] => (Some(*separator), rest),
@@ -112,6 +109,7 @@ impl<'a> Header<'a> {
         }
     }
 
+    #[inline]
     pub(super) fn directives(&self) -> Result<Directives<'a>, Error> {
         if self.rest.len() > MAX_LEN {
             return Err(Error::malformed(format_args!("the header is over the limit of {MAX_LEN} bytes")));
@@ -125,7 +123,10 @@ impl<'a> Header<'a> {
             if std::mem::take(&mut first) && is_last {
                 return directives.add_unspaced(word, self.separator.unwrap_or(b',')).map(|()| directives);
             }
-            if self.shared && !word.contains('=') && directives.known.iter().any(Option::is_some) {
+            if self.shared
+                && !word.bytes().any(|byte| byte == b'=')
+                && directives.known.iter().any(Option::is_some)
+            {
                 // Another scheme's challenge starts here.
                 if is_httpsec(word.as_bytes()) || words.any(|word| is_httpsec(word.as_bytes())) {
                     return Err(repeated_header());
@@ -147,6 +148,12 @@ impl<'a> Header<'a> {
     }
 }
 
+/// In any case, and quickest in the usual one.
+#[inline]
+fn is_word(text: &[u8], word: &str) -> bool {
+    text == word.as_bytes() || text.eq_ignore_ascii_case(word.as_bytes())
+}
+
 /// Splits at spaces and tabs, which are all the whitespace that a header value can hold.
 fn words(mut text: &str) -> impl Iterator<Item = &str> {
     std::iter::from_fn(move || {
@@ -160,12 +167,15 @@ fn words(mut text: &str) -> impl Iterator<Item = &str> {
 
 /// Whether a line is meant as HTTPsec, in any version and however broken.
 pub(crate) fn is_httpsec(line: &[u8]) -> bool {
-    line.trim_ascii_start().get(..7).is_some_and(|start| start.eq_ignore_ascii_case(b"httpsec"))
+    line.trim_ascii_start().get(..7).is_some_and(|start| is_word(start, "httpsec"))
 }
 
 /// Removes the `WWW-Authenticate` lines of our scheme, and keeps the others.
 pub(crate) fn remove_ours(headers: &mut HeaderMap) {
-    let lines = headers.get_all(WWW_AUTHENTICATE).into_iter();
+    let mut lines = headers.get_all(WWW_AUTHENTICATE).into_iter().peekable();
+    if lines.peek().is_none() {
+        return;
+    }
     let others: Vec<_> = lines.filter(|line| from_our_scheme(line.as_bytes()).is_none()).cloned().collect();
     headers.remove(WWW_AUTHENTICATE);
     for line in others {
@@ -219,7 +229,7 @@ impl<'a> Directives<'a> {
     }
 
     pub(super) fn bytes(&self, name: Name) -> Result<Vec<u8>, Error> {
-        let bytes = BASE64.decode(self.required(name)?);
+        let bytes = BASE64.decode_to_vec(self.required(name)?);
         bytes.map_err(|_| {
             Error::malformed(format_args!("the {} directive is not base64", NAMES[name as usize]))
         })
@@ -227,9 +237,11 @@ impl<'a> Directives<'a> {
 
     pub(super) fn bits256(&self, name: Name) -> Result<[u8; 32], Error> {
         let mut bytes = [0; 32];
-        match BASE64.decode_slice(self.required(name)?, &mut bytes) {
-            Ok(32) => Ok(bytes),
-            _ => Err(Error::malformed(format_args!(
+        let text = self.required(name)?.as_bytes();
+        let is_sized = BASE64.decoded_length(text).is_ok_and(|len| len == bytes.len());
+        match is_sized && BASE64.decode(text, bytes[..].as_out()).is_ok() {
+            true => Ok(bytes),
+            false => Err(Error::malformed(format_args!(
                 "the {} directive is not 32 bytes in base64",
                 NAMES[name as usize]
             ))),
@@ -237,6 +249,15 @@ impl<'a> Directives<'a> {
     }
 
     fn add(&mut self, pair: &'a str) -> Result<(), Error> {
+        // The usual case, without the search that any case needs.
+        for (known, slot) in NAMES.iter().zip(&mut self.known).take(5) {
+            if let (Some(value), None) =
+                (pair.strip_prefix(known).and_then(|rest| rest.strip_prefix('=')), &slot)
+            {
+                *slot = Some(value);
+                return Ok(());
+            }
+        }
         let (name, value) = split_pair(pair).ok_or_else(|| {
             Error::malformed(format_args!("\"{}\" is not of the form name=value", Escaped(pair)))
         })?;
@@ -273,7 +294,10 @@ impl<'a> Directives<'a> {
 }
 
 fn split_pair(pair: &str) -> Option<(&str, &str)> {
-    let len = pair.bytes().take_while(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(byte)).count();
+    let len = pair
+        .bytes()
+        .take_while(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b'.'))
+        .count();
     let (name, rest) = pair.split_at(len);
     Some((name, rest.strip_prefix('=').filter(|_| len > 0)?))
 }
@@ -293,6 +317,7 @@ impl Writer {
         Self { line, separator: if dialect == Dialect::Secarta { b"; " } else { b", " } }
     }
 
+    #[inline]
     pub(super) fn add<'v>(&mut self, name: Name, value: impl Into<Option<&'v str>>) -> &mut Self {
         if let Some(value) = value.into() {
             self.line.extend_from_slice(self.separator);

@@ -17,7 +17,7 @@ use super::transcript::{Transcript, check_expires};
 use super::{Dialect, Group, Header, Keys, Kind};
 use crate::httpsec::{Error, ErrorKind, PeerId};
 use crate::pki::PublicKey;
-use crate::primitives::{random, rsa};
+use crate::primitives::random;
 
 const CAPACITY: usize = 4096;
 
@@ -103,7 +103,7 @@ impl InitRequest {
         let from = Introduction::new(id, certificate, share.public());
         let dh_secret = share.agree(&self.from.dh.bytes)?;
         let auth_secret = Zeroizing::new(random::<32>());
-        let auth = rsa::encrypt(requester.as_der(), &*auth_secret).map_err(|_| {
+        let auth = requester.rsa().and_then(|key| key.encrypt(&*auth_secret)).map_err(|_| {
             Error::new(ErrorKind::BadKeyExchange, "the requester's key is not a usable RSA key")
         })?;
         let headers = HeaderMap::from_iter([(EXPIRES, now)]);
@@ -221,8 +221,9 @@ impl Offer {
         keys: impl IntoIterator<Item = &'k PublicKey>,
     ) -> Result<(usize, Agreement), Error> {
         let transcript = self.request.transcript(&response)?;
-        let signed_by =
-            |key: &PublicKey| rsa::verify(key.bare(), transcript.as_bytes(), &response.signature).is_ok();
+        let signed_by = |key: &PublicKey| {
+            key.rsa().and_then(|key| key.verify(transcript.as_bytes(), &response.signature)).is_ok()
+        };
         let signer = keys.into_iter().position(signed_by).ok_or_else(|| {
             let message =
                 format_args!("the initialization response is not signed by the key of {}", response.from.id);

@@ -4,6 +4,7 @@ use zeroize::Zeroizing;
 
 use super::Dialect;
 use crate::primitives::hash::{Sha256, sha256};
+use crate::primitives::mac::MacKey;
 
 pub(super) type Key = Zeroizing<[u8; 32]>;
 
@@ -15,6 +16,8 @@ pub(crate) struct Keys {
     pub(super) response_mac: Key,
     pub(super) request_cipher: Key,
     pub(super) response_cipher: Key,
+    pub(super) request_signer: MacKey,
+    pub(super) response_signer: MacKey,
 }
 
 impl Keys {
@@ -22,13 +25,10 @@ impl Keys {
 
     pub(super) fn derive(dialect: Dialect, shared_secret: &Key) -> Self {
         let key = |label: &str| double_hash(&[&**shared_secret, label.as_bytes()]);
-        Self {
+        Self::new(
             dialect,
-            request_mac: key("request MAC key"),
-            response_mac: key("response MAC key"),
-            request_cipher: key("request cipher key"),
-            response_cipher: key("response cipher key"),
-        }
+            ["request MAC key", "response MAC key", "request cipher key", "response cipher key"].map(key),
+        )
     }
 
     pub(crate) fn write_to(&self, output: &mut Vec<u8>) {
@@ -38,13 +38,19 @@ impl Keys {
     }
 
     pub(crate) fn from_bytes(dialect: Dialect, bytes: &[u8; Self::LEN]) -> Self {
-        let key = |index: usize| Zeroizing::new(bytes.as_chunks().0[index]);
+        Self::new(dialect, std::array::from_fn(|index| Zeroizing::new(bytes.as_chunks().0[index])))
+    }
+
+    fn new(dialect: Dialect, [request_mac, response_mac, request_cipher, response_cipher]: [Key; 4]) -> Self {
+        let (request_signer, response_signer) = (MacKey::new(&request_mac), MacKey::new(&response_mac));
         Self {
             dialect,
-            request_mac: key(0),
-            response_mac: key(1),
-            request_cipher: key(2),
-            response_cipher: key(3),
+            request_mac,
+            response_mac,
+            request_cipher,
+            response_cipher,
+            request_signer,
+            response_signer,
         }
     }
 }

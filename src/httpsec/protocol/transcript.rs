@@ -38,6 +38,7 @@ impl Transcript {
         Self { bytes, dialect }
     }
 
+    #[inline]
     pub(super) fn add<'v>(&mut self, value: impl Into<Option<&'v str>>) -> &mut Self {
         let value = value.into();
         if value.is_some() || self.dialect == Dialect::Standard {
@@ -47,26 +48,35 @@ impl Transcript {
         self
     }
 
-    /// Adds a header in its canonical form, unless text could have moved into it from its neighbour.
-    pub(super) fn add_header(&mut self, name: &HeaderName, headers: &HeaderMap) -> Result<&mut Self, Error> {
-        let lines = headers.get_all(name);
-        if lines.iter().next().is_none() {
-            return Ok(self.add(None));
+    /// Adds the headers of a continuation. Most are absent, which one pass tells sooner than a lookup for each.
+    pub(super) fn add_headers(&mut self, names: &[HeaderName], headers: &HeaderMap) -> Result<(), Error> {
+        let present = headers.keys().fold(0, |present, name| present | flag(name));
+        for name in names {
+            match *name {
+                EXPIRES if self.dialect == Dialect::Secarta => continue,
+                _ if present & flag(name) == 0 => self.add(None),
+                _ => self.add_header(name, headers)?,
+            };
         }
+        Ok(())
+    }
+
+    /// Adds a header that is there in its canonical form, unless text could have moved into it from its neighbour.
+    pub(super) fn add_header(&mut self, name: &HeaderName, headers: &HeaderMap) -> Result<&mut Self, Error> {
         self.bytes.push(b':');
         let start = self.bytes.len();
-        canonicalize(&lines, &mut self.bytes);
+        canonicalize(headers.get_all(name), &mut self.bytes);
         let value = &self.bytes[start..];
-        let colon_free = match name.as_str() {
-            "content-type" => value.split(|byte| *byte == b';').next().unwrap_or_default(),
-            "content-md5" | "content-encoding" | "content-range" => value,
-            _ => &[],
+        let has_moved_colon = match *name {
+            CONTENT_LOCATION | ETAG | LAST_MODIFIED | EXPIRES => false,
+            CONTENT_TYPE => value.iter().find(|byte| matches!(byte, b':' | b';')) == Some(&b':'),
+            _ => value.contains(&b':'),
         };
         // With absent fields left out, the coding could move to any header and its ciphertext pass as the body.
         let has_moved_coding = self.dialect == Dialect::Secarta
             && name != CONTENT_ENCODING
             && value.windows(CIPHER_CODING.len()).any(|at| at.eq_ignore_ascii_case(CIPHER_CODING.as_bytes()));
-        if colon_free.contains(&b':') || has_moved_coding {
+        if has_moved_colon || has_moved_coding {
             let value = String::from_utf8_lossy(value);
             let message =
                 format_args!("the {name} header \"{}\" has text that belongs to another", Escaped(&value));
@@ -80,24 +90,39 @@ impl Transcript {
     }
 }
 
+/// A bit for each header under a MAC, and none for any other.
+#[inline]
+fn flag(name: &HeaderName) -> u8 {
+    match *name {
+        CONTENT_TYPE => 1,
+        EXPIRES => 2,
+        CONTENT_ENCODING => 4,
+        CONTENT_RANGE => 8,
+        CONTENT_LOCATION => 16,
+        ETAG => 32,
+        LAST_MODIFIED => 64,
+        _ => u8::from(name.as_str() == "content-md5") << 7,
+    }
+}
+
 /// Section 6.2, over a header's lines as if commas joined them.
 pub(super) fn canonicalize<'a>(lines: impl IntoIterator<Item = &'a HeaderValue>, output: &mut Vec<u8>) {
     let start = output.len();
-    let mut separated = false;
     for line in lines {
-        for &byte in line.as_bytes() {
-            match byte {
-                b' ' | b'\t' => {}
-                b',' | b';' => separated = true,
-                _ => {
-                    if std::mem::take(&mut separated) && output.len() > start {
-                        output.push(b';');
-                    }
-                    output.push(byte);
+        let (mut rest, mut is_separated) = (line.as_bytes(), true);
+        loop {
+            let end = rest.iter().position(|byte| matches!(byte, b' ' | b'\t' | b',' | b';'));
+            let word = &rest[..end.unwrap_or(rest.len())];
+            if !word.is_empty() {
+                if std::mem::take(&mut is_separated) && output.len() > start {
+                    output.push(b';');
                 }
+                output.extend_from_slice(word);
             }
+            let Some(end) = end else { break };
+            is_separated |= matches!(rest[end], b',' | b';');
+            rest = &rest[end + 1..];
         }
-        separated = true;
     }
 }
 

@@ -48,15 +48,16 @@ impl Responder {
         self.check_url(request.url, head)?;
         let now = Instant::now();
         let found = self.tokens.get(token, now).await?.filter(|found| found.responder == *identity.id());
-        let Arrangement { keys, peer, .. } = found.ok_or_else(unknown_token)?;
+        let arrangement = found.ok_or_else(unknown_token)?;
+        let Arrangement { keys, peer, .. } = &*arrangement;
         if keys.dialect != header.dialect {
             return Err(Error::malformed("the token began in the other dialect"));
         }
         let ContinuationRequest { token: token_text, url, count, .. } = *request;
-        let exchange = Exchange { keys: &keys, token: token_text, url, method: &head.method, count };
+        let exchange = Exchange { keys, token: token_text, url, method: &head.method, count };
         let verified = exchange.verify_request(request, &head.headers)?;
         self.check_digest_is_there(&verified)?;
-        self.verifier.confirm(&peer, now).await?;
+        self.verifier.confirm(peer, now).await?;
         match self.tokens.advance(token, count, now).await? {
             Advance::Advanced => {}
             Advance::Stale => {
@@ -69,8 +70,9 @@ impl Responder {
         }
 
         let wants_cipher = take_cipher_coding(&mut head.headers);
+        let peer = peer.clone();
         let reply = Reply::new(
-            keys,
+            arrangement,
             (token_text, url),
             head.method.clone(),
             count,

@@ -1,6 +1,7 @@
 //! Protecting the response to a verified request.
 
 use std::cell::RefCell;
+use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
@@ -10,14 +11,15 @@ use http_body::Body as _;
 
 use super::rejection;
 use super::responder::Responder;
+use super::tokens::Arrangement;
 use crate::httpsec::body::is_endless;
-use crate::httpsec::protocol::{Count, Digest, Exchange, Keys, remove_ours};
+use crate::httpsec::protocol::{Count, Digest, Exchange, remove_ours};
 use crate::httpsec::{Body, Error, ErrorKind};
 use crate::primitives::hash::sha256;
 
 /// The right to answer one request under its arrangement.
 pub(super) struct Reply {
-    keys: Keys,
+    arrangement: Arc<Arrangement>,
     /// The token, then the URL.
     text: String,
     token_len: usize,
@@ -28,13 +30,13 @@ pub(super) struct Reply {
 
 impl Reply {
     pub(super) fn new(
-        keys: Keys,
+        arrangement: Arc<Arrangement>,
         (token, url): (&str, &str),
         method: Method,
         count: Count,
         is_ciphered: bool,
     ) -> Self {
-        Self { keys, text: [token, url].concat(), token_len: token.len(), method, count, is_ciphered }
+        Self { arrangement, text: [token, url].concat(), token_len: token.len(), method, count, is_ciphered }
     }
 
     /// Protects the application's response or, failing that, a 500 that says why.
@@ -119,7 +121,7 @@ impl Reply {
 
     fn exchange(&self) -> Exchange<'_> {
         let (token, url) = self.text.split_at(self.token_len);
-        Exchange { keys: &self.keys, token, url, method: &self.method, count: self.count }
+        Exchange { keys: &self.arrangement.keys, token, url, method: &self.method, count: self.count }
     }
 }
 

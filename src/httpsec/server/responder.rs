@@ -38,7 +38,6 @@ pub(super) struct Responder {
 
 type ChooseIdentity = dyn Fn(&Parts) -> Option<Identity> + Send + Sync;
 
-#[expect(clippy::large_enum_variant, reason = "the large one is the usual one")]
 pub(super) enum Outcome {
     /// The inner service is not to see the request.
     Answered(Box<Response<Body>>),
@@ -125,14 +124,12 @@ impl Responder {
 
 /// Takes our `Authorization` line out, since it is of no use to the application. Another scheme's stays.
 fn take_line(headers: &mut HeaderMap) -> Result<Option<HeaderValue>, Error> {
-    let lines = headers.get_all(AUTHORIZATION);
-    if !lines.iter().any(|line| is_httpsec(line.as_bytes())) {
-        return Ok(None);
+    let lines = headers.get_all(AUTHORIZATION).into_iter();
+    match lines.fold((0, false), |(count, found), line| (count + 1, found || is_httpsec(line.as_bytes()))) {
+        (_, false) => Ok(None),
+        (1, true) => Ok(headers.remove(AUTHORIZATION)),
+        _ => Err(Error::malformed("the request has more than one Authorization header")),
     }
-    if lines.iter().nth(1).is_some() {
-        return Err(Error::malformed("the request has more than one Authorization header"));
-    }
-    Ok(headers.remove(AUTHORIZATION))
 }
 
 impl fmt::Debug for Responder {

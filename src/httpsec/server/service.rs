@@ -68,8 +68,8 @@ where
     F: Future<Output = Result<Response<R>, E>> + Send,
     R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
 {
+    let (mut head, body) = request.into_parts();
     ServerFuture(Box::pin(async move {
-        let (mut head, body) = request.into_parts();
         match responder.admit(&mut head, body).await {
             Outcome::Answered(response) => Ok(*response),
             Outcome::Initialization(initialization) => {

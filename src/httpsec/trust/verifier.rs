@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use dashmap::DashMap;
+use foldhash::quality::RandomState;
 use tokio::time::Instant;
 
 use super::decision::untrusted;
@@ -26,7 +27,7 @@ pub(crate) struct Verifier {
 struct Snapshot {
     trust: Trust,
     /// Only peers that have proved their key, so that strangers cannot fill it.
-    approved: DashMap<[u8; 32], (Peer, Instant)>,
+    approved: DashMap<[u8; 32], (Peer, Instant), RandomState>,
 }
 
 impl Verifier {
@@ -92,7 +93,7 @@ impl Verifier {
 
 impl Snapshot {
     fn new(trust: Trust) -> Arc<Self> {
-        Arc::new(Self { trust, approved: DashMap::new() })
+        Arc::new(Self { trust, approved: DashMap::default() })
     }
 
     fn is_approved(&self, peer: &Peer, now: Instant) -> bool {

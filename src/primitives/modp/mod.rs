@@ -3,37 +3,31 @@
 use std::sync::OnceLock;
 
 use crypto_bigint::modular::{BoxedMontyForm, BoxedMontyParams};
-use crypto_bigint::{BoxedUint, CtAssign, CtEq, JacobiSymbol, Odd, U2048, U3072, U4096, U6144, U8192, Uint};
+use crypto_bigint::{BoxedUint, CtAssign, CtEq, Odd};
 use zeroize::Zeroizing;
 
 use super::{Failed, fill_random};
 
+mod jacobi;
 mod primes;
 
 // Exponents have twice the strength that RFC 3526 section 8 gives as its lower estimate, and 256 bits at least.
-pub(crate) static GROUP_14: Modp = Modp::new::<{ U2048::LIMBS }>(primes::P2048, 256);
-pub(crate) static GROUP_15: Modp = Modp::new::<{ U3072::LIMBS }>(primes::P3072, 320);
-pub(crate) static GROUP_16: Modp = Modp::new::<{ U4096::LIMBS }>(primes::P4096, 320);
-pub(crate) static GROUP_17: Modp = Modp::new::<{ U6144::LIMBS }>(primes::P6144, 384);
-pub(crate) static GROUP_18: Modp = Modp::new::<{ U8192::LIMBS }>(primes::P8192, 448);
+pub(crate) static GROUP_14: Modp = Modp::new(primes::P2048, 256);
+pub(crate) static GROUP_15: Modp = Modp::new(primes::P3072, 320);
+pub(crate) static GROUP_16: Modp = Modp::new(primes::P4096, 320);
+pub(crate) static GROUP_17: Modp = Modp::new(primes::P6144, 384);
+pub(crate) static GROUP_18: Modp = Modp::new(primes::P8192, 448);
 
 pub(crate) struct Modp {
     prime: &'static str,
     exponent_bits: u32,
-    is_square: fn(&BoxedUint, &BoxedUint) -> bool,
     params: OnceLock<BoxedMontyParams>,
     powers: OnceLock<Vec<[BoxedMontyForm; 16]>>,
 }
 
 impl Modp {
-    const fn new<const LIMBS: usize>(prime: &'static str, exponent_bits: u32) -> Self {
-        Self {
-            prime,
-            exponent_bits,
-            is_square: is_square::<LIMBS>,
-            params: OnceLock::new(),
-            powers: OnceLock::new(),
-        }
+    const fn new(prime: &'static str, exponent_bits: u32) -> Self {
+        Self { prime, exponent_bits, params: OnceLock::new(), powers: OnceLock::new() }
     }
 
     /// Reads a peer's value as unsigned, and checks that `1 < y < p` and `y^q = 1`.
@@ -42,7 +36,7 @@ impl Modp {
         let digits = &bytes[leading_zeros(bytes)..];
         let y = BoxedUint::from_be_slice(digits, p.bits_precision()).map_err(|_| Failed)?;
         // For a safe prime, the subgroup of order q is the squares.
-        if y.bit_width_vartime() < 2 || y >= *p || !(self.is_square)(&y, p) {
+        if y.bit_width_vartime() < 2 || y >= *p || !jacobi::is_one(limbs(&y), limbs(p)) {
             return Err(Failed);
         }
         Ok(Element(BoxedMontyForm::new(y, self.params())))
@@ -130,10 +124,8 @@ fn leading_zeros(bytes: &[u8]) -> usize {
     bytes.iter().take_while(|byte| **byte == 0).count()
 }
 
-/// Takes variable time, which is fine for a public value.
-fn is_square<const LIMBS: usize>(y: &BoxedUint, p: &BoxedUint) -> bool {
-    let fixed = |value: &BoxedUint| Uint::<LIMBS>::from_be_slice(&value.to_be_bytes());
-    fixed(y).jacobi_symbol_vartime(&Odd::new(fixed(p)).expect("an odd prime")) == JacobiSymbol::One
+fn limbs(value: &BoxedUint) -> Vec<u64> {
+    value.to_le_bytes().as_chunks().0.iter().map(|limb| u64::from_le_bytes(*limb)).collect()
 }
 
 #[cfg(test)]

@@ -24,10 +24,10 @@ impl Tokens {
         self.erased().insert(token, arrangement).await
     }
 
-    pub(crate) async fn get(&self, token: Token, now: Instant) -> Result<Option<Arrangement>, Error> {
+    pub(crate) async fn get(&self, token: Token, now: Instant) -> Result<Option<Arc<Arrangement>>, Error> {
         match self {
             Self::Memory(store) => Ok(store.get_at(token, now)),
-            Self::Custom(store) => store.get(token).await,
+            Self::Custom(store) => Ok(store.get(token).await?.map(Arc::new)),
         }
     }
 

@@ -30,8 +30,8 @@ struct Table {
 }
 
 struct Entry {
-    /// Boxed, so that a growing table leaves no copies of keys behind.
-    arrangement: Box<Arrangement>,
+    /// Apart from the table, so that neither its growth nor a request makes copies of keys.
+    arrangement: Arc<Arrangement>,
     /// 0 while the token is unused.
     last_count: u128,
     expires: Instant,
@@ -49,12 +49,8 @@ impl MemoryTokenStore {
         }))
     }
 
-    pub(super) fn get_at(&self, token: Token, now: Instant) -> Option<Arrangement> {
-        self.0
-            .entries
-            .get(&token)
-            .filter(|entry| now < entry.expires)
-            .map(|entry| (*entry.arrangement).clone())
+    pub(super) fn get_at(&self, token: Token, now: Instant) -> Option<Arc<Arrangement>> {
+        self.0.entries.get(&token).filter(|entry| now < entry.expires).map(|entry| entry.arrangement.clone())
     }
 
     pub(super) fn advance_at(&self, token: Token, count: Count, now: Instant) -> Advance {
@@ -113,13 +109,13 @@ impl TokenStore for MemoryTokenStore {
         let expires = deadline.min(now + limits.unused_timeout);
         self.0
             .entries
-            .insert(token, Entry { arrangement: Box::new(arrangement), last_count: 0, expires, deadline });
+            .insert(token, Entry { arrangement: Arc::new(arrangement), last_count: 0, expires, deadline });
         self.0.admit_unused(token, now);
         Ok(())
     }
 
     async fn get(&self, token: Token) -> Result<Option<Arrangement>, BoxError> {
-        Ok(self.get_at(token, Instant::now()))
+        Ok(self.get_at(token, Instant::now()).map(Arc::unwrap_or_clone))
     }
 
     async fn advance(&self, token: Token, count: Count) -> Result<Advance, BoxError> {
