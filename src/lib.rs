@@ -39,6 +39,14 @@ pub mod cert_store;
 pub mod crypto_url;
 mod error;
 mod fetch;
+#[cfg(all(
+    any(test, fuzzing),
+    feature = "httpsec",
+    feature = "httpsy",
+    feature = "crypto-url",
+    feature = "cert-store"
+))]
+pub mod fuzzing;
 mod headers;
 #[cfg(feature = "httpsec")]
 pub mod httpsec;
@@ -78,5 +86,17 @@ mod manual {
     }
     pages! {
         readme "../README.md"
+        architecture "../docs/architecture.md"
+        cert_store "../docs/cert-store.md"
+        command_line "../docs/command-line.md"
+        conformance "../docs/conformance.md"
+        crypto_url "../docs/crypto-url.md"
+        deployment "../docs/deployment.md"
+        httpsec "../docs/httpsec.md"
+        httpsy "../docs/httpsy.md"
+        keys "../docs/keys.md"
+        limits "../docs/limits.md"
+        performance "../docs/performance.md"
+        security "../docs/security.md"
     }
 }

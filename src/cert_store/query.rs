@@ -73,7 +73,7 @@ impl Query {
     }
 
     /// Reads the query of a URL. Parameters that are no attribute are ignored.
-    pub(super) fn from_form(form: &str) -> Result<Self, ParseError> {
+    pub(crate) fn from_form(form: &str) -> Result<Self, ParseError> {
         let invalid = |cause: &dyn fmt::Display| ParseError::new(WHAT, form, cause);
         if form.len() > MAX_LEN {
             return Err(invalid(&format_args!("it is over the limit of {MAX_LEN} bytes")));
@@ -93,7 +93,7 @@ impl Query {
         }
     }
 
-    pub(super) fn to_form(&self) -> String {
+    pub(crate) fn to_form(&self) -> String {
         format!("{}={}", self.attribute(), utf8_percent_encode(&self.value(), RESERVED))
     }
 }

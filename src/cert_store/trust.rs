@@ -52,7 +52,7 @@ impl StoreTrust {
     /// How long fetched CRLs are used, so that a stranger cannot have them fetched again and again. The default is 10 s.
     ///
     /// A revoked peer is out within this time and [`Trust::recheck_after`](crate::Trust::recheck_after).
-    pub fn crl_cache(mut self, time: Duration) -> Self {
+    pub fn crl_cache_lifetime(mut self, time: Duration) -> Self {
         self.crl_cache = time;
         self
     }

@@ -36,7 +36,7 @@ pub enum ErrorKind {
     /// An endless body or a protocol upgrade cannot be sent under these settings.
     Streaming,
     /// The body is over the size limit.
-    BodyTooLarge,
+    TooLarge,
     /// The body failed while it was being read.
     Body,
     /// The peer, or the source of a body, took too long.
@@ -77,7 +77,7 @@ impl ErrorKind {
             Self::MissingDigest => "missing-digest",
             Self::CipherRequired => "cipher-required",
             Self::Streaming => "streaming",
-            Self::BodyTooLarge => "body-too-large",
+            Self::TooLarge => "too-large",
             Self::Body => "body",
             Self::Timeout => "timeout",
             Self::Storage => "storage",

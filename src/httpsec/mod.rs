@@ -40,7 +40,7 @@ mod client;
 mod error;
 mod identity;
 mod peer;
-mod protocol;
+pub(crate) mod protocol;
 mod server;
 mod trust;
 mod workers;

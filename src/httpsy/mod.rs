@@ -25,7 +25,7 @@
 //!
 //! The upgrade is for one hop: an HTTP proxy does not pass it on, so reach the server directly or through a TCP proxy.
 
-mod client;
+pub(crate) mod client;
 mod error;
 mod key_id;
 mod locator;
@@ -38,6 +38,8 @@ pub use error::{Error, ErrorKind};
 pub use key_id::KeyId;
 pub use locator::Locator;
 pub use redirectory::Redirectory;
+#[cfg(feature = "axum")]
+pub use server::MissingTls;
 pub use server::{Secured, TlsUpgrade, TlsUpgradeLayer, UpgradeBody, UpgradeFuture};
 pub use url::HttpsyUrl;
 

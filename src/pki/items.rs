@@ -1,7 +1,6 @@
 //! Splits a file into its DER values or PEM blocks, as it is read.
 
 use std::collections::VecDeque;
-use std::fmt;
 use std::io::{BufRead, Cursor, Read};
 use std::path::{Path, PathBuf};
 
@@ -10,7 +9,7 @@ use zeroize::{Zeroize, Zeroizing};
 use super::{Error, ErrorKind, Item, Reader, item, text};
 
 /// The iterator of [`Reader::items`].
-pub struct Items<'a> {
+pub(crate) struct Items<'a> {
     reader: Reader,
     path: Option<PathBuf>,
     input: Box<dyn BufRead + Send + 'a>,
@@ -119,11 +118,5 @@ impl Iterator for Items<'_> {
             });
         }
         Some(self.ready.pop_front()?.map_err(|error| error.in_optional_file(self.path.as_deref())))
-    }
-}
-
-impl fmt::Debug for Items<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Items").field("path", &self.path).finish_non_exhaustive()
     }
 }

@@ -36,7 +36,6 @@ pub use crl::Crl;
 pub use error::{Error, ErrorKind};
 pub use generate::KeyAlgorithm;
 pub use item::Item;
-pub use items::Items;
 pub use private_key::PrivateKey;
 pub use public_key::{Fingerprint, KeyKind, PublicKey};
 pub use reader::{Bundle, Reader};
@@ -46,6 +45,7 @@ pub(crate) use {
     certificate::{Name, web_url},
     der::elements,
     folder::files_in,
+    items::Items,
     public_key::parse_hex,
     roots::{Purpose, ValidPath},
     text::{read_text, records},

@@ -70,7 +70,7 @@ impl Reader {
     }
 
     /// The items of one file as they are read. A damaged one does not hide the rest, and PEM takes little memory.
-    pub fn items(&self, file: impl AsRef<Path>) -> Result<Items<'static>, Error> {
+    pub(crate) fn items(&self, file: impl AsRef<Path>) -> Result<Items<'static>, Error> {
         let path = file.as_ref();
         let file = File::open(path).map_err(|error| Error::io(error).in_file(path))?;
         Ok(Items::new(self.clone(), BufReader::new(file), Some(path)))

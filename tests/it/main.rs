@@ -4,7 +4,10 @@ mod cert_store;
 #[cfg(all(feature = "cli", unix))]
 mod cli;
 mod crypto_url;
+mod files;
 mod httpsec;
 mod httpsy;
+mod manual;
 mod stacks;
+mod stored;
 mod support;

@@ -13,7 +13,7 @@ use crate::fetch::{Failure, FetchError, Fetcher};
 use crate::pki::{self, Certificate, Crl};
 
 mod chain;
-mod reply;
+pub(crate) mod reply;
 
 /// Asks stores for certificates and CRLs, and checks that each result matches its query. Clones are cheap.
 ///

@@ -9,7 +9,7 @@ use memchr::memmem;
 use crate::cert_store::{Error, ErrorKind};
 
 /// What is not multipart is one result, whatever its type: static servers label certificates in many ways.
-pub(super) fn parts(response: Response<Bytes>, max_matches: usize) -> Result<Vec<Bytes>, Error> {
+pub(crate) fn parts(response: Response<Bytes>, max_matches: usize) -> Result<Vec<Bytes>, Error> {
     let (head, body) = response.into_parts();
     let media_type =
         head.headers.get(CONTENT_TYPE).and_then(|line| MediaType::parse(line.to_str().ok()?).ok());

@@ -37,7 +37,7 @@ impl PgpKey {
         Datum::of(CryptoType::PGP_SHA1, Value::Hash(self.fingerprint.into()))
     }
 
-    pub(super) fn find(file: &[u8], wanted: &Datum) -> Result<Self, BoxError> {
+    pub(crate) fn find(file: &[u8], wanted: &Datum) -> Result<Self, BoxError> {
         // Text may start with a byte-order mark or any letter, so its high bit proves nothing.
         let binary = dearmor(file)?;
         let keys = keys_in(if binary.is_empty() { file } else { &binary })

@@ -75,7 +75,7 @@ impl Intake {
 pub(super) fn check_size(len: u64, max_size: u64) -> Result<(), Error> {
     if len > max_size {
         return Err(Error::new(
-            ErrorKind::BodyTooLarge,
+            ErrorKind::TooLarge,
             format_args!("the body is over the limit of {max_size} bytes"),
         ));
     }

@@ -178,7 +178,7 @@ fn read_error(error: BoxError) -> Error {
     match error.downcast::<Error>() {
         Ok(ours) => *ours,
         Err(error) if sources(&*error).any(|source| source.is::<LengthLimitError>()) => {
-            Error::new(ErrorKind::BodyTooLarge, "the body is over the size limit of another layer")
+            Error::new(ErrorKind::TooLarge, "the body is over the size limit of another layer")
                 .caused_by(error)
         }
         Err(error) => Error::new(ErrorKind::Body, "the body could not be read").caused_by(error),

@@ -105,7 +105,7 @@ impl Presented {
         if directive.eq_ignore_ascii_case(ENTITY_BODY) {
             let limited = Body::new(http_body_util::Limited::new(body, MAX_SIZE));
             let bytes = match tokio::time::timeout(BODY_TIMEOUT, limited.bytes()).await {
-                Ok(Err(error)) if error.kind() == ErrorKind::BodyTooLarge => Err(Error::new(
+                Ok(Err(error)) if error.kind() == ErrorKind::TooLarge => Err(Error::new(
                     error.kind(),
                     format_args!("the certificate is over the limit of {MAX_SIZE} bytes"),
                 )),

@@ -53,7 +53,7 @@ pub(super) fn bad_initialization(error: Error) -> Response<Body> {
 
 pub(super) fn status_of(error: &Error) -> StatusCode {
     match error.kind() {
-        ErrorKind::BodyTooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+        ErrorKind::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
         ErrorKind::CipherRequired => StatusCode::UNSUPPORTED_MEDIA_TYPE,
         ErrorKind::Timeout => StatusCode::REQUEST_TIMEOUT,
         ErrorKind::Storage => StatusCode::INSUFFICIENT_STORAGE,

@@ -107,3 +107,22 @@ impl fmt::Debug for Verifier {
         self.current.load().trust.fmt(f)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::httpsec::peer::Standing;
+
+    #[tokio::test]
+    async fn approvals_stay_within_their_capacity() {
+        let key = crate::pki::Reader::new().read_path("tests/fixtures/keys/spki.pub").unwrap();
+        let key = key.public_keys().next().unwrap();
+        let verifier = Verifier::new(Trust::from_path("tests/fixtures/keys/spki.pub").unwrap());
+        for number in 0..=CAPACITY {
+            let peer =
+                Peer::new(number.to_string().parse().unwrap(), key.clone(), Standing::Requester, Vec::new());
+            verifier.confirm(&peer, Instant::now()).await.unwrap();
+        }
+        assert_eq!(verifier.current.load().approved.len(), 1);
+    }
+}

@@ -3,7 +3,7 @@
 mod attempt;
 mod connector;
 mod pool;
-mod reply;
+pub(crate) mod reply;
 mod search;
 mod service;
 mod stream;

@@ -12,14 +12,14 @@ use crate::httpsy::{HttpsyUrl, Locator, is_tls_token};
 const MAX_LEN: u64 = 16 << 10;
 const MAX_HEADERS: usize = 64;
 
-pub(super) enum Reply {
+pub(crate) enum Reply {
     Switching,
     Redirect(Vec<Locator>),
     Other { status: StatusCode, has_body: bool },
 }
 
 impl Reply {
-    pub(super) async fn read(stream: &mut (impl AsyncBufRead + Unpin)) -> io::Result<Self> {
+    pub(crate) async fn read(stream: &mut (impl AsyncBufRead + Unpin)) -> io::Result<Self> {
         let (mut stream, mut head) = (stream.take(MAX_LEN), Vec::new());
         loop {
             let start = head.len();

@@ -2,6 +2,8 @@
 
 mod body;
 mod connection;
+#[cfg(feature = "axum")]
+mod extract;
 mod future;
 mod identities;
 mod idle;
@@ -12,6 +14,8 @@ mod service;
 mod upgrade;
 
 pub use body::UpgradeBody;
+#[cfg(feature = "axum")]
+pub use extract::MissingTls;
 pub use future::UpgradeFuture;
 pub use layer::TlsUpgradeLayer;
 pub use secured::Secured;

@@ -24,30 +24,3 @@ impl Secured {
         &self.0.1
     }
 }
-
-#[cfg(feature = "axum")]
-mod extract {
-    use std::convert::Infallible;
-
-    use axum::extract::{FromRequestParts, OptionalFromRequestParts};
-    use http::Response;
-    use http::request::Parts;
-
-    use super::Secured;
-
-    impl<S: Sync> FromRequestParts<S> for Secured {
-        type Rejection = Response<String>;
-
-        async fn from_request_parts(head: &mut Parts, _: &S) -> Result<Self, Response<String>> {
-            head.extensions.get().cloned().ok_or_else(|| super::super::upgrade::required().map(str::to_owned))
-        }
-    }
-
-    impl<S: Sync> OptionalFromRequestParts<S> for Secured {
-        type Rejection = Infallible;
-
-        async fn from_request_parts(head: &mut Parts, _: &S) -> Result<Option<Self>, Infallible> {
-            Ok(head.extensions.get().cloned())
-        }
-    }
-}

@@ -67,3 +67,29 @@ async fn replicas_start_and_import_at_once() {
     };
     assert_eq!(futures_util::future::join_all((0..4).map(import)).await.into_iter().sum::<usize>(), 9);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_silent_server_times_out() {
+    let (_silent, address) = listen().await;
+    fails(
+        PostgresCertStore::connect(&format!("postgres://a@{address}/a")).await,
+        "Timeout occurred while creating",
+    );
+}
+
+#[tokio::test]
+#[ignore = "needs postgresql"]
+async fn lookups_beyond_the_pool_wait_and_then_fail() {
+    let postgres = Postgres::start().await;
+    let store = PostgresCertStore::connect(&postgres.url("admin")).await.unwrap();
+    let (locker, connection) =
+        tokio_postgres::connect(&postgres.url("admin"), tokio_postgres::NoTls).await.unwrap();
+    tokio::spawn(connection);
+    locker.batch_execute("BEGIN; LOCK httpsec_certificate_keys").await.unwrap();
+    let query = name("a");
+    let lookups = (0..17).map(|_| Box::pin(store.certificates(&query, 1)));
+    let (first, _, others) = promptly(futures_util::future::select_all(lookups)).await;
+    assert_has(first.unwrap_err().to_string(), "waiting for a slot");
+    locker.batch_execute("ROLLBACK").await.unwrap();
+    assert_eq!(promptly(futures_util::future::try_join_all(others)).await.unwrap().len(), 16);
+}

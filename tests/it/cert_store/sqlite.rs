@@ -69,3 +69,22 @@ fn what_is_not_a_store_of_this_version_is_refused_and_left_alone() {
     }
     fails(SqliteCertStore::open_read_only(dir.path("missing")), "No such file");
 }
+
+#[tokio::test]
+async fn lookups_beyond_the_queue_wait() {
+    let (dir, ca, query) = (Scratch::new(), authority("ca"), name("ca"));
+    let store = SqliteCertStore::open(dir.path("db")).unwrap();
+    store.insert(bundle([&ca])).await.unwrap();
+    let found = futures_util::future::try_join_all((0..3000).map(|_| store.certificates(&query, 9)));
+    assert!(promptly(found).await.unwrap().iter().all(|found| *found == [ca.certificate().as_der()]));
+}
+
+#[tokio::test]
+#[ignore = "waits a minute"]
+async fn a_writer_gives_up_on_a_locked_file() {
+    let dir = Scratch::new();
+    let store = SqliteCertStore::open(dir.path("db")).unwrap();
+    let other = rusqlite::Connection::open(dir.path("db")).unwrap();
+    other.execute_batch("BEGIN IMMEDIATE").unwrap();
+    fails(Import::new([vector("bob.crt")]).run(&store).await, "database is locked");
+}

@@ -10,7 +10,7 @@ use tower_httpsec::{HttpsecClientLayer, HttpsecServerLayer, Identity, Trust};
 use super::*;
 
 fn trust(app: Router, roots: Roots) -> Trust {
-    Trust::source(StoreTrust::new(client_of(app), roots).crl_cache(Duration::ZERO))
+    Trust::source(StoreTrust::new(client_of(app), roots).crl_cache_lifetime(Duration::ZERO))
         .recheck_after(Duration::ZERO)
 }
 
@@ -71,10 +71,46 @@ async fn crls_are_not_fetched_for_each_initialization() {
     let empty = crl(&root, 1, &[]).as_der().to_vec();
     let crls = axum::routing::any(async move || (counter.add(), empty).1);
     let app = router(holding(&[bob.credentials().unwrap()]).await).route("/crls/search.cgi", crls);
-    let source = StoreTrust::new(client_of(app), roots(&root)).crl_cache(Duration::from_secs(999));
+    let source = StoreTrust::new(client_of(app), roots(&root)).crl_cache_lifetime(Duration::from_secs(999));
     let wire = Wire::to(HttpsecServerLayer::new(alice(), Trust::source(source)));
     for _ in 0..3 {
         wire.ping(&calling_as(&bob)).await.unwrap();
     }
     assert_eq!(fetches.get(), 1);
+}
+
+#[tokio::test]
+async fn only_the_eight_newest_certificates_of_an_id_are_tried() {
+    let (root, rogue) = (authority("root"), authority("rogue"));
+    let real = certified(&root, &bob(), as_is);
+    let store = holding(&[real.credentials().unwrap()]).await;
+    let wire = Wire::to(HttpsecServerLayer::new(alice(), trust(router(store.clone()), roots(&root))));
+    for newer in 1..=8 {
+        let other =
+            certified(&rogue, &real, |params| params.not_before = rcgen::date_time_ymd(2020, 1, newer));
+        store.insert(other.certificate().clone().into()).await.unwrap();
+        assert_eq!(wire.ping(&calling_as(&real)).await.is_ok(), newer < 8);
+    }
+    assert_has(wire.last().reason(), "is not a trusted peer");
+}
+
+#[tokio::test]
+async fn past_64_issuers_the_cached_crls_are_fetched_again() {
+    let (root, fetches, store) = (authority("root"), Counter::default(), MemoryCertStore::new());
+    let counter = fetches.clone();
+    let crls = axum::routing::any(async move || (counter.add(), http::StatusCode::NOT_FOUND).1);
+    let app = router(store.clone()).route("/crls/search.cgi", crls);
+    let source = StoreTrust::new(client_of(app), roots(&root)).crl_cache_lifetime(Duration::from_secs(999));
+    let wire = Wire::to(HttpsecServerLayer::new(alice(), Trust::source(source)));
+    let peer = |n| certified(&issue(&root, &format!("ca{n}"), as_ca), &impostor(&format!("peer{n}")), as_is);
+    let peers: Vec<_> = (0..65).map(peer).collect();
+    for (at, is_fetched) in (0..64).map(|at| (at, true)).chain([(0, false), (64, true), (0, true)]) {
+        let before = fetches.get();
+        store
+            .insert(peers[at].credentials().unwrap().chain().iter().cloned().map(Item::Certificate).collect())
+            .await
+            .unwrap();
+        wire.ping(&calling_as(&peers[at])).await.unwrap();
+        assert_eq!(fetches.get() > before, is_fetched, "{at}");
+    }
 }

@@ -73,14 +73,20 @@ async fn a_silent_server_does_not_hang_it() {
 #[ignore = "needs the script program, for a terminal"]
 async fn a_terminal_gets_a_progress_bar_and_no_control_characters() {
     let url = serve(Router::new().fallback(async || "a\x1b]0;title\x07").layer(server())).await;
-    let command = fetch(&url, &[]);
-    let words = [command.get_program()].into_iter().chain(command.get_args());
-    let line = words.map(|word| format!("'{}' ", word.display())).collect::<String>();
-    let shown = run(Command::new("script")
-        .args(["-qec", &line, "/dev/null"])
-        .env("TERM", "xterm")
-        .stdin(Stdio::null()))
-    .await;
+    let shown = run(on_a_terminal(&fetch(&url, &[])).stdin(Stdio::null())).await;
     assert_has(&shown, "receiving [");
     assert_has(&shown, "a?]0;title?");
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+#[ignore = "waits ten seconds"]
+async fn connecting_has_a_limit() {
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    // Linux answers no further connection while the backlog is full.
+    let listener = socket.listen(0).unwrap();
+    let address = listener.local_addr().unwrap();
+    let _first = tokio::net::TcpStream::connect(address).await.unwrap();
+    assert_has(failure(&mut fetch(&format!("http://{address}"), &[])).await, "tcp connect error: deadline");
 }

@@ -161,3 +161,34 @@ async fn a_post_still_works_after_a_restart_on_redis() {
         );
     }
 }
+
+#[tokio::test]
+async fn draining_has_a_limit() {
+    let entered = Counter::default();
+    let counted = entered.clone();
+    let stuck = Router::new().fallback(async move || {
+        counted.add();
+        std::future::pending::<()>().await
+    });
+    let mut gateway = Running::start(&mut gateway(&serve(stuck).await, &["--drain-timeout", "0.1"]));
+    tokio::spawn(client().layer(hyper_client()).oneshot(get(&gateway.url)));
+    eventually(async || entered.get() == 1).await;
+    gateway.process.signal("TERM");
+    eventually(async || gateway.process.0.try_wait().unwrap().is_some_and(|status| status.code() == Some(1)))
+        .await;
+}
+
+#[tokio::test]
+#[ignore = "waits a minute"]
+async fn a_silent_connection_is_closed() {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    let gateway = Running::start(&mut gateway(&serve(echo()).await, &[]));
+    let ends = ["", "GET / HT", "GET / HTTP/1.1\r\nHost: a\r\n\r\n"].map(async |start| {
+        let mut stream = tokio::net::TcpStream::connect(&gateway.url[7..]).await.unwrap();
+        stream.write_all(start.as_bytes()).await.unwrap();
+        let _ = stream.read_to_end(&mut Vec::new()).await;
+    });
+    let patience = std::time::Duration::from_secs(300);
+    assert!(tokio::time::timeout(patience, futures_util::future::join_all(ends)).await.is_ok());
+}

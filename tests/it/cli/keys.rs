@@ -50,3 +50,38 @@ async fn help_has_examples_and_shells_have_completions() {
         assert_has(run(&mut httpsec(&["completions", shell])).await, "data-binary");
     }
 }
+
+#[tokio::test]
+async fn a_password_comes_from_a_file() {
+    let [archive, password, certificate] =
+        ["dave.p12", "password", "dave.crt"].map(|name| fixture(&format!("keys/{name}")));
+    let layer = tower_httpsec::HttpsecServerLayer::new(
+        alice(),
+        tower_httpsec::Trust::from_path(certificate).unwrap(),
+    );
+    let url = serve(echo().layer(layer)).await;
+    let call = || {
+        httpsec(&["fetch", &url, "--key", &archive, "--trust", &vector("alice.crt"), "--data-binary", "pear"])
+    };
+    assert_eq!(run(call().args(["--password-file", &password])).await, "pear");
+    assert_has(
+        failure(&mut call()).await,
+        "dave.p12: it is encrypted and needs a password (`--password-file FILE`",
+    );
+}
+
+#[test]
+#[ignore = "needs the script program, for a terminal"]
+fn a_terminal_is_asked_for_the_password() {
+    use std::io::{Read, Write};
+
+    let mut command = on_a_terminal(&httpsec(&["inspect", &fixture("keys/aes.key")]));
+    let mut process = Process::spawn(command.stdin(Stdio::piped()).stdout(Stdio::piped()));
+    let (mut screen, mut shown) = (BufReader::new(process.0.stdout.take().unwrap()), String::new());
+    let mut prompt = Vec::new();
+    screen.read_until(b':', &mut prompt).unwrap();
+    assert!(prompt.starts_with(b"Password for "), "{}", prompt.escape_ascii());
+    process.0.stdin.as_mut().unwrap().write_all(&fs::read(fixture("keys/password")).unwrap()).unwrap();
+    screen.read_to_string(&mut shown).unwrap();
+    assert_has(shown, fs::read_to_string(fixture("keys/dave.sha256")).unwrap().replace(':', "").trim());
+}

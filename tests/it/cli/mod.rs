@@ -44,6 +44,15 @@ fn gateway(upstream: &str, options: &[&str]) -> Command {
     )
 }
 
+/// The same command with a terminal for its input and output.
+fn on_a_terminal(command: &Command) -> Command {
+    let words = [command.get_program()].into_iter().chain(command.get_args());
+    let line = words.map(|word| format!("'{}' ", word.display())).collect::<String>();
+    let mut script = Command::new("script");
+    script.args(["-qec", &line, "/dev/null"]).env("TERM", "xterm");
+    script
+}
+
 /// The standard error of a command that must fail, and write nothing else.
 async fn failure(command: &mut Command) -> String {
     let mut command = std::mem::replace(command, Command::new(""));

@@ -133,3 +133,39 @@ async fn the_verifier_serves_other_protocols() {
     verifier.fetch_roots(&retriever()).await.unwrap();
     assert!(connect(&verifier).await);
 }
+
+#[tokio::test]
+async fn a_silent_server_times_out() {
+    let (_silent, address) = listen().await;
+    let layer = download().enforce_pins(Pinning::new().connect_timeout(std::time::Duration::from_millis(50)));
+    let url = link(format!("https://{address}/"), datum("x509", "sha1", "self.crt"));
+    fails(read(&layer, &url).await, "no answer in 50ms");
+}
+
+#[tokio::test]
+async fn four_crl_urls_are_tried_at_most() {
+    let (ca, fetches) = (authority("ca"), Counter::default());
+    let crls = serve(counting_echo(&fetches)).await;
+    let point =
+        rcgen::CrlDistributionPoint { uris: (0..5).map(|number| format!("{crls}/{number}")).collect() };
+    let leaf = issue(&ca, "127.0.0.1", |params| params.crl_distribution_points = vec![point]);
+    let layer = download().enforce_pins(Pinning::new().retriever(retriever().check_crl(true)));
+    Server::start(&leaf).await.refuses(&layer, Datum::root(ca.certificate()), "could not be checked").await;
+    assert_eq!(fetches.get(), 4);
+}
+
+#[tokio::test]
+async fn past_256_sets_of_pins_a_pool_is_dropped() {
+    let alive = Arc::new(());
+    let watched = Arc::downgrade(&alive);
+    let layer = download().enforce_pins(Pinning::new().layer(tower::layer::layer_fn(move |_| {
+        let held = watched.upgrade();
+        tower::service_fn(move |_| {
+            std::future::ready(held.as_ref().map(|_| Response::new(String::new())).ok_or("gone"))
+        })
+    })));
+    for number in 0..300 {
+        read(&layer, &link("https://127.0.0.1/", format!("x509_sha1={number:040x}"))).await.unwrap();
+    }
+    assert_eq!(Arc::strong_count(&alive) - 1, 256);
+}

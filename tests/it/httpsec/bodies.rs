@@ -37,7 +37,7 @@ async fn a_body_over_the_limit_is_refused_whether_or_not_its_length_is_known() {
         for body in bodies(1001) {
             assert_eq!(
                 fails(Wire::to(server()).send(&strict, post(URL, body)).await, "1000 bytes").kind(),
-                ErrorKind::BodyTooLarge
+                ErrorKind::TooLarge
             );
         }
         let verbose = Router::new().fallback(async || axum::body::Body::new(chunked(&noise(5000), 300)));
@@ -207,4 +207,16 @@ async fn trailers_are_passed_on_in_neither_direction() {
     let body = response.into_body().collect().await.unwrap();
     assert!(body.trailers().is_none());
     assert_eq!(body.to_bytes(), "ping");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refused_body_is_read_for_two_seconds_and_no_longer() {
+    let (sender, receiver) = tokio::sync::oneshot::channel::<&str>();
+    let endless = axum::body::Body::from_stream(futures_util::stream::once(receiver));
+    let response = server().layer(echo()).oneshot(post(URL, Body::new(endless))).await.unwrap();
+    assert_eq!(response.status(), 401);
+    for is_dropped in [false, true] {
+        tokio::time::sleep(Duration::from_millis(1500)).await;
+        assert_eq!(sender.is_closed(), is_dropped);
+    }
 }

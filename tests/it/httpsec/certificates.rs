@@ -6,7 +6,7 @@ use axum::Router;
 use axum::response::Redirect;
 use axum::routing::get as on_get;
 use tower::{Layer, ServiceExt};
-use tower_httpsec::httpsec::{CertificateDelivery as Delivery, CertificateFetcher, ErrorKind};
+use tower_httpsec::httpsec::{CertificateDelivery as Delivery, CertificateFetcher, ErrorKind, Group};
 use tower_httpsec::{HttpsecClientLayer, HttpsecServerLayer, Identity, Trust};
 
 use crate::support::*;
@@ -148,4 +148,25 @@ async fn fetching_stays_within_its_prefixes_and_limits() {
         }
         assert_eq!(wire.last().rejection() == Some(ErrorKind::Unavailable), path == "/certs/slow");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn made_up_urls_push_out_no_working_one() {
+    let Site { fetcher, hits } = site();
+    let wire = Wire::to(HttpsecServerLayer::new(alice(), by_fingerprint(&bob())).fetch_certificates(fetcher));
+    let (bob, trust) = (bob(), trusting(&alice()));
+    let is_fetched = async |name: &str| {
+        let (identity, before) = (at(bob.clone(), &format!("/certs/{name}")), hits.get());
+        let client = HttpsecClientLayer::new(identity, trust.clone()).groups([Group::X25519]);
+        assert_eq!(wire.ping(&client).await.is_ok(), name == "bob");
+        hits.get() > before
+    };
+    assert!(is_fetched("bob").await && is_fetched("gone").await && !is_fetched("gone").await);
+    tokio::time::advance(Duration::from_secs(5)).await;
+    assert!(is_fetched("gone").await);
+    for number in 0..1023 {
+        tokio::time::advance(Duration::from_millis(1)).await;
+        assert!(is_fetched(&number.to_string()).await);
+    }
+    assert!(is_fetched("gone").await && !is_fetched("bob").await);
 }

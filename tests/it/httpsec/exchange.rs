@@ -241,3 +241,20 @@ async fn rejections_are_logged_with_their_kind_and_a_peers_text_stays_text() {
     let log = String::from_utf8(log.0.lock().unwrap().clone()).unwrap();
     assert_has(log, r#"rejected a request kind=Malformed status=401 reason="a\u{9b}2J\u{202e}""#);
 }
+
+#[tokio::test]
+async fn every_response_expires_now_and_forbids_transforming() {
+    use std::time::{Duration, SystemTime};
+
+    let cached = [("expires", "Thu, 01 Jan 2099 00:00:00 GMT"), ("cache-control", "private")];
+    let wire = Wire::new(Router::new().fallback(async move || cached).layer(server()));
+    let start = SystemTime::now() - Duration::from_secs(1);
+    wire.send(&client(), get(URL)).await.unwrap();
+    for Seen { response, .. } in wire.log() {
+        let [expires, control] =
+            ["expires", "cache-control"].map(|name| response.headers()[name].to_str().unwrap());
+        assert!((start..SystemTime::now()).contains(&httpdate::parse_http_date(expires).unwrap()));
+        assert_has(control, "no-transform");
+    }
+    assert_has(wire.last().response.headers()["cache-control"].to_str().unwrap(), "private");
+}

@@ -135,3 +135,21 @@ async fn a_silent_responder_times_out() {
     let impatient = client().initialization_timeout(Duration::from_secs(2));
     fails(impatient.layer(silent).oneshot(get(URL)).await, "took over 2s");
 }
+
+#[tokio::test]
+async fn each_initialization_has_fresh_values() {
+    let wire = Wire::to(server());
+    wire.ping(&client()).await.and(wire.ping(&client()).await).unwrap();
+    let [first, _, second, _] = &wire.log()[..] else { panic!("expected two initializations") };
+    // Sent again, the same request still gets new ones.
+    let again = wire.deliver(first.request.clone()).await;
+    for name in ["nonce", "dh"] {
+        assert_ne!(directive(first.request.headers(), name), directive(second.request.headers(), name));
+    }
+    for name in ["dh", "auth", "token"] {
+        assert_ne!(
+            directive(first.response.headers(), name).unwrap(),
+            directive(again.response.headers(), name).unwrap()
+        );
+    }
+}

@@ -150,3 +150,29 @@ async fn past_1024_origins_the_longest_unused_is_dropped() {
     }
     assert_eq!(wire.initializations().len(), 1026);
 }
+
+#[tokio::test]
+async fn past_1024_identities_at_an_origin_the_longest_unused_is_dropped() {
+    let credentials = bob().credentials().unwrap().clone();
+    let key = credentials.certificate().public_key().clone();
+    let anyone = tower_httpsec::Trust::lookup(move |_| std::future::ready(Ok(vec![key.clone()])));
+    let (wire, client) = (Wire::to(tower_httpsec::HttpsecServerLayer::new(alice(), anyone)), client());
+    for number in (0..=1024).chain([1024, 1, 0]) {
+        let identity = tower_httpsec::Identity::with_id(id(&format!("bob{number}")), credentials.clone());
+        wire.send(&client, with_extension(get(URL), identity.unwrap())).await.unwrap();
+    }
+    assert_eq!(wire.initializations().len(), 1026);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_burst_initializes_eight_at_a_time() {
+    let offers = Counter::default();
+    let counted = offers.clone();
+    let client = client().layer(Router::new().fallback(async move || {
+        counted.add();
+        std::future::pending::<()>().await
+    }));
+    let burst = join_all((0..50).map(|_| client.clone().oneshot(get(URL))));
+    assert!(tokio::time::timeout(Duration::from_secs(1), burst).await.is_err());
+    assert_eq!(offers.get(), 8);
+}

@@ -205,3 +205,15 @@ async fn a_forged_request_ends_the_token_only_if_flushing_is_on() {
         assert_eq!(wire.ping(&client).await.is_err(), flush);
     }
 }
+
+#[tokio::test]
+async fn a_count_has_bounds() {
+    let wire = Wire::to(server());
+    let mut request = wire.intercept(&client(), get(URL)).await;
+    for count in ["0".into(), "-1".into(), "+1".into(), u128::MAX.to_string(), "9".repeat(40)] {
+        set_directive(request.headers_mut(), "count", Some(&count));
+        let seen = wire.deliver(request.clone()).await;
+        assert_eq!(seen.response.status(), 401);
+        assert_has(seen.reason(), "count");
+    }
+}

@@ -234,3 +234,9 @@ async fn a_client_finds_which_of_two_keys_signed() {
         alice().fingerprint()
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_lookup_that_hangs_lets_nobody_in() {
+    refuses(&Trust::lookup(|_| std::future::pending()), &bob(), "could not be looked up: no answer in 10s")
+        .await;
+}

@@ -91,3 +91,17 @@ async fn shutdown_waits_for_running_requests_and_no_others() {
         promptly(shutdown).await.unwrap();
     }
 }
+
+#[tokio::test]
+async fn the_client_drops_a_connection_after_90_idle_seconds() {
+    let credentials = key();
+    let layer = TlsUpgradeLayer::new(credentials.clone()).idle_timeout(Duration::from_secs(9999));
+    let (url, client) = (url_of(&credentials, &[start(&layer, port_teller()).await]), HttpsyClient::new());
+    let first = call(&client, &url).await.unwrap();
+    for (idle, is_reused) in [(80, true), (110, false)] {
+        tokio::time::pause();
+        tokio::time::sleep(Duration::from_secs(idle)).await;
+        tokio::time::resume();
+        assert_eq!(call(&client, &url).await.unwrap() == first, is_reused);
+    }
+}

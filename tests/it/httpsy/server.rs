@@ -115,3 +115,20 @@ async fn httpsec_stacks_on_it() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_resource_request_has_no_key_identifier() {
+    let credentials = key();
+    let app = Router::new()
+        .fallback(async |headers: http::HeaderMap| headers.contains_key("key-identifier").to_string());
+    let url = url_of(&credentials, &[start(&TlsUpgradeLayer::new(credentials.clone()), app).await]);
+    let request = with_header(get(url.to_string()), "key-identifier", &url.key_id().to_string());
+    assert_eq!(text(HttpsyClient::new().request(request).await.unwrap()).await, "false");
+}
+
+#[tokio::test]
+async fn where_cleartext_is_allowed_a_handler_can_still_demand_tls() {
+    let app = Router::new().fallback(async |_: Secured| "secret");
+    let address = start(&TlsUpgradeLayer::new(key()).allow_cleartext(true), app).await;
+    assert_eq!(hyper_client().request(get(format!("http://{address}/"))).await.unwrap().status(), 426);
+}

@@ -192,3 +192,10 @@ async fn with_redis_down_nobody_gets_in_and_service_resumes() {
         "refused",
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_silent_server_fails_the_start() {
+    let ((_silent, address), key) = (listen().await, SealingKey::from_identity(&alice()).unwrap());
+    let connected = promptly(RedisTokenStore::connect(format!("redis://{address}"), key)).await;
+    assert_eq!(fails(connected, "the token store failed").kind(), ErrorKind::Unavailable);
+}
