@@ -44,3 +44,14 @@ impl<B: http_body::Body<Error: Into<BoxError>>> http_body::Body for Erased<B> {
         self.body.size_hint()
     }
 }
+
+/// Copies each piece as it comes. Collecting them would keep a whole read buffer alive for each, however tiny.
+pub(crate) async fn read_to_end<B: http_body::Body<Data = Bytes> + Unpin>(
+    mut body: B,
+) -> Result<Bytes, B::Error> {
+    let mut bytes = Vec::new();
+    while let Some(frame) = body.frame().await {
+        bytes.extend_from_slice(frame?.data_ref().map_or(&[], |data| data));
+    }
+    Ok(bytes.into())
+}

@@ -7,13 +7,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header::{ACCEPT_ENCODING, CACHE_CONTROL, LOCATION};
 use http::{Request, Response, StatusCode, Uri};
-use http_body_util::{BodyExt, LengthLimitError, Limited};
+use http_body_util::{LengthLimitError, Limited};
 use iri_string::format::ToDedicatedString;
 use iri_string::types::{UriAbsoluteStr, UriReferenceStr};
 use tower::{Service, ServiceExt};
 
 use crate::BoxError;
-use crate::any_body::{AnyBody, erase};
+use crate::any_body::{AnyBody, erase, read_to_end};
 use crate::error::{Escaped, opaque_error};
 use crate::task::BoxFuture;
 
@@ -124,16 +124,12 @@ impl Fetcher {
             if head.status != StatusCode::OK {
                 return Err(fail(Failure::Status(head.status), format_args!("answered {}", head.status)));
             }
-            // Copied as it comes: a body of tiny frames would otherwise cost far more than its length.
-            let (mut body, mut bytes) = (Limited::new(body, max_size), Vec::new());
-            while let Some(frame) = body.frame().await {
-                let frame = frame.map_err(|cause| match cause.is::<LengthLimitError>() {
-                    true => fail(Failure::TooLarge, format_args!("is over the limit of {max_size} bytes")),
-                    false => fail(Failure::Transport, format_args!("could not be read")).caused_by(cause),
-                })?;
-                bytes.extend_from_slice(frame.data_ref().map_or(&[], |data| data));
-            }
-            return Ok(Response::from_parts(head, bytes.into()));
+            let bytes = read_to_end(erase(Limited::new(body, max_size))).await;
+            let bytes = bytes.map_err(|cause| match cause.is::<LengthLimitError>() {
+                true => fail(Failure::TooLarge, format_args!("is over the limit of {max_size} bytes")),
+                false => fail(Failure::Transport, format_args!("could not be read")).caused_by(cause),
+            })?;
+            return Ok(Response::from_parts(head, bytes));
         }
         Err(FetchError::new(
             Failure::Redirect,

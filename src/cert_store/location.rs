@@ -64,6 +64,13 @@ impl StoreLocation {
         if base.contains(['?', '#']) {
             return Err(ParseError::new("a base URL", base, "it has a query or a fragment"));
         }
+        if base.ends_with("/search.cgi") {
+            return Err(ParseError::new(
+                "a base URL",
+                base,
+                "it is a query URI; leave out /certificates/search.cgi",
+            ));
+        }
         Self::each(|name| format!("{}/{name}/search.cgi", base.trim_end_matches('/')))
     }
 

@@ -108,7 +108,9 @@ impl Profile {
                 (_, Value::MediaType(media_type)) => content.media_type = Some(media_type.clone()),
                 _ if self.ignores(name) => {}
                 (Some(Meaning::Content(Algorithm::Md5)), _) if !self.allows_md5 => {
-                    return refuse("MD5 is broken, and must be allowed explicitly");
+                    return refuse(
+                        "MD5 is broken, and must be allowed explicitly (`--allow-md5`, or `dangerous_allow_md5`)",
+                    );
                 }
                 (Some(Meaning::Content(_)), _) => content.hashes.push(head.clone()),
                 (Some(Meaning::Certificate(_)), _) => pins.certificates.push(pin()),

@@ -1,6 +1,7 @@
 use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rustls::pki_types::CertificateDer;
 use x509_parser::prelude::{FromDer, GeneralName, ParsedExtension, X509Certificate};
@@ -66,6 +67,20 @@ impl Certificate {
             Name::Ip(_) | Name::SubjectEmail(_) => None,
         });
         texts.filter(|text| seen.insert(*text)).collect()
+    }
+
+    /// The end of its validity. A pin does not look at it.
+    pub fn not_after(&self) -> SystemTime {
+        UNIX_EPOCH
+            + Duration::from_secs(self.parsed().validity().not_after.timestamp().try_into().unwrap_or(0))
+    }
+
+    /// Its issuer's name, unless that is its own.
+    pub(crate) fn other_issuer(&self) -> Option<Vec<u8>> {
+        let parsed = self.parsed();
+        Some(parsed.issuer().as_raw())
+            .filter(|issuer| *issuer != parsed.subject().as_raw())
+            .map(<[u8]>::to_vec)
     }
 
     pub(crate) fn typed_names(&self) -> &[Name] {

@@ -84,7 +84,8 @@ impl Credentials {
         };
         if chain.certificates().next().is_none() {
             return Err(missing(
-                "found no certificate; give the `.crt` file that was made with the key",
+                "found no certificate; give the `.crt` file that was made with the key, or make one with \
+                 `openssl req -x509 -key KEY -subj /CN=ID`",
                 chain_path,
             ));
         }

@@ -137,8 +137,8 @@ fn pkcs7(content_info: &[Element<'_>]) -> Option<Found> {
 }
 
 pub(super) fn openssh() -> Error {
-    let message = "this is an OpenSSH key. Convert a copy with `ssh-keygen -p -m PKCS8 -f COPY` (a public key with \
-                   `ssh-keygen -e -m PKCS8 -f FILE`), or make a new key with `httpsec keygen ID`";
+    let message = "this is an OpenSSH key. Make a new key with `httpsec keygen ID` or, if it is RSA or ECDSA, convert a \
+                   copy with `ssh-keygen -p -m PKCS8 -f COPY` (a public key with `ssh-keygen -e -m PKCS8 -f FILE`)";
     Error::new(ErrorKind::Unsupported, message)
 }
 

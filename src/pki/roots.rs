@@ -54,11 +54,10 @@ impl Roots {
         let bundle = Reader::new().public_only().read_path(path)?;
         let subjects: Vec<_> =
             bundle.certificates().map(|found| found.parsed().subject().as_raw().to_vec()).collect();
-        let (intermediates, roots): (Vec<_>, Vec<_>) = bundle.certificates().cloned().partition(|found| {
-            let parsed = found.parsed();
-            let issuer = parsed.issuer().as_raw();
-            issuer != parsed.subject().as_raw() && subjects.iter().any(|subject| subject == issuer)
-        });
+        let (intermediates, roots): (Vec<_>, Vec<_>) = bundle
+            .certificates()
+            .cloned()
+            .partition(|found| found.other_issuer().is_some_and(|issuer| subjects.contains(&issuer)));
         let roots = Self::new(roots).and_then(|roots| roots.crls(bundle.crls().cloned()));
         Ok(roots.map_err(|error| error.in_file(path))?.intermediates(intermediates))
     }
@@ -181,12 +180,17 @@ fn path_error(error: webpki::Error) -> Error {
     use webpki::Error as E;
     let (kind, message) = match &error {
         // A self-signed certificate usually says CA:TRUE, which webpki sees before it looks for an issuer.
-        E::CaUsedAsEndEntity => {
-            (ErrorKind::UnknownIssuer, "the certificate is a CA's own, not one issued by a root")
-        }
+        E::CaUsedAsEndEntity => (
+            ErrorKind::UnknownIssuer,
+            "the certificate says CA:TRUE, which a leaf may not; have a root issue one with `basicConstraints=CA:FALSE`",
+        ),
         E::UnknownIssuer => (
             ErrorKind::UnknownIssuer,
             "no trusted root issued the certificate, or an intermediate is missing",
+        ),
+        E::UnsupportedCertVersion => (
+            ErrorKind::InvalidPath,
+            "a certificate of the path is of version 1; issue it with an extension, such as `basicConstraints=CA:FALSE`",
         ),
         E::CertRevoked => (ErrorKind::Revoked, "a certificate of the path is revoked"),
         E::CertExpired { .. } => (ErrorKind::InvalidPath, "a certificate of the path has expired"),

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::io;
 use std::path::PathBuf;
+use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Result, ensure};
 use tower_httpsec::cert_store::{CrlQuery, Query, SearchKey};
@@ -12,6 +13,9 @@ use tower_httpsec::pki::{Certificate, Crl, Item, PublicKey};
 
 use crate::keys::PasswordArgs;
 use crate::terminal::{plain, say};
+
+/// A later time cannot be written as a date.
+const UNTIL_9999: Duration = Duration::from_secs(253_402_300_799);
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -39,6 +43,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
 fn show_certificate(certificate: &Certificate) -> io::Result<()> {
     say!("certificate")?;
     PeerId::named_by(certificate).iter().try_for_each(|id| field("id", id))?;
+    field("expires", httpdate::fmt_http_date(certificate.not_after().min(UNIX_EPOCH + UNTIL_9999)))?;
     show_key(certificate.public_key())?;
     Query::all_for(certificate).iter().try_for_each(|query| field("search key", query))
 }

@@ -124,7 +124,7 @@ impl TrustArgs {
         self.load_with(password, Err)
     }
 
-    /// As `load`, but a folder whose last peer was removed trusts nobody: failing would keep that peer in.
+    /// As `load`, but a file or folder that is gone or has no peer left trusts nobody: failing would keep that peer in.
     pub(crate) fn reload(&self, password: &PasswordArgs) -> Result<Trust> {
         self.load_with(password, |error| {
             tracing::warn!("{error}");
@@ -174,7 +174,9 @@ impl TrustArgs {
 
 fn has_no_peer(reader: &Reader, path: &Path) -> bool {
     let is_empty_file = path.metadata().is_ok_and(|file| file.is_file() && file.len() == 0);
+    let is_gone = path.try_exists().is_ok_and(|exists| !exists);
     is_empty_file
+        || is_gone
         || reader.clone().public_only().read_path(path).is_ok_and(|bundle| bundle.items().is_empty())
 }
 

@@ -18,7 +18,15 @@ pub(crate) fn plain(text: &str) -> String {
 }
 
 pub(crate) fn report(error: &anyhow::Error) {
-    let _ = writeln!(std::io::stderr(), "httpsec: {}", plain(&format!("{error:#}")));
+    // Other crates' errors cannot name our options.
+    const HINTS: [(&str, &str); 3] = [
+        ("invalid peer certificate: UnknownIssuer", "; for a private CA, give --cacert"),
+        ("InvalidContentType", "; the server does not seem to speak TLS, so try http://"),
+        ("NOAUTH", "; give the password as redis://:PASSWORD@HOST"),
+    ];
+    let text = plain(&format!("{error:#}"));
+    let hint = HINTS.into_iter().find(|(sign, _)| text.contains(sign)).map_or("", |(_, hint)| hint);
+    let _ = writeln!(std::io::stderr(), "httpsec: {text}{hint}");
 }
 
 /// Replaces the control characters of a body that is shown on a terminal.

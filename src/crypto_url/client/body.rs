@@ -6,7 +6,6 @@ use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use http_body::{Frame, SizeHint};
-use http_body_util::BodyExt;
 
 use crate::BoxError;
 use crate::any_body::{AnyBody, erase};
@@ -27,7 +26,7 @@ pub struct Body {
 impl Body {
     /// The whole body in memory, however large it is.
     pub async fn bytes(self) -> Result<Bytes, Error> {
-        Ok(self.collect().await?.to_bytes())
+        crate::any_body::read_to_end(self).await
     }
 
     pub(in crate::crypto_url) fn new<B: http_body::Body<Error: Into<BoxError>> + Send + 'static>(

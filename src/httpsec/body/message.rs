@@ -7,7 +7,7 @@ use http_body::Body as _;
 use super::intake::check_size;
 use super::{Body, EndlessBody, Spool, Spooler, UnauthenticatedBody};
 use crate::headers;
-use crate::httpsec::protocol::{BLOCK, CIPHER_CODING, Cipher, Digest, Verified};
+use crate::httpsec::protocol::{BLOCK, CIPHER_CODING, Cipher, Digest, Verified, is_blank, join_lines};
 use crate::httpsec::{Error, ErrorKind};
 use crate::primitives::hash::{Sha256, sha256};
 
@@ -76,6 +76,9 @@ impl Spooler {
         let refuse_plain =
             || Error::new(ErrorKind::CipherRequired, "the body is not ciphered, and ciphering is demanded");
         let framing = Framing::of(headers);
+        if framing.has_blank_line || headers.len() > headers.keys_len() {
+            join_lines(headers);
+        }
         match codings {
             Some(codings) => headers.insert(CONTENT_ENCODING, codings),
             None if framing.has_codings => headers.remove(CONTENT_ENCODING),
@@ -138,12 +141,14 @@ struct Framing {
     is_chunked: bool,
     has_trailer: bool,
     has_codings: bool,
+    has_blank_line: bool,
 }
 
 impl Framing {
     fn of(headers: &HeaderMap) -> Self {
         let mut framing = Self::default();
         for (name, value) in headers {
+            framing.has_blank_line |= is_blank(value);
             match *name {
                 CONTENT_LENGTH => _ = framing.length.get_or_insert_with(|| value.to_str().ok()?.parse().ok()),
                 TRANSFER_ENCODING => framing.is_chunked = true,

@@ -13,7 +13,7 @@ use http_body_util::{BodyExt, LengthLimitError};
 
 use super::{Error, ErrorKind};
 use crate::BoxError;
-use crate::any_body::{AnyBody, erase};
+use crate::any_body::{self, AnyBody, erase};
 use crate::error::sources;
 
 mod intake;
@@ -98,7 +98,7 @@ impl Body {
     pub async fn bytes(self) -> Result<Bytes, Error> {
         match self.0 {
             Inner::Whole(bytes) => Ok(bytes),
-            Inner::Stream(_) => Ok(self.collect().await?.to_bytes()),
+            Inner::Stream(_) => any_body::read_to_end(self).await,
         }
     }
 

@@ -178,6 +178,7 @@ impl Exchange<'_> {
         digest: Option<&str>,
         headers: &HeaderMap,
     ) -> Result<Transcript, Error> {
+        super::boundaries::check_url(self.url)?;
         let mut transcript = Transcript::new(self.keys.dialect, 256 + self.url.len());
         transcript.add(self.token).add(count).add(self.url).add(digest).add(self.method.as_str());
         let names = match message {

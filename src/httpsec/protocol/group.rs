@@ -28,7 +28,7 @@ pub enum Group {
 }
 
 impl Group {
-    const ALL: [Self; 6] =
+    pub(super) const ALL: [Self; 6] =
         [Self::X25519, Self::Modp14, Self::Modp15, Self::Modp16, Self::Modp17, Self::Modp18];
 
     pub(super) fn name(self) -> &'static str {

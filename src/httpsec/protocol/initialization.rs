@@ -126,6 +126,7 @@ impl InitRequest {
         transcript.add(&*self.url).add(self.group.name()).add(&*self.nonce);
         response.from.add_to(&mut transcript);
         transcript.add(&*response.token).add(&*response.auth.text).add_header(&EXPIRES, &response.headers)?;
+        super::boundaries::check_initialization(transcript.as_bytes())?;
         Ok(transcript)
     }
 }

@@ -1,5 +1,6 @@
 //! HTTPsec/1.0 itself, with no I/O and no clock. Section numbers are those of the specification.
 
+mod boundaries;
 mod cipher;
 mod continuation;
 mod group;
@@ -18,6 +19,7 @@ pub use group::Group;
 pub(crate) use header::{Header, Kind, challenge, is_httpsec, remove_ours};
 pub(crate) use initialization::{InitRequest, InitResponse, Offer};
 pub(crate) use keys::Keys;
+pub(crate) use transcript::{is_blank, join_lines};
 pub use url::PublicUrl;
 pub(crate) use url::{Origin, Target};
 

@@ -5,8 +5,7 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::{CIPHER_CODING, Dialect, SCHEME};
-use crate::error::Escaped;
+use super::{Dialect, SCHEME, boundaries};
 use crate::httpsec::Error;
 
 const fn content_md5() -> HeaderName {
@@ -66,22 +65,7 @@ impl Transcript {
         self.bytes.push(b':');
         let start = self.bytes.len();
         canonicalize(headers.get_all(name), &mut self.bytes);
-        let value = &self.bytes[start..];
-        let has_moved_colon = match *name {
-            CONTENT_LOCATION | ETAG | LAST_MODIFIED | EXPIRES => false,
-            CONTENT_TYPE => value.iter().find(|byte| matches!(byte, b':' | b';')) == Some(&b':'),
-            _ => value.contains(&b':'),
-        };
-        // With absent fields left out, the coding could move to any header and its ciphertext pass as the body.
-        let has_moved_coding = self.dialect == Dialect::Secarta
-            && name != CONTENT_ENCODING
-            && value.windows(CIPHER_CODING.len()).any(|at| at.eq_ignore_ascii_case(CIPHER_CODING.as_bytes()));
-        if has_moved_colon || has_moved_coding {
-            let value = String::from_utf8_lossy(value);
-            let message =
-                format_args!("the {name} header \"{}\" has text that belongs to another", Escaped(&value));
-            return Err(Error::malformed(message));
-        }
+        boundaries::check_header(name, &self.bytes[start..], self.dialect)?;
         Ok(self)
     }
 
@@ -123,6 +107,22 @@ pub(super) fn canonicalize<'a>(lines: impl IntoIterator<Item = &'a HeaderValue>,
             is_separated |= matches!(rest[end], b',' | b';');
             rest = &rest[end + 1..];
         }
+    }
+}
+
+/// Whether a line adds nothing to a transcript.
+pub(crate) fn is_blank(line: &HeaderValue) -> bool {
+    line.as_bytes().iter().all(|byte| matches!(byte, b' ' | b'\t' | b',' | b';'))
+}
+
+/// Leaves each header under the MAC as one line or none. Anyone can add a blank line, and most readers take the first.
+pub(crate) fn join_lines(headers: &mut HeaderMap) {
+    for name in &RESPONSE_HEADERS {
+        let lines = headers.get_all(name).iter().filter(|line| !is_blank(line));
+        match crate::headers::join(lines.map(HeaderValue::as_bytes)) {
+            joined if joined.is_empty() => headers.remove(name),
+            joined => headers.insert(name, joined),
+        };
     }
 }
 

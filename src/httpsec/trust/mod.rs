@@ -53,7 +53,8 @@ pub struct Trust {
 }
 
 impl Trust {
-    /// Pins each certificate of a file or a folder, for the ids that it names.
+    /// Pins each certificate of a file or a folder, for the ids that it names. One that issued another in its file
+    /// is taken for a part of that one's chain, and is not pinned.
     ///
     /// A bare public key names no id, so it is pinned for its file's name without the extension, as in
     /// `bob.example.com.pub`. While such a file is all the trust there is, its holder may go by any id.

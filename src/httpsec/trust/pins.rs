@@ -1,10 +1,10 @@
 //! Keys that are trusted as such.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use crate::httpsec::PeerId;
-use crate::pki::{Bundle, Error, ErrorKind, Fingerprint, PublicKey, Reader};
+use crate::pki::{Bundle, Certificate, Error, ErrorKind, Fingerprint, PublicKey, Reader};
 
 #[derive(Clone, Default)]
 pub(super) struct Pins {
@@ -50,18 +50,21 @@ impl Pins {
     pub(super) fn of_bundle(bundle: &Bundle, name: Option<PeerId>) -> Result<Self, Error> {
         let mut pins = Self::default();
         let mut passed_over = None;
-        for certificate in bundle.certificates() {
+        // The issuers in a peer's chain are no peers.
+        let issuers: HashSet<_> = bundle.certificates().filter_map(Certificate::other_issuer).collect();
+        let is_peer = |found: &&Certificate| !issuers.contains(found.parsed().subject().as_raw());
+        for certificate in bundle.certificates().filter(is_peer) {
             let (ids, key) = (PeerId::named_by(certificate), certificate.public_key());
             let usable = key.kind().check_for_httpsec().and_then(|()| match ids.is_empty() {
                 false => Ok(()),
                 true => Err(Error::new(
                     ErrorKind::Missing,
-                    format_args!("none of the certificate's names {:?} can be an id; bind its key to one, or trust it as a CA", certificate.names()),
+                    format_args!("none of the certificate's names {:?} can be an id; bind its key to one (`--pin`, or `Trust::key`), or trust it as a CA", certificate.names()),
                 )),
             });
             match usable {
                 Ok(()) => pins.merge(Self::of_key(ids, key)),
-                // The issuers in a peer's chain are no peers.
+                // A chain may have a gap.
                 Err(error) if certificate.parsed().is_ca() => passed_over = Some(error),
                 Err(error) => return Err(error),
             }

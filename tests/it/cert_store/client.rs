@@ -87,6 +87,7 @@ fn a_store_is_found_from_a_certificate_a_domain_or_an_address() {
         let expected = ["http://certificates.kiwisign.com/search.cgi", "http://crls.kiwisign.com/search.cgi"];
         assert_eq!(uris(StoreLocation::well_known(text).unwrap()), expected);
     }
+    fails(StoreLocation::under("http://a/certificates/search.cgi"), "it is a query URI");
     fails(StoreLocation::well_known("fred@a/b"), "not a domain");
 
     let (ca, urls) =

@@ -90,3 +90,10 @@ async fn connecting_has_a_limit() {
     let _first = tokio::net::TcpStream::connect(address).await.unwrap();
     assert_has(failure(&mut fetch(&format!("http://{address}"), &[])).await, "tcp connect error: deadline");
 }
+
+#[tokio::test]
+async fn a_tls_failure_names_its_likely_fix() {
+    let private = serve_tls(&issue(&authority("ca"), "127.0.0.1", as_is), echo()).await;
+    assert_has(failure(&mut fetch(&private, &[])).await, "give --cacert");
+    assert_has(failure(&mut fetch(&serve(echo()).await.replace("http", "https"), &[])).await, "try http://");
+}

@@ -105,6 +105,13 @@ async fn sighup_reloads_the_trust() {
     gateway.process.signal("HUP");
     eventually(async || !gets_in(&carols).await).await;
     assert_eq!(hyper_client().request(get(&gateway.url)).await.unwrap().status(), 401);
+
+    dir.write("bob.crt", bob().certificate().to_pem());
+    gateway.process.signal("HUP");
+    eventually(async || gets_in(&bobs).await).await;
+    fs::remove_dir_all(dir.root()).unwrap();
+    gateway.process.signal("HUP");
+    eventually(async || !gets_in(&bobs).await).await;
 }
 
 #[tokio::test]

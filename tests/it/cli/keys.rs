@@ -38,7 +38,9 @@ async fn inspect_shows_the_id_the_key_type_and_the_fingerprint() {
     // From `openssl pkey -pubout -outform DER | sha256sum`.
     const FINGERPRINT: &str = "a02ef9d3d1e24e2c071ea36b88b6ef360f611a5ec36ba56f3d92cf1b6b4ef776";
     let shown = run(&mut httpsec(&["inspect", &vector("alice.crt")])).await;
-    [ALICE, "RSA 2048", FINGERPRINT].into_iter().for_each(|expected| assert_has(&shown, expected));
+    [ALICE, "RSA 2048", FINGERPRINT, "26 Nov 2126 06:10:31 GMT"]
+        .into_iter()
+        .for_each(|expected| assert_has(&shown, expected));
     assert_has(run(&mut httpsec(&["inspect", &vector("alice.key")])).await, FINGERPRINT);
     assert_has(failure(&mut httpsec(&["inspect", "no-such-file"])).await, "no-such-file: No such file");
 }

@@ -97,3 +97,12 @@ async fn a_kubernetes_volume_with_strays_is_a_trust_folder() {
     let report = tower_httpsec::cert_store::Import::new([dir.root()]).run(&store).await.unwrap();
     assert_eq!((report.added(), report.already_present(), report.unreadable().len()), (2, 0, 0));
 }
+
+#[tokio::test]
+async fn the_issuer_in_a_peers_file_is_no_peer() {
+    let root = Credentials::generate_issuer("root", tower_httpsec::pki::KeyAlgorithm::Rsa).unwrap();
+    let (peer, issuer) = (certified(&root, &bob(), as_is), Identity::new(root.clone()).unwrap());
+    let trust = Trust::from_bytes(chain_pem(peer.credentials().unwrap())).unwrap();
+    assert!(admits(trust.clone(), peer).await && !admits(trust, issuer.clone()).await);
+    assert!(admits(Trust::from_bytes(chain_pem(&root)).unwrap(), issuer).await);
+}

@@ -170,3 +170,20 @@ async fn made_up_urls_push_out_no_working_one() {
     }
     assert!(is_fetched("gone").await && !is_fetched("bob").await);
 }
+
+#[tokio::test]
+async fn a_certificate_in_tiny_pieces_keeps_none_of_their_buffers() {
+    let wire = Wire::to(server());
+    let sender =
+        HttpsecClientLayer::new(bob().certificate_delivery(Delivery::EntityBody), trusting(&alice()));
+    wire.ping(&sender).await.unwrap();
+    let (head, certificate) = wire.log().remove(0).request.into_parts();
+    let buffer = bytes::Bytes::from(certificate.to_vec());
+    let pieces = (0..buffer.len()).map(move |at| {
+        assert!(buffer.is_unique());
+        Ok::<_, std::convert::Infallible>(buffer.slice(at..=at))
+    });
+    let body = axum::body::Body::from_stream(futures_util::stream::iter(pieces));
+    let response = server().layer(echo()).oneshot(http::Request::from_parts(head, body)).await.unwrap();
+    assert_has(response.headers()["www-authenticate"].to_str().unwrap(), "initialize");
+}

@@ -21,12 +21,17 @@ const DIALECTS: [Dialect; 2] = [Dialect::Standard, Dialect::Secarta];
 
 type Change<T> = Box<dyn Fn(&mut T) + Send + Sync>;
 
+/// A value that the header may have.
+fn valid(name: &str, text: &str) -> String {
+    if name == "last-modified" { format!("{text} 00:00:00") } else { format!("{text}=") }
+}
+
 /// Each header changed, extended by a line, and removed.
 fn header_changes(names: &[&'static str]) -> Vec<Change<HeaderMap>> {
     let changes = |&name: &&'static str| -> [Change<HeaderMap>; 3] {
         [
-            Box::new(move |headers| drop(headers.insert(name, "other".parse().unwrap()))),
-            Box::new(move |headers| assert!(headers.append(name, "more".parse().unwrap()))),
+            Box::new(move |headers| drop(headers.insert(name, valid(name, "other").parse().unwrap()))),
+            Box::new(move |headers| assert!(headers.append(name, "more=".parse().unwrap()))),
             Box::new(move |headers| drop(headers.remove(name).unwrap())),
         ]
     };
@@ -66,7 +71,9 @@ async fn an_altered_request_never_reaches_the_handler() {
     let runs = Counter::default();
     let wire = Wire::new(counting_echo(&runs).layer(server().allow_secarta(true)));
     let request = || {
-        REQUEST_HEADERS.into_iter().fold(post(URL, "ping"), |request, name| with_header(request, name, name))
+        REQUEST_HEADERS
+            .into_iter()
+            .fold(post(URL, "ping"), |request, name| with_header(request, name, &valid(name, name)))
     };
     for (dialect, cipher) in DIALECTS.into_iter().flat_map(|dialect| [(dialect, false), (dialect, true)]) {
         let client = client().dialect(dialect).cipher(cipher);
@@ -125,7 +132,8 @@ fn response_changes(dialect: Dialect) -> Vec<(Kind, Change<Response<Bytes>>)> {
 
 #[tokio::test]
 async fn an_altered_response_never_reaches_the_caller_and_ends_the_arrangement() {
-    let app = Router::new().fallback(async || (RESPONSE_HEADERS.map(|name| (name, name)), "pong"));
+    let app =
+        Router::new().fallback(async || (RESPONSE_HEADERS.map(|name| (name, valid(name, name))), "pong"));
     for (dialect, cipher) in DIALECTS.into_iter().flat_map(|dialect| [(dialect, false), (dialect, true)]) {
         let wire = Wire::new(app.clone().layer(server().allow_secarta(true)));
         let client = client().dialect(dialect).cipher(cipher);

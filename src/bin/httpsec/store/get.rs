@@ -39,6 +39,12 @@ pub(super) async fn run(args: Args) -> Result<()> {
             pem.extend(chain.iter().map(Certificate::to_pem));
         }
     }
-    ensure!(!pem.is_empty(), "nothing at {} matches {}", args.query_uri, args.query);
+    // A wrong URI gets the same 404 as a miss.
+    let hint = if args.query_uri.contains("search.cgi") {
+        ""
+    } else {
+        "; a query URI usually ends in /certificates/search.cgi"
+    };
+    ensure!(!pem.is_empty(), "nothing at {} matches {}{hint}", args.query_uri, args.query);
     Ok(std::io::stdout().write_all(pem.as_bytes())?)
 }
