@@ -51,6 +51,9 @@ pub(super) fn check_header(name: &HeaderName, value: &[u8], dialect: Dialect) ->
 
 /// Then no part of it that follows a colon passes too, since that part has an odd number of quotes.
 fn has_only_quoted_colons(value: &[u8]) -> bool {
+    if memchr::memchr2(b'"', b':', value).is_none() {
+        return true;
+    }
     let mut is_quoted = false;
     let are_quoted = value.iter().all(|byte| {
         is_quoted ^= *byte == b'"';
@@ -62,7 +65,7 @@ fn has_only_quoted_colons(value: &[u8]) -> bool {
 /// Whoever can choose the end of a URL, as through `Location`, must not be able to write the next fields into it.
 pub(super) fn check_url(url: &str) -> Result<(), Error> {
     let url = url.as_bytes();
-    if memchr_iter(b':', url).any(|at| starts_with_hash_field(&url[at + 1..])) {
+    if url.len() > HASH_FIELD && memchr_iter(b':', url).any(|at| starts_with_hash_field(&url[at + 1..])) {
         return Err(Error::malformed(
             "the URL has text that could pass for a digest; escape its colons as %3A",
         ));
@@ -91,7 +94,7 @@ fn starts_with_hash_field(text: &[u8]) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use super::super::transcript::RESPONSE_HEADERS;
+    use super::super::transcript::HEADERS;
     use super::*;
 
     /// In how many ways `text` can be the fields for `names`.
@@ -126,7 +129,7 @@ mod tests {
             texts.iter().flat_map(|text| values.iter().map(move |value| format!("{text}:{value}"))).collect()
         };
         for text in choices.into_iter().fold(vec![String::new()], extend) {
-            assert_eq!(readings(&text[1..], &RESPONSE_HEADERS), 1, "{text}");
+            assert_eq!(readings(&text[1..], &HEADERS), 1, "{text}");
         }
     }
 }

@@ -7,7 +7,7 @@ use http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_ENCODING, EXPIRES, WWW_
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
 use super::header::{Directives, Name, Writer};
-use super::transcript::{REQUEST_HEADERS, RESPONSE_HEADERS, Transcript, canonicalize, check_expires};
+use super::transcript::{Transcript, canonicalize, check_expires};
 use super::{CIPHER_CODING, Cipher, Dialect, Header, Keys, Kind};
 use crate::httpsec::{Error, ErrorKind};
 use crate::primitives::symmetric::equal;
@@ -181,14 +181,10 @@ impl Exchange<'_> {
         super::boundaries::check_url(self.url)?;
         let mut transcript = Transcript::new(self.keys.dialect, 256 + self.url.len());
         transcript.add(self.token).add(count).add(self.url).add(digest).add(self.method.as_str());
-        let names = match message {
-            Message::Request => &REQUEST_HEADERS[..],
-            Message::Response(status) => {
-                transcript.add(status.as_str());
-                &RESPONSE_HEADERS[..]
-            }
-        };
-        transcript.add_headers(names, headers)?;
+        if let Message::Response(status) = message {
+            transcript.add(status.as_str());
+        }
+        transcript.add_headers(message, headers)?;
         Ok(transcript)
     }
 

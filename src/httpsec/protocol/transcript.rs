@@ -5,18 +5,14 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderName, HeaderValue};
 
+use super::continuation::Message;
 use super::{Dialect, SCHEME, boundaries};
 use crate::httpsec::Error;
 
-const fn content_md5() -> HeaderName {
-    HeaderName::from_static("content-md5")
-}
-
-pub(super) static REQUEST_HEADERS: [HeaderName; 4] =
-    [content_md5(), CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE];
-pub(super) static RESPONSE_HEADERS: [HeaderName; 8] = [
+/// The headers under a response's MAC, in order.
+pub(super) static HEADERS: [HeaderName; 8] = [
     CONTENT_LOCATION,
-    content_md5(),
+    HeaderName::from_static("content-md5"),
     ETAG,
     LAST_MODIFIED,
     EXPIRES,
@@ -24,6 +20,8 @@ pub(super) static RESPONSE_HEADERS: [HeaderName; 8] = [
     CONTENT_RANGE,
     CONTENT_TYPE,
 ];
+/// Those under a request's: `Content-MD5` and the last three.
+const OF_REQUEST: u8 = 0b1110_0010;
 
 pub(super) struct Transcript {
     bytes: Vec<u8>,
@@ -48,14 +46,19 @@ impl Transcript {
     }
 
     /// Adds the headers of a continuation. Most are absent, which one pass tells sooner than a lookup for each.
-    pub(super) fn add_headers(&mut self, names: &[HeaderName], headers: &HeaderMap) -> Result<(), Error> {
-        let present = headers.keys().fold(0, |present, name| present | flag(name));
-        for name in names {
-            match *name {
-                EXPIRES if self.dialect == Dialect::Secarta => continue,
-                _ if present & flag(name) == 0 => self.add(None),
-                _ => self.add_header(name, headers)?,
-            };
+    pub(super) fn add_headers(&mut self, message: Message, headers: &HeaderMap) -> Result<(), Error> {
+        let mut present = headers.keys().fold(0, |present, name| present | flag(name));
+        let mut covered = if let Message::Request = message { OF_REQUEST } else { u8::MAX };
+        if self.dialect == Dialect::Secarta {
+            covered &= !flag(&EXPIRES);
+        }
+        for name in &HEADERS {
+            match (covered & 1, present & 1) {
+                (0, _) => {}
+                (_, 0) => _ = self.add(None),
+                _ => _ = self.add_header(name, headers)?,
+            }
+            (covered, present) = (covered >> 1, present >> 1);
         }
         Ok(())
     }
@@ -74,18 +77,18 @@ impl Transcript {
     }
 }
 
-/// A bit for each header under a MAC, and none for any other.
+/// The bit for a header's place in [`HEADERS`], if it has one.
 #[inline]
 fn flag(name: &HeaderName) -> u8 {
     match *name {
-        CONTENT_TYPE => 1,
-        EXPIRES => 2,
-        CONTENT_ENCODING => 4,
-        CONTENT_RANGE => 8,
-        CONTENT_LOCATION => 16,
-        ETAG => 32,
-        LAST_MODIFIED => 64,
-        _ => u8::from(name.as_str() == "content-md5") << 7,
+        CONTENT_LOCATION => 1,
+        ETAG => 1 << 2,
+        LAST_MODIFIED => 1 << 3,
+        EXPIRES => 1 << 4,
+        CONTENT_ENCODING => 1 << 5,
+        CONTENT_RANGE => 1 << 6,
+        CONTENT_TYPE => 1 << 7,
+        _ => u8::from(name.as_str() == "content-md5") << 1,
     }
 }
 
@@ -93,31 +96,57 @@ fn flag(name: &HeaderName) -> u8 {
 pub(super) fn canonicalize<'a>(lines: impl IntoIterator<Item = &'a HeaderValue>, output: &mut Vec<u8>) {
     let start = output.len();
     for line in lines {
-        let (mut rest, mut is_separated) = (line.as_bytes(), true);
-        loop {
-            let end = rest.iter().position(|byte| matches!(byte, b' ' | b'\t' | b',' | b';'));
-            let word = &rest[..end.unwrap_or(rest.len())];
-            if !word.is_empty() {
-                if std::mem::take(&mut is_separated) && output.len() > start {
-                    output.push(b';');
-                }
-                output.extend_from_slice(word);
+        if output.len() == start && append_usual(line.as_bytes(), output) {
+            continue;
+        }
+        for item in line.as_bytes().split(|byte| matches!(byte, b',' | b';')) {
+            let before = output.len();
+            if before > start {
+                output.push(b';');
             }
-            let Some(end) = end else { break };
-            is_separated |= matches!(rest[end], b',' | b';');
-            rest = &rest[end + 1..];
+            let item_start = output.len();
+            item.split(|byte| matches!(byte, b' ' | b'\t')).for_each(|word| output.extend_from_slice(word));
+            if output.len() == item_start {
+                output.truncate(before);
+            }
         }
     }
 }
 
+/// A shortcut for what nearly every message has: a media type with no parameter, and a date in its fixed layout.
+fn append_usual(line: &[u8], output: &mut Vec<u8>) -> bool {
+    // At a fixed length, counting takes a few vector instructions.
+    let mut padded = [0; 32];
+    let Some(start) = padded.get_mut(..line.len()) else { return false };
+    start.copy_from_slice(line);
+    let fillers = padded.iter().fold(0u8, |count, byte| count + u8::from(is_filler(byte)));
+    match (fillers, line) {
+        (0, _) => output.extend_from_slice(line),
+        (6, [_, _, _, b',', b' ', _, _, b' ', _, _, _, b' ', _, _, _, _, b' ', time @ .., b' ', _, _, _]) => {
+            for piece in
+                [&line[..3], b";", &line[5..7], &line[8..11], &line[12..16], time, &line[line.len() - 3..]]
+            {
+                output.extend_from_slice(piece);
+            }
+        }
+        _ => return false,
+    }
+    true
+}
+
 /// Whether a line adds nothing to a transcript.
 pub(crate) fn is_blank(line: &HeaderValue) -> bool {
-    line.as_bytes().iter().all(|byte| matches!(byte, b' ' | b'\t' | b',' | b';'))
+    line.as_bytes().iter().all(is_filler)
+}
+
+#[inline]
+fn is_filler(byte: &u8) -> bool {
+    (*byte == b' ') | (*byte == b'\t') | (*byte == b',') | (*byte == b';')
 }
 
 /// Leaves each header under the MAC as one line or none. Anyone can add a blank line, and most readers take the first.
 pub(crate) fn join_lines(headers: &mut HeaderMap) {
-    for name in &RESPONSE_HEADERS {
+    for name in &HEADERS {
         let lines = headers.get_all(name).iter().filter(|line| !is_blank(line));
         match crate::headers::join(lines.map(HeaderValue::as_bytes)) {
             joined if joined.is_empty() => headers.remove(name),
@@ -151,5 +180,8 @@ mod tests {
         };
         assert_eq!(canonical(&[";foo,, ; bar;; foo bar;"]), "foo;bar;foobar");
         assert_eq!(canonical(&["", "gzip", "br,"]), "gzip;br");
+        assert_eq!(canonical(&["a ", " ; ", "b\t, ", ",c"]), "a;b;c");
+        assert_eq!(canonical(&["Sun, 06 Nov 1994 08:49:37 GMT", "a"]), "Sun;06Nov199408:49:37GMT;a");
+        assert_eq!(canonical(&["Sun, 06 Nov 1994 08:49;37 GMT"]), "Sun;06Nov199408:49;37GMT");
     }
 }
