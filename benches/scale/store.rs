@@ -16,15 +16,19 @@ const CHILD: &str = "--import";
 pub(crate) fn run() -> Rows {
     let dirs = SIZES.map(|_| tempfile::tempdir().unwrap());
     let [small, large] = [0, 1].map(|at| import(dirs[at].path(), SIZES[at]));
-    let [few, many] = race(
+    let at = |size: usize, in_flight| lookups(dirs[size].path(), SIZES[size], in_flight);
+    let [few, many, few_alone, many_alone] = race(
         Clock::Wall,
         [
-            ("a lookup among 100,000", lookups(dirs[0].path(), SIZES[0])),
-            ("among 1,000,000", lookups(dirs[1].path(), SIZES[1])),
+            ("32 lookups at once among 100,000", at(0, 32)),
+            ("32 among 1,000,000", at(1, 32)),
+            ("one lookup among 100,000", at(0, 1)),
+            ("one among 1,000,000", at(1, 1)),
         ],
     );
     vec![
         ("lookup_1m_vs_100k", many.over(&few)),
+        ("lone_lookup_1m_vs_100k", many_alone.over(&few_alone)),
         ("import_time_1m_vs_100k", large.0 / small.0),
         ("import_memory_1m_vs_100k", large.1 / small.1),
     ]
@@ -62,11 +66,16 @@ pub(crate) fn run_if_child() {
     }
 }
 
-fn lookups(dir: &Path, count: u64) -> Contender {
-    let (store, mut number) = (SqliteCertStore::open_read_only(dir.join("store")).unwrap(), 0);
+fn lookups(dir: &Path, count: u64, in_flight: u64) -> Contender {
+    // Into the system's cache, or this would measure the disk.
+    std::io::copy(&mut std::fs::File::open(dir.join("store")).unwrap(), &mut std::io::sink()).unwrap();
+    let (store, mut next) = (SqliteCertStore::open_read_only(dir.join("store")).unwrap(), in_flight << 32);
     repeating_async(async move || {
-        number += 1;
-        let query = Query::Name(certificates::name(scattered(number) % count));
-        assert_eq!(store.certificates(&query, 2).await.unwrap().len(), 1);
+        next += in_flight;
+        let lookup = async |number| {
+            let query = Query::Name(certificates::name(scattered(number) % count));
+            assert_eq!(store.certificates(&query, 2).await.unwrap().len(), 1);
+        };
+        futures_util::future::join_all((next..next + in_flight).map(lookup)).await;
     })
 }

@@ -15,7 +15,10 @@ const BUSY_TIMEOUT: Duration = Duration::from_secs(60);
 pub(super) fn open_to_read(path: &Path) -> Result<Connection, Error> {
     std::fs::metadata(path).map_err(|cause| failed(path, cause))?;
     let connection = connect(path, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(|cause| failed(path, cause))?;
-    check(path, &connection).map(|()| connection)
+    check(path, &connection)?;
+    // Enough to keep the inner pages of a million certificates.
+    connection.execute_batch("PRAGMA cache_size = -16384").map_err(|cause| failed(path, cause))?;
+    Ok(connection)
 }
 
 pub(super) fn open_to_write(path: &Path) -> Result<Connection, Error> {
