@@ -15,7 +15,7 @@
 //! |---|---|---|
 //! | `httpsec`, `httpsy`, `crypto-url`, `cert-store` | yes | That protocol |
 //! | `aws-lc-rs` | yes | The cryptography. This or `ring` is required; with both, this is used |
-//! | `ring` | | The same, with a lighter build |
+//! | `ring` | | The same, with a lighter build and slower HTTPsec handshakes |
 //! | `axum` | yes | Extractors, and the right URL under `Router::nest` |
 //! | `encrypted-keys` | yes | Encrypted PKCS #8, and PKCS #12 |
 //! | `reqwest` | | The client layers as reqwest middleware |
