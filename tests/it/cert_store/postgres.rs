@@ -93,3 +93,38 @@ async fn lookups_beyond_the_pool_wait_and_then_fail() {
     locker.batch_execute("ROLLBACK").await.unwrap();
     assert_eq!(promptly(futures_util::future::try_join_all(others)).await.unwrap().len(), 16);
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+#[ignore = "needs postgresql"]
+async fn a_connection_that_takes_no_data_is_replaced() {
+    use tokio::io::{AsyncReadExt, copy};
+    use tokio::net::{TcpSocket, TcpStream};
+
+    let postgres = Postgres::start().await;
+    let url = postgres.url("admin");
+    let upstream = url.parse::<http::Uri>().unwrap().port_u16().unwrap();
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.set_recv_buffer_size(4096).unwrap();
+    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let url = url.replace(&format!(":{upstream}"), &format!(":{}", socket.local_addr().unwrap().port()));
+    let listener = socket.listen(8).unwrap();
+    // Relays the first 16 KiB of each connection, then stays open and reads no more.
+    tokio::spawn(async move {
+        loop {
+            let (from_store, mut to_store) = listener.accept().await.unwrap().0.into_split();
+            let (mut from_server, mut to_server) =
+                TcpStream::connect(("127.0.0.1", upstream)).await.unwrap().into_split();
+            let mut first = from_store.take(16 << 10);
+            tokio::spawn(async move {
+                tokio::join!(copy(&mut first, &mut to_server), copy(&mut from_server, &mut to_store))
+            });
+        }
+    });
+
+    let store = PostgresCertStore::connect(&url).await.unwrap();
+    let insert = store.insert(bundle([&authority("ca.example.com"); 1000]));
+    let result = tokio::time::timeout(std::time::Duration::from_secs(60), insert).await.expect("it hung");
+    assert_has(result.unwrap_err().to_string(), "connection closed");
+    assert!(promptly(store.certificates(&name("ca.example.com"), 1)).await.unwrap().is_empty());
+}

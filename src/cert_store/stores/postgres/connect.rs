@@ -15,7 +15,7 @@ use crate::pki::{Reader, tls_provider};
 
 const POOL_SIZE: usize = 16;
 const TIMEOUT: Duration = Duration::from_secs(5);
-/// After this long, a connection to a server that has vanished leaves the pool.
+/// After this long, data that the server has not taken fails its connection, and a quiet connection is probed.
 const SILENCE: Duration = Duration::from_secs(30);
 
 /// It reads the roots from the file system.
