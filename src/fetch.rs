@@ -13,9 +13,9 @@ use iri_string::types::{UriAbsoluteStr, UriReferenceStr};
 use tower::{Service, ServiceExt};
 
 use crate::BoxError;
-use crate::any_body::{AnyBody, erase, read_to_end};
 use crate::error::{Escaped, opaque_error};
-use crate::task::BoxFuture;
+use crate::support::any_body::{AnyBody, erase, read_to_end};
+use crate::support::task::BoxFuture;
 
 const MAX_REDIRECTS: usize = 5;
 

@@ -32,7 +32,6 @@
     allow(dead_code, unused_imports, unused_macros, rustdoc::broken_intra_doc_links)
 )]
 
-mod any_body;
 #[cfg(feature = "cert-store")]
 pub mod cert_store;
 #[cfg(feature = "crypto-url")]
@@ -47,7 +46,6 @@ mod fetch;
     feature = "cert-store"
 ))]
 pub mod fuzzing;
-mod headers;
 #[cfg(feature = "httpsec")]
 pub mod httpsec;
 #[cfg(feature = "httpsy")]
@@ -56,9 +54,7 @@ pub mod pki;
 mod primitives;
 #[cfg(feature = "reqwest")]
 pub mod reqwest;
-mod task;
-#[cfg(any(feature = "httpsy", feature = "crypto-url"))]
-mod tls_stream;
+mod support;
 
 #[cfg(feature = "cert-store")]
 #[doc(inline)]

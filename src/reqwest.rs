@@ -28,7 +28,7 @@ use reqwest_middleware::Next;
 use tower::Service;
 
 use crate::BoxError;
-use crate::task::opaque_future;
+use crate::support::task::opaque_future;
 
 /// Builds a client that sends each request once and returns the response as it came.
 ///

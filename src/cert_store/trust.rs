@@ -13,7 +13,7 @@ use super::{CertStoreClient, Query};
 use crate::BoxError;
 use crate::httpsec::{Claim, TrustSource};
 use crate::pki::{Certificate, PublicKey, Roots};
-use crate::task::{blocking, lock};
+use crate::support::task::{blocking, lock};
 
 /// The newest are tried: an id that renews often leaves many behind.
 const MAX_CANDIDATES: usize = 8;

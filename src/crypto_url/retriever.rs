@@ -8,7 +8,7 @@ use super::{Error, ErrorKind, Profile};
 use crate::error::{Causes, Escaped};
 use crate::fetch::{Fetcher, is_web};
 use crate::pki::{self, Certificate, Purpose, Reader, Roots};
-use crate::task::blocking;
+use crate::support::task::blocking;
 use crate::{BoxError, HttpClient};
 
 const MAX_CERTIFICATES: usize = 32;

@@ -10,7 +10,7 @@ use super::{CertificateDelivery, Error, ErrorKind, PeerId, certificate};
 use crate::BoxError;
 use crate::pki::{self, Certificate, Credentials, Fingerprint, KeyAlgorithm};
 use crate::primitives::rsa::RsaKey;
-use crate::task::BoxFuture;
+use crate::support::task::BoxFuture;
 
 const REMOTE_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -225,7 +225,7 @@ impl<K: RemoteKey> DynRemoteKey for K {
 }
 
 async fn remotely(verb: &str, operation: Operation) -> Result<Vec<u8>, Error> {
-    crate::task::within(REMOTE_TIMEOUT, operation).await.map_err(|cause| {
+    crate::support::task::within(REMOTE_TIMEOUT, operation).await.map_err(|cause| {
         Error::new(ErrorKind::Unavailable, format_args!("the remote key could not {verb}")).caused_by(cause)
     })
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
-use crate::task::blocking;
+use crate::support::task::blocking;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Workers(Arc<Semaphore>);

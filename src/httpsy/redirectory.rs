@@ -10,7 +10,7 @@ use http::{HeaderMap, Request, Response, StatusCode};
 use tower::Service;
 
 use super::{HttpsyUrl, KEY_IDENTIFIER, KeyId, Locator};
-use crate::task::lock;
+use crate::support::task::lock;
 use crate::{BoxError, pki};
 
 /// Tells clients where the server with a key-id is. Clones share the table, so it can be changed while it is served.

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::{CertStore, Error, ErrorKind};
 use crate::pki::{self, Bundle, Item};
-use crate::task::blocking;
+use crate::support::task::blocking;
 
 mod walk;
 

@@ -14,7 +14,7 @@ use crate::BoxError;
 use crate::cert_store::location::with_query;
 use crate::cert_store::{CertStore, Collection, MAX_MATCHES, StoreLocation, index};
 use crate::error::Causes;
-use crate::task::{BoxFuture, opaque_future, within};
+use crate::support::task::{BoxFuture, opaque_future, within};
 
 /// Answers searches for certificates and CRLs from a [`CertStore`]. Nothing can be written through it.
 ///

@@ -11,7 +11,7 @@ use crate::BoxError;
 use crate::cert_store::import::Walk;
 use crate::cert_store::{CrlQuery, Query, SearchKey, index};
 use crate::pki::{self, Bundle, Certificate, Crl};
-use crate::task::lock;
+use crate::support::task::lock;
 
 /// A store in memory. Clones share it, so it can be changed while it is served.
 #[derive(Clone, Default)]

@@ -8,10 +8,10 @@ use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 
 use crate::BoxError;
-use crate::any_body::{AnyBody, erase};
 use crate::crypto_url::Error;
 use crate::crypto_url::content::Gate;
-use crate::task::lock;
+use crate::support::any_body::{AnyBody, erase};
+use crate::support::task::lock;
 
 /// The response body of [`CryptoUrlVerify`](super::CryptoUrlVerify).
 ///
@@ -26,7 +26,7 @@ pub struct Body {
 impl Body {
     /// The whole body in memory, however large it is.
     pub async fn bytes(self) -> Result<Bytes, Error> {
-        crate::any_body::read_to_end(self).await
+        crate::support::any_body::read_to_end(self).await
     }
 
     pub(in crate::crypto_url) fn new<B: http_body::Body<Error: Into<BoxError>> + Send + 'static>(

@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout};
 use super::Body;
 use super::layer::Settings;
 use crate::crypto_url::{Error, ErrorKind};
-use crate::task::blocking;
+use crate::support::task::blocking;
 
 const MEMORY_THRESHOLD: usize = 2 << 20;
 const FILE_CHUNK: usize = 256 << 10;

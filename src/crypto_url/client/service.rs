@@ -9,7 +9,7 @@ use super::exchange::Transport;
 use super::layer::Settings;
 use crate::BoxError;
 use crate::crypto_url::Error;
-use crate::task::{opaque_future, take_ready};
+use crate::support::task::{opaque_future, take_ready};
 
 /// The service of [`CryptoUrlVerifyLayer`](super::CryptoUrlVerifyLayer).
 #[derive(Clone, Debug)]

@@ -9,7 +9,7 @@ use crate::crypto_url::url::Meaning;
 use crate::crypto_url::{Error, ErrorKind, Retriever};
 use crate::error::Escaped;
 use crate::pki::{Certificate, Name, Purpose};
-use crate::task::blocking;
+use crate::support::task::blocking;
 
 /// Never empty.
 pub(super) async fn fetch(

@@ -8,7 +8,7 @@ use hyper_util::rt::{TokioExecutor, TokioTimer};
 use super::connector::PinnedConnector;
 use crate::BoxError;
 use crate::crypto_url::{Body, Error};
-use crate::task::opaque_future;
+use crate::support::task::opaque_future;
 
 /// An HTTP/1.1 client whose connections all hold to one URL's pins. [`Pinning::layer`](super::Pinning::layer) wraps it.
 #[derive(Clone, Debug)]

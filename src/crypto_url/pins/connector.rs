@@ -15,8 +15,8 @@ use tokio_rustls::client::TlsStream;
 use super::PinVerifier;
 use crate::crypto_url::{Error, ErrorKind, Retriever};
 use crate::pki::handshake::refusal_in;
-use crate::task::{BoxFuture, within};
-use crate::tls_stream::{Tls, forward_io};
+use crate::support::task::{BoxFuture, within};
+use crate::support::tls_stream::{Tls, forward_io};
 
 #[derive(Clone)]
 pub(super) struct PinnedConnector {

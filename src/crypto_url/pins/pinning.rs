@@ -13,7 +13,7 @@ use super::connector::PinnedConnector;
 use super::{PinVerifier, PinnedClient, Pins};
 use crate::BoxError;
 use crate::crypto_url::{Body, Error, Retriever};
-use crate::task::lock;
+use crate::support::task::lock;
 
 const MAX_CLIENTS: usize = 256;
 

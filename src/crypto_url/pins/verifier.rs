@@ -7,7 +7,7 @@ use super::{Pin, Pins, invalid_path};
 use crate::crypto_url::{CryptoUrl, Error, ErrorKind, Profile, Retriever};
 use crate::pki::handshake::{client_config, presented_chain, refusal, signature_methods};
 use crate::pki::{Certificate, Purpose, Roots};
-use crate::task::lock;
+use crate::support::task::lock;
 
 /// A rustls verifier that accepts the servers that a URL pins, for LDAP, SMTP and whatever else runs over TLS.
 ///

@@ -6,10 +6,10 @@ use http_body::Body as _;
 
 use super::intake::check_size;
 use super::{Body, EndlessBody, Spool, Spooler, UnauthenticatedBody};
-use crate::headers;
 use crate::httpsec::protocol::{BLOCK, CIPHER_CODING, Cipher, Digest, Verified, is_blank, join_lines};
 use crate::httpsec::{Error, ErrorKind};
 use crate::primitives::hash::{Sha256, sha256};
+use crate::support::headers;
 
 /// Whether waiting for the end of this body would be waiting for ever.
 pub(crate) fn is_endless(headers: &HeaderMap, extensions: &Extensions, body: &Body) -> bool {

@@ -13,8 +13,8 @@ use http_body_util::{BodyExt, LengthLimitError};
 
 use super::{Error, ErrorKind};
 use crate::BoxError;
-use crate::any_body::{self, AnyBody, erase};
 use crate::error::sources;
+use crate::support::any_body::{self, AnyBody, erase};
 
 mod intake;
 mod limits;

@@ -10,7 +10,7 @@ use bytes::{Bytes, BytesMut};
 use super::intake::Intake;
 use super::{Body, BodyLimits};
 use crate::httpsec::{Error, ErrorKind};
-use crate::task::blocking;
+use crate::support::task::blocking;
 
 /// The most that is hashed or ciphered without giving other tasks a chance.
 const SLICE: usize = 64 << 10;

@@ -11,7 +11,7 @@ use crate::HttpClient;
 use crate::fetch::{Failure, Fetcher};
 use crate::httpsec::{Error, ErrorKind};
 use crate::pki::Certificate;
-use crate::task::lock;
+use crate::support::task::lock;
 
 const CAPACITY: usize = 1024;
 /// Failures are kept too, briefly, so that a stranger cannot make us hammer a URL.

@@ -15,7 +15,7 @@ use super::destination::Destination;
 use super::requester::{Settings, Transport};
 use crate::httpsec::protocol::{Count, Keys};
 use crate::httpsec::{Error, ErrorKind, Identity, Peer};
-use crate::task::lock;
+use crate::support::task::lock;
 
 const MAX_ORIGINS: usize = 1024;
 const MAX_POOLS_PER_ORIGIN: usize = 1024;

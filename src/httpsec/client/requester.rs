@@ -12,12 +12,13 @@ use super::Idempotent;
 use super::continuation::{Answer, Payload};
 use super::destination::Destination;
 use super::pool::Pools;
+use crate::BoxError;
 use crate::httpsec::body::{Spooler, is_endless};
 use crate::httpsec::protocol::CIPHER_CODING;
 use crate::httpsec::trust::Verifier;
 use crate::httpsec::workers::Workers;
 use crate::httpsec::{Body, CertificateFetcher, Dialect, Error, ErrorKind, Group, Identity, PeerId};
-use crate::{BoxError, headers};
+use crate::support::headers;
 
 const MAX_SENDS: usize = 3;
 

@@ -7,7 +7,7 @@ use tower::Service;
 use super::requester::{Requester, Transport, transport_error};
 use crate::BoxError;
 use crate::httpsec::{Body, Error};
-use crate::task::{opaque_future, take_ready};
+use crate::support::task::{opaque_future, take_ready};
 
 /// The service of [`HttpsecClientLayer`](super::HttpsecClientLayer).
 #[derive(Clone, Debug)]

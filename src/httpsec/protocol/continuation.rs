@@ -303,8 +303,8 @@ pub(super) fn forbid_transforms(headers: &mut HeaderMap) {
     const NO_TRANSFORM: &str = "no-transform";
     if !headers.contains_key(CACHE_CONTROL) {
         headers.insert(CACHE_CONTROL, const { HeaderValue::from_static(NO_TRANSFORM) });
-    } else if !crate::headers::lists(headers, &CACHE_CONTROL, NO_TRANSFORM) {
-        crate::headers::add_to_list(headers, CACHE_CONTROL, NO_TRANSFORM);
+    } else if !crate::support::headers::lists(headers, &CACHE_CONTROL, NO_TRANSFORM) {
+        crate::support::headers::add_to_list(headers, CACHE_CONTROL, NO_TRANSFORM);
     }
 }
 

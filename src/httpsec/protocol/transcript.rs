@@ -148,7 +148,7 @@ fn is_filler(byte: &u8) -> bool {
 pub(crate) fn join_lines(headers: &mut HeaderMap) {
     for name in &HEADERS {
         let lines = headers.get_all(name).iter().filter(|line| !is_blank(line));
-        match crate::headers::join(lines.map(HeaderValue::as_bytes)) {
+        match crate::support::headers::join(lines.map(HeaderValue::as_bytes)) {
             joined if joined.is_empty() => headers.remove(name),
             joined => headers.insert(name, joined),
         };

@@ -8,9 +8,9 @@ use tokio::time::Instant;
 use super::reply::Reply;
 use super::responder::{Outcome, Responder};
 use super::tokens::{Advance, Arrangement, Token};
-use crate::headers;
 use crate::httpsec::protocol::{CIPHER_CODING, ContinuationRequest, Exchange, Header, Verified};
 use crate::httpsec::{Body, Error, ErrorKind, Identity, UnauthenticatedBody};
+use crate::support::headers;
 
 impl Responder {
     /// An error is one that the requester cannot be told of under the arrangement.

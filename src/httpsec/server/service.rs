@@ -7,7 +7,7 @@ use tower::Service;
 use super::responder::{Outcome, Responder};
 use crate::BoxError;
 use crate::httpsec::Body;
-use crate::task::{opaque_future, take_ready};
+use crate::support::task::{opaque_future, take_ready};
 
 /// The service of [`HttpsecServerLayer`](super::HttpsecServerLayer).
 ///

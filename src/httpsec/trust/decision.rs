@@ -9,7 +9,7 @@ use crate::httpsec::peer::Standing;
 use crate::httpsec::workers::Workers;
 use crate::httpsec::{Error, ErrorKind};
 use crate::pki::{self, Fingerprint, PublicKey};
-use crate::task::within;
+use crate::support::task::within;
 
 const SOURCE_TIMEOUT: Duration = Duration::from_secs(10);
 

@@ -2,7 +2,7 @@ use crate::BoxError;
 use crate::httpsec::PeerId;
 use crate::httpsec::peer::Standing;
 use crate::pki::{Certificate, PublicKey, Purpose};
-use crate::task::BoxFuture;
+use crate::support::task::BoxFuture;
 
 /// A user's own way to find the keys of an id. See [`Trust::source`](super::Trust::source).
 pub trait TrustSource: Send + Sync + 'static {

@@ -6,7 +6,7 @@ use tower::Service;
 
 use super::HttpsyStream;
 use crate::httpsy::{Error, ErrorKind, HttpsyUrl, Locator};
-use crate::task::opaque_future;
+use crate::support::task::opaque_future;
 
 /// Finds and authenticates the server of an HTTPSY URL. It refuses every other URL, and never falls back to cleartext.
 ///

@@ -18,7 +18,7 @@ use super::HttpsyConnector;
 use super::connector::parse;
 use crate::BoxError;
 use crate::httpsy::{Error, ErrorKind, Locator};
-use crate::task::{BoxFuture, lock};
+use crate::support::task::{BoxFuture, lock};
 
 /// Below a default server's, so that a request does not race with its closing.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(90);

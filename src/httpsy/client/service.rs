@@ -10,7 +10,7 @@ use super::HttpsyConnector;
 use super::pool::Pool;
 use crate::BoxError;
 use crate::httpsy::{Error, KEY_IDENTIFIER};
-use crate::task::opaque_future;
+use crate::support::task::opaque_future;
 
 /// An HTTP client for HTTPSY URLs, with HTTP/2 where the server has it. Clones share their connections.
 ///

@@ -4,7 +4,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::client::TlsStream;
 
 use crate::httpsy::Locator;
-use crate::tls_stream::{Tls, forward_io};
+use crate::support::tls_stream::{Tls, forward_io};
 
 /// A TLS connection to a server that has proved its key-id.
 #[derive(Debug)]

@@ -17,7 +17,7 @@ use super::UpgradeFuture;
 use super::idle::{Activity, IdleTimer};
 use super::layer::Settings;
 use crate::BoxError;
-use crate::task::within;
+use crate::support::task::within;
 
 /// How long a closing connection with no request gets to say goodbye.
 const GRACE: Duration = Duration::from_secs(1);

@@ -9,7 +9,7 @@ use super::Secured;
 use crate::httpsy::KeyId;
 use crate::pki::Credentials;
 use crate::primitives::tls_provider;
-use crate::task::lock;
+use crate::support::task::lock;
 
 /// Never empty. The first is the default.
 #[derive(Debug)]

@@ -12,7 +12,7 @@ use tokio_rustls::LazyConfigAcceptor;
 
 use super::TlsUpgrade;
 use crate::BoxError;
-use crate::task::within;
+use crate::support::task::within;
 
 /// The first byte of a TLS handshake, which no HTTP method starts with.
 const HANDSHAKE_RECORD: u8 = 0x16;

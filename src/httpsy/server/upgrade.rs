@@ -12,9 +12,9 @@ use tokio_rustls::TlsAcceptor;
 
 use super::connection::Application;
 use super::layer::Settings;
-use crate::headers;
 use crate::httpsy::redirectory::requested_key_id;
 use crate::httpsy::{TLS_TOKENS, is_tls_token};
+use crate::support::headers;
 
 /// RFC 2817 section 3.3: the upgrade request is answered inside TLS. `ipptool` waits for this.
 const ANSWER: &[u8] = b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n";

@@ -10,7 +10,7 @@ use super::{CertStore, READ_ONLY, rows};
 use crate::BoxError;
 use crate::cert_store::{CrlQuery, Error, ErrorKind, Query, SearchKey};
 use crate::pki::{Bundle, Crl};
-use crate::task::blocking;
+use crate::support::task::blocking;
 
 mod connect;
 mod write;

@@ -7,7 +7,7 @@ use crate::cert_store::stores::rows::{CrlRow, VERSION, key};
 use crate::cert_store::{Query, SearchKey};
 use crate::pki::{Bundle, Certificate};
 use crate::primitives::hash::sha256;
-use crate::task::blocking;
+use crate::support::task::blocking;
 
 /// The schema's version, or 0 if there are no tables and they are not to be made.
 pub(super) async fn version(pool: &Pool, create: bool) -> Result<i32, BoxError> {

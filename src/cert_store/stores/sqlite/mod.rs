@@ -9,7 +9,7 @@ use super::{CertStore, READ_ONLY, rows};
 use crate::BoxError;
 use crate::cert_store::{CrlQuery, Error, Query, SearchKey};
 use crate::pki::{Bundle, Crl};
-use crate::task::{blocking, lock};
+use crate::support::task::{blocking, lock};
 
 mod file;
 mod readers;

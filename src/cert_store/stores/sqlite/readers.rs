@@ -13,7 +13,7 @@ use tokio::sync::{mpsc, oneshot};
 use super::file;
 use crate::BoxError;
 use crate::cert_store::Error;
-use crate::task::lock;
+use crate::support::task::lock;
 
 const QUEUE: usize = 1024;
 const BATCH: usize = 64;

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use super::{Advance, Arrangement, Count, MemoryTokenStore, Token, TokenStore};
 use crate::BoxError;
 use crate::httpsec::{Error, ErrorKind, PeerId};
-use crate::task::{BoxFuture, within};
+use crate::support::task::{BoxFuture, within};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::{Advance, Arrangement, Count, Token, TokenLimits, TokenStore};
 use crate::BoxError;
 use crate::httpsec::PeerId;
-use crate::task::lock;
+use crate::support::task::lock;
 
 /// How many working tokens are looked at for each new one, to drop the expired and to find one to evict.
 const SAMPLE: usize = 8;

@@ -10,7 +10,7 @@ use redis::{Client, Cmd, ConnectionInfo, FromRedisValue, RedisResult, ScriptInvo
 use tokio::sync::OnceCell;
 
 use crate::BoxError;
-use crate::task::{lock, within};
+use crate::support::task::{lock, within};
 
 const TIMEOUT: Duration = Duration::from_secs(1);
 const STARTUP_TIMEOUT: Duration = Duration::from_secs(10);

@@ -45,7 +45,7 @@ macro_rules! opaque_future {
     ($(#[$doc:meta])* $name:ident $(<$generic:ident>)?, $output:ty) => {
         $(#[$doc])*
         #[must_use = "futures do nothing unless polled"]
-        pub struct $name$(<$generic>)?($crate::task::BoxFuture<'static, $output>);
+        pub struct $name$(<$generic>)?($crate::support::task::BoxFuture<'static, $output>);
 
         impl$(<$generic>)? Future for $name$(<$generic>)? {
             type Output = $output;

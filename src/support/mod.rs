@@ -1,0 +1,7 @@
+//! The small HTTP and task helpers that several protocols use.
+
+pub(crate) mod any_body;
+pub(crate) mod headers;
+pub(crate) mod task;
+#[cfg(any(feature = "httpsy", feature = "crypto-url"))]
+pub(crate) mod tls_stream;
