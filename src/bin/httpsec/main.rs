@@ -20,6 +20,7 @@ mod serve;
 mod signals;
 mod store;
 mod terminal;
+mod trust;
 
 const EXAMPLES: &str = "\
 Examples:

@@ -11,9 +11,10 @@ use tower_httpsec::HttpsecClientLayer;
 use tower_httpsec::httpsec::{Body, Dialect, Group, PeerId};
 
 use crate::client::{self, AnyClient, ClientArgs};
-use crate::keys::{IdentityArgs, TrustArgs};
+use crate::keys::IdentityArgs;
 use crate::limits::{BodyArgs, parse_seconds};
 use crate::signals::Signals;
+use crate::trust::TrustArgs;
 
 mod crypto;
 mod output;

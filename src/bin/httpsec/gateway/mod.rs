@@ -8,9 +8,10 @@ use anyhow::Result;
 use tower::{Layer, ServiceExt, service_fn};
 use tower_httpsec::httpsec::Body;
 
-use crate::keys::{IdentityArgs, TrustArgs};
+use crate::keys::IdentityArgs;
 use crate::limits::{BodyArgs, parse_seconds};
 use crate::serve::{ListenArgs, app};
+use crate::trust::TrustArgs;
 
 mod httpsec;
 mod httpsy;
