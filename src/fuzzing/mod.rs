@@ -17,7 +17,8 @@ use crate::cert_store::client::reply::parts;
 use crate::cert_store::{CrlQuery, Query, StoreLocation};
 use crate::crypto_url::{CryptoUrl, Datum, PgpKey, PinVerifier, Profile};
 use crate::error::Causes;
-use crate::httpsec::protocol::{self, ContinuationRequest, Count, Exchange, Header, Keys, Origin, Target};
+use crate::httpsec::protocol::standard::{self, ContinuationRequest, Count, Exchange, Header, Keys};
+use crate::httpsec::protocol::{Origin, Target};
 use crate::httpsy::HttpsyUrl;
 use crate::httpsy::client::reply::Reply;
 use crate::pki::{Purpose, Reader, Roots};
@@ -37,8 +38,8 @@ pub fn httpsec_header(input: &[u8]) {
 
     let readings = [plain(Header::parse(line.as_bytes())), plain(Header::of_response(&headers)).flatten()];
     for header in readings.into_iter().flatten() {
-        plain(protocol::InitRequest::parse(&header));
-        plain(protocol::InitResponse::parse(&header, &headers));
+        plain(standard::InitRequest::parse(&header));
+        plain(standard::InitResponse::parse(&header, &headers));
         let (keys, count) = (Keys::from_bytes(header.dialect, &[7; Keys::LEN]), Count::new(1).unwrap());
         let exchange = Exchange { keys: &keys, token: "t", url: "http://a/", method: &Method::GET, count };
         // No input knows these keys.
@@ -47,7 +48,7 @@ pub fn httpsec_header(input: &[u8]) {
             assert!(plain(exchange.verify_request(&request, &headers)).is_none());
         }
     }
-    protocol::remove_ours(&mut headers);
+    standard::remove_ours(&mut headers);
     assert!(matches!(Header::of_response(&headers), Ok(None)));
 }
 

@@ -42,6 +42,7 @@ mod identity;
 mod peer;
 pub(crate) mod protocol;
 mod server;
+pub mod tokens;
 mod trust;
 mod workers;
 
@@ -51,8 +52,9 @@ pub use client::{ClientFuture, HttpsecClient, HttpsecClientLayer, Idempotent};
 pub use error::{Error, ErrorKind};
 pub use identity::{Identity, RemoteKey};
 pub use peer::{Peer, PeerId};
-pub use protocol::{Dialect, Group, PublicUrl};
+pub use protocol::PublicUrl;
+pub use protocol::standard::{Dialect, Group};
 #[cfg(feature = "axum")]
 pub use server::MissingPeer;
-pub use server::{HttpsecServer, HttpsecServerLayer, Rejection, ServerFuture, tokens};
+pub use server::{HttpsecServer, HttpsecServerLayer, Rejection, ServerFuture};
 pub use trust::{Claim, Role, Trust, TrustSource};

@@ -6,7 +6,9 @@ use http_body::Body as _;
 
 use super::intake::check_size;
 use super::{Body, EndlessBody, Spool, Spooler, UnauthenticatedBody};
-use crate::httpsec::protocol::{BLOCK, CIPHER_CODING, Cipher, Digest, Verified, is_blank, join_lines};
+use crate::httpsec::protocol::standard::{
+    BLOCK, CIPHER_CODING, Cipher, Digest, Verified, is_blank, join_lines,
+};
 use crate::httpsec::{Error, ErrorKind};
 use crate::primitives::hash::{Sha256, sha256};
 use crate::support::headers;

@@ -11,7 +11,7 @@ use tokio::task::{JoinHandle, spawn_blocking};
 
 use super::spool::{FILE_CHUNK, Stored};
 use super::{Body, Spool};
-use crate::httpsec::protocol::Decipher;
+use crate::httpsec::protocol::standard::Decipher;
 use crate::httpsec::{Error, ErrorKind};
 
 impl Spool {

@@ -6,8 +6,8 @@ use http::Uri;
 use tower::Layer;
 
 use super::HttpsecClient;
-use super::pool::Pools;
 use super::requester::{Requester, Settings};
+use super::standard::pool::Pools;
 use crate::httpsec::body::Spooler;
 use crate::httpsec::trust::Verifier;
 use crate::httpsec::workers::Workers;

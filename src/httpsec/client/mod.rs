@@ -1,15 +1,12 @@
 //! The requester.
 
-mod continuation;
 mod destination;
-mod initialization;
 mod layer;
-mod pool;
-mod refusal;
 mod requester;
 #[cfg(feature = "reqwest")]
 mod reqwest;
 mod service;
+mod standard;
 
 pub use layer::HttpsecClientLayer;
 pub use service::{ClientFuture, HttpsecClient};

@@ -9,12 +9,12 @@ use http::request::Parts;
 use http::{Method, Request, Response, Uri};
 
 use super::Idempotent;
-use super::continuation::{Answer, Payload};
 use super::destination::Destination;
-use super::pool::Pools;
+use super::standard::continuation::{Answer, Payload};
+use super::standard::pool::Pools;
 use crate::BoxError;
 use crate::httpsec::body::{Spooler, is_endless};
-use crate::httpsec::protocol::CIPHER_CODING;
+use crate::httpsec::protocol::standard::CIPHER_CODING;
 use crate::httpsec::trust::Verifier;
 use crate::httpsec::workers::Workers;
 use crate::httpsec::{Body, CertificateFetcher, Dialect, Error, ErrorKind, Group, Identity, PeerId};

@@ -7,8 +7,8 @@ use tower::Layer;
 
 use super::HttpsecServer;
 use super::responder::Responder;
-use super::tokens::{MemoryTokenStore, TokenLimits, TokenStore, Tokens};
 use crate::httpsec::body::Spooler;
+use crate::httpsec::tokens::{MemoryTokenStore, TokenLimits, TokenStore, Tokens};
 use crate::httpsec::trust::Verifier;
 use crate::httpsec::workers::Workers;
 use crate::httpsec::{BodyLimits, CertificateFetcher, Error, Group, Identity, PeerId, PublicUrl, Trust};

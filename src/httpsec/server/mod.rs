@@ -1,15 +1,12 @@
 //! The responder.
 
-mod continuation;
 #[cfg(feature = "axum")]
 mod extract;
-mod initialization;
 mod layer;
 mod rejection;
-mod reply;
 mod responder;
 mod service;
-pub mod tokens;
+mod standard;
 
 #[cfg(feature = "axum")]
 pub use extract::MissingPeer;

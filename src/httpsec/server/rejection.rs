@@ -7,7 +7,8 @@ use http::{HeaderValue, Response, StatusCode};
 
 use crate::error::Causes;
 use crate::httpsec::error::REJECTION_HEADER;
-use crate::httpsec::{Body, Dialect, Error, ErrorKind, PeerId, protocol};
+use crate::httpsec::protocol::standard;
+use crate::httpsec::{Body, Dialect, Error, ErrorKind, PeerId};
 
 /// Why the server layer answered in place of the application. It is in that response's extensions.
 ///
@@ -35,7 +36,7 @@ impl fmt::Display for Rejection {
 
 /// For a request that is no valid continuation.
 pub(super) fn challenge(dialect: Dialect, id: &PeerId, error: Error) -> Response<Body> {
-    with_challenge(protocol::challenge(dialect, id), error)
+    with_challenge(standard::challenge(dialect, id), error)
 }
 
 pub(super) fn with_challenge(line: HeaderValue, error: Error) -> Response<Body> {

@@ -8,11 +8,12 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Response};
 use tokio::sync::Semaphore;
 
-use super::initialization::Initialization;
-use super::reply::Reply;
-use super::tokens::Tokens;
+use super::standard::initialization::Initialization;
+use super::standard::reply::Reply;
 use crate::httpsec::body::Spooler;
-use crate::httpsec::protocol::{Header, Kind, Target, challenge, is_httpsec};
+use crate::httpsec::protocol::Target;
+use crate::httpsec::protocol::standard::{Header, Kind, challenge, is_httpsec};
+use crate::httpsec::tokens::Tokens;
 use crate::httpsec::trust::Verifier;
 use crate::httpsec::workers::Workers;
 use crate::httpsec::{Body, CertificateFetcher, Dialect, Error, ErrorKind, Group, Identity, PublicUrl};

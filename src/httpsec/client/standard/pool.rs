@@ -11,9 +11,9 @@ use http::uri::Authority;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::Instant;
 
-use super::destination::Destination;
-use super::requester::{Settings, Transport};
-use crate::httpsec::protocol::{Count, Keys};
+use crate::httpsec::client::destination::Destination;
+use crate::httpsec::client::requester::{Settings, Transport};
+use crate::httpsec::protocol::standard::{Count, Keys};
 use crate::httpsec::{Error, ErrorKind, Identity, Peer};
 use crate::support::task::lock;
 
@@ -23,15 +23,15 @@ const MAX_POOLS_PER_ORIGIN: usize = 1024;
 const MAX_INITIALIZING: usize = 8;
 
 #[derive(Default)]
-pub(super) struct Pools(DashMap<Box<str>, Vec<Arc<Pool>>, RandomState>);
+pub(in crate::httpsec::client) struct Pools(DashMap<Box<str>, Vec<Arc<Pool>>, RandomState>);
 
 /// The arrangements of one identity with one server.
-pub(super) struct Pool {
-    pub(super) identity: Identity,
+pub(in crate::httpsec::client) struct Pool {
+    pub(in crate::httpsec::client) identity: Identity,
     /// Where the requests go, which a `Host` header can set apart from the origin.
     authority: Option<Authority>,
     /// Which of the settings' groups worked last.
-    pub(super) group: AtomicUsize,
+    pub(in crate::httpsec::client) group: AtomicUsize,
     slots: Semaphore,
     initializing: Semaphore,
     state: Mutex<State>,
@@ -46,10 +46,10 @@ struct State {
     epoch: u64,
 }
 
-pub(super) struct Arrangement {
-    pub(super) token: String,
-    pub(super) keys: Keys,
-    pub(super) peer: Peer,
+pub(in crate::httpsec::client) struct Arrangement {
+    pub(in crate::httpsec::client) token: String,
+    pub(in crate::httpsec::client) keys: Keys,
+    pub(in crate::httpsec::client) peer: Peer,
     next_count: u128,
     created: Instant,
     last_used: Instant,
@@ -58,14 +58,14 @@ pub(super) struct Arrangement {
 }
 
 impl Arrangement {
-    pub(super) fn new(token: String, keys: Keys, peer: Peer) -> Box<Self> {
+    pub(in crate::httpsec::client) fn new(token: String, keys: Keys, peer: Peer) -> Box<Self> {
         let now = Instant::now();
         Box::new(Self { token, keys, peer, next_count: 1, created: now, last_used: now, is_confirmed: false })
     }
 }
 
 impl Pools {
-    pub(super) fn get(
+    pub(in crate::httpsec::client) fn get(
         &self,
         destination: &Destination,
         uri: &Uri,
@@ -122,7 +122,7 @@ fn unused_since(pools: &[Arc<Pool>]) -> Option<Option<Instant>> {
 
 impl Pool {
     /// An arrangement with a responder that is still trusted, for one request.
-    pub(super) async fn lease(
+    pub(in crate::httpsec::client) async fn lease(
         &self,
         settings: &Settings,
         request: (&mut Parts, &Destination),
@@ -194,7 +194,7 @@ impl Pool {
 }
 
 /// Dropping it gives the arrangement back, also when the call is cancelled: its count is spent by then.
-pub(super) struct Lease<'a> {
+pub(in crate::httpsec::client) struct Lease<'a> {
     pool: &'a Pool,
     arrangement: Option<Box<Arrangement>>,
     epoch: u64,
@@ -204,7 +204,7 @@ pub(super) struct Lease<'a> {
 
 impl Lease<'_> {
     /// Section 4.10: skips the counts of the responses that the request may get.
-    pub(super) fn spend_count(&mut self, responses: u128) -> (&Arrangement, Count) {
+    pub(in crate::httpsec::client) fn spend_count(&mut self, responses: u128) -> (&Arrangement, Count) {
         let arrangement = self.arrangement.as_mut().expect("it is there until the drop");
         let count = Count::new(arrangement.next_count).expect("no process lives to send 2^126 requests");
         arrangement.next_count += 1 + responses;
@@ -212,14 +212,14 @@ impl Lease<'_> {
     }
 
     /// Records how the exchange ended. A bad one ends the arrangement (section 7.4).
-    pub(super) fn settle(&mut self, is_verified: bool) {
+    pub(in crate::httpsec::client) fn settle(&mut self, is_verified: bool) {
         self.is_sound = is_verified;
         if let Some(arrangement) = &mut self.arrangement {
             arrangement.is_confirmed = true;
         }
     }
 
-    pub(super) fn discard_all(self) {
+    pub(in crate::httpsec::client) fn discard_all(self) {
         let mut state = lock(&self.pool.state);
         // Calls that were in flight together get their challenges together, and must not end each other's new ones.
         if state.epoch == self.epoch {

@@ -7,13 +7,13 @@ use http::request::Parts;
 use http::{HeaderValue, Method, Request, Response, StatusCode};
 use tokio::time::Instant;
 
-use super::destination::Destination;
 use super::pool::{Arrangement, Pool};
 use super::refusal;
-use super::requester::{Settings, Transport};
 use crate::httpsec::certificate::{MEDIA_TYPE, Presented};
+use crate::httpsec::client::destination::Destination;
+use crate::httpsec::client::requester::{Settings, Transport};
 use crate::httpsec::peer::Standing;
-use crate::httpsec::protocol::{Header, InitResponse, Kind, Offer};
+use crate::httpsec::protocol::standard::{Header, InitResponse, Kind, Offer};
 use crate::httpsec::{Body, Claim, Dialect, Error, ErrorKind, Group, Peer, PeerId};
 
 impl Pool {

@@ -9,16 +9,16 @@ use http::response::Parts;
 use http::{HeaderValue, Method, Response, StatusCode};
 use http_body::Body as _;
 
-use super::rejection;
-use super::responder::Responder;
-use super::tokens::Arrangement;
 use crate::httpsec::body::is_endless;
-use crate::httpsec::protocol::{Count, Digest, Exchange, remove_ours};
+use crate::httpsec::protocol::standard::{Count, Digest, Exchange, remove_ours};
+use crate::httpsec::server::rejection;
+use crate::httpsec::server::responder::Responder;
+use crate::httpsec::tokens::Arrangement;
 use crate::httpsec::{Body, Error, ErrorKind};
 use crate::primitives::hash::sha256;
 
 /// The right to answer one request under its arrangement.
-pub(super) struct Reply {
+pub(in crate::httpsec::server) struct Reply {
     arrangement: Arc<Arrangement>,
     /// The token, then the URL.
     text: String,
@@ -29,7 +29,7 @@ pub(super) struct Reply {
 }
 
 impl Reply {
-    pub(super) fn new(
+    pub(in crate::httpsec::server) fn new(
         arrangement: Arc<Arrangement>,
         (token, url): (&str, &str),
         method: Method,
@@ -40,7 +40,11 @@ impl Reply {
     }
 
     /// Protects the application's response or, failing that, a 500 that says why.
-    pub(super) async fn seal(&self, responder: &Responder, response: Response<Body>) -> Response<Body> {
+    pub(in crate::httpsec::server) async fn seal(
+        &self,
+        responder: &Responder,
+        response: Response<Body>,
+    ) -> Response<Body> {
         let (mut head, body) = response.into_parts();
         match self.protect(responder, &mut head, body).await {
             Ok(body) => Response::from_parts(head, body),
@@ -50,7 +54,11 @@ impl Reply {
     }
 
     /// Tells the requester, under the arrangement, why its body was refused.
-    pub(super) async fn refuse(&self, responder: &Responder, error: Error) -> Response<Body> {
+    pub(in crate::httpsec::server) async fn refuse(
+        &self,
+        responder: &Responder,
+        error: Error,
+    ) -> Response<Body> {
         self.explain(responder, rejection::status_of(&error), error).await
     }
 
@@ -126,7 +134,7 @@ impl Reply {
 }
 
 /// The time now, formatted once a second on each thread.
-pub(super) fn http_date() -> HeaderValue {
+pub(in crate::httpsec::server) fn http_date() -> HeaderValue {
     thread_local! {
         static LAST: RefCell<(u64, HeaderValue)> = const { RefCell::new((u64::MAX, HeaderValue::from_static(""))) };
     }

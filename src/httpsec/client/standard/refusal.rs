@@ -3,7 +3,7 @@
 use http::StatusCode;
 use http::response::Parts;
 
-use super::destination::Destination;
+use crate::httpsec::client::destination::Destination;
 use crate::httpsec::error::REJECTION_HEADER;
 use crate::httpsec::{Error, ErrorKind, Identity};
 

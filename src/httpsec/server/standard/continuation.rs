@@ -6,15 +6,15 @@ use http::{HeaderMap, Method};
 use tokio::time::Instant;
 
 use super::reply::Reply;
-use super::responder::{Outcome, Responder};
-use super::tokens::{Advance, Arrangement, Token};
-use crate::httpsec::protocol::{CIPHER_CODING, ContinuationRequest, Exchange, Header, Verified};
+use crate::httpsec::protocol::standard::{CIPHER_CODING, ContinuationRequest, Exchange, Header, Verified};
+use crate::httpsec::server::responder::{Outcome, Responder};
+use crate::httpsec::tokens::{Advance, Arrangement, Token};
 use crate::httpsec::{Body, Error, ErrorKind, Identity, UnauthenticatedBody};
 use crate::support::headers;
 
 impl Responder {
     /// An error is one that the requester cannot be told of under the arrangement.
-    pub(super) async fn resume(
+    pub(in crate::httpsec::server) async fn resume(
         &self,
         header: &Header<'_>,
         head: &mut Parts,

@@ -5,16 +5,16 @@ use std::time::SystemTime;
 use http::request::Parts;
 use http::{Response, StatusCode};
 
-use super::rejection;
 use super::reply::http_date;
-use super::responder::Responder;
-use super::tokens::{Arrangement, Token};
 use crate::httpsec::certificate::{MEDIA_TYPE, Presented};
 use crate::httpsec::peer::Standing;
-use crate::httpsec::protocol::{Header, InitRequest};
+use crate::httpsec::protocol::standard::{Header, InitRequest};
+use crate::httpsec::server::rejection;
+use crate::httpsec::server::responder::Responder;
+use crate::httpsec::tokens::{Arrangement, Token};
 use crate::httpsec::{Body, Claim, Error, ErrorKind, Identity};
 
-pub(super) struct Initialization {
+pub(in crate::httpsec::server) struct Initialization {
     request: InitRequest,
     body: Body,
     identity: Identity,
@@ -23,7 +23,7 @@ pub(super) struct Initialization {
 
 impl Responder {
     /// The checks that cost next to nothing.
-    pub(super) fn check_initialization(
+    pub(in crate::httpsec::server) fn check_initialization(
         &self,
         header: &Header<'_>,
         head: &Parts,
@@ -47,7 +47,10 @@ impl Responder {
         })
     }
 
-    pub(super) async fn initialize(&self, initialization: Initialization) -> Response<Body> {
+    pub(in crate::httpsec::server) async fn initialize(
+        &self,
+        initialization: Initialization,
+    ) -> Response<Body> {
         self.arrange(initialization).await.unwrap_or_else(rejection::bad_initialization)
     }
 

@@ -4,29 +4,29 @@ use http::header::EXPECT;
 use http::request::Parts;
 use http::{Method, Request, Response, StatusCode};
 
-use super::destination::Destination;
 use super::pool::Lease;
 use super::refusal;
-use super::requester::{Requester, Transport};
 use crate::httpsec::body::Spool;
-use crate::httpsec::protocol::{Digest, Exchange, Header, Kind, remove_ours};
+use crate::httpsec::client::destination::Destination;
+use crate::httpsec::client::requester::{Requester, Transport};
+use crate::httpsec::protocol::standard::{Digest, Exchange, Header, Kind, remove_ours};
 use crate::httpsec::{Body, Error, ErrorKind, Peer, UnauthenticatedBody};
 
 /// A request's body, held so that it can be sent again.
-pub(super) enum Payload {
+pub(in crate::httpsec::client) enum Payload {
     Plain(Spool, Digest),
     /// Each arrangement has its own key.
     ToCipher(Spool),
     Stream(Body),
 }
 
-pub(super) enum Answer {
+pub(in crate::httpsec::client) enum Answer {
     Verified(Response<Body>),
     Challenge(Error),
 }
 
 impl Requester {
-    pub(super) async fn exchange(
+    pub(in crate::httpsec::client) async fn exchange(
         &self,
         lease: &mut Lease<'_>,
         destination: &Destination,

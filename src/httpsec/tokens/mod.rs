@@ -11,8 +11,8 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
 
 use crate::BoxError;
-pub use crate::httpsec::protocol::Count;
-use crate::httpsec::protocol::Keys;
+pub use crate::httpsec::protocol::standard::Count;
+use crate::httpsec::protocol::standard::Keys;
 use crate::httpsec::{Peer, PeerId};
 
 mod dispatch;

@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 
 use super::{Arrangement, Token};
 use crate::httpsec::peer::Standing;
-use crate::httpsec::protocol::Keys;
+use crate::httpsec::protocol::standard::Keys;
 use crate::httpsec::{Dialect, Identity, Peer};
 use crate::pki::{self, Certificate, PublicKey};
 use crate::primitives::symmetric;
