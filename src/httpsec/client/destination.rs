@@ -3,7 +3,7 @@
 use http::header::HOST;
 use http::request::Parts;
 
-use super::requester::Settings;
+use super::settings::Settings;
 use crate::httpsec::protocol::Origin;
 use crate::httpsec::{Error, ErrorKind, PeerId};
 

@@ -6,8 +6,8 @@ use http::Uri;
 use tower::Layer;
 
 use super::HttpsecClient;
-use super::requester::{Requester, Settings};
-use super::standard::pool::Pools;
+use super::requester::Requester;
+use super::settings::Settings;
 use crate::httpsec::body::Spooler;
 use crate::httpsec::trust::Verifier;
 use crate::httpsec::workers::Workers;
@@ -150,7 +150,7 @@ impl HttpsecClientLayer {
     }
 
     fn from_settings(settings: Settings) -> Self {
-        Self(Arc::new(Requester { settings, pools: Pools::default() }))
+        Self(Arc::new(Requester::new(settings)))
     }
 }
 

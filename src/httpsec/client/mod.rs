@@ -6,7 +6,9 @@ mod requester;
 #[cfg(feature = "reqwest")]
 mod reqwest;
 mod service;
+mod settings;
 mod standard;
+mod transport;
 
 pub use layer::HttpsecClientLayer;
 pub use service::{ClientFuture, HttpsecClient};

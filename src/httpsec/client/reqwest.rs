@@ -3,7 +3,7 @@
 use http::{Extensions, Request, Response};
 use reqwest_middleware::{ClientWithMiddleware, Middleware, Next};
 
-use super::requester::{Transport, transport_error};
+use super::transport::{Transport, transport_error};
 use super::{HttpsecClientLayer, Idempotent};
 use crate::httpsec::{Body, EndlessBody, Error, Identity};
 use crate::reqwest::{Rest, passive_client};

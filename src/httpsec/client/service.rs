@@ -4,7 +4,8 @@ use std::task::{Context, Poll};
 use http::{Request, Response};
 use tower::Service;
 
-use super::requester::{Requester, Transport, transport_error};
+use super::requester::Requester;
+use super::transport::{Transport, transport_error};
 use crate::BoxError;
 use crate::httpsec::{Body, Error};
 use crate::support::task::{opaque_future, take_ready};

@@ -9,7 +9,7 @@ use http::request::Parts;
 use http::{HeaderValue, StatusCode};
 
 use super::rejection::with_challenge;
-use super::responder::Anonymous;
+use super::settings::Anonymous;
 use crate::httpsec::{Error, ErrorKind, Peer};
 
 impl<S: Sync> FromRequestParts<S> for Peer {

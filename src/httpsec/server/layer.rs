@@ -6,7 +6,7 @@ use tokio::sync::Semaphore;
 use tower::Layer;
 
 use super::HttpsecServer;
-use super::responder::Responder;
+use super::settings::Responder;
 use crate::httpsec::body::Spooler;
 use crate::httpsec::tokens::{MemoryTokenStore, TokenLimits, TokenStore, Tokens};
 use crate::httpsec::trust::Verifier;

@@ -1,11 +1,12 @@
 //! The responder.
 
+mod application;
 #[cfg(feature = "axum")]
 mod extract;
 mod layer;
 mod rejection;
-mod responder;
 mod service;
+mod settings;
 mod standard;
 
 #[cfg(feature = "axum")]

@@ -4,7 +4,9 @@ use std::task::{Context, Poll};
 use http::{Request, Response};
 use tower::Service;
 
-use super::responder::{Outcome, Responder};
+use super::application::Application;
+use super::settings::Responder;
+use super::standard;
 use crate::BoxError;
 use crate::httpsec::Body;
 use crate::support::task::{opaque_future, take_ready};
@@ -59,29 +61,11 @@ opaque_future! {
     ServerFuture<E>, Result<Response<Body>, E>
 }
 
-fn respond<F, R, E>(
+fn respond<A: Application>(
     responder: Arc<Responder>,
     request: Request<Body>,
-    call: impl FnOnce(Request<Body>) -> F + Send + 'static,
-) -> ServerFuture<E>
-where
-    F: Future<Output = Result<Response<R>, E>> + Send,
-    R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
-{
-    let (mut head, body) = request.into_parts();
-    ServerFuture(Box::pin(async move {
-        match responder.admit(&mut head, body).await {
-            Outcome::Answered(response) => Ok(*response),
-            Outcome::Initialization(initialization) => {
-                // Gives back what its readiness reserved, such as a place under a concurrency limit.
-                drop(call);
-                Ok(Box::pin(responder.initialize(*initialization)).await)
-            }
-            Outcome::Anonymous(body) => Ok(call(Request::from_parts(head, body)).await?.map(Body::new)),
-            Outcome::Verified(body, reply) => {
-                let response = call(Request::from_parts(head, body)).await?.map(Body::new);
-                Ok(reply.seal(&responder, response).await)
-            }
-        }
-    }))
+    application: A,
+) -> ServerFuture<A::Error> {
+    let (head, body) = request.into_parts();
+    ServerFuture(Box::pin(async move { standard::respond(&responder, head, body, application).await }))
 }

@@ -8,25 +8,26 @@ use super::pool::Lease;
 use super::refusal;
 use crate::httpsec::body::Spool;
 use crate::httpsec::client::destination::Destination;
-use crate::httpsec::client::requester::{Requester, Transport};
+use crate::httpsec::client::settings::Settings;
+use crate::httpsec::client::transport::Transport;
 use crate::httpsec::protocol::standard::{Digest, Exchange, Header, Kind, remove_ours};
 use crate::httpsec::{Body, Error, ErrorKind, Peer, UnauthenticatedBody};
 
 /// A request's body, held so that it can be sent again.
-pub(in crate::httpsec::client) enum Payload {
+pub(super) enum Payload {
     Plain(Spool, Digest),
     /// Each arrangement has its own key.
     ToCipher(Spool),
     Stream(Body),
 }
 
-pub(in crate::httpsec::client) enum Answer {
+pub(super) enum Answer {
     Verified(Response<Body>),
     Challenge(Error),
 }
 
-impl Requester {
-    pub(in crate::httpsec::client) async fn exchange(
+impl Settings {
+    pub(super) async fn exchange(
         &self,
         lease: &mut Lease<'_>,
         destination: &Destination,
@@ -48,7 +49,7 @@ impl Requester {
             Payload::Plain(spool, digest) => (spool.clone().into_body(), Some(*digest)),
             Payload::ToCipher(spool) => {
                 let (body, cipher) = (spool.clone().into_body(), Some(exchange.request_cipher()));
-                let (spool, digest) = self.settings.spooler.protect(body, &mut head.headers, cipher).await?;
+                let (spool, digest) = self.spooler.protect(body, &mut head.headers, cipher).await?;
                 (spool.into_body(), Some(digest))
             }
             Payload::Stream(body) => (std::mem::take(body), None),
@@ -72,7 +73,6 @@ impl Requester {
         destination: &Destination,
         response: Response<Body>,
     ) -> Result<Answer, Error> {
-        let settings = &self.settings;
         let (mut head, body) = response.into_parts();
         let verified = match (Header::of_response(&head.headers)?, head.status) {
             (None, _) => return Err(refusal::unprotected(destination, &head)),
@@ -88,7 +88,7 @@ impl Requester {
                 )));
             }
         };
-        if verified.digest.is_none() && !settings.allows_streams {
+        if verified.digest.is_none() && !self.allows_streams {
             let message = "the response has no digest, as in an endless stream, and this client does not allow unauthenticated streams";
             return Err(Error::new(ErrorKind::MissingDigest, message));
         }
@@ -98,11 +98,20 @@ impl Requester {
             head.extensions.insert(UnauthenticatedBody);
         }
         remove_ours(&mut head.headers);
-        let body = settings
+        let body = self
             .spooler
-            .open(body, (&mut head.headers, &mut head.extensions), verified, settings.ciphers)
+            .open(body, (&mut head.headers, &mut head.extensions), verified, self.ciphers)
             .await?;
         head.extensions.insert(peer.clone());
         Ok(Answer::Verified(Response::from_parts(head, body)))
+    }
+
+    pub(super) fn check_stream(&self, what: &str) -> Result<(), Error> {
+        let cause = match (self.allows_streams, self.ciphers) {
+            (true, false) => return Ok(()),
+            (true, true) => "cannot be ciphered",
+            (false, _) => "has no digest, and this client does not allow unauthenticated streams",
+        };
+        Err(Error::new(ErrorKind::Streaming, format_args!("{what} {cause}")))
     }
 }

@@ -1,6 +1,9 @@
 //! The requester of HTTPsec/1.0.
 
-pub(super) mod continuation;
+mod call;
+mod continuation;
 mod initialization;
-pub(super) mod pool;
+mod pool;
 mod refusal;
+
+pub(super) use pool::Pools;

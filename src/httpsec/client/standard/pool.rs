@@ -12,7 +12,8 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::Instant;
 
 use crate::httpsec::client::destination::Destination;
-use crate::httpsec::client::requester::{Settings, Transport};
+use crate::httpsec::client::settings::Settings;
+use crate::httpsec::client::transport::Transport;
 use crate::httpsec::protocol::standard::{Count, Keys};
 use crate::httpsec::{Error, ErrorKind, Identity, Peer};
 use crate::support::task::lock;
@@ -26,12 +27,12 @@ const MAX_INITIALIZING: usize = 8;
 pub(in crate::httpsec::client) struct Pools(DashMap<Box<str>, Vec<Arc<Pool>>, RandomState>);
 
 /// The arrangements of one identity with one server.
-pub(in crate::httpsec::client) struct Pool {
-    pub(in crate::httpsec::client) identity: Identity,
+pub(super) struct Pool {
+    pub(super) identity: Identity,
     /// Where the requests go, which a `Host` header can set apart from the origin.
     authority: Option<Authority>,
     /// Which of the settings' groups worked last.
-    pub(in crate::httpsec::client) group: AtomicUsize,
+    pub(super) group: AtomicUsize,
     slots: Semaphore,
     initializing: Semaphore,
     state: Mutex<State>,
@@ -46,10 +47,10 @@ struct State {
     epoch: u64,
 }
 
-pub(in crate::httpsec::client) struct Arrangement {
-    pub(in crate::httpsec::client) token: String,
-    pub(in crate::httpsec::client) keys: Keys,
-    pub(in crate::httpsec::client) peer: Peer,
+pub(super) struct Arrangement {
+    pub(super) token: String,
+    pub(super) keys: Keys,
+    pub(super) peer: Peer,
     next_count: u128,
     created: Instant,
     last_used: Instant,
@@ -58,14 +59,14 @@ pub(in crate::httpsec::client) struct Arrangement {
 }
 
 impl Arrangement {
-    pub(in crate::httpsec::client) fn new(token: String, keys: Keys, peer: Peer) -> Box<Self> {
+    pub(super) fn new(token: String, keys: Keys, peer: Peer) -> Box<Self> {
         let now = Instant::now();
         Box::new(Self { token, keys, peer, next_count: 1, created: now, last_used: now, is_confirmed: false })
     }
 }
 
 impl Pools {
-    pub(in crate::httpsec::client) fn get(
+    pub(super) fn get(
         &self,
         destination: &Destination,
         uri: &Uri,
@@ -122,7 +123,7 @@ fn unused_since(pools: &[Arc<Pool>]) -> Option<Option<Instant>> {
 
 impl Pool {
     /// An arrangement with a responder that is still trusted, for one request.
-    pub(in crate::httpsec::client) async fn lease(
+    pub(super) async fn lease(
         &self,
         settings: &Settings,
         request: (&mut Parts, &Destination),
@@ -194,7 +195,7 @@ impl Pool {
 }
 
 /// Dropping it gives the arrangement back, also when the call is cancelled: its count is spent by then.
-pub(in crate::httpsec::client) struct Lease<'a> {
+pub(super) struct Lease<'a> {
     pool: &'a Pool,
     arrangement: Option<Box<Arrangement>>,
     epoch: u64,
@@ -204,7 +205,7 @@ pub(in crate::httpsec::client) struct Lease<'a> {
 
 impl Lease<'_> {
     /// Section 4.10: skips the counts of the responses that the request may get.
-    pub(in crate::httpsec::client) fn spend_count(&mut self, responses: u128) -> (&Arrangement, Count) {
+    pub(super) fn spend_count(&mut self, responses: u128) -> (&Arrangement, Count) {
         let arrangement = self.arrangement.as_mut().expect("it is there until the drop");
         let count = Count::new(arrangement.next_count).expect("no process lives to send 2^126 requests");
         arrangement.next_count += 1 + responses;
@@ -212,14 +213,14 @@ impl Lease<'_> {
     }
 
     /// Records how the exchange ended. A bad one ends the arrangement (section 7.4).
-    pub(in crate::httpsec::client) fn settle(&mut self, is_verified: bool) {
+    pub(super) fn settle(&mut self, is_verified: bool) {
         self.is_sound = is_verified;
         if let Some(arrangement) = &mut self.arrangement {
             arrangement.is_confirmed = true;
         }
     }
 
-    pub(in crate::httpsec::client) fn discard_all(self) {
+    pub(super) fn discard_all(self) {
         let mut state = lock(&self.pool.state);
         // Calls that were in flight together get their challenges together, and must not end each other's new ones.
         if state.epoch == self.epoch {

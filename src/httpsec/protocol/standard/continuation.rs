@@ -7,7 +7,7 @@ use http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_ENCODING, EXPIRES, WWW_
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
 use super::header::{Directives, Name, Writer};
-use super::transcript::{Transcript, canonicalize, check_expires};
+use super::transcript::{Message, Transcript, canonicalize, check_expires};
 use super::{CIPHER_CODING, Cipher, Dialect, Header, Keys, Kind};
 use crate::httpsec::{Error, ErrorKind};
 use crate::primitives::symmetric::equal;
@@ -50,13 +50,6 @@ pub(crate) struct Exchange<'a> {
     pub(crate) url: &'a str,
     pub(crate) method: &'a Method,
     pub(crate) count: Count,
-}
-
-/// Which message of an exchange is meant.
-#[derive(Clone, Copy)]
-pub(super) enum Message {
-    Request,
-    Response(StatusCode),
 }
 
 impl Exchange<'_> {

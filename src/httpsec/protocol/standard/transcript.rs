@@ -3,9 +3,8 @@
 use http::header::{
     CONTENT_ENCODING, CONTENT_LOCATION, CONTENT_RANGE, CONTENT_TYPE, ETAG, EXPIRES, LAST_MODIFIED,
 };
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
-use super::continuation::Message;
 use super::{Dialect, SCHEME, boundaries};
 use crate::httpsec::Error;
 
@@ -22,6 +21,13 @@ pub(super) static HEADERS: [HeaderName; 8] = [
 ];
 /// Those under a request's: `Content-MD5` and the last three.
 const OF_REQUEST: u8 = 0b1110_0010;
+
+/// Which message of an exchange is meant.
+#[derive(Clone, Copy)]
+pub(super) enum Message {
+    Request,
+    Response(StatusCode),
+}
 
 pub(super) struct Transcript {
     bytes: Vec<u8>,

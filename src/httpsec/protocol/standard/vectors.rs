@@ -5,9 +5,9 @@ use http::header::{AUTHORIZATION, EXPIRES, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderName, Method, StatusCode};
 use serde_json::Value;
 
-use super::continuation::Message;
 use super::group::KeyShare;
 use super::header::Name;
+use super::transcript::Message;
 use super::*;
 use crate::pki::Credentials;
 use crate::primitives::hash::sha256;

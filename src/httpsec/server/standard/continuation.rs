@@ -2,25 +2,31 @@
 
 use http::header::{ACCEPT_ENCODING, EXPECT, UPGRADE};
 use http::request::Parts;
-use http::{HeaderMap, Method};
+use http::{HeaderMap, Method, Response};
 use tokio::time::Instant;
 
 use super::reply::Reply;
 use crate::httpsec::protocol::standard::{CIPHER_CODING, ContinuationRequest, Exchange, Header, Verified};
-use crate::httpsec::server::responder::{Outcome, Responder};
+use crate::httpsec::server::settings::Responder;
 use crate::httpsec::tokens::{Advance, Arrangement, Token};
 use crate::httpsec::{Body, Error, ErrorKind, Identity, UnauthenticatedBody};
 use crate::support::headers;
 
+pub(super) enum Resumed {
+    Verified(Body, Reply),
+    /// The head has passed, and the body has not.
+    Refused(Box<Response<Body>>),
+}
+
 impl Responder {
     /// An error is one that the requester cannot be told of under the arrangement.
-    pub(in crate::httpsec::server) async fn resume(
+    pub(super) async fn resume(
         &self,
         header: &Header<'_>,
         head: &mut Parts,
         body: Body,
         identity: &Identity,
-    ) -> Result<Outcome, Error> {
+    ) -> Result<Resumed, Error> {
         self.check_dialect(header.dialect)?;
         let request = ContinuationRequest::parse(header)?;
         let token = Token::decode(request.token).ok_or_else(unknown_token)?;
@@ -44,7 +50,7 @@ impl Responder {
         head: &mut Parts,
         body: Body,
         identity: &Identity,
-    ) -> Result<Outcome, Error> {
+    ) -> Result<Resumed, Error> {
         self.check_url(request.url, head)?;
         let now = Instant::now();
         let found = self.tokens.get(token, now).await?.filter(|found| found.responder == *identity.id());
@@ -92,12 +98,12 @@ impl Responder {
                     head.extensions.insert(UnauthenticatedBody);
                 }
                 head.extensions.insert(peer);
-                Ok(Outcome::Verified(body, reply))
+                Ok(Resumed::Verified(body, reply))
             }
             Err(error) if matches!(error.kind(), ErrorKind::BadDigest | ErrorKind::MissingDigest) => {
                 Err(error)
             }
-            Err(error) => Ok(Outcome::Answered(Box::new(Box::pin(reply.refuse(self, error)).await))),
+            Err(error) => Ok(Resumed::Refused(Box::new(Box::pin(reply.refuse(self, error)).await))),
         }
     }
 

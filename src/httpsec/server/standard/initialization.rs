@@ -10,11 +10,11 @@ use crate::httpsec::certificate::{MEDIA_TYPE, Presented};
 use crate::httpsec::peer::Standing;
 use crate::httpsec::protocol::standard::{Header, InitRequest};
 use crate::httpsec::server::rejection;
-use crate::httpsec::server::responder::Responder;
+use crate::httpsec::server::settings::Responder;
 use crate::httpsec::tokens::{Arrangement, Token};
 use crate::httpsec::{Body, Claim, Error, ErrorKind, Identity};
 
-pub(in crate::httpsec::server) struct Initialization {
+pub(super) struct Initialization {
     request: InitRequest,
     body: Body,
     identity: Identity,
@@ -23,7 +23,7 @@ pub(in crate::httpsec::server) struct Initialization {
 
 impl Responder {
     /// The checks that cost next to nothing.
-    pub(in crate::httpsec::server) fn check_initialization(
+    pub(super) fn check_initialization(
         &self,
         header: &Header<'_>,
         head: &Parts,
@@ -47,10 +47,7 @@ impl Responder {
         })
     }
 
-    pub(in crate::httpsec::server) async fn initialize(
-        &self,
-        initialization: Initialization,
-    ) -> Response<Body> {
+    pub(super) async fn initialize(&self, initialization: Initialization) -> Response<Body> {
         self.arrange(initialization).await.unwrap_or_else(rejection::bad_initialization)
     }
 

@@ -1,5 +1,105 @@
-//! The responder of HTTPsec/1.0.
+//! The responder of HTTPsec/1.0: what it does with each kind of request (section 3.4).
+
+use http::header::{AUTHORIZATION, EXPECT};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Request, Response};
+
+use super::application::Application;
+use super::rejection;
+use super::settings::{Anonymous, Responder};
+use crate::httpsec::protocol::standard::{Header, Kind, challenge, is_httpsec};
+use crate::httpsec::{Body, Dialect, Error, ErrorKind};
 
 mod continuation;
-pub(super) mod initialization;
-pub(super) mod reply;
+mod dialect;
+mod initialization;
+mod reply;
+
+use continuation::Resumed;
+use initialization::Initialization;
+use reply::Reply;
+
+pub(super) async fn respond<A: Application>(
+    responder: &Responder,
+    mut head: Parts,
+    body: Body,
+    application: A,
+) -> Result<Response<Body>, A::Error> {
+    match responder.admit(&mut head, body).await {
+        Outcome::Answered(response) => Ok(*response),
+        Outcome::Initialization(initialization) => {
+            drop(application);
+            Ok(Box::pin(responder.initialize(*initialization)).await)
+        }
+        Outcome::Anonymous(body) => application.call(Request::from_parts(head, body)).await,
+        Outcome::Verified(body, reply) => {
+            let response = application.call(Request::from_parts(head, body)).await?;
+            Ok(reply.seal(responder, response).await)
+        }
+    }
+}
+
+enum Outcome {
+    /// The inner service is not to see the request.
+    Answered(Box<Response<Body>>),
+    /// It has passed the cheap checks.
+    Initialization(Box<Initialization>),
+    Anonymous(Body),
+    Verified(Body, Reply),
+}
+
+impl Responder {
+    async fn admit(&self, head: &mut Parts, body: Body) -> Outcome {
+        let chosen = self.choose_identity.as_ref().and_then(|choose| choose(head));
+        let identity = chosen.as_ref().unwrap_or(&self.identity);
+        let refuse =
+            |dialect, error| Outcome::Answered(Box::new(rejection::challenge(dialect, identity.id(), error)));
+        // HTTPsec-Java initializes only when challenged, in its own dialect. Ours reads both.
+        let plain_dialect = if self.allows_secarta { Dialect::Secarta } else { Dialect::Standard };
+
+        let line = take_line(&mut head.headers);
+        if self.is_optional && matches!(line, Ok(None)) {
+            head.extensions.insert(Anonymous(challenge(plain_dialect, identity.id())));
+            return Outcome::Anonymous(body);
+        }
+        // Reading would tell a sender that is waiting for 100 Continue to go on.
+        let body = body.lingering(!head.headers.contains_key(EXPECT));
+        let line = match line {
+            Ok(Some(line)) => line,
+            Ok(None) => {
+                return refuse(
+                    plain_dialect,
+                    Error::new(ErrorKind::Unprotected, "the request has no HTTPsec header"),
+                );
+            }
+            Err(error) => return refuse(plain_dialect, error),
+        };
+        let header = match Header::parse(line.as_bytes()) {
+            Ok(header) => header,
+            Err(error) => return refuse(plain_dialect, error),
+        };
+        let dialect = if self.allows_secarta { header.dialect } else { Dialect::Standard };
+        match header.kind {
+            Kind::Continue => match self.resume(&header, head, body, identity).await {
+                Ok(Resumed::Verified(body, reply)) => Outcome::Verified(body, reply),
+                Ok(Resumed::Refused(response)) => Outcome::Answered(response),
+                Err(error) => refuse(dialect, error),
+            },
+            Kind::Initialize => match self.check_initialization(&header, head, body, identity) {
+                Ok(initialization) => Outcome::Initialization(Box::new(initialization)),
+                Err(error) => Outcome::Answered(Box::new(rejection::bad_initialization(error))),
+            },
+            Kind::Challenge => refuse(dialect, Error::malformed("a request cannot be a challenge")),
+        }
+    }
+}
+
+/// Takes our `Authorization` line out, since it is of no use to the application. Another scheme's stays.
+fn take_line(headers: &mut HeaderMap) -> Result<Option<HeaderValue>, Error> {
+    let lines = headers.get_all(AUTHORIZATION).into_iter();
+    match lines.fold((0, false), |(count, found), line| (count + 1, found || is_httpsec(line.as_bytes()))) {
+        (_, false) => Ok(None),
+        (1, true) => Ok(headers.remove(AUTHORIZATION)),
+        _ => Err(Error::malformed("the request has more than one Authorization header")),
+    }
+}

@@ -12,13 +12,13 @@ use http_body::Body as _;
 use crate::httpsec::body::is_endless;
 use crate::httpsec::protocol::standard::{Count, Digest, Exchange, remove_ours};
 use crate::httpsec::server::rejection;
-use crate::httpsec::server::responder::Responder;
+use crate::httpsec::server::settings::Responder;
 use crate::httpsec::tokens::Arrangement;
 use crate::httpsec::{Body, Error, ErrorKind};
 use crate::primitives::hash::sha256;
 
 /// The right to answer one request under its arrangement.
-pub(in crate::httpsec::server) struct Reply {
+pub(super) struct Reply {
     arrangement: Arc<Arrangement>,
     /// The token, then the URL.
     text: String,
@@ -29,7 +29,7 @@ pub(in crate::httpsec::server) struct Reply {
 }
 
 impl Reply {
-    pub(in crate::httpsec::server) fn new(
+    pub(super) fn new(
         arrangement: Arc<Arrangement>,
         (token, url): (&str, &str),
         method: Method,
@@ -40,11 +40,7 @@ impl Reply {
     }
 
     /// Protects the application's response or, failing that, a 500 that says why.
-    pub(in crate::httpsec::server) async fn seal(
-        &self,
-        responder: &Responder,
-        response: Response<Body>,
-    ) -> Response<Body> {
+    pub(super) async fn seal(&self, responder: &Responder, response: Response<Body>) -> Response<Body> {
         let (mut head, body) = response.into_parts();
         match self.protect(responder, &mut head, body).await {
             Ok(body) => Response::from_parts(head, body),
@@ -54,11 +50,7 @@ impl Reply {
     }
 
     /// Tells the requester, under the arrangement, why its body was refused.
-    pub(in crate::httpsec::server) async fn refuse(
-        &self,
-        responder: &Responder,
-        error: Error,
-    ) -> Response<Body> {
+    pub(super) async fn refuse(&self, responder: &Responder, error: Error) -> Response<Body> {
         self.explain(responder, rejection::status_of(&error), error).await
     }
 
@@ -134,7 +126,7 @@ impl Reply {
 }
 
 /// The time now, formatted once a second on each thread.
-pub(in crate::httpsec::server) fn http_date() -> HeaderValue {
+pub(super) fn http_date() -> HeaderValue {
     thread_local! {
         static LAST: RefCell<(u64, HeaderValue)> = const { RefCell::new((u64::MAX, HeaderValue::from_static(""))) };
     }

@@ -1,0 +1,67 @@
+//! A server layer's settings and state.
+
+use std::fmt;
+use std::sync::Arc;
+
+use http::HeaderValue;
+use http::request::Parts;
+use tokio::sync::Semaphore;
+
+use crate::httpsec::body::Spooler;
+use crate::httpsec::protocol::Target;
+use crate::httpsec::tokens::Tokens;
+use crate::httpsec::trust::Verifier;
+use crate::httpsec::workers::Workers;
+use crate::httpsec::{CertificateFetcher, Error, Group, Identity, PublicUrl};
+
+#[derive(Clone)]
+pub(super) struct Responder {
+    pub(super) identity: Identity,
+    pub(super) choose_identity: Option<Arc<ChooseIdentity>>,
+    pub(super) verifier: Arc<Verifier>,
+    pub(super) fetcher: Option<CertificateFetcher>,
+    pub(super) tokens: Tokens,
+    pub(super) spooler: Arc<Spooler>,
+    pub(super) workers: Workers,
+    pub(super) queue: Arc<Semaphore>,
+    pub(super) groups: Vec<Group>,
+    pub(super) public_urls: Vec<PublicUrl>,
+    pub(super) is_optional: bool,
+    pub(super) requires_cipher: bool,
+    pub(super) allows_secarta: bool,
+    pub(super) allows_streams: bool,
+    pub(super) flushes: bool,
+}
+
+type ChooseIdentity = dyn Fn(&Parts) -> Option<Identity> + Send + Sync;
+
+/// In the extensions of a request that was let through with no header: the challenge that it was spared.
+#[derive(Clone)]
+#[cfg_attr(not(feature = "axum"), expect(dead_code, reason = "only the extractor reads it"))]
+pub(super) struct Anonymous(pub(super) HeaderValue);
+
+impl Responder {
+    pub(super) fn check_url(&self, signed: &str, head: &Parts) -> Result<(), Error> {
+        // `Router::nest` takes its prefix off the URI before its layers run.
+        #[cfg(feature = "axum")]
+        let uri =
+            head.extensions.get::<axum::extract::OriginalUri>().map_or(&head.uri, |original| &original.0);
+        #[cfg(not(feature = "axum"))]
+        let uri = &head.uri;
+        #[cfg(feature = "httpsy")]
+        let proven = head.extensions.get().map(crate::httpsy::Secured::authority);
+        #[cfg(not(feature = "httpsy"))]
+        let proven = None;
+        Target { uri, headers: &head.headers, proven }.check(signed, &self.public_urls)
+    }
+}
+
+impl fmt::Debug for Responder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Responder")
+            .field("identity", &self.identity)
+            .field("trust", &self.verifier)
+            .field("optional", &self.is_optional)
+            .finish_non_exhaustive()
+    }
+}
