@@ -41,12 +41,14 @@ impl PasswordArgs {
 
 #[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Identity")]
+// Either file may hold the key, so `requires = "key"` is met by both options.
+#[command(group = clap::ArgGroup::new("key").args(["key_file", "cert"]).multiple(true))]
 pub(crate) struct IdentityArgs {
-    /// The private key: PEM, DER or PKCS #12
-    #[arg(long, value_name = "FILE")]
+    /// The private key: PEM, DER or PKCS #12 [default: the certificate's file]
+    #[arg(id = "key_file", long = "key", value_name = "FILE")]
     pub(crate) key: Option<PathBuf>,
     /// Its certificate and chain [default: the key's file]
-    #[arg(long, value_name = "FILE", requires = "key")]
+    #[arg(long, value_name = "FILE")]
     cert: Option<PathBuf>,
     /// The id to go by [default: the certificate's common name]
     #[arg(long, requires = "key")]
@@ -62,6 +64,10 @@ pub(crate) struct IdentityArgs {
 }
 
 impl IdentityArgs {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.key.is_none() && self.cert.is_none()
+    }
+
     pub(crate) fn credentials(&self) -> Result<Credentials> {
         let key = self.key()?;
         self.password.read(key, |reader| reader.read_credentials(key, self.cert.as_deref().unwrap_or(key)))
@@ -82,7 +88,7 @@ impl IdentityArgs {
     }
 
     fn key(&self) -> Result<&Path> {
-        self.key.as_deref().context(
+        self.key.as_deref().or(self.cert.as_deref()).context(
             "a private key is needed: give --key FILE and --cert FILE; `httpsec keygen ID` makes them",
         )
     }

@@ -97,3 +97,15 @@ async fn a_tls_failure_names_its_likely_fix() {
     assert_has(failure(&mut fetch(&private, &[])).await, "give --cacert");
     assert_has(failure(&mut fetch(&serve(echo()).await.replace("http", "https"), &[])).await, "try http://");
 }
+
+#[tokio::test]
+async fn one_file_may_hold_the_certificate_and_the_key() {
+    let (url, dir) = (serve(echo().layer(server())).await, Scratch::new());
+    let both =
+        dir.write("both.pem", ["bob.crt", "bob.key"].map(|name| fs::read(vector(name)).unwrap()).concat());
+    let trust = vector("alice.crt");
+    let with =
+        |cert| httpsec(&["fetch", &url, "--cert", cert, "--trust", &trust, "--cipher", "--data-binary", "a"]);
+    assert_eq!(run(&mut with(&both)).await, "a");
+    assert_has(failure(&mut with(&trust)).await, "found no private key");
+}

@@ -162,7 +162,7 @@ impl Stack {
 }
 
 fn httpsec_layer(args: &Args) -> Result<Option<HttpsecClientLayer>> {
-    if args.identity.key.is_none() && args.trust.is_empty() {
+    if args.identity.is_empty() && args.trust.is_empty() {
         return Ok(None);
     }
     let mut layer =
