@@ -10,6 +10,7 @@ use http::{Request, Response, StatusCode, Uri};
 use http_body_util::{LengthLimitError, Limited};
 use iri_string::format::ToDedicatedString;
 use iri_string::types::{UriAbsoluteStr, UriReferenceStr};
+use percent_encoding::percent_encode_byte;
 use tower::{Service, ServiceExt};
 
 use crate::BoxError;
@@ -106,17 +107,14 @@ impl Fetcher {
                 })?
                 .into_parts();
             if is_redirect(head.status) {
-                let location = head
-                    .headers
-                    .get(LOCATION)
-                    .and_then(|location| location.to_str().ok())
-                    .unwrap_or_default();
-                let next = resolve(&url.to_string(), location).and_then(|next| next.parse().ok());
+                let location = head.headers.get(LOCATION).map_or(&[][..], |location| location.as_bytes());
+                let next = redirect_target(&url, location);
+                let location = String::from_utf8_lossy(location);
                 let next = next.filter(|next| is_web(next) && allowed(next));
                 url = next.ok_or_else(|| {
                     fail(
                         Failure::Redirect,
-                        format_args!("redirects to \"{}\", which is not allowed", Escaped(location)),
+                        format_args!("redirects to \"{}\", which is not allowed", Escaped(&location)),
                     )
                 })?;
                 continue;
@@ -164,4 +162,30 @@ pub(crate) fn is_web(url: &Uri) -> bool {
 pub(crate) fn resolve(base: &str, reference: &str) -> Option<String> {
     let base = UriAbsoluteStr::new(base.split('#').next()?).ok()?;
     Some(UriReferenceStr::new(reference).ok()?.resolve_against(base).to_dedicated_string().into())
+}
+
+/// As [`resolve`], for a `Location` as servers write it: with raw UTF-8, spaces, brackets or a stray `%`.
+pub(crate) fn redirect_target(base: &Uri, location: &[u8]) -> Option<Uri> {
+    resolve(&escape_url(base.to_string().as_bytes()), &escape_url(location))?.parse().ok()
+}
+
+/// Escapes what a path or a query may not hold, and drops the fragment.
+fn escape_url(url: &[u8]) -> String {
+    let url = url.split(|byte| *byte == b'#').next().unwrap_or_default();
+    let end_of_part = |from: usize| {
+        url[from..].iter().position(|byte| b"/?".contains(byte)).map_or(url.len(), |len| from + len)
+    };
+    // An authority stays as it is, since its brackets are an IPv6 address's.
+    let first = end_of_part(0);
+    let has_authority = url[first..].starts_with(b"//") && (first == 0 || url[first - 1] == b':');
+    let path = if has_authority { end_of_part(first + 2) } else { 0 };
+    let mut escaped = String::from_utf8_lossy(&url[..path]).into_owned();
+    for (at, &byte) in url.iter().enumerate().skip(path) {
+        let is_allowed = match byte {
+            b'%' => url.get(at + 1..at + 3).is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit)),
+            _ => byte.is_ascii_alphanumeric() || b"-._~!$&'()*+,;=:@/?".contains(&byte),
+        };
+        if is_allowed { escaped.push(byte.into()) } else { escaped.push_str(percent_encode_byte(byte)) }
+    }
+    escaped
 }

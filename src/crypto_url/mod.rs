@@ -38,7 +38,7 @@ mod profile;
 mod retriever;
 mod url;
 
-pub use client::{Body, CryptoUrlVerify, CryptoUrlVerifyLayer, VerifyFuture};
+pub use client::{Body, CryptoUrlVerify, CryptoUrlVerifyLayer, VerifyFuture, resolve_location};
 pub use content::{ContentHasher, ContentVerifier, MediaType, Verified};
 pub use error::{Error, ErrorKind};
 pub use mail::{MailKey, PgpKey};

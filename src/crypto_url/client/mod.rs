@@ -12,4 +12,5 @@ mod service;
 
 pub use body::Body;
 pub use layer::CryptoUrlVerifyLayer;
+pub use redirect::resolve_location;
 pub use service::{CryptoUrlVerify, VerifyFuture};

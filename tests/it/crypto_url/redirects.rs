@@ -3,7 +3,8 @@
 use super::*;
 
 async fn redirecting(location: impl ToString) -> String {
-    serving(Redirect::temporary(&location.to_string())).await
+    let location = http::HeaderValue::from_bytes(location.to_string().as_bytes()).unwrap();
+    serving((http::StatusCode::TEMPORARY_REDIRECT, [("location", location)])).await
 }
 
 #[tokio::test]
@@ -48,4 +49,29 @@ async fn credentials_stay_at_their_origin() {
         bytes(download().layer(hyper_client()).oneshot(request).await.unwrap()).await,
         link_file(ARCHIVE)
     );
+}
+
+#[tokio::test]
+async fn a_location_may_be_raw() {
+    let base = "http://[::1]:8/a[1]/b?c".parse().unwrap();
+    for (location, expected) in [
+        (
+            "é x[1].gz?q=[é] |#f g".as_bytes(),
+            "http://[::1]:8/a%5B1%5D/%C3%A9%20x%5B1%5D.gz?q=%5B%C3%A9%5D%20%7C",
+        ),
+        (b"/\xe9/100%/%41", "http://[::1]:8/%E9/100%25/%41"),
+        (b"https://[::2]/[x]", "https://[::2]/%5Bx%5D"),
+        (b"//[::2]?a//[x]", "http://[::2]/?a//%5Bx%5D"),
+        (b"../x//[y]", "http://[::1]:8/x//%5By%5D"),
+    ] {
+        let location = http::HeaderValue::from_bytes(location).unwrap();
+        assert_eq!(crypto_url::resolve_location(&base, &location).unwrap().to_string(), expected);
+    }
+    fails(crypto_url::resolve_location(&base, &"http://a b/".parse().unwrap()), "whose host is in ASCII");
+
+    let dir = Scratch::new();
+    dir.write("é x[1].gz", link_file(ARCHIVE));
+    let mirror = serve(Router::new().fallback_service(tower_http::services::ServeDir::new(dir.root()))).await;
+    let url = link(redirecting(format!("{mirror}/é x[1].gz")).await, archive_hash());
+    assert_eq!(read(&download(), &url).await.unwrap(), link_file(ARCHIVE));
 }
