@@ -12,6 +12,7 @@ use crate::primitives::any_hash::Algorithm;
 mod crypto_type;
 mod datum;
 mod escape;
+mod published;
 
 pub use crypto_type::CryptoType;
 pub(super) use crypto_type::Meaning;
@@ -25,6 +26,8 @@ const WHAT: &str = "a crypto URL";
 const MAX_DATA: usize = 32;
 
 /// `crypto:URL[type=value,…]`: a URL, perhaps relative, with what it takes to verify what it leads to. Clones are cheap.
+///
+/// It also parses pip's `URL#sha256=HEX`.
 ///
 /// ```
 /// use tower_httpsec::crypto_url::{Category, ContentHasher, CryptoUrl};
@@ -177,7 +180,13 @@ impl FromStr for CryptoUrl {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let parts = Self::has_prefix(text).then(|| split(&text[SCHEME.len()..])).flatten();
+        let parts = match Self::has_prefix(text) {
+            true => split(&text[SCHEME.len()..]),
+            false => match Self::from_fragment(text)? {
+                Some(url) => return Ok(url),
+                None => None,
+            },
+        };
         let (target, data) =
             parts.ok_or_else(|| ParseError::new(WHAT, text, "expected crypto:URL[type=value,…]"))?;
         let data = data.split(',').filter(|_| !data.is_empty()).take(MAX_DATA + 1);

@@ -14,6 +14,7 @@ use crate::support::*;
 mod content;
 mod mail;
 mod pins;
+mod published;
 mod readers;
 mod redirects;
 mod url;
