@@ -21,6 +21,7 @@ mod signals;
 mod store;
 mod terminal;
 mod trust;
+mod url;
 
 const EXAMPLES: &str = "\
 Examples:

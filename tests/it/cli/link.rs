@@ -90,3 +90,82 @@ async fn a_gibibyte_is_verified_in_under_64_mib() {
     }
     run(Command::new("cmp").args([file, received])).await;
 }
+
+/// Nothing listens there, so a link that is made has fetched nothing.
+fn nowhere() -> String {
+    format!("http://127.0.0.1:{}", free_port())
+}
+
+#[tokio::test]
+async fn a_published_hash_makes_a_link_and_nothing_is_fetched() {
+    let (dir, url) = (Scratch::new(), nowhere() + "/dist/a%20b.gz?mirror=1");
+    let (file, hex) = (fixture("links/archive.tar.gz"), hash_of("sha256", "archive.tar.gz"));
+    let (expected, pip) = (link(&[&url, "--file", &file]).await, format!("{url}#sha256={hex}"));
+    let sums = dir.write("SHA256SUMS", format!("{}  other\n{hex} *a b.gz\n", "0".repeat(64)));
+    for arguments in [
+        &[&url, "--hash", &hex][..],
+        &[&url, "--sums", &sums],
+        &[&pip],
+        &[&pip, "--hash", &format!("sha256:{hex}"), "--file", &file],
+    ] {
+        assert_eq!(link(arguments).await, expected);
+    }
+    let md5 = format!("{url}#md5={}", hash_of("md5", "archive.tar.gz"));
+    for (arguments, expected) in [
+        (&["link", &pip, "--hash", &"0".repeat(64)][..], "but 0000."),
+        (&["link", &pip, "--file", &sums], "the content has"),
+        (&["link", &pip, "--content-type", "text/plain"], "leave out --content-type"),
+        (&["link", &pip[..pip.len() - 1]], "expected a SHA-256"),
+        (&["link", &md5], "it is md5"),
+        (&["link", &(nowhere() + "/c.gz"), "--sums", &sums], "no line has a hash of c.gz"),
+        (&["link", &nowhere(), "--sums", &sums], "no file name"),
+    ] {
+        assert_has(failure(&mut httpsec(arguments)).await, expected);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs coreutils and openssl"]
+async fn the_sums_of_the_real_tools_are_read() {
+    let dir = Scratch::new();
+    dir.write("a (1) = b\\c", "abc");
+    dir.write("other", "");
+    let url = nowhere() + "/a%20(1)%20=%20b%5Cc";
+    for (tool, expected) in [
+        ("sha256sum", "sha256=ba78.16bf"),
+        ("sha256sum --binary", "sha256=ba78.16bf"),
+        ("sha256sum --tag", "sha256=ba78.16bf"),
+        ("sha512sum", "sha512=ddaf.35a1"),
+        ("openssl dgst -sha512", "sha512=ddaf.35a1"),
+    ] {
+        let sums =
+            run(Command::new("sh").args(["-c", &format!("{tool} ./a* other")]).current_dir(dir.root())).await;
+        assert_has(link(&[&url, "--sums", &dir.write("sums", sums)]).await, expected);
+    }
+}
+
+#[tokio::test]
+async fn a_password_goes_to_its_origin_alone_and_stays_out_of_the_link() {
+    let dir = Scratch::new();
+    dir.write("é x[1].gz", link_file("archive.tar.gz"));
+    let refuse_login = axum::middleware::map_request(async |request: axum::extract::Request| {
+        if request.headers().contains_key("authorization") {
+            Err(http::StatusCode::IM_A_TEAPOT)
+        } else {
+            Ok(request)
+        }
+    });
+    let mirror = serve(Router::new().fallback_service(ServeDir::new(dir.root())).layer(refuse_login)).await;
+    let url = serve(Router::new().fallback(async move |headers: http::HeaderMap| {
+        // "bob:p@ss", as curl sends it.
+        let is_bob = headers.get("authorization").is_some_and(|login| login == "Basic Ym9iOnBAc3M=");
+        let location = http::HeaderValue::from_bytes(format!("{mirror}/é x[1].gz").as_bytes()).unwrap();
+        is_bob
+            .then_some((http::StatusCode::FOUND, [("location", location)]))
+            .ok_or(http::StatusCode::UNAUTHORIZED)
+    }))
+    .await;
+    let made = link(&[&url.replace("//", "//bob:p%40ss@")]).await;
+    assert!(made.starts_with(&format!("crypto:{url}[")), "{made}");
+    assert_has_hash(&made, "content", "archive.tar.gz");
+}

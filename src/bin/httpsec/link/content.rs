@@ -3,39 +3,33 @@
 use std::fs::File;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
-use http::header::{ACCEPT_ENCODING, CONTENT_TYPE};
-use http::{Request, StatusCode, Uri};
+use anyhow::{Context, Result, bail, ensure};
+use http::header::{ACCEPT_ENCODING, AUTHORIZATION, CONTENT_TYPE};
+use http::{Request, Response, StatusCode, Uri};
 use percent_encoding::percent_decode_str;
 use tower::ServiceExt;
-use tower_http::follow_redirect::FollowRedirect;
-use tower_http::follow_redirect::policy::{self, Action, Attempt, PolicyExt, Standard};
-use tower_httpsec::BoxError;
 use tower_httpsec::crypto_url::{ContentHasher, Datum};
 use tower_httpsec::httpsec::Body;
 
 use super::Args;
 use crate::limits::read_body;
+use crate::url::{Login, Origin, redirect_of};
 
-pub(super) async fn data(args: &Args) -> Result<Vec<Datum>> {
+const MAX_REDIRECTS: usize = 20;
+
+pub(super) async fn data(args: &Args, login: Option<Login>) -> Result<Vec<Datum>> {
     let own = args.url.strip_prefix("file://").filter(|path| path.starts_with('/'));
     let own = own.map(|path| PathBuf::from(&*percent_decode_str(path).decode_utf8_lossy()));
-    let Some(path) = args.file.clone().or(own) else { return fetch(args).await };
+    let Some(path) = args.file.clone().or(own) else { return fetch(args, login).await };
     let mut hasher = ContentHasher::new(args.content_type.clone());
     let hashed = File::open(&path).and_then(|mut file| std::io::copy(&mut file, &mut hasher));
     hashed.with_context(|| format!("cannot read {}", path.display()))?;
     Ok(hasher.finish())
 }
 
-async fn fetch(args: &Args) -> Result<Vec<Datum>> {
+async fn fetch(args: &Args, login: Option<Login>) -> Result<Vec<Datum>> {
     ensure!(args.url.contains("://"), "{} is no absolute URL; for a relative link, give --file", args.url);
-    let request = Request::get(crate::client::parse_url(&args.url)?).header(ACCEPT_ENCODING, "identity");
-    let policy = PolicyExt::and::<_, Body, BoxError>(Standard::default(), policy::redirect_fn(keep_tls));
-    let response =
-        FollowRedirect::with_policy(args.client.build()?, policy).oneshot(request.body(Body::empty())?);
-    let response = tokio::time::timeout(args.stall_timeout, response).await.ok();
-    let response = response.with_context(|| format!("the server was silent for {:?}", args.stall_timeout))?;
-    let (head, body) = response.map_err(anyhow::Error::from_boxed)?.into_parts();
+    let (head, body) = get(args, login).await?.into_parts();
     ensure!(head.status == StatusCode::OK, "the server answered {}, expected 200 OK", head.status);
 
     let media_type = match head.headers.get(CONTENT_TYPE) {
@@ -53,11 +47,23 @@ async fn fetch(args: &Args) -> Result<Vec<Datum>> {
     Ok(hasher.finish())
 }
 
-/// The link would otherwise vouch for bytes that anyone on the path could have chosen.
-fn keep_tls(attempt: &Attempt<'_>) -> Result<Action, BoxError> {
-    let is_plain = |url: &Uri| url.scheme_str() == Some("http");
-    if is_plain(attempt.location()) && !is_plain(attempt.previous()) {
-        return Err(format!("the redirect to {} leaves TLS", attempt.location()).into());
+/// The response at the end of the redirects.
+async fn get(args: &Args, login: Option<Login>) -> Result<Response<Body>> {
+    let (client, mut url) = (args.client.build()?, crate::client::parse_url(&args.url)?);
+    let origin = Origin::of(&url);
+    for _ in 0..=MAX_REDIRECTS {
+        let mut request = Request::get(&url).header(ACCEPT_ENCODING, "identity").body(Body::empty())?;
+        let login = login.as_ref().filter(|_| Origin::of(&url) == origin);
+        request.headers_mut().extend(login.map(|login| (AUTHORIZATION, login.header())));
+        let response = tokio::time::timeout(args.stall_timeout, client.clone().oneshot(request)).await.ok();
+        let response =
+            response.with_context(|| format!("the server was silent for {:?}", args.stall_timeout))?;
+        let response = response.map_err(anyhow::Error::from_boxed)?;
+        let Some(next) = redirect_of(&url, &response)? else { return Ok(response) };
+        // The link would otherwise vouch for bytes that anyone on the path could have chosen.
+        let is_plain = |url: &Uri| url.scheme_str() == Some("http");
+        ensure!(is_plain(&url) || !is_plain(&next), "the redirect to {next} leaves TLS");
+        url = next;
     }
-    Ok(Action::Follow)
+    bail!("the content is behind more than {MAX_REDIRECTS} redirects")
 }

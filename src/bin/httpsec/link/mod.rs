@@ -4,28 +4,37 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use tower_httpsec::crypto_url::{CryptoUrl, MediaType};
+use tower_httpsec::crypto_url::{CryptoUrl, Datum, MediaType};
 
 use crate::client::ClientArgs;
 use crate::limits::parse_seconds;
 use crate::terminal::say;
+use crate::url::Login;
 
 mod content;
 mod pin;
+mod published;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
-What is fetched is taken on trust. Where you have the content or the certificate, prefer --file.
+What is fetched is taken on trust. Prefer --file, --hash or --sums, which fetch nothing.
 
 Examples:
   httpsec link https://mirror.example/app.tar.gz --file app.tar.gz
+  httpsec link https://mirror.example/app.tar.gz --sums SHA256SUMS
   httpsec link https://printer.example/ --pin")]
 pub(crate) struct Args {
-    /// Where the link leads
+    /// Where the link leads. If it ends in #sha256=HEX, that is the hash
     url: String,
     /// Read this copy of the content, or with --pin of the certificate, and fetch nothing
     #[arg(long, value_name = "PATH")]
     file: Option<PathBuf>,
+    /// The published SHA-256 or SHA-512: HEX, sha256:HEX or sha256-BASE64
+    #[arg(long, conflicts_with_all = ["pin", "sums"], value_parser = Datum::content_hash)]
+    hash: Option<Datum>,
+    /// Find the URL's file name in this output of sha256sum or sha256, or in standard input for -
+    #[arg(long, value_name = "FILE", conflicts_with = "pin")]
+    sums: Option<PathBuf>,
     /// Pin the server's certificate, and not the content
     #[arg(long)]
     pin: bool,
@@ -42,7 +51,22 @@ pub(crate) struct Args {
     client: ClientArgs,
 }
 
-pub(crate) async fn run(args: Args) -> Result<()> {
-    let data = if args.pin { vec![pin::datum(&args).await?] } else { content::data(&args).await? };
-    Ok(say!("{}", CryptoUrl::new(&args.url, data)?)?)
+pub(crate) async fn run(mut args: Args) -> Result<()> {
+    // Without a scheme it is a relative link, and in a mailto URL the "@" is the address's.
+    let mut login = None;
+    if args.url.contains("://") {
+        (args.url, login) = Login::take_from(&args.url);
+    }
+    if login.is_some() {
+        tracing::warn!("the link leaves out the URL's user and password; give them to fetch with -u");
+    }
+    let link = match published::link(&args)? {
+        Some(link) if args.pin => {
+            CryptoUrl::new(link.target(), [link.data(), &[pin::datum(&args).await?]].concat())?
+        }
+        Some(link) => link,
+        None if args.pin => CryptoUrl::new(&args.url, [pin::datum(&args).await?])?,
+        None => CryptoUrl::new(&args.url, content::data(&args, login).await?)?,
+    };
+    Ok(say!("{link}")?)
 }

@@ -1,0 +1,81 @@
+//! URLs as people type them, and as redirects give them.
+
+use anyhow::{Context, Result, ensure};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use http::header::LOCATION;
+use http::{HeaderValue, Response, Uri};
+use percent_encoding::percent_decode_str;
+use tower_httpsec::crypto_url::resolve_location;
+use tower_httpsec::httpsy::HttpsyUrl;
+use zeroize::Zeroizing;
+
+use crate::client::is_httpsy;
+
+/// A user and a password, for HTTP's Basic authentication.
+#[derive(Clone)]
+pub(crate) struct Login(HeaderValue);
+
+impl Login {
+    fn new(user: &[u8], password: &[u8]) -> Self {
+        let encoded = BASE64_STANDARD.encode(&*Zeroizing::new([user, b":", password].concat()));
+        let mut header = HeaderValue::try_from(format!("Basic {encoded}")).expect("base64 is valid");
+        header.set_sensitive(true);
+        Self(header)
+    }
+
+    /// Takes `user:password@` out of a URL, before any message can show it.
+    pub(crate) fn take_from(url: &str) -> (String, Option<Self>) {
+        let is_scheme = |scheme: &str| !scheme.contains(['/', '?', '#', '@', '[']);
+        let start = url.find("://").filter(|at| is_scheme(&url[..*at])).map_or(0, |at| at + 3);
+        let authority = url[start..].split(['/', '?', '#']).next().unwrap_or_default();
+        // In an HTTPSY URL that place is the key-id's.
+        let Some((login, _)) = authority.rsplit_once('@').filter(|_| !authority.starts_with('+')) else {
+            return (url.into(), None);
+        };
+        let (user, password) = login.split_once(':').unwrap_or((login, ""));
+        let [user, password] = [user, password].map(|text| Vec::from_iter(percent_decode_str(text)));
+        ([&url[..start], &url[start + login.len() + 1..]].concat(), Some(Self::new(&user, &password)))
+    }
+
+    pub(crate) fn header(&self) -> HeaderValue {
+        self.0.clone()
+    }
+}
+
+/// Whom a URL leads to.
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) struct Origin(String);
+
+impl Origin {
+    pub(crate) fn of(url: &Uri) -> Self {
+        // Locators are only hints.
+        if let Ok(url) = HttpsyUrl::try_from(url) {
+            return Self(url.key_id().to_string());
+        }
+        let (scheme, host) = (url.scheme_str().unwrap_or_default(), url.host().unwrap_or_default());
+        let port = url.port_u16().unwrap_or(if scheme == "https" { 443 } else { 80 });
+        Self(format!("{scheme}://{host}:{port}").to_ascii_lowercase())
+    }
+}
+
+/// Where a response to `url` redirects, if it does.
+pub(crate) fn redirect_of<B>(url: &Uri, response: &Response<B>) -> Result<Option<Uri>> {
+    let is_redirect = matches!(response.status().as_u16(), 300..=303 | 307 | 308);
+    let Some(location) = response.headers().get(LOCATION).filter(|_| is_redirect) else { return Ok(None) };
+    if let Some(httpsy) = location.to_str().ok().and_then(|text| text.parse::<HttpsyUrl>().ok()) {
+        return Ok(Some(httpsy.into()));
+    }
+    let next = resolve_location(url, location).context("the redirect cannot be followed")?;
+    let is_web = matches!(next.scheme_str(), Some("http" | "https")) || is_httpsy(&next);
+    ensure!(is_web, "the redirect to {next} is not to an http, https or httpsy URL");
+    Ok(Some(Login::take_from(&next.to_string()).0.parse()?))
+}
+
+/// The last segment of a URL's path, as it is written.
+pub(crate) fn file_name(url: &str) -> &str {
+    let url = url.split(['?', '#']).next().unwrap_or_default();
+    let path =
+        url.split_once("://").map_or(url, |(_, rest)| rest.split_once('/').map_or("", |(_, path)| path));
+    path.rsplit(['/', '\\']).next().unwrap_or_default()
+}
