@@ -5,3 +5,6 @@ mod url;
 
 pub use url::PublicUrl;
 pub(crate) use url::{Origin, Target};
+
+/// The `Cache-Control` of a message that is good for one exchange.
+pub(crate) const NO_STORE: http::HeaderValue = http::HeaderValue::from_static("no-store, no-transform");

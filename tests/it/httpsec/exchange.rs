@@ -30,7 +30,7 @@ async fn each_end_learns_the_other() {
     let response = wire.send(&client().cipher(true), get(URL)).await.unwrap();
     let peer = response.extensions().get::<Peer>().unwrap();
     assert_eq!((peer.id().as_str(), peer.fingerprint()), (ALICE, alice().fingerprint()));
-    assert_eq!(response.headers()["cache-control"], "no-transform");
+    assert_eq!(response.headers()["cache-control"], "private, no-transform");
     assert!(
         response.headers().contains_key("expires") && !response.headers().contains_key("content-encoding")
     );

@@ -1,6 +1,8 @@
 //! HTTPsec among the components that people deploy it with.
 
 mod axum;
+#[cfg(unix)]
+mod caches;
 mod hyper;
 mod nginx;
 #[cfg(feature = "redis")]

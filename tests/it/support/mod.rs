@@ -11,12 +11,14 @@ mod peers;
 #[cfg(unix)]
 mod postgres;
 mod process;
+#[cfg(unix)]
+mod proxies;
 mod services;
 mod wire;
 
-#[cfg(unix)]
-pub(crate) use postgres::*;
 pub(crate) use {self::http::*, ca::*, peers::*, process::*, services::*, wire::*};
+#[cfg(unix)]
+pub(crate) use {postgres::*, proxies::*};
 
 /// An error and its sources, on one line.
 pub(crate) fn causes(error: &(dyn Error + 'static)) -> String {

@@ -3,9 +3,10 @@
 use std::fmt;
 
 use base64_simd::{AsOut, STANDARD as BASE64};
-use http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_ENCODING, EXPIRES, WWW_AUTHENTICATE};
+use http::header::{AUTHORIZATION, CONTENT_ENCODING, EXPIRES, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
+use super::caching::keep_private;
 use super::header::{Directives, Name, Writer};
 use super::transcript::{Message, Transcript, canonicalize, check_expires};
 use super::{CIPHER_CODING, Cipher, Dialect, Header, Keys, Kind};
@@ -77,7 +78,7 @@ impl Exchange<'_> {
     ) -> Result<(), Error> {
         headers.try_reserve(3).map_err(Error::malformed)?;
         headers.insert(EXPIRES, now);
-        forbid_transforms(headers);
+        keep_private(headers);
         let line = self.seal(Message::Response(status), self.count.of_response(), headers, digest)?;
         headers.append(WWW_AUTHENTICATE, line);
         Ok(())
@@ -288,16 +289,6 @@ impl Codings {
         }
         let others = HeaderValue::try_from(codings.join(&b", "[..])).ok().filter(|others| !others.is_empty());
         Ok(Self { is_ciphered, others })
-    }
-}
-
-/// Section 5.2.
-pub(super) fn forbid_transforms(headers: &mut HeaderMap) {
-    const NO_TRANSFORM: &str = "no-transform";
-    if !headers.contains_key(CACHE_CONTROL) {
-        headers.insert(CACHE_CONTROL, const { HeaderValue::from_static(NO_TRANSFORM) });
-    } else if !crate::support::headers::lists(headers, &CACHE_CONTROL, NO_TRANSFORM) {
-        crate::support::headers::add_to_list(headers, CACHE_CONTROL, NO_TRANSFORM);
     }
 }
 

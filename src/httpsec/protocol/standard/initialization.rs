@@ -5,16 +5,16 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
-use http::header::{EXPIRES, WWW_AUTHENTICATE};
+use http::header::{CACHE_CONTROL, EXPIRES, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue};
 use zeroize::Zeroizing;
 
-use super::continuation::forbid_transforms;
 use super::group::KeyShare;
 use super::header::{Directives, Name, Writer};
 use super::keys::shared_secret;
 use super::transcript::{Transcript, check_expires};
 use super::{Dialect, Group, Header, Keys, Kind};
+use crate::httpsec::protocol::NO_STORE;
 use crate::httpsec::{Error, ErrorKind, PeerId};
 use crate::pki::PublicKey;
 use crate::primitives::random;
@@ -150,7 +150,7 @@ impl Acceptance {
             .add(Name::Auth, &*auth.text)
             .add(Name::Signature, &*BASE64.encode(signature));
         headers.insert(WWW_AUTHENTICATE, line.finish()?);
-        forbid_transforms(&mut headers);
+        headers.insert(CACHE_CONTROL, NO_STORE);
         Ok((headers, self.keys))
     }
 }

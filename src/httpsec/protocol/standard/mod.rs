@@ -1,6 +1,7 @@
 //! HTTPsec/1.0 itself, with no I/O and no clock. Section numbers are those of the specification.
 
 mod boundaries;
+mod caching;
 mod cipher;
 mod continuation;
 mod group;
