@@ -7,6 +7,8 @@ mod hyper;
 mod nginx;
 #[cfg(feature = "redis")]
 mod redis;
+#[cfg(feature = "redis")]
+mod redis_faults;
 #[cfg(feature = "reqwest")]
 mod reqwest;
 mod tower_http;

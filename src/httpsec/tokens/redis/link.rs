@@ -6,9 +6,12 @@ use std::time::Duration;
 use redis::aio::MultiplexedConnection;
 use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
-use redis::{Client, Cmd, ConnectionInfo, FromRedisValue, RedisResult, ScriptInvocation};
+use redis::{
+    AsyncConnectionConfig, Client, Cmd, ConnectionInfo, FromRedisValue, RedisResult, ScriptInvocation,
+};
 use tokio::sync::OnceCell;
 
+use super::startup;
 use crate::BoxError;
 use crate::support::task::{lock, within};
 
@@ -31,19 +34,17 @@ impl Link {
     pub(super) async fn connect(info: ConnectionInfo) -> Result<Self, BoxError> {
         let connect = async {
             let client = Client::open(info.clone())?;
-            let mut connection = client.get_multiplexed_async_connection().await?;
-            // Only a node of a cluster knows this command.
-            let answer = redis::cmd("CLUSTER").arg("INFO").exec_async(&mut connection).await;
-            if answer.is_err() {
-                redis::cmd("PING").exec_async(&mut connection).await?;
-                return RedisResult::Ok(Self::Single(
-                    Box::new(client),
-                    Mutex::new(Arc::new(connection.into())),
-                ));
+            let mut connection = open(&client).await?;
+            if startup::is_cluster(&mut connection, &info).await? {
+                let cluster =
+                    ClusterClient::builder([info]).retries(3).min_retry_wait(10).max_retry_wait(200);
+                let cluster = cluster.connection_timeout(TIMEOUT).response_timeout(TIMEOUT).build()?;
+                match cluster.get_async_connection().await {
+                    Ok(connection) => return Ok(Self::Cluster(connection)),
+                    Err(error) => startup::check_holds_every_shard(&mut connection, error).await?,
+                }
             }
-            let cluster = ClusterClient::builder([info]).retries(3).min_retry_wait(10).max_retry_wait(200);
-            let cluster = cluster.connection_timeout(TIMEOUT).response_timeout(TIMEOUT).build()?;
-            Ok(Self::Cluster(cluster.get_async_connection().await?))
+            Ok::<_, BoxError>(Self::Single(Box::new(client), Mutex::new(Arc::new(connection.into()))))
         };
         within(STARTUP_TIMEOUT, connect).await
     }
@@ -64,19 +65,36 @@ impl Link {
             Self::Cluster(connection) => return within(TIMEOUT, request.send(connection.clone())).await,
             Self::Single(client, current) => (client, current),
         };
-        let cell = lock(current).clone();
-        let send = async {
-            request
-                .send(cell.get_or_try_init(|| client.get_multiplexed_async_connection()).await?.clone())
-                .await
-        };
-        within(TIMEOUT, send).await.inspect_err(|_| {
+        let mut cell = lock(current).clone();
+        let discard = |cell: &Arc<OnceCell<_>>| {
             let mut current = lock(current);
-            if Arc::ptr_eq(&current, &cell) && cell.initialized() {
+            if Arc::ptr_eq(&current, cell) && cell.initialized() {
                 *current = Arc::default();
             }
-        })
+            current.clone()
+        };
+        let send = async {
+            // Redis closes idle connections, which shows only on use. Sending again cannot let a request run
+            // twice: if the first advance did arrive, the second finds its count spent.
+            if let Some(connection) = cell.get().cloned() {
+                match request.send(connection).await {
+                    Err(error) if error.is_io_error() || error.is_connection_dropped() => {
+                        cell = discard(&cell)
+                    }
+                    result => return result,
+                }
+            }
+            request.send(cell.get_or_try_init(|| open(client)).await?.clone()).await
+        };
+        let result = within(TIMEOUT, send).await;
+        result.inspect_err(|_| drop(discard(&cell)))
     }
+}
+
+/// Without the `redis` crate's own time limits, which would come before ours.
+async fn open(client: &Client) -> RedisResult<MultiplexedConnection> {
+    let config = AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
+    client.get_multiplexed_async_connection_with_config(&config).await
 }
 
 impl Request<'_> {

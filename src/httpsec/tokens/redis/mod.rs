@@ -22,6 +22,7 @@ use crate::BoxError;
 use crate::httpsec::{Error, PeerId};
 
 mod link;
+mod startup;
 
 use link::Link;
 
@@ -54,11 +55,15 @@ pub struct RedisTokenStore {
 impl RedisTokenStore {
     /// Connects to a server, or to a cluster through one of its nodes.
     ///
+    /// It fails for a Sentinel, and for a user whose ACL lacks a command that requests need.
+    ///
     /// For `rediss://`, enable one of the `redis` crate's TLS features.
     pub async fn connect(url: impl IntoConnectionInfo, key: SealingKey) -> Result<Self, Error> {
         let info = url.into_connection_info().map_err(|error| unavailable(error.into()))?;
         let link = Link::connect(info).await.map_err(unavailable)?;
-        Ok(Self { link: Arc::new(link), key, limits: TokenLimits::new() })
+        let store = Self { link: Arc::new(link), key, limits: TokenLimits::new() };
+        startup::check_commands(&store).await.map_err(unavailable)?;
+        Ok(store)
     }
 
     /// Sets the limits, which every replica should have alike. Each of the 64 shards gets its share of a capacity.
