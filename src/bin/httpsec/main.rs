@@ -16,6 +16,7 @@ mod keys;
 mod limits;
 mod link;
 mod redirectory;
+mod requester;
 mod serve;
 mod signals;
 mod store;

@@ -24,7 +24,7 @@ pub(super) async fn send(
 ) -> Result<Response<Body>> {
     let url: CryptoUrl = args.url.parse()?;
     let profile = Profile::download().dangerous_allow_md5(args.allow_md5);
-    let spool_dir = args.bodies.spool_dir.clone().unwrap_or_else(std::env::temp_dir);
+    let spool_dir = args.requester.bodies.spool_dir.clone().unwrap_or_else(std::env::temp_dir);
     match url.target().split_once(':').map(|(scheme, _)| scheme.to_ascii_lowercase()).as_deref() {
         Some("http" | "https" | "httpsy") => *request.uri_mut() = client::parse_url(url.target())?,
         Some("file") => {
@@ -45,9 +45,9 @@ pub(super) async fn send(
         .profile(profile)
         .enforce_pins(pinning)
         .verify_before_release(!can_be_taken_back)
-        .stall_timeout(args.bodies.stall_timeout)
+        .stall_timeout(args.requester.bodies.stall_timeout)
         .spool_dir(spool_dir);
-    if let Some(size) = args.bodies.max_body_size {
+    if let Some(size) = args.requester.bodies.max_body_size {
         layer = layer.max_size(size);
     }
     Ok(layer.layer(stack.around(client)).oneshot(request).await?.map(Body::new))

@@ -8,13 +8,12 @@ use anyhow::{Context, Result, bail, ensure};
 use http::{Request, Response, StatusCode};
 use tower::{Layer, ServiceExt};
 use tower_httpsec::HttpsecClientLayer;
-use tower_httpsec::httpsec::{Body, Dialect, Group, PeerId};
+use tower_httpsec::httpsec::Body;
 
 use crate::client::{self, AnyClient, ClientArgs};
-use crate::keys::IdentityArgs;
-use crate::limits::{BodyArgs, parse_seconds};
+use crate::limits::parse_seconds;
+use crate::requester::RequesterArgs;
 use crate::signals::Signals;
-use crate::trust::TrustArgs;
 
 mod crypto;
 mod output;
@@ -69,30 +68,7 @@ pub(crate) struct Args {
     #[command(flatten)]
     client: ClientArgs,
     #[command(flatten)]
-    httpsec: HttpsecArgs,
-    #[command(flatten)]
-    identity: IdentityArgs,
-    #[command(flatten)]
-    trust: TrustArgs,
-    #[command(flatten)]
-    bodies: BodyArgs,
-}
-
-#[derive(clap::Args)]
-#[command(next_help_heading = "HTTPsec")]
-struct HttpsecArgs {
-    /// Cipher the body both ways
-    #[arg(long, requires = "key")]
-    cipher: bool,
-    /// Speak the dialect of Secarta's HTTPsec-Java
-    #[arg(long, requires = "key")]
-    secarta: bool,
-    /// Accept only this id. Needed with --ca or --known-peers, unless the id is the URL's host
-    #[arg(long, value_name = "ID", requires = "key")]
-    expect: Option<PeerId>,
-    /// The groups to offer [default: x25519,rfc3526#14]
-    #[arg(long, value_name = "GROUPS", value_delimiter = ',', requires = "key")]
-    groups: Vec<Group>,
+    requester: RequesterArgs,
 }
 
 /// The error of `--fail`.
@@ -109,7 +85,7 @@ impl std::error::Error for ErrorStatus {}
 
 pub(crate) async fn run(args: Args) -> Result<()> {
     // Before signals are caught, so that Ctrl-C still ends a password prompt.
-    let httpsec = httpsec_layer(&args)?;
+    let httpsec = args.requester.layer()?;
     let mut signals = Signals::new()?;
     let limit = args.max_time.unwrap_or(Duration::MAX);
     // Either way the future is dropped, and the half-written file with it.
@@ -159,24 +135,4 @@ impl Stack {
             None => watched,
         }
     }
-}
-
-fn httpsec_layer(args: &Args) -> Result<Option<HttpsecClientLayer>> {
-    if args.identity.is_empty() && args.trust.is_empty() {
-        return Ok(None);
-    }
-    let mut layer =
-        HttpsecClientLayer::new(args.identity.identity()?, args.trust.load(&args.identity.password)?)
-            .cipher(args.httpsec.cipher)
-            .dialect(if args.httpsec.secarta { Dialect::Secarta } else { Dialect::Standard })
-            .groups(args.httpsec.groups.iter().copied())
-            .body_limits(args.bodies.limits()?)
-            .dangerous_allow_unauthenticated_streams(args.bodies.allow_streams);
-    if let Some(id) = &args.httpsec.expect {
-        layer = layer.expect_peer(id.clone());
-    }
-    if let Some(fetcher) = args.trust.fetcher()? {
-        layer = layer.fetch_certificates(fetcher);
-    }
-    Ok(Some(layer))
 }

@@ -68,7 +68,7 @@ impl Output {
         if args.include || args.request.head {
             self.write_all(format_head(&head).as_bytes())?;
         }
-        args.bodies.read(body, |piece| self.write_all(piece)).await?;
+        args.requester.bodies.read(body, |piece| self.write_all(piece)).await?;
         let Self::Staged(file, path) = self else { return Ok(()) };
         let commit = || file.as_file().sync_all().and_then(|()| Ok(file.persist(&path).map(drop)?));
         commit().with_context(|| format!("cannot write {}", path.display()))
