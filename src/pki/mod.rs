@@ -20,7 +20,6 @@ mod encrypted;
 mod error;
 mod folder;
 mod generate;
-#[cfg(any(feature = "httpsy", feature = "crypto-url"))]
 pub(crate) mod handshake;
 mod item;
 mod items;
@@ -29,6 +28,7 @@ mod public_key;
 mod reader;
 mod roots;
 mod text;
+mod tls_verifier;
 
 pub use certificate::Certificate;
 pub use credentials::Credentials;
@@ -40,6 +40,7 @@ pub use private_key::PrivateKey;
 pub use public_key::{Fingerprint, KeyKind, PublicKey};
 pub use reader::{Bundle, Reader};
 pub use roots::Roots;
+pub use tls_verifier::tls_verifier;
 #[allow(unused_imports, reason = "each protocol uses some of these")]
 pub(crate) use {
     certificate::{Name, web_url},

@@ -19,8 +19,14 @@ pub(crate) fn plain(text: &str) -> String {
 
 pub(crate) fn report(error: &anyhow::Error) {
     // Other crates' errors cannot name our options.
-    const HINTS: [(&str, &str); 3] = [
+    const HINTS: [(&str, &str); 6] = [
         ("invalid peer certificate: UnknownIssuer", "; for a private CA, give --cacert"),
+        (
+            "CaUsedAsEndEntity",
+            "; the server's certificate is a CA's, so give that certificate itself as trusted",
+        ),
+        ("certificate: InvalidPurpose", "; the certificate is not one for TLS servers"),
+        ("certificate: BadSignature", "; the trusted CA of that name has another key"),
         ("InvalidContentType", "; the server does not seem to speak TLS, so try http://"),
         ("NOAUTH", "; give the password as redis://:PASSWORD@HOST"),
     ];
