@@ -9,6 +9,7 @@ use tracing_subscriber::EnvFilter;
 
 mod client;
 mod fetch;
+mod forward_proxy;
 mod gateway;
 mod inspect;
 mod keygen;
@@ -98,8 +99,7 @@ fn main() -> ExitCode {
     {
         terminal::report(&error);
     }
-    // As curl's --fail.
-    ExitCode::from(if error.is::<fetch::ErrorStatus>() { 22 } else { 1 })
+    ExitCode::from(fetch::exit_code(&error))
 }
 
 async fn run(command: Command) -> Result<()> {

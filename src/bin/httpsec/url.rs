@@ -1,5 +1,7 @@
 //! URLs as people type them, and as redirects give them.
 
+use std::io::IsTerminal;
+
 use anyhow::{Context, Result, ensure};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -22,6 +24,16 @@ impl Login {
         let mut header = HeaderValue::try_from(format!("Basic {encoded}")).expect("base64 is valid");
         header.set_sensitive(true);
         Self(header)
+    }
+
+    /// `USER:PASSWORD`, or `USER` and then a prompt.
+    pub(crate) fn from_option(text: &str) -> Result<Self> {
+        if let Some((user, password)) = text.split_once(':') {
+            return Ok(Self::new(user.as_bytes(), password.as_bytes()));
+        }
+        ensure!(std::io::stdin().is_terminal(), "-u needs USER:PASSWORD, or a terminal to ask on");
+        let password = Zeroizing::new(rpassword::prompt_password(format!("Password for {text}: "))?);
+        Ok(Self::new(text.as_bytes(), password.as_bytes()))
     }
 
     /// Takes `user:password@` out of a URL, before any message can show it.

@@ -11,7 +11,7 @@ const LIMIT_KIB: u64 = 64 << 10;
 
 /// Runs `command` to success, and returns its peak resident memory in KiB.
 pub(super) async fn peak_memory(command: &Command, dir: &Scratch) -> u64 {
-    let mut timed = Command::new("/usr/bin/time");
+    let mut timed = without_proxy(Command::new("/usr/bin/time"));
     run(timed
         .args(["-f", "%M", "-o", &dir.path("peak")])
         .arg(command.get_program())
@@ -65,7 +65,7 @@ async fn a_full_disk_is_a_clear_error() {
 
     // A limit on the size of files fails a write to the spool as a full disk does.
     let (dir, command) = (Scratch::new(), fetch(&url, &[]));
-    let mut limited = Command::new("sh");
+    let mut limited = without_proxy(Command::new("sh"));
     limited
         .args(["-c", "trap '' XFSZ; ulimit -f 1024; exec \"$@\"", "sh"])
         .arg(command.get_program())

@@ -1,6 +1,7 @@
 //! Fetching a crypto URL.
 
 use std::io::Seek;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use http::{Request, Response};
@@ -12,29 +13,21 @@ use tower_httpsec::crypto_url::{
 };
 use tower_httpsec::httpsec::Body;
 
-use super::{Args, Stack, request};
+use super::Args;
+use super::source::Source;
+use super::stack::Stack;
 use crate::client;
 
 /// The body streams if it `can_be_taken_back`, and is otherwise held until it has passed.
 pub(super) async fn send(
     args: &Args,
+    link: &CryptoUrl,
     mut request: Request<Body>,
-    stack: Stack,
+    stack: &Stack,
     can_be_taken_back: bool,
 ) -> Result<Response<Body>> {
-    let url: CryptoUrl = args.url.parse()?;
-    let profile = Profile::download().dangerous_allow_md5(args.allow_md5);
-    let spool_dir = args.requester.bodies.spool_dir.clone().unwrap_or_else(std::env::temp_dir);
-    match url.target().split_once(':').map(|(scheme, _)| scheme.to_ascii_lowercase()).as_deref() {
-        Some("http" | "https" | "httpsy") => *request.uri_mut() = client::parse_url(url.target())?,
-        Some("file") => {
-            return tokio::task::spawn_blocking(move || copy_file(&url, &profile, &spool_dir)).await?;
-        }
-        _ => anyhow::bail!("{} is not an http, https, httpsy or file URL", url.target()),
-    }
-    request.extensions_mut().insert(url);
-
-    let (client, pinned_stack) = (args.client.build()?, stack.clone());
+    request.extensions_mut().insert(link.clone());
+    let (client, pinned_stack) = (args.client.build_with(&args.proxy)?, stack.clone());
     let pinning = Pinning::new().retriever(Retriever::new(client.clone()).check_crl(args.check_crl)).layer(
         layer_fn(move |pinned: PinnedClient| {
             let around = pinned_stack.around(client::erase(pinned));
@@ -42,11 +35,14 @@ pub(super) async fn send(
         }),
     );
     let mut layer = CryptoUrlVerifyLayer::new()
-        .profile(profile)
+        .profile(profile(args))
         .enforce_pins(pinning)
         .verify_before_release(!can_be_taken_back)
         .stall_timeout(args.requester.bodies.stall_timeout)
-        .spool_dir(spool_dir);
+        .spool_dir(spool_dir(args));
+    if args.location {
+        layer = layer.max_redirects(args.max_redirs.into());
+    }
     if let Some(size) = args.requester.bodies.max_body_size {
         layer = layer.max_size(size);
     }
@@ -54,11 +50,23 @@ pub(super) async fn send(
 }
 
 /// A copy is what gets written, since the file could change after it has been checked.
-fn copy_file(url: &CryptoUrl, profile: &Profile, dir: &std::path::Path) -> Result<Response<Body>> {
-    let mut verified = ContentVerifier::open_file(url, profile)?;
-    let mut copy = tempfile::tempfile_in(dir)
-        .with_context(|| format!("cannot make a temporary file in {}", dir.display()))?;
-    std::io::copy(&mut verified, &mut copy)?;
-    copy.rewind()?;
-    Ok(Response::new(request::stream(tokio::fs::File::from_std(copy))))
+pub(super) async fn open_file(args: &Args, link: &CryptoUrl) -> Result<Response<Body>> {
+    let (link, profile, dir) = (link.clone(), profile(args), spool_dir(args));
+    let copy = tokio::task::spawn_blocking(move || {
+        let mut verified = ContentVerifier::open_file(&link, &profile)?;
+        let mut copy = tempfile::tempfile_in(&dir)
+            .with_context(|| format!("cannot make a temporary file in {}", dir.display()))?;
+        std::io::copy(&mut verified, &mut copy)?;
+        copy.rewind()?;
+        anyhow::Ok(copy)
+    });
+    Ok(Response::new(Body::new(Source::of_file(copy.await??.into()).await?)))
+}
+
+fn profile(args: &Args) -> Profile {
+    Profile::download().dangerous_allow_md5(args.allow_md5)
+}
+
+fn spool_dir(args: &Args) -> PathBuf {
+    args.requester.bodies.spool_dir.clone().unwrap_or_else(std::env::temp_dir)
 }

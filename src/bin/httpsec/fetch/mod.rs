@@ -1,38 +1,53 @@
 //! `httpsec fetch`.
 
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
-use http::{Request, Response, StatusCode};
-use tower::{Layer, ServiceExt};
-use tower_httpsec::HttpsecClientLayer;
-use tower_httpsec::httpsec::Body;
+use anyhow::{Context, Result, anyhow};
+use http::StatusCode;
 
-use crate::client::{self, AnyClient, ClientArgs};
+use crate::client::ClientArgs;
+use crate::forward_proxy::ProxyArgs;
 use crate::limits::parse_seconds;
 use crate::requester::RequesterArgs;
 use crate::signals::Signals;
+use crate::url::{Login, Origin};
 
+mod call;
 mod crypto;
+mod data;
 mod output;
 mod progress;
+mod redirect;
 mod request;
+mod source;
+mod stack;
+mod target;
+mod trace;
+mod write_out;
 
+use call::Call;
 use output::Output;
 use progress::Progress;
 use request::RequestArgs;
+use stack::Stack;
+use target::Target;
+use trace::Trace;
+use write_out::{Outcome, Template};
 
 #[derive(clap::Args)]
-#[command(after_help = "\
+#[command(
+    args_override_self = true,
+    after_help = "\
 The exit status is 0 for any verified response, whatever its status, unless --fail is given.
 
 Examples:
   httpsec fetch http://127.0.0.1:3000/orders --key bob.key --cert bob.crt --trust alice.crt \\
-      --cipher -H 'Content-Type: application/json' --data-binary @order.json
+      --cipher --json @order.json
   httpsec fetch httpsy://+c7yfi2hhx6qg33fmkhblpfccvtud6mrv@127.0.0.1:3000/
-  httpsec fetch 'crypto:http://mirror.example/a.bin[content_sha256=…]' -o a.bin")]
+  httpsec fetch 'crypto:http://mirror.example/a.bin[content_sha256=…]' -o a.bin"
+)]
 pub(crate) struct Args {
     /// An httpsy or crypto URL, or an http or https URL with --key and --trust
     url: String,
@@ -41,6 +56,21 @@ pub(crate) struct Args {
     /// Write the body here. On failure the file is left as it was
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
+    /// Write the body to this folder, under the URL's file name
+    #[arg(short = 'O', long, conflicts_with = "output")]
+    remote_name: bool,
+    /// Follow redirects, verifying each. No credential goes to another origin
+    #[arg(short = 'L', long)]
+    location: bool,
+    /// How many redirects -L follows
+    #[arg(long, value_name = "NUMBER", default_value = "50")]
+    max_redirs: u16,
+    /// At the end, write this text with curl's variables, such as %{http_code} and %{time_total}
+    #[arg(short, long, value_name = "FORMAT", value_parser = Template::parse, allow_hyphen_values = true)]
+    write_out: Option<Template>,
+    /// Show each request's and response's head, and the peer, on standard error
+    #[arg(short, long)]
+    verbose: bool,
     /// Write the status and the headers before the body
     #[arg(short, long, visible_alias = "show-headers")]
     include: bool,
@@ -53,8 +83,11 @@ pub(crate) struct Args {
     /// Accepted as curl does: errors are always shown
     #[arg(short = 'S', long, hide = true)]
     show_error: bool,
-    /// How long the whole call may take
-    #[arg(short, long, value_name = "SECONDS", value_parser = parse_seconds)]
+    /// Accepted as curl does: output is never held back once it is verified
+    #[arg(short = 'N', long, hide = true)]
+    no_buffer: bool,
+    /// How long the whole call may take. 0 sets no limit
+    #[arg(short, long, value_name = "SECONDS", value_parser = parse_max_time)]
     max_time: Option<Duration>,
     /// How long the server may be silent before its response starts
     #[arg(long, value_name = "SECONDS", default_value = "300", value_parser = parse_seconds)]
@@ -67,6 +100,8 @@ pub(crate) struct Args {
     check_crl: bool,
     #[command(flatten)]
     client: ClientArgs,
+    #[command(flatten)]
+    proxy: ProxyArgs,
     #[command(flatten)]
     requester: RequesterArgs,
 }
@@ -83,56 +118,48 @@ impl fmt::Display for ErrorStatus {
 
 impl std::error::Error for ErrorStatus {}
 
+/// As curl's: 22 is for `--fail`.
+pub(crate) fn exit_code(error: &anyhow::Error) -> u8 {
+    if error.is::<ErrorStatus>() { 22 } else { 1 }
+}
+
 pub(crate) async fn run(args: Args) -> Result<()> {
+    let (url, in_url) = Login::take_from(&args.url);
+    let target = Target::parse(&url)?;
     // Before signals are caught, so that Ctrl-C still ends a password prompt.
     let httpsec = args.requester.layer()?;
+    let login = args.request.user.as_deref().map(Login::from_option).transpose()?.or(in_url);
+
+    let progress = Progress::new(args.silent, args.response_timeout);
+    let trace = Trace::new(args.verbose.then(|| progress.clone()));
+    let home = target.url().filter(|_| args.location).map(Origin::of);
+    let call = Call { args: &args, target, login, stack: Stack { httpsec, progress, trace, home } };
+    let result = run_to_its_end(&call).await;
+
+    let Stack { progress, trace, .. } = &call.stack;
+    progress.hide();
+    let Some(template) = &args.write_out else { return result };
+    let file = args.output.as_deref().or(args.remote_name.then(|| Path::new(call.target.file_name())));
+    let (facts, error) = (&trace.facts(), result.as_ref().err());
+    let written = template.write(&Outcome { facts, url: &url, file, elapsed: trace.elapsed(), error });
+    result.and(written.context("cannot write the text of --write-out"))
+}
+
+async fn run_to_its_end(call: &Call<'_>) -> Result<()> {
     let mut signals = Signals::new()?;
-    let limit = args.max_time.unwrap_or(Duration::MAX);
+    // First, so that a POST does not run only for its answer to have nowhere to go.
+    let output = match call.args.remote_name {
+        true => Output::named(call.target.file_name())?,
+        false => Output::open(call.args.output.as_deref())?,
+    };
+    let limit = call.args.max_time.unwrap_or(Duration::MAX);
     // Either way the future is dropped, and the half-written file with it.
     tokio::select! {
-        result = tokio::time::timeout(limit, fetch(&args, httpsec)) => result.ok().with_context(|| format!("the call took over {limit:?}"))?,
-        () = signals.stop() => bail!("interrupted"),
+        result = tokio::time::timeout(limit, call.run(output)) => result.ok().with_context(|| format!("the call took over {limit:?}"))?,
+        () = signals.stop() => Err(anyhow!("interrupted")),
     }
 }
 
-async fn fetch(args: &Args, httpsec: Option<HttpsecClientLayer>) -> Result<()> {
-    // First, so that a POST does not run only for its answer to have nowhere to go.
-    let output = Output::open(args.output.as_deref())?;
-    let progress = Progress::new(args.silent, args.response_timeout);
-    let request = args.request.build().await?;
-    let stack = Stack { httpsec, progress: progress.clone() };
-    let response = match args.url.get(..7).is_some_and(|start| start.eq_ignore_ascii_case("crypto:")) {
-        true => crypto::send(args, request, stack, output.is_staged()).await?,
-        false => send(args, request, stack).await?,
-    };
-    if args.fail && response.status().as_u16() >= 400 {
-        bail!(ErrorStatus(response.status()));
-    }
-    output.write(response, args, &progress).await
-}
-
-async fn send(args: &Args, mut request: Request<Body>, stack: Stack) -> Result<Response<Body>> {
-    *request.uri_mut() = client::parse_url(&args.url)?;
-    ensure!(
-        stack.httpsec.is_some() || client::is_httpsy(request.uri()),
-        "nothing would verify the response: give --key, --cert and --trust, or an httpsy or crypto URL"
-    );
-    stack.around(args.client.build()?).oneshot(request).await.map_err(anyhow::Error::from_boxed)
-}
-
-/// What goes around whichever client makes the connection.
-#[derive(Clone)]
-struct Stack {
-    httpsec: Option<HttpsecClientLayer>,
-    progress: Progress,
-}
-
-impl Stack {
-    fn around(&self, client: AnyClient) -> AnyClient {
-        let watched = self.progress.watch(client);
-        match &self.httpsec {
-            Some(httpsec) => client::erase(httpsec.layer(watched)),
-            None => watched,
-        }
-    }
+fn parse_max_time(text: &str) -> Result<Duration> {
+    if text.parse() == Ok(0.0) { Ok(Duration::MAX) } else { parse_seconds(text) }
 }

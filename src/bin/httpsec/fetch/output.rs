@@ -1,17 +1,16 @@
 //! Where the response goes.
 
-use std::fs::{self, File};
+use std::fs::{self, File, Metadata};
 use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use http::Response;
-use http::response::Parts;
 use tempfile::NamedTempFile;
 use tower_httpsec::httpsec::{Body, UnauthenticatedBody};
 
 use super::Args;
-use super::progress::Progress;
+use super::stack::Stack;
 use crate::terminal::{ControlFilter, plain};
 
 pub(super) enum Output {
@@ -32,13 +31,30 @@ impl Output {
         }
     }
 
+    /// A file of the current folder. Whatever has that name is replaced, and a symbolic link is not followed.
+    pub(super) fn named(name: &str) -> Result<Self> {
+        let path = Path::new(name);
+        ensure!(
+            path.file_name().is_some_and(|whole| whole == name),
+            "the URL has no file name for -O; give -o FILE"
+        );
+        let existing = fs::symlink_metadata(path).ok();
+        ensure!(!existing.as_ref().is_some_and(Metadata::is_dir), "cannot write {name}: it is a folder");
+        let staged =
+            std::path::absolute(path).and_then(|path| Self::stage(path, existing.filter(Metadata::is_file)));
+        staged.with_context(|| format!("cannot write {name}"))
+    }
+
     fn open_file(path: &Path) -> io::Result<Self> {
         let existing = fs::metadata(path).ok();
         if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
             return Ok(Self::Direct(File::options().write(true).open(path)?, path.to_owned()));
         }
         // Through a symbolic link, and not over it.
-        let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
+        Self::stage(fs::canonicalize(path).or_else(|_| std::path::absolute(path))?, existing)
+    }
+
+    fn stage(path: PathBuf, existing: Option<Metadata>) -> io::Result<Self> {
         // Opened as any new file is, so that the umask sets its mode.
         let staged = tempfile::Builder::new()
             .prefix(".httpsec-")
@@ -54,21 +70,24 @@ impl Output {
 
     pub(super) async fn write(
         mut self,
+        heads: Option<&str>,
         response: Response<Body>,
         args: &Args,
-        progress: &Progress,
+        stack: &Stack,
     ) -> Result<()> {
         let (head, body) = response.into_parts();
         if !self.is_staged() {
-            progress.hide();
+            stack.progress.hide();
         }
         if head.extensions.get::<UnauthenticatedBody>().is_some() {
             tracing::warn!("the body is a stream, and is NOT authenticated");
         }
-        if args.include || args.request.head {
-            self.write_all(format_head(&head).as_bytes())?;
-        }
-        args.requester.bodies.read(body, |piece| self.write_all(piece)).await?;
+        heads.map(|heads| self.write_all(heads.as_bytes())).transpose()?;
+        let take = |piece: &[u8]| {
+            stack.trace.facts().received += piece.len() as u64;
+            self.write_all(piece)
+        };
+        args.requester.bodies.read(body, take).await?;
         let Self::Staged(file, path) = self else { return Ok(()) };
         let commit = || file.as_file().sync_all().and_then(|()| Ok(file.persist(&path).map(drop)?));
         commit().with_context(|| format!("cannot write {}", path.display()))
@@ -90,10 +109,10 @@ impl Output {
     }
 }
 
-fn format_head(head: &Parts) -> String {
-    let lines = head
-        .headers
+pub(super) fn format_head(response: &Response<Body>) -> String {
+    let lines = response
+        .headers()
         .iter()
         .map(|(name, value)| format!("{name}: {}\r\n", plain(&String::from_utf8_lossy(value.as_bytes()))));
-    format!("{:?} {}\r\n{}\r\n", head.version, head.status, lines.collect::<String>())
+    format!("{:?} {}\r\n{}\r\n", response.version(), response.status(), lines.collect::<String>())
 }

@@ -32,6 +32,10 @@ impl Progress {
         self.bar.set_draw_target(ProgressDrawTarget::hidden());
     }
 
+    pub(super) fn suspend<T>(&self, print: impl FnOnce() -> T) -> T {
+        self.bar.suspend(print)
+    }
+
     /// Goes beneath the layers, which release nothing until the transfer is over.
     pub(super) fn watch(&self, client: AnyClient) -> AnyClient {
         let progress = self.clone();

@@ -49,7 +49,7 @@ async fn fetch(args: &Args, login: Option<Login>) -> Result<Vec<Datum>> {
 
 /// The response at the end of the redirects.
 async fn get(args: &Args, login: Option<Login>) -> Result<Response<Body>> {
-    let (client, mut url) = (args.client.build()?, crate::client::parse_url(&args.url)?);
+    let (client, mut url) = (args.client.build_with(&args.proxy)?, crate::client::parse_url(&args.url)?);
     let origin = Origin::of(&url);
     for _ in 0..=MAX_REDIRECTS {
         let mut request = Request::get(&url).header(ACCEPT_ENCODING, "identity").body(Body::empty())?;

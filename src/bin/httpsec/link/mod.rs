@@ -7,6 +7,7 @@ use anyhow::Result;
 use tower_httpsec::crypto_url::{CryptoUrl, Datum, MediaType};
 
 use crate::client::ClientArgs;
+use crate::forward_proxy::ProxyArgs;
 use crate::limits::parse_seconds;
 use crate::terminal::say;
 use crate::url::Login;
@@ -49,6 +50,8 @@ pub(crate) struct Args {
     stall_timeout: Duration,
     #[command(flatten)]
     client: ClientArgs,
+    #[command(flatten)]
+    proxy: ProxyArgs,
 }
 
 pub(crate) async fn run(mut args: Args) -> Result<()> {

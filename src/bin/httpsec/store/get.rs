@@ -7,6 +7,7 @@ use tower_httpsec::cert_store::{CertStoreClient, Collection, Query, StoreLocatio
 use tower_httpsec::pki::{Certificate, Crl};
 
 use crate::client::ClientArgs;
+use crate::forward_proxy::ProxyArgs;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -23,13 +24,18 @@ pub(crate) struct Args {
     chain: bool,
     #[command(flatten)]
     client: ClientArgs,
+    #[command(flatten)]
+    proxy: ProxyArgs,
 }
 
 pub(super) async fn run(args: Args) -> Result<()> {
     let is_crls =
         args.crls || args.query_uri.to_ascii_lowercase().split(['/', '.', '?']).any(|word| word == "crls");
     let collection = if is_crls { Collection::Crls } else { Collection::Certificates };
-    let client = CertStoreClient::new(args.client.build()?, StoreLocation::new(collection, &args.query_uri)?);
+    let client = CertStoreClient::new(
+        args.client.build_with(&args.proxy)?,
+        StoreLocation::new(collection, &args.query_uri)?,
+    );
     let mut pem = String::new();
     if is_crls {
         pem.extend(client.crls(&args.query.clone().try_into()?).await?.iter().map(Crl::to_pem));

@@ -1,0 +1,41 @@
+//! What goes around whichever client makes the connection.
+
+use tower::Layer;
+use tower_httpsec::HttpsecClientLayer;
+
+use super::progress::Progress;
+use super::redirect;
+use super::trace::Trace;
+use crate::client::{self, AnyClient};
+use crate::url::Origin;
+
+#[derive(Clone)]
+pub(super) struct Stack {
+    pub(super) httpsec: Option<HttpsecClientLayer>,
+    pub(super) progress: Progress,
+    pub(super) trace: Trace,
+    /// Under `-L`, the only origin that gets credentials.
+    pub(super) home: Option<Origin>,
+}
+
+impl Stack {
+    pub(super) fn around(&self, client: AnyClient) -> AnyClient {
+        let mut client = self.progress.watch(self.trace.watch_wire(client));
+        if let Some(httpsec) = &self.httpsec {
+            client = client::erase(httpsec.layer(client));
+        }
+        self.home
+            .clone()
+            .into_iter()
+            .fold(self.trace.watch(client), |client, home| redirect::confine(home, client))
+    }
+
+    pub(super) fn has_httpsec(&self) -> bool {
+        self.httpsec.is_some()
+    }
+
+    /// Whether it speaks HTTPsec/1.0.
+    pub(super) fn is_standard(&self) -> bool {
+        self.has_httpsec()
+    }
+}
