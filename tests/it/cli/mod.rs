@@ -5,22 +5,31 @@ use std::process::{ChildStdout, Command, Stdio};
 
 use crate::support::*;
 
+mod curl;
 mod fetch;
 mod gateway;
 mod httpsy;
 mod keys;
 mod large;
 mod link;
+mod network;
 mod store;
 
 fn httpsec(arguments: &[&str]) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_httpsec"));
+    let mut command = without_proxy(Command::new(env!("CARGO_BIN_EXE_httpsec")));
     command
         .args(arguments)
         .stdin(Stdio::null())
         .env_remove("HTTPSEC_REDIS")
         .env_remove("HTTPSEC_DB")
         .env_remove("RUST_LOG");
+    command
+}
+
+fn without_proxy(mut command: Command) -> Command {
+    for name in ["http_proxy", "https_proxy", "all_proxy", "no_proxy"] {
+        command.env_remove(name).env_remove(name.to_uppercase());
+    }
     command
 }
 
@@ -48,7 +57,7 @@ fn gateway(upstream: &str, options: &[&str]) -> Command {
 fn on_a_terminal(command: &Command) -> Command {
     let words = [command.get_program()].into_iter().chain(command.get_args());
     let line = words.map(|word| format!("'{}' ", word.display())).collect::<String>();
-    let mut script = Command::new("script");
+    let mut script = without_proxy(Command::new("script"));
     script.args(["-qec", &line, "/dev/null"]).env("TERM", "xterm");
     script
 }
