@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use rustls::pki_types::CertificateDer;
 use x509_parser::prelude::{FromDer, GeneralName, ParsedExtension, X509Certificate};
 
-use super::item::to_pem;
+use super::text::to_pem;
 use super::{Error, PublicKey, der};
 
 /// An X.509 certificate. Holding one says nothing about whether it is trusted. Clones are cheap.

@@ -6,7 +6,7 @@ use x509_parser::asn1_rs::Tag;
 use x509_parser::oid_registry as oid;
 use x509_parser::prelude::{ASN1Time, FromDer, ParsedExtension, X509Extension};
 
-use super::item::to_pem;
+use super::text::to_pem;
 use super::{Error, der};
 
 /// A certificate revocation list. Holding one says nothing about who signed it. Clones are cheap.

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use zeroize::{Zeroize, Zeroizing};
 
-use super::{Error, ErrorKind, Item, Reader, item, text};
+use super::{Error, ErrorKind, Item, Reader, classify, text};
 
 /// The iterator of [`Reader::items`].
 pub(crate) struct Items<'a> {
@@ -35,14 +35,14 @@ impl<'a> Items<'a> {
     fn start(&mut self) -> Result<State, Error> {
         let start = self.input.fill_buf().map_err(Error::io)?;
         if start.starts_with(b"ssh-") || start.starts_with(b"ecdsa-sha2-") {
-            return Err(item::openssh());
+            return Err(classify::openssh());
         }
         // DER opens with 0x30, and so does text that opens with "0".
         if start.first() != Some(&0x30) && text::utf16_order(start).is_none() {
             return Ok(State::Text);
         }
         let bytes = text::read_all(&mut self.input)?;
-        if let Some(found) = item::from_der(&bytes, self.reader.secrets()) {
+        if let Some(found) = classify::from_der(&bytes, self.reader.secrets()) {
             self.ready.extend(found);
             return Ok(State::Done);
         }
@@ -82,7 +82,7 @@ impl<'a> Items<'a> {
         let starts: Vec<_> =
             text.match_indices("-----BEGIN ").map(|(at, _)| at).chain([text.len()]).collect();
         for block in starts.windows(2) {
-            let found = item::from_pem(&text[block[0]..block[1]], self.reader.secrets());
+            let found = classify::from_pem(&text[block[0]..block[1]], self.reader.secrets());
             self.ready.extend(found);
             self.may_be_empty = true;
         }

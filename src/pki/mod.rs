@@ -13,6 +13,7 @@
 //! Everything here that takes a path blocks on the file system. Call it at start-up, or off the async threads.
 
 mod certificate;
+mod classify;
 mod credentials;
 mod crl;
 mod der;

@@ -7,7 +7,7 @@ use rustls::pki_types::PrivateKeyDer;
 use rustls::sign::SigningKey;
 use zeroize::Zeroizing;
 
-use super::item::to_pem;
+use super::text::to_pem;
 use super::{Error, ErrorKind, KeyKind, PublicKey, der};
 use crate::primitives::{rsa, tls_provider};
 

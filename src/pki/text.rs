@@ -62,3 +62,10 @@ pub(super) fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, Error> {
     // Joining files leaves their marks in the middle.
     Ok(Zeroizing::new(text.replace('\u{feff}', "")))
 }
+
+pub(super) fn to_pem(label: &str, der: &[u8]) -> String {
+    pem::encode_config(
+        &pem::Pem::new(label, der),
+        pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF),
+    )
+}
