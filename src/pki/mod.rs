@@ -24,10 +24,12 @@ mod generate;
 pub(crate) mod handshake;
 mod item;
 mod items;
+mod name;
 mod private_key;
 mod public_key;
 mod reader;
 mod roots;
+mod signature;
 mod text;
 mod tls_verifier;
 
