@@ -106,7 +106,8 @@ impl Retriever {
         chain: &[Certificate],
         purpose: Purpose,
     ) -> Result<(), Error> {
-        let mut outcomes = Vec::new();
+        // Each URL may have the CRL for only some reasons, so they add up.
+        let (mut roots, mut outcomes) = (roots.clone().require_leaf_crl(), Vec::new());
         for url in chain[0]
             .crl_urls()
             .iter()
@@ -115,14 +116,19 @@ impl Retriever {
             .map(Uri::to_string)
             .collect::<Vec<_>>()
         {
-            let (roots, chain) = (roots.clone(), chain.to_vec());
+            let (known, chain) = (roots.clone(), chain.to_vec());
             let validate = move |bytes: Bytes| {
                 let bundle = Reader::new().public_only().read_bytes(bytes)?;
-                let crl = bundle.crls().next().ok_or_else(|| pki::Error::malformed("it is not a CRL"))?;
-                roots.leaf_crl(crl.clone())?.validate(&chain[0], &chain[1..], purpose, UnixTime::now())
+                bundle.crls().next().ok_or_else(|| pki::Error::malformed("it is not a CRL"))?;
+                let roots = known.crls(bundle.crls().cloned())?;
+                let path = roots.validate(&chain[0], &chain[1..], purpose, UnixTime::now());
+                Ok::<_, pki::Error>((roots, path))
             };
             outcomes.push(match self.get(&url, self.max_crl_size).await {
-                Ok(bytes) => match blocking(move || validate(bytes)).await {
+                Ok(bytes) => match blocking(move || validate(bytes)).await.and_then(|(more, path)| {
+                    roots = more;
+                    path
+                }) {
                     Ok(_) => return Ok(()),
                     Err(error) if error.kind() == pki::ErrorKind::Revoked => {
                         return Err(Error::new(ErrorKind::PinMismatch, error));

@@ -1,23 +1,28 @@
 use std::fmt;
 use std::net::IpAddr;
-use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::sync::{Arc, OnceLock};
+use std::time::SystemTime;
 
 use rustls::pki_types::CertificateDer;
 use x509_parser::prelude::{FromDer, GeneralName, ParsedExtension, X509Certificate};
 
+use super::name::{self, NameKey};
 use super::text::to_pem;
-use super::{Error, PublicKey, der};
+use super::{Error, PublicKey, Purpose, der, signature, trust_settings};
 
 /// An X.509 certificate. Holding one says nothing about whether it is trusted. Clones are cheap.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone)]
 pub struct Certificate(Arc<Inner>);
 
-#[derive(PartialEq, Eq)]
 struct Inner {
     der: Box<[u8]>,
     key: PublicKey,
     names: Vec<Name>,
+    /// By the trust settings that it was saved with.
+    rejected: Vec<Purpose>,
+    /// The subject's and the issuer's.
+    name_keys: OnceLock<[NameKey; 2]>,
+    is_self_signed: OnceLock<bool>,
 }
 
 /// A name that a certificate gives its subject.
@@ -35,13 +40,36 @@ pub(crate) enum Name {
 impl Certificate {
     /// Reads one DER certificate. For PEM and other forms, use a [`Reader`](super::Reader).
     pub fn from_der(der: &[u8]) -> Result<Self, Error> {
+        Self::new(der, Vec::new())
+    }
+
+    /// Reads a certificate that OpenSSL's trust settings may follow.
+    pub(super) fn from_trusted_der(input: &[u8]) -> Result<Self, Error> {
+        let Some(settings) = der::split(input).map(|first| first.rest).filter(|rest| !rest.is_empty()) else {
+            return Self::from_der(input);
+        };
+        let damaged = || Error::malformed("the certificate's trust settings are damaged");
+        Self::new(
+            &input[..input.len() - settings.len()],
+            trust_settings::rejected(settings).ok_or_else(damaged)?,
+        )
+    }
+
+    fn new(der: &[u8], rejected: Vec<Purpose>) -> Result<Self, Error> {
         let parsed = match X509Certificate::from_der(der) {
             Ok(([], parsed)) => parsed,
             Ok(_) => return Err(Error::malformed("other data follows the certificate")),
             Err(error) => return Err(Error::malformed(format_args!("the certificate is damaged ({error})"))),
         };
         let key = PublicKey::from_der(parsed.public_key().raw)?;
-        Ok(Self(Arc::new(Inner { der: der.into(), key, names: names(&parsed) })))
+        Ok(Self(Arc::new(Inner {
+            der: der.into(),
+            key,
+            names: names(&parsed),
+            rejected,
+            name_keys: OnceLock::new(),
+            is_self_signed: OnceLock::new(),
+        })))
     }
 
     /// The certificate as it was signed.
@@ -71,8 +99,70 @@ impl Certificate {
 
     /// The end of its validity. A pin does not look at it.
     pub fn not_after(&self) -> SystemTime {
-        UNIX_EPOCH
-            + Duration::from_secs(self.parsed().validity().not_after.timestamp().try_into().unwrap_or(0))
+        der::system_time(self.parsed().validity().not_after.timestamp())
+    }
+
+    /// Its subject's name, for people to read.
+    pub fn subject(&self) -> String {
+        name::to_text(self.parsed().subject().as_raw())
+    }
+
+    /// Its issuer's name, for people to read.
+    pub fn issuer(&self) -> String {
+        name::to_text(self.parsed().issuer().as_raw())
+    }
+
+    /// Whether it says CA:TRUE.
+    pub fn is_ca(&self) -> bool {
+        self.parsed().is_ca()
+    }
+
+    pub(super) fn subject_key(&self) -> NameKey {
+        self.name_keys()[0]
+    }
+
+    pub(super) fn issuer_key(&self) -> NameKey {
+        self.name_keys()[1]
+    }
+
+    fn name_keys(&self) -> &[NameKey; 2] {
+        self.0.name_keys.get_or_init(|| {
+            let parsed = self.parsed();
+            [parsed.subject(), parsed.issuer()].map(|name| NameKey::of(name.as_raw()))
+        })
+    }
+
+    pub(super) fn key_id(&self) -> Option<Vec<u8>> {
+        self.parsed().extensions().iter().find_map(|extension| match extension.parsed_extension() {
+            ParsedExtension::SubjectKeyIdentifier(id) => Some(id.0.to_vec()),
+            _ => None,
+        })
+    }
+
+    pub(super) fn is_signed_by(&self, key: &PublicKey) -> bool {
+        signature::is_by(self.as_der(), key)
+    }
+
+    /// Where the signature cannot be checked, as with an old root's SHA-1, the names decide.
+    pub(super) fn is_self_signed(&self) -> bool {
+        *self.0.is_self_signed.get_or_init(|| {
+            self.subject_key() == self.issuer_key()
+                && (signature::unsupported(self.as_der()).is_some() || self.is_signed_by(self.public_key()))
+        })
+    }
+
+    pub(super) fn is_in_date(&self, now: i64) -> bool {
+        let validity = self.parsed().validity().clone();
+        (validity.not_before.timestamp()..=validity.not_after.timestamp()).contains(&now)
+    }
+
+    pub(super) fn allows_crl_signing(&self) -> bool {
+        let parsed = self.parsed();
+        parsed.key_usage().is_ok_and(|usage| usage.map_or(parsed.is_ca(), |usage| usage.value.crl_sign()))
+    }
+
+    pub(crate) fn is_rejected_for(&self, purpose: Purpose) -> bool {
+        self.0.rejected.contains(&purpose)
     }
 
     /// Its issuer's name, unless that is its own.
@@ -115,6 +205,14 @@ impl Certificate {
         self.as_der().into()
     }
 }
+
+impl PartialEq for Certificate {
+    fn eq(&self, other: &Self) -> bool {
+        self.as_der() == other.as_der()
+    }
+}
+
+impl Eq for Certificate {}
 
 impl fmt::Debug for Certificate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -36,10 +36,10 @@ pub(super) fn from_pem(block: &str, secrets: Secrets<'_>) -> Found {
         }
         Err(_) => return vec![Err(Error::malformed(format_args!("the {label} block is not valid PEM")))],
     };
-    // OpenSSL puts its trust settings behind the certificate.
-    let first = der::elements(&der).and_then(|values| values.first().map(|value| value.raw));
-    let der = if label.0 == "TRUSTED CERTIFICATE" { first.unwrap_or(&der) } else { &der };
-    from_der(der, secrets).unwrap_or_else(|| {
+    if label.0 == "TRUSTED CERTIFICATE" {
+        return vec![Certificate::from_trusted_der(&der).map(Item::Certificate)];
+    }
+    from_der(&der, secrets).unwrap_or_else(|| {
         vec![Err(Error::malformed(format_args!("the {label} block is damaged or of an unknown kind")))]
     })
 }

@@ -28,10 +28,12 @@ mod name;
 mod private_key;
 mod public_key;
 mod reader;
+mod revocation;
 mod roots;
 mod signature;
 mod text;
 mod tls_verifier;
+mod trust_settings;
 
 pub use certificate::Certificate;
 pub use credentials::Credentials;
@@ -51,8 +53,9 @@ pub(crate) use {
     folder::files_in,
     items::Items,
     public_key::parse_hex,
-    roots::{Purpose, ValidPath},
+    roots::ValidPath,
     text::{read_text, records},
+    trust_settings::Purpose,
 };
 
 /// The rustls provider of the crate's cryptography feature, for a TLS configuration of your own.

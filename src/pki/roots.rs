@@ -1,63 +1,75 @@
-use std::cmp::Reverse;
+use std::cell::{Cell, RefCell};
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
 use rustls::pki_types::{TrustAnchor, UnixTime};
-use webpki::{
-    CertRevocationList, EndEntityCert, ExpirationPolicy, KeyUsage, OwnedCertRevocationList,
-    RevocationCheckDepth, RevocationOptionsBuilder, UnknownStatusPolicy,
-};
+use webpki::{EndEntityCert, KeyUsage, VerifiedPath};
 
-use super::{Certificate, Crl, Error, ErrorKind, Reader};
+use super::revocation::{Coverage, Revocation};
+use super::{Certificate, Crl, Error, ErrorKind, Purpose, Reader};
+use crate::error::Escaped;
 use crate::primitives::tls_provider;
+
+/// A peer can multiply its paths by sending copies of an intermediate.
+const MAX_PATHS: usize = 8;
 
 /// Certificate authorities, with the intermediates and CRLs that paths to them need.
 #[derive(Clone)]
 pub struct Roots {
+    certificates: Arc<[Certificate]>,
+    /// The same as webpki takes them, in the same order.
     anchors: Arc<[TrustAnchor<'static>]>,
     intermediates: Vec<Certificate>,
-    /// Newest first, since webpki reads only the first that covers a certificate.
-    crls: Vec<(Crl, Arc<CertRevocationList<'static>>)>,
-    require_crls: bool,
-    crl_depth: RevocationCheckDepth,
+    crls: Vec<Crl>,
+    coverage: Coverage,
 }
 
 impl Roots {
     /// Takes each certificate as a root, whether or not it is self-signed.
     pub fn new(roots: impl IntoIterator<Item = Certificate>) -> Result<Self, Error> {
-        let anchor = |root: Certificate| match webpki::anchor_from_trusted_cert(&root.borrowed_der()) {
+        let anchor = |root: &Certificate| match webpki::anchor_from_trusted_cert(&root.borrowed_der()) {
             Ok(anchor) => Ok(anchor.to_owned()),
             Err(error) => {
                 Err(Error::malformed(format_args!("{:?} cannot be a root ({error})", root.names())))
             }
         };
-        let anchors = roots.into_iter().map(anchor).collect::<Result<Arc<[_]>, _>>()?;
+        let certificates: Arc<[_]> = roots.into_iter().collect();
+        let anchors = certificates.iter().map(anchor).collect::<Result<Arc<[_]>, _>>()?;
         if anchors.is_empty() {
             return Err(Error::new(ErrorKind::Missing, "found no certificate; give the certificate of a CA"));
         }
         Ok(Self {
+            certificates,
             anchors,
             intermediates: Vec::new(),
             crls: Vec::new(),
-            require_crls: false,
-            crl_depth: RevocationCheckDepth::Chain,
+            coverage: Coverage::Optional,
         })
     }
 
     /// Reads a file or a folder of certificates and CRLs.
     ///
     /// A certificate whose issuer is also there becomes an intermediate, so that its issuer can revoke it. The other
-    /// certificates are roots.
+    /// certificates are roots. One that OpenSSL's trust settings reject for a purpose vouches for nobody in that role.
     pub fn from_path(path: impl AsRef<Path>) -> Result<Self, Error> {
         let path = path.as_ref();
         let bundle = Reader::new().public_only().read_path(path)?;
         let subjects: Vec<_> =
             bundle.certificates().map(|found| found.parsed().subject().as_raw().to_vec()).collect();
-        let (intermediates, roots): (Vec<_>, Vec<_>) = bundle
-            .certificates()
-            .cloned()
-            .partition(|found| found.other_issuer().is_some_and(|issuer| subjects.contains(&issuer)));
+        // A CA that rolls its key certifies one key with the other, under one name.
+        let is_link =
+            |found: &Certificate| found.subject_key() == found.issuer_key() && !found.is_self_signed();
+        let has_issuer = |found: &Certificate| match found.other_issuer() {
+            Some(issuer) => subjects.contains(&issuer),
+            None => bundle.certificates().any(|other| {
+                other.subject_key() == found.issuer_key()
+                    && is_link(found)
+                    && !is_link(other)
+                    && found.is_signed_by(other.public_key())
+            }),
+        };
+        let (intermediates, roots): (Vec<_>, Vec<_>) = bundle.certificates().cloned().partition(has_issuer);
         let roots = Self::new(roots).and_then(|roots| roots.crls(bundle.crls().cloned()));
         Ok(roots.map_err(|error| error.in_file(path))?.intermediates(intermediates))
     }
@@ -69,32 +81,105 @@ impl Roots {
         self
     }
 
-    /// Adds CRLs. A certificate is checked against the newest one that covers it, and is refused if that has expired.
+    /// Adds CRLs, complete or delta. A certificate is refused if a current CRL of its issuer lists it.
+    ///
+    /// It is also refused if a CRL that covers it has expired, or if its issuer has CRLs and none can be used. Such a
+    /// CRL is no error here, since it must not trouble other issuers; [`crl_warnings`](Self::crl_warnings) names it.
     pub fn crls(mut self, crls: impl IntoIterator<Item = Crl>) -> Result<Self, Error> {
         for crl in crls {
-            let parsed = OwnedCertRevocationList::from_der(crl.as_der()).map_err(|error| {
-                Error::new(ErrorKind::Unsupported, format_args!("the CRL cannot be used ({error})"))
-            })?;
-            self.crls.push((crl, Arc::new(parsed.into())));
+            if !self.crls.contains(&crl) {
+                // Indexes the entries now, so that no peer waits for it.
+                crl.entry_count();
+                self.crls.push(crl);
+            }
         }
-        self.crls.sort_by_key(|(crl, _)| Reverse(crl.recency()));
         Ok(self)
     }
 
     /// Refuses a path with a certificate that no CRL covers. Off by default.
     #[must_use]
     pub fn require_crls(mut self, require: bool) -> Self {
-        self.require_crls = require;
+        self.coverage = if require { Coverage::Path } else { Coverage::Optional };
         self
+    }
+
+    /// Joins two sets, so that the CRLs of each apply to both. If either requires CRLs, the whole does.
+    #[must_use]
+    pub fn merge(mut self, mut other: Self) -> Self {
+        self.certificates = [self.certificates, other.certificates].concat().into();
+        self.anchors = [self.anchors, other.anchors].concat().into();
+        self.intermediates.extend(other.intermediates);
+        other.crls.retain(|crl| !self.crls.contains(crl));
+        self.crls.extend(other.crls);
+        self.coverage = self.coverage.max(other.coverage);
+        self
+    }
+
+    /// The CRLs that no newer one has replaced.
+    pub fn current_crls(&self) -> Vec<Crl> {
+        self.revocation(&self.all_crls()).in_force()
+    }
+
+    /// What an operator should hear of: each current CRL that has expired, matches no CA here, or cannot be used.
+    pub fn crl_warnings(&self) -> Vec<Error> {
+        let crls = self.all_crls();
+        let revocation = self.revocation(&crls);
+        let warning = |crl: &Crl| {
+            revocation.signer_of(crl).err().or_else(|| {
+                let issuer = crl.issuer();
+                let message = format!(
+                    "the CRL of {} has expired, so the certificates that it covers are refused; load a newer one",
+                    Escaped(&issuer)
+                );
+                crl.has_expired(seconds(UnixTime::now())).then(|| Error::new(ErrorKind::InvalidPath, message))
+            })
+        };
+        revocation.in_force().iter().filter_map(warning).collect()
+    }
+
+    /// Whether a current CRL lists the first certificate of `chain`, or an issuer of it. It validates no path.
+    pub fn revokes(&self, chain: &[Certificate]) -> bool {
+        let crls = self.all_crls();
+        let mut revocation = self.revocation(&crls);
+        revocation.admit(chain.iter().skip(1).collect());
+        let issuer_of = |found: &&Certificate| {
+            let mut known = chain.iter().chain(&self.intermediates).filter(|_| !found.is_self_signed());
+            known.find(|other| {
+                other.subject_key() == found.issuer_key() && found.is_signed_by(other.public_key())
+            })
+        };
+        // Two CAs may certify each other.
+        let path =
+            std::iter::successors(chain.first(), issuer_of).take(chain.len() + self.intermediates.len());
+        path.filter(|found| !found.is_self_signed()).any(|found| revocation.is_revoked(found))
+    }
+
+    pub(crate) fn anchors(&self) -> &[Certificate] {
+        &self.certificates
     }
 
     pub(crate) fn known_intermediates(&self) -> &[Certificate] {
         &self.intermediates
     }
 
-    /// Adds a CRL that must cover the leaf, and asks for none above it.
-    pub(crate) fn leaf_crl(self, crl: Crl) -> Result<Self, Error> {
-        Self { require_crls: true, crl_depth: RevocationCheckDepth::EndEntity, ..self }.crls([crl])
+    pub(crate) fn without_crls(&self) -> Self {
+        Self { crls: Vec::new(), coverage: Coverage::Optional, ..self.clone() }
+    }
+
+    /// Requires a CRL that covers the leaf, and none above it.
+    pub(crate) fn require_leaf_crl(self) -> Self {
+        Self { coverage: Coverage::Leaf, ..self }
+    }
+
+    fn all_crls(&self) -> Vec<Crl> {
+        self.crls.clone()
+    }
+
+    /// With every key that is known without a peer's help.
+    pub(super) fn revocation<'a>(&'a self, crls: &'a [Crl]) -> Revocation<'a> {
+        let mut revocation = Revocation::new(crls, &self.certificates, seconds(UnixTime::now()));
+        revocation.admit(self.intermediates.iter().collect());
+        revocation
     }
 
     /// Validates a path from `leaf` to a root, through `presented` and the known intermediates. Names are not checked.
@@ -105,40 +190,76 @@ impl Roots {
         purpose: Purpose,
         now: UnixTime,
     ) -> Result<ValidPath, Error> {
-        let candidates = || presented.iter().chain(&self.intermediates);
-        let intermediates: Vec<_> = candidates().map(Certificate::borrowed_der).collect();
-        let crls: Vec<_> = self.crls.iter().map(|(_, crl)| &**crl).collect();
-        let unknown = if self.require_crls { UnknownStatusPolicy::Deny } else { UnknownStatusPolicy::Allow };
-        let revocation = RevocationOptionsBuilder::new(&crls).ok().map(|options| {
-            options
-                .with_depth(self.crl_depth)
-                .with_status_policy(unknown)
-                .with_expiration_policy(ExpirationPolicy::Enforce)
-                .build()
-        });
+        let candidates: Vec<_> = presented.iter().chain(&self.intermediates).collect();
+        let intermediates: Vec<_> = candidates.iter().map(|found| found.borrowed_der()).collect();
+        let (crls, objection) = (self.all_crls(), RefCell::new(None::<Error>));
+        let tried = Cell::new(0);
+        // webpki goes on to the next path, if there is one, when this refuses.
+        let check = |path: &VerifiedPath<'_>| {
+            if tried.replace(tried.get() + 1) >= MAX_PATHS {
+                return Err(webpki::Error::MaximumPathBuildCallsExceeded);
+            }
+            let path = self.certificates_of(path, leaf, &candidates).ok_or(webpki::Error::UnknownIssuer)?;
+            let revocation = Revocation::new(&crls, &self.certificates, seconds(now));
+            let checked = self.check_trust_settings(&path, purpose);
+            checked.and_then(|()| revocation.check_path(&path, &candidates, self.coverage)).map_err(|error| {
+                let mut objection = objection.borrow_mut();
+                *objection =
+                    objection.take().filter(|first| first.kind() == ErrorKind::Revoked).or(Some(error));
+                webpki::Error::CertRevoked
+            })
+        };
         let der = leaf.borrowed_der();
         let end_entity = EndEntityCert::try_from(&der).map_err(path_error)?;
         let algorithms = tls_provider().signature_verification_algorithms.all;
+        let usage = KeyUsage::required_if_present(purpose.oid());
         let path = end_entity
-            .verify_for_usage(
-                algorithms,
-                &self.anchors,
-                &intermediates,
-                now,
-                purpose.usage(),
-                revocation,
-                None,
-            )
-            .map_err(path_error)?;
-        if self.require_crls && crls.is_empty() {
-            return Err(path_error(webpki::Error::UnknownRevocationStatus));
-        }
+            .verify_for_usage(algorithms, &self.anchors, &intermediates, now, usage, None, Some(&check))
+            .map_err(|error| objection.take().unwrap_or_else(|| path_error(error)))?;
         let mut used = path.intermediate_certificates().map(|used| used.der());
         let constrained = |found: &Certificate| !matches!(found.parsed().name_constraints(), Ok(None));
         let is_constrained = path.anchor().name_constraints.is_some()
-            || used.any(|used| candidates().any(|found| found.as_der() == &*used && constrained(found)));
+            || used.any(|used| candidates.iter().any(|found| found.as_der() == &*used && constrained(found)));
         Ok(ValidPath { is_constrained })
     }
+
+    /// Root first.
+    fn certificates_of<'a>(
+        &'a self,
+        path: &VerifiedPath<'_>,
+        leaf: &'a Certificate,
+        candidates: &[&'a Certificate],
+    ) -> Option<Vec<&'a Certificate>> {
+        let root = self.anchors.iter().position(|anchor| std::ptr::eq(anchor, path.anchor()));
+        let between = path.intermediate_certificates().rev();
+        let between =
+            between.map(|used| candidates.iter().copied().find(|found| found.as_der() == &*used.der()));
+        [root.map(|at| &self.certificates[at])].into_iter().chain(between).chain([Some(leaf)]).collect()
+    }
+
+    /// By the key, since another copy of a certificate lacks the settings.
+    fn check_trust_settings(&self, path: &[&Certificate], purpose: Purpose) -> Result<(), Error> {
+        let mut rejected = self
+            .certificates
+            .iter()
+            .chain(&self.intermediates)
+            .filter(|found| found.is_rejected_for(purpose));
+        match rejected.find(|found| path.iter().any(|used| used.public_key() == found.public_key())) {
+            Some(found) => Err(Error::new(
+                ErrorKind::InvalidPath,
+                format_args!(
+                    "the trust settings in the file of {} reject it for {}",
+                    Escaped(&found.subject()),
+                    purpose.name()
+                ),
+            )),
+            None => Ok(()),
+        }
+    }
+}
+
+pub(super) fn seconds(time: UnixTime) -> i64 {
+    time.as_secs().try_into().unwrap_or(i64::MAX)
 }
 
 impl fmt::Debug for Roots {
@@ -148,25 +269,6 @@ impl fmt::Debug for Roots {
             .field("intermediates", &self.intermediates.len())
             .field("crls", &self.crls.len())
             .finish_non_exhaustive()
-    }
-}
-
-/// What a certificate must allow, if it lists extended key usages at all.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Purpose {
-    Server,
-    Client,
-    Email,
-}
-
-impl Purpose {
-    fn usage(self) -> KeyUsage {
-        match self {
-            Self::Server => KeyUsage::server_auth(),
-            Self::Client => KeyUsage::client_auth(),
-            // 1.3.6.1.5.5.7.3.4
-            Self::Email => KeyUsage::required_if_present(&[43, 6, 1, 5, 5, 7, 3, 4]),
-        }
     }
 }
 
@@ -192,11 +294,8 @@ fn path_error(error: webpki::Error) -> Error {
             ErrorKind::InvalidPath,
             "a certificate of the path is of version 1; issue it with an extension, such as `basicConstraints=CA:FALSE`",
         ),
-        E::CertRevoked => (ErrorKind::Revoked, "a certificate of the path is revoked"),
         E::CertExpired { .. } => (ErrorKind::InvalidPath, "a certificate of the path has expired"),
         E::CertNotValidYet { .. } => (ErrorKind::InvalidPath, "a certificate of the path is not valid yet"),
-        E::CrlExpired { .. } => (ErrorKind::InvalidPath, "the issuer's CRL has expired; load a newer one"),
-        E::UnknownRevocationStatus => (ErrorKind::InvalidPath, "no CRL covers a certificate of the path"),
         E::EndEntityUsedAsCa => {
             (ErrorKind::InvalidPath, "a certificate of the path was issued by one that is no CA")
         }

@@ -9,7 +9,7 @@ use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, RootCertStore};
 
 use super::handshake::signature_methods;
-use super::{Certificate, Error, ErrorKind, Name};
+use super::{Certificate, Error, ErrorKind, Name, Purpose};
 use crate::primitives::tls_provider;
 
 /// A rustls verifier that trusts these certificates as curl's `--cacert` and libpq's `sslrootcert` do.
@@ -21,10 +21,18 @@ use crate::primitives::tls_provider;
 pub fn tls_verifier(
     trusted: impl IntoIterator<Item = Certificate>,
 ) -> Result<Arc<dyn ServerCertVerifier>, Error> {
-    let (own, mut roots) = (Vec::from_iter(trusted), RootCertStore::empty());
+    let (rejected, mut own): (Vec<_>, Vec<_>) =
+        trusted.into_iter().partition(|found| found.is_rejected_for(Purpose::Server));
+    own.retain(|found| rejected.iter().all(|other| other.public_key() != found.public_key()));
     if own.is_empty() {
-        return Err(Error::new(ErrorKind::Missing, "found no certificate"));
+        let but = if rejected.is_empty() {
+            ""
+        } else {
+            " but those whose trust settings reject them for serverAuth"
+        };
+        return Err(Error::new(ErrorKind::Missing, format_args!("found no certificate{but}")));
     }
+    let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(own.iter().map(Certificate::borrowed_der));
     Ok(Arc::new(Verifier { own, roots }))
 }

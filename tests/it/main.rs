@@ -8,6 +8,7 @@ mod files;
 mod httpsec;
 mod httpsy;
 mod manual;
+mod revocation;
 mod stacks;
 mod stored;
 mod support;

@@ -59,21 +59,28 @@ impl Trust {
             return Err(doubts.into_error(claim, presented).noting(advice));
         }
 
+        let mut is_vouched_for = false;
         for roots in self.roots.iter().filter(|_| !claim.chain.is_empty()) {
             let (roots, owned) = (roots.clone(), claim.clone());
             let path = workers.run(move || {
                 roots.validate(&owned.chain[0], &owned.chain[1..], owned.purpose(), UnixTime::now())
             });
             match path.await {
-                Ok(path) if claim.is_named_by(&claim.chain[0], &path) => {
-                    return accept(Vec::from_iter(presented.cloned()));
-                }
+                Ok(path) if claim.is_named_by(&claim.chain[0], &path) => is_vouched_for = true,
                 Ok(_) => doubts.objection = Some("its certificate does not vouch for that id".into()),
                 Err(error) if error.kind() == pki::ErrorKind::UnknownIssuer => {
                     doubts.unknown_issuer = Some(error)
                 }
+                // Another set may have the same root without this CRL.
+                Err(error) if error.kind() == pki::ErrorKind::Revoked => {
+                    (is_vouched_for, doubts.objection) = (false, Some(error.to_string()));
+                    break;
+                }
                 Err(error) => doubts.objection = Some(error.to_string()),
             }
+        }
+        if is_vouched_for {
+            return accept(Vec::from_iter(presented.cloned()));
         }
 
         for source in &self.sources {

@@ -69,7 +69,9 @@ impl Trust {
 
     /// As [`from_path`](Self::from_path), from a file's contents.
     pub fn from_bytes(bytes: impl AsRef<[u8]>) -> Result<Self, pki::Error> {
-        Pins::of_bundle(&Reader::new().public_only().read_bytes(bytes)?, None).map(Self::pinning)
+        let bundle = Reader::new().public_only().read_bytes(bytes)?;
+        pins::warn_of_crls(&bundle, "Trust::from_bytes");
+        Pins::of_bundle(&bundle, None).map(Self::pinning)
     }
 
     /// Pins the key of `certificate`, for the ids that it names.
@@ -121,7 +123,7 @@ impl Trust {
         Self { sources: vec![Arc::new(source)], ..Self::default() }
     }
 
-    /// Accepts whoever either accepts.
+    /// Accepts whoever either accepts, but a certificate that one [`ca`](Self::ca) finds revoked passes no other.
     pub fn or(mut self, other: Self) -> Self {
         self.pins.merge(other.pins);
         self.roots.extend(other.roots);

@@ -37,6 +37,7 @@ impl Pins {
     pub(super) fn read(reader: &Reader, path: &Path) -> Result<Self, Error> {
         let mut pins = Self::default();
         for (file, bundle) in reader.read_each(path)? {
+            warn_of_crls(&bundle, file.display());
             if bundle.certificates().next().is_some() || bundle.public_keys().next().is_some() {
                 let name = file.file_stem().and_then(|name| name.to_str()?.parse().ok());
                 pins.merge(Self::of_bundle(&bundle, name).map_err(|error| error.in_file(&file))?);
@@ -107,6 +108,14 @@ impl Pins {
 
     fn is_empty(&self) -> bool {
         self.by_id.is_empty() && self.sole.is_none()
+    }
+}
+
+pub(super) fn warn_of_crls(bundle: &Bundle, source: impl std::fmt::Display) {
+    if bundle.crls().next().is_some() {
+        tracing::warn!(
+            "{source}: a CRL among pinned peers revokes none of them; remove a peer's certificate instead"
+        );
     }
 }
 

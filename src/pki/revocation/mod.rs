@@ -1,0 +1,222 @@
+//! Whether the certificates of a path are revoked.
+//!
+//! webpki reads only the first CRL that it takes to cover a certificate, and passes over the rest, so it is given none.
+
+use super::crl::Reasons;
+use super::name::NameKey;
+use super::{Certificate, Crl, Error, ErrorKind, signature};
+use crate::error::Escaped;
+
+mod series;
+
+use series::Series;
+
+/// Which certificates of a path a CRL must cover.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Coverage {
+    Optional,
+    Leaf,
+    Path,
+}
+
+/// The CRLs, and the keys that have so far earned the right to sign them.
+pub(super) struct Revocation<'a> {
+    crls: &'a [Crl],
+    /// The roots, and the certificates that have been validated.
+    signers: Vec<&'a Certificate>,
+    /// How many of the signers are roots.
+    roots: usize,
+    now: i64,
+}
+
+impl<'a> Revocation<'a> {
+    pub(super) fn new(crls: &'a [Crl], roots: &'a [Certificate], now: i64) -> Self {
+        Self { crls, signers: roots.iter().collect(), roots: roots.len(), now }
+    }
+
+    /// Checks a valid `path`, root first. `others` may certify further keys of its issuers.
+    ///
+    /// It goes from the top down, so that no CA has a say in the CRLs that are about itself.
+    pub(super) fn check_path(
+        mut self,
+        path: &[&'a Certificate],
+        others: &[&'a Certificate],
+        coverage: Coverage,
+    ) -> Result<(), Error> {
+        for (at, pair) in path.windows(2).enumerate() {
+            let (issuer, certificate) = (pair[0], pair[1]);
+            if at == 0 && !issuer.is_self_signed() {
+                // An intermediate that was given as a root.
+                self.admit_keys_of(issuer.issuer_key(), others);
+                self.check_listing(issuer)?;
+            }
+            self.admit_keys_of(certificate.issuer_key(), others);
+            self.check_listing(certificate)?;
+            let is_leaf = at + 2 == path.len();
+            let is_required = coverage >= if is_leaf { Coverage::Leaf } else { Coverage::Path };
+            self.check_coverage(certificate, issuer, is_required)?;
+            self.signers.push(certificate);
+        }
+        Ok(())
+    }
+
+    /// Takes as signers those of `candidates` that are in date, issued by a signer and not revoked.
+    pub(super) fn admit(&mut self, mut candidates: Vec<&'a Certificate>) {
+        candidates.retain(|found| !self.signers.contains(found) && found.is_in_date(self.now));
+        while let Some(at) = candidates.iter().position(|found| self.has_issued(found)) {
+            let candidate = candidates.swap_remove(at);
+            if !self.is_revoked(candidate) {
+                self.signers.push(candidate);
+            }
+        }
+    }
+
+    pub(super) fn is_revoked(&self, certificate: &Certificate) -> bool {
+        let parsed = certificate.parsed();
+        self.series(certificate.issuer_key()).iter().any(|series| series.revokes(parsed.raw_serial()))
+    }
+
+    /// The signer of `crl`, if that can be used.
+    pub(super) fn signer_of(&self, crl: &Crl) -> Result<&'a Certificate, Error> {
+        let mut named = self.signers_named(crl.summary().issuer_key).peekable();
+        let cause = if let Some(flaw) = crl.flaw() {
+            flaw.to_string()
+        } else if let Some(advice) = signature::unsupported(crl.as_der()) {
+            format!("it is signed with {advice}")
+        } else if named.peek().is_none() {
+            "it matches no CA; if an intermediate issued it, give that one's certificate beside the root's"
+                .into()
+        } else {
+            let signers: Vec<_> = named.filter(|signer| crl.is_signed_by(signer.public_key())).collect();
+            match signers.iter().find(|signer| self.may_sign_crls(signer)) {
+                Some(signer) => return Ok(signer),
+                None if signers.is_empty() => "it matches no CA: no valid key of that name signed it".into(),
+                None => "its signer's key usage lacks cRLSign".into(),
+            }
+        };
+        let issuer = crl.issuer();
+        Err(Error::new(
+            ErrorKind::InvalidPath,
+            format_args!("the CRL of {} cannot be used: {cause}", Escaped(&issuer)),
+        ))
+    }
+
+    /// Those that no other has replaced. One whose signer is not known stays, since a peer may bring that.
+    pub(super) fn in_force(&self) -> Vec<Crl> {
+        let is_in_force = |crl: &&Crl| {
+            let all = self.series(crl.summary().issuer_key);
+            !all.iter().any(|series| series.has_replaced(crl))
+        };
+        self.crls.iter().filter(is_in_force).cloned().collect()
+    }
+
+    fn admit_keys_of(&mut self, name: NameKey, others: &[&'a Certificate]) {
+        if !self.crls.is_empty() {
+            self.admit(others.iter().copied().filter(|other| other.subject_key() == name).collect());
+        }
+    }
+
+    fn check_listing(&self, certificate: &Certificate) -> Result<(), Error> {
+        match self.is_revoked(certificate) {
+            true => Err(Error::new(
+                ErrorKind::Revoked,
+                format_args!("a certificate of the path is revoked ({})", Escaped(&certificate.subject())),
+            )),
+            false => Ok(()),
+        }
+    }
+
+    /// For a certificate that is not listed: whether the CRLs can be believed about that.
+    fn check_coverage(
+        &self,
+        certificate: &Certificate,
+        issuer: &Certificate,
+        is_required: bool,
+    ) -> Result<(), Error> {
+        let (name, parsed) = (certificate.issuer_key(), certificate.parsed());
+        let mut usable = self.series(name);
+        usable.retain(Series::is_usable);
+        let (own, others): (Vec<_>, Vec<_>) =
+            usable.iter().partition(|series| series.key == issuer.public_key());
+
+        if own.is_empty() {
+            // Another key's CRL stands in for one that is missing, but not for one that is unusable.
+            let key_id = issuer.key_id();
+            let is_meant = |crl: &&Crl| {
+                others.is_empty()
+                    || crl.is_signed_by(issuer.public_key())
+                    || (key_id.is_some() && crl.summary().authority_key_id == key_id)
+                    || (crl.summary().authority_key_id.is_none() && self.signer_of(crl).is_err())
+            };
+            self.crls_named(name).filter(is_meant).try_for_each(|crl| self.signer_of(crl).map(drop))?;
+        }
+
+        let mut covered = Reasons::NONE;
+        // The issuing key's own CRLs come first, so that a retired key's last CRL may lapse.
+        for group in [own, others] {
+            if covered == Reasons::ALL {
+                break;
+            }
+            for series in group {
+                let reasons = series.reasons_for(&parsed);
+                if reasons != Reasons::NONE && series.has_expired() {
+                    let issuer = certificate.issuer();
+                    let message =
+                        format!("the issuer's CRL has expired; load a newer one of {}", Escaped(&issuer));
+                    return Err(Error::new(ErrorKind::InvalidPath, message));
+                }
+                if series.has_complete() {
+                    covered = covered | reasons;
+                }
+            }
+        }
+        if is_required && covered != Reasons::ALL {
+            let issuer = certificate.issuer();
+            let message = format!(
+                "no CRL covers a certificate of the path; load the complete CRL that {} issues for it",
+                Escaped(&issuer)
+            );
+            return Err(Error::new(ErrorKind::InvalidPath, message));
+        }
+        Ok(())
+    }
+
+    /// The CRLs in `name` that a signer of that name signed, by key and scope.
+    fn series(&self, name: NameKey) -> Vec<Series<'a>> {
+        let mut all = Vec::<Series<'a>>::new();
+        for crl in self.crls_named(name) {
+            let signers = self.signers_named(name).filter(|signer| self.may_sign_crls(signer));
+            let Some(key) = signers.map(Certificate::public_key).find(|key| crl.is_signed_by(key)) else {
+                continue;
+            };
+            match all.iter_mut().find(|series| series.takes(key, crl)) {
+                Some(series) => series.push(crl),
+                None => all.push(Series::new(key, crl, self.now)),
+            }
+        }
+        all
+    }
+
+    fn has_issued(&self, certificate: &Certificate) -> bool {
+        self.signers_named(certificate.issuer_key())
+            .filter(|signer| self.is_root(signer) || signer.is_ca())
+            .any(|signer| certificate.is_signed_by(signer.public_key()))
+    }
+
+    /// A root is trusted as a key, whatever its extensions say. A leaf must be made for the purpose.
+    fn may_sign_crls(&self, signer: &Certificate) -> bool {
+        self.is_root(signer) || signer.allows_crl_signing()
+    }
+
+    fn is_root(&self, signer: &Certificate) -> bool {
+        self.signers[..self.roots].contains(&signer)
+    }
+
+    fn signers_named(&self, name: NameKey) -> impl Iterator<Item = &'a Certificate> {
+        self.signers.iter().copied().filter(move |signer| signer.subject_key() == name)
+    }
+
+    fn crls_named(&self, name: NameKey) -> impl Iterator<Item = &'a Crl> + use<'a> {
+        self.crls.iter().filter(move |crl| crl.summary().issuer_key == name)
+    }
+}

@@ -1,0 +1,262 @@
+//! Which CRLs count, and what they do.
+
+use rcgen::{CertificateParams, KeyUsagePurpose};
+use tower_httpsec::httpsec::CertificateDelivery;
+
+use super::*;
+
+const ONLY_LEAVES: &[u8] = &[0x81, 1, 255];
+const ONLY_CAS: &[u8] = &[0x82, 1, 255];
+const ONLY_COMPROMISE: &[u8] = &[0x83, 2, 5, 0x60];
+const OTHER_REASONS: &[u8] = &[0x83, 3, 7, 0x1f, 0x80];
+const INDIRECT: &[u8] = &[0x84, 1, 255];
+
+fn naming(url: &str) -> impl FnOnce(&mut CertificateParams) {
+    move |params| {
+        params.crl_distribution_points = vec![rcgen::CrlDistributionPoint { uris: vec![url.into()] }]
+    }
+}
+
+#[tokio::test]
+async fn a_listed_certificate_is_revoked_whatever_the_scope() {
+    let ca = authority("ca");
+    let [bob, carol] =
+        [bob(), carol()].map(|peer| certified(&ca, &peer, naming("http://ca.invalid/1.0/crl")));
+    let (draft, empty) = (|| Draft::new(&ca, 1).listing(bob.certificate()), Draft::new(&ca, 2).sign());
+    for partial in
+        [draft().at("http://ca.invalid/crl"), draft().scope(ONLY_CAS), draft().scope(ONLY_COMPROMISE)]
+    {
+        let partial = partial.sign();
+        // A newer CRL of another scope neither replaces nor hides it.
+        for roots in [given(&[&ca], &[&partial]), given(&[&ca], &[&empty, &partial])] {
+            refuses(&roots, &bob, "revoked").await;
+            admits(&roots, &carol).await;
+        }
+        refuses(&given(&[&ca], &[&partial]).require_crls(true), &carol, "no CRL covers").await;
+    }
+    let halves = [draft().scope(ONLY_COMPROMISE).sign(), draft().scope(OTHER_REASONS).sign()];
+    admits(&given(&[&ca], &[&halves[0], &halves[1]]).require_crls(true), &carol).await;
+    for covering in [draft().at("http://ca.invalid/1.0/crl"), draft().scope(ONLY_LEAVES)] {
+        admits(&given(&[&ca], &[&covering.sign()]).require_crls(true), &carol).await;
+    }
+}
+
+#[tokio::test]
+async fn another_spelling_of_the_issuer_or_the_serial_hides_nothing() {
+    let (ca, bob, carol) = family("Example CA");
+    let mut respelt = Draft::new(&ca, 1).listing(bob.certificate());
+    let common_name = der(0x30, &[&[6, 3, 85, 4, 3], &der(0x13, &[b" EXAMPLE  ca"])]);
+    respelt.issuer = der(0x30, &[&der(0x31, &[&common_name])]);
+    let padded = Draft::new(&ca, 1).entry(&[&[0, 0], parsed(bob.certificate()).raw_serial()].concat(), &[]);
+    for crl in [respelt.sign(), padded.sign()] {
+        let roots = given(&[&ca], &[&crl]).require_crls(true);
+        refuses(&roots, &bob, "revoked").await;
+        admits(&roots, &carol).await;
+    }
+}
+
+#[tokio::test]
+async fn only_a_crl_that_is_surely_newer_replaces_one() {
+    let (ca, bob, _) = family("ca");
+    let listing = Draft::new(&ca, 5).listing(bob.certificate()).sign();
+    admits(&given(&[&ca], &[&listing, &Draft::new(&ca, 6).sign()]), &bob).await;
+    for other in [
+        Draft::new(&ca, 4),
+        Draft::new(&ca, 5),
+        Draft::new(&ca, 6).issued("29980101000000Z"),
+        Draft::new(&ca, 4).issued("20200201000000Z"),
+        Draft::new(&authority("ca"), 6),
+        Draft::new(&ca, 6).with(99, true, &[5, 0]),
+        Draft::new(&ca, 6).delta_on(5),
+    ]
+    .map(Draft::sign)
+    {
+        refuses(&given(&[&ca], &[&other, &listing]), &bob, "revoked").await;
+        refuses(&given(&[&ca], &[&listing, &other]), &bob, "revoked").await;
+    }
+}
+
+#[tokio::test]
+async fn two_keys_of_one_name_each_have_their_crl_and_may_list_the_others_certificates() {
+    let ((old, old_bob, old_carol), (new, new_bob, new_carol)) = (family("ca"), family("ca"));
+    // rcgen takes a serial number from the key.
+    let other_bob = certified(&old, &bob(), |params| params.serial_number = Some(7.into()));
+    let crls = [
+        Draft::new(&old, 1).listing(new_bob.certificate()),
+        Draft::bare(&new).listing(other_bob.certificate()),
+    ];
+    let [of_old, of_new] = crls.map(Draft::sign);
+    let roots = given(&[&old, &new], &[&of_old, &of_new]).require_crls(true);
+    for peer in [&old_bob, &new_bob, &other_bob] {
+        refuses(&roots, peer, "revoked").await;
+    }
+    admits(&roots, &old_carol).await;
+    admits(&roots, &new_carol).await;
+
+    let lapsed = given(&[&old, &new], &[&Draft::new(&old, 1).expired().sign(), &of_new]);
+    refuses(&lapsed, &old_carol, "CRL has expired").await;
+    admits(&lapsed, &new_carol).await;
+    let unusable = given(&[&old, &new], &[&Draft::new(&old, 1).scope(INDIRECT).sign(), &of_new]);
+    refuses(&unusable, &old_carol, "indirect").await;
+    admits(&unusable, &new_carol).await;
+}
+
+#[tokio::test]
+async fn another_key_of_an_intermediate_counts_only_if_it_is_valid() {
+    let root = authority("root");
+    let (old, new) = (issue(&root, "middle", as_ca), issue(&root, "middle", as_ca));
+    let bob = certified(&old, &bob(), as_is);
+    let with = |other: &Credentials, more: &[&Crl]| {
+        let crls = [Draft::bare(&old).sign(), Draft::bare(other).listing(bob.certificate()).sign()];
+        given(&[&root], more)
+            .crls(crls)
+            .unwrap()
+            .intermediates([&old, other].map(|ca| ca.certificate().clone()))
+    };
+    let for_crls = issue(&root, "middle", |params| params.key_usages = vec![KeyUsagePurpose::CrlSign]);
+    refuses(&with(&new, &[]), &bob, "revoked").await;
+    refuses(&with(&for_crls, &[]), &bob, "revoked").await;
+
+    admits(&with(&new, &[&crl(&root, 1, &[new.certificate()])]), &bob).await;
+    let lapsed = issue(&root, "middle", |params| (as_ca(params), expired(params)).0);
+    for powerless in [lapsed, issue(&root, "middle", as_is), issue(&authority("root"), "middle", as_ca)] {
+        admits(&with(&powerless, &[]), &bob).await;
+    }
+}
+
+#[tokio::test]
+async fn an_intermediate_cannot_write_the_crl_that_covers_itself() {
+    let root = authority("root");
+    let middle = issue(&root, "middle", as_ca);
+    let (double, bob) = (issue(&middle, "root", as_ca), certified(&middle, &bob(), as_is));
+    let roots = given(&[&root], &[&Draft::bare(&double).sign(), &Draft::bare(&middle).sign()]);
+    let roots = roots.intermediates([&middle, &double].map(|ca| ca.certificate().clone()));
+    refuses(&roots.require_crls(true), &bob, "CN=root cannot be used: it matches no CA").await;
+}
+
+#[tokio::test]
+async fn a_revoked_intermediate_is_out_however_it_was_given() {
+    let (dir, root) = (Scratch::new(), authority("root"));
+    let middle = issue(&root, "middle", as_ca);
+    let rolled = issue(&middle, "middle", as_ca);
+    let (bob, carol) = (certified(&middle, &bob(), as_is), certified(&rolled, &carol(), as_is));
+    let revoking = crl(&root, 1, &[middle.certificate()]);
+
+    refuses(&given(&[&root, &middle], &[&revoking]), &bob, "revoked (CN=middle)").await;
+    refuses(&roots(&middle).merge(given(&[&root], &[&revoking])), &bob, "revoked").await;
+    let presenting = bob.clone().certificate_delivery(CertificateDelivery::EntityBody);
+    refuses(&given(&[&root], &[&revoking]), &presenting, "revoked").await;
+    let from_file = Roots::from_path(dir.write("ca.pem", chain_pem(&rolled))).unwrap();
+    admits(&from_file, &carol).await;
+    refuses(&from_file.crls([revoking]).unwrap(), &carol, "revoked").await;
+}
+
+#[tokio::test]
+async fn the_same_root_without_its_crl_lets_no_revoked_peer_back_in() {
+    let (ca, bob, carol) = family("ca");
+    let [with, without] = [given(&[&ca], &[&crl(&ca, 1, &[bob.certificate()])]), roots(&ca)].map(Trust::ca);
+    for trust in [with.clone().or(without.clone()), without.or(with)] {
+        assert_has(verdict(&trust, &bob).await.unwrap_err(), "revoked");
+        verdict(&trust, &carol).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_delta_revokes_even_without_its_base() {
+    let (ca, bob, carol) = family("ca");
+    let (base, delta) =
+        (Draft::new(&ca, 1).sign(), Draft::new(&ca, 2).delta_on(1).listing(bob.certificate()).sign());
+    let on_a_missing_base = Draft::new(&ca, 4).delta_on(3).sign();
+    for crls in [&[&base, &delta][..], &[&delta], &[&base, &delta, &on_a_missing_base]] {
+        refuses(&given(&[&ca], crls), &bob, "revoked").await;
+        admits(&given(&[&ca], crls), &carol).await;
+    }
+    admits(&given(&[&ca], &[&base, &delta]).require_crls(true), &carol).await;
+    refuses(&given(&[&ca], &[&delta]).require_crls(true), &carol, "no CRL covers").await;
+
+    let lapsed = Draft::new(&ca, 2).delta_on(1).listing_for(HOLD, carol.certificate()).expired().sign();
+    refuses(&given(&[&ca], &[&base, &lapsed]), &bob, "CRL has expired").await;
+    admits(&given(&[&ca], &[&Draft::new(&ca, 3).sign(), &lapsed]), &carol).await;
+}
+
+#[tokio::test]
+async fn a_delta_lifts_only_a_hold_and_only_on_a_base_that_it_fits() {
+    let (ca, bob, _) = family("ca");
+    let base = |reason| Draft::new(&ca, 5).listing_for(reason, bob.certificate());
+    let release =
+        |number, base| Draft::new(&ca, number).delta_on(base).listing_for(REMOVE, bob.certificate());
+    admits(&given(&[&ca], &[&base(HOLD).sign(), &release(6, 5).sign()]), &bob).await;
+    admits(&given(&[&ca], &[&base(HOLD).sign(), &release(6, 4).sign()]), &bob).await;
+    for (base, delta) in [
+        (base(COMPROMISE), release(6, 5)),
+        (base(HOLD).listing(bob.certificate()), release(6, 5)),
+        (base(REMOVE), Draft::new(&ca, 6).delta_on(5)),
+        (base(HOLD), release(7, 6)),
+        (base(HOLD), release(4, 3)),
+        (base(HOLD), release(6, 5).scope(ONLY_LEAVES)),
+        (base(HOLD), release(6, 5).expired()),
+    ] {
+        refuses(&given(&[&ca], &[&base.sign(), &delta.sign()]), &bob, "revoked").await;
+    }
+}
+
+#[tokio::test]
+async fn an_expired_crl_still_revokes_and_shuts_out_only_what_it_covers() {
+    let ((ca, bob, carol), (other, _, others_carol)) = (family("ca"), family("other"));
+    let lapsed = || Draft::new(&ca, 1).listing(bob.certificate()).expired();
+    let roots = given(&[&ca, &other], &[&lapsed().sign()]);
+    refuses(&roots, &bob, "revoked").await;
+    refuses(&roots, &carol, "CRL has expired").await;
+    admits(&roots, &others_carol).await;
+    assert_has(roots.crl_warnings()[0].to_string(), "the CRL of CN=ca has expired");
+    admits(&given(&[&ca], &[&lapsed().scope(ONLY_CAS).sign()]), &carol).await;
+
+    let renewed = Draft::new(&ca, 2).sign();
+    let roots = roots.crls([renewed.clone()]).unwrap();
+    assert!(roots.crl_warnings().is_empty() && roots.current_crls() == [renewed]);
+}
+
+#[tokio::test]
+async fn an_unusable_crl_troubles_only_an_issuer_that_has_no_other() {
+    let ((ca, bob, carol), (other, _, others_carol)) = (family("ca"), family("other"));
+    let (forger, good) = (authority("ca"), Draft::new(&ca, 1).listing(bob.certificate()).sign());
+    let mut cut_short = Draft::new(&ca, 2);
+    cut_short.entries = vec![0x30, 9, 2];
+    for (unusable, cause) in [
+        (Draft::new(&ca, 2).scope(INDIRECT), "indirect"),
+        (Draft::new(&ca, 2).with(99, true, &[5, 0]), "critical extension"),
+        (Draft::new(&ca, 2).entry(&[1], &der(0x30, &[&extension(99, true, &[5, 0])])), "critical extension"),
+        (cut_short, "damaged"),
+        (Draft::new(&forger, 2).listing(carol.certificate()), "no valid key of that name"),
+    ] {
+        let alone = given(&[&ca, &other], &[&unusable.sign()]);
+        refuses(&alone, &carol, cause).await;
+        admits(&alone, &others_carol).await;
+        let both = alone.crls([good.clone()]).unwrap();
+        refuses(&both, &bob, "revoked").await;
+        admits(&both, &carol).await;
+        assert_has(both.crl_warnings()[0].to_string(), cause);
+    }
+    // What its issuer signed is not passed over for an older CRL's sake.
+    let flawed = Draft::new(&ca, 2).with(99, true, &[5, 0]).listing(carol.certificate()).sign();
+    refuses(&given(&[&ca], &[&good, &flawed]), &carol, "revoked").await;
+}
+
+#[tokio::test]
+async fn a_crl_of_a_million_entries_is_read_whole() {
+    let (ca, bob, carol) = family("ca");
+    let mut draft = Draft::new(&ca, 1).entry(&[1, 0, 0, 0], &[]);
+    draft.entries = draft.entries.repeat(999_999);
+    for (number, entry) in (1u32 << 24..).zip(draft.entries.chunks_mut(23)) {
+        entry[4..8].copy_from_slice(&number.to_be_bytes());
+    }
+    let long = draft.listing(bob.certificate()).sign();
+    let roots = given(&[&ca], &[&long]).require_crls(true);
+    assert_eq!(long.entry_count(), 1_000_000);
+    let numbered = |serial: u64| certified(&ca, &bob, |params| params.serial_number = Some(serial.into()));
+    for listed in [bob.clone(), numbered(1 << 24), numbered((1 << 24) + 999_998)] {
+        refuses(&roots, &listed, "revoked").await;
+    }
+    admits(&roots, &carol).await;
+    admits(&roots, &numbered((1 << 24) + 999_999)).await;
+}
