@@ -80,6 +80,14 @@ impl Issuer {
         let is_own = name == parsed.subject().as_raw() && (authority.is_none() || authority == own);
         (!is_own).then(|| Self { name: SearchKey::of(name), key_id: authority })
     }
+
+    pub(super) fn of_crl(crl: &Crl) -> Self {
+        let summary = crl.summary();
+        Self {
+            name: SearchKey::of(&summary.issuer),
+            key_id: summary.authority_key_id.as_deref().map(SearchKey::of),
+        }
+    }
 }
 
 #[derive(Default)]
@@ -113,9 +121,29 @@ pub(super) fn scope(crl: &Crl) -> [u8; 32] {
     sha256(parts.map(sha256).as_flattened())
 }
 
-/// The newest complete CRL of each scope.
-pub(super) fn newest(mut crls: Vec<Crl>) -> Vec<Crl> {
-    crls.retain(|crl| !crl.summary().is_delta);
+/// Which of an issuer's CRLs a query is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum CrlKind {
+    Complete,
+    Delta,
+}
+
+impl CrlKind {
+    /// As in EJBCA, the parameter `delta` counts whatever its value.
+    pub(super) fn from_form(form: &str) -> Self {
+        let mut names = form.split('&').filter_map(|pair| pair.split('=').next());
+        if names.any(|name| name.eq_ignore_ascii_case("delta")) { Self::Delta } else { Self::Complete }
+    }
+
+    /// What follows the query in a URL.
+    pub(super) fn to_form(self) -> &'static str {
+        if self == Self::Delta { "&delta=" } else { "" }
+    }
+}
+
+/// The newest CRL of this kind in each scope.
+pub(super) fn newest(mut crls: Vec<Crl>, kind: CrlKind) -> Vec<Crl> {
+    crls.retain(|crl| crl.summary().is_delta == (kind == CrlKind::Delta));
     crls.sort_by_key(Crl::recency);
     crls.into_iter().map(|crl| (scope(&crl), crl)).collect::<BTreeMap<_, _>>().into_values().collect()
 }

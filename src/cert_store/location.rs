@@ -110,6 +110,10 @@ impl StoreLocation {
         self.0.iter().filter(move |(found, _)| *found == collection).map(|(_, uri)| uri)
     }
 
+    pub(super) fn only(collection: Collection, query_uri: Uri) -> Self {
+        Self(vec![(collection, query_uri)])
+    }
+
     fn each(uri: impl Fn(&str) -> String) -> Result<Self, ParseError> {
         let mut all = Collection::ALL.into_iter();
         all.try_fold(Self::default(), |all, collection| {

@@ -35,7 +35,7 @@ pub enum Query {
     Uri(String),
 }
 
-/// A search for an issuer's CRLs. It finds the newest complete CRL of each scope.
+/// A search for an issuer's CRLs. It finds the newest of each scope.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum CrlQuery {

@@ -84,7 +84,14 @@ impl StoreTrust {
         if let Some((_, roots)) = slot.as_ref().filter(|(fetched, _)| fetched.elapsed() < self.crl_cache) {
             return Ok(roots.clone());
         }
-        let (crls, roots) = (self.client.crls_for(&covered).await?, self.roots.clone());
+        let mut crls = self.client.crls_for(&covered).await?;
+        // Another key of an issuer may list these certificates, unless that key is itself revoked.
+        let known: Vec<_> = covered.iter().chain(self.roots.anchors()).cloned().collect();
+        let signers = self.client.signers_of(&crls, &known).await?;
+        let asked: Vec<_> = covered.iter().map(Issuer::of).collect();
+        let unasked = signers.iter().filter(|signer| !asked.contains(&Issuer::of(signer)));
+        crls.extend(self.client.crls_for(&unasked.cloned().collect::<Vec<_>>()).await?);
+        let roots = self.roots.clone().intermediates(signers);
         let roots = blocking(move || roots.crls(crls)).await?;
         Ok(slot.insert((Instant::now(), roots)).1.clone())
     }
@@ -96,7 +103,7 @@ impl TrustSource for StoreTrust {
         for leaf in self.candidates(claim).await? {
             let chain = self.client.chain(&leaf).await?;
             // First without CRLs, so that only a CA's own certificates cause one to be fetched.
-            if vouches(self.roots.clone(), &chain, claim).await
+            if vouches(self.roots.without_crls(), &chain, claim).await
                 && vouches(self.with_crls(&chain).await?, &chain, claim).await
             {
                 keys.push(leaf.public_key().clone());

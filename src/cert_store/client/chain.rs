@@ -4,8 +4,8 @@ use std::borrow::Cow;
 use std::collections::HashSet;
 
 use super::CertStoreClient;
-use crate::cert_store::index::Issuer;
-use crate::cert_store::{CrlQuery, Error, ErrorKind, Query, StoreLocation};
+use crate::cert_store::index::{CrlKind, Issuer};
+use crate::cert_store::{Collection, CrlQuery, Error, ErrorKind, Query, StoreLocation};
 use crate::pki::{Certificate, Crl};
 
 const MAX_DEPTH: usize = 8;
@@ -38,16 +38,18 @@ impl CertStoreClient {
         Err(too_large(format!("{MAX_DEPTH} levels")))
     }
 
-    /// The CRLs from the issuers of these certificates, for [`Roots::crls`](crate::pki::Roots::crls).
+    /// The complete and delta CRLs from the issuers of these certificates, for [`Roots::crls`](crate::pki::Roots::crls).
     pub async fn crls_for(&self, chain: &[Certificate]) -> Result<Vec<Crl>, Error> {
         let (mut crls, mut asked) = (Vec::<Crl>::new(), HashSet::new());
         for certificate in chain {
             let Some(issuer) = Issuer::of(certificate).filter(|issuer| asked.insert(*issuer)) else {
                 continue;
             };
-            let mut found = self.for_issuer_of(certificate).crls_of(issuer).await?;
-            found.retain(|found| !crls.contains(found));
-            crls.extend(found);
+            for found in self.for_issuer_of(certificate).crls_of(issuer).await? {
+                if !crls.contains(&found) {
+                    crls.push(found);
+                }
+            }
             if crls.iter().map(|crl| crl.as_der().len()).sum::<usize>() > self.max_crl_size {
                 let message = format!("the chain's CRLs are over the limit of {} bytes", self.max_crl_size);
                 return Err(Error::new(ErrorKind::TooLarge, message));
@@ -67,15 +69,46 @@ impl CertStoreClient {
         self.certificates(&Query::SubjectHash(issuer.name)).await
     }
 
-    /// By the name first, which also finds the CRLs that have no key identifier.
-    async fn crls_of(&self, issuer: Issuer) -> Result<Vec<Crl>, Error> {
-        let mut found = self.crls(&CrlQuery::IssuerHash(issuer.name)).await?;
-        let Some(by_key) = issuer.key_id.map(CrlQuery::KeyIdHash) else { return Ok(found) };
-        // A CA with a new key keeps its name, and each key signs for its own certificates.
-        if found.iter().any(|crl| by_key.matches(crl)) {
-            found.retain(|crl| by_key.matches(crl) || crl.summary().authority_key_id.is_none());
+    /// The certificates of the keys that signed `crls`, but for those that `known` has. No signature is checked.
+    pub(in crate::cert_store) async fn signers_of(
+        &self,
+        crls: &[Crl],
+        known: &[Certificate],
+    ) -> Result<Vec<Certificate>, Error> {
+        let (mut signers, mut asked) = (Vec::new(), HashSet::new());
+        for issuer in
+            crls.iter().map(Issuer::of_crl).filter(|issuer| asked.insert(*issuer)).collect::<Vec<_>>()
+        {
+            let is_known = |key_id| known.iter().any(|found| Query::KeyIdHash(key_id).matches(found));
+            if !issuer.key_id.is_some_and(is_known) {
+                let mut found = self.issuers(issuer).await?;
+                found.retain(|found| !known.contains(found) && !signers.contains(found));
+                signers.extend(found);
+            }
+            if signers.len() > MAX_CERTIFICATES {
+                let message = format!("the chain's CRLs have over {MAX_CERTIFICATES} signers");
+                return Err(Error::new(ErrorKind::TooLarge, message));
+            }
         }
-        if found.is_empty() { self.crls(&by_key).await } else { Ok(found) }
+        Ok(signers)
+    }
+
+    /// By the name first, which finds the CRLs that have no key identifier, and those of the issuer's other keys.
+    async fn crls_of(&self, issuer: Issuer) -> Result<Vec<Crl>, Error> {
+        let mut found = self.crls_with_deltas(&CrlQuery::IssuerHash(issuer.name)).await?;
+        let is_missing = |by_key: &CrlQuery| !found.iter().any(|crl| by_key.matches(crl) && !crl.is_delta());
+        if let Some(by_key) = issuer.key_id.map(CrlQuery::KeyIdHash).filter(is_missing) {
+            found.extend(self.crls_with_deltas(&by_key).await?);
+        }
+        Ok(found)
+    }
+
+    async fn crls_with_deltas(&self, query: &CrlQuery) -> Result<Vec<Crl>, Error> {
+        let (store, mut found) = self.search_crls(query, CrlKind::Complete).await?;
+        // Most CAs have no delta, and the search for one must not run on into a fallback that is down.
+        let same = store.map(|store| self.at(StoreLocation::only(Collection::Crls, store.clone())));
+        found.extend(same.as_ref().unwrap_or(self).delta_crls(query).await?);
+        Ok(found)
     }
 
     fn for_issuer_of(&self, certificate: &Certificate) -> Cow<'_, Self> {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::{StatusCode, Uri};
 
+use super::index::CrlKind;
 use super::location::with_query;
 use super::{Collection, CrlQuery, Error, ErrorKind, MAX_MATCHES, Query, StoreLocation};
 use crate::HttpClient;
@@ -84,23 +85,36 @@ impl CertStoreClient {
     pub async fn certificates(&self, query: &Query) -> Result<Vec<Certificate>, Error> {
         let read =
             |der: Bytes| Certificate::from_der(&der).map(|found| query.matches(&found).then_some(found));
-        self.search(Collection::Certificates, query, self.max_size, read).await
+        Ok(self.search(Collection::Certificates, query, "", self.max_size, read).await?.1)
     }
 
-    /// The CRLs that match. Their signatures are not checked here.
+    /// The complete CRLs that match. Their signatures are not checked here.
     pub async fn crls(&self, query: &CrlQuery) -> Result<Vec<Crl>, Error> {
-        let read = |der| Crl::from_der(der).map(|found| query.matches(&found).then_some(found));
-        self.search(Collection::Crls, &(*query).into(), self.max_crl_size, read).await
+        Ok(self.search_crls(query, CrlKind::Complete).await?.1)
     }
 
-    /// `read` gives `None` for a result that does not match.
+    /// The delta CRLs that match. Their signatures are not checked here.
+    pub async fn delta_crls(&self, query: &CrlQuery) -> Result<Vec<Crl>, Error> {
+        let (_, mut found) = self.search_crls(query, CrlKind::Delta).await?;
+        // A store that does not know the parameter answers with the complete CRL.
+        found.retain(Crl::is_delta);
+        Ok(found)
+    }
+
+    async fn search_crls(&self, query: &CrlQuery, kind: CrlKind) -> Result<(Option<&Uri>, Vec<Crl>), Error> {
+        let read = |der| Crl::from_der(der).map(|found| query.matches(&found).then_some(found));
+        self.search(Collection::Crls, &(*query).into(), kind.to_form(), self.max_crl_size, read).await
+    }
+
+    /// The first store with a match, and its matches. `read` gives `None` for a result that does not match.
     async fn search<T>(
         &self,
         collection: Collection,
         query: &Query,
+        parameters: &str,
         max_size: usize,
         read: impl Fn(Bytes) -> Result<Option<T>, pki::Error>,
-    ) -> Result<Vec<T>, Error> {
+    ) -> Result<(Option<&Uri>, Vec<T>), Error> {
         let mut outcome = None;
         for store in self.location.query_uris(collection) {
             let fail = |kind, what: &dyn std::fmt::Display| {
@@ -116,24 +130,31 @@ impl CertStoreClient {
                 }
                 Err(cause) => Err(fail(ErrorKind::Malformed, &"is damaged").caused_by(cause)),
             };
-            let parts = self.ask(store, query, max_size).await;
+            let parts = self.ask(with_query(store, query) + parameters, max_size).await;
             match parts.and_then(|parts| parts.into_iter().map(check).collect::<Result<Vec<_>, _>>()) {
-                Ok(found) if !found.is_empty() => return Ok(found),
+                Ok(found) if !found.is_empty() => return Ok((Some(store), found)),
                 // A failure must not pass for "there is none".
                 result => outcome = outcome.filter(Result::is_err).or(Some(result)),
             }
         }
         let nowhere =
             || Error::new(ErrorKind::NoLocation, format_args!("no store of {} is known", collection.name()));
-        outcome.unwrap_or_else(|| Err(nowhere()))
+        outcome.unwrap_or_else(|| Err(nowhere())).map(|none| (None, none))
     }
 
-    async fn ask(&self, store: &Uri, query: &Query, max_size: usize) -> Result<Vec<Bytes>, Error> {
+    async fn ask(&self, url: String, max_size: usize) -> Result<Vec<Bytes>, Error> {
         let too_long = |_| Error::new(ErrorKind::TooLarge, "the query is too long for a URL");
-        match self.fetcher.get(&with_query(store, query).parse().map_err(too_long)?, max_size, |_| true).await
-        {
+        match self.fetcher.get(&url.parse().map_err(too_long)?, max_size, |_| true).await {
             Ok(response) => reply::parts(response, self.max_matches),
-            Err(error) if error.kind() == Failure::Status(StatusCode::NOT_FOUND) => Ok(Vec::new()),
+            // EJBCA's answer is 204.
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    Failure::Status(StatusCode::NOT_FOUND | StatusCode::NO_CONTENT)
+                ) =>
+            {
+                Ok(Vec::new())
+            }
             Err(error) => Err(fetch_error(error)),
         }
     }

@@ -1,15 +1,17 @@
 //! What a request asks for.
 
 use http::header::{ALLOW, HOST};
-use http::{HeaderValue, Method, Request, Response, StatusCode};
+use http::{HeaderValue, Method, Request, Response, StatusCode, Uri};
 
 use super::{Body, reply};
+use crate::cert_store::index::CrlKind;
+use crate::cert_store::location::with_query;
 use crate::cert_store::{Collection, CrlQuery, Query};
 
 #[derive(Debug)]
 pub(super) enum Search {
     Certificates(Query),
-    Crls(CrlQuery),
+    Crls(CrlQuery, CrlKind),
 }
 
 impl Search {
@@ -24,25 +26,26 @@ impl Search {
                 "the query URIs are certificates/search.cgi and crls/search.cgi",
             )
         })?;
-        let search =
-            Query::from_form(request.uri().query().unwrap_or_default()).and_then(|query| match collection {
-                Collection::Certificates => Ok(Self::Certificates(query)),
-                Collection::Crls => query.try_into().map(Self::Crls),
-            });
+        let form = request.uri().query().unwrap_or_default();
+        let search = Query::from_form(form).and_then(|query| match collection {
+            Collection::Certificates => Ok(Self::Certificates(query)),
+            Collection::Crls => query.try_into().map(|query| Self::Crls(query, CrlKind::from_form(form))),
+        });
         search.map_err(|reason| reply::text(StatusCode::BAD_REQUEST, reason).into())
     }
 
     pub(super) fn collection(&self) -> Collection {
         match self {
             Self::Certificates(_) => Collection::Certificates,
-            Self::Crls(_) => Collection::Crls,
+            Self::Crls(..) => Collection::Crls,
         }
     }
 
-    pub(super) fn into_query(self) -> Query {
+    /// The URL of the same search in another store.
+    pub(super) fn at(&self, query_uri: &Uri) -> String {
         match self {
-            Self::Certificates(query) => query,
-            Self::Crls(query) => query.into(),
+            Self::Certificates(query) => with_query(query_uri, query),
+            Self::Crls(query, kind) => with_query(query_uri, &(*query).into()) + kind.to_form(),
         }
     }
 }

@@ -11,8 +11,8 @@ use http::{HeaderValue, Method, Request, Response, StatusCode};
 use super::route::Search;
 use super::{Body, reply};
 use crate::BoxError;
-use crate::cert_store::location::with_query;
-use crate::cert_store::{CertStore, Collection, MAX_MATCHES, StoreLocation, index};
+use crate::cert_store::index::{self, CrlKind};
+use crate::cert_store::{CertStore, Collection, MAX_MATCHES, StoreLocation};
 use crate::error::Causes;
 use crate::support::task::{BoxFuture, opaque_future, within};
 
@@ -103,7 +103,7 @@ impl Settings {
 
     fn miss(&self, search: Search) -> Response<Body> {
         let other = self.elsewhere.query_uris(search.collection()).next();
-        match other.and_then(|other| with_query(other, &search.into_query()).try_into().ok()) {
+        match other.and_then(|other| search.at(other).try_into().ok()) {
             Some(location) => {
                 reply::with(reply::text(StatusCode::FOUND, "ask the other store"), LOCATION, location)
             }
@@ -155,11 +155,12 @@ impl<S: CertStore> Find for S {
     fn find<'a>(&'a self, search: &'a Search, limit: usize) -> BoxFuture<'a, Result<Vec<Bytes>, BoxError>> {
         match search {
             Search::Certificates(query) => Box::pin(self.certificates(query, limit)),
-            Search::Crls(query) => Box::pin(async move {
-                Ok(index::newest(self.crls(query, limit).await?)
-                    .iter()
-                    .map(|crl| crl.bytes().clone())
-                    .collect())
+            Search::Crls(query, kind) => Box::pin(async move {
+                let found = match kind {
+                    CrlKind::Complete => self.crls(query, limit).await?,
+                    CrlKind::Delta => self.delta_crls(query, limit).await?,
+                };
+                Ok(index::newest(found, *kind).iter().map(|crl| crl.bytes().clone()).collect())
             }),
         }
     }

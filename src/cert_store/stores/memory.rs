@@ -9,6 +9,7 @@ use bytes::Bytes;
 use super::CertStore;
 use crate::BoxError;
 use crate::cert_store::import::Walk;
+use crate::cert_store::index::CrlKind;
 use crate::cert_store::{CrlQuery, Query, SearchKey, index};
 use crate::pki::{self, Bundle, Certificate, Crl};
 use crate::support::task::lock;
@@ -36,6 +37,11 @@ impl MemoryCertStore {
         let store = Self::new();
         store.add(&Walk::new([path.as_ref().to_owned()]).collect::<Result<_, _>>()?);
         Ok(store)
+    }
+
+    fn newest_crls(&self, query: &CrlQuery, kind: CrlKind, limit: usize) -> Vec<Crl> {
+        let all = lock(&self.0).crls.get(query).cloned().unwrap_or_default();
+        index::newest(all, kind).into_iter().take(limit).collect()
     }
 
     fn add(&self, bundle: &Bundle) -> usize {
@@ -68,8 +74,11 @@ impl CertStore for MemoryCertStore {
     }
 
     async fn crls(&self, query: &CrlQuery, limit: usize) -> Result<Vec<Crl>, BoxError> {
-        let all = lock(&self.0).crls.get(query).cloned().unwrap_or_default();
-        Ok(index::newest(all).into_iter().take(limit).collect())
+        Ok(self.newest_crls(query, CrlKind::Complete, limit))
+    }
+
+    async fn delta_crls(&self, query: &CrlQuery, limit: usize) -> Result<Vec<Crl>, BoxError> {
+        Ok(self.newest_crls(query, CrlKind::Delta, limit))
     }
 
     async fn insert(&self, bundle: Bundle) -> Result<usize, BoxError> {

@@ -41,6 +41,18 @@ pub trait CertStore: Send + Sync + 'static {
     fn crls(&self, query: &CrlQuery, limit: usize)
     -> impl Future<Output = Result<Vec<Crl>, BoxError>> + Send;
 
+    /// The newest delta CRL of each scope that matches, for up to `limit` scopes.
+    ///
+    /// The service leaves out older and complete CRLs. By default this is [`crls`](Self::crls), which is right for a
+    /// store that has no deltas or returns them there.
+    fn delta_crls(
+        &self,
+        query: &CrlQuery,
+        limit: usize,
+    ) -> impl Future<Output = Result<Vec<Crl>, BoxError>> + Send {
+        self.crls(query, limit)
+    }
+
     /// Adds the bundle's certificates and CRLs, all or none, and returns how many were new. By default it fails.
     fn insert(&self, _bundle: Bundle) -> impl Future<Output = Result<usize, BoxError>> + Send {
         async { Err(READ_ONLY.into()) }
@@ -69,6 +81,14 @@ impl<S: CertStore> CertStore for Arc<S> {
         limit: usize,
     ) -> impl Future<Output = Result<Vec<Crl>, BoxError>> + Send {
         S::crls(self, query, limit)
+    }
+
+    fn delta_crls(
+        &self,
+        query: &CrlQuery,
+        limit: usize,
+    ) -> impl Future<Output = Result<Vec<Crl>, BoxError>> + Send {
+        S::delta_crls(self, query, limit)
     }
 
     fn insert(&self, bundle: Bundle) -> impl Future<Output = Result<usize, BoxError>> + Send {

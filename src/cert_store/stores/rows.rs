@@ -47,12 +47,12 @@ impl<'a> CrlRow<'a> {
     }
 }
 
-/// Selects the SHA-256 of the newest complete CRL of each scope. It takes a key and a limit.
+/// Selects the SHA-256 of the newest CRL of each scope. It takes a key, whether deltas are wanted, and a limit.
 pub(super) const NEWEST_CRLS: &str = "
     SELECT sha256 FROM (
         SELECT sha256, row_number() OVER (PARTITION BY scope ORDER BY this_update DESC, number DESC, id DESC) AS place
-        FROM httpsec_crls WHERE (issuer_key = $1 OR key_id_key = $1) AND NOT is_delta
-    ) AS ranked WHERE place = 1 LIMIT $2";
+        FROM httpsec_crls WHERE (issuer_key = $1 OR key_id_key = $1) AND is_delta = $2
+    ) AS ranked WHERE place = 1 LIMIT $3";
 
 pub(super) fn check_version(name: &str, found: i32) -> Result<(), Error> {
     let message = match found {

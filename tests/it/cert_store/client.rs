@@ -106,15 +106,15 @@ async fn a_chain_and_its_crls_are_gathered() {
     let middle = issue(&root, "middle", as_ca);
     let (namesake, crls) = (issue(&root, "middle", as_ca), [crl(&middle, 1, &[]), crl(&root, 1, &[])]);
     let store = holding(&[&root, &middle, &namesake]).await;
-    store
-        .insert(crls.iter().cloned().chain([crl(&namesake, 1, &[])]).map(Item::Crl).collect())
-        .await
-        .unwrap();
+    // The other key of the name may list the leaf too.
+    let all = [&crls[..], &[crl(&namesake, 1, &[])]].concat();
+    store.insert(all.iter().cloned().map(Item::Crl).collect()).await.unwrap();
     let client = client_of(router(store));
 
     let leaf = issue(&middle, "leaf", access(1, &[(6, "http://a/search.cgi?x=1")]));
     assert_eq!(client.chain(leaf.certificate()).await.unwrap(), leaf.chain());
-    assert_eq!(client.crls_for(leaf.chain()).await.unwrap(), crls);
+    let found = client.crls_for(leaf.chain()).await.unwrap();
+    assert!(found.len() == 3 && all.iter().all(|crl| found.contains(crl)));
     let store = MemoryCertStore::new();
     store.insert(crls.iter().cloned().map(Item::Crl).collect()).await.unwrap();
     let small = client_of(router(store)).max_crl_size(crls[0].as_der().len() + 50);

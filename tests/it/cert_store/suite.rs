@@ -9,7 +9,7 @@ pub(super) async fn behaves(store: impl CertStore) {
     let store = Arc::new(store);
     finds_real_oddities(&store).await;
     adds_once_and_removes(&store).await;
-    gives_the_newest_complete_crl_of_each_scope(&store).await;
+    gives_the_newest_crl_of_each_scope_and_kind(&store).await;
     takes_a_50_mb_crl(&store).await;
 }
 
@@ -72,7 +72,7 @@ async fn adds_once_and_removes(store: &impl CertStore) {
     assert_eq!(store.insert(gone.clone().into()).await.unwrap(), 1);
 }
 
-async fn gives_the_newest_complete_crl_of_each_scope(store: &impl CertStore) {
+async fn gives_the_newest_crl_of_each_scope_and_kind(store: &impl CertStore) {
     let ca = authority("issuer of CRLs");
     let distribution_point = rcgen::CrlDistributionPoint { uris: vec!["http://ca.example/2.crl".into()] };
     let point = rcgen::CrlIssuingDistributionPoint { distribution_point, scope: None };
@@ -83,13 +83,15 @@ async fn gives_the_newest_complete_crl_of_each_scope(store: &impl CertStore) {
     let mut delta = crl(&ca, 9, &[]).as_der().to_vec();
     let at = delta.windows(5).position(|at| at == [6, 3, 85, 29, 20]).unwrap();
     delta[at + 4] = 27;
-    let all = [&renumbered, &new, &old, &partition, &Crl::from_der(delta).unwrap(), &new];
+    let delta = Crl::from_der(delta).unwrap();
+    let all = [&renumbered, &new, &old, &partition, &delta, &new];
     assert_eq!(store.insert(all.into_iter().cloned().map(Item::Crl).collect()).await.unwrap(), 5);
 
     for newest in [&renumbered, &new, &old] {
         for query in CrlQuery::all_for(newest) {
             let found = store.crls(&query, 9).await.unwrap();
             assert!(found.len() == 2 && found.contains(newest) && found.contains(&partition));
+            assert_eq!(store.delta_crls(&query, 9).await.unwrap(), std::slice::from_ref(&delta));
         }
         assert!(store.remove(SearchKey::of(newest.as_der())).await.unwrap());
     }

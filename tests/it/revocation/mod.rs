@@ -7,6 +7,7 @@ use crate::support::*;
 
 mod draft;
 mod rules;
+mod store;
 
 use draft::*;
 

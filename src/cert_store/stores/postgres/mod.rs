@@ -8,6 +8,7 @@ use tokio_postgres::types::ToSql;
 use super::loaded::LoadedCrls;
 use super::{CertStore, READ_ONLY, rows};
 use crate::BoxError;
+use crate::cert_store::index::CrlKind;
 use crate::cert_store::{CrlQuery, Error, ErrorKind, Query, SearchKey};
 use crate::pki::{Bundle, Crl};
 use crate::support::task::blocking;
@@ -55,6 +56,20 @@ impl PostgresCertStore {
         Ok(rows.iter().map(|row| row.try_get(0)).collect::<Result<_, _>>()?)
     }
 
+    async fn newest_crls(&self, query: &CrlQuery, kind: CrlKind, limit: usize) -> Result<Vec<Crl>, BoxError> {
+        let hashes = self
+            .select(
+                rows::NEWEST_CRLS,
+                &[&rows::key(&(*query).into()), &(kind == CrlKind::Delta), &rows::limit(limit)],
+            )
+            .await?;
+        let load = async |hash: Vec<u8>| {
+            let mut found = self.select("SELECT der FROM httpsec_crls WHERE sha256 = $1", &[&hash]).await?;
+            Ok(found.pop().ok_or("a CRL was removed while it was being read")?)
+        };
+        self.loaded.get(hashes, load).await
+    }
+
     fn writable(&self) -> Result<&Pool, BoxError> {
         if self.is_read_only { Err(READ_ONLY.into()) } else { Ok(&self.pool) }
     }
@@ -74,13 +89,11 @@ impl CertStore for PostgresCertStore {
     }
 
     async fn crls(&self, query: &CrlQuery, limit: usize) -> Result<Vec<Crl>, BoxError> {
-        let hashes =
-            self.select(rows::NEWEST_CRLS, &[&rows::key(&(*query).into()), &rows::limit(limit)]).await?;
-        let load = async |hash: Vec<u8>| {
-            let mut found = self.select("SELECT der FROM httpsec_crls WHERE sha256 = $1", &[&hash]).await?;
-            Ok(found.pop().ok_or("a CRL was removed while it was being read")?)
-        };
-        self.loaded.get(hashes, load).await
+        self.newest_crls(query, CrlKind::Complete, limit).await
+    }
+
+    async fn delta_crls(&self, query: &CrlQuery, limit: usize) -> Result<Vec<Crl>, BoxError> {
+        self.newest_crls(query, CrlKind::Delta, limit).await
     }
 
     async fn insert(&self, bundle: Bundle) -> Result<usize, BoxError> {

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use super::loaded::LoadedCrls;
 use super::{CertStore, READ_ONLY, rows};
 use crate::BoxError;
+use crate::cert_store::index::CrlKind;
 use crate::cert_store::{CrlQuery, Error, Query, SearchKey};
 use crate::pki::{Bundle, Crl};
 use crate::support::task::{blocking, lock};
@@ -49,6 +50,22 @@ impl SqliteCertStore {
         Ok(Self(Arc::new(Inner { path: path.to_owned(), readers, writer, loaded: LoadedCrls::default() })))
     }
 
+    async fn newest_crls(&self, query: &CrlQuery, kind: CrlKind, limit: usize) -> Result<Vec<Crl>, BoxError> {
+        let Inner { readers, loaded, .. } = &*self.0;
+        let parameters = vec![
+            rows::key(&(*query).into()).into(),
+            (kind == CrlKind::Delta).into(),
+            rows::limit(limit).into(),
+        ];
+        let load = async |hash: Vec<u8>| {
+            let mut found = readers
+                .select("SELECT der FROM httpsec_crls WHERE sha256 = $1", vec![hash.into()], 1)
+                .await?;
+            Ok(found.pop().ok_or("a CRL was removed while it was being read")?)
+        };
+        loaded.get(readers.select(rows::NEWEST_CRLS, parameters, limit).await?, load).await
+    }
+
     async fn write<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Writer) -> Result<T, BoxError> + Send + 'static,
@@ -67,15 +84,11 @@ impl CertStore for SqliteCertStore {
     }
 
     async fn crls(&self, query: &CrlQuery, limit: usize) -> Result<Vec<Crl>, BoxError> {
-        let Inner { readers, loaded, .. } = &*self.0;
-        let parameters = vec![rows::key(&(*query).into()).into(), rows::limit(limit).into()];
-        let load = async |hash: Vec<u8>| {
-            let mut found = readers
-                .select("SELECT der FROM httpsec_crls WHERE sha256 = $1", vec![hash.into()], 1)
-                .await?;
-            Ok(found.pop().ok_or("a CRL was removed while it was being read")?)
-        };
-        loaded.get(readers.select(rows::NEWEST_CRLS, parameters, limit).await?, load).await
+        self.newest_crls(query, CrlKind::Complete, limit).await
+    }
+
+    async fn delta_crls(&self, query: &CrlQuery, limit: usize) -> Result<Vec<Crl>, BoxError> {
+        self.newest_crls(query, CrlKind::Delta, limit).await
     }
 
     async fn insert(&self, bundle: Bundle) -> Result<usize, BoxError> {

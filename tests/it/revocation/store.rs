@@ -1,0 +1,107 @@
+//! The CRLs of a certificate store.
+
+use axum::Router;
+use http::{Request, StatusCode};
+use tower::ServiceExt;
+use tower_httpsec::CertStoreService;
+use tower_httpsec::cert_store::{
+    CertStore, CertStoreClient, CrlQuery, MemoryCertStore, StoreLocation, StoreTrust,
+};
+use tower_httpsec::pki::{Certificate, Item};
+
+use super::*;
+
+async fn store_of(certificates: &[&Certificate], crls: &[&Crl]) -> CertStoreService {
+    let store = MemoryCertStore::new();
+    let certificates = certificates.iter().copied().cloned().map(Item::Certificate);
+    store.insert(certificates.chain(crls.iter().copied().cloned().map(Item::Crl)).collect()).await.unwrap();
+    CertStoreService::new(store)
+}
+
+fn location(path: &str) -> StoreLocation {
+    StoreLocation::under(&format!("http://store.example{path}")).unwrap()
+}
+
+fn client(store: CertStoreService) -> CertStoreClient {
+    CertStoreClient::new::<String>(store, location(""))
+}
+
+fn trust(client: CertStoreClient, roots: Roots) -> Trust {
+    Trust::source(StoreTrust::new(client, roots))
+}
+
+#[tokio::test]
+async fn a_peer_that_only_a_delta_revokes_is_out() {
+    let (ca, bob, carol) = family("ca");
+    let (base, stale) = (Draft::new(&ca, 1).sign(), Draft::new(&ca, 2).delta_on(1).sign());
+    let delta = Draft::new(&ca, 3).delta_on(1).listing(bob.certificate()).sign();
+    let client = client(store_of(&[bob.certificate(), carol.certificate()], &[&base, &delta, &stale]).await);
+    for query in CrlQuery::all_for(&base) {
+        assert_eq!(client.crls(&query).await.unwrap(), std::slice::from_ref(&base));
+        assert_eq!(client.delta_crls(&query).await.unwrap(), std::slice::from_ref(&delta));
+    }
+    let trust = trust(client, roots(&ca).require_crls(true));
+    assert!(verdict(&trust, &bob).await.is_err());
+    verdict(&trust, &carol).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_redirect_still_asks_for_the_delta() {
+    let query = CrlQuery::all_for(&crl(&authority("ca"), 1, &[]))[0];
+    let service = store_of(&[], &[]).await.redirect_to(location("/other"));
+    let response = service.oneshot(get(&format!("/crls/search.cgi?DELTA&{query}"))).await.unwrap();
+    assert!(response.headers()["location"].to_str().unwrap().ends_with("&delta="));
+}
+
+#[tokio::test]
+async fn having_no_delta_is_no_failure_but_failing_to_say_so_is() {
+    let (ca, bob, _) = family("ca");
+    let base = Draft::new(&ca, 1).sign();
+    let store = store_of(&[bob.certificate()], &[&base]).await;
+    for (status, is_admitted) in [(200, true), (204, true), (404, true), (503, false)] {
+        let (status, complete) = (StatusCode::from_u16(status).unwrap(), base.as_der().to_vec());
+        let answer = async move |request: Request<axum::body::Body>| {
+            (
+                if request.uri().query().unwrap().ends_with("&delta=") { status } else { StatusCode::OK },
+                complete,
+            )
+        };
+        let app = Router::new()
+            .route("/crls/search.cgi", axum::routing::get(answer))
+            .route("/down/crls/search.cgi", axum::routing::get(StatusCode::SERVICE_UNAVAILABLE))
+            .fallback_service(store.clone());
+        let client = CertStoreClient::new::<String>(app, location("").or(location("/down")));
+        assert_eq!(
+            verdict(&trust(client, roots(&ca).require_crls(true)), &bob).await.is_ok(),
+            is_admitted,
+            "{status}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn version_1_and_partial_crls_in_a_store_are_read() {
+    let (ca, bob, carol) = family("ca");
+    let unusable = Draft::new(&ca, 9).scope(&[0x84, 1, 255]).sign();
+    for draft in [Draft::bare(&ca), Draft::new(&ca, 1).scope(&[0x83, 2, 5, 0x60])] {
+        let crl = draft.listing(bob.certificate()).sign();
+        let store = store_of(&[bob.certificate(), carol.certificate()], &[&crl, &unusable]).await;
+        let trust = trust(client(store), roots(&ca));
+        assert!(verdict(&trust, &bob).await.is_err());
+        verdict(&trust, &carol).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn the_other_key_of_an_issuer_is_found_in_the_store() {
+    let root = authority("root");
+    let (old, new) = (issue(&root, "middle", as_ca), issue(&root, "middle", as_ca));
+    let (bob, carol) = (certified(&old, &bob(), as_is), certified(&old, &carol(), as_is));
+    let crls = [&crl(&old, 1, &[]), &crl(&new, 2, &[bob.certificate()])];
+    let store =
+        store_of(&[old.certificate(), new.certificate(), bob.certificate(), carol.certificate()], &crls)
+            .await;
+    let trust = trust(client(store), roots(&root));
+    assert!(verdict(&trust, &bob).await.is_err());
+    verdict(&trust, &carol).await.unwrap();
+}
