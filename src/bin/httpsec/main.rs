@@ -16,6 +16,7 @@ mod keygen;
 mod keys;
 mod limits;
 mod link;
+mod proxy;
 mod redirectory;
 mod requester;
 mod serve;

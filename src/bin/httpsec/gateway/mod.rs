@@ -10,16 +10,15 @@ use tower_httpsec::httpsec::Body;
 
 use crate::keys::IdentityArgs;
 use crate::limits::{BodyArgs, parse_seconds};
+use crate::proxy::{Proxy, Upstream};
 use crate::serve::{ListenArgs, app};
 use crate::trust::TrustArgs;
 
 mod httpsec;
 mod httpsy;
-mod proxy;
 
 use httpsec::{Httpsec, HttpsecArgs};
 use httpsy::HttpsyArgs;
-use proxy::{Proxy, Upstream};
 
 #[derive(clap::Args)]
 #[command(after_help = "\

@@ -17,7 +17,7 @@ use crate::client::Client;
 
 /// An origin and a path prefix, with no slash at its end.
 #[derive(Clone)]
-pub(super) struct Upstream {
+pub(crate) struct Upstream {
     base: String,
     has_prefix: bool,
 }
@@ -45,14 +45,14 @@ impl Upstream {
     }
 }
 
-pub(super) struct Proxy {
-    pub(super) client: Client,
-    pub(super) upstream: Upstream,
-    pub(super) timeout: Duration,
+pub(crate) struct Proxy {
+    pub(crate) client: Client,
+    pub(crate) upstream: Upstream,
+    pub(crate) timeout: Duration,
 }
 
 impl Proxy {
-    pub(super) async fn forward(
+    pub(crate) async fn forward(
         self: Arc<Self>,
         request: Request<Body>,
     ) -> Result<Response<Body>, Infallible> {
