@@ -9,6 +9,7 @@ use tower_httpsec::httpsec::{Group, PublicUrl};
 use tower_httpsec::{HttpsecServerLayer, Identity};
 
 use super::Args;
+use crate::monitor::Metrics;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "HTTPsec")]
@@ -43,7 +44,7 @@ pub(super) struct Httpsec {
 
 impl Httpsec {
     /// `None` if HTTPSY is to stand alone.
-    pub(super) async fn new(args: &Args) -> Result<Option<Self>> {
+    pub(super) async fn new(args: &Args, metrics: &Metrics) -> Result<Option<Self>> {
         if args.httpsy.is_on && args.trust.is_empty() {
             let HttpsecArgs { secarta, require_cipher, groups, public_url, redis, .. } = &args.httpsec;
             let is_tuned = *secarta || *require_cipher || !groups.is_empty() || !public_url.is_empty();
@@ -54,13 +55,15 @@ impl Httpsec {
             return Ok(None);
         }
         let identity = Arc::new(ArcSwap::from_pointee(args.identity.identity()?));
+        metrics.set_certificate(identity.load().certificate());
         Ok(Some(Self { layer: layer(args, &identity).await?, identity }))
     }
 
-    pub(super) fn reload(&self, args: &Args) -> Result<()> {
+    pub(super) fn reload(&self, args: &Args, metrics: &Metrics) -> Result<()> {
         // Trust first, so that a damaged key file does not keep a removed peer in.
         self.layer.replace_trust(args.trust.reload(&args.identity.password)?);
         self.identity.store(Arc::new(args.identity.identity()?));
+        metrics.set_certificate(self.identity.load().certificate());
         Ok(())
     }
 }

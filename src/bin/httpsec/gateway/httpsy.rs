@@ -1,13 +1,18 @@
 //! The gateway behind TLS.
 
-use anyhow::Result;
+use anyhow::{Result, bail, ensure};
 use tower::Layer;
 use tower_httpsec::TlsUpgradeLayer;
 use tower_httpsec::httpsy::{HttpsyUrl, KeyId, Locator};
 use tower_httpsec::pki::{Credentials, PublicKey};
 
-use crate::serve::{App, Server};
+use super::Args;
+use crate::monitor::Metrics;
+use crate::serve::{App, Listener, Server};
+use crate::socket;
 use crate::terminal::say;
+
+const NEEDS_TCP: &str = "--httpsy needs a TCP address, since no URL can name a Unix socket";
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "HTTPSY")]
@@ -21,16 +26,23 @@ pub(super) struct HttpsyArgs {
 }
 
 impl HttpsyArgs {
+    /// `None` if HTTPSY is off.
+    pub(super) fn load(&self, args: &Args, metrics: &Metrics) -> Result<Option<Credentials>> {
+        ensure!(!self.is_on || socket::unix_path(&args.listen.listen)?.is_none(), NEEDS_TCP);
+        self.is_on.then(|| credentials(args, metrics)).transpose()
+    }
+
     /// Serves until SIGTERM. On SIGHUP, `reload` gives the new credentials.
     pub(super) async fn run(
         &self,
         Server { listener, mut supervisor }: Server,
-        app: App,
+        app: impl App,
         credentials: Credentials,
         reload: impl Fn() -> Result<Credentials>,
     ) -> Result<()> {
+        let Listener::Tcp(listener, address) = listener else { bail!(NEEDS_TCP) };
         let locators = match &self.locator[..] {
-            [] => vec![listener.local_addr()?.into()],
+            [] => vec![address.into()],
             given => given.to_vec(),
         };
         print_urls(&credentials, &locators)?;
@@ -41,6 +53,10 @@ impl HttpsyArgs {
             .await;
         supervisor.drain(layer.shutdown()).await
     }
+}
+
+pub(super) fn credentials(args: &Args, metrics: &Metrics) -> Result<Credentials> {
+    args.identity.credentials().inspect(|credentials| metrics.set_certificate(credentials.certificate()))
 }
 
 fn print_urls(credentials: &Credentials, locators: &[Locator]) -> std::io::Result<()> {

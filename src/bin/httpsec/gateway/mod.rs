@@ -1,22 +1,26 @@
 //! `httpsec gateway`.
 
-use std::path::PathBuf;
-use std::sync::Arc;
-use std::time::Duration;
-
 use anyhow::Result;
-use tower::{Layer, ServiceExt, service_fn};
+use http::Request;
+use hyper::body::Incoming;
+use tower::{Layer, Service, service_fn};
 use tower_httpsec::httpsec::Body;
 
 use crate::keys::IdentityArgs;
-use crate::limits::{BodyArgs, parse_seconds};
-use crate::proxy::{Proxy, Upstream};
-use crate::serve::{ListenArgs, app};
+use crate::limits::BodyArgs;
+use crate::monitor::{Monitor, MonitorArgs};
+use crate::proxy::{Proxy, Senders, Transport, UpstreamArgs};
+use crate::serve::{Access, App, ListenArgs, Server};
 use crate::trust::TrustArgs;
 
+mod application;
+mod called;
+mod forwarding;
 mod httpsec;
 mod httpsy;
 
+use application::Application;
+use forwarding::ForwardingArgs;
 use httpsec::{Httpsec, HttpsecArgs};
 use httpsy::HttpsyArgs;
 
@@ -33,15 +37,10 @@ Examples:
 pub(crate) struct Args {
     #[command(flatten)]
     listen: ListenArgs,
-    /// The application, such as http://127.0.0.1:8000
-    #[arg(long, value_name = "URL")]
-    upstream: Upstream,
-    /// How long the application may take to start its response
-    #[arg(long, value_name = "SECONDS", default_value = "300", value_parser = parse_seconds)]
-    upstream_timeout: Duration,
-    /// The CAs of an https upstream [default: the system's]
-    #[arg(long, value_name = "PATH")]
-    cacert: Option<PathBuf>,
+    #[command(flatten)]
+    upstream: UpstreamArgs,
+    #[command(flatten)]
+    forwarding: ForwardingArgs,
     #[command(flatten)]
     httpsec: HttpsecArgs,
     #[command(flatten)]
@@ -52,26 +51,45 @@ pub(crate) struct Args {
     trust: TrustArgs,
     #[command(flatten)]
     bodies: BodyArgs,
+    #[command(flatten)]
+    monitor: MonitorArgs,
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let httpsec = Httpsec::new(&args).await?;
-    let credentials = args.httpsy.is_on.then(|| args.identity.credentials()).transpose()?;
-    let client = crate::client::new(args.cacert.as_deref())?;
-    let proxy = Arc::new(Proxy { client, upstream: args.upstream.clone(), timeout: args.upstream_timeout });
-    let proxy = service_fn(move |request| proxy.clone().forward(request));
-    let app = match &httpsec {
-        Some(httpsec) => app(httpsec.layer.layer(proxy)),
-        None => app(proxy.map_request(|request: http::Request<_>| request.map(Body::new))),
-    };
+    let (monitor, admin) = args.monitor.open().await?;
+    let httpsec = Httpsec::new(&args, &monitor.metrics).await?;
+    let credentials = args.httpsy.load(&args, &monitor.metrics)?;
+    let app = app(&args, httpsec.as_ref(), monitor)?;
+    let server = args.listen.bind_quietly(Access::Public).await?;
 
-    let reload = || httpsec.as_ref().map_or(Ok(()), |httpsec| httpsec.reload(&args));
-    let server = args.listen.bind().await?;
-    match credentials {
+    let reload = || httpsec.as_ref().map_or(Ok(()), |httpsec| httpsec.reload(&args, &monitor.metrics));
+    let serve = async |server: Server| match credentials {
         Some(credentials) => {
-            let reload = || reload().and_then(|()| args.identity.credentials());
-            args.httpsy.run(server, app, credentials, reload).await
+            let reload = || reload().and_then(|()| httpsy::credentials(&args, &monitor.metrics));
+            args.httpsy.run(server, app, credentials, || monitor.reloaded(reload())).await
         }
-        None => server.run(app, async || reload()).await,
-    }
+        None => server.run(app, async || monitor.reloaded(reload())).await,
+    };
+    monitor.supervise((server, admin), httpsec.as_ref().map(|httpsec| httpsec.layer.clone()), serve).await
+}
+
+fn app(args: &Args, httpsec: Option<&Httpsec>, monitor: &'static Monitor) -> Result<impl App + use<>> {
+    let senders = if httpsec.is_some() { Senders::Trusted } else { Senders::Anyone };
+    // Both last as long as the process, so that no request has a reference to count.
+    let application: &Application = Box::leak(Box::new(Application {
+        proxy: Proxy::new(&args.upstream, args.forwarding.reserved(), senders),
+        transport: Transport::new(&args.upstream)?,
+        forwarding: args.forwarding,
+    }));
+    let layer: Option<&_> = httpsec.map(|httpsec| &*Box::leak(Box::new(httpsec.layer.clone())));
+    // It is always ready, and so is the layer around it.
+    let inner = service_fn(move |request| application.respond(request));
+    Ok(service_fn(move |request: Request<Incoming>| {
+        monitor.watch(request, move |request| async move {
+            match layer {
+                Some(layer) => layer.layer(inner).call(request).await,
+                None => Box::pin(application.respond(request.map(Body::new))).await,
+            }
+        })
+    }))
 }

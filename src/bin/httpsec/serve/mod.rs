@@ -2,100 +2,119 @@
 
 use std::convert::Infallible;
 use std::fmt::Display;
+use std::net::SocketAddr;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use axum::extract::ConnectInfo;
 use bytes::Bytes;
 use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use hyper_util::server::graceful::{GracefulShutdown, Watcher};
-use tokio::net::{TcpListener, TcpStream};
-use tower::util::BoxCloneSyncService;
 use tower::{Layer, Service, ServiceExt};
 use tower_http::trace::TraceLayer;
 use tower_httpsec::BoxError;
+use tower_httpsec::httpsec::Body;
 
 use crate::signals::Signals;
+use crate::socket::Socket;
 use crate::terminal::say;
+
+mod listener;
+#[cfg(unix)]
+mod unix;
+
+pub(crate) use listener::{Access, Listener};
 
 /// How long a connection may be silent, or may refuse to read.
 const PATIENCE: Duration = Duration::from_secs(60);
 
-pub(crate) type App = BoxCloneSyncService<Request<Incoming>, Response<axum::body::Body>, Infallible>;
+/// What a server serves. A request that came over TCP has `ConnectInfo<SocketAddr>`.
+pub(crate) trait App:
+    Service<Request<Incoming>, Response = Response<Body>, Error = Infallible, Future: Send + 'static>
+    + Clone
+    + Send
+    + Sync
+    + 'static
+{
+}
 
-/// Erases a service's type, and logs its requests at the debug level.
-pub(crate) fn app<S, B>(service: S) -> App
+impl<S> App for S where
+    S: Service<Request<Incoming>, Response = Response<Body>, Error = Infallible, Future: Send + 'static>
+        + Clone
+        + Send
+        + Sync
+        + 'static
+{
+}
+
+/// Logs a service's requests at the debug level.
+pub(crate) fn app<S, B>(service: S) -> impl App
 where
-    S: Service<Request<Incoming>, Response = Response<B>, Error = Infallible, Future: Send>,
+    S: Service<Request<Incoming>, Response = Response<B>, Error = Infallible, Future: Send + 'static>,
     S: Clone + Send + Sync + 'static,
     B: http_body::Body<Data = Bytes, Error: Into<BoxError> + Display> + Send + 'static,
 {
     let traced = TraceLayer::new_for_http().on_failure(()).layer(service);
-    App::new(traced.map_response(|response: Response<_>| response.map(axum::body::Body::new)))
+    traced.map_response(|response: Response<_>| response.map(Body::new))
 }
 
 #[derive(clap::Args)]
 pub(crate) struct ListenArgs {
-    /// The address to listen on, such as 127.0.0.1:3000. Port 0 takes a free one
+    /// The address to listen on, such as 127.0.0.1:3000 or unix:PATH. Port 0 takes a free one
     #[arg(long, value_name = "ADDR")]
-    listen: String,
+    pub(crate) listen: String,
     /// How long requests may take to finish after SIGTERM
     #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = crate::limits::parse_seconds)]
     drain_timeout: Duration,
 }
 
 pub(crate) struct Server {
-    pub(crate) listener: TcpListener,
+    pub(crate) listener: Listener,
     pub(crate) supervisor: Supervisor,
 }
 
 pub(crate) struct Supervisor {
     signals: Signals,
     drain_timeout: Duration,
+    pub(crate) is_draining: Arc<AtomicBool>,
 }
 
 impl ListenArgs {
+    /// Listens, and prints the start-up line.
     pub(crate) async fn bind(&self) -> Result<Server> {
+        let server = self.bind_quietly(Access::Public).await?;
+        server.announce()?;
+        Ok(server)
+    }
+
+    /// For a command that can still fail to start once it has its address.
+    pub(crate) async fn bind_quietly(&self, access: Access) -> Result<Server> {
         // Before the line is printed, so that whoever waits for it can send a signal at once.
         let signals = Signals::new()?;
-        let listener = TcpListener::bind(&self.listen)
-            .await
-            .with_context(|| format!("cannot listen on {}", self.listen))?;
-        // Connections inherit these. A peer that stops reading would otherwise hold its response for ever.
-        let socket = socket2::SockRef::from(&listener);
-        socket.set_tcp_nodelay(true)?;
-        #[cfg(target_os = "linux")]
-        socket.set_tcp_user_timeout(Some(PATIENCE))?;
-        say!("listening on http://{}", listener.local_addr()?)?;
-        Ok(Server { listener, supervisor: Supervisor { signals, drain_timeout: self.drain_timeout } })
+        let supervisor =
+            Supervisor { signals, drain_timeout: self.drain_timeout, is_draining: Arc::default() };
+        Ok(Server { listener: Listener::bind(&self.listen, access).await?, supervisor })
     }
 }
 
 impl Server {
+    pub(crate) fn announce(&self) -> std::io::Result<()> {
+        say!("listening on {}", self.listener)
+    }
+
     /// Serves HTTP/1.1 and HTTP/2 until SIGTERM, and calls `reload` on SIGHUP.
-    pub(crate) async fn run(self, app: App, reload: impl AsyncFnMut() -> Result<()>) -> Result<()> {
+    pub(crate) async fn run(self, app: impl App, reload: impl AsyncFnMut() -> Result<()>) -> Result<()> {
         let Self { listener, mut supervisor } = self;
         let connections = GracefulShutdown::new();
-        let accept = async {
-            loop {
-                match listener.accept().await {
-                    Ok((stream, _)) => drop(tokio::spawn(serve(stream, app.clone(), connections.watcher()))),
-                    Err(error) => {
-                        // Most likely out of file descriptors, which a busy loop would not help.
-                        tracing::warn!("cannot accept a connection: {error}");
-                        tokio::time::sleep(Duration::from_millis(100)).await;
-                    }
-                }
-            }
-        };
         tokio::select! {
-            () = accept => {}
+            () = accept(listener, app, &connections) => {}
             () = supervisor.until_stopped(reload) => {}
         }
-        drop(listener);
         supervisor.drain(connections.shutdown()).await
     }
 }
@@ -108,6 +127,7 @@ impl Supervisor {
                 Err(error) => tracing::error!("not reloaded, so the old settings stand: {error:#}"),
             }
         }
+        self.is_draining.store(true, Relaxed);
     }
 
     /// A second signal does not wait.
@@ -120,10 +140,21 @@ impl Supervisor {
     }
 }
 
-async fn serve(stream: TcpStream, app: App, watcher: Watcher) {
+/// Serves each connection on a task of its own, until this is dropped.
+pub(crate) async fn accept(listener: Listener, app: impl App, connections: &GracefulShutdown) {
+    loop {
+        let (stream, remote) = listener.accept().await;
+        tokio::spawn(serve(stream, remote, app.clone(), connections.watcher()));
+    }
+}
+
+async fn serve(stream: Socket, remote: Option<SocketAddr>, app: impl App, watcher: Watcher) {
     let has_spoken = AtomicBool::new(false);
-    let service = hyper::service::service_fn(|request| {
+    let service = hyper::service::service_fn(|mut request: Request<Incoming>| {
         has_spoken.store(true, Relaxed);
+        if let Some(remote) = remote {
+            request.extensions_mut().insert(ConnectInfo(remote));
+        }
         app.clone().oneshot(request)
     });
     let mut builder = Builder::new(TokioExecutor::new());

@@ -1,0 +1,83 @@
+//! A request's body on its way to the upstream.
+
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http_body::{Frame, SizeHint};
+use tokio::time::Instant;
+use tower_httpsec::httpsec::{Body, Error};
+
+use super::headers::{self, Reserved};
+
+/// Keeps reserved names out of the trailers, which some servers merge into the headers, and notes its progress.
+pub(super) struct Upload {
+    body: Body,
+    is_reserved: Reserved,
+    progress: Progress,
+}
+
+#[derive(Clone)]
+pub(super) struct Progress(Arc<Mutex<State>>);
+
+#[derive(Clone, Copy)]
+pub(super) struct State {
+    /// When the upstream last took a piece.
+    pub(super) moved: Instant,
+    /// The upstream wants more, and the sender has none yet.
+    pub(super) awaits_sender: bool,
+}
+
+impl Upload {
+    pub(super) fn wrap(body: &mut Body, is_reserved: Reserved) -> Progress {
+        let progress = Progress(Arc::new(Mutex::new(State { moved: Instant::now(), awaits_sender: false })));
+        *body = Body::new(Self { body: std::mem::take(body), is_reserved, progress: progress.clone() });
+        progress
+    }
+}
+
+impl Progress {
+    pub(super) fn get(&self) -> State {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn update(&self, change: impl FnOnce(&mut State)) {
+        change(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner));
+    }
+}
+
+impl http_body::Body for Upload {
+    type Data = Bytes;
+    type Error = Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+        let polled = Pin::new(&mut self.body).poll_frame(cx);
+        self.progress.update(|state| match polled {
+            Poll::Pending => state.awaits_sender = true,
+            Poll::Ready(_) => *state = State { moved: Instant::now(), awaits_sender: false },
+        });
+        let mut frame = ready!(polled);
+        if let Some(trailers) = frame.as_mut().and_then(|frame| frame.as_mut().ok()?.trailers_mut()) {
+            headers::remove(trailers, self.is_reserved);
+        }
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+impl Drop for Upload {
+    fn drop(&mut self) {
+        self.progress.update(|state| state.awaits_sender = false);
+    }
+}
