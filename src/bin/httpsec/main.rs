@@ -8,6 +8,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use tracing_subscriber::EnvFilter;
 
 mod client;
+mod connect;
 mod fetch;
 mod forward_proxy;
 mod gateway;
@@ -68,6 +69,8 @@ enum Command {
     Inspect(inspect::Args),
     /// Authenticate requests in front of an application in any language
     Gateway(Box<gateway::Args>),
+    /// Protect the requests of a local program in any language
+    Connect(Box<connect::Args>),
     /// Make a request, and write only what has been verified
     Fetch(Box<fetch::Args>),
     /// Tell HTTPSY clients where servers are
@@ -110,6 +113,7 @@ async fn run(command: Command) -> Result<()> {
         Command::Keygen(args) => keygen::run(args),
         Command::Inspect(args) => inspect::run(args),
         Command::Gateway(args) => gateway::run(*args).await,
+        Command::Connect(args) => connect::run(*args).await,
         Command::Fetch(args) => fetch::run(*args).await,
         Command::Redirectory(args) => redirectory::run(args).await,
         Command::Link(args) => link::run(args).await,

@@ -1,8 +1,8 @@
 //! The options of a command that calls with HTTPsec.
 
 use anyhow::Result;
-use tower_httpsec::HttpsecClientLayer;
 use tower_httpsec::httpsec::{Dialect, Group, PeerId};
+use tower_httpsec::{HttpsecClientLayer, Identity};
 
 use crate::keys::IdentityArgs;
 use crate::limits::BodyArgs;
@@ -43,19 +43,22 @@ impl RequesterArgs {
         if self.identity.is_empty() && self.trust.is_empty() {
             return Ok(None);
         }
-        let mut layer =
-            HttpsecClientLayer::new(self.identity.identity()?, self.trust.load(&self.identity.password)?)
-                .cipher(self.httpsec.cipher)
-                .dialect(if self.httpsec.secarta { Dialect::Secarta } else { Dialect::Standard })
-                .groups(self.httpsec.groups.iter().copied())
-                .body_limits(self.bodies.limits()?)
-                .dangerous_allow_unauthenticated_streams(self.bodies.allow_streams);
+        self.layer_as(self.identity.identity()?).map(Some)
+    }
+
+    pub(crate) fn layer_as(&self, identity: Identity) -> Result<HttpsecClientLayer> {
+        let mut layer = HttpsecClientLayer::new(identity, self.trust.load(&self.identity.password)?)
+            .cipher(self.httpsec.cipher)
+            .dialect(if self.httpsec.secarta { Dialect::Secarta } else { Dialect::Standard })
+            .groups(self.httpsec.groups.iter().copied())
+            .body_limits(self.bodies.limits()?)
+            .dangerous_allow_unauthenticated_streams(self.bodies.allow_streams);
         if let Some(id) = &self.httpsec.expect {
             layer = layer.expect_peer(id.clone());
         }
         if let Some(fetcher) = self.trust.fetcher()? {
             layer = layer.fetch_certificates(fetcher);
         }
-        Ok(Some(layer))
+        Ok(layer)
     }
 }
