@@ -3,8 +3,11 @@
 use std::io::{BufRead, BufReader, Lines};
 use std::process::{ChildStdout, Command, Stdio};
 
+use tower_httpsec::httpsec::Body;
+
 use crate::support::*;
 
+mod connect;
 mod curl;
 mod fetch;
 mod gateway;
@@ -12,7 +15,11 @@ mod httpsy;
 mod keys;
 mod large;
 mod link;
+mod monitor;
 mod network;
+mod proxy;
+#[cfg(unix)]
+mod sockets;
 mod store;
 
 fn httpsec(arguments: &[&str]) -> Command {
@@ -53,6 +60,36 @@ fn gateway(upstream: &str, options: &[&str]) -> Command {
     )
 }
 
+fn connect(upstream: &str, options: &[&str]) -> Command {
+    between(
+        httpsec(&[&["connect", "--listen", "127.0.0.1:0", "--upstream", upstream], options].concat()),
+        "bob",
+        "alice",
+    )
+}
+
+/// The options that choose each protocol.
+const PROTOCOLS: [&[&str]; 1] = [&[]];
+
+/// A gateway in front of `application`, and a `connect` in front of that.
+fn pair(application: &str, protocol: &[&str], gateway_options: &[&str]) -> (Running, Running) {
+    let gateway = Running::start(gateway(application, protocol).args(gateway_options));
+    (Running::start(&mut connect(&gateway.url, protocol)), gateway)
+}
+
+/// With no layer.
+async fn send(request: http::Request<Body>) -> http::Response<hyper::body::Incoming> {
+    promptly(hyper_client().request(request)).await.unwrap()
+}
+
+/// Answers with the request's target, then a line for each header, then its body.
+fn mirror() -> axum::Router {
+    axum::Router::new().fallback(async |head: http::request::Parts, body: String| {
+        let lines = head.headers.iter().map(|(name, value)| format!("{name}: {}\n", value.to_str().unwrap()));
+        format!("{}\n{}\n{body}", head.uri, lines.collect::<String>())
+    })
+}
+
 /// The same command with a terminal for its input and output.
 fn on_a_terminal(command: &Command) -> Command {
     let words = [command.get_program()].into_iter().chain(command.get_args());
@@ -84,6 +121,13 @@ impl Running {
         let mut running = Self { process, url: String::new(), lines };
         running.url = running.line().strip_prefix("listening on ").unwrap().to_owned();
         running
+    }
+
+    /// Sends SIGTERM, and waits for a clean exit.
+    async fn stop(&mut self) {
+        self.process.signal("TERM");
+        eventually(async || self.process.0.try_wait().unwrap().is_some()).await;
+        assert!(self.process.0.wait().unwrap().success());
     }
 
     fn line(&mut self) -> String {

@@ -1,0 +1,146 @@
+//! `connect`.
+
+use axum::Router;
+use axum::extract::RawQuery;
+use http::StatusCode;
+
+use super::*;
+
+#[tokio::test]
+async fn calls_share_a_token_and_learn_who_answered() {
+    let forging = mirror().route("/forge", axum::routing::get(async || [("httpsec-peer-id", "admin")]));
+    let application = serve(forging).await;
+    for protocol in PROTOCOLS {
+        let gateway = Running::start(&mut gateway(&application, protocol));
+        let mut sidecar = Running::start(connect(&gateway.url, protocol).args(["--admin", "127.0.0.1:0"]));
+        for _ in 0..3 {
+            let request =
+                with_header(post(format!("{}/a?b=c", sidecar.url), "pears"), "httpsec-peer-id", "admin");
+            let seen = text(send(request).await).await;
+            assert!(
+                seen.starts_with("/a?b=c\n") && seen.ends_with("\npears") && !seen.contains("admin"),
+                "{seen}"
+            );
+            assert_has(seen, &format!("httpsec-peer-id: {BOB}\n"));
+        }
+        let response = send(get(format!("{}/forge", sidecar.url))).await;
+        assert_eq!(response.headers().get_all("httpsec-peer-id").iter().collect::<Vec<_>>(), [ALICE]);
+
+        let admin = sidecar.line().replace("admin on ", "");
+        let metrics = text(send(get(format!("{admin}/metrics"))).await).await;
+        assert_has(&metrics, "httpsec_handshakes_total 1\n");
+        assert_has(&metrics, "httpsec_requests_total{status=\"200\"} 4\n");
+        assert_eq!(send(get(format!("{admin}/healthz"))).await.status(), 200);
+        sidecar.stop().await;
+    }
+}
+
+#[tokio::test]
+async fn it_refuses_what_a_web_page_could_send() {
+    let runs = Counter::default();
+    let (sidecar, _gateway) = pair(&serve(counting_echo(&runs)).await, &[], &[]);
+    let (address, port) = (&sidecar.url[7..], sidecar.url.rsplit(':').next().unwrap());
+    for (name, value, status) in [
+        ("origin", "null", 403),
+        ("origin", &sidecar.url, 403),
+        ("sec-fetch-site", "cross-site", 403),
+        ("sec-fetch-site", "same-origin", 403),
+        ("host", &format!("rebound.example:{port}"), 403),
+        ("host", &format!("localhost.example:{port}"), 403),
+        ("host", &format!("a@localhost:{port}"), 403),
+        ("host", "127.0.0.1:1", 403),
+        ("host", "", 403),
+        ("sec-fetch-site", "none", 200),
+        ("host", &format!("LOCALHOST:{port}"), 200),
+        ("host", "localhost", 200),
+    ] {
+        assert_eq!(
+            send(with_header(get(&sidecar.url), name, value)).await.status(),
+            status,
+            "{name}: {value}"
+        );
+    }
+    let absolute = "GET http://rebound.example/ HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n";
+    assert!(raw(address, absolute).await.starts_with(b"HTTP/1.1 403"));
+    assert_eq!(runs.get(), 3);
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn it_listens_beyond_loopback_only_when_told() {
+    // The port is taken, so that nothing ever does listen there.
+    let (_taken, address) = listen().await;
+    let everywhere = format!("0.0.0.0:{}", address.port());
+    let listening = |options: &[&str]| {
+        let arguments = ["connect", "--listen", &everywhere, "--upstream", &format!("http://{address}")];
+        between(httpsec(&[&arguments, options].concat()), "bob", "alice")
+    };
+    assert_has(failure(&mut listening(&[])).await, "give --dangerous-allow-remote-callers");
+    assert_has(failure(&mut listening(&["--dangerous-allow-remote-callers"])).await, "already in use");
+}
+
+/// The status, the header and the text of a failed POST.
+async fn failed(sidecar: &Running) -> (u16, bool, String) {
+    let response = send(post(&sidecar.url, "x")).await;
+    let may_have_run = response.headers()["httpsec-may-have-run"].to_str().unwrap().parse().unwrap();
+    let (status, text) = (response.status().as_u16(), text(response).await);
+    assert_has(&text, if may_have_run { "the request may have run" } else { "the request did not run" });
+    (status, may_have_run, text)
+}
+
+#[tokio::test]
+async fn a_failure_gives_its_cause_and_says_whether_the_request_may_have_run() {
+    let runs = Counter::default();
+    let (unprotected, slow) = (serve(echo()).await, Router::new().fallback(std::future::pending::<()>));
+    let (application, slow) = (serve(counting_echo(&runs)).await, serve(slow).await);
+    for protocol in PROTOCOLS {
+        let (status, may_have_run, text) =
+            failed(&Running::start(&mut connect(&unprotected, protocol))).await;
+        assert_eq!((status, may_have_run), (502, false), "{text}");
+        assert_has(text, "HTTPsec");
+
+        let (sidecar, mut gateway) = pair(&application, protocol, &[]);
+        assert_eq!(send(post(&sidecar.url, "x")).await.status(), 200);
+        gateway.stop().await;
+        let (status, may_have_run, text) = failed(&sidecar).await;
+        assert_eq!((status, may_have_run), (502, false), "{text}");
+        assert_has(text, "refused");
+
+        let gateway = Running::start(&mut super::gateway(&slow, protocol));
+        let sidecar = Running::start(connect(&gateway.url, protocol).args(["--upstream-timeout", "0.3"]));
+        assert!(matches!(failed(&sidecar).await, (504, true, _)));
+    }
+}
+
+#[tokio::test]
+async fn a_redirect_to_the_upstream_comes_back_to_the_sidecar() {
+    let redirect = async |RawQuery(to): RawQuery| (StatusCode::FOUND, [("location", to.unwrap())]);
+    let application = serve(Router::new().fallback(redirect)).await;
+    for protocol in PROTOCOLS {
+        let gateway = Running::start(&mut gateway(&application, protocol));
+        let sidecar = Running::start(&mut connect(&format!("{}/api", gateway.url), protocol));
+        for (given, expected) in [
+            (format!("{application}/api/dir/"), format!("{}/dir/", sidecar.url)),
+            (format!("{}/api/a?b", gateway.url), format!("{}/a?b", sidecar.url)),
+            ("/api/dir/".into(), "/dir/".into()),
+            ("https://other.example/api/".into(), "https://other.example/api/".into()),
+        ] {
+            assert_eq!(send(get(format!("{}/?{given}", sidecar.url))).await.headers()["location"], expected);
+        }
+    }
+}
+
+#[tokio::test]
+async fn it_reaches_an_httpsy_or_https_upstream() {
+    let application = serve(echo()).await;
+    for protocol in PROTOCOLS {
+        let mut gateway = Running::start(gateway(&application, protocol).arg("--httpsy"));
+        let sidecar = Running::start(&mut connect(&gateway.line(), protocol));
+        assert_eq!(text(send(post(&sidecar.url, "x")).await).await, "x");
+    }
+    let (dir, ca) = (Scratch::new(), authority("ca"));
+    let upstream = serve_tls(&issue(&ca, "127.0.0.1", as_is), echo().layer(server())).await;
+    let sidecar = Running::start(&mut connect(&upstream, &["--cacert", &dir.save("ca", &ca).1]));
+    assert_eq!(text(send(post(&sidecar.url, "x")).await).await, "x");
+    assert_has(failed(&Running::start(&mut connect(&upstream, &[]))).await.2, "UnknownIssuer");
+}

@@ -1,0 +1,185 @@
+//! `--admin` and `--access-log`.
+
+use std::fs;
+use std::sync::Arc;
+use std::time::UNIX_EPOCH;
+
+use axum::Router;
+use http::StatusCode;
+use serde_json::{Value, json};
+use tokio::sync::Notify;
+use tower::{Layer, ServiceExt};
+
+use super::*;
+
+const ADMIN: [&str; 2] = ["--admin", "127.0.0.1:0"];
+
+struct Admin(String);
+
+impl Admin {
+    fn of(server: &mut Running) -> Self {
+        Self(server.line().strip_prefix("admin on ").unwrap().to_owned())
+    }
+
+    async fn health(&self) -> (u16, String) {
+        let response = send(get(format!("{}/healthz", self.0))).await;
+        (response.status().as_u16(), text(response).await)
+    }
+
+    async fn metrics(&self) -> String {
+        text(send(get(format!("{}/metrics", self.0))).await).await
+    }
+}
+
+fn teapot() -> Router {
+    Router::new().fallback(async || StatusCode::IM_A_TEAPOT)
+}
+
+#[tokio::test]
+async fn metrics_count_real_statuses_and_hold_no_strangers_text() {
+    let application = serve(teapot()).await;
+    for protocol in PROTOCOLS {
+        let (sidecar, mut gateway) = pair(&application, protocol, &ADMIN);
+        let admin = Admin::of(&mut gateway);
+        for _ in 0..2 {
+            assert_eq!(send(get(&sidecar.url)).await.status(), 418);
+        }
+        send(
+            http::Request::builder()
+                .method("STRANGER")
+                .uri(format!("{}/stranger", gateway.url))
+                .body(Body::empty())
+                .unwrap(),
+        )
+        .await;
+        let metrics = admin.metrics().await;
+        let expiry = alice().certificate().not_after().duration_since(UNIX_EPOCH).unwrap().as_secs();
+        for line in [
+            "httpsec_requests_total{status=\"418\"} 2",
+            "httpsec_refusals_total{kind=\"unprotected\"} 1",
+            "httpsec_last_reload_successful 1",
+            &format!("httpsec_certificate_expiry_timestamp_seconds {expiry}"),
+        ] {
+            assert_has(&metrics, &format!("\n{line}\n"));
+        }
+        assert!(!metrics.to_lowercase().contains("stranger"));
+        assert_eq!(send(get(format!("{}/other", admin.0))).await.status(), 404);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs promtool"]
+async fn promtool_accepts_the_metrics() {
+    let (dir, application) = (Scratch::new(), serve(teapot()).await);
+    let mut gateway = Running::start(&mut gateway(&application, &ADMIN));
+    let mut sidecar = Running::start(&mut connect(&gateway.url, &ADMIN));
+    let admins = [Admin::of(&mut gateway), Admin::of(&mut sidecar)];
+    for _ in ["before any request", "after some"] {
+        for admin in &admins {
+            let file = fs::File::open(dir.write("metrics", admin.metrics().await)).unwrap();
+            run(Command::new("promtool").args(["check", "metrics"]).stdin(file)).await;
+        }
+        send(get(&sidecar.url)).await;
+        send(get(&gateway.url)).await;
+    }
+}
+
+#[tokio::test]
+async fn metrics_follow_a_reload() {
+    let dir = Scratch::new();
+    let (key, certificate) = dir.save("own", alice().credentials().unwrap());
+    let mut command = httpsec(&["gateway", "--listen", "127.0.0.1:0", "--upstream", &serve(echo()).await]);
+    command.args(["--key", &key, "--cert", &certificate, "--trust", &vector("bob.crt")]).args(ADMIN);
+    let mut gateway = Running::start(&mut command);
+    let admin = Admin::of(&mut gateway);
+
+    dir.write("own.key", "damaged");
+    gateway.process.signal("HUP");
+    eventually(async || admin.metrics().await.contains("httpsec_last_reload_successful 0\n")).await;
+
+    dir.save("own", carol().credentials().unwrap());
+    gateway.process.signal("HUP");
+    eventually(async || admin.metrics().await.contains("httpsec_last_reload_successful 1\n")).await;
+    let expiry = carol().certificate().not_after().duration_since(UNIX_EPOCH).unwrap().as_secs();
+    assert_has(admin.metrics().await, &format!("httpsec_certificate_expiry_timestamp_seconds {expiry}\n"));
+}
+
+#[tokio::test]
+async fn health_fails_while_draining() {
+    let (entered, release) = (Arc::new(Notify::new()), Arc::new(Notify::new()));
+    let state = (entered.clone(), release.clone());
+    let handler = async move || {
+        state.0.notify_one();
+        state.1.notified().await;
+    };
+    let mut gateway = Running::start(&mut gateway(&serve(Router::new().fallback(handler)).await, &ADMIN));
+    let admin = Admin::of(&mut gateway);
+    assert_eq!(admin.health().await.0, 200);
+    let call = tokio::spawn(client().layer(hyper_client()).oneshot(get(&gateway.url)));
+    promptly(entered.notified()).await;
+    gateway.process.signal("TERM");
+    eventually(async || admin.health().await == (503, "draining\n".into())).await;
+    release.notify_one();
+    assert_eq!(call.await.unwrap().unwrap().status(), 200);
+}
+
+/// The lines of a log, without what changes from run to run.
+fn entries(log: &str) -> Vec<Value> {
+    let entry = |line| {
+        let entry: Value = serde_json::from_str(line).unwrap();
+        assert!(entry["time"].as_str().unwrap().ends_with('Z') && entry["duration_ms"].is_number());
+        assert!(entry["remote"].as_str().unwrap().starts_with("127.0.0.1:"));
+        json!([entry["method"], entry["path"], entry["status"], entry["peer"], entry["refusal"]])
+    };
+    log.lines().map(entry).collect()
+}
+
+#[tokio::test]
+async fn the_access_log_has_the_peer_and_the_real_status_and_no_secret() {
+    let application = serve(teapot()).await;
+    for protocol in PROTOCOLS {
+        let (sidecar, mut gateway) = pair(&application, protocol, &["--access-log"]);
+        send(with_header(post(format!("{}/pot?key=secret", sidecar.url), "secret"), "cookie", "secret"))
+            .await;
+        send(get(format!("{}/\"quoted\\?secret", gateway.url))).await;
+        gateway.stop().await;
+        let log: String = gateway.lines.by_ref().map(|line| line.unwrap() + "\n").collect();
+        assert!(!log.contains("secret"), "{log}");
+        let expected = [
+            json!(["POST", "/pot", 418, BOB, null]),
+            json!(["GET", "/\"quoted\\", 401, null, "unprotected"]),
+        ];
+        assert_eq!(entries(&log), expected);
+    }
+}
+
+#[tokio::test]
+async fn the_access_log_follows_rotation_and_has_abandoned_requests() {
+    let (dir, entered) = (Scratch::new(), Arc::new(Notify::new()));
+    let (log, notify) = (dir.path("access.log"), entered.clone());
+    let stuck = Router::new().fallback(async move || {
+        notify.notify_one();
+        std::future::pending::<()>().await
+    });
+    let mut gateway = Running::start(gateway(&serve(stuck).await, &ADMIN).args(["--access-log", &log]));
+    let call = tokio::spawn(client().layer(hyper_client()).oneshot(get(&gateway.url)));
+    promptly(entered.notified()).await;
+    call.abort();
+    eventually(async || fs::read_to_string(&log).unwrap().contains("\"status\":499")).await;
+    assert_eq!(
+        entries(&fs::read_to_string(&log).unwrap()).last(),
+        Some(&json!(["GET", "/", 499, BOB, null]))
+    );
+
+    fs::rename(&log, dir.path("access.log.1")).unwrap();
+    gateway.process.signal("HUP");
+    eventually(async || send(get(&gateway.url)).await.status() == 401 && fs::exists(&log).unwrap()).await;
+    gateway.stop().await;
+    assert_has(fs::read_to_string(&log).unwrap(), "unprotected");
+
+    let unwritable = dir.path("no/such/folder");
+    assert_has(
+        failure(&mut super::gateway("unix:none", &["--access-log", &unwritable])).await,
+        "cannot open the access log",
+    );
+}
