@@ -1,5 +1,6 @@
-//! Whether the `url` directive names the request that carries it (section 4.4).
+//! Whether a signed URL names the request that carries it (section 4.4 of HTTPsec/1.0).
 
+use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;
 
@@ -7,6 +8,7 @@ use http::header::HOST;
 use http::{HeaderMap, Uri};
 use iri_string::format::ToDedicatedString;
 use iri_string::types::UriStr;
+use percent_encoding::percent_decode_str;
 
 use crate::ParseError;
 use crate::error::Escaped;
@@ -88,13 +90,12 @@ impl Target<'_> {
         if passes(signed) || normal_form(signed).is_some_and(|normal| passes(&normal)) {
             return Ok(());
         }
+        let advice = advice(signed, path, public);
         let (signed, host, path) = (Escaped(signed), Escaped(host.unwrap_or_default()), Escaped(path));
         Err(mismatch(match public.first() {
-            None => format!(
-                "the url directive is {signed}, but the request is for {host}{path}; behind a proxy, set the public URL"
-            ),
+            None => format!("the signed URL is {signed}, but the request is for {host}{path}; {advice}"),
             Some(public) => format!(
-                "the url directive is {signed}, but the request is for {path} at the public URL {public}"
+                "the signed URL is {signed}, but the request is for {path} at the public URL {public}; {advice}"
             ),
         }))
     }
@@ -168,6 +169,23 @@ impl PartialEq for Origin<'_> {
     fn eq(&self, other: &Self) -> bool {
         (self.scheme, self.port) == (other.scheme, other.port)
             && (self.host == other.host || self.host.eq_ignore_ascii_case(other.host))
+    }
+}
+
+/// What a proxy most likely did to the URL, and the setting that deals with it.
+#[cold]
+fn advice(signed: &str, received: &str, public: &[PublicUrl]) -> &'static str {
+    let signed = Origin::split(signed).map_or(signed, |(_, path)| path);
+    let ends_alike = |a: &[u8], b: &[u8]| a.ends_with(b) || b.ends_with(a);
+    let [decoded_signed, decoded_received] =
+        [signed, received].map(|path| Cow::from(percent_decode_str(path)));
+    if ends_alike(&decoded_signed, &decoded_received) && !ends_alike(signed.as_bytes(), received.as_bytes()) {
+        "a proxy changed its escapes: add `nocanon` to Apache's ProxyPass, or leave the path out of nginx's proxy_pass"
+    } else if public.is_empty() && same_path(signed, received) {
+        "have the proxy pass Host on, or set the public URL (`public_url`, or `--public-url`)"
+    } else {
+        "if a proxy rewrites the path, set the public URL (`public_url`, or `--public-url`) and the prefix that takes \
+         its place (`forwarded_to`, or `--forwarded-prefix`)"
     }
 }
 

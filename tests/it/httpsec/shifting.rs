@@ -85,10 +85,28 @@ async fn real_values_with_colons_pass() {
     assert!(
         response.status() == 200 && HEADERS.iter().all(|(name, value)| response.headers()[*name] == *value)
     );
+}
 
-    let response = wire_answering(&[("last-modified", "yesterday")]).send(&client(), get(URL)).await.unwrap();
+#[tokio::test]
+async fn a_validator_that_the_mac_cannot_cover_is_left_out_and_the_status_stays() {
+    const UNFIT: [(&str, &str); 3] = [
+        ("last-modified", "1700000000"),
+        ("etag", "\"A::B\""),
+        ("content-md5", "d41d8cd98f00b204e9800998ecf8427e"),
+    ];
+    for (name, value) in UNFIT {
+        let app = axum::Router::new().fallback(move || async move {
+            (StatusCode::CREATED, [("etag", "\"v1\""), (name, value)], "made")
+        });
+        let response = Wire::new(app.layer(server())).send(&client(), post(URL, "x")).await.unwrap();
+        assert_eq!((response.status(), response.headers().get(name)), (StatusCode::CREATED, None));
+        assert_eq!(response.headers().contains_key("etag"), name != "etag");
+        assert_eq!(text(response).await, "made");
+    }
+    // These say how to read the body, so it cannot go without them.
+    let response = wire_answering(&[("content-range", "a:b")]).send(&client(), get(URL)).await.unwrap();
     assert_eq!(response.status(), StatusCode::INTERNAL_SERVER_ERROR);
-    assert_has(text(response).await, "it must be one date");
+    assert_has(text(response).await, "it may have no colon");
 }
 
 #[tokio::test]

@@ -72,7 +72,8 @@ fn hint(head: &Parts) -> Option<&'static str> {
         (K::Unsupported, "it does not accept the group or the dialect"),
         (
             K::UrlMismatch,
-            "the URL that it sees is not the one that was signed; behind a proxy it needs its public URL",
+            "the URL that it sees is not the one that was signed; if a proxy changes the host or the path it needs its public URL \
+             (`public_url`, or `--public-url`), and Apache's ProxyPass needs `nocanon`",
         ),
         (K::BadKeyExchange, "it could not use our key or our Diffie-Hellman value"),
         (

@@ -7,8 +7,9 @@ use http::header::{AUTHORIZATION, CONTENT_ENCODING, EXPIRES, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
 use super::caching::keep_private;
+use super::diagnosis::likely_change;
 use super::header::{Directives, Name, Writer};
-use super::transcript::{Message, Transcript, canonicalize, check_expires};
+use super::transcript::{Message, Transcript, canonicalize, check_expires, drop_unfit_validators};
 use super::{CIPHER_CODING, Cipher, Dialect, Header, Keys, Kind};
 use crate::httpsec::{Error, ErrorKind};
 use crate::primitives::symmetric::equal;
@@ -79,7 +80,13 @@ impl Exchange<'_> {
         headers.try_reserve(3).map_err(Error::malformed)?;
         headers.insert(EXPIRES, now);
         keep_private(headers);
-        let line = self.seal(Message::Response(status), self.count.of_response(), headers, digest)?;
+        let seal = |headers: &HeaderMap| {
+            self.seal(Message::Response(status), self.count.of_response(), headers, digest)
+        };
+        let line = seal(headers).or_else(|_| {
+            drop_unfit_validators(headers, self.keys.dialect);
+            seal(headers)
+        })?;
         headers.append(WWW_AUTHENTICATE, line);
         Ok(())
     }
@@ -182,29 +189,12 @@ impl Exchange<'_> {
         Ok(transcript)
     }
 
-    /// The commonest cause by far is compression on the wrong side of a layer, and that one can be proved.
     #[cold]
     fn explain_bad_mac(&self, message: Message, seal: &Seal<'_>, received: &HeaderMap) -> Error {
-        let mut headers = received.clone();
-        let was_added = headers.remove(CONTENT_ENCODING).is_some();
-        let passes = |headers: &HeaderMap| {
+        let cause = likely_change(received, |headers| {
             self.mac(message, seal.count_text, seal.digest_text, headers)
                 .is_ok_and(|mac| equal(&mac, &seal.mac))
-        };
-        let cause = if was_added && passes(&headers) {
-            "it was compressed after it was protected. Put Compression between the application and the HTTPsec \
-             layer, and turn it off in proxies"
-        } else if !was_added
-            && ["gzip", "br", "zstd", "deflate"].into_iter().any(|coding| {
-                headers.try_insert(CONTENT_ENCODING, HeaderValue::from_static(coding)).is_ok()
-                    && passes(&headers)
-            })
-        {
-            "it was decompressed before it was verified. Put Decompression between the application and the HTTPsec \
-             layer, and turn it off in the HTTP client"
-        } else {
-            "a directive, the method, the status or a header under the MAC was changed in transit"
-        };
+        });
         let which = if let Message::Request = message { "request" } else { "response" };
         Error::new(ErrorKind::BadMac, format_args!("the MAC of the {which} is wrong: {cause}"))
     }

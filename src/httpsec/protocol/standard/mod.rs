@@ -4,6 +4,7 @@ mod boundaries;
 mod caching;
 mod cipher;
 mod continuation;
+mod diagnosis;
 mod group;
 mod header;
 mod initialization;

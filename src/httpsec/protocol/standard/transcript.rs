@@ -161,6 +161,17 @@ pub(crate) fn join_lines(headers: &mut HeaderMap) {
     }
 }
 
+/// The request has run, so its status matters more than a header that only describes the body.
+#[cold]
+pub(super) fn drop_unfit_validators(headers: &mut HeaderMap, dialect: Dialect) {
+    for name in [HeaderName::from_static("content-md5"), ETAG, LAST_MODIFIED] {
+        if let Err(reason) = Transcript::new(dialect, 0).add_header(&name, headers).map(drop) {
+            tracing::warn!(%reason, "left a header out of a response, since the MAC cannot cover it");
+            headers.remove(name);
+        }
+    }
+}
+
 /// One date, and so exactly two colons: this is what holds the fields on both sides of it in place.
 pub(super) fn check_expires(headers: &HeaderMap) -> Result<(), Error> {
     let mut lines = headers.get_all(EXPIRES).iter().map(HeaderValue::to_str);
