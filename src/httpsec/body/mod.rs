@@ -102,6 +102,11 @@ impl Body {
         }
     }
 
+    pub(crate) fn empty_of_unknown_length() -> Self {
+        let (source, size_hint) = Default::default();
+        Self(Inner::Stream(Stream { source, size_hint, is_end: false, keeps_trailers: true, lingers: false }))
+    }
+
     /// Has the rest read for a moment if the body is dropped early. Closing on unread bytes resets the connection,
     /// and the sender would see that in place of our refusal.
     pub(crate) fn lingering(mut self, lingers: bool) -> Self {

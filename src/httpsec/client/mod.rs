@@ -1,6 +1,7 @@
 //! The requester.
 
 mod destination;
+mod escape;
 mod layer;
 mod requester;
 #[cfg(feature = "reqwest")]

@@ -5,6 +5,8 @@ mod axum;
 mod caches;
 mod hyper;
 mod nginx;
+#[cfg(unix)]
+mod proxies;
 #[cfg(feature = "redis")]
 mod redis;
 #[cfg(feature = "redis")]

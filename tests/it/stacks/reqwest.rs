@@ -67,7 +67,10 @@ async fn the_constructor_turns_off_decompression_and_redirects() {
 async fn a_client_that_was_left_as_it_is_fails_with_the_reason() {
     let url = start().await;
     let client = reqwest_middleware::ClientBuilder::new(builder().build().unwrap()).with(client()).build();
-    fails(client.get(format!("{url}/wordy")).send().await, "turn it off in the HTTP client");
+    fails(
+        client.get(format!("{url}/wordy")).header("accept-encoding", "gzip").send().await,
+        "turn it off in the HTTP client",
+    );
     fails(client.get(format!("{url}/moved")).send().await, "followed a redirect beneath");
 }
 

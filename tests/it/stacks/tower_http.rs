@@ -50,7 +50,10 @@ async fn compression_on_the_wrong_side_is_named() {
 
     let inside = Wire::new(wordy().layer(CompressionLayer::new()).layer(server()));
     fails(
-        client().layer(DecompressionLayer::new().layer(inside.clone())).oneshot(get(URL)).await,
+        client()
+            .layer(DecompressionLayer::new().layer(inside.clone()))
+            .oneshot(with_header(get(URL), "accept-encoding", "gzip"))
+            .await,
         "Put Decompression between",
     );
 

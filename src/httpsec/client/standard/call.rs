@@ -2,13 +2,14 @@
 
 use http::header::{ACCEPT_ENCODING, AUTHORIZATION, UPGRADE};
 use http::request::Parts;
-use http::{Method, Request, Response};
+use http::{HeaderValue, Method, Request, Response};
 
 use super::continuation::{Answer, Payload};
 use super::pool::Pools;
 use crate::httpsec::body::is_endless;
 use crate::httpsec::client::Idempotent;
 use crate::httpsec::client::destination::Destination;
+use crate::httpsec::client::escape::escape;
 use crate::httpsec::client::settings::Settings;
 use crate::httpsec::client::transport::Transport;
 use crate::httpsec::protocol::standard::CIPHER_CODING;
@@ -25,6 +26,7 @@ impl Pools {
         body: Body,
         transport: &mut impl Transport,
     ) -> Result<Response<Body>, Error> {
+        escape(&mut head.uri)?;
         let destination = Destination::of(head)?;
         let chosen = head.extensions.remove::<Identity>();
         let pool = self.get(&destination, &head.uri, chosen.as_ref().unwrap_or(&settings.identity), settings);
@@ -65,10 +67,14 @@ impl Settings {
             return Err(Error::new(ErrorKind::InvalidRequest, message));
         }
         head.headers
-            .try_reserve(4)
+            .try_reserve(5)
             .map_err(|_| Error::new(ErrorKind::InvalidRequest, "the request has too many headers"))?;
         if head.headers.contains_key(UPGRADE) || head.method == Method::CONNECT {
             self.check_stream("a protocol upgrade")?;
+        }
+        if !*ciphers {
+            // Go's proxies would ask for gzip in the caller's place, and unpack it.
+            head.headers.entry(ACCEPT_ENCODING).or_insert(const { HeaderValue::from_static("identity") });
         }
         if is_endless(&head.headers, &head.extensions, &body) {
             self.check_stream("an endless stream")?;

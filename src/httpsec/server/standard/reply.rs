@@ -74,8 +74,8 @@ impl Reply {
         match head.status {
             // Under an arrangement, 401 is the protocol's own.
             StatusCode::UNAUTHORIZED => head.status = StatusCode::FORBIDDEN,
-            // nginx drops it from a 204, which would break the MAC.
-            StatusCode::NO_CONTENT => drop(head.headers.remove(CONTENT_TYPE)),
+            // nginx drops it from a 204 and Go's proxies from a 304, which would break the MAC.
+            StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED => drop(head.headers.remove(CONTENT_TYPE)),
             _ => {}
         }
         let is_upgrade =
@@ -96,6 +96,11 @@ impl Reply {
                 responder.spooler.protect(body, &mut head.headers, cipher).await?;
             (spool.into_body(), Some(digest))
         };
+        if !is_bodiless && !is_upgrade && !body.is_end_stream() {
+            // Go's proxies would guess one. This is what a recipient assumes of a body with none.
+            let unknown = const { HeaderValue::from_static("application/octet-stream") };
+            head.headers.try_entry(CONTENT_TYPE).map_err(Error::malformed)?.or_insert(unknown);
+        }
         self.exchange().seal_response(head.status, &mut head.headers, digest.as_ref(), http_date())?;
         Ok(body)
     }
@@ -107,7 +112,12 @@ impl Reply {
         if let Some(len) = body.size_hint().exact().filter(|len| has_length && *len > 0) {
             let _ = head.headers.try_entry(CONTENT_LENGTH).map(|entry| entry.or_insert(len.into()));
         }
-        Body::empty()
+        // axum would give an empty body a length of 0.
+        if has_length && body.size_hint().exact().is_none() {
+            Body::empty_of_unknown_length()
+        } else {
+            Body::empty()
+        }
     }
 
     fn check_stream(&self, responder: &Responder, what: &str) -> Result<(), Error> {
