@@ -45,9 +45,16 @@ impl Query {
         all
     }
 
-    /// Whether this query finds `certificate`.
+    /// Whether this query finds `certificate`. An `sKIDHash` may also be the key identifier itself, as in EJBCA.
     pub fn matches(&self, certificate: &Certificate) -> bool {
-        Self::all_for(certificate).contains(self)
+        let all = Self::all_for(certificate);
+        all.contains(self) || self.as_bare_key_id().is_some_and(|other| all.contains(&other))
+    }
+
+    /// The query that this one stands for if its `sKIDHash` is the identifier itself. Stores index only the hash.
+    pub(super) fn as_bare_key_id(&self) -> Option<Self> {
+        let Self::KeyIdHash(key_id) = self else { return None };
+        Some(Self::KeyIdHash(SearchKey::of(key_id.as_bytes())))
     }
 }
 
@@ -59,9 +66,14 @@ impl CrlQuery {
         [Self::IssuerHash(SearchKey::of(&summary.issuer))].into_iter().chain(by_key).collect()
     }
 
-    /// Whether `crl` is from the issuer that this query names.
+    /// Whether `crl` is from the issuer that this query names, by either reading of `sKIDHash`.
     pub fn matches(&self, crl: &Crl) -> bool {
-        Self::all_for(crl).contains(self)
+        let all = Self::all_for(crl);
+        all.contains(self) || self.as_bare_key_id().is_some_and(|other| all.contains(&other))
+    }
+
+    pub(super) fn as_bare_key_id(self) -> Option<Self> {
+        Query::from(self).as_bare_key_id()?.try_into().ok()
     }
 }
 
@@ -70,15 +82,16 @@ impl CrlQuery {
 pub(super) struct Issuer {
     pub(super) name: SearchKey,
     pub(super) key_id: Option<SearchKey>,
+    bare_key_id: Option<SearchKey>,
 }
 
 impl Issuer {
     /// `None` if it is its own. One with its own name and another key links two keys of a CA.
     pub(super) fn of(certificate: &Certificate) -> Option<Self> {
         let parsed = certificate.parsed();
-        let (KeyIds { own, authority }, name) = (key_ids(&parsed), parsed.issuer().as_raw());
+        let (KeyIds { own, authority, bare_authority }, name) = (key_ids(&parsed), parsed.issuer().as_raw());
         let is_own = name == parsed.subject().as_raw() && (authority.is_none() || authority == own);
-        (!is_own).then(|| Self { name: SearchKey::of(name), key_id: authority })
+        (!is_own).then(|| Self { name: SearchKey::of(name), key_id: authority, bare_key_id: bare_authority })
     }
 
     pub(super) fn of_crl(crl: &Crl) -> Self {
@@ -86,7 +99,13 @@ impl Issuer {
         Self {
             name: SearchKey::of(&summary.issuer),
             key_id: summary.authority_key_id.as_deref().map(SearchKey::of),
+            bare_key_id: summary.authority_key_id.as_deref().and_then(SearchKey::bare),
         }
+    }
+
+    /// What stores may know its key by: RFC 4387's value, then EJBCA's.
+    pub(super) fn key_ids(self) -> impl Iterator<Item = SearchKey> {
+        self.key_id.into_iter().chain(self.bare_key_id)
     }
 }
 
@@ -94,6 +113,7 @@ impl Issuer {
 struct KeyIds {
     own: Option<SearchKey>,
     authority: Option<SearchKey>,
+    bare_authority: Option<SearchKey>,
 }
 
 fn key_ids(certificate: &X509Certificate<'_>) -> KeyIds {
@@ -103,6 +123,7 @@ fn key_ids(certificate: &X509Certificate<'_>) -> KeyIds {
             ParsedExtension::SubjectKeyIdentifier(id) => ids.own = Some(SearchKey::of(id.0)),
             ParsedExtension::AuthorityKeyIdentifier(authority) => {
                 ids.authority = authority.key_identifier.as_ref().map(|id| SearchKey::of(id.0));
+                ids.bare_authority = authority.key_identifier.as_ref().and_then(|id| SearchKey::bare(id.0));
             }
             _ => {}
         }
@@ -146,6 +167,15 @@ pub(super) fn newest(mut crls: Vec<Crl>, kind: CrlKind) -> Vec<Crl> {
     crls.retain(|crl| crl.summary().is_delta == (kind == CrlKind::Delta));
     crls.sort_by_key(Crl::recency);
     crls.into_iter().map(|crl| (scope(&crl), crl)).collect::<BTreeMap<_, _>>().into_values().collect()
+}
+
+/// As a CRL's summary has it.
+pub(super) fn number_bytes(number: u128) -> Vec<u8> {
+    [&[0; 4][..], &number.to_be_bytes()].concat()
+}
+
+pub(super) fn has_number(crl: &Crl, number: u128) -> bool {
+    crl.number().is_some() && crl.summary().number[..] == number_bytes(number)
 }
 
 pub(super) fn without_scheme(uri: &str) -> &str {

@@ -60,7 +60,7 @@ impl CertStoreClient {
 
     /// By the key first, which works where the names differ in case or in string type.
     async fn issuers(&self, issuer: Issuer) -> Result<Vec<Certificate>, Error> {
-        if let Some(key_id) = issuer.key_id {
+        for key_id in issuer.key_ids() {
             let found = self.certificates(&Query::KeyIdHash(key_id)).await?;
             if !found.is_empty() {
                 return Ok(found);
@@ -96,9 +96,10 @@ impl CertStoreClient {
     /// By the name first, which finds the CRLs that have no key identifier, and those of the issuer's other keys.
     async fn crls_of(&self, issuer: Issuer) -> Result<Vec<Crl>, Error> {
         let mut found = self.crls_with_deltas(&CrlQuery::IssuerHash(issuer.name)).await?;
-        let is_missing = |by_key: &CrlQuery| !found.iter().any(|crl| by_key.matches(crl) && !crl.is_delta());
-        if let Some(by_key) = issuer.key_id.map(CrlQuery::KeyIdHash).filter(is_missing) {
-            found.extend(self.crls_with_deltas(&by_key).await?);
+        for by_key in issuer.key_ids().map(CrlQuery::KeyIdHash) {
+            if !found.iter().any(|crl| by_key.matches(crl) && !crl.is_delta()) {
+                found.extend(self.crls_with_deltas(&by_key).await?);
+            }
         }
         Ok(found)
     }

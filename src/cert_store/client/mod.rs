@@ -124,7 +124,12 @@ impl CertStoreClient {
                     format_args!("the reply of {} to {} {what}", Escaped(&store), Escaped(&query)),
                 )
             };
-            let check = |der| match read(der) {
+            let check = |der: Bytes| match read(der.clone()) {
+                // As EJBCA answers an attribute that it does not know.
+                Err(_) if der.trim_ascii_start().starts_with(b"<") => Err(fail(
+                    ErrorKind::Malformed,
+                    &"is a web page; check the URL, and that the store knows the attribute",
+                )),
                 Ok(found) => {
                     found.ok_or_else(|| fail(ErrorKind::Mismatch, &"has a result that does not match"))
                 }

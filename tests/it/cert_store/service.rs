@@ -58,7 +58,7 @@ async fn a_bad_query_gets_400_and_the_reason() {
         ("/search.cgi?name=%ff".into(), "not UTF-8"),
         ("/search.cgi?name=a&email=b".into(), "more than one"),
         ("/search.cgi?iHash=ABCD;DELETE%0d%0a".into(), r"ABCD;DELETE\r\n"),
-        (format!("/search.cgi?iHash={key}%3D"), "no padding"),
+        (format!("/search.cgi?iHash={key}%3D%3D"), "27 characters"),
         (format!("/search.cgi?iHash=_{}", &key[1..]), "base64"),
         (format!("/crls/search.cgi?sHash={key}"), "expected iHash or sKIDHash"),
         (format!("/search.cgi?name={}", "a".repeat(8192)), "limit of 8192"),
