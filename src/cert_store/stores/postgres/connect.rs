@@ -1,63 +1,107 @@
 //! From a URL to a pool.
 
 use std::net::IpAddr;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use deadpool_postgres::{Manager, Pool, Runtime};
-use percent_encoding::percent_decode_str;
-use rustls::{ClientConfig, RootCertStore};
 use tokio_postgres::Config;
-use tokio_postgres::config::{Host, SslMode};
+use tokio_postgres::config::{ChannelBinding, Host, SslMode};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
+use super::passfile;
+use super::settings::{Environment, Settings};
+use super::tls::Tls;
 use crate::BoxError;
-use crate::pki::{Reader, tls_provider};
 
 const POOL_SIZE: usize = 16;
 const TIMEOUT: Duration = Duration::from_secs(5);
-/// After this long, data that the server has not taken fails its connection, and a quiet connection is probed.
-const SILENCE: Duration = Duration::from_secs(30);
 
-/// It reads the roots from the file system.
+/// A connection ends after 30 s in which the server has taken no data, or has answered none of three probes.
+const LIVENESS: [(&str, &str); 4] = [
+    ("keepalives_idle", "15"),
+    ("keepalives_interval", "5"),
+    ("keepalives_retries", "3"),
+    ("tcp_user_timeout", "30000"),
+];
+
+/// These change nothing here: only bytes and numbers are exchanged, and neither GSSAPI nor compression is offered.
+const HARMLESS: [&str; 5] = ["client_encoding", "gssdelegation", "gsslib", "krbsrvname", "sslcompression"];
+
+/// It reads the environment and the file system.
 pub(super) fn pool(url: &str) -> Result<Pool, BoxError> {
-    let (mut config, root_file) = parse(url)?;
-    config.keepalives_idle(SILENCE).tcp_user_timeout(SILENCE);
-    let mut roots = RootCertStore::empty();
-    if let Some(path) = root_file.filter(|path| path != "system") {
-        roots.add_parsable_certificates(
-            Reader::new().public_only().read_path(path)?.certificates().map(|root| root.borrowed_der()),
-        );
-    } else if config.get_ssl_mode() != SslMode::Disable {
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    }
-    let tls = ClientConfig::builder_with_provider(tls_provider()).with_safe_default_protocol_versions()?;
-    let tls = MakeRustlsConnect::new(tls.with_root_certificates(roots).with_no_client_auth());
+    let (config, tls) = configure(url, &|name| std::env::var(name).ok().filter(|value| !value.is_empty()))?;
+    let tls = MakeRustlsConnect::new(tls.config(config.get_ssl_mode() != SslMode::Disable)?);
     let pool = Pool::builder(Manager::new(config, tls)).runtime(Runtime::Tokio1).max_size(POOL_SIZE);
     Ok(pool.wait_timeout(Some(TIMEOUT)).create_timeout(Some(TIMEOUT)).build()?)
 }
 
-/// tokio-postgres refuses libpq's `sslrootcert` and `verify-*` modes, so those are taken out first.
-fn parse(url: &str) -> Result<(Config, Option<String>), BoxError> {
-    let (base, parameters) = url.rsplit_once('?').filter(|(_, rest)| rest.contains('=')).unwrap_or((url, ""));
-    let (mut root_file, mut rest) = (None, Vec::new());
-    for parameter in parameters.split('&').filter(|parameter| !parameter.is_empty()) {
-        match parameter.split_once('=') {
-            Some(("sslrootcert", path)) => {
-                root_file = Some(percent_decode_str(path).decode_utf8()?.into_owned())
-            }
-            Some(("sslmode", "verify-ca" | "verify-full")) => rest.push("sslmode=require"),
-            _ => rest.push(parameter),
+fn configure(url: &str, environment: Environment<'_>) -> Result<(Config, Tls), BoxError> {
+    let mut settings = Settings::read(url, environment)?;
+    let (tls, mode) = (Tls::take_from(&mut settings)?, take_ssl_mode(&mut settings)?);
+    let password = settings.take_password();
+    let passfile = settings.take("passfile").map(PathBuf::from).or(settings.in_home(".pgpass"));
+    translate(&mut settings)?;
+    // Its parser knows the rest, and names what it does not.
+    let mut config: Config = settings.to_pairs().parse()?;
+    match (password, passfile) {
+        (Some(password), _) => drop(config.password(&*password)),
+        (None, Some(path)) => drop(passfile::find(&path, &config)?.map(|found| config.password(&*found))),
+        (None, None) => {}
+    }
+
+    let (hosts, addresses) = (config.get_hosts(), config.get_hostaddrs());
+    let is_local = hosts.iter().all(is_local) && addresses.iter().all(IpAddr::is_loopback);
+    let is_socket = addresses.is_empty() && !hosts.iter().any(|host| matches!(host, Host::Tcp(_)));
+    let is_asked_for = tls.is_asked_for || config.get_channel_binding() == ChannelBinding::Require;
+    config.ssl_mode(match mode {
+        _ if is_socket => SslMode::Disable,
+        SslMode::Prefer if is_local && !is_asked_for => SslMode::Disable,
+        // Anyone on the path could turn "prefer" into cleartext.
+        SslMode::Prefer => SslMode::Require,
+        mode => mode,
+    });
+    Ok((config, tls))
+}
+
+fn take_ssl_mode(settings: &mut Settings<'_>) -> Result<SslMode, BoxError> {
+    let older = ["requiressl", "ssl"].map(|key| settings.take(key));
+    let is_required = older.iter().flatten().any(|value| value == "1" || value == "true");
+    match settings.take("sslmode").as_deref() {
+        None if is_required => Ok(SslMode::Require),
+        None | Some("allow" | "prefer") => Ok(SslMode::Prefer),
+        Some("disable") => Ok(SslMode::Disable),
+        Some("require" | "verify-ca" | "verify-full") => Ok(SslMode::Require),
+        Some(other) => Err(format!("sslmode={other} is unknown; use verify-full or disable").into()),
+    }
+}
+
+/// From libpq's names and defaults to those of tokio-postgres.
+fn translate(settings: &mut Settings<'_>) -> Result<(), BoxError> {
+    for key in ["sslcrl", "sslcrldir", "requirepeer", "require_auth", "replication"] {
+        if settings.get(key).is_some() {
+            return Err(format!("the setting {key} is not supported; remove it, or its PG variable").into());
         }
     }
-    let mut config: Config =
-        if rest.is_empty() { base.parse() } else { format!("{base}?{}", rest.join("&")).parse() }?;
-    // Anyone on the path could turn "prefer" into cleartext.
-    if config.get_ssl_mode() == SslMode::Prefer {
-        let is_local =
-            config.get_hosts().iter().all(is_local) && config.get_hostaddrs().iter().all(IpAddr::is_loopback);
-        config.ssl_mode(if is_local && root_file.is_none() { SslMode::Disable } else { SslMode::Require });
+    if let Some(mode) = settings.take("gssencmode").filter(|mode| mode != "disable" && mode != "prefer") {
+        return Err(format!("gssencmode={mode} is not supported; use sslmode=verify-full").into());
     }
-    Ok((config, root_file))
+    HARMLESS.into_iter().for_each(|key| drop(settings.take(key)));
+    for (from, to) in
+        [("keepalives_count", "keepalives_retries"), ("fallback_application_name", "application_name")]
+    {
+        settings.take(from).inspect(|value| settings.set_default(to, value));
+    }
+    LIVENESS.into_iter().for_each(|(key, value)| settings.set_default(key, value));
+    let host = settings.get("hostaddr").unwrap_or(default_host()).to_owned();
+    settings.set_default("host", &host);
+    Ok(())
+}
+
+/// libpq's is fixed when it is built: the first on Linux distributions, and the second upstream.
+pub(super) fn default_host() -> &'static str {
+    let mut sockets = ["/var/run/postgresql", "/tmp"].into_iter().filter(|_| cfg!(unix));
+    sockets.find(|dir| Path::new(dir).is_dir()).unwrap_or("localhost")
 }
 
 fn is_local(host: &Host) -> bool {
@@ -73,20 +117,70 @@ fn is_local(host: &Host) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::error::Causes;
+
+    fn config(url: &str, variables: &[(&str, &str)]) -> Result<Config, String> {
+        let find = |name: &str| Some(variables.iter().find(|(found, _)| *found == name)?.1.into());
+        configure(url, &find).map(|(config, _)| config).map_err(|error| Causes(&*error).to_string())
+    }
 
     #[test]
     fn only_this_machine_goes_without_tls_unasked() {
         for (url, mode) in [
             ("postgres://db.example/a", SslMode::Require),
             ("postgres://db.example/a?sslmode=prefer", SslMode::Require),
+            ("postgres://db.example/a?sslmode=allow", SslMode::Require),
             ("postgres://localhost,db.example/a", SslMode::Require),
+            ("postgres://localhost/a?host=db.example", SslMode::Require),
             ("postgres://localhost/a?hostaddr=192.0.2.1", SslMode::Require),
             ("postgres://localhost/a?sslmode=verify-full&connect_timeout=1", SslMode::Require),
             ("postgres://localhost/a?sslrootcert=ca.crt", SslMode::Require),
+            ("postgres://localhost/a?sslcert=own.crt", SslMode::Require),
+            ("postgres://localhost/a?ssl=true", SslMode::Require),
             ("postgres://db.example/a?sslmode=disable", SslMode::Disable),
             ("postgres://user:a?b@[::1]/a", SslMode::Disable),
+            ("postgres:///a", SslMode::Disable),
         ] {
-            assert_eq!(parse(url).unwrap().0.get_ssl_mode(), mode, "{url}");
+            assert_eq!(config(url, &[]).unwrap().get_ssl_mode(), mode, "{url}");
+        }
+    }
+
+    #[test]
+    fn each_spelling_gives_the_same() {
+        let expected = config(r"host=a,::1 port = '1,' user=u@v password='p/ \'' dbname=d", &[]).unwrap();
+        assert_eq!((expected.get_ports(), expected.get_password()), (&[1, 5432][..], Some(&b"p/ '"[..])));
+        let variables = [
+            ("PGHOST", "a,::1"),
+            ("PGPORT", "1,"),
+            ("PGUSER", "u@v"),
+            ("PGPASSWORD", "p/ '"),
+            ("PGDATABASE", "d"),
+        ];
+        for (url, variables) in [
+            ("postgresql://u%40v:p/%20'@a:1,[::1]/d", &[("PGHOST", "other"), ("PGPORT", "2")][..]),
+            ("postgres://a,[::1]/d?user=u@v&client_encoding=LATIN1&gssencmode=disable", &variables),
+            ("postgres://", &variables),
+        ] {
+            assert_eq!(config(url, variables).unwrap(), expected, "{url}");
+        }
+    }
+
+    #[test]
+    fn what_is_refused_is_named_and_no_password_is_shown() {
+        for (url, variable, expected) in [
+            ("postgres://u:secret@h?sslcrl=a", ("", ""), "sslcrl is not supported"),
+            ("postgres://u:secret@h", ("PGGSSENCMODE", "require"), "gssencmode=require"),
+            ("postgres://u:secret@h", ("PGREQUIREAUTH", "gss"), "require_auth"),
+            ("postgres://u:secret@h?sslmode=no", ("", ""), "sslmode=no"),
+            ("postgres://u:secret@h?colour=red", ("", ""), "unknown option `colour`"),
+            ("postgres://u:secret/h", ("", ""), "`port`"),
+            ("postgres://h?ssl_max_protocol_version=TLSv1.1", ("", ""), "leaves neither"),
+            ("password='secret", ("", ""), "does not end"),
+            ("postgre://u:secret@h?a=b", ("", ""), "expected a postgres:// URL"),
+            ("service=none", ("PGSYSCONFDIR", "/no/such"), "the service \"none\""),
+        ] {
+            let error = config(url, &[variable]).unwrap_err();
+            assert!(error.contains(expected) && !error.contains("secret"), "{url}: {error}");
         }
     }
 }

@@ -14,6 +14,9 @@ use crate::pki::{Bundle, Crl};
 use crate::support::task::blocking;
 
 mod connect;
+mod passfile;
+mod settings;
+mod tls;
 mod write;
 
 /// A store in PostgreSQL, for many replicas. Clones share a pool of 16 connections.
@@ -41,7 +44,7 @@ impl PostgresCertStore {
     async fn new(url: &str, is_read_only: bool) -> Result<Self, Error> {
         // The URL is left out, since it may have a password.
         let failed =
-            |cause| Error::new(ErrorKind::Database, "cannot use the PostgreSQL database").caused_by(cause);
+            |cause| Error::new(ErrorKind::Database, "cannot use the PostgreSQL database").caused_by(tls::explain(cause));
         let url = url.to_owned();
         let pool = blocking(move || connect::pool(&url)).await.map_err(failed)?;
         let version = write::version(&pool, !is_read_only).await.map_err(failed)?;
