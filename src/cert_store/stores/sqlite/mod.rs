@@ -13,6 +13,7 @@ use crate::pki::{Bundle, Crl};
 use crate::support::task::{blocking, lock};
 
 mod file;
+mod reader;
 mod readers;
 mod writer;
 
