@@ -11,7 +11,7 @@ use crate::BoxError;
 use crate::cert_store::import::Walk;
 use crate::cert_store::index::CrlKind;
 use crate::cert_store::{CrlQuery, Query, SearchKey, index};
-use crate::pki::{self, Bundle, Certificate, Crl};
+use crate::pki::{self, Bundle, Certificate, Crl, Item};
 use crate::support::task::lock;
 
 /// A store in memory. Clones share it, so it can be changed while it is served.
@@ -79,6 +79,31 @@ impl CertStore for MemoryCertStore {
 
     async fn delta_crls(&self, query: &CrlQuery, limit: usize) -> Result<Vec<Crl>, BoxError> {
         Ok(self.newest_crls(query, CrlKind::Delta, limit))
+    }
+
+    async fn numbered_crls(
+        &self,
+        query: &CrlQuery,
+        number: u128,
+        limit: usize,
+    ) -> Result<Vec<Crl>, BoxError> {
+        let tables = lock(&self.0);
+        let all = tables.crls.get(query).into_iter().flatten();
+        Ok(all.filter(|crl| index::has_number(crl, number)).take(limit).cloned().collect())
+    }
+
+    async fn list(&self, mut visit: impl FnMut(Item) -> Result<(), BoxError> + Send) -> Result<(), BoxError> {
+        // Copied, so that `visit` may use the store.
+        let (certificates, crls): (Vec<_>, Vec<_>) = {
+            let tables = lock(&self.0);
+            let by_hash = tables.certificates.iter().filter(|(query, _)| matches!(query, Query::CertHash(_)));
+            (
+                by_hash.flat_map(|(_, all)| all.clone()).collect(),
+                tables.crls_by_hash.values().flatten().cloned().collect(),
+            )
+        };
+        certificates.iter().try_for_each(|der| visit(Item::Certificate(Certificate::from_der(der)?)))?;
+        crls.into_iter().map(Item::Crl).try_for_each(visit)
     }
 
     async fn insert(&self, bundle: Bundle) -> Result<usize, BoxError> {

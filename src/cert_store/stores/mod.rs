@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::{CrlQuery, Query, SearchKey};
 use crate::BoxError;
-use crate::pki::{Bundle, Crl};
+use crate::pki::{Bundle, Crl, Item};
 
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 mod loaded;
@@ -53,6 +53,26 @@ pub trait CertStore: Send + Sync + 'static {
         self.crls(query, limit)
     }
 
+    /// The complete and delta CRLs that match and have this number, up to `limit` of them.
+    ///
+    /// The service leaves out those with another number. By default it finds only the newest.
+    fn numbered_crls(
+        &self,
+        query: &CrlQuery,
+        _number: u128,
+        limit: usize,
+    ) -> impl Future<Output = Result<Vec<Crl>, BoxError>> + Send {
+        async move { Ok([self.crls(query, limit).await?, self.delta_crls(query, limit).await?].concat()) }
+    }
+
+    /// Gives every certificate and then every CRL to `visit`, and stops at its first error. By default it fails.
+    fn list(
+        &self,
+        _visit: impl FnMut(Item) -> Result<(), BoxError> + Send,
+    ) -> impl Future<Output = Result<(), BoxError>> + Send {
+        async { Err("the store cannot be listed".into()) }
+    }
+
     /// Adds the bundle's certificates and CRLs, all or none, and returns how many were new. By default it fails.
     fn insert(&self, _bundle: Bundle) -> impl Future<Output = Result<usize, BoxError>> + Send {
         async { Err(READ_ONLY.into()) }
@@ -89,6 +109,22 @@ impl<S: CertStore> CertStore for Arc<S> {
         limit: usize,
     ) -> impl Future<Output = Result<Vec<Crl>, BoxError>> + Send {
         S::delta_crls(self, query, limit)
+    }
+
+    fn numbered_crls(
+        &self,
+        query: &CrlQuery,
+        number: u128,
+        limit: usize,
+    ) -> impl Future<Output = Result<Vec<Crl>, BoxError>> + Send {
+        S::numbered_crls(self, query, number, limit)
+    }
+
+    fn list(
+        &self,
+        visit: impl FnMut(Item) -> Result<(), BoxError> + Send,
+    ) -> impl Future<Output = Result<(), BoxError>> + Send {
+        S::list(self, visit)
     }
 
     fn insert(&self, bundle: Bundle) -> impl Future<Output = Result<usize, BoxError>> + Send {

@@ -1,7 +1,8 @@
 //! What the two SQL stores write. These values are part of schema version 1.
 
+use crate::BoxError;
 use crate::cert_store::{CrlQuery, Error, ErrorKind, Query, SearchKey, index};
-use crate::pki::Crl;
+use crate::pki::{Certificate, Crl, Item};
 use crate::primitives::hash::sha256;
 
 pub(super) const VERSION: i32 = 1;
@@ -53,6 +54,38 @@ pub(super) const NEWEST_CRLS: &str = "
         SELECT sha256, row_number() OVER (PARTITION BY scope ORDER BY this_update DESC, number DESC, id DESC) AS place
         FROM httpsec_crls WHERE (issuer_key = $1 OR key_id_key = $1) AND is_delta = $2
     ) AS ranked WHERE place = 1 LIMIT $3";
+
+/// Selects the SHA-256 of the CRLs with a number. It takes a key, the number and a limit.
+pub(super) const NUMBERED_CRLS: &str =
+    "SELECT sha256 FROM httpsec_crls WHERE (issuer_key = $1 OR key_id_key = $1) AND number = $2 LIMIT $3";
+
+/// Lists both tables a page at a time, so that no lock is held while the caller works. `select` gives the id and the
+/// DER of a statement's rows, which are those after the id that it is given.
+pub(super) async fn list<F>(
+    select: impl Fn(&'static str, i64) -> F,
+    mut visit: impl FnMut(Item) -> Result<(), BoxError>,
+) -> Result<(), BoxError>
+where
+    F: Future<Output = Result<Vec<(i64, Vec<u8>)>, BoxError>>,
+{
+    const CERTIFICATES: &str =
+        "SELECT id, der FROM httpsec_certificates WHERE id > $1 ORDER BY id LIMIT 1000";
+    const CRLS: &str = "SELECT id, der FROM httpsec_crls WHERE id > $1 ORDER BY id LIMIT 1";
+    for (sql, is_crl) in [(CERTIFICATES, false), (CRLS, true)] {
+        let mut last = Some(i64::MIN);
+        while let Some(after) = last.take() {
+            for (id, der) in select(sql, after).await? {
+                visit(if is_crl {
+                    Item::Crl(Crl::from_der(der)?)
+                } else {
+                    Item::Certificate(Certificate::from_der(&der)?)
+                })?;
+                last = Some(id);
+            }
+        }
+    }
+    Ok(())
+}
 
 pub(super) fn check_version(name: &str, found: i32) -> Result<(), Error> {
     let message = match found {

@@ -1,7 +1,9 @@
 //! The statements that change the database.
 
 use deadpool_postgres::{Client, Pool, Transaction};
+use tokio_postgres::types::Type;
 
+use super::Parameters;
 use crate::BoxError;
 use crate::cert_store::stores::rows::{CrlRow, VERSION, key};
 use crate::cert_store::{Query, SearchKey};
@@ -13,14 +15,16 @@ use crate::support::task::blocking;
 pub(super) async fn version(pool: &Pool, create: bool) -> Result<i32, BoxError> {
     let mut client = pool.get().await?;
     let transaction = if create { exclusive(&mut client).await? } else { client.transaction().await? };
-    if transaction.query_one("SELECT to_regclass('httpsec_schema') IS NULL", &[]).await?.try_get(0)? {
+    if transaction.query_typed_one("SELECT to_regclass('httpsec_schema') IS NULL", &[]).await?.try_get(0)? {
         if !create {
             return Ok(0);
         }
         transaction.batch_execute(include_str!("schema.sql")).await?;
-        transaction.execute("INSERT INTO httpsec_schema VALUES ($1)", &[&VERSION]).await?;
+        transaction
+            .execute_typed("INSERT INTO httpsec_schema VALUES ($1)", &[(&VERSION, Type::INT4)])
+            .await?;
     }
-    let version = transaction.query_one("SELECT version FROM httpsec_schema", &[]).await?.try_get(0)?;
+    let version = transaction.query_typed_one("SELECT version FROM httpsec_schema", &[]).await?.try_get(0)?;
     transaction.commit().await?;
     Ok(version)
 }
@@ -42,17 +46,29 @@ pub(super) async fn insert(pool: &Pool, bundle: Bundle) -> Result<usize, BoxErro
     let ders: Vec<_> = bundle.certificates().map(Certificate::as_der).collect();
     let mut client = pool.get().await?;
     let transaction = exclusive(&mut client).await?;
-    let mut added = transaction.execute(CERTIFICATES, &[&hashes, &ders, &keys, &owners]).await?;
+    let columns: &Parameters<'_> = &[
+        (&hashes, Type::BYTEA_ARRAY),
+        (&ders, Type::BYTEA_ARRAY),
+        (&keys, Type::INT8_ARRAY),
+        (&owners, Type::BYTEA_ARRAY),
+    ];
+    let mut added = transaction.execute_typed(CERTIFICATES, columns).await?;
     for crl in bundle.crls() {
         let CrlRow { sha256, sha1, issuer_key, key_id_key, scope, is_delta, this_update, number, der } =
             CrlRow::new(crl);
         let (sha256, sha1, scope) = (&sha256[..], &sha1.as_bytes()[..], &scope[..]);
-        added += transaction
-            .execute(
-                CRL,
-                &[&sha256, &sha1, &issuer_key, &key_id_key, &scope, &is_delta, &this_update, &number, &der],
-            )
-            .await?;
+        let row: &Parameters<'_> = &[
+            (&sha256, Type::BYTEA),
+            (&sha1, Type::BYTEA),
+            (&issuer_key, Type::INT8),
+            (&key_id_key, Type::INT8),
+            (&scope, Type::BYTEA),
+            (&is_delta, Type::BOOL),
+            (&this_update, Type::INT8),
+            (&number, Type::BYTEA),
+            (&der, Type::BYTEA),
+        ];
+        added += transaction.execute_typed(CRL, row).await?;
     }
     transaction.commit().await?;
     Ok(added.try_into()?)
@@ -62,15 +78,18 @@ pub(super) async fn remove(pool: &Pool, hash: SearchKey) -> Result<bool, BoxErro
     const SELECT: &str = "SELECT id, der FROM httpsec_certificate_keys JOIN httpsec_certificates ON id = certificate WHERE key = $1";
     let mut client = pool.get().await?;
     let transaction = exclusive(&mut client).await?;
-    let mut removed =
-        transaction.execute("DELETE FROM httpsec_crls WHERE sha1 = $1", &[&&hash.as_bytes()[..]]).await?;
-    for row in transaction.query(SELECT, &[&key(&Query::CertHash(hash))]).await? {
+    let mut removed = transaction
+        .execute_typed("DELETE FROM httpsec_crls WHERE sha1 = $1", &[(&&hash.as_bytes()[..], Type::BYTEA)])
+        .await?;
+    for row in transaction.query_typed(SELECT, &[(&key(&Query::CertHash(hash)), Type::INT8)]).await? {
         let (id, der): (i64, &[u8]) = (row.try_get(0)?, row.try_get(1)?);
         if SearchKey::of(der) == hash {
             let keys: Vec<_> = Query::all_for(&Certificate::from_der(der)?).iter().map(key).collect();
             let unindex = "DELETE FROM httpsec_certificate_keys WHERE key = ANY($1) AND certificate = $2";
-            transaction.execute(unindex, &[&keys, &id]).await?;
-            removed += transaction.execute("DELETE FROM httpsec_certificates WHERE id = $1", &[&id]).await?;
+            transaction.execute_typed(unindex, &[(&keys, Type::INT8_ARRAY), (&id, Type::INT8)]).await?;
+            removed += transaction
+                .execute_typed("DELETE FROM httpsec_certificates WHERE id = $1", &[(&id, Type::INT8)])
+                .await?;
         }
     }
     transaction.commit().await?;

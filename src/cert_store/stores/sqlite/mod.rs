@@ -3,13 +3,14 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
+use rusqlite::types::Value;
 
 use super::loaded::LoadedCrls;
 use super::{CertStore, READ_ONLY, rows};
 use crate::BoxError;
-use crate::cert_store::index::CrlKind;
+use crate::cert_store::index::{CrlKind, number_bytes};
 use crate::cert_store::{CrlQuery, Error, Query, SearchKey};
-use crate::pki::{Bundle, Crl};
+use crate::pki::{Bundle, Crl, Item};
 use crate::support::task::{blocking, lock};
 
 mod file;
@@ -46,25 +47,45 @@ impl SqliteCertStore {
         Self::with_writer(path.as_ref(), None)
     }
 
+    /// Opens the path again, for a read-only store whose file has been replaced. Every clone then reads the new file.
+    ///
+    /// If that is no store, the old file is still served. An import needs no reload. It blocks on the file system.
+    pub fn reload(&self) -> Result<(), Error> {
+        match self.0.writer {
+            Some(_) => Err(file::failed(&self.0.path, "only a store that is open read-only can be reloaded")),
+            None => self.0.readers.reopen(),
+        }
+    }
+
     fn with_writer(path: &Path, writer: Option<Writer>) -> Result<Self, Error> {
         let (readers, writer) = (Readers::start(path)?, writer.map(Mutex::new));
         Ok(Self(Arc::new(Inner { path: path.to_owned(), readers, writer, loaded: LoadedCrls::default() })))
     }
 
     async fn newest_crls(&self, query: &CrlQuery, kind: CrlKind, limit: usize) -> Result<Vec<Crl>, BoxError> {
-        let Inner { readers, loaded, .. } = &*self.0;
         let parameters = vec![
             rows::key(&(*query).into()).into(),
             (kind == CrlKind::Delta).into(),
             rows::limit(limit).into(),
         ];
+        self.select_crls(rows::NEWEST_CRLS, parameters, limit).await
+    }
+
+    /// The CRLs whose hashes `sql` selects.
+    async fn select_crls(
+        &self,
+        sql: &'static str,
+        parameters: Vec<Value>,
+        limit: usize,
+    ) -> Result<Vec<Crl>, BoxError> {
+        let Inner { readers, loaded, .. } = &*self.0;
         let load = async |hash: Vec<u8>| {
             let mut found = readers
                 .select("SELECT der FROM httpsec_crls WHERE sha256 = $1", vec![hash.into()], 1)
                 .await?;
             Ok(found.pop().ok_or("a CRL was removed while it was being read")?)
         };
-        loaded.get(readers.select(rows::NEWEST_CRLS, parameters, limit).await?, load).await
+        loaded.get(readers.select(sql, parameters, limit).await?, load).await
     }
 
     async fn write<T: Send + 'static>(
@@ -90,6 +111,21 @@ impl CertStore for SqliteCertStore {
 
     async fn delta_crls(&self, query: &CrlQuery, limit: usize) -> Result<Vec<Crl>, BoxError> {
         self.newest_crls(query, CrlKind::Delta, limit).await
+    }
+
+    async fn numbered_crls(
+        &self,
+        query: &CrlQuery,
+        number: u128,
+        limit: usize,
+    ) -> Result<Vec<Crl>, BoxError> {
+        let parameters =
+            vec![rows::key(&(*query).into()).into(), number_bytes(number).into(), rows::limit(limit).into()];
+        self.select_crls(rows::NUMBERED_CRLS, parameters, limit).await
+    }
+
+    async fn list(&self, visit: impl FnMut(Item) -> Result<(), BoxError> + Send) -> Result<(), BoxError> {
+        rows::list(|sql, after| self.0.readers.rows(sql, vec![after.into()], usize::MAX), visit).await
     }
 
     async fn insert(&self, bundle: Bundle) -> Result<usize, BoxError> {
