@@ -1,6 +1,7 @@
 //! The service.
 
 mod body;
+mod choice;
 mod reply;
 mod route;
 mod service;

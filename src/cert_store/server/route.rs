@@ -3,15 +3,15 @@
 use http::header::{ALLOW, HOST};
 use http::{HeaderValue, Method, Request, Response, StatusCode, Uri};
 
+use super::choice::CrlChoice;
 use super::{Body, reply};
-use crate::cert_store::index::CrlKind;
 use crate::cert_store::location::with_query;
 use crate::cert_store::{Collection, CrlQuery, Query};
 
 #[derive(Debug)]
 pub(super) enum Search {
     Certificates(Query),
-    Crls(CrlQuery, CrlKind),
+    Crls(CrlQuery, CrlChoice),
 }
 
 impl Search {
@@ -29,7 +29,7 @@ impl Search {
         let form = request.uri().query().unwrap_or_default();
         let search = Query::from_form(form).and_then(|query| match collection {
             Collection::Certificates => Ok(Self::Certificates(query)),
-            Collection::Crls => query.try_into().map(|query| Self::Crls(query, CrlKind::from_form(form))),
+            Collection::Crls => Ok(Self::Crls(query.try_into()?, CrlChoice::from_form(form)?)),
         });
         search.map_err(|reason| reply::text(StatusCode::BAD_REQUEST, reason).into())
     }
@@ -45,7 +45,7 @@ impl Search {
     pub(super) fn at(&self, query_uri: &Uri) -> String {
         match self {
             Self::Certificates(query) => with_query(query_uri, query),
-            Self::Crls(query, kind) => with_query(query_uri, &(*query).into()) + kind.to_form(),
+            Self::Crls(query, choice) => with_query(query_uri, &(*query).into()) + &choice.to_string(),
         }
     }
 }

@@ -11,7 +11,6 @@ use http::{HeaderValue, Method, Request, Response, StatusCode};
 use super::route::Search;
 use super::{Body, reply};
 use crate::BoxError;
-use crate::cert_store::index::{self, CrlKind};
 use crate::cert_store::{CertStore, Collection, MAX_MATCHES, StoreLocation};
 use crate::error::Causes;
 use crate::support::task::{BoxFuture, opaque_future, within};
@@ -107,6 +106,11 @@ impl Settings {
             Some(location) => {
                 reply::with(reply::text(StatusCode::FOUND, "ask the other store"), LOCATION, location)
             }
+            // It may well exist, so 404's "there is none" would be wrong.
+            None if matches!(&search, Search::Crls(_, choice) if choice.partition.is_some()) => reply::text(
+                StatusCode::BAD_REQUEST,
+                "no CRL here names that partition in its distribution point; leave it out, to get them all",
+            ),
             None => reply::text(StatusCode::NOT_FOUND, "nothing matches"),
         }
     }
@@ -154,13 +158,19 @@ trait Find: Send + Sync {
 impl<S: CertStore> Find for S {
     fn find<'a>(&'a self, search: &'a Search, limit: usize) -> BoxFuture<'a, Result<Vec<Bytes>, BoxError>> {
         match search {
-            Search::Certificates(query) => Box::pin(self.certificates(query, limit)),
-            Search::Crls(query, kind) => Box::pin(async move {
-                let found = match kind {
-                    CrlKind::Complete => self.crls(query, limit).await?,
-                    CrlKind::Delta => self.delta_crls(query, limit).await?,
-                };
-                Ok(index::newest(found, *kind).iter().map(|crl| crl.bytes().clone()).collect())
+            Search::Certificates(query) => Box::pin(async move {
+                let found = self.certificates(query, limit).await?;
+                match query.as_bare_key_id().filter(|_| found.is_empty()) {
+                    Some(other) => self.certificates(&other, limit).await,
+                    None => Ok(found),
+                }
+            }),
+            Search::Crls(query, choice) => Box::pin(async move {
+                let mut found = choice.find(self, query, limit).await?;
+                if let Some(other) = query.as_bare_key_id().filter(|_| found.is_empty()) {
+                    found = choice.find(self, &other, limit).await?;
+                }
+                Ok(found.iter().map(|crl| crl.bytes().clone()).collect())
             }),
         }
     }

@@ -13,6 +13,7 @@ use tower_httpsec::pki::{Bundle, Certificate, Credentials, Crl, Item};
 use crate::support::*;
 
 mod client;
+mod ejbca;
 mod import;
 #[cfg(all(feature = "postgres", unix))]
 mod postgres;

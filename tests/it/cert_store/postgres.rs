@@ -128,3 +128,64 @@ async fn a_connection_that_takes_no_data_is_replaced() {
     assert_has(result.unwrap_err().to_string(), "connection closed");
     assert!(promptly(store.certificates(&name("ca.example.com"), 1)).await.unwrap().is_empty());
 }
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs postgresql and pgbouncer"]
+async fn it_works_behind_pgbouncer_in_transaction_mode() {
+    use std::os::unix::fs::MetadataExt;
+    use std::os::unix::process::CommandExt;
+
+    let (postgres, port) = (Postgres::start().await, free_port());
+    let upstream = postgres.url("admin").parse::<http::Uri>().unwrap().port_u16().unwrap();
+    let config = format!(
+        "[databases]\n* = host=127.0.0.1 port={upstream} user=admin\n[pgbouncer]\nlisten_addr = 127.0.0.1\n\
+         listen_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = transaction\ndefault_pool_size = 3\n"
+    );
+    let mut command = std::process::Command::new("pgbouncer");
+    command.args(["-q", &postgres.dir.write("pgbouncer.ini", config)]);
+    let _pgbouncer =
+        Process::listening(command.uid(postgres.dir.root().metadata().unwrap().uid()), port).await;
+
+    let store =
+        PostgresCertStore::connect(&format!("postgres://admin@127.0.0.1:{port}/postgres")).await.unwrap();
+    let (service, ca) = (CertStoreService::new(store.clone()), authority("ca"));
+    let caller = async |_| {
+        let leaf = issue(&ca, "leaf", as_is);
+        assert_eq!(store.insert(bundle([&leaf])).await.unwrap(), 1);
+        for _ in 0..20 {
+            assert_eq!(ask(&service, "/search.cgi?name=leaf").await.status(), 200);
+        }
+        assert!(store.remove(SearchKey::of(leaf.certificate().as_der())).await.unwrap());
+    };
+    futures_util::future::join_all((0..16).map(caller)).await;
+    super::ejbca::answers_its_urls(store).await;
+}
+
+#[cfg(all(target_os = "linux", feature = "cli"))]
+#[tokio::test]
+#[ignore = "needs postgresql, and waits 35 s"]
+async fn an_idle_connection_that_has_died_is_given_up_after_30_s() {
+    use std::time::Duration;
+    use tokio::net::TcpStream;
+
+    let postgres = Postgres::start().await;
+    let upstream = postgres.url("admin").parse::<http::Uri>().unwrap().port_u16().unwrap();
+    let ((listener, address), (accepted, mut sockets)) =
+        (listen().await, tokio::sync::mpsc::unbounded_channel());
+    tokio::spawn(async move {
+        while let Ok((mut client, _)) = listener.accept().await {
+            accepted.send(socket2::SockRef::from(&client).try_clone().unwrap()).unwrap();
+            let mut server = TcpStream::connect(("127.0.0.1", upstream)).await.unwrap();
+            tokio::spawn(async move { tokio::io::copy_bidirectional(&mut client, &mut server).await });
+        }
+    });
+    let store = PostgresCertStore::connect(&format!("postgres://admin@{address}/postgres")).await.unwrap();
+    // A filter that returns 0 makes the relay's socket drop every packet, as a host that has vanished does.
+    let first = sockets.recv().await.unwrap();
+    // Its last reply must be acknowledged first, or resending that would show it to be alive.
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    first.attach_filter(&[socket2::SockFilter::new(0x06, 0, 0, 0)]).unwrap();
+    tokio::time::sleep(Duration::from_secs(34)).await;
+    assert!(promptly(store.certificates(&name("a"), 1)).await.unwrap().is_empty());
+    assert!(sockets.try_recv().is_ok(), "the dead connection answered");
+}

@@ -10,6 +10,8 @@ pub(super) async fn behaves(store: impl CertStore) {
     finds_real_oddities(&store).await;
     adds_once_and_removes(&store).await;
     gives_the_newest_crl_of_each_scope_and_kind(&store).await;
+    super::ejbca::answers_its_urls(store.clone()).await;
+    lists_everything_once(&store).await;
     takes_a_50_mb_crl(&store).await;
 }
 
@@ -97,6 +99,32 @@ async fn gives_the_newest_crl_of_each_scope_and_kind(store: &impl CertStore) {
     }
 }
 
+async fn lists_everything_once(store: &impl CertStore) {
+    let list = async || {
+        let mut all = Vec::new();
+        let visit = |item| {
+            all.push(item);
+            Ok(())
+        };
+        store.list(visit).await.unwrap();
+        Bundle::from_iter(all)
+    };
+    let (before, ca) = (list().await, authority("listed"));
+    // More than a page of each. Nothing checks the signatures that this spoils.
+    let (mut der, crls) = (ca.certificate().as_der().to_vec(), [1, 2].map(|number| crl(&ca, number, &[])));
+    let certificates = Vec::from_iter((0..1001u16).map(|index| {
+        *der.last_chunk_mut().unwrap() = index.to_be_bytes();
+        Certificate::from_der(&der).unwrap()
+    }));
+    let items = certificates.iter().cloned().map(Item::Certificate).chain(crls.clone().map(Item::Crl));
+    store.insert(items.collect()).await.unwrap();
+    let after = list().await;
+    assert_eq!(after.items().len(), before.items().len() + 1003);
+    assert!(certificates.iter().all(|one| after.certificates().any(|found| found == one)));
+    assert!(crls.iter().all(|one| after.crls().any(|found| found == one)));
+    assert_eq!(store.list(|_| Err("enough".into())).await.unwrap_err().to_string(), "enough");
+}
+
 async fn takes_a_50_mb_crl(store: &Arc<impl CertStore>) {
     let (large, dir) = (large_crl(), Scratch::new());
     assert!(large.as_der().len() > 50_000_000);
@@ -152,6 +180,7 @@ pub(super) async fn serves_real_pkis(store: impl CertStore) {
 
     let good =
         Certificate::from_der(&std::fs::read(format!("{pkits}/certs/GoodCACert.crt")).unwrap()).unwrap();
+    assert!("sKIDHash=WAGEJBu8K1KUSj2lEHIUUfWvOsk".parse::<Query>().unwrap().matches(&good));
     assert_eq!(
         Query::all_for(&good).iter().map(Query::to_string).collect::<Vec<_>>(),
         [
