@@ -72,16 +72,22 @@ impl Query {
         }
     }
 
+    /// Takes the query out of a whole URL, and gives what is left: the query URI, with any other parameters.
+    pub fn split_url(url: &str) -> Result<(String, Self), ParseError> {
+        let url = url.split('#').next().unwrap_or_default();
+        let (path, form) = url.split_once('?').unwrap_or((url, ""));
+        let is_other = |pair: &&str| attribute_in(pair).is_none();
+        let others = form.split('&').filter(is_other).collect::<Vec<_>>().join("&");
+        Ok((if others.is_empty() { path.into() } else { format!("{path}?{others}") }, Self::from_form(form)?))
+    }
+
     /// Reads the query of a URL. Parameters that are no attribute are ignored.
     pub(crate) fn from_form(form: &str) -> Result<Self, ParseError> {
         let invalid = |cause: &dyn fmt::Display| ParseError::new(WHAT, form, cause);
         if form.len() > MAX_LEN {
             return Err(invalid(&format_args!("it is over the limit of {MAX_LEN} bytes")));
         }
-        let mut known = form.split('&').filter_map(|pair| {
-            let (attribute, value) = pair.split_once('=').unwrap_or((pair, ""));
-            Some((parser_of(&percent_decode_str(attribute).decode_utf8_lossy())?, value))
-        });
+        let mut known = form.split('&').filter_map(attribute_in);
         match (known.next(), known.next()) {
             (Some((parse, value)), None) => parse(
                 &percent_decode_str(&value.replace('+', " "))
@@ -102,6 +108,11 @@ const EXPECTED: &str =
     "expected ATTRIBUTE=VALUE, with one of certHash, sHash, iHash, iAndSHash, sKIDHash, name, email and uri";
 
 type Parser = fn(&str) -> Result<Query, ParseError>;
+
+fn attribute_in(pair: &str) -> Option<(Parser, &str)> {
+    let (attribute, value) = pair.split_once('=').unwrap_or((pair, ""));
+    Some((parser_of(&percent_decode_str(attribute).decode_utf8_lossy())?, value))
+}
 
 fn parser_of(attribute: &str) -> Option<Parser> {
     fn text(value: &str) -> Result<String, ParseError> {

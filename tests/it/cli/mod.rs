@@ -9,6 +9,8 @@ use crate::support::*;
 
 mod connect;
 mod curl;
+#[cfg(unix)]
+mod databases;
 mod fetch;
 mod gateway;
 mod httpsy;

@@ -4,7 +4,7 @@ use std::io::Write;
 
 use super::*;
 
-fn store(arguments: &[&str]) -> Command {
+pub(super) fn store(arguments: &[&str]) -> Command {
     httpsec(&[&["store"], arguments].concat())
 }
 
@@ -62,6 +62,37 @@ async fn from_import_to_removal(db: &str) {
     assert_has(failure(&mut store(&["remove", "--db", db, "name=ca"])).await, "only certHash=KEY");
     assert_has(failure(&mut get("certificates", &keys[0])).await, "matches certHash=");
     failure(&mut call()).await;
+
+    let list = |options: &[&str]| store(&[&["list", "--db", db], options].concat());
+    let listed = run(&mut list(&[])).await;
+    let columns = Vec::from_iter(listed.lines().map(|line| Vec::from_iter(line.split('\t'))));
+    assert_eq!((columns.len(), columns[0][1], columns[0][3]), (2, "certificate", "ca"));
+    assert_eq!(columns[1][1..], ["CRL 1", "Tue, 01 Jan 2999 00:00:00 GMT", "CN=ca"]);
+    assert_eq!(run(&mut list(&["--pem"])).await, ca.certificate().to_pem() + &revocations.to_pem());
+
+    let issuer = &search_keys(&dir.path("ca.crl")).await[0];
+    let whole = |rest: &str| store(&["get", &format!("{}/crls/search.cgi?{issuer}{rest}", server.url)]);
+    assert_eq!(run(&mut whole("=&crlnumber=1")).await, revocations.to_pem());
+    assert_has(failure(&mut whole("&crlnumber=2")).await, "nothing at");
+    assert_has(failure(whole("").arg("name=ca")).await, "already");
+
+    let remove = |items: &[&str]| store(&[&["remove", "--db", db], items].concat());
+    assert_has(failure(&mut remove(&[&certificate, &dir.path("typo")])).await, "No such file");
+    assert_eq!(run(&mut remove(&[&certificate, columns[1][0]])).await.lines().count(), 2);
+    assert_has(failure(&mut remove(&[&certificate])).await, "bob.crt is in the store");
+    assert_eq!(run(&mut list(&[])).await, "");
+}
+
+#[tokio::test]
+async fn get_refuses_another_crl_than_the_url_asks_for() {
+    let newest = crl(&authority("ca"), 2, &[]);
+    let query = tower_httpsec::cert_store::CrlQuery::all_for(&newest)[0];
+    let url = serve(axum::Router::new().fallback(async move || newest.as_der().to_vec())).await;
+    for parameter in ["crlnumber=1", "delta="] {
+        let mut get = store(&["get", &format!("{url}/crls/search.cgi?{query}&{parameter}")]);
+        assert_has(failure(&mut get).await, &format!("the store ignored {parameter}"));
+    }
+    assert_has(failure(&mut store(&["get", &url])).await, "give ATTRIBUTE=VALUE");
 }
 
 #[tokio::test]

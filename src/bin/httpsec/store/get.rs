@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use tower_httpsec::cert_store::{CertStoreClient, Collection, Query, StoreLocation};
 use tower_httpsec::pki::{Certificate, Crl};
 
@@ -11,11 +11,11 @@ use crate::forward_proxy::ProxyArgs;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// Such as http://HOST/certificates/search.cgi or http://HOST/crls/search.cgi
+    /// Such as http://HOST/certificates/search.cgi or http://HOST/crls/search.cgi, perhaps with its query
     query_uri: String,
     /// The attribute is certHash, sHash, iHash, iAndSHash, sKIDHash, name, email or uri
     #[arg(value_name = "ATTRIBUTE=VALUE")]
-    query: Query,
+    query: Option<Query>,
     /// The URI serves CRLs [default: if its host starts with "crls." or its path has "/crls"]
     #[arg(long, conflicts_with = "chain")]
     crls: bool,
@@ -29,28 +29,52 @@ pub(crate) struct Args {
 }
 
 pub(super) async fn run(args: Args) -> Result<()> {
+    let (query_uri, query) = match (args.query, Query::split_url(&args.query_uri)) {
+        (Some(query), Ok((_, own))) => bail!("the URL asks for {own} already, so leave out {query}"),
+        (Some(query), Err(_)) => (args.query_uri, query),
+        (None, whole) => whole.context("give ATTRIBUTE=VALUE, or a URL with its query")?,
+    };
+    let (path, parameters) = query_uri.split_once('?').unwrap_or((&query_uri, ""));
     let is_crls =
-        args.crls || args.query_uri.to_ascii_lowercase().split(['/', '.', '?']).any(|word| word == "crls");
+        args.crls || query_uri.to_ascii_lowercase().split(['/', '.', '?']).any(|word| word == "crls");
     let collection = if is_crls { Collection::Crls } else { Collection::Certificates };
     let client = CertStoreClient::new(
         args.client.build_with(&args.proxy)?,
-        StoreLocation::new(collection, &args.query_uri)?,
+        StoreLocation::new(collection, &query_uri)?,
     );
     let mut pem = String::new();
     if is_crls {
-        pem.extend(client.crls(&args.query.clone().try_into()?).await?.iter().map(Crl::to_pem));
+        for crl in client.crls(&query.clone().try_into()?).await? {
+            check_choice(&crl, parameters)?;
+            pem += &crl.to_pem();
+        }
     } else {
-        for found in client.certificates(&args.query).await? {
+        for found in client.certificates(&query).await? {
             let chain = if args.chain { client.chain(&found).await? } else { vec![found] };
             pem.extend(chain.iter().map(Certificate::to_pem));
         }
     }
     // A wrong URI gets the same 404 as a miss.
-    let hint = if args.query_uri.contains("search.cgi") {
+    let hint = if path.contains("search.cgi") {
         ""
     } else {
         "; a query URI usually ends in /certificates/search.cgi"
     };
-    ensure!(!pem.is_empty(), "nothing at {} matches {}{hint}", args.query_uri, args.query);
+    ensure!(!pem.is_empty(), "nothing at {query_uri} matches {query}{hint}");
     Ok(std::io::stdout().write_all(pem.as_bytes())?)
+}
+
+/// A store that does not know EJBCA's parameters ignores them, and answers with its newest CRL.
+fn check_choice(crl: &Crl, parameters: &str) -> Result<()> {
+    for pair in parameters.to_ascii_lowercase().split('&') {
+        let is_honoured = match pair.split_once('=').unwrap_or((pair, "")) {
+            ("delta", _) => crl.is_delta(),
+            ("crlnumber", wanted) => crl
+                .number()
+                .is_some_and(|own| own.to_string().trim_start_matches('0') == wanted.trim_start_matches('0')),
+            _ => true,
+        };
+        ensure!(is_honoured, "the store ignored {pair}, and answered with another CRL");
+    }
+    Ok(())
 }

@@ -3,19 +3,19 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
-use tower_httpsec::CertStoreService;
-use tower_httpsec::cert_store::{CertStore, Query, SqliteCertStore, StoreLocation};
-
-use crate::serve::{ListenArgs, app};
-use crate::terminal::say;
+use tower_httpsec::cert_store::{CertStore, SqliteCertStore};
 
 mod get;
 mod import;
+mod list;
+mod remove;
+mod serve;
 
 #[derive(clap::Subcommand)]
 #[command(after_help = "\
 Examples:
   httpsec store import --db certs.db /etc/ssl/certs crls/
+  httpsec store list --db certs.db
   httpsec store serve --db certs.db --listen 127.0.0.1:3080
   httpsec store get http://127.0.0.1:3080/certificates/search.cgi 'name=ISRG Root X1'")]
 pub(crate) enum Command {
@@ -35,63 +35,89 @@ pub(crate) enum DatabaseCommand {
         #[arg(required = true, value_name = "PATH")]
         paths: Vec<PathBuf>,
     },
-    /// Remove a certificate or a CRL
+    /// Print a line for each certificate and CRL
+    List {
+        #[command(flatten)]
+        database: Database,
+        /// Print each as PEM instead
+        #[arg(long)]
+        pem: bool,
+    },
+    /// Remove certificates and CRLs
     Remove {
         #[command(flatten)]
         database: Database,
-        /// As `httpsec inspect` prints it
-        #[arg(value_name = "certHash=KEY")]
-        query: Query,
+        /// A file, for all that is in it, or a key that `store list` or `inspect` prints
+        #[arg(required = true, value_name = "FILE|certHash=KEY")]
+        items: Vec<PathBuf>,
     },
     /// Answer searches over HTTP. Nothing can be written through it
     Serve {
         #[command(flatten)]
         database: Database,
         #[command(flatten)]
-        listen: ListenArgs,
-        /// A query with more matches gets an error
-        #[arg(long, value_name = "NUMBER", default_value = "1000")]
-        max_matches: usize,
-        /// Redirect what has no match here to the store under this URL
-        #[arg(long, value_name = "URL", value_parser = StoreLocation::under)]
-        redirect_to: Option<StoreLocation>,
+        options: serve::Args,
     },
 }
 
 #[derive(clap::Args)]
 pub(crate) struct Database {
-    /// An SQLite file, or a postgres:// URL
+    /// An SQLite file, or a postgres:// URL or key=value settings as psql takes them
     #[arg(long, env = "HTTPSEC_DB", hide_env_values = true)]
     db: String,
 }
 
+impl Database {
+    fn is_postgres(&self) -> Result<bool> {
+        const FIRST_KEYS: [&str; 8] =
+            ["host", "hostaddr", "port", "dbname", "user", "password", "service", "sslmode"];
+        let is_settings = self.db.split_once('=').is_some_and(|(key, _)| FIRST_KEYS.contains(&key.trim()));
+        match self.db.split_once("://") {
+            _ if is_settings => Ok(!std::path::Path::new(&self.db).exists()),
+            Some(("postgres" | "postgresql", _)) => Ok(true),
+            Some((scheme, _)) => bail!("--db is a file or a postgres:// URL, and not a {scheme}:// one"),
+            None => Ok(false),
+        }
+    }
+}
+
 pub(crate) async fn run(command: Command) -> Result<()> {
-    use DatabaseCommand::{Import, Remove, Serve};
+    use DatabaseCommand::{Import, List, Remove, Serve};
     let command = match command {
         Command::Get(args) => return get::run(args).await,
         Command::Database(command) => command,
     };
-    let (Import { database, .. } | Remove { database, .. } | Serve { database, .. }) = &command;
+    let (Import { database, .. } | List { database, .. } | Remove { database, .. } | Serve { database, .. }) =
+        &command;
     let db = &database.db;
-    match (db.split_once("://"), &command) {
-        (Some(("postgres" | "postgresql", _)), _) => on_postgres(db, &command).await,
-        (Some((scheme, _)), _) => bail!("--db is a file or a postgres:// URL, and not a {scheme}:// one"),
-        (None, Serve { .. }) => command.run(SqliteCertStore::open_read_only(db)?).await,
-        (None, Import { .. }) => command.run(SqliteCertStore::open(db)?).await,
-        (None, Remove { .. }) => {
-            ensure!(std::fs::exists(db)?, "cannot open the store {db}: there is no such file");
-            command.run(SqliteCertStore::open(db)?).await
-        }
+    if database.is_postgres()? {
+        return on_postgres(db, &command).await;
     }
+    let store = match command {
+        List { .. } | Serve { .. } => SqliteCertStore::open_read_only(db)?,
+        Import { .. } => SqliteCertStore::open(db)?,
+        Remove { .. } => {
+            ensure!(std::fs::exists(db)?, "cannot open the store {db}: there is no such file");
+            SqliteCertStore::open(db)?
+        }
+    };
+    let reload = async || {
+        let store = store.clone();
+        Ok(tokio::task::spawn_blocking(move || store.reload().map(|()| store)).await??)
+    };
+    command.run(store.clone(), reload).await
 }
 
 #[cfg(feature = "postgres")]
 async fn on_postgres(url: &str, command: &DatabaseCommand) -> Result<()> {
     use tower_httpsec::cert_store::PostgresCertStore;
-    match command {
-        DatabaseCommand::Serve { .. } => command.run(PostgresCertStore::connect_read_only(url).await?).await,
-        _ => command.run(PostgresCertStore::connect(url).await?).await,
-    }
+    let connect = async || match command {
+        DatabaseCommand::List { .. } | DatabaseCommand::Serve { .. } => {
+            Ok(PostgresCertStore::connect_read_only(url).await?)
+        }
+        _ => Ok(PostgresCertStore::connect(url).await?),
+    };
+    command.run(connect().await?, connect).await
 }
 
 #[cfg(not(feature = "postgres"))]
@@ -100,22 +126,12 @@ async fn on_postgres(_: &str, _: &DatabaseCommand) -> Result<()> {
 }
 
 impl DatabaseCommand {
-    async fn run(&self, store: impl CertStore) -> Result<()> {
+    async fn run<S: CertStore>(&self, store: S, reload: impl AsyncFn() -> Result<S>) -> Result<()> {
         match self {
             Self::Import { paths, .. } => import::run(&store, paths).await,
-            Self::Remove { query: Query::CertHash(hash), .. } => {
-                ensure!(
-                    store.remove(*hash).await.map_err(anyhow::Error::from_boxed)?,
-                    "nothing has certHash={hash}"
-                );
-                Ok(say!("removed certHash={hash}")?)
-            }
-            Self::Remove { .. } => bail!("only certHash=KEY names one thing to remove"),
-            Self::Serve { listen, max_matches, redirect_to, .. } => {
-                let service = CertStoreService::new(store).max_matches(*max_matches);
-                let service = service.redirect_to(redirect_to.clone().unwrap_or_default());
-                listen.bind().await?.run(app(service), async || Ok(())).await
-            }
+            Self::List { pem, .. } => list::run(&store, *pem).await,
+            Self::Remove { items, .. } => remove::run(&store, items).await,
+            Self::Serve { options, .. } => serve::run(options, store, reload).await,
         }
     }
 }
