@@ -88,6 +88,7 @@ mod manual {
         conformance "../docs/conformance.md"
         crypto_url "../docs/crypto-url.md"
         deployment "../docs/deployment.md"
+        fetch "../docs/fetch.md"
         httpsec "../docs/httpsec.md"
         httpsy "../docs/httpsy.md"
         keys "../docs/keys.md"
