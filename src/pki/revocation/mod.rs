@@ -7,6 +7,8 @@ use super::name::NameKey;
 use super::{Certificate, Crl, Error, ErrorKind, signature};
 use crate::error::Escaped;
 
+#[cfg(test)]
+mod pkits;
 mod series;
 
 use series::Series;
