@@ -11,6 +11,7 @@ use super::HttpsyStream;
 use super::reply::Reply;
 use super::verifier::KeyIdVerifier;
 use crate::httpsy::{KeyId, Locator, TLS_TOKENS};
+use crate::pki::Crl;
 use crate::pki::handshake::{client_config, refusal_in};
 
 /// Why a locator did not give the server.
@@ -35,6 +36,7 @@ impl From<io::Error> for Miss {
 pub(super) async fn attempt(
     locator: &Locator,
     key_id: KeyId,
+    crls: Vec<Crl>,
     offers_http2: bool,
 ) -> Result<HttpsyStream, Miss> {
     let mut tcp = TcpStream::connect((locator.host(), locator.port())).await?;
@@ -54,7 +56,7 @@ pub(super) async fn attempt(
         }
     }
 
-    let mut config = client_config(KeyIdVerifier(key_id));
+    let mut config = client_config(KeyIdVerifier { key_id, crls });
     config.alpn_protocols =
         [&b"h2"[..], b"http/1.1"].into_iter().skip(usize::from(!offers_http2)).map(<[u8]>::to_vec).collect();
     let mut tls =

@@ -6,6 +6,7 @@ use tower::Service;
 
 use super::HttpsyStream;
 use crate::httpsy::{Error, ErrorKind, HttpsyUrl, Locator};
+use crate::pki::Crl;
 use crate::support::task::opaque_future;
 
 /// Finds and authenticates the server of an HTTPSY URL. It refuses every other URL, and never falls back to cleartext.
@@ -19,6 +20,7 @@ use crate::support::task::opaque_future;
 #[must_use]
 pub struct HttpsyConnector {
     pub(super) redirectories: Vec<Locator>,
+    pub(super) crls: Vec<Crl>,
     pub(super) stagger: Duration,
     pub(super) locator_timeout: Duration,
     pub(super) timeout: Duration,
@@ -30,6 +32,7 @@ impl HttpsyConnector {
     pub fn new() -> Self {
         Self {
             redirectories: Vec::new(),
+            crls: Vec::new(),
             stagger: Duration::from_millis(250),
             locator_timeout: Duration::from_secs(10),
             timeout: Duration::from_secs(30),
@@ -40,6 +43,15 @@ impl HttpsyConnector {
     /// Adds a redirectory to ask about URLs that have no locator.
     pub fn redirectory(mut self, locator: Locator) -> Self {
         self.redirectories.push(locator);
+        self
+    }
+
+    /// Adds CRLs, as [`Roots::crls`](crate::pki::Roots::crls) does, for URLs whose key-id is an issuer's.
+    ///
+    /// A server that holds the key of the key-id itself has no path, and cannot be revoked.
+    pub fn crls(mut self, crls: impl IntoIterator<Item = Crl>) -> Self {
+        // Indexes the entries now, so that no handshake waits for it.
+        self.crls.extend(crls.into_iter().inspect(|crl| _ = crl.entry_count()));
         self
     }
 

@@ -31,9 +31,10 @@ impl HttpsyConnector {
         loop {
             if let Some((locator, may_redirect)) = waiting.pop_front() {
                 report.note(&locator, "no answer yet".into());
-                let (limit, offers_http2) = (self.locator_timeout, self.offers_http2);
+                let (limit, crls, offers_http2) =
+                    (self.locator_timeout, self.crls.clone(), self.offers_http2);
                 running.spawn(async move {
-                    let result = timeout(limit, attempt(&locator, key_id, offers_http2)).await;
+                    let result = timeout(limit, attempt(&locator, key_id, crls, offers_http2)).await;
                     (
                         locator,
                         may_redirect,

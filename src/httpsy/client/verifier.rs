@@ -5,14 +5,17 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 
 use crate::httpsy::{Error, ErrorKind, KeyId};
 use crate::pki::handshake::{presented_chain, refusal, signature_methods};
-use crate::pki::{Certificate, Purpose, Roots};
+use crate::pki::{Certificate, Crl, Purpose, Roots};
 
 #[derive(Debug)]
-pub(super) struct KeyIdVerifier(pub(super) KeyId);
+pub(super) struct KeyIdVerifier {
+    pub(super) key_id: KeyId,
+    pub(super) crls: Vec<Crl>,
+}
 
 impl KeyIdVerifier {
     fn check(&self, leaf: &Certificate, others: &[Certificate], now: UnixTime) -> Result<(), String> {
-        if self.0.matches(leaf.public_key()) {
+        if self.key_id.matches(leaf.public_key()) {
             return Ok(());
         }
         // Anyone can send the issuer's certificate along, so only a path to it counts.
@@ -21,12 +24,19 @@ impl KeyIdVerifier {
                 return Err("the key-id is that of a leaf, which cannot vouch for another".to_owned());
             }
             let path = Roots::new([issuer.clone()])
+                .and_then(|roots| roots.crls(self.crls.iter().cloned()))
                 .and_then(|roots| roots.validate(leaf, others, Purpose::Server, now));
             path.map(drop).map_err(|error| format!("it has no valid path to the key-id: {error}"))
         };
-        let issuer = others.iter().find(|other| self.0.matches(other.public_key()));
+        let issuer = others.iter().find(|other| self.key_id.matches(other.public_key()));
         issuer.map_or_else(
-            || Err(format!("it presented key-id {}, expected {}", self.0.like(leaf.public_key()), self.0)),
+            || {
+                Err(format!(
+                    "it presented key-id {}, expected {}",
+                    self.key_id.like(leaf.public_key()),
+                    self.key_id
+                ))
+            },
             check_path,
         )
     }

@@ -8,6 +8,7 @@ use crate::support::*;
 mod draft;
 mod rules;
 mod store;
+mod tls;
 
 use draft::*;
 
