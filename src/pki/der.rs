@@ -55,6 +55,7 @@ pub(crate) fn fields(input: &[u8]) -> Option<Vec<Element<'_>>> {
 pub(super) mod tag {
     pub(in crate::pki) const BOOLEAN: u8 = 1;
     pub(in crate::pki) const INTEGER: u8 = 2;
+    pub(in crate::pki) const BIT_STRING: u8 = 3;
     pub(in crate::pki) const OCTET_STRING: u8 = 4;
     pub(in crate::pki) const OID: u8 = 6;
     pub(in crate::pki) const ENUMERATED: u8 = 10;

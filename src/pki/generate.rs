@@ -11,8 +11,9 @@ use super::{Certificate, Credentials, Error, ErrorKind, PrivateKey};
 use crate::primitives::{random, rsa};
 
 const TEN_YEARS: Duration = Duration::from_secs(3653 * 24 * 3600);
+pub(super) const LONGEST_LIFETIME: Duration = TEN_YEARS.saturating_mul(10);
 /// Certificates start in the past, for peers whose clocks are behind.
-const CLOCK_SKEW: Duration = Duration::from_secs(3600);
+pub(super) const CLOCK_SKEW: Duration = Duration::from_secs(3600);
 
 /// The keys that can be generated.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -73,7 +74,7 @@ fn params(name: &str, lifetime: Duration) -> Result<CertificateParams, Error> {
     let now = rcgen::date_time_ymd(1970, 1, 1) + Duration::from_secs(since_epoch.as_secs());
     let mut params = CertificateParams::default();
     params.not_before = now - CLOCK_SKEW;
-    params.not_after = now + lifetime.min(TEN_YEARS * 10);
+    params.not_after = now + lifetime.min(LONGEST_LIFETIME);
     params.serial_number = Some(random::<16>().to_vec().into());
     params.is_ca = IsCa::ExplicitNoCa;
     params.distinguished_name = DistinguishedName::new();

@@ -3,7 +3,6 @@
 use std::fmt::Display;
 use std::io;
 use std::path::PathBuf;
-use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Result, ensure};
 use tower_httpsec::cert_store::{CrlQuery, Query, SearchKey};
@@ -12,10 +11,7 @@ use tower_httpsec::httpsy::KeyId;
 use tower_httpsec::pki::{Certificate, Crl, Item, PublicKey};
 
 use crate::keys::PasswordArgs;
-use crate::terminal::{plain, say};
-
-/// A later time cannot be written as a date.
-const UNTIL_9999: Duration = Duration::from_secs(253_402_300_799);
+use crate::terminal::{date, plain, say};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -43,13 +39,18 @@ pub(crate) fn run(args: Args) -> Result<()> {
 fn show_certificate(certificate: &Certificate) -> io::Result<()> {
     say!("certificate")?;
     PeerId::named_by(certificate).iter().try_for_each(|id| field("id", id))?;
-    field("expires", httpdate::fmt_http_date(certificate.not_after().min(UNIX_EPOCH + UNTIL_9999)))?;
+    field("expires", date(certificate.not_after()))?;
     show_key(certificate.public_key())?;
     Query::all_for(certificate).iter().try_for_each(|query| field("search key", query))
 }
 
 fn show_crl(crl: &Crl) -> io::Result<()> {
     say!("CRL")?;
+    field("issuer", crl.issuer())?;
+    field("issued", date(crl.this_update()))?;
+    crl.next_update().into_iter().try_for_each(|end| field("expires", date(end)))?;
+    crl.number().into_iter().try_for_each(|number| field("number", number))?;
+    field("entries", crl.entry_count())?;
     CrlQuery::all_for(crl).iter().try_for_each(|query| field("search key", query))?;
     field("to remove", Query::CertHash(SearchKey::of(crl.as_der())))
 }

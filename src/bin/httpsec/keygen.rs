@@ -77,7 +77,7 @@ fn generate(args: &Args) -> Result<Credentials> {
     Ok(match args.issued_by.as_deref().map(files) {
         Some([key, certificate]) => {
             let issuer = args.password.read(&key, |reader| reader.read_credentials(&key, &certificate))?;
-            let lifetime = Duration::from_secs(u64::from(args.days) * 24 * 3600);
+            let lifetime = days(args.days);
             issuer.issue(name, algorithm, lifetime).with_context(|| certificate.display().to_string())?
         }
         None if args.issuer => Credentials::generate_issuer(name, algorithm)?,
@@ -85,13 +85,19 @@ fn generate(args: &Args) -> Result<Credentials> {
     })
 }
 
-/// The extensions are added, so that `alice.example.com` keeps its `.com`.
 fn files(prefix: &Path) -> [PathBuf; 2] {
-    [".key", ".crt"].map(|extension| {
-        let mut name = prefix.as_os_str().to_owned();
-        name.push(extension);
-        name.into()
-    })
+    ["key", "crt"].map(|extension| with_extension(prefix, extension))
+}
+
+/// The extension is added, so that `alice.example.com` keeps its `.com`.
+pub(crate) fn with_extension(prefix: &Path, extension: &str) -> PathBuf {
+    let mut name = prefix.as_os_str().to_owned();
+    name.push(format!(".{extension}"));
+    name.into()
+}
+
+pub(crate) fn days(count: u32) -> Duration {
+    Duration::from_secs(u64::from(count) * 24 * 3600)
 }
 
 fn create(path: &Path, text: &str, #[cfg_attr(not(unix), expect(unused_variables))] mode: u32) -> Result<()> {

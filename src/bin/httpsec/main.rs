@@ -21,6 +21,7 @@ mod monitor;
 mod proxy;
 mod redirectory;
 mod requester;
+mod revoke;
 mod serve;
 mod signals;
 mod socket;
@@ -65,6 +66,8 @@ struct Cli {
 enum Command {
     /// Make a private key and its certificate
     Keygen(keygen::Args),
+    /// Take back a certificate that keygen issued, or renew the CRL
+    Revoke(revoke::Args),
     /// Show the ids, keys and hashes in a file
     Inspect(inspect::Args),
     /// Authenticate requests in front of an application in any language
@@ -111,6 +114,7 @@ fn main() -> ExitCode {
 async fn run(command: Command) -> Result<()> {
     match command {
         Command::Keygen(args) => keygen::run(args),
+        Command::Revoke(args) => revoke::run(args),
         Command::Inspect(args) => inspect::run(args),
         Command::Gateway(args) => gateway::run(*args).await,
         Command::Connect(args) => connect::run(*args).await,

@@ -1,6 +1,7 @@
 //! Printing that a peer's text cannot abuse.
 
 use std::io::Write;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 /// `println!` that returns an error, and does not panic, when standard output is closed.
 macro_rules! say {
@@ -15,6 +16,12 @@ pub(crate) fn plain(text: &str) -> String {
     let escape =
         |c: char| if matches!(c, '"' | '\'' | '\\') { c.to_string() } else { c.escape_debug().to_string() };
     text.chars().map(escape).collect()
+}
+
+pub(crate) fn date(time: SystemTime) -> String {
+    // A later time cannot be written as a date.
+    const UNTIL_9999: Duration = Duration::from_secs(253_402_300_799);
+    httpdate::fmt_http_date(time.min(UNIX_EPOCH + UNTIL_9999))
 }
 
 pub(crate) fn report(error: &anyhow::Error) {

@@ -11,6 +11,7 @@ use super::{Error, Fingerprint, PublicKey, der, name, signature};
 use crate::support::task::lock;
 
 mod entries;
+mod issue;
 mod scope;
 mod summary;
 
