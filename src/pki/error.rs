@@ -34,6 +34,8 @@ pub enum ErrorKind {
     Revoked,
     /// The path fails another check, such as a date or a purpose.
     InvalidPath,
+    /// No usable CRL came from a URL.
+    Fetch,
 }
 
 impl Error {

@@ -7,7 +7,7 @@ use rustls::pki_types::{TrustAnchor, UnixTime};
 use webpki::{EndEntityCert, KeyUsage, VerifiedPath};
 
 use super::revocation::{Coverage, Revocation};
-use super::{Certificate, Crl, Error, ErrorKind, Purpose, Reader};
+use super::{Certificate, Crl, CrlFeed, Error, ErrorKind, Purpose, Reader};
 use crate::error::Escaped;
 use crate::primitives::tls_provider;
 
@@ -22,6 +22,7 @@ pub struct Roots {
     anchors: Arc<[TrustAnchor<'static>]>,
     intermediates: Vec<Certificate>,
     crls: Vec<Crl>,
+    feeds: Vec<CrlFeed>,
     coverage: Coverage,
 }
 
@@ -44,6 +45,7 @@ impl Roots {
             anchors,
             intermediates: Vec::new(),
             crls: Vec::new(),
+            feeds: Vec::new(),
             coverage: Coverage::Optional,
         })
     }
@@ -96,6 +98,17 @@ impl Roots {
         Ok(self)
     }
 
+    /// Adds the CRL of `feed`, and keeps it fresh in a task that ends with the last clone of the feed and of these roots.
+    ///
+    /// Its signer must be among the roots and intermediates already. A feed's first fetch is awaited, and its failure
+    /// is an error. A feed that has a CRL is fetched again in the background, and from then on is verified against
+    /// these roots.
+    pub async fn fetch_crls(mut self, feed: &CrlFeed) -> Result<Self, Error> {
+        feed.follow(self.without_crls()).await?;
+        self.feeds.push(feed.clone());
+        Ok(self)
+    }
+
     /// Refuses a path with a certificate that no CRL covers. Off by default.
     #[must_use]
     pub fn require_crls(mut self, require: bool) -> Self {
@@ -111,11 +124,12 @@ impl Roots {
         self.intermediates.extend(other.intermediates);
         other.crls.retain(|crl| !self.crls.contains(crl));
         self.crls.extend(other.crls);
+        self.feeds.extend(other.feeds);
         self.coverage = self.coverage.max(other.coverage);
         self
     }
 
-    /// The CRLs that no newer one has replaced.
+    /// The CRLs, given and fetched, that no newer one has replaced.
     pub fn current_crls(&self) -> Vec<Crl> {
         self.revocation(&self.all_crls()).in_force()
     }
@@ -163,7 +177,7 @@ impl Roots {
     }
 
     pub(crate) fn without_crls(&self) -> Self {
-        Self { crls: Vec::new(), coverage: Coverage::Optional, ..self.clone() }
+        Self { crls: Vec::new(), feeds: Vec::new(), coverage: Coverage::Optional, ..self.clone() }
     }
 
     /// Requires a CRL that covers the leaf, and none above it.
@@ -172,7 +186,7 @@ impl Roots {
     }
 
     fn all_crls(&self) -> Vec<Crl> {
-        self.crls.clone()
+        self.crls.iter().cloned().chain(self.feeds.iter().flat_map(CrlFeed::crls)).collect()
     }
 
     /// With every key that is known without a peer's help.

@@ -6,6 +6,7 @@ use tower_httpsec::{HttpsecClientLayer, HttpsecServerLayer, Identity, Trust};
 use crate::support::*;
 
 mod draft;
+mod fetched;
 mod rules;
 mod store;
 mod tls;

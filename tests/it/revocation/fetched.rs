@@ -1,0 +1,125 @@
+//! CRLs from a URL.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use axum::Router;
+use http::StatusCode;
+use tower_httpsec::pki::{CrlFeed, ErrorKind};
+
+use super::*;
+
+const MINUTE: Duration = Duration::from_secs(60);
+
+/// A CA's web server.
+#[derive(Clone, Default)]
+struct Publisher(Arc<Mutex<Option<Vec<u8>>>>, Counter);
+
+impl Publisher {
+    fn feed(&self) -> CrlFeed {
+        let Self(reply, fetches) = self.clone();
+        let answer =
+            async move || (fetches.add(), reply.lock().unwrap().clone().ok_or(StatusCode::BAD_GATEWAY)).1;
+        CrlFeed::new::<String>(Router::new().fallback(answer), "http://ca.example/ca.crl").unwrap()
+    }
+
+    fn publish(&self, crls: &[&Crl]) {
+        *self.0.lock().unwrap() = Some(crls.iter().map(|crl| crl.to_pem()).collect::<String>().into());
+    }
+
+    /// Waits until a fetch that began after now is over.
+    async fn is_asked(&self) {
+        let before = self.1.get();
+        eventually(async || self.1.get() >= before + 2).await;
+    }
+}
+
+#[tokio::test]
+async fn a_newer_crl_takes_effect_and_nothing_else_replaces_it() {
+    let ((ca, bob, carol), namesake, other) = (family("ca"), authority("ca"), authority("other"));
+    let (publisher, old) = (Publisher::default(), Draft::new(&ca, 1).sign());
+    let (feed, known) =
+        (publisher.feed().interval(Duration::from_millis(5)), given(&[&ca, &namesake, &other], &[]));
+    publisher.publish(&[&old]);
+    let roots = known.clone().fetch_crls(&feed).await.unwrap();
+    admits(&roots, &bob).await;
+
+    let new = Draft::new(&ca, 2).listing(bob.certificate()).sign();
+    publisher.publish(&[&new]);
+    publisher.is_asked().await;
+    refuses(&roots, &bob, "revoked").await;
+
+    let forger = authority("ca");
+    let drafts = [
+        Draft::new(&ca, 2),
+        Draft::new(&forger, 3),
+        Draft::new(&namesake, 3),
+        Draft::new(&other, 3).expired(),
+        Draft::new(&ca, 3).at("http://ca.example/2.crl"),
+        Draft::new(&ca, 3).delta_on(2),
+        Draft::new(&ca, 3).with(99, true, &[5, 0]),
+        Draft::new(&ca, 3).issued("29980101000000Z"),
+    ];
+    let crls =
+        drafts.map(Draft::sign).into_iter().chain([old.clone()]).map(|crl| Some(crl.as_der().to_vec()));
+    for reply in crls.chain([None, Some(b"<html>".into()), Some(ca.certificate().as_der().into())]) {
+        *publisher.0.lock().unwrap() = reply;
+        publisher.is_asked().await;
+        assert_eq!(roots.current_crls(), std::slice::from_ref(&new));
+    }
+
+    // As on a reload.
+    publisher.publish(&[&old]);
+    let roots = known.fetch_crls(&feed).await.unwrap();
+    publisher.is_asked().await;
+    refuses(&roots, &bob, "revoked").await;
+    admits(&roots, &carol).await;
+    publisher.publish(&[&new, &Draft::new(&ca, 3).delta_on(2).listing(carol.certificate()).sign()]);
+    publisher.is_asked().await;
+    refuses(&roots, &carol, "revoked").await;
+}
+
+#[tokio::test]
+async fn a_first_fetch_that_fails_is_an_error() {
+    let (ca, publisher) = (authority("ca"), Publisher::default());
+    let error = fails(roots(&ca).fetch_crls(&publisher.feed()).await, "answered 502");
+    assert_eq!(error.kind(), ErrorKind::Fetch);
+    publisher.publish(&[&Draft::new(&authority("ca"), 1).sign()]);
+    fails(roots(&ca).fetch_crls(&publisher.feed()).await, "no valid key of that name signed it");
+    publisher.publish(&[&Draft::new(&ca, 1).sign()]);
+    fails(roots(&ca).fetch_crls(&publisher.feed().max_size(99)).await, "limit of 99 bytes");
+
+    let silent =
+        CrlFeed::new::<String>(Router::new().fallback(std::future::pending::<()>), "http://ca.example/");
+    fails(roots(&ca).fetch_crls(&silent.unwrap().timeout(Duration::from_millis(5))).await, "took over");
+    fails(CrlFeed::new(hyper_client(), "ldap://ca.example/"), "expected http or https");
+}
+
+#[tokio::test]
+async fn an_intermediates_crl_is_fetched_if_its_certificate_is_known() {
+    let (root, publisher) = (authority("root"), Publisher::default());
+    let middle = issue(&root, "middle", as_ca);
+    let bob = certified(&middle, &bob(), as_is);
+    publisher.publish(&[&crl(&middle, 1, &[bob.certificate()])]);
+    fails(roots(&root).fetch_crls(&publisher.feed()).await, "give that one's certificate");
+    let known = roots(&root).intermediates([middle.certificate().clone()]);
+    refuses(&known.fetch_crls(&publisher.feed()).await.unwrap(), &bob, "revoked").await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn it_is_fetched_again_well_before_it_expires_and_soon_after_a_failure() {
+    let (ca, publisher) = (authority("ca"), Publisher::default());
+    let hour = ca.issue_crl(None, &[], 60 * MINUTE).unwrap();
+    publisher.publish(&[&hour]);
+    let roots = roots(&ca).fetch_crls(&publisher.feed().interval(999 * MINUTE)).await.unwrap();
+    let fetches_after = async |time| (tokio::time::sleep(time).await, publisher.1.get()).1;
+    assert_eq!(fetches_after(20 * MINUTE).await, 1);
+    assert_eq!(fetches_after(11 * MINUTE).await, 2);
+
+    *publisher.0.lock().unwrap() = None;
+    assert!(fetches_after(31 * MINUTE).await >= 6);
+    assert_eq!(roots.current_crls(), [hour]);
+    drop(roots);
+    let before = publisher.1.get();
+    assert_eq!(fetches_after(99 * MINUTE).await, before);
+}
