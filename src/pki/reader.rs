@@ -18,6 +18,7 @@ use super::{Certificate, Credentials, Crl, Error, Item, Items, PrivateKey, Publi
 pub struct Reader {
     password: Option<Zeroizing<String>>,
     public_only: bool,
+    skips_unreadable: bool,
 }
 
 impl Reader {
@@ -45,9 +46,16 @@ impl Reader {
         self
     }
 
+    /// Passes over a file or an item that cannot be read, with a warning in the log, where it would fail the whole.
+    #[must_use]
+    pub fn skip_unreadable(mut self) -> Self {
+        self.skips_unreadable = true;
+        self
+    }
+
     /// Everything in `bytes`. Anything unreadable fails the whole.
     pub fn read_bytes(&self, bytes: impl AsRef<[u8]>) -> Result<Bundle, Error> {
-        Items::new(self.clone(), bytes.as_ref(), None).collect()
+        self.collect(Ok(Items::new(self.clone(), bytes.as_ref(), None)))
     }
 
     /// Everything in a file, or in the files of a folder. Anything unreadable fails the whole.
@@ -85,15 +93,27 @@ impl Reader {
 
     pub(crate) fn read_each(&self, path: &Path) -> Result<Vec<(PathBuf, Bundle)>, Error> {
         if !path.is_dir() {
-            return Ok(vec![(path.to_owned(), self.items(path)?.collect::<Result<_, _>>()?)]);
+            return Ok(vec![(path.to_owned(), self.collect(self.items(path))?)]);
         }
         let mut files = folder::files_in(path)?.collect::<Result<Vec<_>, _>>()?;
         // A dangling link stays in, to be reported.
         files.retain(|file| file.is_file() || !file.exists());
         files.sort();
-        let read =
-            |file: PathBuf| self.items_if_any(&file)?.collect::<Result<_, _>>().map(|bundle| (file, bundle));
+        let read = |file: PathBuf| self.collect(self.items_if_any(&file)).map(|bundle| (file, bundle));
         files.into_iter().map(read).collect()
+    }
+
+    fn collect(&self, items: Result<Items<'_>, Error>) -> Result<Bundle, Error> {
+        let (items, failure) =
+            items.map_or_else(|error| (None, Some(Err(error))), |items| (Some(items), None));
+        let is_kept = |found: &Result<Item, Error>| match found {
+            Err(error) if self.skips_unreadable => {
+                tracing::warn!("passed over: {error}");
+                false
+            }
+            _ => true,
+        };
+        items.into_iter().flatten().chain(failure).filter(is_kept).collect()
     }
 
     pub(super) fn secrets(&self) -> Secrets<'_> {

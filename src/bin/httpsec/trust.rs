@@ -1,14 +1,17 @@
 //! The options that name the peers that this end trusts.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use tower_httpsec::Trust;
 use tower_httpsec::cert_store::{CertStoreClient, StoreLocation, StoreTrust};
 use tower_httpsec::httpsec::{CertificateFetcher, CertificateUrl, PeerId};
-use tower_httpsec::pki::{self, Fingerprint, Reader, Roots};
+use tower_httpsec::pki::{self, Certificate, Crl, Fingerprint, Reader, Roots};
 
+use crate::authorities::AuthorityArgs;
 use crate::keys::PasswordArgs;
+use crate::terminal::plain;
 
 #[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Trust (the sources combine)")]
@@ -19,12 +22,8 @@ pub(crate) struct TrustArgs {
     /// An id with its key's fingerprint
     #[arg(long, value_name = "ID=FINGERPRINT", value_parser = parse_pin)]
     pin: Vec<(PeerId, Fingerprint)>,
-    /// A file or folder of CA certificates, perhaps with intermediates and CRLs
-    #[arg(long, value_name = "PATH")]
-    ca: Vec<PathBuf>,
-    /// A file or folder of CRLs for --ca
-    #[arg(long, value_name = "PATH", requires = "ca")]
-    crl: Vec<PathBuf>,
+    #[command(flatten)]
+    authorities: AuthorityArgs,
     /// Under --ca, accept only the peers in the store under this URL, and check its CRLs
     #[arg(long, value_name = "URL", requires = "ca", conflicts_with = "known_peers", value_parser = StoreLocation::under)]
     store: Option<StoreLocation>,
@@ -38,7 +37,10 @@ pub(crate) struct TrustArgs {
 
 impl TrustArgs {
     pub(crate) fn is_empty(&self) -> bool {
-        self.trust.is_empty() && self.pin.is_empty() && self.ca.is_empty() && self.known_peers.is_none()
+        self.trust.is_empty()
+            && self.pin.is_empty()
+            && self.authorities.is_empty()
+            && self.known_peers.is_none()
     }
 
     pub(crate) fn load(&self, password: &PasswordArgs) -> Result<Trust> {
@@ -68,9 +70,8 @@ impl TrustArgs {
                 result => result,
             })?);
         }
-        let crls = self.crl.iter().map(|path| read_crls(path)).collect::<Result<Vec<_>>>()?.concat();
-        for path in &self.ca {
-            let roots = Roots::from_path(path)?.crls(crls.iter().cloned())?;
+        if let Some(roots) = self.authorities.load()? {
+            self.warn_of_revoked_pins(password, &roots);
             trust = trust.or(match self.store.clone() {
                 Some(store) => Trust::source(StoreTrust::new(
                     CertStoreClient::new(crate::client::new(None)?, store),
@@ -83,6 +84,35 @@ impl TrustArgs {
             trust = trust.or(Trust::on_first_use(path)?);
         }
         Ok(self.pin.iter().fold(trust, |trust, (id, key)| trust.or(Trust::fingerprint(id.clone(), *key))))
+    }
+
+    /// The CRLs that are in force now, given and fetched. Those of `--store` come and go with the peers, and are left out.
+    #[allow(dead_code, reason = "for the metrics")]
+    pub(crate) fn crls(&self) -> Vec<Crl> {
+        self.authorities.crls()
+    }
+
+    fn warn_of_revoked_pins(&self, password: &PasswordArgs, roots: &Roots) {
+        for path in self.trust.iter().filter(|_| !roots.current_crls().is_empty()) {
+            // Loading the pins has reported whatever is wrong with the file.
+            let bundle = password
+                .read(path, |reader| reader.clone().public_only().read_path(path))
+                .unwrap_or_default();
+            let names: HashSet<_> = bundle.certificates().map(Certificate::issuer).collect();
+            let (mut issuers, peers): (Vec<_>, Vec<_>) =
+                bundle.certificates().cloned().partition(|found| names.contains(&found.subject()));
+            issuers.retain(Certificate::is_ca);
+            issuers.sort_by(|a, b| a.as_der().cmp(b.as_der()));
+            issuers.dedup();
+            for peer in
+                peers.iter().filter(|peer| roots.revokes(&[std::slice::from_ref(*peer), &issuers].concat()))
+            {
+                let (name, path) = (plain(&peer.subject()), path.display());
+                tracing::warn!(
+                    "{name} is revoked, but --trust pins it, so it still gets in; remove it from {path}"
+                );
+            }
+        }
     }
 
     pub(crate) fn fetcher(&self) -> Result<Option<CertificateFetcher>> {
@@ -99,14 +129,6 @@ fn has_no_peer(reader: &Reader, path: &Path) -> bool {
     is_empty_file
         || is_gone
         || reader.clone().public_only().read_path(path).is_ok_and(|bundle| bundle.items().is_empty())
-}
-
-fn read_crls(path: &Path) -> Result<Vec<pki::Crl>> {
-    let crls: Vec<_> = Reader::new().public_only().read_path(path)?.crls().cloned().collect();
-    if crls.is_empty() {
-        bail!("{}: found no CRL", path.display());
-    }
-    Ok(crls)
 }
 
 fn parse_pin(text: &str) -> Result<(PeerId, Fingerprint)> {
