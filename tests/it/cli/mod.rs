@@ -20,6 +20,7 @@ mod link;
 mod monitor;
 mod network;
 mod proxy;
+mod revocation;
 #[cfg(unix)]
 mod sockets;
 mod store;

@@ -1,0 +1,292 @@
+//! `revoke`, and the gateway's CRLs.
+
+use std::fs;
+
+use tower_httpsec::pki::{Crl, Reader};
+
+use super::*;
+
+/// A folder with a root, and bob and carol under it.
+struct Pki(Scratch);
+
+impl Pki {
+    async fn new(algorithm: &str) -> Self {
+        let pki = Self(Scratch::new());
+        run(&mut pki.httpsec(&format!("keygen root --issuer --algorithm {algorithm}"))).await;
+        let root = pki.credentials("root");
+        for (name, peer) in [("bob", bob()), ("carol", carol())] {
+            pki.0.save(name, certified(&root, &peer, as_is).credentials().unwrap());
+        }
+        pki
+    }
+
+    fn credentials(&self, name: &str) -> tower_httpsec::pki::Credentials {
+        let [key, chain] = ["key", "crt"].map(|extension| self.0.path(&format!("{name}.{extension}")));
+        Reader::new().read_credentials(key, chain).unwrap()
+    }
+
+    fn httpsec(&self, line: &str) -> Command {
+        let mut command = httpsec(&line.split(' ').collect::<Vec<_>>());
+        command.current_dir(self.0.root());
+        command
+    }
+
+    fn shell(&self, script: &str) -> String {
+        output_of(Command::new("sh").args(["-ec", script]).current_dir(self.0.root()))
+    }
+
+    fn crl(&self) -> Crl {
+        Reader::new().read_path(self.0.path("root.crl")).unwrap().crls().next().unwrap().clone()
+    }
+
+    async fn gateway_command(&self, options: &str) -> Command {
+        let upstream = serve(echo()).await;
+        let mut command =
+            self.httpsec(&format!("gateway --listen 127.0.0.1:0 --upstream {upstream} {options}"));
+        command.args(["--key", &vector("alice.key"), "--cert", &vector("alice.crt")]);
+        command
+    }
+
+    async fn gateway(&self, options: &str) -> Gateway<'_> {
+        let (mut command, log) =
+            (self.gateway_command(options).await, fs::File::create(self.0.path("log")).unwrap());
+        let mut process = Process::spawn(command.stdout(Stdio::piped()).stderr(log));
+        let mut lines = BufReader::new(process.0.stdout.take().unwrap()).lines();
+        // It may first fetch from a server of this test.
+        let (line, lines) = tokio::task::spawn_blocking(move || (lines.next(), lines)).await.unwrap();
+        let url = line.unwrap_or_else(|| panic!("{}", self.log())).unwrap().replace("listening on ", "");
+        Gateway(Running { process, url, lines }, self)
+    }
+
+    fn log(&self) -> String {
+        fs::read_to_string(self.0.path("log")).unwrap()
+    }
+}
+
+struct Gateway<'a>(Running, &'a Pki);
+
+impl Gateway<'_> {
+    async fn admits(&self, name: &str) -> bool {
+        use tower::{Layer, ServiceExt};
+        let identity = tower_httpsec::Identity::new(self.1.credentials(name)).unwrap();
+        let layer = tower_httpsec::HttpsecClientLayer::new(identity, trusting(&alice()));
+        promptly(layer.layer(hyper_client()).oneshot(post(&self.0.url, ""))).await.is_ok()
+    }
+
+    /// Reloads, and waits until that has logged `expected` once more.
+    async fn reload(&self, expected: &str) {
+        let counts = || ["reloaded", expected].map(|text| self.1.log().matches(text).count());
+        let before = counts();
+        self.0.process.signal("HUP");
+        eventually(async || counts().iter().zip(before).all(|(now, before)| *now > before)).await;
+    }
+}
+
+#[tokio::test]
+async fn revoke_writes_extends_and_renews_a_crl() {
+    let pki = Pki::new("ecdsa").await;
+    let state = || (pki.crl().number().unwrap().to_string(), pki.crl().entry_count());
+    assert_has(run(&mut pki.httpsec("revoke bob.crt --issued-by root")).await, "revoked CN=bob.example.com");
+    assert_eq!(state(), ("1".into(), 1));
+    run(&mut pki.httpsec("revoke bob.crt carol.crt --issued-by root")).await;
+    run(&mut pki.httpsec("revoke --issued-by root --days 7")).await;
+    assert_eq!(state(), ("3".into(), 2));
+    let left = pki.crl().next_update().unwrap().duration_since(std::time::SystemTime::now()).unwrap();
+    assert_eq!((left.as_secs() + 3600) / 86_400, 7);
+
+    let shown = run(&mut pki.httpsec("inspect root.crl")).await;
+    let shown = shown.split_whitespace().collect::<Vec<_>>().join(" ");
+    for line in ["issuer: CN=root", "issued: ", "expires: ", "number: 3", "entries: 2"] {
+assert_has(&shown, line);
+}
+}
+
+#[tokio::test]
+async fn revoke_refuses_what_is_not_its_own_and_loses_nothing() {
+    let pki = Pki::new("ecdsa").await;
+    let (root, namesake) = (pki.credentials("root"), authority("root"));
+    pki.0.save("stranger", &issue(&authority("other"), "stranger", as_is));
+    pki.0.save("forged", &issue(&namesake, "forged", as_is));
+    pki.0.save("grandchild", &issue(&issue(&root, "middle", as_ca), "grandchild", as_is));
+    run(&mut pki.httpsec("revoke bob.crt --issued-by root")).await;
+    let before = pki.crl();
+    for (line, cause) in [
+        ("carol.crt stranger.crt --issued-by root", "CN=stranger was issued by CN=other, not by CN=root"),
+        ("forged.crt --issued-by root", "another key"),
+        ("grandchild.crt --issued-by root", "was issued by CN=middle"),
+        ("root.crt --issued-by root", "the issuer itself"),
+        ("carol.key --issued-by root", "found no certificate"),
+        ("--issued-by bob", "no CA's"),
+    ] {
+        assert_has(failure(&mut pki.httpsec(&format!("revoke {line}"))).await, cause);
+        assert_eq!(pki.crl(), before);
+    }
+    for (contents, cause) in [
+        (crl(&namesake, 1, &[]).to_pem(), "this issuer did not sign it"),
+        (before.to_pem().repeat(2), "other than one CRL"),
+        (before.to_pem()[..99].to_owned(), "cut short"),
+    ] {
+        let path = pki.0.write("root.crl", &contents);
+        assert_has(failure(&mut pki.httpsec("revoke carol.crt --issued-by root")).await, cause);
+        assert_eq!(fs::read_to_string(path).unwrap(), contents);
+    }
+}
+
+#[tokio::test]
+async fn revocations_at_the_same_time_are_all_kept() {
+    let pki = Pki::new("ecdsa").await;
+    let files: Vec<_> = (0..6)
+        .map(|at| pki.0.save(&at.to_string(), &issue(&pki.credentials("root"), "x", as_is)).1)
+        .collect();
+    let start = |file| Process::spawn(pki.httpsec("revoke --issued-by root").arg(file).stdout(Stdio::null()));
+    for mut process in files.iter().map(start).collect::<Vec<_>>() {
+        assert!(process.0.wait().unwrap().success());
+    }
+    assert_eq!(pki.crl().entry_count(), 6);
+}
+
+#[tokio::test]
+#[ignore = "needs openssl"]
+async fn openssl_agrees_with_revoke() {
+    for algorithm in ["rsa", "ecdsa", "ed25519"] {
+        let pki = Pki::new(algorithm).await;
+        let verify = |name| {
+            pki.shell(&format!(
+                "openssl verify -crl_check -CAfile root.crt -CRLfile root.crl {name}.crt 2>&1 || :"
+            ))
+        };
+        run(&mut pki.httpsec(&format!("keygen dave --issued-by root --algorithm {algorithm}"))).await;
+        run(&mut pki.httpsec("revoke --issued-by root")).await;
+        assert_has(verify("dave"), "dave.crt: OK");
+        run(&mut pki.httpsec("revoke dave.crt --issued-by root")).await;
+        run(&mut pki.httpsec("revoke --issued-by root --days 20000")).await;
+        assert_has(verify("dave"), "certificate revoked");
+        assert_has(verify("carol"), "carol.crt: OK");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs openssl"]
+async fn openssls_version_1_crl_is_read_and_extended() {
+    let pki = Pki::new("ecdsa").await;
+    pki.0.write(
+        "ca.cnf",
+        "[ca]\ndefault_ca=own\n[own]\ndatabase=index\ndefault_md=sha256\ndefault_crl_days=9\n",
+    );
+    let ca = "openssl ca -config ca.cnf -keyfile root.key -cert root.crt";
+    pki.shell(&format!(": > index; {ca} -revoke bob.crt; {ca} -gencrl -out root.crl"));
+    assert_has(pki.shell("openssl crl -in root.crl -text"), "Version 1");
+    let gateway = pki.gateway("--ca root.crt --crl root.crl --require-crls").await;
+    assert!(!gateway.admits("bob").await && gateway.admits("carol").await);
+
+    pki.shell(&format!("{ca} -revoke carol.crt -crl_hold holdInstructionReject; {ca} -gencrl -out root.crl"));
+    run(&mut pki.httpsec("revoke --issued-by root")).await;
+    assert_has(pki.shell("openssl crl -in root.crl -text"), "Certificate Hold");
+    gateway.reload("reloaded").await;
+    assert!(!gateway.admits("bob").await && !gateway.admits("carol").await);
+    run(&mut pki.httpsec("revoke carol.crt --issued-by root")).await;
+    assert!(pki.crl().entry_count() == 2 && !pki.shell("openssl crl -in root.crl -text").contains("Hold"));
+
+    pki.shell(&format!("{ca} -gencrl -md sha1 -out root.crl"));
+    gateway.reload("it is signed with SHA-1").await;
+    assert!(!gateway.admits("carol").await);
+}
+
+#[tokio::test]
+#[ignore = "needs openssl"]
+async fn openssls_trust_settings_are_honoured() {
+    let pki = Pki::new("ecdsa").await;
+    for (settings, is_trusted) in [
+        ("-addreject clientAuth", false),
+        ("-addreject anyExtendedKeyUsage", false),
+        ("-addtrust serverAuth", false),
+        ("-addtrust clientAuth -addreject clientAuth", false),
+        ("-addreject serverAuth", true),
+        ("-addtrust clientAuth", true),
+        ("-setalias ours", true),
+    ] {
+        pki.shell(&format!("openssl x509 -in root.crt -trustout {settings} -out marked.crt"));
+        let theirs = pki.shell("openssl verify -purpose sslclient -CAfile marked.crt bob.crt 2>&1 || :");
+        assert_eq!(theirs.contains("bob.crt: OK"), is_trusted, "{settings}");
+        // A copy without the settings does not undo them.
+        for options in ["--ca marked.crt", "--ca root.crt --ca marked.crt"] {
+            assert_eq!(pki.gateway(options).await.admits("bob").await, is_trusted, "{settings}");
+        }
+    }
+    pki.shell("openssl x509 -in root.crt -trustout -addreject serverAuth -out marked.crt");
+    let url = serve_tls(&issue(&pki.credentials("root"), "127.0.0.1", as_is), echo()).await;
+    run(&mut pki.httpsec(&format!("link {url}/ --cacert root.crt"))).await;
+    assert_has(
+        failure(&mut pki.httpsec(&format!("link {url}/ --cacert marked.crt"))).await,
+        "reject them for serverAuth",
+    );
+}
+
+#[tokio::test]
+async fn a_damaged_crl_does_not_hold_up_a_revocation_on_reload() {
+    for options in ["--ca root.crt --crl more", "--ca more"] {
+        let pki = Pki::new("ecdsa").await;
+        let (root, other) = (pki.credentials("root"), authority("other"));
+        pki.0.save("dave", certified(&other, &impostor("dave"), as_is).credentials().unwrap());
+        pki.0.write("more/root.crt", chain_pem(&root));
+        pki.0.write("other.crt", chain_pem(&other));
+        pki.0.write("more/a.crl", crl(&other, 1, &[pki.credentials("dave").certificate()]).to_pem());
+        let gateway = pki.gateway(&format!("{options} --ca other.crt")).await;
+        assert!(gateway.admits("bob").await && !gateway.admits("dave").await);
+
+        pki.0.write("more/a.crl", "-----BEGIN X509 CRL-----\nMIIB");
+        pki.0.write("more/b.crl", crl(&root, 1, &[pki.credentials("bob").certificate()]).to_pem());
+        gateway.reload("a.crl: the X509 CRL block has no END line").await;
+        assert!(
+            !gateway.admits("bob").await && !gateway.admits("dave").await && gateway.admits("carol").await
+        );
+        assert_has(failure(&mut pki.gateway_command(options).await).await, "cut short");
+    }
+}
+
+#[tokio::test]
+async fn a_crl_url_is_fetched_at_the_start_and_never_goes_back() {
+    let pki = Pki::new("ecdsa").await;
+    let files =
+        serve(axum::Router::new().fallback_service(tower_http::services::ServeDir::new(pki.0.root()))).await;
+    let options = format!("--ca root.crt --crl {files}/root.crl");
+    assert_has(failure(&mut pki.gateway_command(&options).await).await, "answered 404");
+
+    run(&mut pki.httpsec("revoke --issued-by root")).await;
+    let (old, gateway) = (pki.crl(), pki.gateway(&options).await);
+    assert!(gateway.admits("bob").await);
+    run(&mut pki.httpsec("revoke bob.crt --issued-by root")).await;
+    gateway.reload("fetched a new CRL").await;
+    // An approval from between the reload and the fetch would stand for a minute; nobody called then.
+    assert!(!gateway.admits("bob").await);
+
+    pki.0.write("root.crl", old.as_der());
+    gateway.reload("not newer than the one that is held").await;
+    assert!(!gateway.admits("bob").await && gateway.admits("carol").await);
+    fs::remove_file(pki.0.path("root.crl")).unwrap();
+    gateway.reload("answered 404").await;
+    assert!(!gateway.admits("bob").await && gateway.admits("carol").await);
+}
+
+#[tokio::test]
+async fn required_crls_and_warnings() {
+    let pki = Pki::new("ecdsa").await;
+    assert!(!pki.gateway("--ca root.crt --require-crls").await.admits("bob").await);
+    run(&mut pki.httpsec("revoke bob.crt --issued-by root")).await;
+    let gateway =
+        pki.gateway("--ca root.crt --crl root.crl --require-crls --trust bob.crt --trust carol.crt").await;
+    assert_has(pki.log(), "CN=bob.example.com is revoked, but --trust pins it");
+    assert!(!pki.log().contains("carol") && gateway.admits("bob").await);
+    gateway.reload("is revoked, but").await;
+
+    let lapsed =
+        crl_with(&pki.credentials("root"), 1, |params| params.next_update = rcgen::date_time_ymd(2021, 1, 1));
+    pki.0.write("root.crl", lapsed.to_pem() + &crl(&authority("stray"), 1, &[]).to_pem());
+    gateway.reload("the CRL of CN=root has expired").await;
+    assert_has(pki.log(), "the CRL of CN=stray cannot be used: it matches no CA");
+    drop(gateway);
+
+    pki.0.write("both.pem", chain_pem(&pki.credentials("bob")) + &lapsed.to_pem());
+    let _gateway = pki.gateway("--trust both.pem").await;
+    assert_has(pki.log(), "both.pem: a CRL among pinned peers revokes none of them");
+}
