@@ -5,14 +5,16 @@ use std::io::IsTerminal;
 use anyhow::{Context, Result, ensure};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use http::header::LOCATION;
-use http::{HeaderValue, Response, Uri};
+use http::header::{AUTHORIZATION, LOCATION};
+use http::{HeaderValue, Request, Response, Uri};
 use percent_encoding::percent_decode_str;
+use tower::ServiceExt;
 use tower_httpsec::crypto_url::resolve_location;
+use tower_httpsec::httpsec::Body;
 use tower_httpsec::httpsy::HttpsyUrl;
 use zeroize::Zeroizing;
 
-use crate::client::is_httpsy;
+use crate::client::{AnyClient, is_httpsy};
 
 /// A user and a password, for HTTP's Basic authentication.
 #[derive(Clone)]
@@ -48,6 +50,17 @@ impl Login {
         let (user, password) = login.split_once(':').unwrap_or((login, ""));
         let [user, password] = [user, password].map(|text| Vec::from_iter(percent_decode_str(text)));
         ([&url[..start], &url[start + login.len() + 1..]].concat(), Some(Self::new(&user, &password)))
+    }
+
+    /// Sends it with each of `client`'s requests to the origin of `home`, and with no other.
+    pub(crate) fn at(self, home: &Uri, client: AnyClient) -> AnyClient {
+        let home = Origin::of(home);
+        AnyClient::new(client.map_request(move |mut request: Request<Body>| {
+            if Origin::of(request.uri()) == home {
+                request.headers_mut().insert(AUTHORIZATION, self.header());
+            }
+            request
+        }))
     }
 
     pub(crate) fn header(&self) -> HeaderValue {

@@ -9,8 +9,10 @@ use tower_httpsec::pki::Credentials;
 use super::curl::curl;
 use super::*;
 
+type Variables = &'static [(&'static str, &'static str)];
+
 /// `PROXY` stands for its address. Each has whether an http and an https URL go through it.
-const VARIABLES: &[(&[(&str, &str)], bool, bool)] = &[
+const VARIABLES: &[(Variables, bool, bool)] = &[
     (&[("http_proxy", "http://u:p%40@PROXY")], true, false),
     (&[("HTTP_PROXY", "u:p%40@PROXY"), ("HTTPS_PROXY", "u:p%40@PROXY")], false, true),
     (&[("http_proxy", ""), ("all_proxy", "http://u:p%40@PROXY/"), ("no_proxy", "localhost")], true, true),

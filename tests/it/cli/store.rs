@@ -96,6 +96,17 @@ async fn get_refuses_another_crl_than_the_url_asks_for() {
 }
 
 #[tokio::test]
+async fn get_sends_the_urls_password_and_does_not_show_it() {
+    let answer = async |headers: http::HeaderMap| {
+        assert_eq!(headers["authorization"], "Basic YTpzZWNyZXQ=");
+        http::StatusCode::NO_CONTENT
+    };
+    let url = serve(axum::Router::new().fallback(answer)).await;
+    let error = failure(&mut store(&["get", &url.replace("//", "//a:secret@"), "name=a"])).await;
+    assert_has(error, &format!("nothing at {url} matches"));
+}
+
+#[tokio::test]
 async fn on_sqlite() {
     let dir = Scratch::new();
     assert_has(

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
-use http::header::{ACCEPT_ENCODING, AUTHORIZATION, CONTENT_TYPE};
+use http::header::{ACCEPT_ENCODING, CONTENT_TYPE};
 use http::{Request, Response, StatusCode, Uri};
 use percent_encoding::percent_decode_str;
 use tower::ServiceExt;
@@ -13,7 +13,7 @@ use tower_httpsec::httpsec::Body;
 
 use super::Args;
 use crate::limits::read_body;
-use crate::url::{Login, Origin, redirect_of};
+use crate::url::{Login, redirect_of};
 
 const MAX_REDIRECTS: usize = 20;
 
@@ -50,11 +50,9 @@ async fn fetch(args: &Args, login: Option<Login>) -> Result<Vec<Datum>> {
 /// The response at the end of the redirects.
 async fn get(args: &Args, login: Option<Login>) -> Result<Response<Body>> {
     let (client, mut url) = (args.client.build_with(&args.proxy)?, crate::client::parse_url(&args.url)?);
-    let origin = Origin::of(&url);
+    let client = login.into_iter().fold(client, |client, login| login.at(&url, client));
     for _ in 0..=MAX_REDIRECTS {
-        let mut request = Request::get(&url).header(ACCEPT_ENCODING, "identity").body(Body::empty())?;
-        let login = login.as_ref().filter(|_| Origin::of(&url) == origin);
-        request.headers_mut().extend(login.map(|login| (AUTHORIZATION, login.header())));
+        let request = Request::get(&url).header(ACCEPT_ENCODING, "identity").body(Body::empty())?;
         let response = tokio::time::timeout(args.stall_timeout, client.clone().oneshot(request)).await.ok();
         let response =
             response.with_context(|| format!("the server was silent for {:?}", args.stall_timeout))?;

@@ -8,6 +8,7 @@ use tower_httpsec::pki::{Certificate, Crl};
 
 use crate::client::ClientArgs;
 use crate::forward_proxy::ProxyArgs;
+use crate::url::Login;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -29,19 +30,22 @@ pub(crate) struct Args {
 }
 
 pub(super) async fn run(args: Args) -> Result<()> {
-    let (query_uri, query) = match (args.query, Query::split_url(&args.query_uri)) {
+    let (url, login) = Login::take_from(&args.query_uri);
+    let (query_uri, query) = match (args.query, Query::split_url(&url)) {
         (Some(query), Ok((_, own))) => bail!("the URL asks for {own} already, so leave out {query}"),
-        (Some(query), Err(_)) => (args.query_uri, query),
+        (Some(query), Err(_)) => (url, query),
         (None, whole) => whole.context("give ATTRIBUTE=VALUE, or a URL with its query")?,
     };
     let (path, parameters) = query_uri.split_once('?').unwrap_or((&query_uri, ""));
     let is_crls =
         args.crls || query_uri.to_ascii_lowercase().split(['/', '.', '?']).any(|word| word == "crls");
     let collection = if is_crls { Collection::Crls } else { Collection::Certificates };
-    let client = CertStoreClient::new(
-        args.client.build_with(&args.proxy)?,
-        StoreLocation::new(collection, &query_uri)?,
-    );
+    let (location, mut http) =
+        (StoreLocation::new(collection, &query_uri)?, args.client.build_with(&args.proxy)?);
+    if let Some(login) = login {
+        http = login.at(&query_uri.parse()?, http);
+    }
+    let client = CertStoreClient::new(http, location);
     let mut pem = String::new();
     if is_crls {
         for crl in client.crls(&query.clone().try_into()?).await? {
