@@ -94,6 +94,7 @@ mod manual {
         keys "../docs/keys.md"
         limits "../docs/limits.md"
         performance "../docs/performance.md"
+        revocation "../docs/revocation.md"
         security "../docs/security.md"
     }
 }
