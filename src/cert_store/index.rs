@@ -90,7 +90,8 @@ impl Issuer {
     pub(super) fn of(certificate: &Certificate) -> Option<Self> {
         let parsed = certificate.parsed();
         let (KeyIds { own, authority, bare_authority }, name) = (key_ids(&parsed), parsed.issuer().as_raw());
-        let is_own = name == parsed.subject().as_raw() && (authority.is_none() || authority == own);
+        let is_own = name == parsed.subject().as_raw()
+            && ((authority.is_some() && authority == own) || certificate.is_self_signed());
         (!is_own).then(|| Self { name: SearchKey::of(name), key_id: authority, bare_key_id: bare_authority })
     }
 

@@ -71,8 +71,10 @@ impl StoreTrust {
     }
 
     async fn with_crls(&self, chain: &[Certificate]) -> Result<Roots, BoxError> {
-        // The path may go through any of these.
-        let covered: Vec<_> = chain.iter().chain(self.roots.known_intermediates()).cloned().collect();
+        // The path may go through any of these. A root that another issued can be revoked too.
+        let issued_roots = self.roots.anchors().iter().filter(|root| self.roots.has_issuer_of(root));
+        let covered: Vec<_> =
+            chain.iter().chain(self.roots.known_intermediates()).chain(issued_roots).cloned().collect();
         let slot = {
             let mut cached = lock(&self.cached);
             if cached.len() > MAX_CACHED {
@@ -92,7 +94,14 @@ impl StoreTrust {
         let unasked = signers.iter().filter(|signer| !asked.contains(&Issuer::of(signer)));
         crls.extend(self.client.crls_for(&unasked.cloned().collect::<Vec<_>>()).await?);
         let roots = self.roots.clone().intermediates(signers);
-        let roots = blocking(move || roots.crls(crls)).await?;
+        let load = move || {
+            let roots = roots.crls(crls)?;
+            for warning in roots.clone().intermediates(covered).crl_warnings() {
+                tracing::warn!("{warning}");
+            }
+            Ok::<_, BoxError>(roots)
+        };
+        let roots = blocking(load).await?;
         Ok(slot.insert((Instant::now(), roots)).1.clone())
     }
 }

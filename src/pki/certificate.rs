@@ -144,7 +144,7 @@ impl Certificate {
     }
 
     /// Where the signature cannot be checked, as with an old root's SHA-1, the names decide.
-    pub(super) fn is_self_signed(&self) -> bool {
+    pub(crate) fn is_self_signed(&self) -> bool {
         *self.0.is_self_signed.get_or_init(|| {
             self.subject_key() == self.issuer_key()
                 && (signature::unsupported(self.as_der()).is_some() || self.is_signed_by(self.public_key()))

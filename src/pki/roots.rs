@@ -172,6 +172,11 @@ impl Roots {
         &self.certificates
     }
 
+    pub(crate) fn has_issuer_of(&self, certificate: &Certificate) -> bool {
+        let mut known = self.certificates.iter().chain(&self.intermediates);
+        known.any(|other| other != certificate && other.subject_key() == certificate.issuer_key())
+    }
+
     pub(crate) fn known_intermediates(&self) -> &[Certificate] {
         &self.intermediates
     }

@@ -97,8 +97,8 @@ async fn revoke_writes_extends_and_renews_a_crl() {
     let shown = run(&mut pki.httpsec("inspect root.crl")).await;
     let shown = shown.split_whitespace().collect::<Vec<_>>().join(" ");
     for line in ["issuer: CN=root", "issued: ", "expires: ", "number: 3", "entries: 2"] {
-assert_has(&shown, line);
-}
+        assert_has(&shown, line);
+    }
 }
 
 #[tokio::test]

@@ -260,3 +260,21 @@ async fn a_crl_of_a_million_entries_is_read_whole() {
     admits(&roots, &carol).await;
     admits(&roots, &numbered((1 << 24) + 999_999)).await;
 }
+
+#[tokio::test]
+async fn only_eight_paths_are_checked() {
+    let root = authority("root");
+    let key = authority("middle").private_key().to_pem();
+    let copy = |serial: u64| {
+        certify(&root, &key, "middle", |params| (as_ca(params), params.serial_number = Some(serial.into())).0)
+    };
+    let copies: Vec<_> = (1..=9).map(copy).collect();
+    let bob = certified(&copies[0], &bob(), as_is);
+    let certificates: Vec<_> = copies.iter().map(Credentials::certificate).collect();
+    let revoking = |count| {
+        given(&[&root], &[&crl(&root, 1, &certificates[..count])])
+            .intermediates(certificates.iter().copied().cloned())
+    };
+    admits(&revoking(7), &bob).await;
+    refuses(&revoking(8), &bob, "revoked").await;
+}

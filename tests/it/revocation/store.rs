@@ -105,3 +105,24 @@ async fn the_other_key_of_an_issuer_is_found_in_the_store() {
     assert!(verdict(&trust, &bob).await.is_err());
     verdict(&trust, &carol).await.unwrap();
 }
+
+#[tokio::test]
+async fn the_crls_of_every_issuer_are_asked_for() {
+    let root = authority("root");
+    let middle = issue(&root, "middle", as_ca);
+    // With its issuer's name and no key identifier, this leaf looks like a root.
+    let namesake = authority(BOB);
+    let unlinked =
+        certified(&namesake, &bob(), |params| params.use_authority_key_identifier_extension = false);
+    let below = certified(&middle, &bob(), as_is);
+    for (peer, roots, revoking) in [
+        (&unlinked, roots(&namesake), crl(&namesake, 1, &[unlinked.certificate()])),
+        (&below, given(&[&root, &middle], &[]), crl(&root, 1, &[middle.certificate()])),
+    ] {
+        verdict(&trust(client(store_of(&[peer.certificate()], &[]).await), roots.clone()), peer)
+            .await
+            .unwrap();
+        let store = store_of(&[peer.certificate()], &[&revoking]).await;
+        assert!(verdict(&trust(client(store), roots), peer).await.is_err());
+    }
+}
