@@ -1,9 +1,10 @@
-//! RSA-OAEP, RSA key generation and AES-CBC from aws-lc-rs.
+//! RSA-OAEP, RSA key generation, AES-CBC and ML-KEM from aws-lc-rs.
 
 use aws_lc_rs::cipher::{
     AES_256, DecryptingKey, DecryptionContext, EncryptingKey, EncryptionContext, UnboundCipherKey,
 };
 use aws_lc_rs::encoding::AsDer;
+use aws_lc_rs::kem::{DecapsulationKey, EncapsulationKey, ML_KEM_768};
 use aws_lc_rs::rsa::{
     KeySize, OAEP_SHA1_MGF1SHA1, OaepPrivateDecryptingKey, OaepPublicEncryptingKey, PrivateDecryptingKey,
     PublicEncryptingKey,
@@ -78,4 +79,29 @@ pub(crate) fn cbc_decrypt(key: &[u8; 32], iv: [u8; 16], blocks: &mut [u8]) {
         .and_then(DecryptingKey::cbc)
         .and_then(|key| key.decrypt(blocks, DecryptionContext::Iv128(iv.into())))
         .expect("a key of the right size, and whole blocks");
+}
+
+/// An ML-KEM-768 decapsulation key.
+pub(super) struct KemKey(DecapsulationKey);
+
+impl KemKey {
+    pub(super) fn generate() -> Self {
+        Self(DecapsulationKey::generate(&ML_KEM_768).expect("the system's random number generator failed"))
+    }
+
+    pub(super) fn public(&self) -> Vec<u8> {
+        let key = self.0.encapsulation_key().and_then(|key| key.key_bytes());
+        key.expect("a generated key has its public half").as_ref().to_vec()
+    }
+
+    pub(super) fn decapsulate(&self, ciphertext: &[u8]) -> Result<Zeroizing<Vec<u8>>, Failed> {
+        Ok(Zeroizing::new(self.0.decapsulate(ciphertext.into()).map_err(|_| Failed)?.as_ref().to_vec()))
+    }
+}
+
+/// A ciphertext for `key`, and the secret in it.
+pub(super) fn encapsulate(key: &[u8]) -> Result<(Vec<u8>, Zeroizing<Vec<u8>>), Failed> {
+    let key = EncapsulationKey::new(&ML_KEM_768, key).map_err(|_| Failed)?;
+    let (ciphertext, secret) = key.encapsulate().map_err(|_| Failed)?;
+    Ok((ciphertext.as_ref().to_vec(), Zeroizing::new(secret.as_ref().to_vec())))
 }

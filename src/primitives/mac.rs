@@ -2,20 +2,22 @@
 //!
 //! aws-lc's prepared key has over a kilobyte, which is more than a token may take, and is copied for each message.
 
+use hmac::block_api::HmacCore;
+use hmac::digest::block_api::CoreProxy;
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
-/// It is wiped when it is dropped.
+/// The two hash states, without a buffer. It is wiped when it is dropped.
 #[derive(Clone)]
-pub(crate) struct MacKey(Hmac<Sha256>);
+pub(crate) struct MacKey(HmacCore<Sha256>);
 
 impl MacKey {
     pub(crate) fn new(key: &[u8; 32]) -> Self {
-        Self(Hmac::new_from_slice(key).expect("HMAC takes a key of any length"))
+        Self(HmacCore::new_from_slice(key).expect("HMAC takes a key of any length"))
     }
 
     pub(crate) fn sign(&self, message: &[u8]) -> [u8; 32] {
-        let mut mac = self.0.clone();
+        let mut mac = Hmac::<Sha256>::compose(self.0.clone(), Default::default());
         mac.update(message);
         mac.finalize().into_bytes().into()
     }

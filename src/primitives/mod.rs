@@ -14,6 +14,8 @@ use backend::rand::{SecureRandom, SystemRandom};
 use ring as backend;
 use rustls::crypto::CryptoProvider;
 
+#[cfg(feature = "httpsec")]
+pub(crate) mod aead;
 #[cfg(feature = "crypto-url")]
 pub(crate) mod any_hash;
 #[cfg_attr(feature = "aws-lc-rs", path = "aws_lc_gaps.rs")]
@@ -21,10 +23,14 @@ pub(crate) mod any_hash;
 mod gaps;
 pub(crate) mod hash;
 #[cfg(feature = "httpsec")]
+pub(crate) mod hybrid;
+#[cfg(feature = "httpsec")]
 pub(crate) mod mac;
 #[cfg(feature = "httpsec")]
 pub(crate) mod modp;
 pub(crate) mod rsa;
+#[cfg(feature = "httpsec")]
+pub(crate) mod signature;
 #[cfg(feature = "httpsec")]
 pub(crate) mod symmetric;
 #[cfg(feature = "httpsec")]

@@ -1,7 +1,8 @@
-//! RSA-OAEP, RSA key generation and AES-CBC from RustCrypto, for builds on ring.
+//! RSA-OAEP, RSA key generation, AES-CBC and ML-KEM from RustCrypto, for builds on ring.
 
 use aes::Aes256;
 use aes::cipher::{Array, BlockModeDecrypt, BlockModeEncrypt, KeyIvInit};
+use ml_kem::{Decapsulate, DecapsulationKey, Encapsulate, EncapsulationKey, Generate, KeyExport, MlKem768};
 use ring::signature::{RSA_PSS_2048_8192_SHA256, UnparsedPublicKey};
 use rsa::pkcs8::{DecodePrivateKey, DecodePublicKey, EncodePrivateKey};
 use rsa::traits::PublicKeyParts;
@@ -68,4 +69,29 @@ pub(crate) fn cbc_encrypt(key: &[u8; 32], iv: [u8; 16], blocks: &mut [u8]) {
 pub(crate) fn cbc_decrypt(key: &[u8; 32], iv: [u8; 16], blocks: &mut [u8]) {
     cbc::Decryptor::<Aes256>::new(key.into(), &iv.into())
         .decrypt_blocks(Array::slice_as_chunks_mut(blocks).0);
+}
+
+/// An ML-KEM-768 decapsulation key.
+pub(super) struct KemKey(Box<DecapsulationKey<MlKem768>>);
+
+impl KemKey {
+    pub(super) fn generate() -> Self {
+        Self(Box::new(DecapsulationKey::generate()))
+    }
+
+    pub(super) fn public(&self) -> Vec<u8> {
+        self.0.encapsulation_key().to_bytes().to_vec()
+    }
+
+    pub(super) fn decapsulate(&self, ciphertext: &[u8]) -> Result<Zeroizing<Vec<u8>>, Failed> {
+        let secret = Zeroizing::new(self.0.decapsulate(ciphertext.try_into().map_err(|_| Failed)?));
+        Ok(Zeroizing::new(secret.to_vec()))
+    }
+}
+
+/// A ciphertext for `key`, and the secret in it.
+pub(super) fn encapsulate(key: &[u8]) -> Result<(Vec<u8>, Zeroizing<Vec<u8>>), Failed> {
+    let key = EncapsulationKey::<MlKem768>::new(key.try_into().map_err(|_| Failed)?).map_err(|_| Failed)?;
+    let (ciphertext, secret) = key.encapsulate();
+    Ok((ciphertext.to_vec(), Zeroizing::new(Zeroizing::new(secret).to_vec())))
 }

@@ -1,0 +1,40 @@
+//! AES-256-GCM for numbered parts of one message.
+
+use super::Failed;
+use super::backend::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+
+pub(crate) const TAG_LEN: usize = 16;
+
+pub(crate) struct AeadKey(LessSafeKey);
+
+impl AeadKey {
+    pub(crate) fn new(key: &[u8; 32]) -> Self {
+        Self(LessSafeKey::new(UnboundKey::new(&AES_256_GCM, key).expect("a key of the right size")))
+    }
+
+    /// Seals what `buffer` has from `start` on, and adds the tag. A `number` is for one use.
+    pub(crate) fn seal(&self, number: u32, aad: &[u8], buffer: &mut Vec<u8>, start: usize) {
+        let tag = self.0.seal_in_place_separate_tag(nonce(number), Aad::from(aad), &mut buffer[start..]);
+        buffer.extend_from_slice(tag.expect("a part is within GCM's limit").as_ref());
+    }
+
+    /// Opens what `buffer` has from `start` on, and takes off the tag.
+    pub(crate) fn open(
+        &self,
+        number: u32,
+        aad: &[u8],
+        buffer: &mut Vec<u8>,
+        start: usize,
+    ) -> Result<(), Failed> {
+        let sealed = buffer.get_mut(start..).ok_or(Failed)?;
+        let len = self.0.open_in_place(nonce(number), Aad::from(aad), sealed).map_err(|_| Failed)?.len();
+        buffer.truncate(start + len);
+        Ok(())
+    }
+}
+
+fn nonce(number: u32) -> Nonce {
+    let mut nonce = [0; 12];
+    nonce[8..].copy_from_slice(&number.to_be_bytes());
+    Nonce::assume_unique_for_key(nonce)
+}
