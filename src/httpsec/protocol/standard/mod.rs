@@ -22,7 +22,7 @@ pub(crate) use initialization::{InitRequest, InitResponse, Offer};
 pub(crate) use keys::Keys;
 pub(crate) use transcript::{is_blank, join_lines};
 
-const SCHEME: &str = "httpsec/1.0";
+const SCHEME: &str = super::Protocol::Standard.scheme();
 
 /// The two ways in which HTTPsec is written and computed. Each rejects the other.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
