@@ -1,13 +1,23 @@
 //! Sealed HTTPsec, as `docs/sealed.md` specifies it.
 
 mod fields;
+mod handshake;
+mod head;
+mod header;
 mod keys;
 mod lanes;
 mod records;
 pub(crate) mod signature;
+#[cfg(test)]
+mod vectors;
 mod wire;
 
 pub(crate) use fields::{content_length, is_hop_by_hop};
+pub(crate) use handshake::{Answer, MAX_ANSWER, Offer, ReceivedOffer};
+pub(crate) use head::{
+    Exchange, OpenedRequest, RequestHead, ResponseHead, SealedRequest, SealedResponse, is_bodiless,
+};
+pub(crate) use header::{ANSWER_MARK, HEADER, MEDIA_TYPE, Message};
 pub(crate) use keys::{Keys, Secrets, Transcript};
 pub use lanes::LaneCount;
 pub(crate) use lanes::{FreeLanes, LANES, LastCounts};
