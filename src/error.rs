@@ -7,13 +7,14 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// Defines an opaque error with a kind, a message that names the cause, and perhaps a source.
 macro_rules! opaque_error {
-    ($(#[$doc:meta])* $vis:vis $name:ident, $kind:ty) => {
+    ($(#[$doc:meta])* $vis:vis $name:ident, $kind:ty $(, $field:ident: $type:ty)*) => {
         $(#[$doc])*
         #[derive(Clone)]
         $vis struct $name {
             kind: $kind,
             message: Box<str>,
             source: Option<std::sync::Arc<dyn std::error::Error + Send + Sync>>,
+            $($field: $type,)*
         }
 
         impl $name {
@@ -23,7 +24,7 @@ macro_rules! opaque_error {
             }
 
             pub(crate) fn new(kind: $kind, message: impl std::fmt::Display) -> Self {
-                Self { kind, message: message.to_string().into(), source: None }
+                Self { kind, message: message.to_string().into(), source: None, $($field: Default::default()),* }
             }
 
             #[allow(dead_code, reason = "not every kind of error has a source")]

@@ -2,7 +2,7 @@ use crate::error::opaque_error;
 
 opaque_error! {
     /// An exchange failed. The text names the cause, and holds no secret.
-    pub Error, ErrorKind
+    pub Error, ErrorKind, is_unsent: bool
 }
 
 /// The kinds of [`Error`] and of [`Rejection`](super::Rejection).
@@ -13,19 +13,19 @@ pub enum ErrorKind {
     Unprotected,
     /// The HTTPsec header, a directive or a header under the MAC is not well-formed.
     Malformed,
-    /// The group or the dialect is not enabled.
+    /// The protocol, the group or the dialect is not enabled.
     Unsupported,
-    /// The `url` directive is not the URL of the request.
+    /// The URL that was signed is not the URL of the request.
     UrlMismatch,
     /// The peer is unknown, has another key than expected, or is no longer trusted.
     UntrustedPeer,
-    /// The signature, the Diffie-Hellman value or the `auth` secret is wrong.
+    /// A signature, a key share or the `auth` secret is wrong, or a sealed requester's proof is missing.
     BadKeyExchange,
     /// The token has expired, was ended, or never existed.
     UnknownToken,
     /// The count is out of sequence, as in a replay.
     BadCount,
-    /// The MAC is wrong: something that it covers was changed.
+    /// The MAC is wrong, or a sealed head does not open: something was changed.
     BadMac,
     /// The body is not the one that was sent.
     BadDigest,
@@ -37,7 +37,7 @@ pub enum ErrorKind {
     Streaming,
     /// The body is over the size limit.
     TooLarge,
-    /// The body failed while it was being read.
+    /// The body failed or was cut while it was being read.
     Body,
     /// The peer, or the source of a body, took too long.
     Timeout,
@@ -55,6 +55,8 @@ pub enum ErrorKind {
     Transport,
     /// The caller's request cannot be protected. It was not sent.
     InvalidRequest,
+    /// A sealed request came with another method than it was sealed for.
+    MethodMismatch,
 }
 
 /// Names the kind of a rejection to the requester. Nothing vouches for it, so it only ever adds to an error's text.
@@ -68,6 +70,7 @@ impl ErrorKind {
             Self::Malformed => "malformed",
             Self::Unsupported => "unsupported",
             Self::UrlMismatch => "url-mismatch",
+            Self::MethodMismatch => "method-mismatch",
             Self::UntrustedPeer => "untrusted-peer",
             Self::BadKeyExchange => "bad-key-exchange",
             Self::UnknownToken => "unknown-token",
@@ -89,6 +92,16 @@ impl ErrorKind {
 }
 
 impl Error {
+    /// For a client's error, whether the application may have seen the request. If not, it is safe to send again.
+    pub fn may_have_run(&self) -> bool {
+        !self.is_unsent
+    }
+
+    pub(crate) fn unsent(mut self, is_unsent: bool) -> Self {
+        self.is_unsent = is_unsent;
+        self
+    }
+
     pub(crate) fn malformed(message: impl std::fmt::Display) -> Self {
         Self::new(ErrorKind::Malformed, message)
     }

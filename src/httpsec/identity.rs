@@ -6,15 +6,20 @@ use std::time::Duration;
 
 use zeroize::Zeroizing;
 
-use super::{CertificateDelivery, Error, ErrorKind, PeerId, certificate};
+use super::protocol::sealed::signature;
+use super::{CertificateDelivery, Error, ErrorKind, PeerId, Protocol, certificate};
 use crate::BoxError;
-use crate::pki::{self, Certificate, Credentials, Fingerprint, KeyAlgorithm};
+use crate::pki::{self, Certificate, Credentials, Fingerprint, KeyAlgorithm, KeyKind};
+use crate::primitives::Failed;
 use crate::primitives::rsa::RsaKey;
 use crate::support::task::BoxFuture;
 
 const REMOTE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Who this end is: an id, an RSA key and its certificate. Clones are cheap.
+/// Who this end is: an id, a key and its certificate. Clones are cheap.
+///
+/// The key is RSA, ECDSA on P-256 or P-384, or Ed25519. HTTPsec/1.0 needs RSA, so a layer that is made with any other
+/// key is [sealed](super::Protocol::Sealed).
 ///
 /// The id is the certificate's common name or, if that cannot be an id, its first alternative name.
 ///
@@ -33,12 +38,15 @@ struct Inner {
 
 #[derive(Clone)]
 enum Key {
-    Local(Credentials, Arc<RsaKey>),
+    /// An RSA key is also prepared for HTTPsec/1.0.
+    Local(Credentials, Option<Arc<RsaKey>>),
     Remote(Arc<dyn DynRemoteKey>),
 }
 
 impl Identity {
     /// A new RSA key with a self-signed certificate for `id`. It takes a good part of a second.
+    ///
+    /// For another algorithm, give [`Credentials::generate`] to [`new`](Self::new).
     pub fn generate(id: &str) -> Result<Self, pki::Error> {
         let id: PeerId = id.parse().map_err(pki::Error::malformed)?;
         Self::new(Credentials::generate(id.as_str(), KeyAlgorithm::Rsa)?)
@@ -62,9 +70,10 @@ impl Identity {
     /// Goes by `id`: another of the certificate's names, or an id that peers bind to this key.
     pub fn with_id(id: PeerId, credentials: Credentials) -> Result<Self, pki::Error> {
         credentials.certificate().public_key().kind().check_for_httpsec()?;
-        let key = RsaKey::from_pkcs8(credentials.private_key().pkcs8())
-            .map_err(|_| pki::Error::malformed("the RSA key is inconsistent"))?;
-        Ok(Self::assemble(id, credentials.chain().to_vec(), Key::Local(credentials, Arc::new(key))))
+        let is_rsa = matches!(credentials.certificate().public_key().kind(), KeyKind::Rsa(_));
+        let rsa = is_rsa.then(|| RsaKey::from_pkcs8(credentials.private_key().pkcs8()).map(Arc::new));
+        let rsa = rsa.transpose().map_err(|_| pki::Error::malformed("the RSA key is inconsistent"))?;
+        Ok(Self::assemble(id, credentials.chain().to_vec(), Key::Local(credentials, rsa)))
     }
 
     /// Uses a key that lives in a KMS or an HSM. `chain` starts with that key's certificate.
@@ -81,7 +90,7 @@ impl Identity {
         Ok(Self::assemble(id, chain, Key::Remote(Arc::new(key))))
     }
 
-    /// Sets how peers get the certificate. The default is [`CertificateDelivery::DataUri`].
+    /// Sets how HTTPsec/1.0 peers get the certificate. The default is [`CertificateDelivery::DataUri`].
     #[must_use]
     pub fn certificate_delivery(mut self, delivery: CertificateDelivery) -> Self {
         Arc::make_mut(&mut self.0).delivery = delivery;
@@ -114,6 +123,22 @@ impl Identity {
     fn assemble(id: PeerId, chain: Vec<Certificate>, key: Key) -> Self {
         let data_uri = certificate::data_uri(&chain[0]);
         Self(Arc::new(Inner { id, chain, key, delivery: CertificateDelivery::DataUri, data_uri }))
+    }
+
+    pub(crate) fn chain(&self) -> &[Certificate] {
+        &self.0.chain
+    }
+
+    /// What a layer speaks with this identity, unless it is told to be sealed.
+    pub(crate) fn implied_protocol(&self) -> Protocol {
+        if self.check_for_standard().is_ok() { Protocol::Standard } else { Protocol::Sealed }
+    }
+
+    pub(crate) fn check_for_standard(&self) -> Result<(), Error> {
+        let usable = self.certificate().public_key().kind().check_for_standard();
+        usable.map_err(|cause| {
+            Error::new(ErrorKind::Unsupported, format_args!("{} cannot be used: {cause}", self.id()))
+        })
     }
 
     pub(crate) fn is_same(&self, other: &Self) -> bool {
@@ -153,9 +178,15 @@ impl Identity {
     /// outside.
     pub(crate) fn sign(&self, message: &[u8]) -> BoxFuture<'static, Result<Vec<u8>, Error>> {
         match &self.0.key {
-            Key::Local(_, key) => Box::pin(ready(
-                key.sign(message).map_err(|_| Error::new(ErrorKind::Unavailable, "the key could not sign")),
-            )),
+            Key::Local(credentials, rsa) => {
+                let signed = match rsa {
+                    Some(rsa) => rsa.sign(message),
+                    None => signature::sign(credentials.private_key(), message),
+                };
+                Box::pin(ready(
+                    signed.map_err(|_| Error::new(ErrorKind::Unavailable, "the key could not sign")),
+                ))
+            }
             Key::Remote(key) => Box::pin(remotely("sign", key.clone().sign(message.to_vec()))),
         }
     }
@@ -163,14 +194,16 @@ impl Identity {
     /// Divides its work as [`sign`](Self::sign) does.
     pub(crate) fn decrypt(&self, auth: &[u8]) -> BoxFuture<'static, Result<Zeroizing<Vec<u8>>, Error>> {
         match &self.0.key {
-            Key::Local(_, key) => Box::pin(ready(key.decrypt(auth).map_err(|_| {
-                let message = format_args!(
-                    "the responder holds another key than {} for {}",
-                    self.fingerprint(),
-                    self.id()
-                );
-                Error::new(ErrorKind::BadKeyExchange, message)
-            }))),
+            Key::Local(_, rsa) => {
+                Box::pin(ready(rsa.as_ref().ok_or(Failed).and_then(|rsa| rsa.decrypt(auth)).map_err(|_| {
+                    let message = format_args!(
+                        "the responder holds another key than {} for {}",
+                        self.fingerprint(),
+                        self.id()
+                    );
+                    Error::new(ErrorKind::BadKeyExchange, message)
+                })))
+            }
             Key::Remote(key) => {
                 let secret = remotely("decrypt", key.clone().decrypt(auth.to_vec()));
                 Box::pin(async { secret.await.map(Zeroizing::new) })
@@ -196,15 +229,25 @@ fn default_id(certificate: &Certificate) -> Result<PeerId, pki::Error> {
     })
 }
 
-/// An RSA private key that this process cannot read.
+/// A private key that this process cannot read.
 ///
-/// A responder only signs, and a requester only decrypts, once for each initialization. A call gets 10 seconds.
+/// In sealed HTTPsec each end signs once for each handshake. In HTTPsec/1.0 a responder signs, and a requester
+/// decrypts. A call gets 10 seconds.
 pub trait RemoteKey: Send + Sync + 'static {
-    /// Signs `message` with RSASSA-PSS: SHA-256, MGF1 with SHA-256, and a salt of 32 bytes.
+    /// Signs `message`, which is not hashed yet.
+    ///
+    /// | Key | Signature |
+    /// |---|---|
+    /// | RSA | RSASSA-PSS: SHA-256, MGF1 with SHA-256, and a salt of 32 bytes |
+    /// | P-256, P-384 | ECDSA with SHA-256 or SHA-384, in ASN.1 DER |
+    /// | Ed25519 | Ed25519 |
     fn sign(&self, message: &[u8]) -> impl Future<Output = Result<Vec<u8>, BoxError>> + Send;
 
-    /// Decrypts with RSAES-OAEP: SHA-1, MGF1 with SHA-1, and no label.
-    fn decrypt(&self, ciphertext: &[u8]) -> impl Future<Output = Result<Vec<u8>, BoxError>> + Send;
+    /// Decrypts with RSAES-OAEP: SHA-1, MGF1 with SHA-1, and no label. By default it fails.
+    fn decrypt(&self, ciphertext: &[u8]) -> impl Future<Output = Result<Vec<u8>, BoxError>> + Send {
+        let _ = ciphertext;
+        ready(Err("it can only sign, and a requester of HTTPsec/1.0 must decrypt; use sealed HTTPsec".into()))
+    }
 }
 
 type Operation = BoxFuture<'static, Result<Vec<u8>, BoxError>>;

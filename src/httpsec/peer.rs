@@ -3,6 +3,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
+use super::Protocol;
 use crate::ParseError;
 use crate::pki::{Certificate, Fingerprint, PublicKey};
 use crate::primitives::hash::sha256;
@@ -12,7 +13,7 @@ use crate::primitives::hash::sha256;
 /// The server layer puts it in the request's extensions, and the client layer in the response's. With the `axum`
 /// feature it is also an extractor, as is `Option<Peer>`. Clones are cheap.
 #[derive(Clone)]
-pub struct Peer(Arc<Inner>);
+pub struct Peer(Arc<Inner>, Protocol);
 
 struct Inner {
     /// Stands for the id, the key and the standing together.
@@ -50,10 +51,20 @@ impl Peer {
         self.0.key.fingerprint()
     }
 
+    /// The protocol that the message came by. Under [`Protocol::Standard`], anyone on the path may have changed
+    /// most of its headers.
+    pub fn protocol(&self) -> Protocol {
+        self.1
+    }
+
     pub(crate) fn new(id: PeerId, key: PublicKey, standing: Standing, chain: Vec<Certificate>) -> Self {
         let tag =
             sha256(&[&[standing as u8], &key.fingerprint().as_bytes()[..], id.as_str().as_bytes()].concat());
-        Self(Arc::new(Inner { tag, id, key, standing, chain }))
+        Self(Arc::new(Inner { tag, id, key, standing, chain }), Protocol::Standard)
+    }
+
+    pub(crate) fn by(self, protocol: Protocol) -> Self {
+        Self(self.0, protocol)
     }
 
     pub(crate) fn tag(&self) -> &[u8; 32] {

@@ -8,11 +8,18 @@ use tokio::sync::Semaphore;
 use crate::support::task::blocking;
 
 #[derive(Clone, Debug)]
-pub(crate) struct Workers(Arc<Semaphore>);
+pub(crate) struct Workers {
+    permits: Arc<Semaphore>,
+    /// Each caller of [`run_quick`](Self::run_quick) holds a clone of the inner one.
+    quick: Arc<Arc<()>>,
+}
 
 impl Workers {
     pub(crate) fn new(concurrency: usize) -> Self {
-        Self(Arc::new(Semaphore::new(concurrency.clamp(1, Semaphore::MAX_PERMITS))))
+        Self {
+            permits: Arc::new(Semaphore::new(concurrency.clamp(1, Semaphore::MAX_PERMITS))),
+            quick: Arc::default(),
+        }
     }
 
     /// Half the cores, which leaves the other half to requests that are already authenticated.
@@ -20,8 +27,26 @@ impl Workers {
         (std::thread::available_parallelism().map_or(1, NonZero::get) / 2).max(1)
     }
 
+    /// Work that `is_quick` costs about as much as waking a thread, so it runs in place unless more of it is waiting,
+    /// as in a flood.
+    pub(crate) async fn run_quick<T: Send + 'static>(
+        &self,
+        is_quick: bool,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> T {
+        let caller = Arc::clone(&*self.quick);
+        if is_quick {
+            // On one thread, the others would otherwise never be seen waiting.
+            tokio::task::yield_now().await;
+            if Arc::strong_count(&caller) == 2 {
+                return work();
+            }
+        }
+        self.run(work).await
+    }
+
     pub(crate) async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
-        let permit = self.0.clone().acquire_owned().await;
+        let permit = self.permits.clone().acquire_owned().await;
         // The work keeps the permit, so that hanging up frees no place while it still runs.
         blocking(move || {
             let _permit = permit;

@@ -19,7 +19,7 @@ pub(super) const CLOCK_SKEW: Duration = Duration::from_secs(3600);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum KeyAlgorithm {
-    /// RSA with 2048 bits: the only one that HTTPsec can use.
+    /// RSA with 2048 bits: the only one that HTTPsec/1.0 can use.
     #[default]
     Rsa,
     /// ECDSA on P-256.

@@ -43,7 +43,7 @@ impl PrivateKey {
         let kind = KeyKind::of(&info.algorithm, modulus).ok_or_else(damaged)?;
         let unsupported = || {
             let most = rsa::MAX_PRIVATE_BITS;
-            let usable = format_args!("RSA of 2048 to {most} bits, or for TLS alone ECDSA or Ed25519");
+            let usable = format_args!("RSA of 2048 to {most} bits, P-256, P-384 or Ed25519");
             let message =
                 format!("the private key is {kind}; it must be {usable}. `httpsec keygen ID` makes a key");
             Error::new(ErrorKind::Unsupported, message)
@@ -87,13 +87,23 @@ impl PrivateKey {
         &self.signer
     }
 
-    /// An RSA key's primes, smaller first: the same secret whichever tool wrote the file.
-    pub(crate) fn rsa_primes(&self) -> Option<Zeroizing<Vec<u8>>> {
-        let info = PrivateKeyInfoRef::try_from(self.pkcs8()).ok()?;
-        let fields = der::fields(info.private_key.as_bytes())?;
-        let mut primes = [fields.get(4)?.raw, fields.get(5)?.raw];
-        primes.sort_unstable();
-        Some(Zeroizing::new(primes.concat()))
+    /// The same secret whichever tool wrote the file: an RSA key's primes, smaller first, or another's one number.
+    pub(crate) fn canonical_secret(&self) -> Option<Zeroizing<Vec<u8>>> {
+        let key = PrivateKeyInfoRef::try_from(self.pkcs8()).ok()?.private_key.as_bytes();
+        Some(Zeroizing::new(match self.public.kind() {
+            KeyKind::Ed25519 => key.last_chunk::<32>()?.to_vec(),
+            KeyKind::Ecdsa(bits) => {
+                let (scalar, len) = (der::fields(key)?.get(1)?.content, bits.div_ceil(8));
+                let scalar = &scalar[scalar.len().saturating_sub(len)..];
+                [&vec![0; len - scalar.len()], scalar].concat()
+            }
+            _ => {
+                let fields = der::fields(key)?;
+                let mut primes = [fields.get(4)?.raw, fields.get(5)?.raw];
+                primes.sort_unstable();
+                primes.concat()
+            }
+        }))
     }
 }
 

@@ -110,14 +110,27 @@ impl KeyKind {
         })
     }
 
-    /// HTTPsec encrypts to a key as well as verifying with it, which only RSA does.
+    /// Whether either form of HTTPsec can use the key.
     pub(crate) fn check_for_httpsec(self) -> Result<(), Error> {
+        match self {
+            Self::Rsa(2048..=8192) | Self::Ecdsa(256 | 384) | Self::Ed25519 => Ok(()),
+            _ => Err(Error::new(
+                ErrorKind::Unsupported,
+                format_args!(
+                    "the key is {self}, and HTTPsec needs RSA of 2048 to 8192 bits, P-256, P-384 or Ed25519; `httpsec keygen ID` makes such a key"
+                ),
+            )),
+        }
+    }
+
+    /// HTTPsec/1.0 encrypts to a key as well as verifying with it, which only RSA does.
+    pub(crate) fn check_for_standard(self) -> Result<(), Error> {
         match self {
             Self::Rsa(2048..=8192) => Ok(()),
             _ => Err(Error::new(
                 ErrorKind::Unsupported,
                 format_args!(
-                    "the key is {self}, and HTTPsec needs RSA of 2048 to 8192 bits; `httpsec keygen ID` makes such a key"
+                    "the key is {self}, and HTTPsec/1.0 needs RSA of 2048 to 8192 bits; use sealed HTTPsec at both ends, or an RSA key"
                 ),
             )),
         }

@@ -23,7 +23,8 @@ const MAX_SIZE: usize = 16 << 10;
 const MAX_CHAIN: usize = 8;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// How an [`Identity`](super::Identity) gives its certificate to a peer.
+/// How an [`Identity`](super::Identity) gives its certificate to a peer in HTTPsec/1.0. A sealed handshake always
+/// carries the whole chain.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum CertificateDelivery {
@@ -172,5 +173,8 @@ fn parse_chain(bytes: &[u8]) -> Result<Vec<Certificate>, Error> {
             chain.len()
         )));
     }
+    let unusable =
+        |cause| Error::new(ErrorKind::UntrustedPeer, "the peer presented an unusable key").caused_by(cause);
+    chain[0].public_key().kind().check_for_standard().map_err(unusable)?;
     Ok(chain)
 }

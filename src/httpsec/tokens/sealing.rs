@@ -26,7 +26,8 @@ pub struct SealingKey(Zeroizing<[u8; 32]>);
 impl SealingKey {
     /// Derives it from the private key, which replicas share already. A remote key cannot be used.
     pub fn from_identity(identity: &Identity) -> Result<Self, pki::Error> {
-        let primes = identity.credentials().and_then(|credentials| credentials.private_key().rsa_primes());
+        let primes =
+            identity.credentials().and_then(|credentials| credentials.private_key().canonical_secret());
         let remote = || {
             pki::Error::new(
                 pki::ErrorKind::Unsupported,

@@ -127,10 +127,9 @@ impl Doubts {
         let mut keys = Vec::new();
         for (fingerprint, key) in known {
             self.expected.push(fingerprint);
-            let key = presented.or(key).filter(|key| key.fingerprint() == fingerprint);
-            keys.extend(
-                key.filter(|key| key.kind().check_for_httpsec().is_ok() && !keys.contains(*key)).cloned(),
-            );
+            // Only in HTTPsec/1.0 may a peer present none.
+            let key = presented.or(key.filter(|key| key.kind().check_for_standard().is_ok()));
+            keys.extend(key.filter(|key| key.fingerprint() == fingerprint && !keys.contains(*key)).cloned());
         }
         (!keys.is_empty()).then_some(keys)
     }

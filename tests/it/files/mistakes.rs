@@ -7,7 +7,6 @@ fn a_wrong_key_file() {
     let keygen = "`httpsec keygen ID`";
     for (key, certificate, cause, fix) in [
         ("openssh.key", "dave.crt", "an OpenSSH key", "ssh-keygen -p -m PKCS8"),
-        ("sec1.key", "ec.crt", "ECDSA P-256, and HTTPsec needs RSA", keygen),
         ("short.key", "short.crt", "RSA 1024", keygen),
         ("sec1.key", "dave.crt", "does not match the certificate", "use the certificate made for it"),
         ("dave.crt", "dave.key", "found no private key", "the key and the certificate are swapped"),
@@ -35,7 +34,7 @@ fn wrong_trust() {
         (empty.path(""), "found no certificate", "put each peer's `.crt` file there"),
         (cut.path(""), "dave.crt: the CERTIFICATE block has no END line", "cut short"),
         (sample("openssh.pub"), "an OpenSSH key", "ssh-keygen -e -m PKCS8"),
-        (sample("ec.crt"), "ECDSA P-256", "HTTPsec needs RSA"),
+        (fixture("store/odd/dsa.crt"), "the key is DSA", "P-256, P-384 or Ed25519"),
         (sample("short.crt"), "RSA 1024", "2048 to 8192 bits"),
         (sample("long.crt"), "RSA 8200", "2048 to 8192 bits"),
     ] {
