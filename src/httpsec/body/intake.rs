@@ -2,18 +2,15 @@
 
 use std::future::poll_fn;
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http_body::Body as _;
-use tokio::time::{Sleep, sleep};
 
 use super::Body;
+use super::stall::Stall;
 use crate::httpsec::{Error, ErrorKind};
-
-/// What a sender must deliver to be given more time.
-const PROGRESS: u64 = 16 << 10;
 
 pub(super) struct Intake {
     body: Body,
@@ -21,24 +18,13 @@ pub(super) struct Intake {
     max_size: u64,
     /// What ciphering may add, which does not count towards the size.
     padding: u64,
-    timeout: Duration,
-    has_waited: bool,
-    /// Made only when the body is not ready, with the length at that time.
-    timer: Option<(Pin<Box<Sleep>>, u64)>,
+    stall: Stall,
 }
 
 impl Intake {
     pub(super) fn new(body: Body, max_size: u64, padding: u64, timeout: Duration) -> Result<Self, Error> {
         check_size(body.size_hint().lower().saturating_sub(padding), max_size)?;
-        Ok(Self {
-            body: body.without_trailers(),
-            len: 0,
-            max_size,
-            padding,
-            timeout,
-            has_waited: false,
-            timer: None,
-        })
+        Ok(Self { body: body.without_trailers(), len: 0, max_size, padding, stall: Stall::new(timeout) })
     }
 
     /// The next piece, perhaps empty, and whether it is the last.
@@ -58,17 +44,7 @@ impl Intake {
             }
             cx.waker().wake_by_ref();
         }
-        // hyper hands over a body that came with its head on the next poll, and that needs no timer.
-        if !std::mem::replace(&mut self.has_waited, true) {
-            cx.waker().wake_by_ref();
-            return Poll::Pending;
-        }
-        self.timer.take_if(|(_, since)| self.len - *since >= PROGRESS);
-        let (timer, _) = self.timer.get_or_insert_with(|| (Box::pin(sleep(self.timeout)), self.len));
-        ready!(timer.as_mut().poll(cx));
-        let (len, timeout) = (self.len, self.timeout);
-        let message = format_args!("the body stalled after {len} bytes: under 16 KiB came in {timeout:?}");
-        Poll::Ready(Err(Error::new(ErrorKind::Timeout, message)))
+        self.stall.poll(cx, self.len).map(Err)
     }
 }
 

@@ -2,6 +2,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 /// How much a layer holds, and how long it waits, for the bodies that it protects and verifies.
+///
+/// A sealed layer streams bodies and writes no file, so `max_total`, `max_memory` and `spool_dir` have no meaning there.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct BodyLimits {
@@ -27,6 +29,9 @@ impl BodyLimits {
     }
 
     /// The largest body, in bytes before ciphering. The default is 1 GiB.
+    ///
+    /// When sealed, it applies to a body of known length and to [`Body::bytes`](super::Body::bytes). A stream has no
+    /// limit.
     pub fn max_size(mut self, bytes: u64) -> Self {
         self.max_size = bytes;
         self
@@ -43,6 +48,8 @@ impl BodyLimits {
     /// The size past which a body goes to an unnamed temporary file. The default is 2 MiB.
     ///
     /// A body that arrives as one piece is in memory already, and stays there.
+    ///
+    /// When sealed, it is how much of an idempotent request a client keeps, to send it again.
     pub fn memory_threshold(mut self, bytes: u64) -> Self {
         self.memory_threshold = bytes;
         self
@@ -55,6 +62,8 @@ impl BodyLimits {
     }
 
     /// How long each 16 KiB of a body may take, so that a trickle is no better than silence. The default is 30 s.
+    ///
+    /// A sealed stream may be silent for any time between its records.
     pub fn stall_timeout(mut self, timeout: Duration) -> Self {
         self.stall_timeout = timeout;
         self

@@ -1,4 +1,4 @@
-//! Bodies: holding one until its digest is known, and giving it out again.
+//! Bodies: holding one until its digest is known, or sealing and opening it as it streams.
 
 use std::any::Any;
 use std::fmt;
@@ -14,24 +14,36 @@ use http_body_util::{BodyExt, LengthLimitError};
 use super::{Error, ErrorKind};
 use crate::BoxError;
 use crate::error::sources;
-use crate::support::any_body::{self, AnyBody, erase};
+use crate::support::any_body::{AnyBody, erase};
 
 mod intake;
 mod limits;
 mod message;
+mod opening;
 mod replay;
+mod resendable;
+mod sealing;
 mod spool;
+mod stall;
 
 pub use limits::BodyLimits;
 pub(crate) use message::is_endless;
+pub(crate) use opening::Fault;
+pub(crate) use resendable::Resendable;
+pub(crate) use sealing::Outgoing;
 pub(crate) use spool::{Spool, Spooler};
 
 const LINGER: Duration = Duration::from_secs(2);
+/// What is read of the bytes behind a sealed message.
+const MAX_SURPLUS: usize = 64 << 10;
 
 /// The body that the layers pass on, in both directions.
 ///
-/// What a layer gives the application has passed its digest, unless the message has [`UnauthenticatedBody`] in its
-/// extensions. It is read from memory or from a temporary file, and has no trailers.
+/// A sealed body streams, with its trailers. Each piece has been authenticated, and a body that was cut or changed
+/// ends in an error.
+///
+/// An HTTPsec/1.0 body has passed its digest, unless the message has [`UnauthenticatedBody`] in its extensions. It is
+/// read from memory or from a temporary file, and has no trailers.
 #[derive(Default)]
 pub struct Body(Inner);
 
@@ -52,19 +64,38 @@ struct Stream {
     size_hint: SizeHint,
     is_end: bool,
     keeps_trailers: bool,
-    lingers: bool,
+    /// How many bytes are read and thrown away if it is dropped early.
+    lingers_for: usize,
+    max_collected: u64,
+}
+
+impl Stream {
+    fn new(source: AnyBody, size_hint: SizeHint) -> Self {
+        let source = Mutex::new(source);
+        Self {
+            source,
+            size_hint,
+            is_end: false,
+            keeps_trailers: true,
+            lingers_for: 0,
+            max_collected: u64::MAX,
+        }
+    }
 }
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        if !self.lingers || self.is_end {
+        if self.lingers_for == 0 || self.is_end {
             return;
         }
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
         let source = self.source.get_mut().unwrap_or_else(PoisonError::into_inner);
-        let mut source = std::mem::take(source);
+        let (mut source, mut left) = (std::mem::take(source), self.lingers_for);
         let drain = async move {
-            while let Some(Ok(_)) = source.frame().await {
+            while left > 0
+                && let Some(Ok(frame)) = source.frame().await
+            {
+                left = left.saturating_sub(frame.data_ref().map_or(0, Bytes::len));
                 tokio::task::coop::consume_budget().await;
             }
         };
@@ -90,28 +121,53 @@ impl Body {
         }
         let Some(body) = slot.filter(|body| !body.is_end_stream()) else { return Self::empty() };
         let size_hint = body.size_hint();
-        let source = Mutex::new(erase(body));
-        Self(Inner::Stream(Stream { source, size_hint, is_end: false, keeps_trailers: true, lingers: false }))
+        Self(Inner::Stream(Stream::new(erase(body), size_hint)))
     }
 
-    /// The whole body in memory. A verified body is within [`BodyLimits::max_size`]; a stream has no limit.
-    pub async fn bytes(self) -> Result<Bytes, Error> {
-        match self.0 {
-            Inner::Whole(bytes) => Ok(bytes),
-            Inner::Stream(_) => any_body::read_to_end(self).await,
+    /// The whole body in memory, without its trailers.
+    ///
+    /// What a layer has verified is held to [`BodyLimits::max_size`], a sealed stream too. Other bodies have no limit.
+    pub async fn bytes(mut self) -> Result<Bytes, Error> {
+        let max_size = match &mut self.0 {
+            Inner::Whole(bytes) => return Ok(std::mem::take(bytes)),
+            Inner::Stream(stream) => stream.max_collected,
+        };
+        let mut bytes = Vec::new();
+        while let Some(frame) = self.frame().await {
+            let piece = frame?.into_data().unwrap_or_default();
+            intake::check_size((bytes.len() + piece.len()) as u64, max_size)?;
+            if bytes.is_empty() && http_body::Body::is_end_stream(&self) {
+                return Ok(piece);
+            }
+            // Keeping the pieces would keep a whole read buffer alive for each, however tiny.
+            bytes.extend_from_slice(&piece);
         }
+        Ok(bytes.into())
     }
 
     pub(crate) fn empty_of_unknown_length() -> Self {
-        let (source, size_hint) = Default::default();
-        Self(Inner::Stream(Stream { source, size_hint, is_end: false, keeps_trailers: true, lingers: false }))
+        Self(Inner::Stream(Stream::new(AnyBody::default(), SizeHint::new())))
+    }
+
+    /// Reads a little more, so that a connection whose message is all but over can be used again.
+    pub(crate) fn discard(mut self) {
+        if let Inner::Stream(stream) = &mut self.0 {
+            stream.lingers_for = MAX_SURPLUS;
+        }
+    }
+
+    fn collectable_up_to(mut self, max_size: u64) -> Self {
+        if let Inner::Stream(stream) = &mut self.0 {
+            stream.max_collected = max_size;
+        }
+        self
     }
 
     /// Has the rest read for a moment if the body is dropped early. Closing on unread bytes resets the connection,
     /// and the sender would see that in place of our refusal.
     pub(crate) fn lingering(mut self, lingers: bool) -> Self {
         if let Inner::Stream(stream) = &mut self.0 {
-            stream.lingers = lingers;
+            stream.lingers_for = if lingers { usize::MAX } else { 0 };
         }
         self
     }
@@ -193,7 +249,7 @@ fn read_error(error: BoxError) -> Error {
 /// Put this in the extensions of a message whose body does not end, so that no layer waits for its digest.
 ///
 /// A `text/event-stream` of unknown length counts as marked. Such a message is refused at once, unless both ends
-/// allow unauthenticated streams.
+/// allow unauthenticated streams. It has no meaning when sealed, where any body may be endless.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct EndlessBody;
 

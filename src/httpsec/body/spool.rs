@@ -22,7 +22,7 @@ pub(super) const FILE_CHUNK: usize = 256 << 10;
 /// A layer's limits, and what it holds now.
 #[derive(Debug)]
 pub(crate) struct Spooler {
-    pub(super) limits: BodyLimits,
+    pub(crate) limits: BodyLimits,
     total: Arc<AtomicU64>,
     memory: Arc<AtomicU64>,
 }

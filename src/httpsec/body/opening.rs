@@ -1,0 +1,157 @@
+//! Opens a sealed body as it comes.
+
+use std::pin::Pin;
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http_body::{Frame, SizeHint};
+
+use super::intake::check_size;
+use super::stall::Stall;
+use super::{Body, BodyLimits};
+use crate::error::Causes;
+use crate::httpsec::protocol::sealed::{Record, RecordReader};
+use crate::httpsec::{Error, ErrorKind};
+
+/// Where a request's body says that it has failed, for its response to see.
+#[derive(Clone, Default)]
+pub(crate) struct Fault(Arc<OnceLock<Error>>);
+
+impl Fault {
+    pub(crate) fn get(&self) -> Option<&Error> {
+        self.0.get()
+    }
+}
+
+impl Body {
+    /// The plaintext of this body's `records`, if its head says that it has any.
+    pub(crate) fn open(
+        self,
+        records: Option<RecordReader>,
+        limits: &BodyLimits,
+        fault: Option<Fault>,
+    ) -> Result<Self, Error> {
+        let Some(reader) = records else {
+            self.discard();
+            return Ok(Self::empty());
+        };
+        check_size(reader.remaining().unwrap_or(0), limits.max_size)?;
+        let opening = Opening {
+            source: self.lingering(false),
+            input: Bytes::new(),
+            received: 0,
+            stall: Stall::new(limits.stall_timeout),
+            state: State::Reading(reader),
+            fault,
+        };
+        Ok(Self::new(opening).collectable_up_to(limits.max_size))
+    }
+}
+
+struct Opening {
+    source: Body,
+    input: Bytes,
+    received: u64,
+    stall: Stall,
+    state: State,
+    fault: Option<Fault>,
+}
+
+enum State {
+    Reading(RecordReader),
+    Ended,
+    /// It is given at every poll, so that no reader takes the next for a clean end.
+    Failed(Error),
+}
+
+impl Opening {
+    fn poll_record(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Record>, Error>> {
+        let reader = match &mut self.state {
+            State::Reading(reader) => reader,
+            State::Ended => return Poll::Ready(Ok(None)),
+            State::Failed(error) => return Poll::Ready(Err(error.clone())),
+        };
+        loop {
+            let record = reader.read(&mut self.input)?;
+            if self.input.is_empty() {
+                // An idle stream must not keep the transport's buffer alive.
+                self.input = Bytes::new();
+            }
+            if record.is_some() {
+                self.stall.stop();
+                return Poll::Ready(Ok(record));
+            }
+            match http_body::Body::poll_frame(Pin::new(&mut self.source), cx) {
+                Poll::Ready(Some(Ok(frame))) => self.input = frame.into_data().unwrap_or_default(),
+                Poll::Ready(Some(Err(cause))) => return Poll::Ready(Err(cut(self.received, Some(cause)))),
+                Poll::Ready(None) => return Poll::Ready(Err(cut(self.received, None))),
+                Poll::Pending => break,
+            }
+            self.received += self.input.len() as u64;
+            if self.input.is_empty() {
+                // Empty frames without end must not dodge the timer.
+                cx.waker().wake_by_ref();
+                break;
+            }
+        }
+        if reader.is_within_record() || reader.remaining().is_some() {
+            return self.stall.poll(cx, self.received).map(Err);
+        }
+        Poll::Pending
+    }
+
+    fn stop(&mut self, state: State) -> Body {
+        (self.state, self.input) = (state, Bytes::new());
+        std::mem::take(&mut self.source)
+    }
+}
+
+impl http_body::Body for Opening {
+    type Data = Bytes;
+    type Error = Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+        let last = match ready!(self.poll_record(cx)) {
+            Ok(Some(Record::More(data))) => return Poll::Ready(Some(Ok(Frame::data(data)))),
+            Ok(Some(Record::Last(data))) => (!data.is_empty()).then(|| Frame::data(data)),
+            Ok(Some(Record::Trailers(trailers))) => Some(Frame::trailers(trailers)),
+            Ok(None) => None,
+            Err(error) => {
+                // A responder has a refusal to deliver.
+                let lingers = self.fault.as_ref().is_some_and(|fault| fault.0.set(error.clone()).is_ok());
+                drop(self.stop(State::Failed(error.clone())).lingering(lingers));
+                return Poll::Ready(Some(Err(error)));
+            }
+        };
+        self.stop(State::Ended).discard();
+        Poll::Ready(last.map(Ok))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        matches!(self.state, State::Ended)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.state {
+            State::Reading(reader) => reader.remaining().map(SizeHint::with_exact).unwrap_or_default(),
+            State::Ended => SizeHint::with_exact(0),
+            State::Failed(_) => SizeHint::new(),
+        }
+    }
+}
+
+/// The cause is text and no source: tonic takes a cancelled stream that it finds among the sources for a clean end.
+fn cut(received: u64, cause: Option<Error>) -> Error {
+    let kind = cause
+        .as_ref()
+        .map(Error::kind)
+        .filter(|kind| *kind == ErrorKind::TooLarge)
+        .unwrap_or(ErrorKind::Body);
+    let error =
+        Error::new(kind, format_args!("the body was cut after {received} bytes, before its last record"));
+    cause.iter().fold(error, |error, cause| error.noting(Causes(cause)))
+}
