@@ -58,5 +58,5 @@ pub use protocol::standard::{Dialect, Group};
 pub use protocol::{Protocol, PublicUrl};
 #[cfg(feature = "axum")]
 pub use server::MissingPeer;
-pub use server::{HttpsecServer, HttpsecServerLayer, Rejection, ServerFuture};
+pub use server::{HttpsecServer, HttpsecServerLayer, Outcome, Rejection, ServerFuture, SignedUrl};
 pub use trust::{Claim, Role, Trust, TrustSource};

@@ -40,7 +40,10 @@ impl HttpsecServerLayer {
     /// Answers as `identity`, to the peers in `trust`.
     pub fn new(identity: Identity, trust: Trust) -> Self {
         Self(Arc::new(Responder {
-            identity,
+            protocol: crate::httpsec::Protocol::Standard,
+            identity: Arc::new(arc_swap::ArcSwap::from_pointee(identity)),
+            crossing: crate::httpsec::outside::Crossing::new(),
+            allows_standard: false,
             choose_identity: None,
             verifier: Arc::new(Verifier::new(trust)),
             fetcher: None,

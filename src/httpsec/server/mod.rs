@@ -3,6 +3,7 @@
 mod application;
 #[cfg(feature = "axum")]
 mod extract;
+mod facts;
 mod layer;
 mod rejection;
 mod service;
@@ -11,6 +12,7 @@ mod standard;
 
 #[cfg(feature = "axum")]
 pub use extract::MissingPeer;
+pub use facts::{Outcome, SignedUrl};
 pub use layer::HttpsecServerLayer;
 pub use rejection::Rejection;
 pub use service::{HttpsecServer, ServerFuture};

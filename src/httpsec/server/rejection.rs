@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use http::header::{CACHE_CONTROL, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, EXPECT, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::request::Parts;
 use http::{HeaderValue, Response, StatusCode};
 
 use crate::error::Causes;
@@ -46,6 +47,23 @@ pub(super) fn with_challenge(line: HeaderValue, error: Error) -> Response<Body> 
     let mut response = response(StatusCode::UNAUTHORIZED, error);
     response.headers_mut().insert(WWW_AUTHENTICATE, line);
     response
+}
+
+/// Has the body read for a moment if the request is refused, unless that would tell a sender that is waiting for 100
+/// Continue to go on.
+pub(super) fn lingering(head: &Parts, body: Body) -> Body {
+    body.lingering(!head.headers.contains_key(EXPECT))
+}
+
+/// The body of a response that says, under an arrangement, why the layer answers in place of the application.
+pub(super) fn explanation(status: StatusCode, error: Error) -> (http::response::Parts, Body) {
+    let reason = match error.kind() {
+        ErrorKind::Storage => "the responder could not store the body\n".to_owned(),
+        _ => format!("{error}\n"),
+    };
+    let (mut head, _) = response(status, error).into_parts();
+    head.headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
+    (head, reason.into())
 }
 
 pub(super) fn bad_initialization(error: Error) -> Response<Body> {

@@ -67,5 +67,5 @@ fn respond<A: Application>(
     application: A,
 ) -> ServerFuture<A::Error> {
     let (head, body) = request.into_parts();
-    ServerFuture(Box::pin(async move { standard::respond(&responder, head, body, application).await }))
+    ServerFuture(Box::pin(async move { standard::respond(responder, head, body, application).await }))
 }

@@ -3,20 +3,23 @@
 use std::fmt;
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use http::HeaderValue;
 use http::request::Parts;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::httpsec::body::Spooler;
+use crate::httpsec::outside::Crossing;
 use crate::httpsec::protocol::Target;
 use crate::httpsec::tokens::Tokens;
 use crate::httpsec::trust::Verifier;
 use crate::httpsec::workers::Workers;
-use crate::httpsec::{CertificateFetcher, Error, Group, Identity, PublicUrl};
+use crate::httpsec::{CertificateFetcher, Error, ErrorKind, Group, Identity, Protocol, PublicUrl};
 
 #[derive(Clone)]
 pub(super) struct Responder {
-    pub(super) identity: Identity,
+    pub(super) protocol: Protocol,
+    pub(super) identity: Arc<ArcSwap<Identity>>,
     pub(super) choose_identity: Option<Arc<ChooseIdentity>>,
     pub(super) verifier: Arc<Verifier>,
     pub(super) fetcher: Option<CertificateFetcher>,
@@ -26,6 +29,8 @@ pub(super) struct Responder {
     pub(super) queue: Arc<Semaphore>,
     pub(super) groups: Vec<Group>,
     pub(super) public_urls: Vec<PublicUrl>,
+    pub(super) crossing: Crossing,
+    pub(super) allows_standard: bool,
     pub(super) is_optional: bool,
     pub(super) requires_cipher: bool,
     pub(super) allows_secarta: bool,
@@ -41,6 +46,20 @@ type ChooseIdentity = dyn Fn(&Parts) -> Option<Identity> + Send + Sync;
 pub(super) struct Anonymous(pub(super) HeaderValue);
 
 impl Responder {
+    pub(super) fn with_identity<T>(&self, head: &Parts, look: impl FnOnce(&Identity) -> T) -> T {
+        match self.choose_identity.as_ref().and_then(|choose| choose(head)) {
+            Some(chosen) => look(&chosen),
+            None => look(&self.identity.load()),
+        }
+    }
+
+    /// A place among the handshakes that are running or waiting.
+    pub(super) fn join_queue(&self) -> Result<SemaphorePermit<'_>, Error> {
+        self.queue
+            .try_acquire()
+            .map_err(|_| Error::new(ErrorKind::Overloaded, "the queue of initializations is full"))
+    }
+
     pub(super) fn check_url(&self, signed: &str, head: &Parts) -> Result<(), Error> {
         // `Router::nest` takes its prefix off the URI before its layers run.
         #[cfg(feature = "axum")]
@@ -59,7 +78,8 @@ impl Responder {
 impl fmt::Debug for Responder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Responder")
-            .field("identity", &self.identity)
+            .field("protocol", &self.protocol)
+            .field("identity", &self.identity.load())
             .field("trust", &self.verifier)
             .field("optional", &self.is_optional)
             .finish_non_exhaustive()

@@ -1,12 +1,14 @@
 //! Calls whichever store the layer has.
 
+use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Advance, Arrangement, Count, MemoryTokenStore, Token, TokenStore};
+use super::{Advance, Arrangement, Count, LaneCount, MemoryTokenStore, Record, Terms, Token, TokenStore};
 use crate::BoxError;
+use crate::httpsec::protocol::{sealed, standard};
 use crate::httpsec::{Error, ErrorKind, PeerId};
 use crate::support::task::{BoxFuture, within};
 
@@ -19,23 +21,69 @@ pub(crate) enum Tokens {
     Custom(Arc<dyn DynTokenStore>),
 }
 
+type Found<K> = Result<Option<Arc<Record<K>>>, Error>;
+
 impl Tokens {
+    pub(crate) fn new(store: impl TokenStore) -> Self {
+        match (&store as &dyn Any).downcast_ref::<MemoryTokenStore>() {
+            Some(memory) => Self::Memory(memory.clone()),
+            None => Self::Custom(Arc::new(store)),
+        }
+    }
+
     pub(crate) async fn insert(&self, token: Token, arrangement: Arrangement) -> Result<(), Error> {
         self.erased().insert(token, arrangement).await
     }
 
-    pub(crate) async fn get(&self, token: Token, now: Instant) -> Result<Option<Arc<Arrangement>>, Error> {
+    /// Each protocol finds only its own tokens.
+    pub(crate) async fn get_standard(&self, token: Token, now: Instant) -> Found<standard::Keys> {
         match self {
-            Self::Memory(store) => Ok(store.get_at(token, now)),
-            Self::Custom(store) => Ok(store.get(token).await?.map(Arc::new)),
+            Self::Memory(store) => store.standard_at(token, now),
+            Self::Custom(store) => Ok(match store.get(token).await? {
+                Some(Arrangement(Terms::Standard(record))) => Some(Arc::new(record)),
+                _ => None,
+            }),
         }
     }
 
-    pub(crate) async fn advance(&self, token: Token, count: Count, now: Instant) -> Result<Advance, Error> {
+    pub(crate) async fn get_sealed(&self, token: Token, now: Instant) -> Found<sealed::Keys> {
         match self {
-            Self::Memory(store) => Ok(store.advance_at(token, count, now)),
-            Self::Custom(store) => store.advance(token, count).await,
+            Self::Memory(store) => store.sealed_at(token, now),
+            Self::Custom(store) => Ok(match store.get(token).await? {
+                Some(Arrangement(Terms::Sealed(record))) => Some(Arc::new(record)),
+                _ => None,
+            }),
         }
+    }
+
+    pub(crate) async fn advance(&self, token: Token, count: Count, now: Instant) -> Result<(), Error> {
+        let advance = match self {
+            Self::Memory(store) => store.advance_at(token, count, now)?,
+            Self::Custom(store) => store.advance(token, count).await?,
+        };
+        advance.into_result(count.get())
+    }
+
+    pub(crate) async fn advance_lane(
+        &self,
+        token: Token,
+        count: LaneCount,
+        proven: Option<Box<Arrangement>>,
+        now: Instant,
+    ) -> Result<(), Error> {
+        let advance = match self {
+            Self::Memory(store) => store.advance_lane_at(token, count, proven, now)?,
+            Self::Custom(store) => store.advance_lane(token, count, proven).await?,
+        };
+        advance.into_result(count.count().into())
+    }
+
+    pub(crate) async fn check(&self) -> Result<(), Error> {
+        self.erased().get(Token::generate()).await.map(drop)
+    }
+
+    pub(crate) async fn count_working(&self) -> Result<Option<usize>, Error> {
+        self.erased().count_working().await
     }
 
     pub(crate) async fn remove(&self, token: Token) -> Result<(), Error> {
@@ -54,12 +102,36 @@ impl Tokens {
     }
 }
 
+impl Advance {
+    fn into_result(self, count: u128) -> Result<(), Error> {
+        match self {
+            Self::Advanced => Ok(()),
+            Self::Stale => Err(Error::new(
+                ErrorKind::BadCount,
+                format_args!("the count {count} is used up: this is a replay, or came late"),
+            )),
+            Self::Unknown => Err(unknown_token()),
+        }
+    }
+}
+
+pub(crate) fn unknown_token() -> Error {
+    Error::new(ErrorKind::UnknownToken, "the token has expired, was ended or never existed")
+}
+
 type Call<'a, T> = BoxFuture<'a, Result<T, Error>>;
 
 pub(crate) trait DynTokenStore: Send + Sync {
     fn insert(&self, token: Token, arrangement: Arrangement) -> Call<'_, ()>;
     fn get(&self, token: Token) -> Call<'_, Option<Arrangement>>;
     fn advance(&self, token: Token, count: Count) -> Call<'_, Advance>;
+    fn advance_lane(
+        &self,
+        token: Token,
+        count: LaneCount,
+        proven: Option<Box<Arrangement>>,
+    ) -> Call<'_, Advance>;
+    fn count_working(&self) -> Call<'_, Option<usize>>;
     fn remove(&self, token: Token) -> Call<'_, ()>;
     fn remove_peer<'a>(&'a self, peer: &'a PeerId) -> Call<'a, ()>;
 }
@@ -75,6 +147,19 @@ impl<S: TokenStore> DynTokenStore for S {
 
     fn advance(&self, token: Token, count: Count) -> Call<'_, Advance> {
         call(TokenStore::advance(self, token, count))
+    }
+
+    fn advance_lane(
+        &self,
+        token: Token,
+        count: LaneCount,
+        proven: Option<Box<Arrangement>>,
+    ) -> Call<'_, Advance> {
+        call(TokenStore::advance_lane(self, token, count, proven.map(|proven| *proven)))
+    }
+
+    fn count_working(&self) -> Call<'_, Option<usize>> {
+        call(TokenStore::count_working(self))
     }
 
     fn remove(&self, token: Token) -> Call<'_, ()> {

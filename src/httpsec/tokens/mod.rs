@@ -3,15 +3,13 @@
 //! The default is a [`MemoryTokenStore`]. Replicas share a `RedisTokenStore` (feature `redis`) or a [`TokenStore`]
 //! of your own.
 
-use std::fmt;
-use std::time::SystemTime;
-
 use crate::BoxError;
+use crate::httpsec::PeerId;
 pub use crate::httpsec::protocol::Token;
+pub use crate::httpsec::protocol::sealed::LaneCount;
 pub use crate::httpsec::protocol::standard::Count;
-use crate::httpsec::protocol::standard::Keys;
-use crate::httpsec::{Peer, PeerId};
 
+mod arrangement;
 mod dispatch;
 mod limits;
 mod memory;
@@ -21,7 +19,9 @@ mod sealing;
 
 #[cfg(feature = "redis")]
 pub use self::redis::RedisTokenStore;
-pub(super) use dispatch::Tokens;
+pub use arrangement::Arrangement;
+pub(super) use arrangement::{Record, Terms};
+pub(super) use dispatch::{Tokens, unknown_token};
 pub use limits::TokenLimits;
 pub use memory::MemoryTokenStore;
 pub use sealing::SealingKey;
@@ -49,6 +49,26 @@ pub trait TokenStore: Send + Sync + 'static {
     /// This step alone is what stops replays.
     fn advance(&self, token: Token, count: Count) -> impl Future<Output = Result<Advance, BoxError>> + Send;
 
+    /// What [`advance`](Self::advance) is to HTTPsec/1.0, for a sealed token. In one atomic step: if the count is above
+    /// the last of its lane, which starts at 0, makes it that lane's last, marks the token as used, and puts `proven`,
+    /// if there is one, in place of the token's arrangement.
+    ///
+    /// Keep only the lanes that are used. A store that does not have this method refuses every sealed request.
+    fn advance_lane(
+        &self,
+        token: Token,
+        count: LaneCount,
+        proven: Option<Arrangement>,
+    ) -> impl Future<Output = Result<Advance, BoxError>> + Send {
+        let _ = (token, count, proven);
+        async { Err("it cannot keep sealed tokens: implement `TokenStore::advance_lane` for it".into()) }
+    }
+
+    /// How many tokens have been used and have not expired, if the store can tell. By default it cannot.
+    fn count_working(&self) -> impl Future<Output = Result<Option<usize>, BoxError>> + Send {
+        async { Ok(None) }
+    }
+
     /// Ends a token, if it exists.
     fn remove(&self, token: Token) -> impl Future<Output = Result<(), BoxError>> + Send;
 
@@ -56,7 +76,7 @@ pub trait TokenStore: Send + Sync + 'static {
     fn remove_peer(&self, peer: &PeerId) -> impl Future<Output = Result<(), BoxError>> + Send;
 }
 
-/// The result of [`TokenStore::advance`].
+/// The result of [`TokenStore::advance`] and [`TokenStore::advance_lane`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Advance {
@@ -66,34 +86,4 @@ pub enum Advance {
     Stale,
     /// The token has expired or does not exist.
     Unknown,
-}
-
-/// The secret keys that a responder shares with one peer under one token. Each copy is wiped when it is dropped.
-#[derive(Clone)]
-pub struct Arrangement {
-    pub(super) keys: Keys,
-    pub(super) peer: Peer,
-    pub(super) responder: PeerId,
-    pub(super) created: SystemTime,
-}
-
-impl Arrangement {
-    /// The requester. Until the token's first valid request, this is only who it claimed to be.
-    pub fn peer(&self) -> &Peer {
-        &self.peer
-    }
-
-    /// When the initialization was answered.
-    pub fn created(&self) -> SystemTime {
-        self.created
-    }
-}
-
-impl fmt::Debug for Arrangement {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Arrangement")
-            .field("peer", &self.peer)
-            .field("created", &self.created)
-            .finish_non_exhaustive()
-    }
 }

@@ -1,14 +1,17 @@
 //! Verifying a continuation request (section 7.3).
 
+use bytes::Bytes;
 use http::header::{ACCEPT_ENCODING, EXPECT, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, Method, Response};
 use tokio::time::Instant;
 
 use super::reply::Reply;
+use crate::httpsec::protocol::ROUTE;
 use crate::httpsec::protocol::standard::{CIPHER_CODING, ContinuationRequest, Exchange, Header, Verified};
+use crate::httpsec::server::facts::SignedUrl;
 use crate::httpsec::server::settings::Responder;
-use crate::httpsec::tokens::{Advance, Arrangement, Token};
+use crate::httpsec::tokens::{Record, Token, unknown_token};
 use crate::httpsec::{Body, Error, ErrorKind, Identity, UnauthenticatedBody};
 use crate::support::headers;
 
@@ -53,9 +56,10 @@ impl Responder {
     ) -> Result<Resumed, Error> {
         self.check_url(request.url, head)?;
         let now = Instant::now();
-        let found = self.tokens.get(token, now).await?.filter(|found| found.responder == *identity.id());
+        let found =
+            self.tokens.get_standard(token, now).await?.filter(|found| found.responder == *identity.id());
         let arrangement = found.ok_or_else(unknown_token)?;
-        let Arrangement { keys, peer, .. } = &*arrangement;
+        let Record { keys, peer, .. } = &*arrangement;
         if keys.dialect != header.dialect {
             return Err(Error::malformed("the token began in the other dialect"));
         }
@@ -64,16 +68,7 @@ impl Responder {
         let verified = exchange.verify_request(request, &head.headers)?;
         self.check_digest_is_there(&verified)?;
         self.verifier.confirm(peer, now).await?;
-        match self.tokens.advance(token, count, now).await? {
-            Advance::Advanced => {}
-            Advance::Stale => {
-                return Err(Error::new(
-                    ErrorKind::BadCount,
-                    format_args!("the count {count} is used up: this is a replay, or came late"),
-                ));
-            }
-            Advance::Unknown => return Err(unknown_token()),
-        }
+        self.tokens.advance(token, count, now).await?;
 
         let wants_cipher = take_cipher_coding(&mut head.headers);
         let peer = peer.clone();
@@ -92,12 +87,14 @@ impl Responder {
             Ok(body) => {
                 // It has been met, and an inner proxy must not pass it on.
                 head.headers.remove(EXPECT);
+                head.headers.remove(ROUTE);
                 if self.allows_streams
                     && (head.headers.contains_key(UPGRADE) || head.method == Method::CONNECT)
                 {
                     head.extensions.insert(UnauthenticatedBody);
                 }
                 head.extensions.insert(peer);
+                head.extensions.insert(SignedUrl(Bytes::copy_from_slice(url.as_bytes())));
                 Ok(Resumed::Verified(body, reply))
             }
             Err(error) if matches!(error.kind(), ErrorKind::BadDigest | ErrorKind::MissingDigest) => {
@@ -116,10 +113,6 @@ impl Responder {
         }
         Ok(())
     }
-}
-
-fn unknown_token() -> Error {
-    Error::new(ErrorKind::UnknownToken, "the token has expired, was ended or never existed")
 }
 
 /// Whether the requester accepts a ciphered response. The application is not to see that coding.

@@ -11,8 +11,8 @@ use crate::httpsec::peer::Standing;
 use crate::httpsec::protocol::standard::{Header, InitRequest};
 use crate::httpsec::server::rejection;
 use crate::httpsec::server::settings::Responder;
-use crate::httpsec::tokens::{Arrangement, Token};
-use crate::httpsec::{Body, Claim, Error, ErrorKind, Identity};
+use crate::httpsec::tokens::{Arrangement, Record, Terms, Token};
+use crate::httpsec::{Body, Claim, Error, ErrorKind, Identity, Outcome, Protocol};
 
 pub(super) struct Initialization {
     request: InitRequest,
@@ -31,6 +31,7 @@ impl Responder {
         identity: &Identity,
     ) -> Result<Initialization, Error> {
         self.check_dialect(header.dialect)?;
+        identity.check_for_standard()?;
         let request = InitRequest::parse(header)?;
         if !self.groups.contains(&request.group) {
             return Err(Error::new(
@@ -57,10 +58,7 @@ impl Responder {
     ) -> Result<Response<Body>, Error> {
         // Before the queue, so that a slow sender holds no place in it.
         let presented = Presented::read(request.from.certificate.as_deref(), body).await?;
-        let _place = self
-            .queue
-            .try_acquire()
-            .map_err(|_| Error::new(ErrorKind::Overloaded, "the queue of initializations is full"))?;
+        let _place = self.join_queue()?;
         let (chain, note) = presented.chain(self.fetcher.as_ref()).await?;
         let claim = Claim { id: request.from.id.clone(), chain, standing: Standing::Requester };
         // `auth` is encrypted to one key. A peer that has two says which by presenting its certificate.
@@ -80,13 +78,14 @@ impl Responder {
         let (signature, acceptance) = self.workers.run(work).await?;
         let (headers, keys) = acceptance.finish(&signature.await?)?;
         tracing::debug!(peer = %peer.id(), "answering an initialization");
-        let arrangement =
-            Arrangement { keys, peer, responder: identity.id().clone(), created: SystemTime::now() };
-        self.tokens.insert(token, arrangement).await?;
+        let (peer, responder) = (peer.by(Protocol::Standard), identity.id().clone());
+        let record = Record { keys, peer, responder, created: SystemTime::now() };
+        self.tokens.insert(token, Arrangement(Terms::Standard(record))).await?;
 
         let mut response = Response::new(Body::empty());
         *response.status_mut() = StatusCode::UNAUTHORIZED;
         *response.headers_mut() = headers;
+        response.extensions_mut().insert(Outcome::Handshake);
         if let Some(certificate) = identity.entity_body().filter(|_| can_answer_with_body) {
             response
                 .headers_mut()

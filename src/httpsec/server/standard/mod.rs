@@ -1,6 +1,8 @@
 //! The responder of HTTPsec/1.0: what it does with each kind of request (section 3.4).
 
-use http::header::{AUTHORIZATION, EXPECT};
+use std::sync::Arc;
+
+use http::header::AUTHORIZATION;
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Request, Response};
 
@@ -8,7 +10,7 @@ use super::application::Application;
 use super::rejection;
 use super::settings::{Anonymous, Responder};
 use crate::httpsec::protocol::standard::{Header, Kind, challenge, is_httpsec};
-use crate::httpsec::{Body, Dialect, Error, ErrorKind};
+use crate::httpsec::{Body, Dialect, Error, ErrorKind, Identity};
 
 mod continuation;
 mod dialect;
@@ -20,7 +22,7 @@ use initialization::Initialization;
 use reply::Reply;
 
 pub(super) async fn respond<A: Application>(
-    responder: &Responder,
+    responder: Arc<Responder>,
     mut head: Parts,
     body: Body,
     application: A,
@@ -34,9 +36,19 @@ pub(super) async fn respond<A: Application>(
         Outcome::Anonymous(body) => application.call(Request::from_parts(head, body)).await,
         Outcome::Verified(body, reply) => {
             let response = application.call(Request::from_parts(head, body)).await?;
-            Ok(reply.seal(responder, response).await)
+            Ok(reply.seal(&responder, response).await)
         }
     }
+}
+
+/// Whether the request has this protocol's header.
+pub(super) fn is_addressed(headers: &HeaderMap) -> bool {
+    headers.get_all(AUTHORIZATION).iter().any(|line| is_httpsec(line.as_bytes()))
+}
+
+pub(super) fn refuse(responder: &Responder, head: &Parts, body: Body, error: Error) -> Response<Body> {
+    drop(rejection::lingering(head, body));
+    responder.with_identity(head, |identity| rejection::challenge(Dialect::Standard, identity.id(), error))
 }
 
 enum Outcome {
@@ -50,8 +62,7 @@ enum Outcome {
 
 impl Responder {
     async fn admit(&self, head: &mut Parts, body: Body) -> Outcome {
-        let chosen = self.choose_identity.as_ref().and_then(|choose| choose(head));
-        let identity = chosen.as_ref().unwrap_or(&self.identity);
+        let identity = &self.with_identity(head, Identity::clone);
         let refuse =
             |dialect, error| Outcome::Answered(Box::new(rejection::challenge(dialect, identity.id(), error)));
         // HTTPsec-Java initializes only when challenged, in its own dialect. Ours reads both.
@@ -62,8 +73,7 @@ impl Responder {
             head.extensions.insert(Anonymous(challenge(plain_dialect, identity.id())));
             return Outcome::Anonymous(body);
         }
-        // Reading would tell a sender that is waiting for 100 Continue to go on.
-        let body = body.lingering(!head.headers.contains_key(EXPECT));
+        let body = rejection::lingering(head, body);
         let line = match line {
             Ok(Some(line)) => line,
             Ok(None) => {

@@ -10,16 +10,16 @@ use http::{HeaderValue, Method, Response, StatusCode};
 use http_body::Body as _;
 
 use crate::httpsec::body::is_endless;
-use crate::httpsec::protocol::standard::{Count, Digest, Exchange, remove_ours};
+use crate::httpsec::protocol::standard::{Count, Digest, Exchange, Keys, remove_ours};
 use crate::httpsec::server::rejection;
 use crate::httpsec::server::settings::Responder;
-use crate::httpsec::tokens::Arrangement;
+use crate::httpsec::tokens::Record;
 use crate::httpsec::{Body, Error, ErrorKind};
 use crate::primitives::hash::sha256;
 
 /// The right to answer one request under its arrangement.
 pub(super) struct Reply {
-    arrangement: Arc<Arrangement>,
+    arrangement: Arc<Record<Keys>>,
     /// The token, then the URL.
     text: String,
     token_len: usize,
@@ -30,7 +30,7 @@ pub(super) struct Reply {
 
 impl Reply {
     pub(super) fn new(
-        arrangement: Arc<Arrangement>,
+        arrangement: Arc<Record<Keys>>,
         (token, url): (&str, &str),
         method: Method,
         count: Count,
@@ -55,14 +55,9 @@ impl Reply {
     }
 
     async fn explain(&self, responder: &Responder, status: StatusCode, error: Error) -> Response<Body> {
-        let reason = match error.kind() {
-            ErrorKind::Storage => "the responder could not store the body\n".to_owned(),
-            _ => format!("{error}\n"),
-        };
-        let (mut head, _) = rejection::response(status, error).into_parts();
-        head.headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
+        let (mut head, reason) = rejection::explanation(status, error);
         // The size limit may be below the length of the reason.
-        let body = match self.protect(responder, &mut head, reason.into()).await {
+        let body = match self.protect(responder, &mut head, reason).await {
             Ok(body) => body,
             Err(_) => self.protect(responder, &mut head, Body::empty()).await.unwrap_or_default(),
         };

@@ -91,7 +91,7 @@ impl RedisTokenStore {
 impl TokenStore for RedisTokenStore {
     async fn insert(&self, token: Token, arrangement: Arrangement) -> Result<(), BoxError> {
         let TokenLimits { unused_timeout, unused_capacity, max_age, .. } = self.limits;
-        let member = HEXLOWER.encode(token.as_bytes()) + &self.key.pseudonym(arrangement.peer.id());
+        let member = HEXLOWER.encode(token.as_bytes()) + &self.key.pseudonym(arrangement.peer().id());
         let mut call = self.call_for("insert", token);
         call.arg(unused_timeout.as_millis() as u64)
             .arg(share(unused_capacity))
@@ -110,7 +110,7 @@ impl TokenStore for RedisTokenStore {
             );
         }
         // The sealed time stops a writer from bringing an old record back.
-        Ok(arrangement.filter(|found| found.created.elapsed().unwrap_or_default() < self.limits.max_age))
+        Ok(arrangement.filter(|found| found.created().elapsed().unwrap_or_default() < self.limits.max_age))
     }
 
     async fn advance(&self, token: Token, count: Count) -> Result<Advance, BoxError> {

@@ -1,0 +1,54 @@
+use std::fmt;
+use std::time::SystemTime;
+
+use crate::httpsec::protocol::{sealed, standard};
+use crate::httpsec::{Peer, PeerId};
+
+/// The secret keys that a responder shares with one peer under one token. Each copy is wiped when it is dropped.
+#[derive(Clone)]
+pub struct Arrangement(pub(crate) Terms);
+
+#[derive(Clone)]
+pub(crate) enum Terms {
+    Standard(Record<standard::Keys>),
+    Sealed(Record<sealed::Keys>),
+}
+
+#[derive(Clone)]
+pub(crate) struct Record<K> {
+    pub(crate) keys: K,
+    pub(crate) peer: Peer,
+    pub(crate) responder: PeerId,
+    pub(crate) created: SystemTime,
+}
+
+impl Arrangement {
+    /// The requester. Until the token's first valid request, this is only who it claimed to be.
+    pub fn peer(&self) -> &Peer {
+        match &self.0 {
+            Terms::Standard(Record { peer, .. }) | Terms::Sealed(Record { peer, .. }) => peer,
+        }
+    }
+
+    /// When the handshake was answered.
+    pub fn created(&self) -> SystemTime {
+        match self.0 {
+            Terms::Standard(Record { created, .. }) | Terms::Sealed(Record { created, .. }) => created,
+        }
+    }
+
+    pub(super) fn responder(&self) -> &PeerId {
+        match &self.0 {
+            Terms::Standard(Record { responder, .. }) | Terms::Sealed(Record { responder, .. }) => responder,
+        }
+    }
+}
+
+impl fmt::Debug for Arrangement {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Arrangement")
+            .field("peer", self.peer())
+            .field("created", &self.created())
+            .finish_non_exhaustive()
+    }
+}
