@@ -1,6 +1,8 @@
 use std::fmt;
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
+use http::HeaderName;
 use http::request::Parts;
 use tokio::sync::Semaphore;
 use tower::Layer;
@@ -8,12 +10,17 @@ use tower::Layer;
 use super::HttpsecServer;
 use super::settings::Responder;
 use crate::httpsec::body::Spooler;
+use crate::httpsec::outside::Crossing;
 use crate::httpsec::tokens::{MemoryTokenStore, TokenLimits, TokenStore, Tokens};
 use crate::httpsec::trust::Verifier;
 use crate::httpsec::workers::Workers;
-use crate::httpsec::{BodyLimits, CertificateFetcher, Error, Group, Identity, PeerId, PublicUrl, Trust};
+use crate::httpsec::{
+    BodyLimits, CertificateFetcher, Error, Group, Identity, PeerId, Protocol, PublicUrl, Trust,
+};
 
-/// Lets a request through only when its MAC, count, URL and digest have passed, and protects the response.
+/// Lets a request through only when it is a trusted peer's, unchanged and no replay, and protects the response.
+///
+/// It speaks [sealed](Self::sealed) HTTPsec or [HTTPsec/1.0](Self::new).
 ///
 /// The inner service gets the plain body, and the [`Peer`](crate::Peer) in the request's extensions. A refused
 /// request gets a response with a [`Rejection`](super::Rejection) in its extensions.
@@ -26,7 +33,7 @@ use crate::httpsec::{BodyLimits, CertificateFetcher, Error, Group, Identity, Pee
 /// use tower_httpsec::{HttpsecServerLayer, Identity, Peer, Trust};
 ///
 /// let identity = Identity::from_files("tests/vectors/alice.key", "tests/vectors/alice.crt")?;
-/// let auth = HttpsecServerLayer::new(identity, Trust::from_path("tests/vectors/bob.crt")?);
+/// let auth = HttpsecServerLayer::sealed(identity, Trust::from_path("tests/vectors/bob.crt")?);
 /// let app: Router = Router::new()
 ///     .route("/", get(|peer: Peer| async move { format!("hello {}", peer.id()) }))
 ///     .layer(auth);
@@ -37,13 +44,17 @@ use crate::httpsec::{BodyLimits, CertificateFetcher, Error, Group, Identity, Pee
 pub struct HttpsecServerLayer(Arc<Responder>);
 
 impl HttpsecServerLayer {
-    /// Answers as `identity`, to the peers in `trust`.
+    /// Answers as `identity`, to the peers in `trust`, in sealed HTTPsec.
+    pub fn sealed(identity: Identity, trust: Trust) -> Self {
+        Self::new(identity, trust).with(|responder| responder.protocol = Protocol::Sealed)
+    }
+
+    /// Answers as `identity`, to the peers in `trust`, in HTTPsec/1.0. With a key that is not RSA, it is
+    /// [`sealed`](Self::sealed).
     pub fn new(identity: Identity, trust: Trust) -> Self {
         Self(Arc::new(Responder {
-            protocol: crate::httpsec::Protocol::Standard,
-            identity: Arc::new(arc_swap::ArcSwap::from_pointee(identity)),
-            crossing: crate::httpsec::outside::Crossing::new(),
-            allows_standard: false,
+            protocol: identity.implied_protocol(),
+            identity: Arc::new(ArcSwap::from_pointee(identity)),
             choose_identity: None,
             verifier: Arc::new(Verifier::new(trust)),
             fetcher: None,
@@ -53,12 +64,39 @@ impl HttpsecServerLayer {
             queue: Arc::new(Semaphore::new(256)),
             groups: vec![Group::X25519, Group::Modp14, Group::Modp15, Group::Modp16],
             public_urls: Vec::new(),
+            crossing: Crossing::new(),
+            allows_standard: false,
             is_optional: false,
             requires_cipher: false,
             allows_secarta: false,
             allows_streams: false,
             flushes: false,
         }))
+    }
+
+    /// Lets a sealed layer take HTTPsec/1.0 as well, for a migration. That needs an RSA key.
+    ///
+    /// Most headers of such a request can be forged. [`Peer::protocol`](crate::Peer::protocol) tells a handler which
+    /// it was.
+    pub fn allow_standard(self, allow: bool) -> Self {
+        self.with(|responder| responder.allows_standard = allow)
+    }
+
+    /// The headers of a sealed response that are also sent in the clear, for a proxy or an outer layer.
+    ///
+    /// They replace the default: `User-Agent`, `traceparent`, `tracestate` and `grpc-timeout`. Headers that describe
+    /// the outer message, such as `Content-Type` and `Cache-Control`, are never copied.
+    pub fn copy_outside(self, names: impl IntoIterator<Item = HeaderName>) -> Self {
+        self.with(|responder| responder.crossing.set_copied(names))
+    }
+
+    /// The headers of a sealed request that the application gets from outside the seal, such as a proxy's
+    /// `X-Forwarded-For`. By default there is none.
+    ///
+    /// Nothing authenticates them. Sealed headers of these names are dropped, whether or not an outer one came.
+    /// `Host` and the headers that describe the outer message are never taken.
+    pub fn take_from_outside(self, names: impl IntoIterator<Item = HeaderName>) -> Self {
+        self.with(|responder| responder.crossing.set_taken(names))
     }
 
     /// Lets requests with no HTTPsec header through, with no `Peer`. An invalid header is still refused.
@@ -69,17 +107,23 @@ impl HttpsecServerLayer {
     }
 
     /// Ciphers every response, and refuses a plain request body with 415. By default the requester decides.
+    ///
+    /// It has no meaning when sealed, where everything is encrypted.
     pub fn require_cipher(self, require: bool) -> Self {
         self.with(|responder| responder.requires_cipher = require)
     }
 
     /// Also speaks [`Dialect::Secarta`](crate::httpsec::Dialect::Secarta), to requesters that do.
+    ///
+    /// It has no meaning when sealed.
     pub fn allow_secarta(self, allow: bool) -> Self {
         self.with(|responder| responder.allows_secarta = allow)
     }
 
     /// The groups that are accepted. The default leaves out 17 and 18, which let a stranger spend tens of
     /// milliseconds of your time with each request.
+    ///
+    /// It has no meaning when sealed, which has one key exchange.
     pub fn groups(self, groups: impl IntoIterator<Item = Group>) -> Self {
         self.with(|responder| responder.groups = groups.into_iter().collect())
     }
@@ -92,12 +136,15 @@ impl HttpsecServerLayer {
     /// Chooses the identity for each request, such as by its host. `None` means the layer's own.
     ///
     /// A token works only for requests that choose the id it was made under. Choose by the URL and the host: no
-    /// other part of the request is authenticated.
+    /// other part of the request is authenticated. A sealed offer has only the outer host and path, and a sealed
+    /// request has the sealed ones, so both must choose alike.
     pub fn identity_for(self, choose: impl Fn(&Parts) -> Option<Identity> + Send + Sync + 'static) -> Self {
         self.with(|responder| responder.choose_identity = Some(Arc::new(choose)))
     }
 
     /// Fetches the certificates that requesters name by URL. By default none is fetched.
+    ///
+    /// It has no meaning when sealed, where each end presents its chain.
     pub fn fetch_certificates(self, fetcher: CertificateFetcher) -> Self {
         self.with(|responder| responder.fetcher = Some(fetcher))
     }
@@ -114,7 +161,7 @@ impl HttpsecServerLayer {
 
     /// Keeps tokens in `store`, which has its own limits.
     pub fn token_store(self, store: impl TokenStore) -> Self {
-        self.with(|responder| responder.tokens = Tokens::Custom(Arc::new(store)))
+        self.with(|responder| responder.tokens = Tokens::new(store))
     }
 
     /// How many threads do public-key work at once. The default is half the cores.
@@ -129,7 +176,8 @@ impl HttpsecServerLayer {
 
     /// Ends a token when a request that names it fails, as section 7.3 suggests.
     ///
-    /// It is off by default: tokens travel in the clear, so any observer could end them all.
+    /// It is off by default: tokens travel in the clear, so any observer could end them all. It has no meaning
+    /// when sealed.
     pub fn flush_on_failure(self, flush: bool) -> Self {
         self.with(|responder| responder.flushes = flush)
     }
@@ -138,6 +186,8 @@ impl HttpsecServerLayer {
     ///
     /// The requester must allow them too. Such a request has
     /// [`UnauthenticatedBody`](crate::httpsec::UnauthenticatedBody) in its extensions. They cannot be ciphered.
+    ///
+    /// It has no meaning when sealed, where every stream is authenticated and upgrades are refused.
     pub fn dangerous_allow_unauthenticated_streams(self, allow: bool) -> Self {
         self.with(|responder| responder.allows_streams = allow)
     }
@@ -145,6 +195,33 @@ impl HttpsecServerLayer {
     /// Replaces the trust while running. The tokens of a peer that it no longer has stop working at once.
     pub fn replace_trust(&self, trust: Trust) {
         self.0.verifier.replace(trust);
+    }
+
+    /// Replaces the layer's own identity while running. Tokens go on working if the id stays the same.
+    ///
+    /// It never changes the protocol: a layer that takes HTTPsec/1.0 refuses to go from RSA to another key.
+    pub fn replace_identity(&self, identity: Identity) -> Result<(), Error> {
+        let takes_standard = self.0.protocol == Protocol::Standard || self.0.allows_standard;
+        if takes_standard && self.0.identity.load().check_for_standard().is_ok() {
+            identity.check_for_standard()?;
+        }
+        self.0.identity.store(Arc::new(identity));
+        Ok(())
+    }
+
+    /// The protocol that the layer was made for.
+    pub fn protocol(&self) -> Protocol {
+        self.0.protocol
+    }
+
+    /// Fails while the token store does, for a health check. It costs one lookup.
+    pub async fn check_token_store(&self) -> Result<(), Error> {
+        self.0.tokens.check().await
+    }
+
+    /// How many tokens have been used and have not expired, if the store can tell. It may walk the whole store.
+    pub async fn working_tokens(&self) -> Result<Option<usize>, Error> {
+        self.0.tokens.count_working().await
     }
 
     /// Ends every token of `peer`. While it is still trusted, it can initialize again.

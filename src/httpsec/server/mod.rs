@@ -1,11 +1,13 @@
 //! The responder.
 
 mod application;
+mod dispatch;
 #[cfg(feature = "axum")]
 mod extract;
 mod facts;
 mod layer;
 mod rejection;
+mod sealed;
 mod service;
 mod settings;
 mod standard;

@@ -4,9 +4,8 @@ use std::task::{Context, Poll};
 use http::{Request, Response};
 use tower::Service;
 
-use super::application::Application;
+use super::dispatch::respond;
 use super::settings::Responder;
-use super::standard;
 use crate::BoxError;
 use crate::httpsec::Body;
 use crate::support::task::{opaque_future, take_ready};
@@ -36,7 +35,9 @@ where
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let mut inner = take_ready(&mut self.inner);
-        respond(self.responder.clone(), request.map(Body::new), move |request| inner.call(request))
+        ServerFuture(respond(self.responder.clone(), request.map(Body::new), move |request| {
+            inner.call(request)
+        }))
     }
 }
 
@@ -52,20 +53,13 @@ where
 
     fn call(&self, request: Request<B>) -> Self::Future {
         let inner = self.inner.clone();
-        respond(self.responder.clone(), request.map(Body::new), move |request| inner.call(request))
+        ServerFuture(respond(self.responder.clone(), request.map(Body::new), move |request| {
+            inner.call(request)
+        }))
     }
 }
 
 opaque_future! {
     /// The response future of [`HttpsecServer`].
     ServerFuture<E>, Result<Response<Body>, E>
-}
-
-fn respond<A: Application>(
-    responder: Arc<Responder>,
-    request: Request<Body>,
-    application: A,
-) -> ServerFuture<A::Error> {
-    let (head, body) = request.into_parts();
-    ServerFuture(Box::pin(async move { standard::respond(responder, head, body, application).await }))
 }

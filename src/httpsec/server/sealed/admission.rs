@@ -1,0 +1,87 @@
+//! The checks that stand between a sealed request and the application, in the specification's order.
+
+use bytes::Bytes;
+use http::request::Parts;
+use tokio::time::Instant;
+
+use super::reply::Reply;
+use super::target;
+use crate::httpsec::protocol::sealed::{
+    Keys, OpenedRequest, RecordReader, SealedRequest, Transcript, signature,
+};
+use crate::httpsec::server::facts::SignedUrl;
+use crate::httpsec::server::settings::Responder;
+use crate::httpsec::tokens::{Arrangement, Record, Terms, Token, unknown_token};
+use crate::httpsec::{Error, ErrorKind};
+
+/// Spends the request's count, and makes `head` the one that was sealed.
+pub(super) async fn admit(
+    responder: &Responder,
+    request: SealedRequest,
+    head: &mut Parts,
+) -> Result<(Reply, Option<RecordReader>), Error> {
+    let (token, count, exchange, now) = (request.token, request.count, request.exchange, Instant::now());
+    let record = responder.tokens.get_sealed(token, now).await?.ok_or_else(unknown_token)?;
+    let (proof, records) = unseal(responder, request.open(&record.keys.secrets)?, head)?;
+    if !responder.with_identity(head, |identity| *identity.id() == record.responder) {
+        return Err(unknown_token().noting("it was made under another identity than the request chooses"));
+    }
+    let proven = match &record.keys.unproven {
+        Some(transcript) => Some(Box::pin(prove(responder, (token, &record), transcript, proof)).await?),
+        None => None,
+    };
+    if let Err(error) = responder.verifier.confirm(&record.peer, now).await {
+        if error.kind() == ErrorKind::UntrustedPeer {
+            Box::pin(responder.tokens.remove(token)).await?;
+        }
+        return Err(error);
+    }
+    responder.tokens.advance_lane(token, count, proven, now).await?;
+    head.extensions.insert(record.peer.clone());
+    Ok((Reply::new(record, exchange, head.method.clone()), records))
+}
+
+/// Returns the proof, and the reader of the body.
+fn unseal(
+    responder: &Responder,
+    request: OpenedRequest,
+    head: &mut Parts,
+) -> Result<(Bytes, Option<RecordReader>), Error> {
+    let OpenedRequest { proof, method, url, headers, records } = request;
+    target::check_method(&method, head)?;
+    let target = target::check_url(responder, &url, head)?;
+    let outer = responder.crossing.swap_in(&mut head.headers, headers);
+    target.apply(head)?;
+    // Only an outer header can have asked for it.
+    head.extensions.remove::<hyper::upgrade::OnUpgrade>();
+    head.extensions.insert(outer);
+    head.extensions.insert(SignedUrl(url));
+    Ok((proof, records))
+}
+
+/// Anyone can send an offer in a peer's name, and so hold these keys. Only the proof shows the peer's own key.
+async fn prove(
+    responder: &Responder,
+    (token, record): (Token, &Record<Keys>),
+    transcript: &Transcript,
+    proof: Bytes,
+) -> Result<Box<Arrangement>, Error> {
+    let (id, key, message) = (record.peer.id(), record.peer.public_key().clone(), transcript.of_requester());
+    if proof.is_empty() {
+        let message =
+            format_args!("the request has no proof, and nothing has shown yet that it comes from {id}");
+        return Err(Error::new(ErrorKind::BadKeyExchange, message));
+    }
+    let is_quick = signature::is_quick(&key);
+    if responder.workers.run_quick(is_quick, move || signature::verify(&key, &message, &proof)).await.is_err()
+    {
+        responder.tokens.remove(token).await?;
+        return Err(Error::new(
+            ErrorKind::BadKeyExchange,
+            format_args!("the proof was not made with the key of {id}"),
+        ));
+    }
+    let mut proven = record.clone();
+    proven.keys.unproven = None;
+    Ok(Box::new(Arrangement(Terms::Sealed(proven))))
+}
