@@ -5,25 +5,30 @@
 //!
 //! | Key | Type | Holds |
 //! |---|---|---|
-//! | `httpsec:{SHARD}:TOKEN` | hash | `record` (sealed), `count`, `deadline`, `member` |
+//! | `httpsec:{SHARD}:TOKEN` | hash | `record` (sealed), `count`, `deadline`, `member`, and each lane that is used |
 //! | `httpsec:{SHARD}:unused`, `:working` | sorted set | Each token's `member`, by its time of expiry |
 //!
-//! A member is the token and its peer's pseudonym, both in hexadecimal.
+//! A member is the token and its peer's pseudonym, both in hexadecimal. `count` is empty while the token is unused.
+//! For a sealed token it is then 0, and each lane's last count is under the lane's number.
 
 use std::fmt;
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, Mutex};
 
 use data_encoding::HEXLOWER;
 use redis::{IntoConnectionInfo, Script, ScriptInvocation};
 
 use super::dispatch::unavailable;
-use super::{Advance, Arrangement, Count, SealingKey, Token, TokenLimits, TokenStore};
+use super::{Advance, Arrangement, Count, LaneCount, SealingKey, Token, TokenLimits, TokenStore};
 use crate::BoxError;
 use crate::httpsec::{Error, PeerId};
 
+mod batch;
+mod cache;
 mod link;
 mod startup;
 
+use batch::{Batch, Batches, advance_of};
+use cache::Cache;
 use link::Link;
 
 const SHARDS: u8 = 64;
@@ -31,6 +36,9 @@ const SHARDS: u8 = 64;
 static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("tokens.lua")));
 
 /// Tokens that replicas share, on Redis or Valkey, single or cluster. Clones share the connection.
+///
+/// A request costs one round trip, since the keys of up to 10,000 proven tokens are kept here. Sealed requests of one
+/// token that come together share theirs.
 ///
 /// A call that takes over a second fails, and the next one connects again. Replication is asynchronous: after a
 /// failover that loses writes, each request whose count was lost can be replayed once.
@@ -48,6 +56,8 @@ static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("tok
 #[derive(Clone)]
 pub struct RedisTokenStore {
     link: Arc<Link>,
+    cache: Arc<Cache>,
+    batches: Arc<Batches>,
     key: SealingKey,
     limits: TokenLimits,
 }
@@ -61,7 +71,8 @@ impl RedisTokenStore {
     pub async fn connect(url: impl IntoConnectionInfo, key: SealingKey) -> Result<Self, Error> {
         let info = url.into_connection_info().map_err(|error| unavailable(error.into()))?;
         let link = Link::connect(info).await.map_err(unavailable)?;
-        let store = Self { link: Arc::new(link), key, limits: TokenLimits::new() };
+        let (cache, batches) = Default::default();
+        let store = Self { link: Arc::new(link), cache, batches, key, limits: TokenLimits::new() };
         startup::check_commands(&store).await.map_err(unavailable)?;
         Ok(store)
     }
@@ -86,6 +97,44 @@ impl RedisTokenStore {
         call.key(record_key(token));
         call
     }
+
+    fn call_to_advance(&self, operation: &str, token: Token) -> ScriptInvocation<'static> {
+        let mut call = self.call_for(operation, token);
+        call.arg(self.limits.idle_timeout.as_millis() as u64).arg(share(self.limits.capacity));
+        call
+    }
+
+    async fn read(&self, token: Token) -> Result<Option<Arrangement>, BoxError> {
+        let (record, count): (Option<Vec<u8>>, Option<Vec<u8>>) =
+            self.link.query(redis::cmd("HMGET").arg(record_key(token)).arg("record").arg("count")).await?;
+        let Some(record) = record else { return Ok(None) };
+        let arrangement = self.key.open(token, &record);
+        match &arrangement {
+            Some(found) => self.cache.offer(token, found, count.is_some_and(|count| !count.is_empty())),
+            None => tracing::warn!(
+                "a token's record does not open: replicas differ in sealing key or version, or it was changed"
+            ),
+        }
+        Ok(arrangement)
+    }
+
+    async fn send_batch(self, token: Token, batch: Arc<Mutex<Batch>>) {
+        // The requests that are ready now join it.
+        tokio::task::yield_now().await;
+        let (batch, mut call) = (self.batches.close(token, &batch), self.call_to_advance("lanes", token));
+        call.arg(batch.proven.as_deref().unwrap_or_default());
+        batch.counts.iter().for_each(|count| _ = call.arg(count.lane()));
+        batch.counts.iter().for_each(|count| _ = call.arg(count.count()));
+        batch.settle(self.link.invoke(&call).await);
+    }
+
+    /// Forgets the keys of a token that has ended.
+    fn noting(&self, token: Token, advance: Advance) -> Advance {
+        if advance == Advance::Unknown {
+            self.cache.remove(token);
+        }
+        advance
+    }
 }
 
 impl TokenStore for RedisTokenStore {
@@ -100,32 +149,46 @@ impl TokenStore for RedisTokenStore {
     }
 
     async fn get(&self, token: Token) -> Result<Option<Arrangement>, BoxError> {
-        let record: Option<Vec<u8>> =
-            self.link.query(redis::cmd("HGET").arg(record_key(token)).arg("record")).await?;
-        let Some(record) = record else { return Ok(None) };
-        let arrangement = self.key.open(token, &record);
-        if arrangement.is_none() {
-            tracing::warn!(
-                "a token's record does not open: replicas differ in sealing key or version, or it was changed"
-            );
-        }
+        let arrangement = match self.cache.get(token) {
+            Some(cached) => Some(cached),
+            None => Box::pin(self.read(token)).await?,
+        };
         // The sealed time stops a writer from bringing an old record back.
         Ok(arrangement.filter(|found| found.created().elapsed().unwrap_or_default() < self.limits.max_age))
     }
 
     async fn advance(&self, token: Token, count: Count) -> Result<Advance, BoxError> {
-        let mut call = self.call_for("advance", token);
-        call.arg(self.limits.idle_timeout.as_millis() as u64).arg(share(self.limits.capacity));
+        let mut call = self.call_to_advance("advance", token);
         // Lua has no integers this large. Padded, they compare as text.
         call.arg(format!("{:039}", count.get())).arg(format!("{:039}", count.of_response()));
-        Ok(match self.link.invoke(&call).await? {
-            1 => Advance::Advanced,
-            0 => Advance::Stale,
-            _ => Advance::Unknown,
-        })
+        Ok(self.noting(token, advance_of(self.link.invoke(&call).await?)))
+    }
+
+    async fn advance_lane(
+        &self,
+        token: Token,
+        count: LaneCount,
+        proven: Option<Arrangement>,
+    ) -> Result<Advance, BoxError> {
+        let (outcome, started) =
+            self.batches.join(token, count, proven.map(|proven| self.key.seal(token, &proven)));
+        if let Some(batch) = started {
+            // In a task of its own, since this caller may hang up while others wait.
+            tokio::spawn(self.clone().send_batch(token, batch));
+        }
+        Ok(self.noting(token, outcome.await??))
+    }
+
+    async fn count_working(&self) -> Result<Option<usize>, BoxError> {
+        let mut total = 0;
+        for shard in 0..SHARDS {
+            total = self.link.invoke::<usize>(&self.call("count", shard)).await?.saturating_add(total);
+        }
+        Ok(Some(total))
     }
 
     async fn remove(&self, token: Token) -> Result<(), BoxError> {
+        self.cache.remove(token);
         self.link.invoke(&self.call_for("remove", token)).await
     }
 

@@ -68,7 +68,7 @@ pub(super) async fn check_commands(store: &RedisTokenStore) -> Result<(), BoxErr
     let key = probe_key(0);
     // An operation that the script does not know changes nothing.
     let ran = store.link.invoke::<Value>(&store.call("check", 0)).await;
-    let read = store.link.query::<Value>(redis::cmd("HGET").arg(&key).arg("record")).await;
+    let read = store.link.query::<Value>(redis::cmd("HMGET").arg(&key).arg("record")).await;
     let probe = Script::new(include_str!("probe.lua"));
     let errors = store.link.invoke::<Vec<(String, String)>>(&probe.key(&key)).await;
 
@@ -78,7 +78,7 @@ pub(super) async fn check_commands(store: &RedisTokenStore) -> Result<(), BoxErr
     if !needed.is_empty() {
         return Err(format!("Redis does not allow {}, which requests need", needed.join(", ")).into());
     }
-    for (commands, result) in [("EVALSHA and SCRIPT LOAD", ran), ("HGET", read)] {
+    for (commands, result) in [("EVALSHA and SCRIPT LOAD", ran), ("HMGET", read)] {
         match result {
             Err(error) if is_denial(&error.to_string()) => {
                 return Err(format!(

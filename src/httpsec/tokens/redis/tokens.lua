@@ -27,22 +27,60 @@ local function enlist(index, member, life, quota)
   end
 end
 
+-- A token that has dropped out of its index could not be ended with its peer's others.
+local function is_live(last, deadline, member)
+  return last and deadline and member and redis.call('ZSCORE', last == '' and unused or working, member)
+end
+
+local function mark_used(last, deadline, member)
+  if last == '' then
+    redis.call('ZREM', unused, member)
+  end
+  enlist(working, member, math.min(tonumber(ARGV[3]), deadline - now), tonumber(ARGV[4]))
+end
+
 if operation == 'advance' then
-  local idle, quota, count, next_count = tonumber(ARGV[3]), tonumber(ARGV[4]), ARGV[5], ARGV[6]
+  local count, next_count = ARGV[5], ARGV[6]
   local last, deadline, member = unpack(redis.call('HMGET', record, 'count', 'deadline', 'member'))
-  -- A token that has dropped out of its index could not be ended with its peer's others.
-  if not (last and deadline and member and redis.call('ZSCORE', last == '' and unused or working, member)) then
+  if not is_live(last, deadline, member) then
     return -1
   end
   if count <= last then
     return 0
   end
   redis.call('HSET', record, 'count', next_count)
-  if last == '' then
-    redis.call('ZREM', unused, member)
-  end
-  enlist(working, member, math.min(idle, deadline - now), quota)
+  mark_used(last, deadline, member)
   return 1
+elseif operation == 'lanes' then
+  -- After the record that proves the token, if any, come n lanes and then their n counts.
+  local proven, n = ARGV[5], (#ARGV - 5) / 2
+  local found = redis.call('HMGET', record, 'count', 'deadline', 'member', unpack(ARGV, 6, 5 + n))
+  if not is_live(found[1], found[2], found[3]) then
+    return {}
+  end
+  local results, newest, changes = {}, {}, {'count', '0'}
+  for i = 1, n do
+    local lane, count = ARGV[5 + i], ARGV[5 + n + i]
+    local is_new = tonumber(count) > tonumber(newest[lane] or found[3 + i] or 0)
+    results[i] = is_new and 1 or 0
+    if is_new then
+      newest[lane] = count
+      changes[#changes + 1] = lane
+      changes[#changes + 1] = count
+    end
+  end
+  if #changes > 2 then
+    if proven ~= '' then
+      changes[#changes + 1] = 'record'
+      changes[#changes + 1] = proven
+    end
+    redis.call('HSET', record, unpack(changes))
+    mark_used(found[1], found[2], found[3])
+  end
+  return results
+elseif operation == 'count' then
+  redis.call('ZREMRANGEBYSCORE', working, '-inf', now)
+  return redis.call('ZCARD', working)
 elseif operation == 'insert' then
   local life, quota, max_age, member = tonumber(ARGV[3]), tonumber(ARGV[4]), tonumber(ARGV[5]), ARGV[6]
   redis.call('HSET', record, 'record', ARGV[7], 'count', '', 'deadline', now + max_age, 'member', member)
