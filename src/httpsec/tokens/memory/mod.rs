@@ -10,6 +10,8 @@ use crate::httpsec::protocol::{sealed, standard};
 use crate::httpsec::{Error, ErrorKind, PeerId};
 use crate::support::task::lock;
 
+mod file;
+mod saving;
 mod table;
 
 use table::{Entry, Slot, Table};
