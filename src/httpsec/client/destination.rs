@@ -1,9 +1,10 @@
-//! The `url` directive of a request.
+//! The URL that a request is signed for.
 
 use http::header::HOST;
 use http::request::Parts;
 
 use super::settings::Settings;
+use crate::httpsec::peer::Standing;
 use crate::httpsec::protocol::Origin;
 use crate::httpsec::{Error, ErrorKind, PeerId};
 
@@ -49,12 +50,24 @@ impl Destination {
         &self.url[..self.origin_len]
     }
 
-    pub(super) fn has_host(&self, id: &PeerId) -> bool {
+    /// The part that a responder which goes by `id` would play here.
+    pub(super) fn standing(&self, id: &PeerId, settings: &Settings) -> Result<Standing, Error> {
+        match self.expected_peer(settings) {
+            Some(expected) if expected != id => {
+                let message = format_args!("the responder at {} is {id}, expected {expected}", self.origin());
+                Err(Error::new(ErrorKind::UntrustedPeer, message))
+            }
+            None if !self.has_host(id) => Ok(Standing::OtherResponder),
+            _ => Ok(Standing::ExpectedResponder),
+        }
+    }
+
+    fn has_host(&self, id: &PeerId) -> bool {
         Origin::split(&self.url).is_some_and(|(origin, _)| *id == *origin.host.to_ascii_lowercase())
     }
 
     /// The id that the caller has named for this origin. A rule with a port wins over one without.
-    pub(super) fn expected_peer<'a>(&self, settings: &'a Settings) -> Option<&'a PeerId> {
+    fn expected_peer<'a>(&self, settings: &'a Settings) -> Option<&'a PeerId> {
         let (own, _) = Origin::split(&self.url)?;
         let rules = settings.expected_at.iter().filter(|(origin, _)| {
             let key_id = origin.authority().and_then(|authority| authority.as_str().split(['@', ';']).next());

@@ -2,21 +2,25 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::Uri;
+use arc_swap::ArcSwap;
+use http::{HeaderName, Uri};
 use tower::Layer;
 
 use super::HttpsecClient;
 use super::requester::Requester;
 use super::settings::Settings;
 use crate::httpsec::body::Spooler;
+use crate::httpsec::outside::Crossing;
 use crate::httpsec::trust::Verifier;
 use crate::httpsec::workers::Workers;
-use crate::httpsec::{BodyLimits, CertificateFetcher, Dialect, Group, Identity, PeerId, Trust};
+use crate::httpsec::{
+    BodyLimits, CertificateFetcher, Dialect, Error, Group, Identity, PeerId, Protocol, Trust,
+};
 
 /// Protects each request, and gives the caller only responses that have been verified.
 ///
-/// It initializes before the first request to an origin, and keeps a pool of arrangements as a client keeps
-/// connections. The response has the responder's [`Peer`](crate::Peer) in its extensions.
+/// It speaks [sealed](Self::sealed) HTTPsec or [HTTPsec/1.0](Self::new), and never falls back. It shakes hands before
+/// the first request to an origin, and keeps arrangements as a client keeps connections. The response has the responder's [`Peer`](crate::Peer) in its extensions.
 ///
 /// Clones of the layer, and the services that they make, share the pool and the trust. The layer sets no limit on the
 /// wait for a response's head: put a timeout around it.
@@ -29,7 +33,7 @@ use crate::httpsec::{BodyLimits, CertificateFetcher, Dialect, Group, Identity, P
 /// # async fn run() -> Result<(), tower_httpsec::BoxError> {
 /// let identity = Identity::from_files("bob.key", "bob.crt")?;
 /// let client = ServiceBuilder::new()
-///     .layer(HttpsecClientLayer::new(identity, Trust::from_path("alice.crt")?))
+///     .layer(HttpsecClientLayer::sealed(identity, Trust::from_path("alice.crt")?))
 ///     .service(Client::builder(TokioExecutor::new()).build_http());
 ///
 /// let request = http::Request::post("http://127.0.0.1:3000/orders").body("two pears".to_owned())?;
@@ -41,10 +45,17 @@ use crate::httpsec::{BodyLimits, CertificateFetcher, Dialect, Group, Identity, P
 pub struct HttpsecClientLayer(pub(super) Arc<Requester>);
 
 impl HttpsecClientLayer {
-    /// Calls as `identity`, and accepts the responders in `trust`.
+    /// Calls as `identity`, and accepts the responders in `trust`, in sealed HTTPsec.
+    pub fn sealed(identity: Identity, trust: Trust) -> Self {
+        Self::new(identity, trust).with(|settings| settings.protocol = Protocol::Sealed)
+    }
+
+    /// Calls as `identity`, and accepts the responders in `trust`, in HTTPsec/1.0. With a key that is not RSA, it is
+    /// [`sealed`](Self::sealed).
     pub fn new(identity: Identity, trust: Trust) -> Self {
         Self::from_settings(Settings {
-            identity,
+            protocol: identity.implied_protocol(),
+            identity: Arc::new(ArcSwap::from_pointee(identity)),
             verifier: Arc::new(Verifier::new(trust)),
             expected: None,
             expected_at: Vec::new(),
@@ -57,13 +68,42 @@ impl HttpsecClientLayer {
             idle_timeout: Duration::from_secs(300),
             max_age: Duration::from_secs(3600),
             initialization_timeout: Duration::from_secs(30),
+            crossing: Crossing::new(),
+            resends_with_key: false,
             ciphers: false,
             resends_all: false,
             allows_streams: false,
         })
     }
 
+    /// The headers of a sealed request that are also sent in the clear, on offers too, for a proxy or a layer beneath.
+    ///
+    /// They replace the default: `User-Agent`, `traceparent`, `tracestate` and `grpc-timeout`. Headers that describe
+    /// the outer message, such as `Content-Type` and `Cache-Control`, are never copied.
+    pub fn copy_outside(self, names: impl IntoIterator<Item = HeaderName>) -> Self {
+        self.with(|settings| settings.crossing.set_copied(names))
+    }
+
+    /// The headers of a sealed response that the caller gets from outside the seal, such as a proxy's request id. By
+    /// default there is none.
+    ///
+    /// Nothing authenticates them. Sealed headers of these names are dropped, whether or not an outer one came.
+    /// Headers that describe the outer message are never taken.
+    pub fn take_from_outside(self, names: impl IntoIterator<Item = HeaderName>) -> Self {
+        self.with(|settings| settings.crossing.set_taken(names))
+    }
+
+    /// Counts a sealed request with an `Idempotency-Key` as [`Idempotent`](super::Idempotent). Turn it on only if the
+    /// application honours that header.
+    ///
+    /// It has no effect on HTTPsec/1.0, where anyone on the path could change the key.
+    pub fn resend_with_idempotency_key(self, resend: bool) -> Self {
+        self.with(|settings| settings.resends_with_key = resend)
+    }
+
     /// Ciphers request bodies, asks for ciphered responses, and refuses a plain one.
+    ///
+    /// It has no meaning when sealed, where everything is encrypted.
     pub fn cipher(self, cipher: bool) -> Self {
         self.with(|settings| settings.ciphers = cipher)
     }
@@ -81,6 +121,8 @@ impl HttpsecClientLayer {
     }
 
     /// The dialect to speak. It is never chosen automatically.
+    ///
+    /// It has no meaning when sealed.
     pub fn dialect(self, dialect: Dialect) -> Self {
         self.with(|settings| settings.dialect = dialect)
     }
@@ -88,11 +130,15 @@ impl HttpsecClientLayer {
     /// The groups to offer, each after a 400 to the one before. The one that worked is offered first from then on.
     ///
     /// The default is `x25519`, then `rfc3526#14`; in the Secarta dialect, `rfc3526#14` alone.
+    ///
+    /// It has no meaning when sealed, which has one key exchange.
     pub fn groups(self, groups: impl IntoIterator<Item = Group>) -> Self {
         self.with(|settings| settings.groups = groups.into_iter().collect())
     }
 
     /// Fetches the certificates that responders name by URL. By default none is fetched.
+    ///
+    /// It has no meaning when sealed, where each end presents its chain.
     pub fn fetch_certificates(self, fetcher: CertificateFetcher) -> Self {
         self.with(|settings| settings.fetcher = Some(fetcher))
     }
@@ -103,6 +149,8 @@ impl HttpsecClientLayer {
     }
 
     /// How many arrangements each origin may have, and so how many requests at once. More wait. The default is 64.
+    ///
+    /// It has no meaning when sealed, where one arrangement carries 1,024 calls at once.
     pub fn pool_size(self, arrangements: usize) -> Self {
         self.with(|settings| settings.pool_size = arrangements)
     }
@@ -133,6 +181,8 @@ impl HttpsecClientLayer {
     ///
     /// The responder must allow them too. Such a response has
     /// [`UnauthenticatedBody`](crate::httpsec::UnauthenticatedBody) in its extensions. They cannot be ciphered.
+    ///
+    /// It has no meaning when sealed, where every stream is authenticated and upgrades are refused.
     pub fn dangerous_allow_unauthenticated_streams(self, allow: bool) -> Self {
         self.with(|settings| settings.allows_streams = allow)
     }
@@ -140,6 +190,25 @@ impl HttpsecClientLayer {
     /// Replaces the trust while running. No further request goes to a responder that it no longer has.
     pub fn replace_trust(&self, trust: Trust) {
         self.0.settings.verifier.replace(trust);
+    }
+
+    /// Replaces the layer's own identity while running. Calls that have begun go on, and later ones shake hands anew.
+    ///
+    /// It never changes the protocol: a layer of HTTPsec/1.0 refuses a key that is not RSA.
+    pub fn replace_identity(&self, identity: Identity) -> Result<(), Error> {
+        if self.protocol() == Protocol::Standard {
+            identity.check_for_standard()?;
+        }
+        let old = self.0.settings.identity.swap(Arc::new(identity.clone()));
+        if !old.is_same(&identity) {
+            self.0.forget(&old);
+        }
+        Ok(())
+    }
+
+    /// The protocol that the layer was made for.
+    pub fn protocol(&self) -> Protocol {
+        self.0.settings.protocol
     }
 
     /// Arrangements made under other settings are not carried over.

@@ -2,10 +2,15 @@
 
 mod destination;
 mod escape;
+mod hints;
 mod layer;
+mod pools;
 mod requester;
 #[cfg(feature = "reqwest")]
 mod reqwest;
+mod route;
+mod sealed;
+mod sends;
 mod service;
 mod settings;
 mod standard;

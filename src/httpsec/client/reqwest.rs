@@ -1,12 +1,13 @@
 //! The client layer as reqwest middleware.
 
-use http::{Extensions, Request, Response};
+use http::header::COOKIE;
+use http::{Extensions, HeaderValue, Request, Response};
 use reqwest_middleware::{ClientWithMiddleware, Middleware, Next};
 
 use super::transport::{Transport, transport_error};
 use super::{HttpsecClientLayer, Idempotent};
-use crate::httpsec::{Body, EndlessBody, Error, Identity};
-use crate::reqwest::{Rest, passive_client};
+use crate::httpsec::{Body, EndlessBody, Error, ErrorKind, Identity, Protocol};
+use crate::reqwest::{Leak, Rest, passive_client};
 
 impl HttpsecClientLayer {
     /// A reqwest client with this layer as its middleware, and with nothing beneath that would change messages.
@@ -14,7 +15,7 @@ impl HttpsecClientLayer {
     /// ```no_run
     /// # use tower_httpsec::{HttpsecClientLayer, Identity, Peer, Trust};
     /// # async fn run() -> Result<(), tower_httpsec::BoxError> {
-    /// let layer = HttpsecClientLayer::new(Identity::from_files("bob.key", "bob.crt")?, Trust::from_path("alice.crt")?);
+    /// let layer = HttpsecClientLayer::sealed(Identity::from_files("bob.key", "bob.crt")?, Trust::from_path("alice.crt")?);
     /// let client = layer.into_reqwest(reqwest::Client::builder())?;
     ///
     /// let response = client.post("http://127.0.0.1:3000/orders").json(&["pear"]).send().await?;
@@ -22,13 +23,35 @@ impl HttpsecClientLayer {
     /// # Ok(()) }
     /// ```
     ///
+    /// When sealed, each call fails if `builder` has default headers or a cookie store, which reqwest would add outside
+    /// the seal. Set such headers on the request, or in other middleware.
+    ///
     /// To combine it with other middleware, start from [`passive_client`] and add this layer last.
     pub fn into_reqwest(self, builder: reqwest::ClientBuilder) -> reqwest::Result<ClientWithMiddleware> {
-        Ok(reqwest_middleware::ClientBuilder::new(passive_client(builder)?).with(self).build())
+        let client = passive_client(builder)?;
+        let leak = Leak::of(&client).filter(|_| self.protocol() == Protocol::Sealed);
+        Ok(reqwest_middleware::ClientBuilder::new(client).with(Inspected(self, leak)).build())
+    }
+
+    async fn send_through(
+        &self,
+        request: reqwest::Request,
+        mut beneath: Beneath<'_, '_>,
+    ) -> reqwest_middleware::Result<reqwest::Response> {
+        let ((mut head, body), extensions) =
+            (Request::<reqwest::Body>::try_from(request)?.into_parts(), &beneath.rest.extensions);
+        extensions.get::<Identity>().map(|identity| head.extensions.insert(identity.clone()));
+        extensions.get::<Idempotent>().map(|marker| head.extensions.insert(*marker));
+        extensions.get::<EndlessBody>().map(|marker| head.extensions.insert(*marker));
+        let response = self.0.send(&mut head, Body::new(body), &mut beneath).await;
+        Ok(response.map_err(reqwest_middleware::Error::middleware)?.into())
     }
 }
 
 /// Its errors are `Error::Middleware`, and downcast to [`Error`].
+///
+/// Middleware cannot see the client beneath it. When sealed, it keeps a cookie store's cookies from being sent, but
+/// that client's default headers **travel in the clear**. [`into_reqwest`](HttpsecClientLayer::into_reqwest) checks.
 #[async_trait::async_trait]
 impl Middleware for HttpsecClientLayer {
     async fn handle(
@@ -37,18 +60,45 @@ impl Middleware for HttpsecClientLayer {
         extensions: &mut Extensions,
         next: Next<'_>,
     ) -> reqwest_middleware::Result<reqwest::Response> {
-        let (mut head, body) = Request::<reqwest::Body>::try_from(request)?.into_parts();
-        extensions.get::<Identity>().map(|identity| head.extensions.insert(identity.clone()));
-        extensions.get::<Idempotent>().map(|marker| head.extensions.insert(*marker));
-        extensions.get::<EndlessBody>().map(|marker| head.extensions.insert(*marker));
-        let response = self.0.send(&mut head, Body::new(body), &mut Rest { next, extensions }).await;
-        Ok(response.map_err(reqwest_middleware::Error::middleware)?.into())
+        let blocks_cookies = self.protocol() == Protocol::Sealed;
+        self.send_through(request, Beneath { rest: Rest { next, extensions }, blocks_cookies }).await
     }
 }
 
-impl Transport for Rest<'_, '_> {
-    async fn send(&mut self, request: Request<Body>) -> Result<Response<Body>, Error> {
-        Ok(self.run(request).await.map_err(transport_error)?.map(Body::new))
+/// The layer over a client whose settings are known.
+struct Inspected(HttpsecClientLayer, Option<Leak>);
+
+#[async_trait::async_trait]
+impl Middleware for Inspected {
+    async fn handle(
+        &self,
+        request: reqwest::Request,
+        extensions: &mut Extensions,
+        next: Next<'_>,
+    ) -> reqwest_middleware::Result<reqwest::Response> {
+        if let Some(leak) = &self.1 {
+            return Err(reqwest_middleware::Error::middleware(refusal(leak)));
+        }
+        self.0.send_through(request, Beneath { rest: Rest { next, extensions }, blocks_cookies: false }).await
+    }
+}
+
+pub(super) fn refusal(leak: &Leak) -> Error {
+    Error::new(ErrorKind::InvalidRequest, leak).unsent(true)
+}
+
+struct Beneath<'a, 'b> {
+    rest: Rest<'a, 'b>,
+    blocks_cookies: bool,
+}
+
+impl Transport for Beneath<'_, '_> {
+    async fn send(&mut self, mut request: Request<Body>) -> Result<Response<Body>, Error> {
+        if self.blocks_cookies {
+            // reqwest adds its store's cookies only to a request that has no such header.
+            request.headers_mut().entry(COOKIE).or_insert(HeaderValue::from_static(""));
+        }
+        Ok(self.rest.run(request).await.map_err(transport_error)?.map(Body::new))
     }
 }
 

@@ -31,7 +31,7 @@ where
     type Future = ClientFuture;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
-        self.inner.poll_ready(cx).map_err(transport_error)
+        self.inner.poll_ready(cx).map_err(|cause| transport_error(cause).unsent(true))
     }
 
     fn call(&mut self, request: Request<B>) -> ClientFuture {
@@ -60,7 +60,12 @@ where
         if !std::mem::take(&mut self.is_ready) {
             std::future::poll_fn(|cx| self.service.poll_ready(cx).map_err(transport_error)).await?;
         }
-        Ok(self.service.call(request).await.map_err(transport_error)?.map(Body::new))
+        let response = self.service.call(request).await.map_err(transport_error)?;
+        #[cfg(feature = "reqwest")]
+        if let Some(leak) = response.extensions().get() {
+            return Err(super::reqwest::refusal(leak));
+        }
+        Ok(response.map(Body::new))
     }
 
     fn release(&mut self) {

@@ -37,7 +37,7 @@ async fn the_application_gets_the_peer_and_nobody_can_forge_or_remove_it() {
     });
     let client = client().layer(hyper_client());
     let expected = format!(
-        "/app/x?y content-type=\"a/b\" httpsec-peer-fingerprint=\"{}\" httpsec-peer-id=\"{BOB}\" via=\"1.1 httpsec\"",
+        "/app/x?y accept-encoding=\"identity\" content-type=\"a/b\" httpsec-peer-fingerprint=\"{}\" httpsec-peer-id=\"{BOB}\" via=\"1.1 httpsec\"",
         bob().fingerprint()
     );
     assert_eq!(text(client.clone().oneshot(request).await.unwrap()).await, expected);

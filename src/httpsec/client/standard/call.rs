@@ -5,56 +5,49 @@ use http::request::Parts;
 use http::{HeaderValue, Method, Request, Response};
 
 use super::continuation::{Answer, Payload};
-use super::pool::Pools;
+use super::pool::Pool;
 use crate::httpsec::body::is_endless;
-use crate::httpsec::client::Idempotent;
 use crate::httpsec::client::destination::Destination;
 use crate::httpsec::client::escape::escape;
+use crate::httpsec::client::pools::Pools;
+use crate::httpsec::client::sends::Sends;
 use crate::httpsec::client::settings::Settings;
 use crate::httpsec::client::transport::Transport;
 use crate::httpsec::protocol::standard::CIPHER_CODING;
 use crate::httpsec::{Body, Error, ErrorKind, Identity};
 use crate::support::headers;
 
-const MAX_SENDS: usize = 3;
-
-impl Pools {
-    pub(in crate::httpsec::client) async fn send(
-        &self,
-        settings: &Settings,
-        head: &mut Parts,
-        body: Body,
-        transport: &mut impl Transport,
-    ) -> Result<Response<Body>, Error> {
-        escape(&mut head.uri)?;
-        let destination = Destination::of(head)?;
-        let chosen = head.extensions.remove::<Identity>();
-        let pool = self.get(&destination, &head.uri, chosen.as_ref().unwrap_or(&settings.identity), settings);
-        // Before an arrangement is taken, so that a slow source holds none.
-        let mut payload = settings.prepare(head, body).await?;
-        let is_harmless = head.method.is_idempotent() || head.extensions.get::<Idempotent>().is_some();
-        let may_resend = (is_harmless || settings.resends_all) && !matches!(payload, Payload::Stream(_));
-
-        let mut sends = 0;
-        loop {
-            let mut lease = pool.lease(settings, (head, &destination), transport).await?;
-            sends += 1;
-            let is_last = !may_resend || sends == MAX_SENDS;
-            let sent =
-                if is_last { std::mem::replace(head, Request::new(()).into_parts().0) } else { head.clone() };
-            let challenge =
-                match settings.exchange(&mut lease, &destination, sent, &mut payload, transport).await? {
-                    Answer::Verified(response) => return Ok(response),
-                    Answer::Challenge(challenge) => challenge,
-                };
-            // The responder has most likely restarted, and then knows none of them.
-            lease.discard_all();
-            if is_last {
-                return Err(challenge.noting(match may_resend {
-                    true => "it was sent three times, and may or may not have run",
-                    false => "it may or may not have run, so it was not sent again",
-                }));
-            }
+pub(in crate::httpsec::client) async fn send(
+    pools: &Pools<Pool>,
+    settings: &Settings,
+    (head, body): (&mut Parts, Body),
+    sends: &mut Sends,
+    transport: &mut impl Transport,
+) -> Result<Response<Body>, Error> {
+    escape(&mut head.uri)?;
+    let destination = Destination::of(head)?;
+    let chosen = head.extensions.remove::<Identity>();
+    if let Some(chosen) = &chosen {
+        chosen.check_for_standard().map_err(|error| error.with_kind(ErrorKind::InvalidRequest))?;
+    }
+    let pool = pools.get(&destination, &head.uri, chosen.as_ref(), settings);
+    // Before an arrangement is taken, so that a slow source holds none.
+    let mut payload = settings.prepare(head, body).await?;
+    sends.may_repeat &= !matches!(payload, Payload::Stream(_));
+    loop {
+        let mut lease = pool.lease(settings, (head, &destination), transport).await?;
+        let is_last = sends.begin();
+        let sent =
+            if is_last { std::mem::replace(head, Request::new(()).into_parts().0) } else { head.clone() };
+        let answer = settings.exchange(&mut lease, &destination, sent, &mut payload, transport).await;
+        let challenge = match answer.inspect_err(|error| sends.note_failure(error))? {
+            Answer::Verified(response) => return Ok(response),
+            Answer::Challenge(challenge) => challenge,
+        };
+        // The responder has most likely restarted, and then knows none of them.
+        lease.discard_all();
+        if is_last {
+            return Err(sends.give_up(challenge));
         }
     }
 }
@@ -63,11 +56,11 @@ impl Settings {
     async fn prepare(&self, head: &mut Parts, body: Body) -> Result<Payload, Error> {
         let Settings { spooler, ciphers, .. } = self;
         if head.headers.contains_key(AUTHORIZATION) {
-            let message = "the request has an Authorization header, which HTTPsec needs for itself";
+            let message = "the request has an Authorization header, which HTTPsec/1.0 needs for itself; sealed HTTPsec carries it";
             return Err(Error::new(ErrorKind::InvalidRequest, message));
         }
         head.headers
-            .try_reserve(5)
+            .try_reserve(6)
             .map_err(|_| Error::new(ErrorKind::InvalidRequest, "the request has too many headers"))?;
         if head.headers.contains_key(UPGRADE) || head.method == Method::CONNECT {
             self.check_stream("a protocol upgrade")?;

@@ -58,6 +58,7 @@ impl Settings {
             ErrorKind::Malformed => error.with_kind(ErrorKind::InvalidRequest),
             _ => error,
         })?;
+        arrangement.route.add_to(&mut head.headers);
         let answer = match transport.send(Request::from_parts(head, body)).await {
             Ok(response) => self.verify(&exchange, &arrangement.peer, destination, response).await,
             Err(error) => Err(error),

@@ -11,11 +11,11 @@ use super::pool::{Arrangement, Pool};
 use super::refusal;
 use crate::httpsec::certificate::{MEDIA_TYPE, Presented};
 use crate::httpsec::client::destination::Destination;
+use crate::httpsec::client::route::Route;
 use crate::httpsec::client::settings::Settings;
 use crate::httpsec::client::transport::Transport;
-use crate::httpsec::peer::Standing;
 use crate::httpsec::protocol::standard::{Header, InitResponse, Kind, Offer};
-use crate::httpsec::{Body, Claim, Dialect, Error, ErrorKind, Group, Peer, PeerId};
+use crate::httpsec::{Body, Claim, Dialect, Error, Group, Peer, Protocol};
 
 impl Pool {
     /// Offers each group in turn, starting with the one that worked last.
@@ -36,9 +36,11 @@ impl Pool {
             let index = (first + tried) % groups.len();
             tried += 1;
             let offer = self.offer(settings, groups[index], destination).await;
-            let response = transport.send(self.request(head, &offer)?).await?;
+            let (mut request, route) = (self.request(head, &offer)?, Route::generate());
+            route.add_to(request.headers_mut());
+            let response = transport.send(request).await?;
             if response.status() != StatusCode::BAD_REQUEST || tried == groups.len() {
-                let arrangement = self.finish(settings, offer, response, destination).await?;
+                let arrangement = self.finish(settings, (offer, route), response, destination).await?;
                 self.group.store(index, Relaxed);
                 return Ok(arrangement);
             }
@@ -77,7 +79,7 @@ impl Pool {
     async fn finish(
         &self,
         settings: &Settings,
-        offer: Offer,
+        (offer, route): (Offer, Route),
         response: Response<Body>,
         destination: &Destination,
     ) -> Result<Box<Arrangement>, Error> {
@@ -90,7 +92,7 @@ impl Pool {
                 return Err(refusal::of_initialization(destination, &self.identity, &head, header.is_some()));
             }
         };
-        let standing = standing(&response.from.id, destination, settings)?;
+        let standing = destination.standing(&response.from.id, settings)?;
         let presented = Presented::read(response.from.certificate.as_deref(), body).await?;
         let (chain, note) = presented.chain(settings.fetcher.as_ref()).await?;
         let claim = Claim { id: response.from.id.clone(), chain, standing };
@@ -109,18 +111,6 @@ impl Pool {
         let (token, keys) = agreement.finish(&auth_secret.await?)?;
         settings.verifier.confirm(&peer, Instant::now()).await?;
         tracing::debug!(peer = %peer.id(), origin = destination.origin(), "initialized");
-        Ok(Arrangement::new(token, keys, peer))
-    }
-}
-
-fn standing(id: &PeerId, destination: &Destination, settings: &Settings) -> Result<Standing, Error> {
-    match destination.expected_peer(settings) {
-        Some(expected) if expected != id => {
-            let message =
-                format_args!("the responder at {} is {id}, expected {expected}", destination.origin());
-            Err(Error::new(ErrorKind::UntrustedPeer, message))
-        }
-        None if !destination.has_host(id) => Ok(Standing::OtherResponder),
-        _ => Ok(Standing::ExpectedResponder),
+        Ok(Arrangement::new(token, keys, peer.by(Protocol::Standard), route))
     }
 }

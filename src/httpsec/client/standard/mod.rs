@@ -6,4 +6,5 @@ mod initialization;
 mod pool;
 mod refusal;
 
-pub(super) use pool::Pools;
+pub(super) use call::send;
+pub(super) use pool::Pool;

@@ -1,36 +1,27 @@
 //! Arrangements that wait for their next request. Counts are strictly ordered, so each carries one at a time.
 
+use std::sync::Mutex;
 use std::sync::atomic::AtomicUsize;
-use std::sync::{Arc, Mutex};
 
-use dashmap::DashMap;
-use foldhash::quality::RandomState;
-use http::Uri;
 use http::request::Parts;
-use http::uri::Authority;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::Instant;
 
 use crate::httpsec::client::destination::Destination;
+use crate::httpsec::client::pools;
+use crate::httpsec::client::route::Route;
 use crate::httpsec::client::settings::Settings;
 use crate::httpsec::client::transport::Transport;
 use crate::httpsec::protocol::standard::{Count, Keys};
 use crate::httpsec::{Error, ErrorKind, Identity, Peer};
 use crate::support::task::lock;
 
-const MAX_ORIGINS: usize = 1024;
-const MAX_POOLS_PER_ORIGIN: usize = 1024;
 /// A burst of calls waits for these and for each other's arrangements, and does not fill the responder's queue.
 const MAX_INITIALIZING: usize = 8;
 
-#[derive(Default)]
-pub(in crate::httpsec::client) struct Pools(DashMap<Box<str>, Vec<Arc<Pool>>, RandomState>);
-
 /// The arrangements of one identity with one server.
-pub(super) struct Pool {
+pub(in crate::httpsec::client) struct Pool {
     pub(super) identity: Identity,
-    /// Where the requests go, which a `Host` header can set apart from the origin.
-    authority: Option<Authority>,
     /// Which of the settings' groups worked last.
     pub(super) group: AtomicUsize,
     slots: Semaphore,
@@ -51,6 +42,7 @@ pub(super) struct Arrangement {
     pub(super) token: String,
     pub(super) keys: Keys,
     pub(super) peer: Peer,
+    pub(super) route: Route,
     next_count: u128,
     created: Instant,
     last_used: Instant,
@@ -59,66 +51,39 @@ pub(super) struct Arrangement {
 }
 
 impl Arrangement {
-    pub(super) fn new(token: String, keys: Keys, peer: Peer) -> Box<Self> {
+    pub(super) fn new(token: String, keys: Keys, peer: Peer, route: Route) -> Box<Self> {
         let now = Instant::now();
-        Box::new(Self { token, keys, peer, next_count: 1, created: now, last_used: now, is_confirmed: false })
-    }
-}
-
-impl Pools {
-    pub(super) fn get(
-        &self,
-        destination: &Destination,
-        uri: &Uri,
-        identity: &Identity,
-        settings: &Settings,
-    ) -> Arc<Pool> {
-        let (origin, authority) = (destination.origin(), uri.authority());
-        let find = |pools: &[Arc<Pool>]| {
-            let is_same_place = |pool: &Pool| {
-                pool.authority.as_ref().map(Authority::as_str) == authority.map(Authority::as_str)
-            };
-            pools.iter().find(|pool| pool.identity.is_same(identity) && is_same_place(pool)).cloned()
-        };
-        if let Some(pool) = self.0.get(origin).and_then(|pools| find(&pools)) {
-            return pool;
-        }
-        if self.0.len() >= MAX_ORIGINS {
-            let unused = self
-                .0
-                .iter()
-                .filter_map(|entry| Some((unused_since(entry.value())?, entry.key().clone())))
-                .min();
-            unused.and_then(|(_, origin)| self.0.remove(&origin));
-        }
-        let mut pools = self.0.entry(origin.into()).or_default();
-        find(&pools).unwrap_or_else(|| {
-            if pools.len() >= MAX_POOLS_PER_ORIGIN {
-                let unused = pools
-                    .chunks(1)
-                    .enumerate()
-                    .filter_map(|(at, pool)| Some((unused_since(pool)?, at)))
-                    .min();
-                unused.map(|(_, at)| pools.swap_remove(at));
-            }
-            let pool = Arc::new(Pool {
-                identity: identity.clone(),
-                authority: authority.cloned(),
-                group: AtomicUsize::new(0),
-                slots: Semaphore::new(settings.pool_size.clamp(1, Semaphore::MAX_PERMITS)),
-                initializing: Semaphore::new(MAX_INITIALIZING),
-                state: Mutex::default(),
-            });
-            pools.push(pool.clone());
-            pool
+        Box::new(Self {
+            token,
+            keys,
+            peer,
+            route,
+            next_count: 1,
+            created: now,
+            last_used: now,
+            is_confirmed: false,
         })
     }
 }
 
-/// When the pools were last used, if ever, unless a call is using one now.
-fn unused_since(pools: &[Arc<Pool>]) -> Option<Option<Instant>> {
-    let last_used = |pool: &Arc<Pool>| lock(&pool.state).idle.last().map(|arrangement| arrangement.last_used);
-    pools.iter().all(|pool| Arc::strong_count(pool) == 1).then(|| pools.iter().filter_map(last_used).max())
+impl pools::Pool for Pool {
+    fn new(identity: Identity, settings: &Settings) -> Self {
+        Self {
+            identity,
+            group: AtomicUsize::new(0),
+            slots: Semaphore::new(settings.pool_size.clamp(1, Semaphore::MAX_PERMITS)),
+            initializing: Semaphore::new(MAX_INITIALIZING),
+            state: Mutex::default(),
+        }
+    }
+
+    fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    fn last_used(&self) -> Option<Instant> {
+        lock(&self.state).idle.last().map(|arrangement| arrangement.last_used)
+    }
 }
 
 impl Pool {
@@ -183,14 +148,7 @@ impl Pool {
             let arrangement = self.initialize(settings, head, destination, transport).await?;
             Ok((arrangement, lock(&self.state).epoch))
         };
-        let (origin, limit) = (destination.origin(), settings.initialization_timeout);
-        let late = || {
-            Error::new(
-                ErrorKind::Timeout,
-                format_args!("initializing with {origin} took over {limit:?}; the request was not sent"),
-            )
-        };
-        tokio::time::timeout(limit, work).await.map_err(|_| late())?
+        settings.limit_handshake(destination.origin(), work).await
     }
 }
 

@@ -4,10 +4,12 @@ use http::StatusCode;
 use http::response::Parts;
 
 use crate::httpsec::client::destination::Destination;
-use crate::httpsec::error::REJECTION_HEADER;
-use crate::httpsec::{Error, ErrorKind, Identity};
+use crate::httpsec::client::hints;
+use crate::httpsec::{Error, ErrorKind, Identity, Protocol};
 
 const STRIPPED: &str = "it saw no HTTPsec header: a proxy may have removed the Authorization header";
+const SEALED: &str =
+    "it speaks only sealed HTTPsec, and this client HTTPsec/1.0: use `sealed`, or `--sealed`";
 
 pub(super) fn of_initialization(
     destination: &Destination,
@@ -22,6 +24,7 @@ pub(super) fn of_initialization(
         StatusCode::SERVICE_UNAVAILABLE => {
             (ErrorKind::Unavailable, hint(head).unwrap_or("try again later").to_owned())
         }
+        StatusCode::UNAUTHORIZED if is_sealed(head) => (ErrorKind::Refused, SEALED.to_owned()),
         StatusCode::UNAUTHORIZED if has_header => {
             (ErrorKind::Refused, hint(head).unwrap_or(STRIPPED).to_owned())
         }
@@ -58,41 +61,28 @@ pub(super) fn unprotected(destination: &Destination, head: &Parts) -> Error {
         ErrorKind::Unprotected
     };
     let cause = hint(head).filter(|_| kind == ErrorKind::Unavailable);
-    let cause =
-        cause.unwrap_or("a proxy or an outer layer answered, or a proxy removed the WWW-Authenticate header");
+    let cause = cause
+        .or(is_sealed(head).then_some(SEALED))
+        .unwrap_or("a proxy or an outer layer answered, or a proxy removed the WWW-Authenticate header");
     Error::new(kind, format_args!("the {status} response from {origin} has no HTTPsec header: {cause}"))
 }
 
-/// What a responder of ours gave as its reason.
+fn is_sealed(head: &Parts) -> bool {
+    Protocol::sole_challenge(&head.headers) == Some(Protocol::Sealed)
+}
+
 fn hint(head: &Parts) -> Option<&'static str> {
     use ErrorKind as K;
-    let hints = [
+    let own = [
         (K::Unprotected, STRIPPED),
         (K::Malformed, "it could not read the HTTPsec header or a header under the MAC"),
-        (K::Unsupported, "it does not accept the group or the dialect"),
-        (
-            K::UrlMismatch,
-            "the URL that it sees is not the one that was signed; if a proxy changes the host or the path it needs its public URL \
-             (`public_url`, or `--public-url`), and Apache's ProxyPass needs `nocanon`",
-        ),
+        (K::Unsupported, "it does not accept the group or the dialect, or its key is not RSA"),
         (K::BadKeyExchange, "it could not use our key or our Diffie-Hellman value"),
-        (
-            K::UnknownToken,
-            "it does not know the token, as after a restart or on a replica that shares no token store",
-        ),
-        (K::BadCount, "it has seen the count before, so something on the way repeated the request"),
         (
             K::BadMac,
             "the MAC was wrong, so something on the way changed the request, as decompression outside its layer does",
         ),
-        (K::BadDigest, "the body was changed on the way"),
         (K::MissingDigest, "it does not allow unauthenticated streams"),
-        (K::Overloaded, "it is overloaded"),
-        (K::Unavailable, "its token store, its key or a source of its trust is out of service"),
     ];
-    let code = head.headers.get(REJECTION_HEADER)?;
-    if code == K::UntrustedPeer.code() && head.status == StatusCode::UNAUTHORIZED {
-        return Some("it no longer trusts this identity");
-    }
-    hints.into_iter().find(|(kind, _)| code == kind.code()).map(|(_, hint)| hint)
+    hints::hint(head, &own)
 }

@@ -4,6 +4,11 @@
 //! what it did. [`passive_client`] turns those off. Each client layer also has an `into_reqwest` method, which does
 //! that and adds the layer as middleware.
 //!
+//! reqwest also adds a builder's default headers, and its cookie store's cookies, beneath anything that wraps it. With
+//! a sealed layer they would travel in the clear and never reach the handler, so `into_reqwest` and [`ReqwestService`]
+//! then fail before anything is sent. Set such headers on each request, or in middleware above the layer. A user agent
+//! is allowed, and only proxies see it.
+//!
 //! ```no_run
 //! use tower::{ServiceBuilder, ServiceExt};
 //! use tower_httpsec::reqwest::ReqwestService;
@@ -11,7 +16,7 @@
 //!
 //! # async fn run() -> Result<(), tower_httpsec::BoxError> {
 //! let client = ServiceBuilder::new()
-//!     .layer(HttpsecClientLayer::new(Identity::from_files("bob.key", "bob.crt")?, Trust::from_path("alice.crt")?))
+//!     .layer(HttpsecClientLayer::sealed(Identity::from_files("bob.key", "bob.crt")?, Trust::from_path("alice.crt")?))
 //!     .service(ReqwestService::new(reqwest::Client::builder())?);
 //!
 //! let request = http::Request::get("http://127.0.0.1:3000/").body(String::new())?;
@@ -22,13 +27,17 @@
 
 use std::task::{Context, Poll};
 
-use http::{Extensions, Request, Response};
+use http::{Extensions, Request, Response, StatusCode};
 use reqwest::{Body, Client, ClientBuilder, ResponseBuilderExt};
 use reqwest_middleware::Next;
 use tower::Service;
 
 use crate::BoxError;
 use crate::support::task::opaque_future;
+
+mod leak;
+
+pub(crate) use leak::Leak;
 
 /// Builds a client that sends each request once and returns the response as it came.
 ///
@@ -42,12 +51,14 @@ pub fn passive_client(builder: ClientBuilder) -> reqwest::Result<Client> {
 ///
 /// A response converts to a `reqwest::Response` that has its URL.
 #[derive(Clone, Debug)]
-pub struct ReqwestService(Client);
+pub struct ReqwestService(Client, Option<Leak>);
 
 impl ReqwestService {
     /// Builds the client.
     pub fn new(builder: ClientBuilder) -> reqwest::Result<Self> {
-        passive_client(builder).map(Self)
+        let client = passive_client(builder)?;
+        let leak = Leak::of(&client);
+        Ok(Self(client, leak))
     }
 }
 
@@ -61,6 +72,14 @@ impl<B: Into<Body>> Service<Request<B>> for ReqwestService {
     }
 
     fn call(&mut self, request: Request<B>) -> ReqwestFuture {
+        if let Some(leak) = self.1.as_ref().filter(|_| is_sealed(&request)) {
+            // Only reqwest can make its error, so the layer above makes one of this.
+            let refusal = Response::builder()
+                .status(StatusCode::BAD_REQUEST)
+                .extension(leak.clone())
+                .body(Body::default());
+            return ReqwestFuture(Box::pin(async { Ok(refusal.expect("it has no header")) }));
+        }
         let response = request.try_into().map(|request| self.0.execute(request));
         ReqwestFuture(Box::pin(async move { Ok(into_http(response?.await?)) }))
     }
@@ -98,8 +117,31 @@ impl Rest<'_, '_> {
 fn into_http(response: reqwest::Response) -> Response<Body> {
     let url = response.url().clone();
     let mut response = Response::from(response);
+    if response.headers().contains_key("httpsec") {
+        response.extensions_mut().insert(OuterUrl(url.clone()));
+    }
     set_url(&mut response, url);
     response
+}
+
+fn is_sealed<B>(request: &Request<B>) -> bool {
+    request.headers().contains_key("httpsec")
+}
+
+/// The URL of a sealed response as reqwest knows it, with no query.
+#[derive(Clone)]
+struct OuterUrl(reqwest::Url);
+
+/// Gives a response that came through reqwest the query of its `sealed_url`.
+pub(crate) fn restore_query(extensions: &mut Extensions, sealed_url: &str) {
+    if let Some((_, query)) = sealed_url.split_once('?')
+        && let Some(OuterUrl(mut url)) = extensions.remove()
+    {
+        url.set_query(Some(query));
+        let mut carrier = Response::new(());
+        set_url(&mut carrier, url);
+        extensions.extend(carrier.into_parts().0.extensions);
+    }
 }
 
 pub(crate) fn set_url<B>(response: &mut Response<B>, url: reqwest::Url) {

@@ -1,0 +1,96 @@
+//! Finds the arrangements of an identity with a server, and keeps their number within bounds.
+
+use std::sync::Arc;
+
+use dashmap::DashMap;
+use foldhash::quality::RandomState;
+use http::Uri;
+use http::uri::Authority;
+use tokio::time::Instant;
+
+use super::destination::Destination;
+use super::settings::Settings;
+use crate::httpsec::Identity;
+
+const MAX_ORIGINS: usize = 1024;
+const MAX_POOLS_PER_ORIGIN: usize = 1024;
+
+/// What a protocol keeps for one identity and one server.
+pub(super) trait Pool {
+    fn new(identity: Identity, settings: &Settings) -> Self;
+    fn identity(&self) -> &Identity;
+    fn last_used(&self) -> Option<Instant>;
+}
+
+pub(super) struct Pools<P>(DashMap<Box<str>, Vec<Entry<P>>, RandomState>);
+
+struct Entry<P> {
+    /// Where the requests go, which a `Host` header can set apart from the origin.
+    authority: Option<Authority>,
+    pool: Arc<P>,
+}
+
+impl<P: Pool> Pools<P> {
+    pub(super) fn new() -> Self {
+        Self(DashMap::default())
+    }
+
+    /// `chosen` is an identity that the request brought.
+    pub(super) fn get(
+        &self,
+        destination: &Destination,
+        uri: &Uri,
+        chosen: Option<&Identity>,
+        settings: &Settings,
+    ) -> Arc<P> {
+        let (origin, authority, own) = (destination.origin(), uri.authority(), settings.identity.load());
+        let identity = chosen.unwrap_or(&own);
+        let find = |entries: &[Entry<P>]| {
+            let is_same_place = |entry: &Entry<P>| {
+                entry.authority.as_ref().map(Authority::as_str) == authority.map(Authority::as_str)
+            };
+            let found =
+                entries.iter().find(|entry| entry.pool.identity().is_same(identity) && is_same_place(entry));
+            found.map(|entry| entry.pool.clone())
+        };
+        if let Some(pool) = self.0.get(origin).and_then(|entries| find(&entries)) {
+            return pool;
+        }
+        if self.0.len() >= MAX_ORIGINS {
+            let unused = self
+                .0
+                .iter()
+                .filter_map(|entry| Some((unused_since(entry.value())?, entry.key().clone())))
+                .min();
+            unused.and_then(|(_, origin)| self.0.remove(&origin));
+        }
+        let mut entries = self.0.entry(origin.into()).or_default();
+        find(&entries).unwrap_or_else(|| {
+            if entries.len() >= MAX_POOLS_PER_ORIGIN {
+                let unused = entries
+                    .chunks(1)
+                    .enumerate()
+                    .filter_map(|(at, entry)| Some((unused_since(entry)?, at)))
+                    .min();
+                unused.map(|(_, at)| entries.swap_remove(at));
+            }
+            let pool = Arc::new(P::new(identity.clone(), settings));
+            entries.push(Entry { authority: authority.cloned(), pool: pool.clone() });
+            pool
+        })
+    }
+
+    /// Lets go of an identity's key and arrangements. Calls that are using them go on.
+    pub(super) fn forget(&self, identity: &Identity) {
+        self.0.retain(|_, entries| {
+            entries.retain(|entry| !entry.pool.identity().is_same(identity));
+            !entries.is_empty()
+        });
+    }
+}
+
+/// When the pools were last used, if ever, unless a call is using one now.
+fn unused_since<P: Pool>(entries: &[Entry<P>]) -> Option<Option<Instant>> {
+    let is_unused = entries.iter().all(|entry| Arc::strong_count(&entry.pool) == 1);
+    is_unused.then(|| entries.iter().filter_map(|entry| entry.pool.last_used()).max())
+}

@@ -1,0 +1,142 @@
+//! The course of one call.
+
+use http::header::{CONTENT_TYPE, EXPECT, TRANSFER_ENCODING};
+use http::request::Parts;
+use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
+
+use super::handshake::shake_hands;
+use super::pool::{Lease, Pool};
+use super::refusal;
+use super::request::{Unsealed, conceal_url};
+use crate::httpsec::body::{Outgoing, Resendable};
+use crate::httpsec::client::destination::Destination;
+use crate::httpsec::client::pools::{Pool as _, Pools};
+use crate::httpsec::client::sends::Sends;
+use crate::httpsec::client::settings::Settings;
+use crate::httpsec::client::transport::Transport;
+use crate::httpsec::protocol::sealed::{Exchange, MEDIA_TYPE, Message, RequestHead, SealedResponse};
+use crate::httpsec::{Body, Error, ErrorKind, Identity};
+use crate::primitives::random;
+
+pub(in crate::httpsec::client) async fn send(
+    pools: &Pools<Pool>,
+    settings: &Settings,
+    (head, body): (&mut Parts, Body),
+    sends: &mut Sends,
+    transport: &mut impl Transport,
+) -> Result<Response<Body>, Error> {
+    let destination = conceal_url(head)?;
+    let pool = pools.get(&destination, &head.uri, head.extensions.remove::<Identity>().as_ref(), settings);
+    // Sealed, the key is as safe from the path as the request.
+    sends.may_repeat |=
+        settings.resends_with_key && head.headers.get("idempotency-key").is_some_and(|key| !key.is_empty());
+    let mut kept = Resendable::new(body, sends.may_repeat, &settings.spooler.limits);
+    let call = Call { unsealed: Unsealed::take(&mut head.headers), head, destination, settings };
+    let mut body = kept.start().expect("nothing has read it");
+    loop {
+        let outgoing =
+            Outgoing::new(&call.head.headers, body, &settings.spooler.limits).map_err(unsendable)?;
+        let mut lease = match pool.lease(settings, transport).await? {
+            Ok(lease) => lease,
+            Err(place) => {
+                transport.release();
+                let offer = call.unsealed.outer_request(call.head, settings);
+                let handshake = shake_hands(pool.identity(), settings, &call.destination, offer, transport);
+                Box::pin(
+                    settings
+                        .limit_handshake(call.destination.origin(), pool.renew(settings, place, handshake)),
+                )
+                .await?
+            }
+        };
+        let (exchange, request) = call.seal(&lease, outgoing).map_err(unsendable)?;
+        let is_last = sends.begin();
+        let (outer, outer_body) =
+            transport.send(request).await.inspect_err(|error| sends.note_failure(error))?.into_parts();
+        match Message::of(&outer.headers).transpose()? {
+            Some(Message::Response(sealed)) => {
+                return call.open(&mut lease, (exchange, sealed), outer, outer_body);
+            }
+            Some(_) => return Err(Error::malformed("the response holds a message of another kind")),
+            None if outer.status == StatusCode::UNAUTHORIZED => lease.discard(),
+            None => return Err(refusal::unsealed(&call.destination, &outer)),
+        }
+        let challenge = refusal::challenged(&call.destination, pool.identity(), &outer);
+        if is_last {
+            return Err(sends.give_up(challenge));
+        }
+        body =
+            kept.start().ok_or_else(|| sends.give_up(challenge.noting("its body was too long to keep")))?;
+    }
+}
+
+struct Call<'a> {
+    /// With the outer URL, and the headers to seal.
+    head: &'a Parts,
+    unsealed: Unsealed,
+    destination: Destination,
+    settings: &'a Settings,
+}
+
+impl Call<'_> {
+    fn seal(&self, lease: &Lease<'_>, body: Outgoing) -> Result<(Exchange, Request<Body>), Error> {
+        let (Self { head, .. }, arrangement) = (self, &lease.arrangement);
+        let exchange = Exchange::new(arrangement.token, lease.count, random());
+        let sealed = RequestHead {
+            has_body: body.has_body,
+            proof: lease.proof(),
+            method: &head.method,
+            url: &self.destination.url,
+            headers: &head.headers,
+            length: body.added_length,
+        };
+        let (text, writer) = exchange.seal_request(&arrangement.secrets, &sealed)?;
+        let mut request = self.unsealed.outer_request(head, self.settings);
+        *request.method_mut() = head.method.clone();
+        let headers = request.headers_mut();
+        text.add_to(headers);
+        arrangement.route.add_to(headers);
+        if body.has_body {
+            headers.insert(CONTENT_TYPE, MEDIA_TYPE);
+        }
+        if let Some(expect) = &self.unsealed.expect {
+            headers.insert(EXPECT, expect.clone());
+        }
+        // Without being told, hyper leaves out such a body.
+        if body.is_stream()
+            && matches!(head.method, Method::GET | Method::HEAD)
+            && head.version < Version::HTTP_2
+        {
+            headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+        }
+        *request.body_mut() = body.seal(writer, None)?;
+        Ok((exchange, request))
+    }
+
+    fn open(
+        &self,
+        lease: &mut Lease<'_>,
+        (exchange, sealed): (Exchange, SealedResponse),
+        mut head: http::response::Parts,
+        body: Body,
+    ) -> Result<Response<Body>, Error> {
+        let opened = exchange.open_response(&lease.arrangement.secrets, &self.head.method, sealed)?;
+        lease.note_answer();
+        let body = body.open(opened.records, &self.settings.spooler.limits, None)?;
+        head.status = opened.status;
+        let outer = self.settings.crossing.swap_in(&mut head.headers, opened.headers);
+        // They belong to the outer status.
+        head.extensions.remove::<hyper::ext::ReasonPhrase>();
+        head.extensions.remove::<hyper::upgrade::OnUpgrade>();
+        head.extensions.insert(outer);
+        head.extensions.insert(lease.arrangement.peer.clone());
+        #[cfg(feature = "reqwest")]
+        crate::reqwest::restore_query(&mut head.extensions, &self.destination.url);
+        Ok(Response::from_parts(head, body))
+    }
+}
+
+fn unsendable(error: Error) -> Error {
+    let kind = if error.kind() == ErrorKind::Malformed { ErrorKind::InvalidRequest } else { error.kind() };
+    Error::new(kind, format_args!("the request cannot be sealed: {error}"))
+}

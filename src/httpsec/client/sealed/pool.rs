@@ -1,0 +1,208 @@
+//! The one arrangement that an identity has with a server, and its lanes.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::time::Instant;
+
+use crate::httpsec::client::pools;
+use crate::httpsec::client::route::Route;
+use crate::httpsec::client::settings::Settings;
+use crate::httpsec::client::transport::Transport;
+use crate::httpsec::protocol::Token;
+use crate::httpsec::protocol::sealed::{FreeLanes, LANES, LaneCount, Secrets};
+use crate::httpsec::{Error, ErrorKind, Identity, Peer};
+use crate::support::task::lock;
+
+/// Half of what a default responder gives a token that no request has reached.
+const UNANSWERED_LIFE: Duration = Duration::from_secs(30);
+
+pub(in crate::httpsec::client) struct Pool {
+    identity: Identity,
+    /// Whoever has a place finds a free lane.
+    places: Semaphore,
+    current: Mutex<Option<Current>>,
+    /// Held during a handshake. It has the last one's failure, and when that was.
+    turn: tokio::sync::Mutex<Option<(Error, Instant)>>,
+}
+
+pub(super) struct Arrangement {
+    pub(super) token: Token,
+    pub(super) secrets: Secrets,
+    pub(super) proof: Vec<u8>,
+    pub(super) peer: Peer,
+    pub(super) route: Route,
+}
+
+/// An arrangement that has been replaced lives on in the calls that it carries.
+struct Current {
+    arrangement: Arc<Arrangement>,
+    lanes: FreeLanes,
+    created: Instant,
+    /// When the latest request that got a sealed response was sent: the responder has used the token since.
+    answered: Option<Instant>,
+}
+
+impl pools::Pool for Pool {
+    fn new(identity: Identity, _: &Settings) -> Self {
+        Self { identity, places: Semaphore::new(LANES), current: Mutex::default(), turn: Default::default() }
+    }
+
+    fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    fn last_used(&self) -> Option<Instant> {
+        lock(&self.current).as_ref().and_then(|current| current.answered)
+    }
+}
+
+impl Pool {
+    /// A lane to a responder that is still trusted or, if there is no such arrangement, a place to [`renew`](Self::renew)
+    /// with.
+    pub(super) async fn lease(
+        &self,
+        settings: &Settings,
+        transport: &mut impl Transport,
+    ) -> Result<Result<Lease<'_>, SemaphorePermit<'_>>, Error> {
+        let place = match self.places.try_acquire() {
+            Ok(place) => place,
+            Err(_) => {
+                transport.release();
+                self.places.acquire().await.expect("it is never closed")
+            }
+        };
+        self.lease_current(settings, place).await
+    }
+
+    /// Runs `handshake`, unless another caller's has come to an end meanwhile.
+    pub(super) async fn renew<'a>(
+        &'a self,
+        settings: &Settings,
+        place: SemaphorePermit<'a>,
+        handshake: impl Future<Output = Result<Arrangement, Error>>,
+    ) -> Result<Lease<'a>, Error> {
+        let asked = Instant::now();
+        let (mut failure, has_waited) = match self.turn.try_lock() {
+            Ok(turn) => (turn, false),
+            Err(_) => (self.turn.lock().await, true),
+        };
+        let place = match self.lease_current(settings, place).await? {
+            Ok(lease) => return Ok(lease),
+            Err(place) => place,
+        };
+        if let Some((error, _)) = failure.as_ref().filter(|(_, at)| has_waited && *at >= asked) {
+            return Err(error.clone());
+        }
+        let arrangement = handshake.await;
+        // Another caller's path may well be behind the layer, and its request fit to send.
+        let is_shared =
+            |error: &&Error| !matches!(error.kind(), ErrorKind::Unprotected | ErrorKind::InvalidRequest);
+        let now = Instant::now();
+        *failure = arrangement.as_ref().err().filter(is_shared).map(|error| (error.clone(), now));
+        let mut new = Current {
+            arrangement: Arc::new(arrangement?),
+            lanes: FreeLanes::default(),
+            created: now,
+            answered: None,
+        };
+        let lane = new.take_lane(now).expect("every lane is free");
+        *lock(&self.current) = Some(new);
+        Ok(Lease { pool: self, lane, place: Some(place) })
+    }
+
+    async fn lease_current<'a>(
+        &'a self,
+        settings: &Settings,
+        place: SemaphorePermit<'a>,
+    ) -> Result<Result<Lease<'a>, SemaphorePermit<'a>>, Error> {
+        let now = Instant::now();
+        let lane = lock(&self.current)
+            .as_mut()
+            .filter(|current| current.is_fresh(settings, now))
+            .and_then(|current| current.take_lane(now));
+        let Some(lane) = lane else { return Ok(Err(place)) };
+        let mut lease = Lease { pool: self, lane, place: Some(place) };
+        match settings.verifier.confirm(&lease.arrangement.peer, now).await {
+            // The responder may have a new key by now, so a handshake gives the better answer.
+            Err(error) if error.kind() == ErrorKind::UntrustedPeer => {
+                lease.discard();
+                Ok(Err(lease.place.take().expect("it is taken only here")))
+            }
+            result => result.map(|()| Ok(lease)),
+        }
+    }
+}
+
+impl Current {
+    fn is_fresh(&self, settings: &Settings, now: Instant) -> bool {
+        let is_awake = match self.answered {
+            Some(answered) => now.duration_since(answered) < settings.idle_timeout,
+            None => now.duration_since(self.created) < settings.idle_timeout.min(UNANSWERED_LIFE),
+        };
+        is_awake && now.duration_since(self.created) < settings.max_age
+    }
+
+    fn take_lane(&mut self, now: Instant) -> Option<Lane> {
+        let (arrangement, count) = (self.arrangement.clone(), self.lanes.take()?);
+        Some(Lane {
+            arrangement,
+            count,
+            needs_proof: self.answered.is_none(),
+            taken: now,
+            is_answered: false,
+        })
+    }
+}
+
+/// Dropping it frees the lane, also when the call is cancelled: its count is spent by then.
+pub(super) struct Lease<'a> {
+    pool: &'a Pool,
+    lane: Lane,
+    place: Option<SemaphorePermit<'a>>,
+}
+
+pub(super) struct Lane {
+    pub(super) arrangement: Arc<Arrangement>,
+    pub(super) count: LaneCount,
+    needs_proof: bool,
+    taken: Instant,
+    is_answered: bool,
+}
+
+impl Lease<'_> {
+    /// It rides in each request until a response has opened.
+    pub(super) fn proof(&self) -> &[u8] {
+        if self.needs_proof { &self.arrangement.proof } else { &[] }
+    }
+
+    pub(super) fn note_answer(&mut self) {
+        self.lane.is_answered = true;
+    }
+
+    /// Drops the arrangement that this call used. Calls that are refused together must not end each other's new one.
+    pub(super) fn discard(&self) {
+        lock(&self.pool.current).take_if(|current| Arc::ptr_eq(&current.arrangement, &self.arrangement));
+    }
+}
+
+impl std::ops::Deref for Lease<'_> {
+    type Target = Lane;
+
+    fn deref(&self) -> &Lane {
+        &self.lane
+    }
+}
+
+impl Drop for Lease<'_> {
+    fn drop(&mut self) {
+        if let Some(current) = lock(&self.pool.current)
+            .as_mut()
+            .filter(|current| Arc::ptr_eq(&current.arrangement, &self.arrangement))
+        {
+            current.lanes.release(self.count);
+            current.answered = current.answered.max(self.is_answered.then_some(self.taken));
+        }
+    }
+}

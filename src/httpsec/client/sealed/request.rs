@@ -1,0 +1,88 @@
+//! Divides a request into what is sealed and what a proxy sees.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD as BASE64;
+use http::header::{AUTHORIZATION, EXPECT, HOST, PROXY_AUTHORIZATION, UPGRADE};
+use http::request::Parts;
+use http::uri::Builder;
+use http::{HeaderMap, HeaderValue, Method, Request, Uri};
+use percent_encoding::percent_decode_str;
+
+use crate::httpsec::client::destination::Destination;
+use crate::httpsec::client::escape::escape;
+use crate::httpsec::client::settings::Settings;
+use crate::httpsec::{Body, Error, ErrorKind};
+
+/// Leaves `head` with the URL that travels outside, and returns the one that is sealed.
+pub(super) fn conceal_url(head: &mut Parts) -> Result<Destination, Error> {
+    if head.method == Method::CONNECT || head.headers.contains_key(UPGRADE) {
+        let message = "sealed HTTPsec carries no protocol upgrade and no CONNECT, since what follows would not be sealed";
+        return Err(Error::new(ErrorKind::Streaming, message));
+    }
+    move_credentials(head)?;
+    let whole = head.uri.query().is_some().then(|| head.uri.clone());
+    if let Some(whole) = &whole {
+        head.uri = rebuild(Builder::from(whole.clone()).path_and_query(whole.path()))?;
+    }
+    escape(&mut head.uri)?;
+    let mut destination = Destination::of(head)?;
+    if let Some(query) = whole.as_ref().and_then(Uri::query) {
+        destination.url.extend(["?", query]);
+    }
+    Ok(destination)
+}
+
+/// A URL's user and password become a sealed `Authorization`, unless there is one.
+fn move_credentials(head: &mut Parts) -> Result<(), Error> {
+    // In an HTTPSY URL, the key-id stands there.
+    let authority =
+        head.uri.authority().map(|authority| authority.as_str()).filter(|text| !text.starts_with('+'));
+    let Some((credentials, host)) = authority.and_then(|authority| authority.rsplit_once('@')) else {
+        return Ok(());
+    };
+    let mut pair: Vec<_> = percent_decode_str(credentials).collect();
+    pair.extend((!credentials.contains(':')).then_some(b':'));
+    let mut value =
+        HeaderValue::try_from(format!("Basic {}", BASE64.encode(pair))).expect("base64 is a valid value");
+    value.set_sensitive(true);
+    head.uri = rebuild(Builder::from(head.uri.clone()).authority(host))?;
+    head.headers
+        .try_entry(AUTHORIZATION)
+        .map_err(|cause| Error::new(ErrorKind::InvalidRequest, cause))?
+        .or_insert(value);
+    Ok(())
+}
+
+fn rebuild(uri: Builder) -> Result<Uri, Error> {
+    uri.build().map_err(|cause| {
+        Error::new(ErrorKind::InvalidRequest, "the request's URL is invalid").caused_by(cause)
+    })
+}
+
+/// The headers that go outside only.
+pub(super) struct Unsealed {
+    proxy_authorization: Option<HeaderValue>,
+    pub(super) expect: Option<HeaderValue>,
+}
+
+impl Unsealed {
+    pub(super) fn take(headers: &mut HeaderMap) -> Self {
+        Self { proxy_authorization: headers.remove(PROXY_AUTHORIZATION), expect: headers.remove(EXPECT) }
+    }
+
+    /// A GET that goes the way that the request does, with what offers and requests both show.
+    pub(super) fn outer_request(&self, head: &Parts, settings: &Settings) -> Request<Body> {
+        let mut request = Request::new(Body::empty());
+        (*request.uri_mut(), *request.version_mut()) = (head.uri.clone(), head.version);
+        *request.extensions_mut() = head.extensions.clone();
+        let mut headers = settings.crossing.copy_out(&head.headers);
+        if let Some(host) = head.headers.get(HOST) {
+            headers.insert(HOST, host.clone());
+        }
+        if let Some(credentials) = &self.proxy_authorization {
+            headers.insert(PROXY_AUTHORIZATION, credentials.clone());
+        }
+        *request.headers_mut() = headers;
+        request
+    }
+}
