@@ -1,13 +1,12 @@
 //! `httpsec store list`.
 
 use std::io::{self, BufWriter, Write};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::Result;
 use tower_httpsec::cert_store::{CertStore, SearchKey};
 use tower_httpsec::pki::Item;
 
-use crate::terminal::plain;
+use crate::terminal::{date, plain};
 
 pub(super) async fn run(store: &impl CertStore, as_pem: bool) -> Result<()> {
     let mut out = BufWriter::new(io::stdout());
@@ -40,8 +39,4 @@ pub(super) fn describe(item: &Item) -> Option<(SearchKey, String)> {
         _ => return None,
     };
     Some((SearchKey::of(der), format!("{kind}\t{}\t{}", expiry.map_or("-".into(), date), plain(&names))))
-}
-
-fn date(time: SystemTime) -> String {
-    httpdate::fmt_http_date(time.clamp(UNIX_EPOCH, UNIX_EPOCH + Duration::from_secs(253_402_300_799)))
 }
