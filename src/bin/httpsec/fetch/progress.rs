@@ -1,13 +1,18 @@
 //! Watches the bytes on the wire: for the progress bar, and to notice a silent server.
 
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::Request;
-use http_body::Body as _;
+use http_body::{Body as _, Frame, SizeHint};
 use http_body_util::BodyExt;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 use tower::{ServiceExt, service_fn};
-use tower_httpsec::httpsec::Body;
+use tower_httpsec::httpsec::{Body, Error};
 
 use crate::client::AnyClient;
 
@@ -36,16 +41,20 @@ impl Progress {
         self.bar.suspend(print)
     }
 
-    /// Goes beneath the layers, which release nothing until the transfer is over.
+    /// Goes beneath the layers, which may release nothing until the transfer is over.
     pub(super) fn watch(&self, client: AnyClient) -> AnyClient {
         let progress = self.clone();
         AnyClient::new(service_fn(move |request: Request<Body>| {
-            let response = client.clone().oneshot(request.map(|body| progress.count("sending", body)));
+            let is_starved = Arc::<AtomicBool>::default();
+            let upload = |body| {
+                Body::new(Upload { body: progress.count("sending", body), is_starved: is_starved.clone() })
+            };
+            let response = client.clone().oneshot(request.map(upload));
             let progress = progress.clone();
             async move {
                 tokio::select! {
                     response = response => Ok(response?.map(|body| progress.count("receiving", body))),
-                    () = progress.stalled() => Err(format!("the server was silent for {:?}", progress.patience).into()),
+                    () = progress.stalled(&is_starved) => Err(format!("the server was silent for {:?}", progress.patience).into()),
                 }
             }
         }))
@@ -71,10 +80,42 @@ impl Progress {
         )
     }
 
-    async fn stalled(&self) {
-        let mut before = None;
-        while before.replace(self.bar.position()) != Some(self.bar.position()) {
+    async fn stalled(&self, is_starved: &AtomicBool) {
+        loop {
+            // A server may well wait for the rest of a pipe that is quiet.
+            let before = (!is_starved.load(Relaxed)).then(|| self.bar.position());
             tokio::time::sleep(self.patience).await;
+            if before == Some(self.bar.position()) && !is_starved.load(Relaxed) {
+                return;
+            }
         }
+    }
+}
+
+/// A request's body, which tells when it is waiting for its own source.
+struct Upload {
+    body: Body,
+    is_starved: Arc<AtomicBool>,
+}
+
+impl http_body::Body for Upload {
+    type Data = Bytes;
+    type Error = Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+        let frame = Pin::new(&mut self.body).poll_frame(cx);
+        self.is_starved.store(frame.is_pending(), Relaxed);
+        frame
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
     }
 }
