@@ -23,7 +23,10 @@ pub(crate) struct RequesterArgs {
 #[derive(clap::Args)]
 #[command(next_help_heading = "HTTPsec")]
 struct HttpsecArgs {
-    /// Cipher the body both ways
+    /// Speak sealed HTTPsec, which encrypts and streams the whole message. A key that is not RSA implies it
+    #[arg(long, requires = "key", conflicts_with_all = ["secarta", "groups"])]
+    sealed: bool,
+    /// Cipher the body both ways, in HTTPsec/1.0
     #[arg(long, requires = "key")]
     cipher: bool,
     /// Speak the dialect of Secarta's HTTPsec-Java
@@ -47,7 +50,8 @@ impl RequesterArgs {
     }
 
     pub(crate) fn layer_as(&self, identity: Identity) -> Result<HttpsecClientLayer> {
-        let mut layer = HttpsecClientLayer::new(identity, self.trust.load(&self.identity.password)?)
+        let new = if self.httpsec.sealed { HttpsecClientLayer::sealed } else { HttpsecClientLayer::new };
+        let mut layer = new(identity, self.trust.load(&self.identity.password)?)
             .cipher(self.httpsec.cipher)
             .dialect(if self.httpsec.secarta { Dialect::Secarta } else { Dialect::Standard })
             .groups(self.httpsec.groups.iter().copied())

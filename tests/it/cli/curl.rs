@@ -8,6 +8,7 @@ use axum::response::IntoResponse;
 use axum::routing::any;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 
+use super::streams::{fetch_sealed, sealed_server};
 use super::*;
 
 /// Describes each request. `/to/STATUS?LOCATION` redirects, and `/gone` is a 404.
@@ -140,6 +141,30 @@ async fn the_real_curl_agrees() {
 #[tokio::test]
 async fn the_options_mean_what_curls_do() {
     check(ANYWHERE, &serve(app().layer(server())).await, fetch).await;
+}
+
+#[tokio::test]
+async fn sealed_they_all_work() {
+    let url = serve(app().layer(sealed_server())).await;
+    check(&[ANYWHERE, BEYOND_STANDARD].concat(), &url, fetch_sealed).await;
+    assert_has(run(&mut fetch_sealed(&url.replace("//", "//b%40b:a%3A@"), &[])).await, "Basic YkBiOmE6");
+}
+
+#[tokio::test]
+async fn sealed_it_follows_to_any_trusted_peer_with_no_credential() {
+    let (url, other) = (serve(app().layer(sealed_server())).await, serve(app().layer(sealed_server())).await);
+    let options = ["-L", "-u", "a:b", "-H", "Cookie: c", "-H", "X-A: key", "-d", "pear"];
+    assert_eq!(
+        run(&mut fetch_sealed(&format!("{url}/to/307?{other}/b"), &options)).await,
+        "POST /b form [pear]"
+    );
+
+    let runs = Counter::default();
+    let stranger = tower_httpsec::HttpsecServerLayer::sealed(impostor(ALICE), trusting(&bob()));
+    for app in [counting_echo(&runs).layer(stranger), counting_echo(&runs).layer(server())] {
+        failure(&mut fetch_sealed(&format!("{url}/to/307?{}", serve(app).await), &options)).await;
+    }
+    assert_eq!(runs.get(), 0);
 }
 
 #[tokio::test]

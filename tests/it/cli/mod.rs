@@ -24,6 +24,7 @@ mod revocation;
 #[cfg(unix)]
 mod sockets;
 mod store;
+mod streams;
 
 fn httpsec(arguments: &[&str]) -> Command {
     let mut command = without_proxy(Command::new(env!("CARGO_BIN_EXE_httpsec")));

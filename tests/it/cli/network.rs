@@ -7,6 +7,7 @@ use tokio::net::TcpStream;
 use tower_httpsec::pki::Credentials;
 
 use super::curl::curl;
+use super::streams::{fetch_sealed, sealed_server};
 use super::*;
 
 type Variables = &'static [(&'static str, &'static str)];
@@ -71,6 +72,24 @@ async fn check_variables(app: Router, command: impl Fn(&str, &[&str]) -> Command
 #[tokio::test]
 async fn the_proxy_variables_mean_what_they_do_to_curl() {
     check_variables(echo().layer(server()), fetch).await;
+    check_variables(echo().layer(sealed_server()), fetch_sealed).await;
+}
+
+#[cfg(unix)]
+#[tokio::test]
+#[ignore = "needs squid"]
+async fn both_protocols_go_through_squid_as_http_proxy() {
+    let (url, port) = (serve(echo().layer(sealed_server().allow_standard(true))).await, free_port());
+    let _squid = Proxy::squid(&url, &format!("http_port 127.0.0.1:{port}")).await;
+    // Nothing listens there, so only squid, which sends everything to the server, can answer.
+    let nowhere = format!("http://127.0.0.1:{}/a?b", free_port());
+    eventually(async || TcpStream::connect(("127.0.0.1", port)).await.is_ok()).await;
+    for command in [fetch, fetch_sealed] {
+        assert_eq!(
+            run(command(&nowhere, &["-d", "pear"]).env("http_proxy", format!("127.0.0.1:{port}"))).await,
+            "pear"
+        );
+    }
 }
 
 #[tokio::test]

@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use http::StatusCode;
+use tower_httpsec::HttpsecClientLayer;
+use tower_httpsec::httpsec::Protocol;
 
 use crate::client::ClientArgs;
 use crate::forward_proxy::ProxyArgs;
@@ -44,7 +46,7 @@ The exit status is 0 for any verified response, whatever its status, unless --fa
 
 Examples:
   httpsec fetch http://127.0.0.1:3000/orders --key bob.key --cert bob.crt --trust alice.crt \\
-      --cipher --json @order.json
+      --sealed --json @order.json
   httpsec fetch httpsy://+c7yfi2hhx6qg33fmkhblpfccvtud6mrv@127.0.0.1:3000/
   httpsec fetch 'crypto:http://mirror.example/a.bin[content_sha256=…]' -o a.bin"
 )]
@@ -127,7 +129,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let (url, in_url) = Login::take_from(&args.url);
     let target = Target::parse(&url)?;
     // Before signals are caught, so that Ctrl-C still ends a password prompt.
-    let httpsec = args.requester.layer()?;
+    let httpsec = httpsec_layer(&args.requester)?;
     let login = args.request.user.as_deref().map(Login::from_option).transpose()?.or(in_url);
 
     let progress = Progress::new(args.silent, args.response_timeout);
@@ -143,6 +145,16 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let (facts, error) = (&trace.facts(), result.as_ref().err());
     let written = template.write(&Outcome { facts, url: &url, file, elapsed: trace.elapsed(), error });
     result.and(written.context("cannot write the text of --write-out"))
+}
+
+fn httpsec_layer(args: &RequesterArgs) -> Result<Option<HttpsecClientLayer>> {
+    Ok(match args.layer()? {
+        // It holds no body, so there is nothing for a default limit to protect.
+        Some(layer) if layer.protocol() == Protocol::Sealed && args.bodies.max_body_size.is_none() => {
+            Some(layer.body_limits(args.bodies.limits()?.max_size(u64::MAX)))
+        }
+        layer => layer,
+    })
 }
 
 async fn run_to_its_end(call: &Call<'_>) -> Result<()> {

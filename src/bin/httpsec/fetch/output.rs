@@ -3,6 +3,7 @@
 use std::fs::{self, File, Metadata};
 use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use http::Response;
@@ -11,6 +12,7 @@ use tower_httpsec::httpsec::{Body, UnauthenticatedBody};
 
 use super::Args;
 use super::stack::Stack;
+use crate::limits::read_body;
 use crate::terminal::{ControlFilter, plain};
 
 pub(super) enum Output {
@@ -87,7 +89,12 @@ impl Output {
             stack.trace.facts().received += piece.len() as u64;
             self.write_all(piece)
         };
-        args.requester.bodies.read(body, take).await?;
+        let bodies = &args.requester.bodies;
+        match stack.is_sealed() {
+            // The layer times each record, and a stream may be quiet between them for as long as it likes.
+            true => read_body(body, Duration::MAX, bodies.max_body_size, take).await?,
+            false => bodies.read(body, take).await?,
+        }
         let Self::Staged(file, path) = self else { return Ok(()) };
         let commit = || file.as_file().sync_all().and_then(|()| Ok(file.persist(&path).map(drop)?));
         commit().with_context(|| format!("cannot write {}", path.display()))

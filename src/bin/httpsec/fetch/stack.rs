@@ -2,6 +2,7 @@
 
 use tower::Layer;
 use tower_httpsec::HttpsecClientLayer;
+use tower_httpsec::httpsec::Protocol;
 
 use super::progress::Progress;
 use super::redirect;
@@ -36,6 +37,10 @@ impl Stack {
 
     /// Whether it speaks HTTPsec/1.0.
     pub(super) fn is_standard(&self) -> bool {
-        self.has_httpsec()
+        self.has_httpsec() && !self.is_sealed()
+    }
+
+    pub(super) fn is_sealed(&self) -> bool {
+        self.httpsec.as_ref().is_some_and(|layer| layer.protocol() == Protocol::Sealed)
     }
 }
