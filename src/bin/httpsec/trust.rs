@@ -87,7 +87,6 @@ impl TrustArgs {
     }
 
     /// The CRLs that are in force now, given and fetched. Those of `--store` come and go with the peers, and are left out.
-    #[allow(dead_code, reason = "for the metrics")]
     pub(crate) fn crls(&self) -> Vec<Crl> {
         self.authorities.crls()
     }

@@ -1,8 +1,9 @@
 //! `httpsec connect`.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use tower::service_fn;
 use tower_httpsec::HttpsecClientLayer;
+use tower_httpsec::httpsec::Protocol;
 
 use crate::monitor::{Metrics, MonitorArgs};
 use crate::proxy::{Proxy, Senders, Transport, UpstreamArgs, headers};
@@ -30,6 +31,9 @@ pub(crate) struct Args {
     /// Listen on an address that is not loopback, and so lend this identity to whoever can reach it
     #[arg(long)]
     dangerous_allow_remote_callers: bool,
+    /// Send a sealed request that has an Idempotency-Key again if the upstream has lost its token
+    #[arg(long)]
+    resend_with_idempotency_key: bool,
     #[command(flatten)]
     upstream: UpstreamArgs,
     #[command(flatten)]
@@ -40,7 +44,7 @@ pub(crate) struct Args {
 
 pub(crate) async fn run(args: Args) -> Result<()> {
     let (monitor, admin) = args.monitor.open().await?;
-    let layer = layer(&args.requester, &monitor.metrics)?;
+    let layer = layer(&args, &monitor.metrics)?;
     let transport = Transport::new(&args.upstream)?;
     let access =
         if args.dangerous_allow_remote_callers { Access::OwnerOrRemote } else { Access::OwnerOrLoopback };
@@ -49,23 +53,35 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         guard: Guard::new(&args.listen.listen, server.listener.address()),
         proxy: Proxy::new(&args.upstream, headers::is_ours, Senders::Trusted),
         layer,
+        resends_with_key: args.resend_with_idempotency_key,
         transport,
         monitor,
     }));
     let app = service_fn(move |request| monitor.watch(request, |request| sidecar.respond(request)));
     let reload = async || monitor.reloaded(reload(&args.requester, &sidecar.layer, &monitor.metrics));
-    monitor.supervise((server, admin), None, async |server| server.run(app, reload).await).await
+    monitor
+        .supervise((server, admin), (&args.requester.trust, None), async |server| {
+            server.run(app, reload).await
+        })
+        .await
 }
 
-fn layer(args: &RequesterArgs, metrics: &Metrics) -> Result<HttpsecClientLayer> {
-    let identity = args.identity.identity()?;
+fn layer(args: &Args, metrics: &Metrics) -> Result<HttpsecClientLayer> {
+    let identity = args.requester.identity.identity()?;
     metrics.set_certificate(identity.certificate());
-    args.layer_as(identity)
+    let layer = args.requester.layer_as(identity)?;
+    ensure!(
+        layer.protocol() == Protocol::Sealed || !args.resend_with_idempotency_key,
+        "--resend-with-idempotency-key needs --sealed: in HTTPsec/1.0, anyone on the path could change the key"
+    );
+    Ok(layer.resend_with_idempotency_key(args.resend_with_idempotency_key))
 }
 
 fn reload(args: &RequesterArgs, layer: &HttpsecClientLayer, metrics: &Metrics) -> Result<()> {
     // Trust first, so that a damaged key file does not keep a removed peer in.
     layer.replace_trust(args.trust.reload(&args.identity.password)?);
-    let _ = metrics;
+    let identity = args.identity.identity()?;
+    layer.replace_identity(identity.clone())?;
+    metrics.set_certificate(identity.certificate());
     Ok(())
 }

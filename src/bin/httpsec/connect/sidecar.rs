@@ -20,6 +20,7 @@ pub(super) struct Sidecar {
     pub(super) guard: Guard,
     pub(super) proxy: Proxy,
     pub(super) layer: HttpsecClientLayer,
+    pub(super) resends_with_key: bool,
     pub(super) transport: Transport,
     pub(super) monitor: &'static Monitor,
 }
@@ -35,8 +36,8 @@ impl Sidecar {
                 return Ok(failure(StatusCode::FORBIDDEN, Refusal("web-page".into()), reason, false));
             }
         };
-        let may_be_resent =
-            request.method().is_idempotent() || request.headers().contains_key("idempotency-key");
+        let may_be_resent = request.method().is_idempotent()
+            || (self.resends_with_key && request.headers().contains_key("idempotency-key"));
         let forwarded = self.proxy.forward(request.map(Body::new), |mut head, body| {
             // Our server meets it, when the body is first read.
             head.headers.remove(EXPECT);
@@ -100,7 +101,7 @@ impl Sidecar {
 fn explain(error: Error, may_be_resent: bool) -> Response<Body> {
     // The layer cannot tell a connection that was never made. An earlier send may have had one, though.
     let is_unsent = !may_be_resent && error.source().is_some_and(|source| source.is::<Unreachable>());
-    let (kind, may_have_run) = (error.kind(), !is_unsent && !error.to_string().ends_with("not sent"));
+    let (kind, may_have_run) = (error.kind(), error.may_have_run() && !is_unsent);
     let status =
         if kind == ErrorKind::Timeout { StatusCode::GATEWAY_TIMEOUT } else { StatusCode::BAD_GATEWAY };
     failure(

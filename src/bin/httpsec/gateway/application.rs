@@ -2,35 +2,63 @@
 
 use std::convert::Infallible;
 
+use anyhow::Result;
 use http::header::VIA;
 use http::{HeaderValue, Request, Response, StatusCode, Version};
-use tower_httpsec::httpsec::Body;
+use tower_httpsec::Peer;
+use tower_httpsec::httpsec::{Body, Protocol};
 
-use super::called::Called;
+use super::Args;
+use super::called::{Called, Publication};
 use super::forwarding::ForwardingArgs;
 use crate::monitor;
 use crate::proxy::location::{self, Base};
-use crate::proxy::{Failure, Proxy, Transport, headers, plain_text};
+use crate::proxy::{Failure, Proxy, Senders, Transport, headers, plain_text};
 
 pub(super) struct Application {
-    pub(super) proxy: Proxy,
-    pub(super) transport: Transport,
-    pub(super) forwarding: ForwardingArgs,
+    proxy: Proxy,
+    transport: Transport,
+    forwarding: ForwardingArgs,
+    publication: Publication,
+    /// Whether there are two to tell apart.
+    names_protocol: bool,
 }
 
 impl Application {
-    pub(super) async fn respond(&self, request: Request<Body>) -> Result<Response<Body>, Infallible> {
+    pub(super) fn new(args: &Args, has_httpsec: bool) -> Result<Self> {
+        let senders = if has_httpsec { Senders::Trusted } else { Senders::Anyone };
+        Ok(Self {
+            proxy: Proxy::new(&args.upstream, args.forwarding.reserved(), senders),
+            transport: Transport::new(&args.upstream)?,
+            forwarding: args.forwarding,
+            publication: args.httpsec.publication()?,
+            names_protocol: args.httpsec.allow_standard,
+        })
+    }
+
+    pub(super) async fn respond(&self, mut request: Request<Body>) -> Result<Response<Body>, Infallible> {
         monitor::note_peer(request.extensions());
-        let (called, via) = (Called::of(&request), via(request.version()));
+        let (called, via) = (Called::take_from(&mut request), via(request.version()));
+        let origin = match self.forwarding.is_on().then(|| called.origin()) {
+            Some(None) => return Ok(plain_text(StatusCode::BAD_REQUEST, "the request has no valid host")),
+            origin => origin.flatten(),
+        };
         let forwarded = self.proxy.forward(request, |mut head, body| {
             headers::name_peer(&mut head.headers, &head.extensions);
             head.headers.append(VIA, via);
-            self.forwarding.apply(&mut head, called.as_ref());
+            if self.names_protocol {
+                let is_sealed = head.extensions.get().map(Peer::protocol) == Some(Protocol::Sealed);
+                let name = HeaderValue::from_static(if is_sealed { "sealed" } else { "1.0" });
+                head.headers.insert("httpsec-protocol", name);
+            }
+            if let Some(origin) = origin {
+                self.forwarding.apply(&mut head, origin);
+            }
             self.transport.send(Request::from_parts(head, body))
         });
         Ok(match forwarded.await {
             Ok(mut response) => {
-                location::rewrite(response.headers_mut(), |url| self.publish(url, called.as_ref()?));
+                location::rewrite(response.headers_mut(), |url| self.publish(url, &called));
                 response
             }
             Err(Failure::Refused(status, reason)) => plain_text(status, &reason),
@@ -47,8 +75,11 @@ impl Application {
     /// The peer's URL for one that the application gave under its own address, or the name that it was called by.
     fn publish(&self, url: &str, called: &Called) -> Option<String> {
         let own = self.proxy.upstream.base();
-        let preserved = self.forwarding.preserve_host.then(|| Base { authority: called.origin().1, ..own });
-        own.strip(url).or_else(|| preserved?.strip(url)).map(|rest| called.locate(rest))
+        let under_preserved_host = || {
+            let origin = called.origin().filter(|_| self.forwarding.preserve_host)?;
+            Base { authority: origin.authority, ..own }.strip(url)
+        };
+        called.locate(own.strip(url).or_else(under_preserved_host)?, &self.publication)
     }
 }
 

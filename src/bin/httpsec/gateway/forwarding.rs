@@ -7,8 +7,8 @@ use http::header::{FORWARDED, HOST};
 use http::request::Parts;
 use http::{HeaderName, HeaderValue};
 
-use super::called::Called;
 use crate::proxy::headers::{self, Reserved};
+use crate::proxy::location::Base;
 
 #[derive(Clone, Copy, clap::Args)]
 pub(super) struct ForwardingArgs {
@@ -21,18 +21,21 @@ pub(super) struct ForwardingArgs {
 }
 
 impl ForwardingArgs {
+    pub(super) fn is_on(self) -> bool {
+        self.preserve_host || self.forwarded_headers
+    }
+
     /// An application that is told of the host will believe these headers too, so none may come from outside.
     pub(super) fn reserved(self) -> Reserved {
-        match self.preserve_host || self.forwarded_headers {
+        match self.is_on() {
             true => |name| headers::is_ours(name) || is_forwarding(name),
             false => headers::is_ours,
         }
     }
 
-    pub(super) fn apply(self, head: &mut Parts, called: Option<&Called>) {
+    pub(super) fn apply(self, head: &mut Parts, Base { scheme, authority: host, .. }: Base<'_>) {
         let value = |text: &str| HeaderValue::from_str(text).expect("the parts of a URL are visible ASCII");
-        let origin = called.map(Called::origin);
-        if let Some((_, host)) = origin.filter(|_| self.preserve_host) {
+        if self.preserve_host {
             head.headers.insert(HOST, value(host));
         }
         if !self.forwarded_headers {
@@ -48,13 +51,11 @@ impl ForwardingArgs {
         if let Some(remote) = remote {
             head.headers.insert("x-forwarded-for", value(&remote.to_string()));
         }
-        if let Some((scheme, host)) = origin {
-            // Applications know two schemes, and HTTPSY is TLS.
-            let scheme = if scheme.eq_ignore_ascii_case("http") { "http" } else { "https" };
-            forwarded.extend([";host=\"", host, "\";proto=", scheme]);
-            head.headers.insert("x-forwarded-host", value(host));
-            head.headers.insert("x-forwarded-proto", HeaderValue::from_static(scheme));
-        }
+        // Applications know two schemes, and HTTPSY is TLS.
+        let scheme = if scheme.eq_ignore_ascii_case("http") { "http" } else { "https" };
+        forwarded.extend([";host=\"", host, "\";proto=", scheme]);
+        head.headers.insert("x-forwarded-host", value(host));
+        head.headers.insert("x-forwarded-proto", HeaderValue::from_static(scheme));
         head.headers.insert(FORWARDED, value(&forwarded));
     }
 }

@@ -1,19 +1,25 @@
 //! The gateway's HTTPsec layer.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-use arc_swap::ArcSwap;
-use tower_httpsec::httpsec::{Group, PublicUrl};
+use tower_httpsec::httpsec::{Group, Protocol, PublicUrl};
 use tower_httpsec::{HttpsecServerLayer, Identity};
 
 use super::Args;
+use super::called::Publication;
+use super::token_file::TokenFile;
 use crate::monitor::Metrics;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "HTTPsec")]
 pub(super) struct HttpsecArgs {
+    /// Speak sealed HTTPsec, which encrypts and streams the whole message. A key that is not RSA implies it
+    #[arg(long)]
+    sealed: bool,
+    /// With --sealed, take HTTPsec/1.0 as well, for a migration
+    #[arg(long)]
+    pub(super) allow_standard: bool,
     /// Also speak the dialect of Secarta's HTTPsec-Java
     #[arg(long)]
     secarta: bool,
@@ -29,6 +35,9 @@ pub(super) struct HttpsecArgs {
     /// The prefix that the proxy puts in place of the public URL's path
     #[arg(long, value_name = "PATH", requires = "public_url", default_value = "/")]
     forwarded_prefix: String,
+    /// Save the tokens here at a graceful stop, and restore them at the next start. Never copy the file
+    #[arg(long, value_name = "PATH", conflicts_with = "redis")]
+    token_file: Option<PathBuf>,
     /// Share tokens with other replicas on this Redis or Valkey
     #[arg(long, value_name = "URL", env = "HTTPSEC_REDIS", hide_env_values = true)]
     redis: Option<String>,
@@ -37,41 +46,78 @@ pub(super) struct HttpsecArgs {
     redis_secret_file: Option<PathBuf>,
 }
 
+impl HttpsecArgs {
+    pub(super) fn publication(&self) -> Result<Publication> {
+        Publication::new(&self.public_url, &self.forwarded_prefix)
+    }
+
+    fn is_given(&self) -> bool {
+        [self.sealed, self.allow_standard, self.secarta, self.require_cipher].contains(&true)
+            || !(self.groups.is_empty() && self.public_url.is_empty())
+            || self.token_file.is_some()
+            || self.redis.is_some()
+    }
+}
+
 pub(super) struct Httpsec {
     pub(super) layer: HttpsecServerLayer,
-    identity: Arc<ArcSwap<Identity>>,
+    /// As at the start.
+    identity: Identity,
+    token_file: Option<TokenFile>,
 }
 
 impl Httpsec {
     /// `None` if HTTPSY is to stand alone.
     pub(super) async fn new(args: &Args, metrics: &Metrics) -> Result<Option<Self>> {
         if args.httpsy.is_on && args.trust.is_empty() {
-            let HttpsecArgs { secarta, require_cipher, groups, public_url, redis, .. } = &args.httpsec;
-            let is_tuned = *secarta || *require_cipher || !groups.is_empty() || !public_url.is_empty();
             ensure!(
-                !is_tuned && redis.is_none() && args.bodies.max_body_size.is_none(),
+                !args.httpsec.is_given() && args.bodies.max_body_size.is_none(),
                 "an option of HTTPsec is given, but nobody is trusted: add --trust PATH"
             );
             return Ok(None);
         }
-        let identity = Arc::new(ArcSwap::from_pointee(args.identity.identity()?));
-        metrics.set_certificate(identity.load().certificate());
-        Ok(Some(Self { layer: layer(args, &identity).await?, identity }))
+        let identity = args.identity.identity()?;
+        metrics.set_certificate(identity.certificate());
+        Ok(Some(Self { layer: layer(args, &identity).await?, identity, token_file: None }))
+    }
+
+    pub(super) fn restore_tokens(mut self, args: &Args) -> Result<Self> {
+        if let Some(path) = &args.httpsec.token_file {
+            let file = self.token_file.insert(TokenFile::restore(path, &self.identity)?);
+            self.layer = self.layer.token_store(file.store.clone());
+        }
+        Ok(self)
+    }
+
+    pub(super) fn save_tokens(&self) -> Result<()> {
+        self.token_file.as_ref().map_or(Ok(()), TokenFile::save)
     }
 
     pub(super) fn reload(&self, args: &Args, metrics: &Metrics) -> Result<()> {
         // Trust first, so that a damaged key file does not keep a removed peer in.
         self.layer.replace_trust(args.trust.reload(&args.identity.password)?);
-        self.identity.store(Arc::new(args.identity.identity()?));
-        metrics.set_certificate(self.identity.load().certificate());
-        Ok(())
+        let identity = args.identity.identity()?;
+        self.layer.replace_identity(identity.clone())?;
+        metrics.set_certificate(identity.certificate());
+        self.token_file.as_ref().map_or(Ok(()), |file| file.follow(&identity))
     }
 }
 
-async fn layer(args: &Args, current: &Arc<ArcSwap<Identity>>) -> Result<HttpsecServerLayer> {
-    let (options, identity, current) = (&args.httpsec, Identity::clone(&current.load()), current.clone());
-    let mut layer = HttpsecServerLayer::new(identity.clone(), args.trust.load(&args.identity.password)?)
-        .identity_for(move |_| Some(Identity::clone(&current.load())))
+async fn layer(args: &Args, identity: &Identity) -> Result<HttpsecServerLayer> {
+    let (options, trust) = (&args.httpsec, args.trust.load(&args.identity.password)?);
+    let mut layer = HttpsecServerLayer::new(identity.clone(), trust.clone());
+    if options.allow_standard {
+        ensure!(
+            layer.protocol() == Protocol::Standard,
+            "--allow-standard needs an RSA key, as HTTPsec/1.0 does"
+        );
+        ensure!(options.sealed, "--allow-standard needs --sealed");
+    }
+    if options.sealed {
+        layer = HttpsecServerLayer::sealed(identity.clone(), trust);
+    }
+    layer = layer
+        .allow_standard(options.allow_standard)
         .allow_secarta(options.secarta)
         .require_cipher(options.require_cipher)
         .body_limits(args.bodies.limits()?)
@@ -86,7 +132,7 @@ async fn layer(args: &Args, current: &Arc<ArcSwap<Identity>>) -> Result<HttpsecS
         layer = layer.fetch_certificates(fetcher);
     }
     match &options.redis {
-        Some(url) => with_redis(layer, url, options, &identity).await,
+        Some(url) => with_redis(layer, url, options, identity).await,
         None => Ok(layer),
     }
 }
@@ -113,7 +159,7 @@ async fn with_redis(
         None => SealingKey::from_identity(identity)?,
     };
     // The redis crate has no other way to be given a provider for rediss://.
-    let _ = Arc::unwrap_or_clone(tower_httpsec::pki::tls_provider()).install_default();
+    let _ = std::sync::Arc::unwrap_or_clone(tower_httpsec::pki::tls_provider()).install_default();
     Ok(layer.token_store(RedisTokenStore::connect(url, key).await.context("cannot use --redis")?))
 }
 

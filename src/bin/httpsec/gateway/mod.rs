@@ -4,12 +4,13 @@ use anyhow::Result;
 use http::Request;
 use hyper::body::Incoming;
 use tower::{Layer, Service, service_fn};
+use tower_httpsec::HttpsecServerLayer;
 use tower_httpsec::httpsec::Body;
 
 use crate::keys::IdentityArgs;
 use crate::limits::BodyArgs;
 use crate::monitor::{Monitor, MonitorArgs};
-use crate::proxy::{Proxy, Senders, Transport, UpstreamArgs};
+use crate::proxy::UpstreamArgs;
 use crate::serve::{Access, App, ListenArgs, Server};
 use crate::trust::TrustArgs;
 
@@ -18,6 +19,7 @@ mod called;
 mod forwarding;
 mod httpsec;
 mod httpsy;
+mod token_file;
 
 use application::Application;
 use forwarding::ForwardingArgs;
@@ -31,7 +33,7 @@ gateway reach it. SIGHUP reloads the key, the certificate and the trust; SIGTERM
 
 Examples:
   httpsec gateway --listen 127.0.0.1:3000 --upstream http://127.0.0.1:8000 \\
-      --key alice.key --cert alice.crt --trust peers/
+      --key alice.key --cert alice.crt --trust peers/ --sealed
   httpsec gateway --listen 127.0.0.1:3000 --upstream http://127.0.0.1:8000 \\
       --key alice.key --cert alice.crt --httpsy")]
 pub(crate) struct Args {
@@ -59,8 +61,11 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let (monitor, admin) = args.monitor.open().await?;
     let httpsec = Httpsec::new(&args, &monitor.metrics).await?;
     let credentials = args.httpsy.load(&args, &monitor.metrics)?;
-    let app = app(&args, httpsec.as_ref(), monitor)?;
+    let application = Application::new(&args, httpsec.is_some())?;
     let server = args.listen.bind_quietly(Access::Public).await?;
+    let httpsec = httpsec.map(|httpsec| httpsec.restore_tokens(&args)).transpose()?;
+    let layer = httpsec.as_ref().map(|httpsec| httpsec.layer.clone());
+    let app = app(application, layer.clone(), monitor);
 
     let reload = || httpsec.as_ref().map_or(Ok(()), |httpsec| httpsec.reload(&args, &monitor.metrics));
     let serve = async |server: Server| match credentials {
@@ -70,26 +75,23 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         }
         None => server.run(app, async || monitor.reloaded(reload())).await,
     };
-    monitor.supervise((server, admin), httpsec.as_ref().map(|httpsec| httpsec.layer.clone()), serve).await
+    let served = monitor.supervise((server, admin), (&args.trust, layer), serve).await;
+    // Also if requests are still running, since saving closes the table to them.
+    let saved = httpsec.as_ref().map_or(Ok(()), Httpsec::save_tokens);
+    saved.and(served)
 }
 
-fn app(args: &Args, httpsec: Option<&Httpsec>, monitor: &'static Monitor) -> Result<impl App + use<>> {
-    let senders = if httpsec.is_some() { Senders::Trusted } else { Senders::Anyone };
+fn app(application: Application, layer: Option<HttpsecServerLayer>, monitor: &'static Monitor) -> impl App {
     // Both last as long as the process, so that no request has a reference to count.
-    let application: &Application = Box::leak(Box::new(Application {
-        proxy: Proxy::new(&args.upstream, args.forwarding.reserved(), senders),
-        transport: Transport::new(&args.upstream)?,
-        forwarding: args.forwarding,
-    }));
-    let layer: Option<&_> = httpsec.map(|httpsec| &*Box::leak(Box::new(httpsec.layer.clone())));
+    let (application, layer): &(_, _) = Box::leak(Box::new((application, layer)));
     // It is always ready, and so is the layer around it.
     let inner = service_fn(move |request| application.respond(request));
-    Ok(service_fn(move |request: Request<Incoming>| {
+    service_fn(move |request: Request<Incoming>| {
         monitor.watch(request, move |request| async move {
             match layer {
                 Some(layer) => layer.layer(inner).call(request).await,
                 None => Box::pin(application.respond(request.map(Body::new))).await,
             }
         })
-    }))
+    })
 }

@@ -15,10 +15,13 @@ use tower_httpsec::httpsec::Body;
 use super::Metrics;
 use crate::proxy::plain_text;
 use crate::serve::{self, Listener};
+use crate::trust::TrustArgs;
 
 pub(super) struct Admin {
     pub(super) metrics: &'static Metrics,
     pub(super) is_draining: Arc<AtomicBool>,
+    /// It shares the CRLs that are in force, which change between reloads too.
+    pub(super) trust: TrustArgs,
     /// Whose token store to report on.
     pub(super) responder: Option<HttpsecServerLayer>,
 }
@@ -47,12 +50,22 @@ impl Admin {
         if self.is_draining.load(Relaxed) {
             return plain_text(StatusCode::SERVICE_UNAVAILABLE, "draining");
         }
+        if let Some(responder) = &self.responder
+            && let Err(error) = responder.check_token_store().await
+        {
+            tracing::warn!("unhealthy: {:#}", anyhow::Error::from(error));
+            return plain_text(StatusCode::SERVICE_UNAVAILABLE, "the token store is down");
+        }
         plain_text(StatusCode::OK, "ok")
     }
 
     async fn metrics(&self) -> Response<Body> {
-        let tokens = self.responder.as_ref().and(None);
-        let mut response = Response::new(self.metrics.encode(tokens).into());
+        let tokens = match &self.responder {
+            // The other metrics matter most while the store is down.
+            Some(responder) => responder.working_tokens().await.unwrap_or_default(),
+            None => None,
+        };
+        let mut response = Response::new(self.metrics.encode(tokens, &self.trust.crls()).into());
         let format = HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8");
         response.headers_mut().insert(CONTENT_TYPE, format);
         response

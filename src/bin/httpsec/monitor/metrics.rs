@@ -1,5 +1,6 @@
 //! Prometheus metrics. Every label's value is a number, a word of ours or the operator's own text.
 
+use std::cmp::Reverse;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -9,7 +10,7 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
-use tower_httpsec::pki::Certificate;
+use tower_httpsec::pki::{Certificate, Crl};
 
 use super::visit::Record;
 
@@ -29,7 +30,6 @@ struct Settings {
     is_loaded: bool,
     tried: SystemTime,
     certificate_expiry: SystemTime,
-    crl_expiries: Family<[(&'static str, String); 2], Gauge>,
 }
 
 impl Metrics {
@@ -43,7 +43,6 @@ impl Metrics {
                 is_loaded: true,
                 tried: SystemTime::now(),
                 certificate_expiry: UNIX_EPOCH,
-                crl_expiries: Family::default(),
             }),
         }
     }
@@ -70,7 +69,7 @@ impl Metrics {
     }
 
     /// In Prometheus's own text format. `tokens` is `None` where they cannot be counted.
-    pub(super) fn encode(&self, tokens: Option<u64>) -> String {
+    pub(super) fn encode(&self, tokens: Option<usize>, crls: &[Crl]) -> String {
         let (mut registry, settings) = (Registry::with_prefix("httpsec"), self.settings());
         registry.register("requests", "Requests, by their real status", self.requests.clone());
         registry.register(
@@ -82,7 +81,7 @@ impl Metrics {
         registry.register("refusals", "Requests that were refused, by the reason", self.refusals.clone());
         let mut gauge = |name, help, value: i64| registry.register(name, help, ConstGauge::new(value));
         if let Some(tokens) = tokens {
-            gauge("tokens", "Live tokens", tokens as i64);
+            gauge("tokens", "Tokens that have been used, and have not expired", tokens as i64);
         }
         gauge("last_reload_successful", "Whether the last reload worked", settings.is_loaded.into());
         gauge("last_reload_timestamp_seconds", "When it was tried", seconds(settings.tried));
@@ -91,11 +90,7 @@ impl Metrics {
             "When our certificate expires",
             seconds(settings.certificate_expiry),
         );
-        registry.register(
-            "crl_expiry_timestamp_seconds",
-            "When each CRL expires",
-            settings.crl_expiries.clone(),
-        );
+        registry.register("crl_expiry_timestamp_seconds", "When each CRL expires", expiries(crls));
 
         let mut text = String::new();
         encode_registry(&mut text, &registry).expect("a string takes any text");
@@ -108,6 +103,18 @@ impl Metrics {
     fn settings(&self) -> MutexGuard<'_, Settings> {
         self.settings.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+/// Parts of one CRL may share its number. The first to expire then stands for them.
+fn expiries(crls: &[Crl]) -> Family<[(&'static str, String); 2], Gauge> {
+    let mut expiring: Vec<_> = crls.iter().filter_map(|crl| Some((crl.next_update()?, crl))).collect();
+    expiring.sort_by_key(|(expiry, _)| Reverse(*expiry));
+    let family = Family::<_, Gauge>::default();
+    for (expiry, crl) in expiring {
+        let number = crl.number().map(|number| number.to_string()).unwrap_or_default();
+        family.get_or_create(&[("issuer", crl.issuer()), ("number", number)]).set(seconds(expiry));
+    }
+    family
 }
 
 fn seconds(time: SystemTime) -> i64 {

@@ -9,6 +9,7 @@ use tower_httpsec::httpsec::Body;
 
 use crate::serve::{Access, Listener, Server};
 use crate::terminal::say;
+use crate::trust::TrustArgs;
 
 mod access_log;
 mod admin;
@@ -56,7 +57,7 @@ impl Monitor {
     pub(crate) async fn supervise(
         &'static self,
         (server, admin): (Server, Option<Listener>),
-        responder: Option<HttpsecServerLayer>,
+        (trust, responder): (&TrustArgs, Option<HttpsecServerLayer>),
         run: impl AsyncFnOnce(Server) -> Result<()>,
     ) -> Result<()> {
         server.announce()?;
@@ -64,9 +65,10 @@ impl Monitor {
             Some(listener) => {
                 say!("admin on {listener}")?;
                 let is_draining = server.supervisor.is_draining.clone();
+                let admin = Admin { metrics: &self.metrics, is_draining, trust: trust.clone(), responder };
                 tokio::select! {
                     result = run(server) => result,
-                    () = Admin { metrics: &self.metrics, is_draining, responder }.serve(listener) => Ok(()),
+                    () = admin.serve(listener) => Ok(()),
                 }
             }
             None => run(server).await,

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use axum::extract::ConnectInfo;
 use http::{Extensions, Method, Request, Response, Uri};
 use tower_httpsec::Peer;
-use tower_httpsec::httpsec::{ErrorKind, Rejection};
+use tower_httpsec::httpsec::{ErrorKind, Outcome, Rejection};
 
 use super::Monitor;
 
@@ -71,13 +71,12 @@ impl<'a> Visit<'a> {
 
     pub(super) fn finish<B>(mut self, response: &Response<B>) {
         let extensions = response.extensions();
-        self.is_handshake = response.status() == 401
-            && extensions.get::<Rejection>().is_none()
-            && response
-                .headers()
-                .get("www-authenticate")
-                .is_some_and(|line| line.as_bytes().starts_with(b"httpsec/1.0 initialize"));
-        self.record.status = response.status().as_u16();
+        let outcome = extensions.get::<Outcome>();
+        self.is_handshake = outcome == Some(&Outcome::Handshake);
+        self.record.status = match outcome {
+            Some(Outcome::Sealed(status)) => status.as_u16(),
+            _ => response.status().as_u16(),
+        };
         self.record.peer = extensions.get().cloned();
         let rejection = extensions.get::<Rejection>().map(|rejection| rejection.kind().into());
         self.record.refusal = rejection.or_else(|| extensions.get().cloned());
