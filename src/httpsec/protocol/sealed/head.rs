@@ -42,7 +42,7 @@ pub(crate) struct ResponseHead<'a> {
 
 /// One request and its response, named by the request's prefix.
 #[derive(Clone, Copy)]
-pub(crate) struct Exchange([u8; REQUEST_PREFIX]);
+pub(crate) struct Exchange(pub(super) [u8; REQUEST_PREFIX]);
 
 impl Exchange {
     pub(crate) fn new(token: Token, count: LaneCount, salt: Salt) -> Self {

@@ -6,8 +6,12 @@ mod head;
 mod header;
 mod keys;
 mod lanes;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod raw;
 mod records;
 pub(crate) mod signature;
+#[cfg(test)]
+mod tests;
 #[cfg(test)]
 mod vectors;
 mod wire;

@@ -16,6 +16,8 @@ mod admission;
 mod handshake;
 mod reply;
 mod target;
+#[cfg(test)]
+mod tests;
 
 pub(super) const CHALLENGE: HeaderValue = HeaderValue::from_static(Protocol::Sealed.scheme());
 

@@ -1,0 +1,133 @@
+//! The responder against a requester that holds a token's keys and follows no rule.
+
+use std::convert::Infallible;
+
+use http::{HeaderMap, Method, Request, Response};
+use tower::{Layer, ServiceExt, service_fn};
+
+use crate::HttpsecServerLayer;
+use crate::httpsec::protocol::sealed::{
+    Answer, Exchange, LaneCount, Offer, RequestHead, Secrets, Transcript,
+};
+use crate::httpsec::tokens::Token;
+use crate::httpsec::{Body, ErrorKind, Identity, Rejection, Trust};
+use crate::pki::{Credentials, KeyAlgorithm};
+
+fn identity(id: &str) -> Identity {
+    Identity::new(Credentials::generate(id, KeyAlgorithm::Ed25519).unwrap()).unwrap()
+}
+
+async fn send(layer: &HttpsecServerLayer, request: Request<Body>) -> Response<Body> {
+    layer
+        .layer(service_fn(async |_| Ok::<_, Infallible>(Response::new(Body::empty()))))
+        .oneshot(request)
+        .await
+        .unwrap()
+}
+
+struct Rogue {
+    layer: HttpsecServerLayer,
+    token: Token,
+    secrets: Secrets,
+    transcript: Transcript,
+}
+
+impl Rogue {
+    /// It needs only the certificate of `claimed`.
+    async fn offer(layer: &HttpsecServerLayer, claimed: &Identity) -> Self {
+        let offer = Offer::new(claimed.id(), claimed.chain()).unwrap();
+        let mut request = Request::get("http://a/").body(Body::empty()).unwrap();
+        offer.header().unwrap().add_to(request.headers_mut());
+        let answer = send(layer, request).await.into_body().bytes().await.unwrap();
+        let (token, secrets, transcript) = offer.finish(&Answer::parse(&answer).unwrap()).unwrap();
+        Self { layer: layer.clone(), token, secrets, transcript }
+    }
+
+    async fn proof_by(&self, signer: &Identity) -> Vec<u8> {
+        signer.sign(&self.transcript.of_requester()).await.unwrap()
+    }
+
+    async fn call(&self, count: u64, proof: &[u8]) -> Option<ErrorKind> {
+        self.call_with(count, proof, Method::GET, "http://a/").await
+    }
+
+    async fn call_with(&self, count: u64, proof: &[u8], method: Method, url: &str) -> Option<ErrorKind> {
+        let head = RequestHead {
+            has_body: false,
+            proof,
+            method: &method,
+            url,
+            headers: &HeaderMap::new(),
+            length: None,
+        };
+        let exchange = Exchange::new(self.token, LaneCount::new(0, count).unwrap(), [0; 12]);
+        let mut request = Request::builder().method(&method).uri("http://a/").body(Body::empty()).unwrap();
+        exchange.seal_request(&self.secrets, &head).unwrap().0.add_to(request.headers_mut());
+        let response = send(&self.layer, request).await;
+        let rejection = response.extensions().get().map(Rejection::kind);
+        let outside = (response.status().as_u16(), response.headers().contains_key("httpsec"));
+        assert_eq!(outside, if rejection.is_some() { (401, false) } else { (200, true) });
+        rejection
+    }
+}
+
+#[tokio::test]
+async fn only_the_proof_authenticates_and_a_wrong_one_ends_the_token() {
+    let (alice, bob) = (identity("alice"), identity("bob"));
+    let layer = HttpsecServerLayer::sealed(alice.clone(), Trust::certificate(bob.certificate()));
+    let (first, second) = (Rogue::offer(&layer, &bob).await, Rogue::offer(&layer, &bob).await);
+    assert_eq!(first.call(1, b"").await, Some(ErrorKind::BadKeyExchange));
+    assert_eq!(first.call(1, &first.proof_by(&bob).await).await, None);
+    // From now on proofs are ignored.
+    assert_eq!(
+        (first.call(2, b"").await, first.call(3, b"wrong").await, first.call(4, b"").await),
+        (None, None, None)
+    );
+
+    let as_responder = bob.sign(&second.transcript.of_responder()).await.unwrap();
+    assert_eq!(second.call(1, &as_responder).await, Some(ErrorKind::BadKeyExchange));
+    for wrong in [0, 1] {
+        let rogue = Rogue::offer(&layer, &bob).await;
+        let proof =
+            if wrong == 0 { first.proof_by(&bob).await } else { rogue.proof_by(&identity("bob")).await };
+        assert_eq!(rogue.call(1, &proof).await, Some(ErrorKind::BadKeyExchange));
+        assert_eq!(rogue.call(2, &rogue.proof_by(&bob).await).await, Some(ErrorKind::UnknownToken));
+    }
+}
+
+#[tokio::test]
+async fn nothing_is_recorded_of_a_peer_before_its_proof() {
+    let (dir, bob) = (tempfile::tempdir().unwrap(), identity("bob"));
+    let path = dir.path().join("known");
+    let layer = HttpsecServerLayer::sealed(identity("alice"), Trust::on_first_use(&path).unwrap());
+    let rogue = Rogue::offer(&layer, &bob).await;
+    assert!(
+        rogue.call(1, b"").await.is_some()
+            && Rogue::offer(&layer, &bob).await.call(1, b"wrong").await.is_some()
+    );
+    assert!(!path.exists() && layer.working_tokens().await.unwrap() == Some(0));
+    assert_eq!(rogue.call(1, &rogue.proof_by(&bob).await).await, None);
+    assert!(std::fs::read_to_string(path).unwrap().contains(&format!("bob {}", bob.fingerprint())));
+}
+
+#[tokio::test]
+async fn a_refused_head_spends_no_count() {
+    let bob = identity("bob");
+    let layer = HttpsecServerLayer::sealed(identity("alice"), Trust::certificate(bob.certificate()));
+    let rogue = Rogue::offer(&layer, &bob).await;
+    let proof = rogue.proof_by(&bob).await;
+    assert_eq!(rogue.call_with(9, &proof, Method::CONNECT, "http://a/").await, Some(ErrorKind::Streaming));
+    for url in [
+        "/",
+        "http://b/",
+        "http://a/b",
+        "http://u@a/",
+        "ftp://a/",
+        "http://a/#b",
+        "http://a/?b#c",
+        "http://a/?b c",
+    ] {
+        assert!(rogue.call_with(9, &proof, Method::GET, url).await.is_some(), "{url}");
+    }
+    assert_eq!(rogue.call_with(1, &proof, Method::GET, "http://A:80?b").await, None);
+}
