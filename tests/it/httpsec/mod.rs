@@ -6,6 +6,7 @@ mod exchange;
 mod identities;
 mod initialization;
 mod pool;
+mod restarts;
 mod shifting;
 pub(crate) mod streams;
 mod tampering;

@@ -5,6 +5,8 @@ use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
 
 use axum::Router;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::{HeaderMap, HeaderName, Request, Response};
@@ -80,6 +82,11 @@ impl Wire {
     /// The `group` of each initialization so far.
     pub(crate) fn initializations(&self) -> Vec<String> {
         self.log().iter().filter_map(|seen| directive(seen.request.headers(), "group")).collect()
+    }
+
+    /// How many sealed handshakes there have been.
+    pub(crate) fn offers(&self) -> usize {
+        self.log().iter().filter(|seen| is_offer(seen.request.headers())).count()
     }
 
     pub(crate) async fn send(
@@ -163,6 +170,23 @@ fn our_header(headers: &HeaderMap) -> Option<(HeaderName, String)> {
 
 pub(crate) fn is_continuation(headers: &HeaderMap) -> bool {
     our_header(headers).is_some_and(|(_, line)| line.starts_with("httpsec/1.0 continue"))
+        || sealed_message(headers).is_some_and(|message| message[0] >= 3)
+}
+
+/// The bytes in the `Httpsec` header.
+pub(crate) fn sealed_message(headers: &HeaderMap) -> Option<Vec<u8>> {
+    let text: Vec<_> = headers.get_all("httpsec").iter().flat_map(|line| line.as_bytes()).copied().collect();
+    BASE64.decode(text).ok().filter(|message| !message.is_empty())
+}
+
+pub(crate) fn edit_sealed_message(headers: &mut HeaderMap, edit: impl FnOnce(&mut Vec<u8>)) {
+    let mut message = sealed_message(headers).unwrap();
+    edit(&mut message);
+    headers.insert("httpsec", BASE64.encode(message).parse().unwrap());
+}
+
+pub(crate) fn is_offer(headers: &HeaderMap) -> bool {
+    sealed_message(headers).is_some_and(|message| message[0] == 1)
 }
 
 pub(crate) fn directive(headers: &HeaderMap, name: &str) -> Option<String> {
