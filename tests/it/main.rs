@@ -9,6 +9,7 @@ mod httpsec;
 mod httpsy;
 mod manual;
 mod revocation;
+mod sealed;
 mod stacks;
 mod stored;
 mod support;
