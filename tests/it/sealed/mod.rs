@@ -15,8 +15,10 @@ use tower_httpsec::{BoxError, HttpsecClientLayer, HttpsecServerLayer, Identity};
 
 use crate::support::*;
 
+mod bodies;
 mod exchange;
 mod outside;
+mod tampering;
 
 fn ed25519(id: &str) -> Identity {
     Identity::new(Credentials::generate(id, KeyAlgorithm::Ed25519).unwrap()).unwrap()
