@@ -17,7 +17,10 @@ use crate::support::*;
 
 mod bodies;
 mod exchange;
+mod identities;
+mod migration;
 mod outside;
+mod pool;
 mod tampering;
 
 fn ed25519(id: &str) -> Identity {
