@@ -17,10 +17,14 @@ use crate::support::*;
 
 mod bodies;
 mod exchange;
+mod grpc;
 mod identities;
 mod migration;
 mod outside;
 mod pool;
+#[cfg(feature = "reqwest")]
+mod reqwest;
+mod stacks;
 mod tampering;
 
 fn ed25519(id: &str) -> Identity {
