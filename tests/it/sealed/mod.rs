@@ -22,6 +22,10 @@ mod identities;
 mod migration;
 mod outside;
 mod pool;
+#[cfg(unix)]
+mod proxies;
+#[cfg(feature = "redis")]
+pub(crate) mod redis;
 #[cfg(feature = "reqwest")]
 mod reqwest;
 mod stacks;

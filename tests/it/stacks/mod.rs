@@ -2,6 +2,8 @@
 
 mod axum;
 #[cfg(unix)]
+mod balancers;
+#[cfg(unix)]
 mod caches;
 mod hyper;
 mod nginx;

@@ -99,6 +99,7 @@ async fn on_a_cluster() {
     };
     eventually(async || nodes.iter().all(is_up)).await;
     replicas_act_as_one(&nodes[0], &nodes[1]).await;
+    crate::sealed::redis::sealed_replicas_act_as_one(&nodes[0], &nodes[1]).await;
 }
 
 #[tokio::test]

@@ -1,0 +1,140 @@
+//! Sealed tokens on Redis.
+
+use ::redis::Commands;
+use futures_util::future::join_all;
+use tower_httpsec::httpsec::tokens::{Advance, LaneCount, RedisTokenStore, SealingKey, Token, TokenStore};
+
+use super::*;
+
+async fn store(redis: &Redis) -> RedisTokenStore {
+    RedisTokenStore::connect(redis.url(), SealingKey::from_identity(&PEERS[0]).unwrap()).await.unwrap()
+}
+
+async fn replica(redis: &Redis, runs: &Counter) -> (Wire, HttpsecServerLayer) {
+    let layer = sealed_server().token_store(store(redis).await);
+    (Wire::new(counting_echo(runs).layer(layer.clone())), layer)
+}
+
+fn connect(redis: &Redis) -> ::redis::Connection {
+    ::redis::Client::open(redis.url()).unwrap().get_connection().unwrap()
+}
+
+fn token(request: &Request<Bytes>) -> Token {
+    Token::from_bytes(&sealed_message(request.headers()).unwrap()[1..17]).unwrap()
+}
+
+fn key(token: Token) -> String {
+    format!("httpsec:{{{}}}:{}", token.as_bytes()[0] % 64, data_encoding::HEXLOWER.encode(token.as_bytes()))
+}
+
+pub(crate) async fn sealed_replicas_act_as_one(first: &Redis, second: &Redis) {
+    let runs = Counter::default();
+    let ((one, layer), (two, _)) = (replica(first, &runs).await, replica(second, &runs).await);
+    layer.end_tokens(&id(BOB)).await.unwrap();
+    let before = layer.working_tokens().await.unwrap().unwrap();
+    let clients: Vec<_> = (0..8).map(|_| sealed_client()).collect();
+    for client in &clients {
+        // The copies race within a replica's batch, and between the replicas.
+        let request = one.intercept(client, post(URL, "once")).await;
+        let seen = join_all([&one, &one, &two, &two].map(|wire| wire.deliver(request.clone()))).await;
+        assert_eq!(seen.iter().filter(|seen| seen.rejection() == Some(ErrorKind::BadCount)).count(), 3);
+        assert!(
+            join_all((0..20).map(|at| [&one, &two][at % 2].ping(client))).await.iter().all(Result::is_ok)
+        );
+    }
+    assert_eq!(
+        (runs.get(), two.offers(), layer.working_tokens().await.unwrap()),
+        (8 * 21, 0, Some(before + 8))
+    );
+
+    // The other replica has the keys in its cache, and its advance finds the token gone.
+    layer.end_tokens(&id(BOB)).await.unwrap();
+    fails(two.ping(&clients[0]).await, "does not know the token");
+}
+
+#[tokio::test]
+#[ignore = "needs Redis"]
+async fn replicas_share_tokens_and_run_each_request_once() {
+    let redis = Redis::start().await;
+    sealed_replicas_act_as_one(&redis, &redis).await;
+}
+
+#[tokio::test]
+#[ignore = "needs Redis"]
+async fn a_writer_cannot_mark_a_token_as_proven() {
+    let (redis, runs, client) = (Redis::start().await, Counter::default(), sealed_client());
+    let (wire, mut connection) = (replica(&redis, &runs).await.0, connect(&redis));
+    let record = |connection: &mut ::redis::Connection, token| {
+        connection.hget::<_, _, Vec<u8>>(key(token), "record").unwrap()
+    };
+    let first = wire.intercept(&client, get(URL)).await;
+    let (token, unproven) = (token(&first), record(&mut connection, token(&first)));
+    // A released replica opens only format 1, and so knows no such token.
+    assert_eq!(unproven[0], 2);
+    wire.ping(&client).await.unwrap();
+    assert_ne!(record(&mut connection, token), unproven);
+
+    // These have no proof. The counts say that the token is in use, and only the record says that it is not proven.
+    let [second, third] = [wire.intercept(&client, get(URL)).await, wire.intercept(&client, get(URL)).await];
+    connection.hset::<_, _, _, ()>(key(token), "record", &unproven).unwrap();
+    let fresh = replica(&redis, &runs).await.0;
+    assert_eq!(fresh.deliver(second).await.rejection(), Some(ErrorKind::BadKeyExchange));
+
+    // The mark is bound to its token.
+    wire.ping(&sealed_client()).await.unwrap();
+    let others = record(&mut connection, self::token(&wire.last().request));
+    connection.hset::<_, _, _, ()>(key(token), "record", others).unwrap();
+    assert_eq!((fresh.deliver(third).await.rejection(), runs.get()), (Some(ErrorKind::UnknownToken), 2));
+}
+
+#[tokio::test]
+#[ignore = "needs Redis"]
+async fn lanes_are_apart_counts_are_exact_and_only_used_lanes_are_kept() {
+    let (redis, runs) = (Redis::start().await, Counter::default());
+    let (wire, store) = (replica(&redis, &runs).await.0, store(&redis).await);
+    let token = token(&wire.intercept(&sealed_client(), get(URL)).await);
+    let advance = async |(lane, count)| {
+        store.advance_lane(token, LaneCount::new(lane, count).unwrap(), None).await.unwrap()
+    };
+    let top = (1 << 53) - 1;
+    let steps = [(5, top - 1), (5, top - 1), (5, top), (1023, 10), (1023, 9), (0, 1)];
+    let new = |outcomes: Vec<Advance>| {
+        Vec::from_iter(outcomes.into_iter().map(|outcome| outcome == Advance::Advanced))
+    };
+    assert_eq!(new(join_all(steps.map(advance)).await), [true, false, true, true, false, true]);
+    assert_eq!(new(join_all(steps.map(advance)).await), [false; 6]);
+    assert_eq!(connect(&redis).hlen::<_, usize>(key(token)).unwrap(), 4 + 3);
+    // More than one batch holds.
+    assert_eq!(new(join_all((0..1000).map(|lane| advance((lane + 6, 1)))).await), [true; 1000]);
+}
+
+#[tokio::test]
+#[ignore = "needs Redis"]
+async fn a_request_takes_one_round_trip_and_those_that_come_together_share_it() {
+    let redis = Redis::start().await;
+    let layer = HttpsecServerLayer::sealed(alice(), trusting(&bob())).allow_standard(true);
+    let (wire, mut connection) = (Wire::to(layer.token_store(store(&redis).await)), connect(&redis));
+    let mut scripts_and_reads = || {
+        let stats: String = ::redis::cmd("INFO").arg("commandstats").query(&mut connection).unwrap();
+        ::redis::cmd("CONFIG").arg("RESETSTAT").exec(&mut connection).unwrap();
+        ["evalsha", "hmget"].map(|name| {
+            let calls =
+                stats.split(&format!("cmdstat_{name}:calls=")).nth(1).and_then(|rest| rest.split(',').next());
+            calls.unwrap().parse::<u32>().unwrap()
+        })
+    };
+    let sealed = HttpsecClientLayer::sealed(bob(), trusting(&alice()));
+    for client in [&client(), &sealed] {
+        for _ in 0..2 {
+            wire.ping(client).await.unwrap();
+        }
+        scripts_and_reads();
+        for _ in 0..10 {
+            wire.ping(client).await.unwrap();
+        }
+        // Each read is the script's own.
+        assert_eq!(scripts_and_reads(), [10, 10]);
+    }
+    assert!(join_all((0..32).map(|_| wire.ping(&sealed))).await.iter().all(Result::is_ok));
+    assert_eq!(scripts_and_reads(), [1, 1]);
+}
