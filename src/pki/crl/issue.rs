@@ -33,7 +33,8 @@ impl Credentials {
         lifetime: Duration,
     ) -> Result<Crl, Error> {
         let own = self.certificate();
-        if !own.allows_crl_signing() && !(own.may_issue() && matches!(own.parsed().key_usage(), Ok(None))) {
+        let is_unlimited_ca = own.may_issue() && matches!(own.parsed().key_usage(), Ok(None));
+        if !own.allows_crl_signing() && !is_unlimited_ca {
             let message =
                 "the certificate is no CA's, or its key usage lacks cRLSign, so nobody would accept its CRL";
             return Err(Error::new(ErrorKind::Unsupported, message));
