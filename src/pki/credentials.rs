@@ -1,6 +1,8 @@
 use std::path::Path;
 
-use super::{Bundle, Certificate, Error, ErrorKind, PrivateKey, Reader};
+use super::public_key::NAME_THE_CURVE;
+use super::{Bundle, Certificate, Error, ErrorKind, KeyKind, PrivateKey, Reader};
+use crate::error::Escaped;
 
 /// A private key, its certificate, and the certificates of its issuers.
 #[derive(Clone, Debug)]
@@ -18,6 +20,16 @@ impl Credentials {
         let own = rest.iter().enumerate().filter(|(_, found)| found.public_key() == key.public_key());
         // A renewed certificate is often appended to the old one.
         let Some((leaf, _)) = own.max_by_key(|(_, found)| found.parsed().validity().not_after) else {
+            let mut explicit = rest
+                .iter()
+                .map(Certificate::public_key)
+                .filter(|found| found.kind() == KeyKind::ExplicitCurve);
+            if explicit.any(|found| found.bits() == key.public_key().bits()) {
+                let message = format!(
+                    "the certificate is this key's, but it has explicit curve parameters, which peers refuse. {NAME_THE_CURVE}"
+                );
+                return Err(Error::new(ErrorKind::Unsupported, message));
+            }
             let ours = key.public_key().fingerprint();
             let theirs =
                 rest.first().map_or("none".into(), |first| first.public_key().fingerprint().to_string());
@@ -50,7 +62,9 @@ impl Credentials {
     /// As [`from_files`](Self::from_files), from the files' contents.
     pub fn from_bytes(key: impl AsRef<[u8]>, chain: impl AsRef<[u8]>) -> Result<Self, Error> {
         let reader = Reader::new();
-        Self::from_bundles((&reader.read_bytes(key)?, None), (&reader.read_bytes(chain)?, None))
+        let (keys, chain) =
+            (reader.read_bytes(key)?, reader.certificates_despite_keys(|reader| reader.read_bytes(&chain))?);
+        Self::from_bundles((&keys, None), (&chain, None), None)
     }
 
     /// The private key.
@@ -71,6 +85,7 @@ impl Credentials {
     pub(super) fn from_bundles(
         (keys, key_path): Source<'_>,
         (chain, chain_path): Source<'_>,
+        name: Option<&str>,
     ) -> Result<Self, Error> {
         let missing = |message, path| Error::new(ErrorKind::Missing, message).in_optional_file(path);
         let Some(first) = keys.private_keys().next() else {
@@ -89,10 +104,57 @@ impl Credentials {
                 chain_path,
             ));
         }
-        let certified =
-            |key: &&PrivateKey| chain.certificates().any(|found| found.public_key() == key.public_key());
-        let key = keys.private_keys().find(certified).unwrap_or(first);
-        Self::new(key.clone(), chain.certificates().cloned())
-            .map_err(|error| error.in_optional_file(chain_path).in_optional_file(key_path))
+        let mut certified = Vec::<&PrivateKey>::new();
+        for key in keys.private_keys().filter(|key| certificates_of(key, chain).next().is_some()) {
+            if certified.iter().all(|other| other.public_key() != key.public_key()) {
+                certified.push(key);
+            }
+        }
+        let credentials = match certified[..] {
+            [] => Self::new(first.clone(), chain.certificates().cloned()),
+            [key] => Self::new(key.clone(), chain.certificates().cloned()),
+            _ => choose(&certified, chain, name).and_then(|key| Self::new(key.clone(), path_of(key, chain))),
+        };
+        let chain_path = chain_path.filter(|_| chain_path != key_path);
+        credentials.map_err(|error| error.in_optional_file(chain_path).in_optional_file(key_path))
     }
+}
+
+fn choose<'a>(keys: &[&'a PrivateKey], chain: &Bundle, name: Option<&str>) -> Result<&'a PrivateKey, Error> {
+    let is_named = |key: &&PrivateKey| {
+        name.is_some_and(|name| certificates_of(key, chain).any(|found| found.names().contains(&name)))
+    };
+    let named: Vec<_> = keys.iter().copied().filter(is_named).collect();
+    let candidates = if named.is_empty() { keys } else { &named };
+    // A PEM file has the order that its writer gave it, and an archive has none.
+    if candidates.len() == 1 || !candidates.iter().any(|key| key.is_from_archive()) {
+        return Ok(candidates[0]);
+    }
+    let describe = |key: &&PrivateKey| {
+        let names = certificates_of(key, chain).next().map(|found| found.names().join(" or "));
+        format!("{} ({})", Escaped(&names.unwrap_or_default()), key.public_key().kind())
+    };
+    let (count, list) = (candidates.len(), candidates.iter().map(describe).collect::<Vec<_>>().join(", "));
+    let fix = match named.is_empty() {
+        true => "choose one by its name (`--id ID`, or `Reader::key_for`)",
+        false => "they share the name, so give the certificate of one in a file of its own (`--cert FILE`)",
+    };
+    Err(Error::new(ErrorKind::KeyMismatch, format_args!("it has {count} keys, for {list}; {fix}")))
+}
+
+fn certificates_of<'a>(key: &'a PrivateKey, chain: &'a Bundle) -> impl Iterator<Item = &'a Certificate> {
+    chain.certificates().filter(|found| found.public_key() == key.public_key())
+}
+
+/// The key's certificates and their issuers', without those that are there for another key.
+fn path_of(key: &PrivateKey, chain: &Bundle) -> Vec<Certificate> {
+    let mut path: Vec<_> = certificates_of(key, chain).cloned().collect();
+    let is_next = |found: &Certificate, path: &[Certificate]| {
+        !path.contains(found)
+            && path.iter().any(|below| !below.is_self_signed() && below.issuer_key() == found.subject_key())
+    };
+    while let Some(issuer) = chain.certificates().find(|found| is_next(found, &path)) {
+        path.push(issuer.clone());
+    }
+    path
 }

@@ -36,7 +36,7 @@ pub(super) fn pkcs12(der: &[u8], secrets: Secrets<'_>) -> Result<Found, Error> {
     })?;
     let items = store.entries().filter_map(|(_, entry)| match entry {
         KeyStoreEntry::PrivateKeyChain(chain) if secrets.wanted => {
-            Some(PrivateKey::from_pkcs8(chain.key().as_der()).map(Item::PrivateKey))
+            Some(PrivateKey::from_pkcs8(chain.key().as_der()).map(|key| Item::PrivateKey(key.in_archive())))
         }
         KeyStoreEntry::Certificate(certificate) => {
             Some(Certificate::from_der(certificate.as_der()).map(Item::Certificate))

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use zeroize::{Zeroize, Zeroizing};
 
-use super::{Error, ErrorKind, Item, Reader, classify, text};
+use super::{Error, ErrorKind, Item, Reader, classify, text, wrapping};
 
 /// The iterator of [`Reader::items`].
 pub(crate) struct Items<'a> {
@@ -31,14 +31,18 @@ impl<'a> Items<'a> {
         Self { reader, path, input, state: State::Start, ready: VecDeque::new(), may_be_empty: false }
     }
 
-    /// Reads a binary file whole, and turns UTF-16 into UTF-8.
+    /// Reads a binary file whole, turns UTF-16 into UTF-8, and takes off one layer of base64.
     fn start(&mut self) -> Result<State, Error> {
         let start = self.input.fill_buf().map_err(Error::io)?;
         if start.starts_with(b"ssh-") || start.starts_with(b"ecdsa-sha2-") {
             return Err(classify::openssh());
         }
+        if !self.may_be_empty {
+            wrapping::refuse_java_keystore(start)?;
+        }
         // DER opens with 0x30, and so does text that opens with "0".
-        if start.first() != Some(&0x30) && text::utf16_order(start).is_none() {
+        let is_plain = start.first() != Some(&0x30) && text::utf16_order(start).is_none();
+        if is_plain && (self.may_be_empty || !wrapping::may_be_base64(start)) {
             return Ok(State::Text);
         }
         let bytes = text::read_all(&mut self.input)?;
@@ -49,7 +53,17 @@ impl<'a> Items<'a> {
         if let [0x30, 0x81..=0x84, ..] = bytes[..] {
             return Err(Error::malformed("the DER is damaged, cut short or of an unknown kind"));
         }
-        self.input = Box::new(Cursor::new(Zeroizing::new(text::decode(&bytes)?.as_bytes().to_vec())));
+        let mut text = text::decode(&bytes)?;
+        // Not in a stray file of a folder: trust must not come from what only looks like a token.
+        if let Some(inner) = wrapping::decode_base64(&text).filter(|_| !self.may_be_empty) {
+            wrapping::refuse_java_keystore(&inner)?;
+            if let Some(found) = classify::from_der(&inner, self.reader.secrets()) {
+                self.ready.extend(found);
+                return Ok(State::Done);
+            }
+            text = text::decode(&inner).unwrap_or(text);
+        }
+        self.input = Box::new(Cursor::new(Zeroizing::new(text.as_bytes().to_vec())));
         Ok(State::Text)
     }
 

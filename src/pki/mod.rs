@@ -35,6 +35,7 @@ mod signature;
 mod text;
 mod tls_verifier;
 mod trust_settings;
+mod wrapping;
 
 pub use certificate::Certificate;
 pub use credentials::Credentials;

@@ -7,6 +7,7 @@ use rustls::pki_types::PrivateKeyDer;
 use rustls::sign::SigningKey;
 use zeroize::Zeroizing;
 
+use super::public_key::NAME_THE_CURVE;
 use super::text::to_pem;
 use super::{Error, ErrorKind, KeyKind, PublicKey, der};
 use crate::primitives::{rsa, tls_provider};
@@ -22,6 +23,7 @@ pub struct PrivateKey {
     pkcs8: SecretKeyDer,
     signer: Arc<dyn SigningKey>,
     public: PublicKey,
+    is_from_archive: bool,
 }
 
 type SecretKeyDer = Arc<Zeroizing<Vec<u8>>>;
@@ -54,10 +56,14 @@ impl PrivateKey {
             KeyKind::Rsa(2048..=rsa::MAX_PRIVATE_BITS) | KeyKind::Ecdsa(256 | 384) | KeyKind::Ed25519 => {
                 damaged()
             }
+            KeyKind::ExplicitCurve => Error::new(
+                ErrorKind::Unsupported,
+                format_args!("the private key is {kind}. {NAME_THE_CURVE}"),
+            ),
             _ => unsupported(),
         })?;
         let public = PublicKey::from_der(&signer.public_key().ok_or_else(unsupported)?)?;
-        Ok(Self { pkcs8: Arc::new(Zeroizing::new(pkcs8.to_vec())), signer, public })
+        Ok(Self { pkcs8: Arc::new(Zeroizing::new(pkcs8.to_vec())), signer, public, is_from_archive: false })
     }
 
     pub(super) fn from_pkcs1(key: &[u8]) -> Result<Self, Error> {
@@ -77,6 +83,15 @@ impl PrivateKey {
     fn wrap(algorithm: AlgorithmIdentifierRef<'_>, key: &[u8]) -> Result<Self, Error> {
         let info = PrivateKeyInfoRef::new(algorithm, OctetStringRef::new(key).map_err(|_| damaged())?);
         Self::from_pkcs8(SecretDocument::encode_msg(&info).map_err(|_| damaged())?.as_bytes())
+    }
+
+    #[cfg(feature = "encrypted-keys")]
+    pub(super) fn in_archive(self) -> Self {
+        Self { is_from_archive: true, ..self }
+    }
+
+    pub(super) fn is_from_archive(&self) -> bool {
+        self.is_from_archive
     }
 
     pub(crate) fn pkcs8(&self) -> &[u8] {

@@ -3,12 +3,17 @@ use std::str::FromStr;
 use std::sync::{Arc, OnceLock};
 
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
+use pkcs8::der::{Tag, Tagged};
 use pkcs8::{AlgorithmIdentifierRef, SubjectPublicKeyInfoRef};
 
 use super::{Error, ErrorKind, der};
 use crate::ParseError;
 use crate::primitives::hash::sha256;
 use crate::primitives::{Failed, rsa::RsaPublicKey};
+
+/// The fix for [`KeyKind::ExplicitCurve`].
+pub(super) const NAME_THE_CURVE: &str =
+    "Convert the key with `openssl ec -in KEY -param_enc named_curve`, and make its certificate again";
 
 /// A public key of any algorithm. Clones are cheap.
 #[derive(Clone)]
@@ -51,6 +56,11 @@ impl PublicKey {
         self.0.kind
     }
 
+    /// The key itself, without its algorithm and parameters.
+    pub(super) fn bits(&self) -> Option<&[u8]> {
+        Some(SubjectPublicKeyInfoRef::try_from(self.as_der()).ok()?.subject_public_key.raw_bytes())
+    }
+
     pub(crate) fn rsa(&self) -> Result<&RsaPublicKey, Failed> {
         self.0
             .rsa
@@ -88,6 +98,8 @@ pub enum KeyKind {
     Dsa,
     /// Any other algorithm.
     Other,
+    /// An EC key that spells out its curve where it should name it, which RFC 5480 forbids.
+    ExplicitCurve,
 }
 
 impl KeyKind {
@@ -102,6 +114,9 @@ impl KeyKind {
                 Ok("1.2.840.10045.3.1.7") => Self::Ecdsa(256),
                 Ok("1.3.132.0.34") => Self::Ecdsa(384),
                 Ok("1.3.132.0.35") => Self::Ecdsa(521),
+                _ if algorithm.parameters.is_some_and(|curve| curve.tag() == Tag::Sequence) => {
+                    Self::ExplicitCurve
+                }
                 _ => Self::Other,
             },
             "1.3.101.112" => Self::Ed25519,
@@ -114,6 +129,9 @@ impl KeyKind {
     pub(crate) fn check_for_httpsec(self) -> Result<(), Error> {
         match self {
             Self::Rsa(2048..=8192) | Self::Ecdsa(256 | 384) | Self::Ed25519 => Ok(()),
+            Self::ExplicitCurve => {
+                Err(Error::new(ErrorKind::Unsupported, format_args!("the key is {self}. {NAME_THE_CURVE}")))
+            }
             _ => Err(Error::new(
                 ErrorKind::Unsupported,
                 format_args!(
@@ -144,6 +162,7 @@ impl fmt::Display for KeyKind {
             Self::Ecdsa(bits) => write!(f, "ECDSA P-{bits}"),
             Self::Ed25519 => f.write_str("Ed25519"),
             Self::Dsa => f.write_str("DSA"),
+            Self::ExplicitCurve => f.write_str("EC with explicit curve parameters"),
             Self::Other => f.write_str("of an unknown algorithm"),
         }
     }

@@ -11,12 +11,14 @@ use super::{Certificate, Credentials, Crl, Error, Item, Items, PrivateKey, Publi
 /// Reads keys, certificates and CRLs in whatever form they were saved.
 ///
 /// It takes PEM and DER; PKCS #1, #7, #8 and #12 and SEC1; UTF-8 and UTF-16; any line ending, indentation and
-/// wrapping; text around the blocks; and `\n` written out, as in an environment variable.
+/// wrapping; text around the blocks; `\n` written out, as in an environment variable; and a whole file in base64, as
+/// in a Kubernetes secret.
 ///
 /// The `from_path` and `from_files` constructors elsewhere use a reader with no password.
 #[derive(Clone, Default)]
 pub struct Reader {
     password: Option<Zeroizing<String>>,
+    key_for: Option<String>,
     public_only: bool,
     skips_unreadable: bool,
 }
@@ -37,6 +39,15 @@ impl Reader {
     /// Takes the password from the first line of a text file.
     pub fn password_file(self, path: impl AsRef<Path>) -> Result<Self, Error> {
         Ok(self.password(text::read_text(path.as_ref())?.split(['\r', '\n']).next().unwrap_or_default()))
+    }
+
+    /// Of several private keys, takes for credentials the one whose certificate has `name`. A single key is always taken.
+    ///
+    /// Without it the first key of a PEM file is taken, and a PKCS #12 archive with several is an error that lists them.
+    #[must_use]
+    pub fn key_for(mut self, name: impl Into<String>) -> Self {
+        self.key_for = Some(name.into());
+        self
     }
 
     /// Passes over private keys, without opening or checking them.
@@ -74,7 +85,22 @@ impl Reader {
         chain: impl AsRef<Path>,
     ) -> Result<Credentials, Error> {
         let (key, chain) = (key.as_ref(), chain.as_ref());
-        Credentials::from_bundles((&self.read_path(key)?, Some(key)), (&self.read_path(chain)?, Some(chain)))
+        let (keys, certificates) =
+            (self.read_path(key)?, self.certificates_despite_keys(|reader| reader.read_path(chain))?);
+        Credentials::from_bundles((&keys, Some(key)), (&certificates, Some(chain)), self.key_for.as_deref())
+    }
+
+    /// A private key that cannot be read does not hide the certificates beside it. One that can shows a swap of files.
+    pub(super) fn certificates_despite_keys(
+        &self,
+        read: impl Fn(&Self) -> Result<Bundle, Error>,
+    ) -> Result<Bundle, Error> {
+        read(self).or_else(|error| {
+            read(&self.clone().public_only())
+                .ok()
+                .filter(|found| found.certificates().next().is_some())
+                .ok_or(error)
+        })
     }
 
     /// The items of one file as they are read. A damaged one does not hide the rest, and PEM takes little memory.

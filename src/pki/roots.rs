@@ -7,7 +7,7 @@ use rustls::pki_types::{TrustAnchor, UnixTime};
 use webpki::{EndEntityCert, KeyUsage, VerifiedPath};
 
 use super::revocation::{Coverage, Revocation};
-use super::{Certificate, Crl, CrlFeed, Error, ErrorKind, Purpose, Reader};
+use super::{Certificate, Crl, CrlFeed, Error, ErrorKind, Purpose, Reader, signature};
 use crate::error::Escaped;
 use crate::primitives::tls_provider;
 
@@ -321,10 +321,37 @@ fn path_error(error: webpki::Error) -> Error {
         E::RequiredEkuNotFoundContext(_) => {
             (ErrorKind::InvalidPath, "the extended key usage does not allow this role")
         }
+        E::UnsupportedSignatureAlgorithmContext(context) => {
+            let advice = signature::advice(&context.signature_algorithm_id);
+            return Error::new(
+                ErrorKind::InvalidPath,
+                format_args!("a certificate of the path is signed with {advice}"),
+            );
+        }
+        E::UnsupportedSignatureAlgorithmForPublicKeyContext(_) => (
+            ErrorKind::InvalidPath,
+            "an issuer's key cannot verify the signature below it: it is another key of that name, or has explicit curve parameters, or is limited to RSA-PSS, or is not of a supported kind; use a CA with plain RSA, a named curve or Ed25519",
+        ),
+        E::InvalidSignatureForPublicKey => (
+            ErrorKind::InvalidPath,
+            "the certificate path is invalid: a signature does not verify, so the CA of that name has another key, or RSA of under 2048 bits; trust the CA that issued the certificate",
+        ),
+        E::UnsupportedCriticalExtension => (
+            ErrorKind::InvalidPath,
+            "a certificate of the path has a critical extension that is not known here; issue it without, or as not critical",
+        ),
+        E::PathLenConstraintViolated => {
+            (ErrorKind::InvalidPath, "the path has more intermediates than an issuer's `pathlen` allows")
+        }
+        E::NameConstraintViolation => {
+            (ErrorKind::InvalidPath, "an issuer's name constraints do not allow a name below it")
+        }
         _ => {
             return Error::new(
                 ErrorKind::InvalidPath,
-                format_args!("the certificate path is invalid ({error})"),
+                format_args!(
+                    "the certificate path is invalid ({error}); `openssl verify -x509_strict` may say more"
+                ),
             );
         }
     };

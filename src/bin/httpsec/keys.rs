@@ -20,13 +20,17 @@ pub(crate) struct PasswordArgs {
 }
 
 impl PasswordArgs {
-    /// Reads `path` with the password, which is asked for only if it turns out to be needed.
-    pub(crate) fn read<T>(&self, path: &Path, read: impl Fn(&Reader) -> Result<T, pki::Error>) -> Result<T> {
-        let reader = match &self.password_file {
+    /// With the password, if it is known by now.
+    pub(crate) fn reader(&self) -> Result<Reader> {
+        Ok(match &self.password_file {
             Some(file) => Reader::new().password_file(file)?,
             None => self.prompted.get().cloned().unwrap_or_default(),
-        };
-        match read(&reader) {
+        })
+    }
+
+    /// Reads `path` with the password, which is asked for only if it turns out to be needed.
+    pub(crate) fn read<T>(&self, path: &Path, read: impl Fn(&Reader) -> Result<T, pki::Error>) -> Result<T> {
+        match read(&self.reader()?) {
             Err(error)
                 if error.kind() == pki::ErrorKind::PasswordRequired && std::io::stdin().is_terminal() =>
             {
@@ -50,7 +54,7 @@ pub(crate) struct IdentityArgs {
     /// Its certificate and chain [default: the key's file]
     #[arg(long, value_name = "FILE")]
     cert: Option<PathBuf>,
-    /// The id to go by [default: the certificate's common name]
+    /// The id to go by, which also chooses among several keys [default: the certificate's common name]
     #[arg(long, requires = "key")]
     id: Option<PeerId>,
     /// Send the certificate's URL in place of the certificate
@@ -70,7 +74,10 @@ impl IdentityArgs {
 
     pub(crate) fn credentials(&self) -> Result<Credentials> {
         let key = self.key()?;
-        self.password.read(key, |reader| reader.read_credentials(key, self.cert.as_deref().unwrap_or(key)))
+        self.password.read(key, |reader| {
+            let reader = self.id.iter().fold(reader.clone(), |reader, id| reader.key_for(id.as_str()));
+            reader.read_credentials(key, self.cert.as_deref().unwrap_or(key))
+        })
     }
 
     pub(crate) fn identity(&self) -> Result<Identity> {

@@ -7,6 +7,7 @@ use tower_httpsec::{HttpsecClientLayer, HttpsecServerLayer, Identity, Trust};
 
 use crate::support::*;
 
+mod brought;
 mod formats;
 mod mistakes;
 mod saving;
