@@ -33,12 +33,26 @@ impl Credentials {
     ///
     /// An RSA key takes a good part of a second.
     pub fn generate(name: &str, algorithm: KeyAlgorithm) -> Result<Self, Error> {
-        self_signed(&params(name, TEN_YEARS)?, algorithm)
+        Self::generate_lasting(name, algorithm, TEN_YEARS)
+    }
+
+    /// As [`generate`](Self::generate), for a `lifetime` of up to 100 years.
+    pub fn generate_lasting(name: &str, algorithm: KeyAlgorithm, lifetime: Duration) -> Result<Self, Error> {
+        self_signed(&params(name, lifetime)?, algorithm)
     }
 
     /// As [`generate`](Self::generate), for a key that may [`issue`](Self::issue) certificates.
     pub fn generate_issuer(name: &str, algorithm: KeyAlgorithm) -> Result<Self, Error> {
-        let mut params = params(name, TEN_YEARS)?;
+        Self::generate_issuer_lasting(name, algorithm, TEN_YEARS)
+    }
+
+    /// As [`generate_issuer`](Self::generate_issuer), for a `lifetime` of up to 100 years.
+    pub fn generate_issuer_lasting(
+        name: &str,
+        algorithm: KeyAlgorithm,
+        lifetime: Duration,
+    ) -> Result<Self, Error> {
+        let mut params = params(name, lifetime)?;
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
         self_signed(&params, algorithm)

@@ -11,7 +11,7 @@ use tower_httpsec::pki::{Certificate, Credentials, KeyAlgorithm};
 use zeroize::Zeroizing;
 
 use crate::keys::PasswordArgs;
-use crate::terminal::say;
+use crate::terminal::{date, say};
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -22,21 +22,21 @@ Examples:
 pub(crate) struct Args {
     /// The name to go by, such as alice.example.com or bob@example.com
     id: PeerId,
-    /// Write PREFIX.key and PREFIX.crt, which must not exist [default: the id]
+    /// Write PREFIX.key and PREFIX.crt, which must not exist. After a final / comes the id [default: the id]
     #[arg(long, value_name = "PREFIX")]
     out: Option<PathBuf>,
-    /// The kind of key. HTTPsec needs RSA; TLS takes any
+    /// The kind of key. HTTPsec/1.0 needs RSA; sealed HTTPsec and TLS take any
     #[arg(long, value_enum, default_value = "rsa")]
     algorithm: Algorithm,
     /// Make a key that can issue certificates
     #[arg(long, conflicts_with = "issued_by")]
     issuer: bool,
-    /// Have PREFIX.key and PREFIX.crt issue the certificate [default: self-signed, for ten years]
+    /// Have PREFIX.key and PREFIX.crt issue the certificate [default: self-signed]
     #[arg(long, value_name = "PREFIX")]
     issued_by: Option<PathBuf>,
-    /// How long an issued certificate lasts
-    #[arg(long, default_value_t = 90, requires = "issued_by", value_parser = clap::value_parser!(u32).range(1..))]
-    days: u32,
+    /// How long the certificate lasts, up to 100 years [default: 90 under --issued-by, or else ten years]
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    days: Option<u32>,
     #[command(flatten)]
     password: PasswordArgs,
 }
@@ -50,7 +50,9 @@ enum Algorithm {
 
 pub(crate) fn run(args: Args) -> Result<()> {
     // An id may be a URI, and must not choose a folder.
-    let prefix = args.out.clone().unwrap_or_else(|| args.id.as_str().replace(['/', '\\', ':'], "_").into());
+    let name = args.id.as_str().replace(['/', '\\', ':'], "_");
+    let folder = args.out.as_deref().filter(|out| is_folder(out));
+    let prefix = folder.map(|folder| folder.join(&name)).or(args.out.clone()).unwrap_or_else(|| name.into());
     let [key, certificate] = files(&prefix);
     for path in [&key, &certificate] {
         ensure!(
@@ -61,9 +63,13 @@ pub(crate) fn run(args: Args) -> Result<()> {
     }
     let credentials = generate(&args)?;
     let chain: String = credentials.chain().iter().map(Certificate::to_pem).collect();
+    if let Some(folder) = folder {
+        fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
+    }
     create(&key, &Zeroizing::new(credentials.private_key().to_pem()), 0o600)?;
     create(&certificate, &chain, 0o644).inspect_err(|_| drop(fs::remove_file(&key)))?;
     say!("wrote {} (keep it secret) and {} (give it to peers)", key.display(), certificate.display())?;
+    say!("expires: {}", date(credentials.certificate().not_after()))?;
     Ok(say!("fingerprint: {}", credentials.certificate().public_key().fingerprint())?)
 }
 
@@ -73,16 +79,21 @@ fn generate(args: &Args) -> Result<Credentials> {
         Algorithm::Ecdsa => KeyAlgorithm::EcdsaP256,
         Algorithm::Ed25519 => KeyAlgorithm::Ed25519,
     };
-    let name = args.id.as_str();
+    let (name, lifetime) = (args.id.as_str(), days(args.days.unwrap_or(3653)));
     Ok(match args.issued_by.as_deref().map(files) {
         Some([key, certificate]) => {
             let issuer = args.password.read(&key, |reader| reader.read_credentials(&key, &certificate))?;
-            let lifetime = days(args.days);
+            let lifetime = days(args.days.unwrap_or(90));
             issuer.issue(name, algorithm, lifetime).with_context(|| certificate.display().to_string())?
         }
-        None if args.issuer => Credentials::generate_issuer(name, algorithm)?,
-        None => Credentials::generate(name, algorithm)?,
+        None if args.issuer => Credentials::generate_issuer_lasting(name, algorithm, lifetime)?,
+        None => Credentials::generate_lasting(name, algorithm, lifetime)?,
     })
+}
+
+/// By how it is written, since `--out keys` means `keys.key` whether or not there is such a folder.
+fn is_folder(out: &Path) -> bool {
+    matches!(out.to_string_lossy().rsplit(std::path::is_separator).next(), Some("" | "." | ".."))
 }
 
 fn files(prefix: &Path) -> [PathBuf; 2] {
