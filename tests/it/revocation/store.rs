@@ -49,7 +49,7 @@ async fn a_peer_that_only_a_delta_revokes_is_out() {
 async fn a_redirect_still_asks_for_the_delta() {
     let query = CrlQuery::all_for(&crl(&authority("ca"), 1, &[]))[0];
     let service = store_of(&[], &[]).await.redirect_to(location("/other"));
-    let response = service.oneshot(get(&format!("/crls/search.cgi?DELTA&{query}"))).await.unwrap();
+    let response = service.oneshot(get(format!("/crls/search.cgi?DELTA&{query}"))).await.unwrap();
     assert!(response.headers()["location"].to_str().unwrap().ends_with("&delta="));
 }
 
