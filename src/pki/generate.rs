@@ -4,9 +4,11 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, KeyPair, KeyUsagePurpose, SanType,
+    SigningKey,
 };
 use rustls::pki_types::ServerName;
 
+use super::der::{self, encode, tag};
 use super::{Certificate, Credentials, Error, ErrorKind, PrivateKey};
 use crate::primitives::{random, rsa};
 
@@ -70,10 +72,25 @@ impl Credentials {
         let mut params = params(name, lifetime)?;
         params.use_authority_key_identifier_extension = true;
         let certificate = params.signed_by(&signer(&key)?, &issuer.map_err(failed)?).map_err(failed)?;
-        Self::new(
-            key,
-            [Certificate::from_der(certificate.der())?].into_iter().chain(self.chain().iter().cloned()),
-        )
+        let certificate = self.under_own_name(certificate.der())?;
+        Self::new(key, [certificate].into_iter().chain(self.chain().iter().cloned()))
+    }
+
+    /// rcgen writes the issuer's name anew, with each attribute once, so `DC=com, DC=example` would match no issuer.
+    fn under_own_name(&self, certificate: &[u8]) -> Result<Certificate, Error> {
+        let damaged = || failed("it is damaged");
+        let [content, algorithm, _] = der::fields(certificate).ok_or_else(damaged)?[..] else {
+            return Err(damaged());
+        };
+        let own = self.certificate().parsed();
+        let mut fields: Vec<_> =
+            content.children().ok_or_else(damaged)?.iter().map(|field| field.raw).collect();
+        // After the version, the serial number and the algorithm.
+        *fields.get_mut(3).ok_or_else(damaged)? = own.subject().as_raw();
+        let content = encode(tag::SEQUENCE, &fields);
+        let signature = signer(self.private_key())?.sign(&content).map_err(failed)?;
+        let signature = encode(tag::BIT_STRING, &[&[0], &signature]);
+        Certificate::from_der(&encode(tag::SEQUENCE, &[&content, algorithm.raw, &signature]))
     }
 }
 

@@ -167,6 +167,20 @@ async fn openssl_agrees_with_revoke() {
 
 #[tokio::test]
 #[ignore = "needs openssl"]
+async fn an_issuer_with_a_repeated_attribute_issues_and_revokes() {
+    let pki = Pki(Scratch::new());
+    pki.shell("openssl req -x509 -nodes -newkey ed25519 -subj /DC=com/DC=example/CN=ca -keyout root.key -out root.crt");
+    let verify =
+        || pki.shell("openssl verify -crl_check -CAfile root.crt -CRLfile root.crl dave.crt 2>&1 || :");
+    run(&mut pki.httpsec("keygen dave --issued-by root --algorithm ecdsa")).await;
+    run(&mut pki.httpsec("revoke --issued-by root")).await;
+    assert_has(verify(), "dave.crt: OK");
+    run(&mut pki.httpsec("revoke dave.crt --issued-by root")).await;
+    assert_has(verify(), "certificate revoked");
+}
+
+#[tokio::test]
+#[ignore = "needs openssl"]
 async fn openssls_version_1_crl_is_read_and_extended() {
     let pki = Pki::new("ecdsa").await;
     pki.0.write(
