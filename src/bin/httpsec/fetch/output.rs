@@ -1,8 +1,12 @@
 //! Where the response goes.
 
+use std::cell::RefCell;
 use std::fs::{self, File, Metadata};
+use std::future::poll_fn;
 use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
+use std::pin::pin;
+use std::task::Poll;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -12,7 +16,7 @@ use tower_httpsec::httpsec::{Body, UnauthenticatedBody};
 
 use super::Args;
 use super::stack::Stack;
-use crate::limits::read_body;
+use crate::limits::{BodyArgs, read_body};
 use crate::terminal::{ControlFilter, plain};
 
 pub(super) enum Output {
@@ -85,19 +89,39 @@ impl Output {
             tracing::warn!("the body is a stream, and is NOT authenticated");
         }
         heads.map(|heads| self.write_all(heads.as_bytes())).transpose()?;
-        let take = |piece: &[u8]| {
-            stack.trace.facts().received += piece.len() as u64;
-            self.write_all(piece)
-        };
-        let bodies = &args.requester.bodies;
-        match stack.is_sealed() {
-            // The layer times each record, and a stream may be quiet between them for as long as it likes.
-            true => read_body(body, Duration::MAX, bodies.max_body_size, take).await?,
-            false => bodies.read(body, take).await?,
-        }
+        self.copy(body, &args.requester.bodies, stack).await?;
         let Self::Staged(file, path) = self else { return Ok(()) };
         let commit = || file.as_file().sync_all().and_then(|()| Ok(file.persist(&path).map(drop)?));
         commit().with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    /// Pieces that are ready together are written together, and none waits for a later one.
+    async fn copy(&mut self, body: Body, limits: &BodyArgs, stack: &Stack) -> Result<()> {
+        let state = RefCell::new((self, Vec::new()));
+        let write = |piece: &[u8], batch_len| {
+            let (output, batch) = &mut *state.borrow_mut();
+            stack.trace.facts().received += piece.len() as u64;
+            batch.extend_from_slice(piece);
+            if batch.len() >= batch_len {
+                let written = output.write_all(batch);
+                batch.clear();
+                return written;
+            }
+            Ok(())
+        };
+        let take = |piece: &[u8]| write(piece, 128 << 10);
+        let mut reading = pin!(async {
+            match stack.is_sealed() {
+                // The layer times each record, and a stream may be quiet between them for as long as it likes.
+                true => read_body(body, Duration::MAX, limits.max_body_size, take).await,
+                false => limits.read(body, take).await,
+            }
+        });
+        poll_fn(|cx| match reading.as_mut().poll(cx) {
+            Poll::Ready(read) => Poll::Ready(read.and(write(&[], 1))),
+            Poll::Pending => write(&[], 1).map_or_else(|error| Poll::Ready(Err(error)), |()| Poll::Pending),
+        })
+        .await
     }
 
     fn write_all(&mut self, bytes: &[u8]) -> Result<()> {
