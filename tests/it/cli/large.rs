@@ -1,10 +1,11 @@
 //! Bodies far larger than the memory that they may take.
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{Read, Write};
 
 use axum::Router;
 
+use super::streams::{duplex, fetch_sealed, piped};
 use super::*;
 
 const LIMIT_KIB: u64 = 64 << 10;
@@ -18,6 +19,12 @@ pub(super) async fn peak_memory(command: &Command, dir: &Scratch) -> u64 {
         .args(command.get_args()))
     .await;
     fs::read_to_string(dir.path("peak")).unwrap().trim().parse().unwrap()
+}
+
+/// A figure in KiB from the status of a process that is still running. `VmHWM` is its peak resident memory.
+fn memory(process: &Process, name: &str) -> u64 {
+    let status = fs::read_to_string(format!("/proc/{}/status", process.0.id())).unwrap();
+    status.split(&format!("{name}:")).nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
 }
 
 /// Each mebibyte differs from the others.
@@ -47,11 +54,49 @@ async fn half_a_gibibyte_each_way_stays_under_64_mib() {
     .await;
     run(Command::new("cmp").args([sent, received])).await;
 
-    let status = fs::read_to_string(format!("/proc/{}/status", gateway.process.0.id())).unwrap();
-    let in_gateway: u64 =
-        status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap();
+    let in_gateway = memory(&gateway.process, "VmHWM");
     println!("peak KiB: fetch {in_fetch}, gateway {in_gateway}");
     assert!(in_fetch < LIMIT_KIB && in_gateway < LIMIT_KIB);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Linux, and moves 8 GiB"]
+async fn four_gibibytes_each_way_stream_sealed_in_under_32_mib() {
+    // One more, so that every count of bytes passes 32 bits.
+    const MEBIBYTES: u32 = 4097;
+    let gateway = Running::start(gateway(&serve(duplex()).await, &["--sealed"]).env("TMPDIR", "/no/such"));
+    let mut fetch = piped(&mut fetch_sealed(&gateway.url, &["-T", "-", "-m", "900"]));
+    let (mut input, mut output) = (fetch.0.stdin.take().unwrap(), fetch.0.stdout.take().unwrap());
+    let each_block = |work: &mut dyn FnMut(&[u8])| {
+        let mut block = noise(1 << 20);
+        for index in 0..MEBIBYTES {
+            block[..4].copy_from_slice(&index.to_be_bytes());
+            work(&block);
+        }
+    };
+    let writer = tokio::task::spawn_blocking(move || {
+        each_block(&mut |block| input.write_all(block).unwrap());
+        input
+    });
+    let reader = tokio::task::spawn_blocking(move || {
+        let mut received = vec![0; 1 << 20];
+        each_block(&mut |block| {
+            output.read_exact(&mut received).unwrap();
+            assert!(received == block);
+        });
+        output
+    });
+    let (mut output, input) = (reader.await.unwrap(), writer.await.unwrap());
+
+    for (name, process) in [("fetch", &fetch), ("gateway", &gateway.process)] {
+        let (peak, code) = (memory(process, "VmHWM"), memory(process, "RssFile"));
+        println!("peak KiB of {name}: {peak}, of which {code} are code");
+        assert!(peak - code < 16 << 10);
+        // Unoptimised, the code alone has 30 MiB, so the whole is checked under `--release`.
+        assert!(cfg!(debug_assertions) || peak < 32 << 10);
+    }
+    drop(input);
+    assert!(output.read(&mut [0]).unwrap() == 0 && fetch.0.wait().unwrap().success());
 }
 
 #[cfg(target_os = "linux")]

@@ -96,6 +96,24 @@ async fn a_size_limit_that_is_given_holds_for_streams_too() {
 }
 
 #[tokio::test]
+async fn a_file_of_any_size_is_sent_with_its_length() {
+    let (dir, seen) = (Scratch::new(), Counter::default());
+    fs::File::create(dir.path("sparse")).unwrap().set_len(5 << 30).unwrap();
+    let counter = seen.clone();
+    let answer = async move |request: axum::extract::Request| {
+        assert_eq!(request.headers()["content-length"], "5368709120");
+        let mut pieces = request.into_body().into_data_stream();
+        assert!(pieces.next().await.unwrap().unwrap().iter().all(|byte| *byte == 0));
+        counter.add();
+        std::future::pending::<()>().await;
+    };
+    let layer = sealed_server().body_limits(tower_httpsec::httpsec::BodyLimits::new().max_size(5 << 30));
+    let url = serve(Router::new().fallback(answer).layer(layer)).await;
+    let _fetch = piped(&mut fetch_sealed(&url, &["-T", &dir.path("sparse")]));
+    eventually(async || seen.get() == 1).await;
+}
+
+#[tokio::test]
 async fn a_key_that_is_not_rsa_implies_sealed() {
     let dir = Scratch::new();
     for algorithm in [KeyAlgorithm::EcdsaP256, KeyAlgorithm::Ed25519] {
