@@ -57,6 +57,8 @@ pub enum ErrorKind {
     InvalidRequest,
     /// A sealed request came with another method than it was sealed for.
     MethodMismatch,
+    /// The peer is trusted, but its id is not among those that are allowed.
+    NotAllowed,
 }
 
 /// Names the kind of a rejection to the requester. Nothing vouches for it, so it only ever adds to an error's text.
@@ -72,6 +74,7 @@ impl ErrorKind {
             Self::UrlMismatch => "url-mismatch",
             Self::MethodMismatch => "method-mismatch",
             Self::UntrustedPeer => "untrusted-peer",
+            Self::NotAllowed => "not-allowed",
             Self::BadKeyExchange => "bad-key-exchange",
             Self::UnknownToken => "unknown-token",
             Self::BadCount => "bad-count",

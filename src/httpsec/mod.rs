@@ -59,4 +59,4 @@ pub use protocol::{Protocol, PublicUrl};
 #[cfg(feature = "axum")]
 pub use server::MissingPeer;
 pub use server::{HttpsecServer, HttpsecServerLayer, Outcome, Rejection, ServerFuture, SignedUrl};
-pub use trust::{Claim, Role, Trust, TrustSource};
+pub use trust::{Claim, IdPattern, Role, Trust, TrustSource};

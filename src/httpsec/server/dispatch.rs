@@ -6,6 +6,7 @@ use http::header::WWW_AUTHENTICATE;
 use http::{Request, Response, StatusCode};
 
 use super::application::Application;
+use super::gate::Gate;
 use super::settings::Responder;
 use super::{Rejection, sealed, standard};
 use crate::httpsec::protocol::sealed::{HEADER, Message};
@@ -18,6 +19,7 @@ pub(super) fn respond<A: Application>(
     application: A,
 ) -> BoxFuture<'static, Result<Response<Body>, A::Error>> {
     let (head, body) = request.into_parts();
+    let application = Gate::new(&responder, application);
     let other = |message| Error::new(ErrorKind::Unsupported, message);
     if responder.protocol == Protocol::Standard {
         if !standard::is_addressed(&head.headers) && head.headers.contains_key(HEADER) {

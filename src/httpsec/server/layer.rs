@@ -15,7 +15,7 @@ use crate::httpsec::tokens::{MemoryTokenStore, TokenLimits, TokenStore, Tokens};
 use crate::httpsec::trust::Verifier;
 use crate::httpsec::workers::Workers;
 use crate::httpsec::{
-    BodyLimits, CertificateFetcher, Error, Group, Identity, PeerId, Protocol, PublicUrl, Trust,
+    BodyLimits, CertificateFetcher, Error, Group, IdPattern, Identity, PeerId, Protocol, PublicUrl, Trust,
 };
 
 /// Lets a request through only when it is a trusted peer's, unchanged and no replay, and protects the response.
@@ -57,6 +57,7 @@ impl HttpsecServerLayer {
             identity: Arc::new(ArcSwap::from_pointee(identity)),
             choose_identity: None,
             verifier: Arc::new(Verifier::new(trust)),
+            allowed: None,
             fetcher: None,
             tokens: Tokens::Memory(MemoryTokenStore::new(TokenLimits::new())),
             spooler: Arc::new(Spooler::new(BodyLimits::new())),
@@ -80,6 +81,24 @@ impl HttpsecServerLayer {
     /// it was.
     pub fn allow_standard(self, allow: bool) -> Self {
         self.with(|responder| responder.allows_standard = allow)
+    }
+
+    /// Admits only the trusted peers whose id matches one of `patterns`. The others get a protected 403, whatever
+    /// tokens they have. An [`optional`](Self::optional) layer still lets strangers through, with no `Peer`.
+    ///
+    /// It fails for a trust under which peers choose their ids: first use, or a lone bare key. If
+    /// [`replace_trust`](Self::replace_trust) brings such a trust, every peer gets 403.
+    ///
+    /// ```no_run
+    /// # use tower_httpsec::{HttpsecServerLayer, Identity, Trust, pki::Roots};
+    /// # let identity = Identity::from_files("alice.key", "alice.crt")?;
+    /// let auth = HttpsecServerLayer::sealed(identity, Trust::ca(Roots::from_path("ca.crt")?))
+    ///     .allow_only(["*.example.com".parse()?, "spiffe://prod/*".parse()?])?;
+    /// # Ok::<(), tower_httpsec::BoxError>(())
+    /// ```
+    pub fn allow_only(self, patterns: impl IntoIterator<Item = IdPattern>) -> Result<Self, Error> {
+        self.0.verifier.check_binds_ids()?;
+        Ok(self.with(|responder| responder.allowed = Some(patterns.into_iter().collect())))
     }
 
     /// The headers of a sealed response that are also sent in the clear, for a proxy or an outer layer.

@@ -5,6 +5,7 @@ mod dispatch;
 #[cfg(feature = "axum")]
 mod extract;
 mod facts;
+mod gate;
 mod layer;
 mod rejection;
 mod sealed;

@@ -14,7 +14,7 @@ use crate::httpsec::protocol::Target;
 use crate::httpsec::tokens::Tokens;
 use crate::httpsec::trust::Verifier;
 use crate::httpsec::workers::Workers;
-use crate::httpsec::{CertificateFetcher, Error, ErrorKind, Group, Identity, Protocol, PublicUrl};
+use crate::httpsec::{CertificateFetcher, Error, ErrorKind, Group, IdPattern, Identity, Protocol, PublicUrl};
 
 #[derive(Clone)]
 pub(super) struct Responder {
@@ -22,6 +22,7 @@ pub(super) struct Responder {
     pub(super) identity: Arc<ArcSwap<Identity>>,
     pub(super) choose_identity: Option<Arc<ChooseIdentity>>,
     pub(super) verifier: Arc<Verifier>,
+    pub(super) allowed: Option<Vec<IdPattern>>,
     pub(super) fetcher: Option<CertificateFetcher>,
     pub(super) tokens: Tokens,
     pub(super) spooler: Arc<Spooler>,

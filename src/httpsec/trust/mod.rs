@@ -9,12 +9,14 @@ use super::PeerId;
 use crate::BoxError;
 use crate::pki::{self, Certificate, Fingerprint, PublicKey, Reader, Roots};
 
+mod allow;
 mod decision;
 mod known_peers;
 mod pins;
 mod source;
 mod verifier;
 
+pub use allow::IdPattern;
 use known_peers::KnownPeers;
 use pins::Pins;
 pub use source::{Claim, Role, TrustSource};

@@ -102,6 +102,10 @@ impl Pins {
         self.by_id.keys().any(|known| known.as_str().eq_ignore_ascii_case(id.as_str()))
     }
 
+    pub(super) fn has_sole_key(&self) -> bool {
+        self.sole.is_some()
+    }
+
     pub(super) fn len(&self) -> usize {
         self.by_id.len()
     }

@@ -10,9 +10,9 @@ use foldhash::quality::RandomState;
 use tokio::time::Instant;
 
 use super::decision::untrusted;
-use super::{Claim, Trust};
+use super::{Claim, IdPattern, Trust};
 use crate::httpsec::workers::Workers;
-use crate::httpsec::{Error, ErrorKind, Peer};
+use crate::httpsec::{Error, ErrorKind, Peer, PeerId};
 
 const RECHECK_AFTER: Duration = Duration::from_secs(60);
 const CAPACITY: usize = 100_000;
@@ -40,6 +40,14 @@ impl Verifier {
 
     pub(crate) fn replace(&self, trust: Trust) {
         self.current.store(Snapshot::new(trust));
+    }
+
+    pub(crate) fn check_binds_ids(&self) -> Result<(), Error> {
+        self.current.load().trust.check_binds_ids()
+    }
+
+    pub(crate) fn check_allowed(&self, id: &PeerId, patterns: &[IdPattern]) -> Result<(), Error> {
+        self.current.load().trust.check_allowed(id, patterns)
     }
 
     /// Who the claimant may be. It has proved nothing yet. `note` is added to a refusal.

@@ -7,6 +7,7 @@ use tower_httpsec::httpsec::Body;
 
 use crate::support::*;
 
+mod allow;
 mod connect;
 mod curl;
 #[cfg(unix)]

@@ -1,5 +1,6 @@
 //! HTTPsec between our two layers.
 
+mod allow;
 mod bodies;
 mod certificates;
 mod exchange;

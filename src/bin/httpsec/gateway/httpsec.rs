@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
-use tower_httpsec::httpsec::{Group, Protocol, PublicUrl};
+use anyhow::{Context, Result, ensure};
+use tower_httpsec::httpsec::{Group, IdPattern, Protocol, PublicUrl};
 use tower_httpsec::{HttpsecServerLayer, Identity};
 
 use super::Args;
@@ -20,6 +20,9 @@ pub(super) struct HttpsecArgs {
     /// With --sealed, take HTTPsec/1.0 as well, for a migration
     #[arg(long)]
     pub(super) allow_standard: bool,
+    /// Admit only the trusted peers with such an id: an exact one, *.example.com or spiffe://prod/*
+    #[arg(long, value_name = "PATTERN")]
+    allow: Vec<IdPattern>,
     /// Also speak the dialect of Secarta's HTTPsec-Java
     #[arg(long)]
     secarta: bool,
@@ -53,7 +56,7 @@ impl HttpsecArgs {
 
     fn is_given(&self) -> bool {
         [self.sealed, self.allow_standard, self.secarta, self.require_cipher].contains(&true)
-            || !(self.groups.is_empty() && self.public_url.is_empty())
+            || !(self.allow.is_empty() && self.groups.is_empty() && self.public_url.is_empty())
             || self.token_file.is_some()
             || self.redis.is_some()
     }
@@ -122,6 +125,9 @@ async fn layer(args: &Args, identity: &Identity) -> Result<HttpsecServerLayer> {
         .require_cipher(options.require_cipher)
         .body_limits(args.bodies.limits()?)
         .dangerous_allow_unauthenticated_streams(args.bodies.allow_streams);
+    if !options.allow.is_empty() {
+        layer = layer.allow_only(options.allow.iter().cloned()).context("cannot use --allow")?;
+    }
     if !options.groups.is_empty() {
         layer = layer.groups(options.groups.iter().copied());
     }
@@ -144,7 +150,6 @@ async fn with_redis(
     options: &HttpsecArgs,
     identity: &Identity,
 ) -> Result<HttpsecServerLayer> {
-    use anyhow::Context;
     use tower_httpsec::httpsec::tokens::{RedisTokenStore, SealingKey};
 
     let key = match &options.redis_secret_file {
