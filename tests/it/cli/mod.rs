@@ -21,7 +21,10 @@ mod link;
 mod monitor;
 mod network;
 mod proxy;
+#[cfg(unix)]
+mod restarts;
 mod revocation;
+mod sealed;
 #[cfg(unix)]
 mod sockets;
 mod store;
@@ -74,7 +77,7 @@ fn connect(upstream: &str, options: &[&str]) -> Command {
 }
 
 /// The options that choose each protocol.
-const PROTOCOLS: [&[&str]; 1] = [&[]];
+const PROTOCOLS: [&[&str]; 2] = [&[], &["--sealed"]];
 
 /// A gateway in front of `application`, and a `connect` in front of that.
 fn pair(application: &str, protocol: &[&str], gateway_options: &[&str]) -> (Running, Running) {

@@ -57,6 +57,9 @@ async fn metrics_count_real_statuses_and_hold_no_strangers_text() {
         for line in [
             "httpsec_requests_total{status=\"418\"} 2",
             "httpsec_refusals_total{kind=\"unprotected\"} 1",
+            "httpsec_request_duration_seconds_count 3",
+            "httpsec_handshakes_total 1",
+            "httpsec_tokens 1",
             "httpsec_last_reload_successful 1",
             &format!("httpsec_certificate_expiry_timestamp_seconds {expiry}"),
         ] {
@@ -71,7 +74,10 @@ async fn metrics_count_real_statuses_and_hold_no_strangers_text() {
 #[ignore = "needs promtool"]
 async fn promtool_accepts_the_metrics() {
     let (dir, application) = (Scratch::new(), serve(teapot()).await);
-    let mut gateway = Running::start(&mut gateway(&application, &ADMIN));
+    let ca = authority("a \"quoted\" CA");
+    let list = crl(&ca, 7, &[]);
+    let authorities = dir.write("ca.pem", chain_pem(&ca) + &list.to_pem());
+    let mut gateway = Running::start(gateway(&application, &ADMIN).args(["--ca", &authorities]));
     let mut sidecar = Running::start(&mut connect(&gateway.url, &ADMIN));
     let admins = [Admin::of(&mut gateway), Admin::of(&mut sidecar)];
     for _ in ["before any request", "after some"] {
@@ -82,6 +88,28 @@ async fn promtool_accepts_the_metrics() {
         send(get(&sidecar.url)).await;
         send(get(&gateway.url)).await;
     }
+    let expiry = list.next_update().unwrap().duration_since(UNIX_EPOCH).unwrap().as_secs();
+    assert_has(admins[0].metrics().await, &format!(" CA\",number=\"7\"}} {expiry}\n"));
+}
+
+#[cfg(feature = "redis")]
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn health_fails_while_the_token_store_is_down() {
+    let redis = Redis::start().await;
+    let (port, url) = (redis.port, redis.url());
+    let options = ["--redis", &url, ADMIN[0], ADMIN[1]];
+    let (sidecar, mut gateway) = pair(&serve(echo()).await, &["--sealed"], &options);
+    let admin = Admin::of(&mut gateway);
+    assert_eq!(send(get(&sidecar.url)).await.status(), 200);
+    assert_eq!(admin.health().await.0, 200);
+    assert_has(admin.metrics().await, "\nhttpsec_tokens 1\n");
+
+    redis.process.signal("KILL");
+    eventually(async || admin.health().await == (503, "the token store is down\n".into())).await;
+    assert_has(admin.metrics().await, "\nhttpsec_handshakes_total 1\n");
+    let _redis = Redis::start_on(port, &[]).await;
+    eventually(async || admin.health().await.0 == 200).await;
 }
 
 #[tokio::test]

@@ -49,6 +49,38 @@ async fn a_redirect_to_the_application_stays_under_the_signed_url() {
 }
 
 #[tokio::test]
+async fn behind_a_proxy_the_signed_url_gives_the_scheme_the_host_and_the_prefix() {
+    let to_own_host = async |headers: HeaderMap| {
+        let [host, forwarded] = ["host", "forwarded"].map(|name| headers[name].to_str().unwrap().to_owned());
+        (StatusCode::FOUND, [("location", format!("http://{host}/v1/dir/"))], forwarded)
+    };
+    let application = serve(Router::new().fallback(to_own_host)).await;
+    let public =
+        ["--public-url", "https://shop.example/api", "--forwarded-prefix", "/v1", "--forwarded-headers"];
+    let layers = [client(), tower_httpsec::HttpsecClientLayer::sealed(bob(), trusting(&alice()))];
+    for (protocol, layer) in PROTOCOLS.into_iter().zip(layers) {
+        for options in [&[][..], &["--preserve-host"]] {
+            let gateway = Running::start(gateway(&application, protocol).args(public).args(options));
+            let inner = format!("{}/v1", gateway.url);
+            let proxy = hyper_client().map_request(move |mut request: http::Request<Body>| {
+                *request.uri_mut() = request.uri().path().replace("/api", &inner).parse().unwrap();
+                with_header(request, "x-forwarded-host", "lie")
+            });
+            let response = layer.layer(proxy).oneshot(get("https://shop.example/api/dir")).await.unwrap();
+            assert_eq!(response.headers()["location"], "https://shop.example/api/dir/");
+            assert_eq!(text(response).await, "for=127.0.0.1;host=\"shop.example\";proto=https");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_signed_host_cannot_add_to_the_forwarded_header() {
+    let gateway = Running::start(&mut gateway(&serve(mirror()).await, &["--forwarded-headers"]));
+    let request = with_header(get(&gateway.url), "host", "a\",for=192.0.2.1");
+    assert_eq!(client().layer(hyper_client()).oneshot(request).await.unwrap().status(), 400);
+}
+
+#[tokio::test]
 async fn cookie_lines_are_joined_and_via_is_added() {
     let gateway = Running::start(&mut gateway(&serve(mirror()).await, &[]));
     let http2 = Client::builder(TokioExecutor::new()).http2_only(true).build_http();
