@@ -126,3 +126,28 @@ fn line(Record { remote, method, uri, status, duration, peer, refusal }: &Record
     });
     line.to_string()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_backlog_loses_lines_and_a_long_path_is_cut() {
+        let (queue, mut messages) = mpsc::channel(2);
+        let shared = Arc::new(Shared { path: "-".into(), must_reopen: false.into(), lost: 0.into() });
+        let record = Record {
+            remote: None,
+            method: http::Method::GET,
+            uri: format!("/{}", "é".repeat(MAX_TEXT)).parse().unwrap(),
+            status: 200,
+            duration: Duration::ZERO,
+            peer: None,
+            refusal: None,
+        };
+        let log = AccessLog { queue, shared };
+        (0..5).for_each(|_| log.write(&record));
+        assert_eq!(log.shared.lost.load(Relaxed), 3);
+        let Ok(Message::Line(line)) = messages.try_recv() else { panic!("nothing was queued") };
+        assert!(line.contains(&format!("\"/{}\"", "é".repeat(MAX_TEXT / 2 - 1))));
+    }
+}
