@@ -89,6 +89,7 @@ mod manual {
         crypto_url "../docs/crypto-url.md"
         deployment "../docs/deployment.md"
         fetch "../docs/fetch.md"
+        gateway "../docs/gateway.md"
         httpsec "../docs/httpsec.md"
         httpsy "../docs/httpsy.md"
         keys "../docs/keys.md"
