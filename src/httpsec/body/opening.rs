@@ -79,7 +79,11 @@ impl Opening {
                 self.input = Bytes::new();
             }
             if record.is_some() {
-                self.stall.stop();
+                if reader.remaining().is_some() {
+                    self.stall.pause()
+                } else {
+                    self.stall.reset()
+                }
                 return Poll::Ready(Ok(record));
             }
             match http_body::Body::poll_frame(Pin::new(&mut self.source), cx) {

@@ -4,7 +4,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use tokio::time::{Sleep, sleep};
+use tokio::time::{Instant, Sleep, sleep};
 
 use crate::httpsec::{Error, ErrorKind};
 
@@ -14,13 +14,15 @@ const PROGRESS: u64 = 16 << 10;
 pub(super) struct Stall {
     timeout: Duration,
     has_waited: bool,
-    /// Made only when the body is not ready, with the length at that time.
-    timer: Option<(Pin<Box<Sleep>>, u64)>,
+    /// The length when waiting began, and the time that was left at the last pause.
+    period: Option<(u64, Duration)>,
+    /// Made only when the body is not ready.
+    timer: Option<Pin<Box<Sleep>>>,
 }
 
 impl Stall {
     pub(super) fn new(timeout: Duration) -> Self {
-        Self { timeout, has_waited: false, timer: None }
+        Self { timeout, has_waited: false, period: None, timer: None }
     }
 
     /// For a body that is not ready after `len` bytes.
@@ -30,16 +32,23 @@ impl Stall {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
-        let timeout = self.timeout;
-        self.timer.take_if(|(_, since)| len - *since >= PROGRESS);
-        let (timer, _) = self.timer.get_or_insert_with(|| (Box::pin(sleep(timeout)), len));
-        ready!(timer.as_mut().poll(cx));
+        if self.period.is_some_and(|(since, _)| len - since >= PROGRESS) {
+            self.reset();
+        }
+        let (timeout, (_, left)) = (self.timeout, *self.period.get_or_insert((len, self.timeout)));
+        ready!(self.timer.get_or_insert_with(|| Box::pin(sleep(left))).as_mut().poll(cx));
         let message = format_args!("the body stalled after {len} bytes: under 16 KiB came in {timeout:?}");
         Poll::Ready(Error::new(ErrorKind::Timeout, message))
     }
 
     /// Time that the reader takes is not the sender's.
-    pub(super) fn stop(&mut self) {
-        self.timer = None;
+    pub(super) fn pause(&mut self) {
+        if let Some((timer, (_, left))) = self.timer.take().zip(self.period.as_mut()) {
+            *left = timer.deadline().duration_since(Instant::now());
+        }
+    }
+
+    pub(super) fn reset(&mut self) {
+        (self.period, self.timer) = (None, None);
     }
 }

@@ -50,8 +50,9 @@ impl HttpsecClientLayer {
 
 /// Its errors are `Error::Middleware`, and downcast to [`Error`].
 ///
-/// Middleware cannot see the client beneath it. When sealed, it keeps a cookie store's cookies from being sent, but
-/// that client's default headers **travel in the clear**. [`into_reqwest`](HttpsecClientLayer::into_reqwest) checks.
+/// Middleware cannot see the client beneath it, whose default headers **travel in the clear** when sealed. A cookie
+/// store's cookies are held back, but only over a [`passive_client`]: reqwest adds them again when it follows a
+/// redirect, which anyone on the path can forge. [`into_reqwest`](HttpsecClientLayer::into_reqwest) rules out both.
 #[async_trait::async_trait]
 impl Middleware for HttpsecClientLayer {
     async fn handle(

@@ -30,6 +30,9 @@ pub struct SealingKey(pub(super) Zeroizing<[u8; 32]>);
 
 impl SealingKey {
     /// Derives it from the private key, which replicas share already. A remote key cannot be used.
+    ///
+    /// Whoever keeps a copy of the store, and later steals or breaks that key, can then read the recorded traffic of its
+    /// tokens. For forward secrecy, use [`from_secret`](Self::from_secret), and change the secret from time to time.
     pub fn from_identity(identity: &Identity) -> Result<Self, pki::Error> {
         let secret =
             identity.credentials().and_then(|credentials| credentials.private_key().canonical_secret());

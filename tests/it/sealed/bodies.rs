@@ -169,6 +169,25 @@ async fn a_stall_within_a_record_or_in_a_known_length_times_out() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_trickle_of_records_is_a_stall_only_in_a_known_length() {
+    for is_known in [true, false] {
+        let drops = stream::iter(0..10).then(async |_| {
+            tokio::time::sleep(Duration::from_secs(20)).await;
+            Ok::<_, BoxError>("x")
+        });
+        // With trailers announced, the sender does not wait to fill a record.
+        let request =
+            with_header(post(URL, Body::new(axum::body::Body::from_stream(drops))), "trailer", "x-sum");
+        match is_known {
+            true => {
+                drop(fails(call(echo(), with_header(request, "content-length", "10")).await, "body stalled"))
+            }
+            false => assert_eq!(text(call(echo(), request).await.unwrap()).await.len(), 10),
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_slow_reader_slows_the_sender_and_is_no_stall() {
     let (made, total) = (Counter::default(), 1000);
     let counter = made.clone();

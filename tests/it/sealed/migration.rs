@@ -74,6 +74,18 @@ async fn each_protocol_refuses_the_others_tokens() {
     assert_eq!(wire.deliver(request).await.rejection(), Some(ErrorKind::Malformed));
 }
 
+#[tokio::test]
+async fn flushing_never_ends_a_sealed_token() {
+    let (wire, sealed) = (Wire::to(both().flush_on_failure(true)), sealed_bob());
+    wire.ping(&sealed).await.unwrap();
+    let token = BASE64.encode(&sealed_message(wire.last().request.headers()).unwrap()[1..17]);
+    let mut forged = wire.intercept(&client(), get(URL)).await;
+    set_directive(forged.headers_mut(), "token", Some(&token));
+    set_directive(forged.headers_mut(), "url", Some("http://other.example/"));
+    assert_eq!(wire.deliver(forged).await.rejection(), Some(ErrorKind::UrlMismatch));
+    wire.ping(&sealed).await.unwrap();
+}
+
 /// It has the methods of version 0.1.0, and no others.
 #[derive(Default)]
 struct Released(MemoryTokenStore);

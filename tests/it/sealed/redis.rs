@@ -102,6 +102,9 @@ async fn lanes_are_apart_counts_are_exact_and_only_used_lanes_are_kept() {
         Vec::from_iter(outcomes.into_iter().map(|outcome| outcome == Advance::Advanced))
     };
     assert_eq!(new(join_all(steps.map(advance)).await), [true, false, true, true, false, true]);
+    // An insert that comes twice changes nothing.
+    store.insert(token, store.get(token).await.unwrap().unwrap()).await.unwrap();
+    assert_eq!(connect(&redis).hget::<_, _, String>(key(token), "count").unwrap(), "0");
     assert_eq!(new(join_all(steps.map(advance)).await), [false; 6]);
     assert_eq!(connect(&redis).hlen::<_, usize>(key(token)).unwrap(), 4 + 3);
     // More than one batch holds.

@@ -39,7 +39,10 @@ impl Responder {
             ErrorKind::UntrustedPeer => true,
             _ => self.flushes,
         };
-        if outcome.as_ref().is_err_and(must_end) {
+        // A request can fail before its token is looked up, and must not end a sealed one.
+        if outcome.as_ref().is_err_and(must_end)
+            && Box::pin(self.tokens.get_standard(token, Instant::now())).await?.is_some()
+        {
             Box::pin(self.tokens.remove(token)).await?;
         }
         outcome

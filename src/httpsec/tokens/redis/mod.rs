@@ -108,6 +108,7 @@ impl RedisTokenStore {
         let (record, count): (Option<Vec<u8>>, Option<Vec<u8>>) =
             self.link.query(redis::cmd("HMGET").arg(record_key(token)).arg("record").arg("count")).await?;
         let Some(record) = record else { return Ok(None) };
+        self.cache.sweep(self.limits.max_age);
         let arrangement = self.key.open(token, &record);
         match &arrangement {
             Some(found) => self.cache.offer(token, found, count.is_some_and(|count| !count.is_empty())),
@@ -193,6 +194,7 @@ impl TokenStore for RedisTokenStore {
     }
 
     async fn remove_peer(&self, peer: &PeerId) -> Result<(), BoxError> {
+        self.cache.retain(|cached| cached.peer().id() != peer);
         let pattern = format!("*{}", self.key.pseudonym(peer));
         // Unused tokens first, since one may become a working one meanwhile.
         for (shard, index) in (0..SHARDS).flat_map(|shard| [(shard, 1), (shard, 2)]) {

@@ -82,6 +82,10 @@ elseif operation == 'count' then
   redis.call('ZREMRANGEBYSCORE', working, '-inf', now)
   return redis.call('ZCARD', working)
 elseif operation == 'insert' then
+  -- A call that was sent again may come late, and must not set the count back.
+  if redis.call('HGET', record, 'member') then
+    return
+  end
   local life, quota, max_age, member = tonumber(ARGV[3]), tonumber(ARGV[4]), tonumber(ARGV[5]), ARGV[6]
   redis.call('HSET', record, 'record', ARGV[7], 'count', '', 'deadline', now + max_age, 'member', member)
   enlist(unused, member, math.min(life, max_age), quota)
