@@ -8,6 +8,7 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Method, Request, Response, Uri};
 use tower::{Layer, Service, ServiceExt, service_fn};
 use tower_httpsec::httpsec::{Body, Error};
+use tower_httpsec::pki::{Credentials, KeyAlgorithm};
 use tower_httpsec::{HttpsecClientLayer, HttpsecServerLayer, Identity, Peer, Trust};
 
 use super::KIB;
@@ -27,6 +28,20 @@ pub(crate) fn server() -> HttpsecServerLayer {
 
 pub(crate) fn client() -> HttpsecClientLayer {
     HttpsecClientLayer::new(identity("bob"), Trust::certificate(identity("alice").certificate()))
+}
+
+/// alice and bob, with Ed25519 keys.
+pub(crate) static SEALED: LazyLock<[Identity; 2]> = LazyLock::new(|| {
+    ["alice.example.com", "bob.example.com"]
+        .map(|id| Identity::new(Credentials::generate(id, KeyAlgorithm::Ed25519).unwrap()).unwrap())
+});
+
+pub(crate) fn sealed_server() -> HttpsecServerLayer {
+    HttpsecServerLayer::sealed(SEALED[0].clone(), Trust::certificate(SEALED[1].certificate()))
+}
+
+pub(crate) fn sealed_client() -> HttpsecClientLayer {
+    HttpsecClientLayer::sealed(SEALED[1].clone(), Trust::certificate(SEALED[0].certificate()))
 }
 
 /// The same messages for every contender.

@@ -3,6 +3,7 @@
 
 pub(crate) mod certificates;
 pub(crate) mod exchange;
+pub(crate) mod gcm;
 pub(crate) mod loopback;
 pub(crate) mod race;
 pub(crate) mod tokens;

@@ -4,10 +4,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use tower_httpsec::BoxError;
-use tower_httpsec::httpsec::PeerId;
 use tower_httpsec::httpsec::tokens::{
-    Advance, Arrangement, Count, MemoryTokenStore, Token, TokenLimits, TokenStore,
+    Advance, Arrangement, Count, LaneCount, MemoryTokenStore, Token, TokenLimits, TokenStore,
 };
+use tower_httpsec::httpsec::{PeerId, Protocol};
 
 use super::scattered;
 
@@ -35,6 +35,10 @@ fn token(index: u64) -> Token {
 
 impl TokenStore for Spread {
     async fn insert(&self, _: Token, arrangement: Arrangement) -> Result<(), BoxError> {
+        if arrangement.peer().protocol() == Protocol::Sealed {
+            // Its copies are made once it is proven. This is where the first exchange will look.
+            return self.store.insert(token(scattered(1) % self.len), arrangement).await;
+        }
         for token in (0..self.len).map(token) {
             self.store.insert(token, arrangement.clone()).await?;
             assert_eq!(self.store.advance(token, Count::new(1).unwrap()).await?, Advance::Advanced);
@@ -50,6 +54,20 @@ impl TokenStore for Spread {
     async fn advance(&self, _: Token, count: Count) -> Result<Advance, BoxError> {
         // Past the count that made the token a working one.
         self.store.advance(self.current(), Count::new(count.get() + 2).unwrap()).await
+    }
+
+    async fn advance_lane(
+        &self,
+        _: Token,
+        count: LaneCount,
+        proven: Option<Arrangement>,
+    ) -> Result<Advance, BoxError> {
+        let Some(proven) = proven else { return self.store.advance_lane(self.current(), count, None).await };
+        for token in (0..self.len).map(token) {
+            self.store.insert(token, proven.clone()).await?;
+            assert_eq!(self.store.advance_lane(token, count, None).await?, Advance::Advanced);
+        }
+        Ok(Advance::Advanced)
     }
 
     async fn remove(&self, token: Token) -> Result<(), BoxError> {

@@ -13,10 +13,10 @@ use ring::{digest, hmac};
 use tower::{Layer, ServiceExt, service_fn};
 use tower_httpsec::crypto_url::{ContentHasher, CryptoUrl};
 use tower_httpsec::httpsec::Body;
-use tower_httpsec::{CryptoUrlVerifyLayer, Peer};
+use tower_httpsec::{CryptoUrlVerifyLayer, HttpsecClientLayer, HttpsecServerLayer, Peer};
 
 use crate::common::KIB;
-use crate::common::exchange::{URL, client, server};
+use crate::common::exchange::URL;
 use crate::common::race::{Contender, repeating, repeating_async};
 
 static MIB: [u8; 1 << 20] = [b'x'; 1 << 20];
@@ -36,8 +36,8 @@ pub(crate) fn plain() -> Contender {
     repeating(|| _ = black_box(digest::digest(&digest::SHA256, black_box(&MIB))))
 }
 
-pub(crate) fn httpsec() -> Contender {
-    let stack = client().layer(server().layer(service_fn(async |request: Request<Body>| {
+pub(crate) fn httpsec(client: HttpsecClientLayer, server: HttpsecServerLayer) -> Contender {
+    let stack = client.layer(server.layer(service_fn(async |request: Request<Body>| {
         assert!(request.extensions().get::<Peer>().is_some());
         drain(request.into_body()).await;
         Ok::<_, Infallible>(Response::new(Body::empty()))

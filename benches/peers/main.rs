@@ -11,16 +11,24 @@ mod common;
 mod hashing;
 mod network;
 mod signers;
+mod stream;
 mod tls;
 
-use common::exchange::{client, exchanging, server};
-use common::race::{Clock, race};
+use common::exchange::{client, exchanging, sealed_client, sealed_server, server};
+use common::gcm;
+use common::race::{Clock, race, repeating};
 use common::tokens::Spread;
+use tls::Pki;
 
 type Rows = Vec<(&'static str, f64)>;
 
 fn main() {
-    let groups: [(_, fn() -> Rows); 7] = [
+    let groups: [(_, fn() -> Rows); 12] = [
+        ("sealed-exchange", sealed_exchange),
+        ("sealed-handshake", sealed_handshake),
+        ("sealed-loopback", sealed_loopback),
+        ("sealed-bulk", sealed_bulk),
+        ("sealed-stream", sealed_stream),
         ("exchange", exchange),
         ("handshake", handshake),
         ("loopback", loopback),
@@ -33,6 +41,60 @@ fn main() {
     let rows: Rows = wanted.inspect(|(name, _)| println!("{name}:")).flat_map(|(_, run)| run()).collect();
     println!();
     rows.iter().for_each(|(name, ratio)| println!("{name} {ratio:.3}"));
+}
+
+fn sealed_exchange() -> Rows {
+    let [ours, floor, hawk] = race(
+        Clock::Wall,
+        [
+            ("sealed", exchanging(sealed_client(), sealed_server())),
+            ("its salts, HMACs, keys and AES-GCM", gcm::floor()),
+            ("hawk", signers::hawk()),
+        ],
+    );
+    vec![("sealed_exchange_vs_floor", ours.over(&floor)), ("sealed_exchange_vs_hawk", ours.over(&hawk))]
+}
+
+fn sealed_handshake() -> Rows {
+    // No arrangement is kept, so each exchange begins with a handshake.
+    let [ours, mutual_tls] = race(
+        Clock::Cpu,
+        [
+            ("sealed, CPU", exchanging(sealed_client().pool_max_age(Duration::ZERO), sealed_server())),
+            ("rustls, mutual TLS 1.3, CPU", tls::mutual_handshake(Pki::modern())),
+        ],
+    );
+    vec![("sealed_handshake_vs_mtls", ours.over(&mutual_tls))]
+}
+
+fn sealed_loopback() -> Rows {
+    let [ours, tls] = race(
+        Clock::Wall,
+        [
+            ("axum and hyper, sealed", network::httpsec(sealed_client(), sealed_server())),
+            ("over rustls", network::tls()),
+        ],
+    );
+    vec![("sealed_loopback_vs_tls", tls.over(&ours))]
+}
+
+fn sealed_bulk() -> Rows {
+    let [ours, gcm] = race(
+        Clock::Wall,
+        [
+            ("1 MiB sealed and opened", hashing::httpsec(sealed_client(), sealed_server())),
+            ("AES-256-GCM of 1 MiB, both ways", repeating(gcm::bulk(64))),
+        ],
+    );
+    vec![("sealed_bulk_vs_gcm", gcm.over(&ours))]
+}
+
+fn sealed_stream() -> Rows {
+    let [ours, tls] = race(
+        Clock::Wall,
+        [("1 MiB of a long body, sealed", stream::sealed()), ("over rustls", stream::tls())],
+    );
+    vec![("sealed_stream_vs_tls", tls.over(&ours))]
 }
 
 fn exchange() -> Rows {
@@ -62,15 +124,17 @@ fn handshake() -> Rows {
         [
             ("HTTPsec, x25519, CPU", initializing(Group::X25519)),
             ("HTTPsec, rfc3526#14, CPU", initializing(Group::Modp14)),
-            ("rustls, mutual TLS 1.3, CPU", tls::mutual_handshake()),
+            ("rustls, mutual TLS 1.3, CPU", tls::mutual_handshake(Pki::new())),
         ],
     );
     vec![("handshake_vs_mtls", x25519.over(&mutual_tls)), ("group14_vs_mtls", group14.over(&mutual_tls))]
 }
 
 fn loopback() -> Rows {
-    let [ours, bare] =
-        race(Clock::Wall, [("axum and hyper, both layers", network::httpsec()), ("bare", network::bare())]);
+    let [ours, bare] = race(
+        Clock::Wall,
+        [("axum and hyper, both layers", network::httpsec(client(), server())), ("bare", network::bare())],
+    );
     vec![("loopback_vs_bare", bare.over(&ours))]
 }
 
@@ -78,7 +142,7 @@ fn bulk() -> Rows {
     let [httpsec, crypto_url, sha256] = race(
         Clock::Wall,
         [
-            ("HTTPsec, 1 MiB protected and verified", hashing::httpsec()),
+            ("HTTPsec, 1 MiB protected and verified", hashing::httpsec(client(), server())),
             ("crypto URL, 1 MiB verified", hashing::crypto_url()),
             ("SHA-256 of 1 MiB", hashing::plain()),
         ],

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use axum::Router;
 use bytes::Bytes;
 use http::{Request, Uri};
-use hyper_util::client::legacy::Client;
+use hyper_rustls::HttpsConnector;
+use hyper_util::client::legacy::{Client, connect::HttpConnector};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto::Builder;
 use hyper_util::service::TowerToHyperService;
@@ -15,9 +16,9 @@ use tower::Layer;
 use tower_httpsec::cert_store::SqliteCertStore;
 use tower_httpsec::httpsec::Body;
 use tower_httpsec::httpsy::{HttpsyClient, HttpsyConnector, HttpsyUrl};
-use tower_httpsec::{CertStoreService, TlsUpgradeLayer};
+use tower_httpsec::{CertStoreService, HttpsecClientLayer, HttpsecServerLayer, TlsUpgradeLayer};
 
-use crate::common::exchange::{client, request, server};
+use crate::common::exchange::request;
 use crate::common::loopback::{app, connector, http_client, listen, load, serve};
 use crate::common::race::Contender;
 use crate::common::{KIB, certificates, scattered};
@@ -34,9 +35,9 @@ pub(crate) fn bare() -> Contender {
     load(KIB.len(), async { (http_client(), orders(format!("http://{}", serve(app()).await))) })
 }
 
-pub(crate) fn httpsec() -> Contender {
+pub(crate) fn httpsec(client: HttpsecClientLayer, server: HttpsecServerLayer) -> Contender {
     load(KIB.len(), async {
-        (client().layer(http_client()), orders(format!("http://{}", serve(app().layer(server())).await)))
+        (client.layer(http_client()), orders(format!("http://{}", serve(app().layer(server)).await)))
     })
 }
 
@@ -51,28 +52,31 @@ pub(crate) fn httpsy() -> Contender {
 
 pub(crate) fn tls() -> Contender {
     load(KIB.len(), async {
-        let ((client, server), (listener, address)) = (Pki::new().configs(false), listen().await);
-        let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(server));
-        let app = TowerToHyperService::new(app().with_state::<()>(()));
-        tokio::spawn(async move {
-            while let Ok((stream, _)) = listener.accept().await {
-                stream.set_nodelay(true).unwrap();
-                let (handshake, app) = (acceptor.accept(stream), app.clone());
-                tokio::spawn(async {
-                    Builder::new(TokioExecutor::new())
-                        .serve_connection(TokioIo::new(handshake.await?), app)
-                        .await
-                });
-            }
-        });
-        let tls = hyper_rustls::HttpsConnectorBuilder::new().with_tls_config(client).https_only();
-        let tls = tls.with_server_name_resolver(hyper_rustls::FixedServerNameResolver::new(
-            "localhost".try_into().unwrap(),
-        ));
-        let client =
-            Client::builder(TokioExecutor::new()).build(tls.enable_http1().wrap_connector(connector()));
+        let (client, address) = serve_tls(app()).await;
         (client, orders(format!("https://{address}")))
     })
+}
+
+/// Returns a client for it.
+pub(crate) async fn serve_tls(app: Router) -> (Client<HttpsConnector<HttpConnector>, Body>, SocketAddr) {
+    let ((client, server), (listener, address)) = (Pki::new().configs(false), listen().await);
+    let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(server));
+    let app = TowerToHyperService::new(app.with_state::<()>(()));
+    tokio::spawn(async move {
+        while let Ok((stream, _)) = listener.accept().await {
+            stream.set_nodelay(true).unwrap();
+            let (handshake, app) = (acceptor.accept(stream), app.clone());
+            tokio::spawn(async {
+                Builder::new(TokioExecutor::new()).serve_connection(TokioIo::new(handshake.await?), app).await
+            });
+        }
+    });
+    let tls = hyper_rustls::HttpsConnectorBuilder::new().with_tls_config(client).https_only();
+    let tls = tls.with_server_name_resolver(hyper_rustls::FixedServerNameResolver::new(
+        "localhost".try_into().unwrap(),
+    ));
+    let client = Client::builder(TokioExecutor::new()).build(tls.enable_http1().wrap_connector(connector()));
+    (client, address)
 }
 
 fn lookups(address: SocketAddr) -> impl Fn(u64) -> Request<Body> + Clone {

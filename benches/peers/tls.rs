@@ -1,4 +1,4 @@
-//! rustls, with RSA-2048 certificates.
+//! rustls, with certificates from a CA.
 
 use std::sync::Arc;
 
@@ -15,22 +15,37 @@ use crate::common::race::{Contender, repeating};
 pub(crate) struct Pki {
     roots: Arc<RootCertStore>,
     pub(crate) leaf: Credentials,
+    group: NamedGroup,
 }
 
 impl Pki {
+    /// As HTTPsec/1.0 has it.
     pub(crate) fn new() -> Self {
-        let ca = Credentials::generate_issuer("ca", KeyAlgorithm::Rsa).unwrap();
+        Self::with(KeyAlgorithm::Rsa, NamedGroup::X25519)
+    }
+
+    /// As sealed HTTPsec has it. With `ring`, rustls has no ML-KEM.
+    pub(crate) fn modern() -> Self {
+        Self::with(
+            KeyAlgorithm::Ed25519,
+            if cfg!(feature = "aws-lc-rs") { NamedGroup::X25519MLKEM768 } else { NamedGroup::X25519 },
+        )
+    }
+
+    fn with(algorithm: KeyAlgorithm, group: NamedGroup) -> Self {
+        let ca = Credentials::generate_issuer("ca", algorithm).unwrap();
         let mut roots = RootCertStore::empty();
         roots.add(ca.certificate().as_der().into()).unwrap();
         Self {
+            group,
             roots: roots.into(),
-            leaf: ca.issue("localhost", KeyAlgorithm::Rsa, std::time::Duration::from_secs(3600)).unwrap(),
+            leaf: ca.issue("localhost", algorithm, std::time::Duration::from_secs(3600)).unwrap(),
         }
     }
 
     pub(crate) fn configs(&self, is_mutual: bool) -> (ClientConfig, ServerConfig) {
         let mut provider = Arc::unwrap_or_clone(pki::tls_provider());
-        provider.kx_groups.retain(|group| group.name() == NamedGroup::X25519);
+        provider.kx_groups.retain(|group| group.name() == self.group);
         let provider = Arc::new(provider);
         let chain = || vec![CertificateDer::from(self.leaf.certificate().as_der().to_vec())];
         let key = || PrivateKeyDer::from_pem_slice(self.leaf.private_key().to_pem().as_bytes()).unwrap();
@@ -56,8 +71,8 @@ impl Pki {
 }
 
 /// Both ends of a full handshake, in memory.
-pub(crate) fn mutual_handshake() -> Contender {
-    let (client, server) = Pki::new().configs(true);
+pub(crate) fn mutual_handshake(pki: Pki) -> Contender {
+    let (client, server) = pki.configs(true);
     let (client, server) = (Arc::new(client), Arc::new(server));
     repeating(move || {
         let mut from =

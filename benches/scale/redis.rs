@@ -1,66 +1,73 @@
 //! The exchange with its tokens on Redis.
 
-use std::process::{Child, Command, Stdio};
+use std::process::Command;
 
 use futures_util::future::join_all;
 use tower_httpsec::httpsec::tokens::{RedisTokenStore, SealingKey};
+use tower_httpsec::{HttpsecClientLayer, HttpsecServerLayer};
 
 use crate::Rows;
-use crate::common::exchange::{client, exchange, exchanging, identity, server, stack};
+use crate::common::exchange::{client, exchange, exchanging, sealed_client, sealed_server, server, stack};
 use crate::common::race::{Clock, Contender, race};
+use crate::process::{Server, free_address};
 
-struct Redis(Child);
-
-impl Drop for Redis {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
-}
+type Layers = fn() -> (HttpsecClientLayer, HttpsecServerLayer);
 
 pub(crate) fn run() -> Rows {
-    let (dir, free) = (
-        tempfile::tempdir().unwrap(),
-        std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap(),
-    );
+    let (dir, address) = (tempfile::tempdir().unwrap(), free_address());
     let mut command = Command::new("redis-server");
-    command.args(["--bind", "127.0.0.1", "--port", &free.port().to_string(), "--save", ""]).current_dir(&dir);
-    let redis = Redis(command.stdout(Stdio::null()).spawn().expect("this group needs redis-server"));
-    std::thread::sleep(std::time::Duration::from_secs(1));
+    command
+        .args(["--bind", "127.0.0.1", "--port", &address.port().to_string(), "--save", ""])
+        .current_dir(&dir);
+    let (redis, url) = (Server::start(&mut command, address), format!("redis://{address}"));
 
-    let url = format!("redis://{free}");
+    let sealed = [
+        "sealed_redis_round_trips",
+        "sealed_redis_vs_memory",
+        "sealed_redis_pipelined_vs_memory",
+        "sealed_redis_server_cpu_us_per_exchange",
+    ];
+    let standard = [
+        "redis_round_trips",
+        "redis_vs_memory",
+        "redis_pipelined_vs_memory",
+        "redis_server_cpu_us_per_exchange",
+    ];
+    let sealed = sealed.into_iter().zip(measure(&redis, &url, || (sealed_client(), sealed_server())));
+    sealed.chain(standard.into_iter().zip(measure(&redis, &url, || (client(), server())))).collect()
+}
+
+fn measure(redis: &Server, url: &str, layers: Layers) -> [f64; 4] {
     let [memory, alone, many] = race(
         Clock::Wall,
         [
-            ("in memory", exchanging(client(), server())),
-            ("Redis", on(&url, 1)),
-            ("Redis, 32 in flight", on(&url, 32)),
+            ("in memory", exchanging(layers().0, layers().1)),
+            ("Redis", on(url, layers, 1)),
+            ("Redis, 32 in flight", on(url, layers, 32)),
         ],
     );
-    // Its first field is the nanoseconds that the process has run.
-    let cpu = || {
-        std::fs::read_to_string(format!("/proc/{}/schedstat", redis.0.id()))
-            .unwrap()
-            .split(' ')
-            .next()
-            .unwrap()
-            .parse::<f64>()
-            .unwrap()
+
+    let mut connection = redis::Client::open(url).unwrap().get_connection().unwrap();
+    // With one request at a time, Redis writes once for each round trip.
+    let mut writes = || {
+        let stats: redis::InfoDict = redis::cmd("INFO").arg("stats").query(&mut connection).unwrap();
+        stats.get::<f64>("total_writes_processed").unwrap()
     };
-    let (mut busy, before) = (on(&url, 32), cpu());
+    let mut lone = on(url, layers, 1);
+    lone(2);
+    let before = writes();
+    lone(10_000);
+    let round_trips = (writes() - before) / 1e4;
+
+    let (mut busy, before) = (on(url, layers, 32), redis.cpu());
     busy(64_000);
-    vec![
-        ("redis_vs_memory", alone.over(&memory)),
-        ("redis_pipelined_vs_memory", many.over(&memory)),
-        ("redis_server_cpu_us_per_exchange", (cpu() - before) / 64e6),
-    ]
+    [round_trips, alone.over(&memory), many.over(&memory), (redis.cpu() - before) * 1e6 / 64e3]
 }
 
-fn on(url: &str, in_flight: u64) -> Contender {
-    let runtime = crate::common::runtime();
-    let store = runtime
-        .block_on(RedisTokenStore::connect(url, SealingKey::from_identity(&identity("alice")).unwrap()));
-    let stack = stack(client(), server().token_store(store.unwrap()));
+fn on(url: &str, layers: Layers, in_flight: u64) -> Contender {
+    let (runtime, (client, server)) = (crate::common::runtime(), layers());
+    let store = runtime.block_on(RedisTokenStore::connect(url, SealingKey::from_secret(&[7; 32]).unwrap()));
+    let stack = stack(client, server.token_store(store.unwrap()));
     Box::new(move |count| {
         let lane = async |lane| {
             let mut stack = stack.clone();
