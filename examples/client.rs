@@ -16,10 +16,7 @@ async fn main() -> Result<(), BoxError> {
     // Make it once and clone it: clones share the handshake.
     let client = ServiceBuilder::new()
         .timeout(Duration::from_secs(30))
-        .layer(
-            HttpsecClientLayer::new(Identity::from_files(key, certificate)?, Trust::from_path(trust)?)
-                .cipher(true),
-        )
+        .layer(HttpsecClientLayer::sealed(Identity::from_files(key, certificate)?, Trust::from_path(trust)?))
         .service(Client::builder(TokioExecutor::new()).build_http());
 
     let (head, body) =

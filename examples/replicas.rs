@@ -21,8 +21,8 @@ async fn main() -> Result<(), BoxError> {
     let mut replicas = Vec::new();
     for number in 1..=2 {
         let tokens = RedisTokenStore::connect(&*redis, SealingKey::from_identity(&alice)?).await?;
-        let auth =
-            HttpsecServerLayer::new(alice.clone(), Trust::certificate(bob.certificate())).token_store(tokens);
+        let auth = HttpsecServerLayer::sealed(alice.clone(), Trust::certificate(bob.certificate()))
+            .token_store(tokens);
         let handler = move |peer: Peer| async move { format!("replica {number} greets {}", peer.id()) };
         replicas.push(Router::new().route("/", post(handler)).layer(auth));
     }
@@ -30,7 +30,7 @@ async fn main() -> Result<(), BoxError> {
     let turn = Arc::new(AtomicUsize::new(0));
     let balancer =
         service_fn(move |request| replicas[turn.fetch_add(1, Relaxed) % 2].clone().oneshot(request));
-    let client = HttpsecClientLayer::new(bob, Trust::certificate(alice.certificate())).layer(balancer);
+    let client = HttpsecClientLayer::sealed(bob, Trust::certificate(alice.certificate())).layer(balancer);
     for _ in 0..4 {
         let response =
             client.clone().oneshot(Request::post("http://alice.example.com/").body(String::new())?).await?;

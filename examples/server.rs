@@ -14,7 +14,7 @@ async fn main() -> Result<(), BoxError> {
     let [key, certificate, trust, address] = &std::env::args().skip(1).collect::<Vec<_>>()[..] else {
         return Err("usage: server KEY CERTIFICATE TRUST ADDRESS".into());
     };
-    let auth = HttpsecServerLayer::new(Identity::from_files(key, certificate)?, Trust::from_path(trust)?);
+    let auth = HttpsecServerLayer::sealed(Identity::from_files(key, certificate)?, Trust::from_path(trust)?);
     let app = Router::new().route("/", any(hello)).layer(auth);
 
     let listener = tokio::net::TcpListener::bind(address).await?;
