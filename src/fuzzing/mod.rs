@@ -25,6 +25,9 @@ use crate::pki::{Purpose, Reader, Roots};
 
 #[cfg(test)]
 mod properties;
+mod sealed;
+
+pub use sealed::{sealed_handshake, sealed_head, sealed_records};
 
 /// Our header's value, then further headers, one on each line.
 pub fn httpsec_header(input: &[u8]) {

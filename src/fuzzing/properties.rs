@@ -71,3 +71,4 @@ macro_rules! properties {
 }
 
 properties!(httpsec_header url_comparison httpsy_url crypto_url upgrade_reply store_query multipart openpgp key_file);
+properties!(sealed_handshake sealed_head sealed_records);
