@@ -4,8 +4,13 @@ use std::convert::Infallible;
 
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
-use http::{Method, Request, Response, StatusCode};
+use http::{HeaderMap, Method, Request, Response, StatusCode};
+use http_body::Frame;
+use http_body_util::StreamBody;
 use tower_httpsec::httpsec::Body;
+
+/// A body of this length or more is a stream.
+const STREAMED: usize = 1500;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Call {
@@ -22,32 +27,55 @@ impl Call {
         [Method::GET, Method::PUT, Method::POST, Method::POST][self.draw("method") % 4].clone()
     }
 
+    pub(crate) fn is_sealed(&self) -> bool {
+        self.number % 2 == 1
+    }
+
     /// Its caller gives up early, so the next request under its token can overtake it.
     pub(crate) fn is_impatient(&self) -> bool {
         self.draw("patience").is_multiple_of(50)
     }
 
     pub(crate) fn request(&self, origin: &str) -> Request<Body> {
-        let request = Request::builder().method(self.method()).uri(format!("{origin}/{}", self.number));
-        request.header(CONTENT_TYPE, self.content_type()).body(in_pieces(self.question())).unwrap()
+        let request =
+            Request::builder().method(self.method()).uri(format!("{origin}/{0}?q={0}", self.number));
+        request.header(CONTENT_TYPE, self.content_type()).body(self.in_pieces(self.question())).unwrap()
     }
 
-    pub(crate) fn is_request(&self, head: &http::request::Parts, body: &[u8]) -> bool {
+    pub(crate) fn is_request(
+        &self,
+        head: &http::request::Parts,
+        trailers: Option<HeaderMap>,
+        body: &[u8],
+    ) -> bool {
         let has_type = head.headers.get(CONTENT_TYPE).is_some_and(|found| *found == self.content_type());
-        head.method == self.method() && has_type && body == self.question()
+        let has_query = head.uri.query() == Some(&format!("q={}", self.number));
+        head.method == self.method()
+            && has_type
+            && has_query
+            && body == self.question()
+            && trailers == self.trailers(body)
     }
 
     pub(crate) fn response(&self) -> Response<Body> {
         let response = Response::builder().status(self.status()).header(CONTENT_TYPE, self.content_type());
-        response.body(in_pieces(self.content("answer"))).unwrap()
+        response.body(self.in_pieces(self.content("answer"))).unwrap()
     }
 
-    pub(crate) fn check_response(&self, head: &http::response::Parts, body: &[u8]) {
+    pub(crate) fn check_response(
+        &self,
+        head: &http::response::Parts,
+        trailers: Option<HeaderMap>,
+        body: &[u8],
+    ) {
         assert_eq!(
             (head.status, head.headers[CONTENT_TYPE].to_str().unwrap()),
             (self.status(), &*self.content_type())
         );
-        assert!(body == self.content("answer"), "{self:?} got another body");
+        assert!(
+            body == self.content("answer") && trailers == self.trailers(body),
+            "{self:?} got another body"
+        );
     }
 
     fn status(&self) -> StatusCode {
@@ -71,13 +99,22 @@ impl Call {
     fn draw(&self, purpose: &str) -> usize {
         crate::draw(self.seed, purpose, self.number) as usize
     }
-}
 
-fn in_pieces(content: Bytes) -> Body {
-    if content.len() < 1500 {
-        return content.into();
+    /// Those of a stream, if it is sealed.
+    fn trailers(&self, content: &[u8]) -> Option<HeaderMap> {
+        let field = ("x-call".parse().unwrap(), self.number.into());
+        (self.is_sealed() && content.len() >= STREAMED).then(|| HeaderMap::from_iter([field]))
     }
-    let pieces: Vec<_> =
-        content.chunks(1000).map(|piece| Ok::<_, Infallible>(content.slice_ref(piece))).collect();
-    Body::new(axum::body::Body::from_stream(futures_util::stream::iter(pieces)))
+
+    fn in_pieces(&self, content: Bytes) -> Body {
+        if content.len() < STREAMED {
+            return content.into();
+        }
+        // An empty piece is a pause, which ends a record.
+        let pieces =
+            content.chunks(1000).flat_map(|piece| [content.slice_ref(piece), Bytes::new()]).map(Frame::data);
+        let frames: Vec<_> =
+            pieces.chain(self.trailers(&content).map(Frame::trailers)).map(Ok::<_, Infallible>).collect();
+        Body::new(StreamBody::new(futures_util::stream::iter(frames)))
+    }
 }

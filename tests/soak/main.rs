@@ -1,4 +1,4 @@
-//! Mixed requests through a proxy that drops, delays, duplicates, reorders and corrupts some, with server restarts.
+//! Mixed requests of both protocols through a proxy that drops, delays, duplicates, reorders and corrupts some, with server restarts.
 //!
 //!     SOAK_REQUESTS=1000000 SOAK_SEED=2 cargo test --release --test soak -- --nocapture
 //!
@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
+use http_body_util::BodyExt;
 use hyper_util::client::legacy::{Client, connect::HttpConnector};
 use hyper_util::rt::TokioExecutor;
 use tokio::time::timeout;
@@ -34,15 +35,17 @@ type Http = Client<HttpConnector, Body>;
 #[tokio::test(flavor = "multi_thread")]
 async fn nothing_is_altered_repeated_stuck_or_leaked() {
     let setting = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
-    let (round_len, seed) = (setting("SOAK_REQUESTS", 10_000) / ROUNDS, setting("SOAK_SEED", 1));
+    let (round_len, seed) = (setting("SOAK_REQUESTS", 16_000) / ROUNDS, setting("SOAK_SEED", 1));
 
     let ledger = Arc::new(Ledger::new(round_len * ROUNDS));
     let server = Server::start(seed, ledger.clone()).await;
     let (origin, faults) = proxy::start(seed, server.address).await;
-    let clients = [false, true].map(|cipher| {
-        let layer = HttpsecClientLayer::new(identity("bob"), trust("alice"));
-        layer.cipher(cipher).body_limits(spooling()).layer(http_client())
-    });
+    let standard = || HttpsecClientLayer::new(identity("bob"), trust("alice"));
+    // Its token is renewed under load as well.
+    let sealed =
+        HttpsecClientLayer::sealed(identity("bob"), trust("alice")).pool_max_age(Duration::from_secs(1));
+    let clients = [standard(), standard().cipher(true), sealed]
+        .map(|layer| layer.body_limits(spooling()).layer(http_client()));
 
     let (mut outcomes, mut levels) = (BTreeMap::<String, u64>::new(), Vec::new());
     for round in 0..ROUNDS {
@@ -50,8 +53,9 @@ async fn nothing_is_altered_repeated_stuck_or_leaked() {
             if number % (round_len / 2).min(10_000) == 99 {
                 server.restart();
             }
-            let client = clients[number as usize % 2].clone();
-            tokio::spawn(make(Call::new(seed, number), client, origin.clone(), ledger.clone()))
+            let call = Call::new(seed, number);
+            let client = clients[if call.is_sealed() { 2 } else { number as usize / 2 % 2 }].clone();
+            tokio::spawn(make(call, client, origin.clone(), ledger.clone()))
         });
         let mut calls = calls.buffer_unordered(IN_FLIGHT);
         while let Some(outcome) = calls.next().await {
@@ -64,30 +68,35 @@ async fn nothing_is_altered_repeated_stuck_or_leaked() {
 
     assert_eq!((ledger.altered(), ledger.repeated()), (0, 0));
     // The faults did happen, and did not get in the way of most calls.
+    assert!(faults.counts().iter().all(|(_, count)| *count > 0));
     assert!(
-        faults.counts().iter().all(|(_, count)| *count > 0) && outcomes["verified"] > round_len * ROUNDS / 2
+        ["standard", "sealed"]
+            .iter()
+            .all(|protocol| outcomes[&format!("{protocol} verified")] > round_len * ROUNDS / 4)
     );
     let (settled, last) = (levels[2], levels[ROUNDS as usize - 1]);
     assert!(last.resident_kib < settled.resident_kib + (16 << 10));
-    // Each call in flight may have a connection on both sides of the proxy, from either client.
-    assert!(levels.iter().all(|level| level.tasks.max(level.files) < 12 * IN_FLIGHT));
+    // Each call in flight may have a connection on both sides of the proxy, from each client.
+    assert!(levels.iter().all(|level| level.tasks.max(level.files) < 16 * IN_FLIGHT));
 }
 
 /// How the call ended.
 async fn make(call: Call, client: HttpsecClient<Http>, origin: String, ledger: Arc<Ledger>) -> String {
     let exchange = async {
         let (head, body) = client.oneshot(call.request(&origin)).await?.into_parts();
-        call.check_response(&head, &body.bytes().await?);
+        let body = body.collect().await?;
+        call.check_response(&head, body.trailers().cloned(), &body.to_bytes());
         assert!(ledger.has_run(&call));
         Ok::<_, tower_httpsec::httpsec::Error>(())
     };
     let patience = if call.is_impatient() { Duration::from_millis(2) } else { PATIENCE };
-    match timeout(patience, exchange).await {
-        Ok(Ok(())) => "verified".into(),
+    let outcome = match timeout(patience, exchange).await {
+        Ok(Ok(())) => "verified".to_owned(),
         Ok(Err(error)) => format!("{:?}", error.kind()),
         Err(_) if call.is_impatient() => "cancelled".into(),
         Err(_) => panic!("{call:?} hung"),
-    }
+    };
+    format!("{} {outcome}", if call.is_sealed() { "sealed" } else { "standard" })
 }
 
 #[derive(Clone, Copy, Debug)]

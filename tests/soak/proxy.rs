@@ -49,6 +49,7 @@ const FAULTS: [Fault; 10] = [
     CorruptRequest,
     CorruptResponse,
 ];
+const SEALED: HeaderName = HeaderName::from_static("httpsec");
 const A_WHILE: Duration = Duration::from_millis(10);
 
 pub(crate) struct Proxy {
@@ -111,6 +112,7 @@ impl Proxy {
             Some(StaleResponse) => std::mem::swap(&mut response, &mut self.stale.lock().unwrap()),
             Some(ForgedChallenge) => {
                 *response.status_mut() = StatusCode::UNAUTHORIZED;
+                response.headers_mut().remove(SEALED);
                 response.headers_mut().insert(WWW_AUTHENTICATE, "httpsec/1.0 challenge, id=a".parse()?);
             }
             Some(CorruptResponse) => corrupt_response(&mut response, how),
@@ -131,7 +133,8 @@ impl Proxy {
     }
 
     async fn forward(&self, mut request: Request<Bytes>) -> Result<Response<Bytes>, BoxError> {
-        *request.uri_mut() = format!("http://{}{}", self.server, request.uri().path()).parse()?;
+        *request.uri_mut() =
+            format!("http://{}{}", self.server, request.uri().path_and_query().unwrap()).parse()?;
         request.headers_mut().remove(CONTENT_LENGTH);
         let (head, body) = self.client.request(request.map(Body::from)).await?.into_parts();
         Ok(Response::from_parts(head, body.collect().await?.to_bytes()))
@@ -159,6 +162,7 @@ fn corrupt_response(response: &mut Response<Bytes>, how: usize) {
 }
 
 fn corrupt_header(headers: &mut HeaderMap, name: HeaderName, at: usize) {
+    let name = if headers.contains_key(SEALED) { SEALED } else { name };
     let Some(mut value) = headers.get(&name).map(|value| value.as_bytes().to_vec()) else { return };
     let at = at % value.len();
     value[at] = if value[at] == b'7' { b'8' } else { b'7' };

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::SeqCst};
 
 use bytes::Bytes;
+use http_body_util::{BodyExt, Collected};
 use hyper::server::conn::http1;
 use hyper_util::{rt::TokioIo, service::TowerToHyperService};
 use tokio::net::TcpListener;
@@ -39,8 +40,9 @@ impl Ledger {
         self.repeated.load(SeqCst)
     }
 
-    fn record(&self, call: &Call, head: &http::request::Parts, body: &[u8]) {
-        let Some(runs) = self.runs.get(call.number as usize).filter(|_| call.is_request(head, body)) else {
+    fn record(&self, call: &Call, head: &http::request::Parts, body: Collected<Bytes>) {
+        let is_sent = call.is_request(head, body.trailers().cloned(), &body.to_bytes());
+        let Some(runs) = self.runs.get(call.number as usize).filter(|_| is_sent) else {
             self.altered.fetch_add(1, SeqCst);
             return;
         };
@@ -58,15 +60,19 @@ impl Server {
     pub(crate) async fn start(seed: u64, ledger: Arc<Ledger>) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let (address, restart) = (listener.local_addr().unwrap(), Arc::new(Notify::new()));
-        let handler = async move |head: http::request::Parts, body: Bytes| {
+        let handler = async move |head: http::request::Parts, body: axum::body::Body| {
+            // A sealed body can fail after its handler has begun.
+            let Ok(body) = body.collect().await else { return http::Response::default() };
             let call = Call::new(seed, head.uri.path()[1..].parse().unwrap_or(u64::MAX));
-            ledger.record(&call, &head, &body);
+            ledger.record(&call, &head, body);
             call.response()
         };
         let (app, restarted) = (axum::Router::new().fallback(handler), restart.clone());
         tokio::spawn(async move {
             loop {
-                let layer = HttpsecServerLayer::new(identity("alice"), trust("bob")).body_limits(spooling());
+                let layer = HttpsecServerLayer::sealed(identity("alice"), trust("bob"))
+                    .allow_standard(true)
+                    .body_limits(spooling());
                 tokio::select! {
                     () = serve(&listener, app.clone().layer(layer)) => {}
                     () = restarted.notified() => {}
