@@ -10,15 +10,15 @@ use crate::support::task::blocking;
 #[derive(Clone, Debug)]
 pub(crate) struct Workers {
     permits: Arc<Semaphore>,
-    /// Each caller of [`run_quick`](Self::run_quick) holds a clone of the inner one.
-    quick: Arc<Arc<()>>,
+    /// Whoever is in [`run_quick`](Self::run_quick) holds a permit of this, which only counts them.
+    callers: Arc<Semaphore>,
 }
 
 impl Workers {
     pub(crate) fn new(concurrency: usize) -> Self {
         Self {
             permits: Arc::new(Semaphore::new(concurrency.clamp(1, Semaphore::MAX_PERMITS))),
-            quick: Arc::default(),
+            callers: Arc::new(Semaphore::new(Semaphore::MAX_PERMITS)),
         }
     }
 
@@ -34,11 +34,11 @@ impl Workers {
         is_quick: bool,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> T {
-        let caller = Arc::clone(&*self.quick);
+        let _caller = self.callers.try_acquire();
         if is_quick {
             // On one thread, the others would otherwise never be seen waiting.
             tokio::task::yield_now().await;
-            if Arc::strong_count(&caller) == 2 {
+            if self.callers.available_permits() == Semaphore::MAX_PERMITS - 1 {
                 return work();
             }
         }

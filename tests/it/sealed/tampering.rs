@@ -19,10 +19,12 @@ fn split_records(mut body: Bytes) -> Vec<Bytes> {
     std::iter::from_fn(|| Some(body.split_to(19 + usize::from(*body.get(2)?)))).collect()
 }
 
-/// Every flipped bit, every cut, and every order of up to five of the four records but the right one.
-fn damaged_bodies() -> Vec<Arc<dyn Fn(&mut Bytes) + Send + Sync>> {
+type Damage = Arc<dyn Fn(&mut Bytes) + Send + Sync>;
+
+/// A flipped bit in each byte, a cut at each point, and the four records reordered, repeated and left out.
+fn damaged_bodies() -> Vec<Damage> {
     let len = WHOLE.len() + 10 + 4 * 19;
-    let mut all = Vec::<Arc<dyn Fn(&mut Bytes) + Send + Sync>>::new();
+    let mut all = Vec::<Damage>::new();
     for at in 0..len {
         all.push(Arc::new(move |body| {
             assert_eq!(body.len(), len);

@@ -211,6 +211,10 @@ impl TokenStore for RedisTokenStore {
     }
 }
 
+// The cache takes these away. A panic leaves it with whole entries, and programs may rely on them.
+impl std::panic::UnwindSafe for RedisTokenStore {}
+impl std::panic::RefUnwindSafe for RedisTokenStore {}
+
 impl fmt::Debug for RedisTokenStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("RedisTokenStore").field("limits", &self.limits).finish_non_exhaustive()
