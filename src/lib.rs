@@ -2,7 +2,7 @@
 //!
 //! | To | Use | See |
 //! |---|---|---|
-//! | Authenticate, replay-proof and cipher each message, even through proxies that end TLS | `HttpsecServerLayer`, `HttpsecClientLayer` | [`httpsec`] |
+//! | Authenticate, replay-proof and encrypt each message, even through proxies that end TLS | `HttpsecServerLayer`, `HttpsecClientLayer` | [`httpsec`] |
 //! | Get TLS to a server that is named by its key's hash, with no CA | `TlsUpgradeLayer` | [`httpsy`] |
 //! | Check the content hash or the certificate pin in a link | `CryptoUrlVerifyLayer` | [`crypto_url`] |
 //! | Serve and find certificates and CRLs (RFC 4387) | `CertStoreService` | [`cert_store`] |
@@ -96,6 +96,8 @@ mod manual {
         limits "../docs/limits.md"
         performance "../docs/performance.md"
         revocation "../docs/revocation.md"
+        sealed "../docs/sealed.md"
         security "../docs/security.md"
+        standard "../docs/standard.md"
     }
 }

@@ -1,5 +1,5 @@
-//! HTTPsec/1.0: one handshake, then every request and response is authenticated, replay-proof and, if you like,
-//! ciphered. It works end to end, through proxies that end TLS.
+//! One handshake, then every request and response is authenticated and replay-proof. It works end to end, through
+//! proxies that end TLS.
 //!
 //! ```
 //! use axum::{Router, routing::get};
@@ -13,10 +13,10 @@
 //!
 //! let app = Router::new()
 //!     .route("/", get(|peer: Peer| async move { format!("hello {}", peer.id()) }))
-//!     .layer(HttpsecServerLayer::new(alice.clone(), Trust::certificate(bob.certificate())));
+//!     .layer(HttpsecServerLayer::sealed(alice.clone(), Trust::certificate(bob.certificate())));
 //!
 //! // The router stands in for an HTTP client here.
-//! let client = HttpsecClientLayer::new(bob, Trust::certificate(alice.certificate())).cipher(true).layer(app);
+//! let client = HttpsecClientLayer::sealed(bob, Trust::certificate(alice.certificate())).layer(app);
 //! let response = client.oneshot(Request::get("http://alice.example.com/").body(Body::empty())?).await?;
 //!
 //! assert_eq!(response.extensions().get::<Peer>().unwrap().id(), "alice.example.com");
@@ -24,10 +24,14 @@
 //! # Ok(()) }
 //! ```
 //!
-//! # What is protected
+//! # The two protocols
 //!
-//! The MAC covers the method, the URL, the status, the body, and the headers that describe the body. It does **not**
-//! cover `Location`, `Cookie`, `Set-Cookie` or your own headers, and ciphering hides the body alone.
+//! **Sealed HTTPsec** encrypts and authenticates any message whole, and streams its body. A proxy sees the method, the
+//! host and the path. The protocol is this crate's own, and has had no outside audit; `docs/sealed.md` specifies it.
+//!
+//! **HTTPsec/1.0** is a published protocol, and what `new` gives with an RSA key. Its MAC covers the method, the URL, the
+//! status, the body, and the headers that describe the body. It does **not** cover `Location`, `Cookie`, `Set-Cookie` or
+//! your own headers, and ciphering hides the body alone.
 //!
 //! # Order of layers
 //!

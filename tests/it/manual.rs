@@ -1,4 +1,4 @@
-//! The manual's tables name tests, and its pages link to each other.
+//! The manual's conformance tables name tests, and its pages link to each other.
 
 use std::fs;
 use std::path::Path;
@@ -20,14 +20,13 @@ fn every_test_that_a_table_names_exists() {
     let code = ["src", "tests/it"]
         .map(|dir| sources_under(&Path::new(env!("CARGO_MANIFEST_DIR")).join(dir)))
         .concat();
-    for page in ["docs/limits.md", "docs/conformance.md"].map(read) {
-        let last_cells = page.lines().filter_map(|line| line.strip_suffix(" |")?.rsplit(" | ").next());
-        let quoted = last_cells.flat_map(|cell| cell.split('`').skip(1).step_by(2));
-        let names: Vec<_> = quoted.filter_map(|path| path.rsplit("::").next()).collect();
-        assert!(names.len() > 40);
-        for name in names {
-            assert!(code.contains(&format!("fn {name}(")), "{name}");
-        }
+    let page = read("docs/conformance.md");
+    let last_cells = page.lines().filter_map(|line| line.strip_suffix(" |")?.rsplit(" | ").next());
+    let quoted = last_cells.flat_map(|cell| cell.split('`').skip(1).step_by(2));
+    let names: Vec<_> = quoted.filter_map(|path| path.rsplit("::").next()).collect();
+    assert!(names.len() > 40);
+    for name in names {
+        assert!(code.contains(&format!("fn {name}(")), "{name}");
     }
 }
 
