@@ -16,6 +16,8 @@ mod fetch;
 mod gateway;
 mod httpsy;
 mod keys;
+#[cfg(unix)]
+mod languages;
 mod large;
 mod link;
 mod monitor;
