@@ -17,7 +17,8 @@ use crate::primitives::tls_provider;
 /// A server passes with a valid path to one of them, or by presenting one of them itself. rustls alone refuses the
 /// second where the certificate says CA:TRUE, as that of `openssl req -x509` does. The name, the dates and the extended
 /// key usage are checked either way. Only a server's own certificate may give its name as the common name, and only if
-/// it has no DNS or IP alternative name.
+/// it has no DNS or IP alternative name. A certificate that is no CA's vouches only for itself, and a key whose trust
+/// settings reject it for `serverAuth` may stand nowhere in the path.
 pub fn tls_verifier(
     trusted: impl IntoIterator<Item = Certificate>,
 ) -> Result<Arc<dyn ServerCertVerifier>, Error> {
@@ -33,14 +34,26 @@ pub fn tls_verifier(
         return Err(Error::new(ErrorKind::Missing, format_args!("found no certificate{but}")));
     }
     let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(own.iter().map(Certificate::borrowed_der));
-    Ok(Arc::new(Verifier { own, roots }))
+    roots.add_parsable_certificates(
+        own.iter().filter(|found| found.may_issue()).map(Certificate::borrowed_der),
+    );
+    Ok(Arc::new(Verifier { own, rejected, roots }))
 }
 
 #[derive(Debug)]
 struct Verifier {
     own: Vec<Certificate>,
+    rejected: Vec<Certificate>,
     roots: RootCertStore,
+}
+
+impl Verifier {
+    /// By the key, since the server's copy lacks the settings. One that cannot be read might have that key.
+    fn rejects(&self, presented: &CertificateDer<'_>) -> bool {
+        let is_rejected =
+            |found: Certificate| self.rejected.iter().any(|other| other.public_key() == found.public_key());
+        !self.rejected.is_empty() && Certificate::from_der(presented).map_or(true, is_rejected)
+    }
 }
 
 impl ServerCertVerifier for Verifier {
@@ -55,9 +68,13 @@ impl ServerCertVerifier for Verifier {
         if let Some(own) = self.own.iter().find(|own| own.as_der() == &**leaf) {
             check_use(own, now)?;
             check_name(own, name)?;
+        } else if self.rejects(leaf) {
+            return Err(CertificateError::InvalidPurpose.into());
         } else {
+            let intermediates: Vec<_> =
+                intermediates.iter().filter(|found| !self.rejects(found)).cloned().collect();
             let (leaf, algorithms) = (leaf.try_into()?, tls_provider().signature_verification_algorithms.all);
-            verify_server_cert_signed_by_trust_anchor(&leaf, &self.roots, intermediates, now, algorithms)?;
+            verify_server_cert_signed_by_trust_anchor(&leaf, &self.roots, &intermediates, now, algorithms)?;
             verify_server_name(&leaf, name)?;
         }
         Ok(ServerCertVerified::assertion())
