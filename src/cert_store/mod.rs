@@ -25,6 +25,8 @@ mod index;
 mod location;
 mod query;
 mod search_key;
+#[cfg(feature = "httpsec")]
+mod seen;
 mod server;
 mod stores;
 #[cfg(feature = "httpsec")]

@@ -9,10 +9,11 @@ use rustls::pki_types::UnixTime;
 use tokio::time::Instant;
 
 use super::index::{Issuer, without_scheme};
+use super::seen::Seen;
 use super::{CertStoreClient, Query};
 use crate::BoxError;
 use crate::httpsec::{Claim, TrustSource};
-use crate::pki::{Certificate, PublicKey, Roots};
+use crate::pki::{Certificate, Crl, PublicKey, Roots};
 use crate::support::task::{blocking, lock};
 
 /// The newest are tried: an id that renews often leaves many behind.
@@ -28,8 +29,9 @@ const MAX_CACHED: usize = 64;
 /// # Ok(()) }
 /// ```
 ///
-/// The store cannot add a peer, but it can hide a CRL: use [`Roots::require_crls`] where that matters. Do not combine
-/// this with `Trust::ca` for the same roots, or with trust on first use, which would let a revoked peer in.
+/// The store cannot add a peer, nor take back a CRL that this value or a clone has verified. It can hide one from the
+/// start: use [`Roots::require_crls`] where that matters. Do not combine this with `Trust::ca` for the same roots,
+/// or with trust on first use, which would let a revoked peer in.
 #[derive(Clone)]
 #[must_use]
 pub struct StoreTrust {
@@ -38,6 +40,8 @@ pub struct StoreTrust {
     crl_cache: Duration,
     /// By the issuers of a chain.
     cached: Arc<Mutex<HashMap<Vec<Issuer>, Slot>>>,
+    /// Apart from the slots, since the store chooses a chain's issuers and so its slot.
+    seen: Arc<Mutex<Seen>>,
 }
 
 /// The roots with a chain's CRLs, and when those were fetched.
@@ -46,7 +50,13 @@ type Slot = Arc<tokio::sync::Mutex<Option<(Instant, Roots)>>>;
 impl StoreTrust {
     /// Looks peers up with `client`, and validates them against `roots`.
     pub fn new(client: CertStoreClient, roots: Roots) -> Self {
-        Self { client, roots, crl_cache: Duration::from_secs(10), cached: Arc::default() }
+        Self {
+            client,
+            roots,
+            crl_cache: Duration::from_secs(10),
+            cached: Arc::default(),
+            seen: Arc::default(),
+        }
     }
 
     /// How long fetched CRLs are used, so that a stranger cannot have them fetched again and again. The default is 10 s.
@@ -71,10 +81,8 @@ impl StoreTrust {
     }
 
     async fn with_crls(&self, chain: &[Certificate]) -> Result<Roots, BoxError> {
-        // The path may go through any of these. A root that another issued can be revoked too.
-        let issued_roots = self.roots.anchors().iter().filter(|root| self.roots.has_issuer_of(root));
-        let covered: Vec<_> =
-            chain.iter().chain(self.roots.known_intermediates()).chain(issued_roots).cloned().collect();
+        // The path may go through any of these.
+        let covered = [chain, &self.roots.revocable_above(chain)].concat();
         let slot = {
             let mut cached = lock(&self.cached);
             if cached.len() > MAX_CACHED {
@@ -89,13 +97,26 @@ impl StoreTrust {
         let mut crls = self.client.crls_for(&covered).await?;
         // Another key of an issuer may list these certificates, unless that key is itself revoked.
         let known: Vec<_> = covered.iter().chain(self.roots.anchors()).cloned().collect();
-        let signers = self.client.signers_of(&crls, &known).await?;
+        let mut signers = self.client.signers_of(&crls, &known).await?;
         let asked: Vec<_> = covered.iter().map(Issuer::of).collect();
         let unasked = signers.iter().filter(|signer| !asked.contains(&Issuer::of(signer)));
         crls.extend(self.client.crls_for(&unasked.cloned().collect::<Vec<_>>()).await?);
-        let roots = self.roots.clone().intermediates(signers);
+        let (roots, seen) = (self.roots.clone(), self.seen.clone());
         let load = move || {
-            let roots = roots.crls(crls)?;
+            // The copies that were seen come first, since they have been indexed and verified.
+            let (mut all, earlier): (Vec<_>, Vec<_>) =
+                lock(&seen).about(&[&covered[..], &signers].concat()).into_iter().unzip();
+            all.extend(crls);
+            Crl::dedup(&mut all);
+            for signer in earlier {
+                if !known.contains(&signer) && !signers.contains(&signer) {
+                    signers.push(signer);
+                }
+            }
+            let roots = roots.intermediates(signers);
+            let (spare, needed) = roots.clone().intermediates(covered.clone()).sift(&all);
+            lock(&seen).update(&spare, needed);
+            let roots = roots.crls(all)?;
             for warning in roots.clone().intermediates(covered).crl_warnings() {
                 tracing::warn!("{warning}");
             }

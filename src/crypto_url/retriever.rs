@@ -7,7 +7,7 @@ use rustls::pki_types::UnixTime;
 use super::{Error, ErrorKind, Profile};
 use crate::error::{Causes, Escaped};
 use crate::fetch::{Fetcher, is_web};
-use crate::pki::{self, Certificate, Purpose, Reader, Roots};
+use crate::pki::{self, Certificate, Crl, Purpose, Reader, Roots};
 use crate::support::task::blocking;
 use crate::{BoxError, HttpClient};
 
@@ -118,9 +118,9 @@ impl Retriever {
         {
             let (known, chain) = (roots.clone(), chain.to_vec());
             let validate = move |bytes: Bytes| {
-                let bundle = Reader::new().public_only().read_bytes(bytes)?;
-                bundle.crls().next().ok_or_else(|| pki::Error::malformed("it is not a CRL"))?;
-                let roots = known.crls(bundle.crls().cloned())?;
+                let (crls, failures) = Crl::in_reply(&bytes);
+                failures.into_iter().next().map_or(Ok(()), Err)?;
+                let roots = known.crls(crls)?;
                 let path = roots.validate(&chain[0], &chain[1..], purpose, UnixTime::now());
                 Ok::<_, pki::Error>((roots, path))
             };

@@ -27,7 +27,7 @@ pub struct Roots {
 }
 
 impl Roots {
-    /// Takes each certificate as a root, whether or not it is self-signed.
+    /// Takes each certificate as a root, whether or not it is self-signed. One that another issued can be revoked.
     pub fn new(roots: impl IntoIterator<Item = Certificate>) -> Result<Self, Error> {
         let anchor = |root: &Certificate| match webpki::anchor_from_trusted_cert(&root.borrowed_der()) {
             Ok(anchor) => Ok(anchor.to_owned()),
@@ -88,12 +88,11 @@ impl Roots {
     /// It is also refused if a CRL that covers it has expired, or if its issuer has CRLs and none can be used. Such a
     /// CRL is no error here, since it must not trouble other issuers; [`crl_warnings`](Self::crl_warnings) names it.
     pub fn crls(mut self, crls: impl IntoIterator<Item = Crl>) -> Result<Self, Error> {
-        for crl in crls {
-            if !self.crls.contains(&crl) {
-                // Indexes the entries now, so that no peer waits for it.
-                crl.entry_count();
-                self.crls.push(crl);
-            }
+        self.crls.extend(crls);
+        Crl::dedup(&mut self.crls);
+        for crl in &self.crls {
+            // Indexes the entries now, so that no peer waits for it.
+            crl.entry_count();
         }
         Ok(self)
     }
@@ -118,12 +117,12 @@ impl Roots {
 
     /// Joins two sets, so that the CRLs of each apply to both. If either requires CRLs, the whole does.
     #[must_use]
-    pub fn merge(mut self, mut other: Self) -> Self {
+    pub fn merge(mut self, other: Self) -> Self {
         self.certificates = [self.certificates, other.certificates].concat().into();
         self.anchors = [self.anchors, other.anchors].concat().into();
         self.intermediates.extend(other.intermediates);
-        other.crls.retain(|crl| !self.crls.contains(crl));
         self.crls.extend(other.crls);
+        Crl::dedup(&mut self.crls);
         self.feeds.extend(other.feeds);
         self.coverage = self.coverage.max(other.coverage);
         self
@@ -157,14 +156,13 @@ impl Roots {
         let mut revocation = self.revocation(&crls);
         revocation.admit(chain.iter().skip(1).collect());
         let issuer_of = |found: &&Certificate| {
-            let mut known = chain.iter().chain(&self.intermediates).filter(|_| !found.is_self_signed());
+            let mut known = chain.iter().chain(self.known()).filter(|_| !found.is_self_signed());
             known.find(|other| {
                 other.subject_key() == found.issuer_key() && found.is_signed_by(other.public_key())
             })
         };
         // Two CAs may certify each other.
-        let path =
-            std::iter::successors(chain.first(), issuer_of).take(chain.len() + self.intermediates.len());
+        let path = std::iter::successors(chain.first(), issuer_of).take(chain.len() + self.known().count());
         path.filter(|found| !found.is_self_signed()).any(|found| revocation.is_revoked(found))
     }
 
@@ -172,13 +170,32 @@ impl Roots {
         &self.certificates
     }
 
-    pub(crate) fn has_issuer_of(&self, certificate: &Certificate) -> bool {
-        let mut known = self.certificates.iter().chain(&self.intermediates);
-        known.any(|other| other != certificate && other.subject_key() == certificate.issuer_key())
+    /// The intermediates that may stand above `chain`, by their names, and such roots as another here issued.
+    pub(crate) fn revocable_above(&self, chain: &[Certificate]) -> Vec<Certificate> {
+        let has_issuer = |root: &&Certificate| {
+            self.known().any(|other| other != *root && other.subject_key() == root.issuer_key())
+        };
+        let mut rest: Vec<_> =
+            self.intermediates.iter().chain(self.certificates.iter().filter(has_issuer)).collect();
+        let (mut names, mut above) = (Vec::from_iter(chain.iter().map(Certificate::issuer_key)), Vec::new());
+        while let Some(at) = rest.iter().position(|found| names.contains(&found.subject_key())) {
+            let found = rest.remove(at);
+            names.push(found.issuer_key());
+            above.push(found.clone());
+        }
+        above
     }
 
-    pub(crate) fn known_intermediates(&self) -> &[Certificate] {
-        &self.intermediates
+    /// Of `crls`, those that others among them make needless, and the rest that can be used, each with its signer.
+    pub(crate) fn sift(&self, crls: &[Crl]) -> (Vec<Crl>, Vec<(Crl, Certificate)>) {
+        let revocation = self.revocation(crls);
+        let (spare, needed) = revocation.spare_and_needed();
+        let signed = |crl: Crl| revocation.signer_of(&crl).ok().map(|signer| (crl, signer.clone()));
+        (spare, needed.into_iter().filter_map(signed).collect())
+    }
+
+    fn known(&self) -> impl Iterator<Item = &Certificate> {
+        self.intermediates.iter().chain(&*self.certificates)
     }
 
     pub(crate) fn without_crls(&self) -> Self {
@@ -221,12 +238,14 @@ impl Roots {
             let path = self.certificates_of(path, leaf, &candidates).ok_or(webpki::Error::UnknownIssuer)?;
             let revocation = Revocation::new(&crls, &self.certificates, seconds(now));
             let checked = self.check_trust_settings(&path, purpose);
-            checked.and_then(|()| revocation.check_path(&path, &candidates, self.coverage)).map_err(|error| {
-                let mut objection = objection.borrow_mut();
-                *objection =
-                    objection.take().filter(|first| first.kind() == ErrorKind::Revoked).or(Some(error));
-                webpki::Error::CertRevoked
-            })
+            checked
+                .and_then(|()| revocation.check_path(&path, &self.intermediates, &candidates, self.coverage))
+                .map_err(|error| {
+                    let mut objection = objection.borrow_mut();
+                    *objection =
+                        objection.take().filter(|first| first.kind() == ErrorKind::Revoked).or(Some(error));
+                    webpki::Error::CertRevoked
+                })
         };
         let der = leaf.borrowed_der();
         let end_entity = EndEntityCert::try_from(&der).map_err(path_error)?;

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 
 use super::CertStoreClient;
 use crate::cert_store::index::{CrlKind, Issuer};
-use crate::cert_store::{Collection, CrlQuery, Error, ErrorKind, Query, StoreLocation};
+use crate::cert_store::{Collection, CrlQuery, Error, ErrorKind, MAX_MATCHES, Query, StoreLocation};
 use crate::pki::{Certificate, Crl};
 
 const MAX_DEPTH: usize = 8;
@@ -45,10 +45,14 @@ impl CertStoreClient {
             let Some(issuer) = Issuer::of(certificate).filter(|issuer| asked.insert(*issuer)) else {
                 continue;
             };
-            for found in self.for_issuer_of(certificate).crls_of(issuer).await? {
-                if !crls.contains(&found) {
-                    crls.push(found);
-                }
+            crls.extend(self.for_issuer_of(certificate).crls_of(issuer).await?);
+            Crl::dedup(&mut crls);
+            let max_count = self.max_matches.max(MAX_MATCHES);
+            if crls.len() > max_count {
+                return Err(Error::new(
+                    ErrorKind::TooLarge,
+                    format_args!("the chain has over {max_count} CRLs"),
+                ));
             }
             if crls.iter().map(|crl| crl.as_der().len()).sum::<usize>() > self.max_crl_size {
                 let message = format!("the chain's CRLs are over the limit of {} bytes", self.max_crl_size);
@@ -93,12 +97,16 @@ impl CertStoreClient {
         Ok(signers)
     }
 
-    /// By the name first, which finds the CRLs that have no key identifier, and those of the issuer's other keys.
+    /// The name finds the CRLs that have no key identifier, and those of the issuer's other keys. The key finds those
+    /// that spell the name in another way, which may be the newer.
     async fn crls_of(&self, issuer: Issuer) -> Result<Vec<Crl>, Error> {
         let mut found = self.crls_with_deltas(&CrlQuery::IssuerHash(issuer.name)).await?;
         for by_key in issuer.key_ids().map(CrlQuery::KeyIdHash) {
-            if !found.iter().any(|crl| by_key.matches(crl) && !crl.is_delta()) {
-                found.extend(self.crls_with_deltas(&by_key).await?);
+            let more = self.crls_with_deltas(&by_key).await?;
+            let is_known_so = more.iter().any(|crl| !crl.is_delta());
+            found.extend(more);
+            if is_known_so {
+                break;
             }
         }
         Ok(found)

@@ -7,11 +7,12 @@ use bytes::Bytes;
 use x509_parser::num_bigint::BigUint;
 
 use super::text::to_pem;
-use super::{Error, Fingerprint, PublicKey, der, name, signature};
+use super::{Certificate, Error, Fingerprint, PublicKey, der, name, signature};
 use crate::support::task::lock;
 
 mod entries;
 mod issue;
+mod reply;
 mod scope;
 mod summary;
 
@@ -105,6 +106,34 @@ impl Crl {
     pub(super) fn has_scope_of(&self, other: &Self) -> bool {
         let (ours, theirs) = (self.summary(), other.summary());
         ours.issuer_key == theirs.issuer_key && ours.distribution_point == theirs.distribution_point
+    }
+
+    pub(crate) fn names_issuer_of(&self, certificate: &Certificate) -> bool {
+        self.summary().issuer_key == certificate.issuer_key()
+    }
+
+    /// Where the dates and the numbers disagree, neither CRL is known to be the older.
+    pub(super) fn is_numbered_after(&self, older: &Self) -> bool {
+        !self.summary().has_number || self.summary().number >= older.summary().number
+    }
+
+    /// A delta on a later base leaves out what went into that base, which may be missing.
+    pub(super) fn has_later_base_than(&self, older: &Self) -> bool {
+        self.summary().base_number > older.summary().base_number
+    }
+
+    /// Whether it is complete, and has come since `delta`, which is of its key and scope.
+    pub(super) fn absorbs(&self, delta: &Self) -> bool {
+        let (ours, theirs) = (self.summary(), delta.summary());
+        let is_later = ours.this_update >= theirs.this_update && ours.number >= theirs.number;
+        !ours.is_delta && theirs.is_delta && theirs.has_number && is_later
+    }
+
+    /// Reads what is otherwise read only under a valid signature, which no fuzzer can make.
+    #[cfg(any(test, fuzzing))]
+    pub(crate) fn consult(&self, certificate: &Certificate) {
+        let parsed = certificate.parsed();
+        let _ = (self.listing(parsed.raw_serial()), self.summary().scope.reasons_for(&parsed));
     }
 
     /// Why it cannot show that a certificate is good.

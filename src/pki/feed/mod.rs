@@ -8,12 +8,15 @@ use bytes::Bytes;
 use http::Uri;
 use tokio::task::AbortHandle;
 
-use super::generate::CLOCK_SKEW;
-use super::{Crl, Error, ErrorKind, PublicKey, Reader, Roots};
+use super::{Crl, Error, ErrorKind, Roots};
 use crate::error::{Causes, Escaped};
 use crate::fetch::{Fetcher, is_web};
 use crate::support::task::{blocking, lock};
 use crate::{HttpClient, ParseError};
+
+mod held;
+
+use held::Held;
 
 const RETRY_AFTER: Duration = Duration::from_secs(30);
 const SHORTEST_WAIT: Duration = Duration::from_secs(1);
@@ -33,7 +36,8 @@ const SHORTEST_WAIT: Duration = Duration::from_secs(1);
 ///
 /// A fetched CRL counts only once its signature verifies, and replaces only an older one of the same key and scope.
 /// Anything else is a failed fetch, which is logged and keeps the last good CRL. So when you build your roots anew,
-/// give them the same feed: a new one would take a replayed old CRL.
+/// give them the same feed: a new one would take a replayed old CRL. A verified CRL of another key or scope is held
+/// beside the others, and a CRL that fails does not hold up the rest of its reply, except on the first fetch.
 #[derive(Clone)]
 #[must_use]
 pub struct CrlFeed {
@@ -51,21 +55,22 @@ struct Source {
 
 #[derive(Default)]
 struct State {
-    held: Vec<Signed>,
+    held: Held,
     task: Option<Task>,
-}
-
-#[derive(Clone)]
-struct Signed {
-    crl: Crl,
-    key: PublicKey,
 }
 
 struct Task(AbortHandle);
 
 impl CrlFeed {
-    /// Fetches an http or https `url` with `client`. The reply may be DER or PEM, with one CRL or several.
+    /// Fetches an http or https `url` with `client`. The reply may be DER or PEM, with one CRL or up to 256.
+    ///
+    /// A URL with `user:password@` is refused: have `client` add the header.
     pub fn new<B>(client: impl HttpClient<B>, url: &str) -> Result<Self, ParseError> {
+        let authority = url.split_once("//").map_or(url, |(_, rest)| rest).split(['/', '?', '#']).next();
+        if let Some((_, host)) = authority.and_then(|authority| authority.rsplit_once('@')) {
+            let cause = "it has a user name or password, which would not be sent";
+            return Err(ParseError::new("the URL of a CRL", &format!("...@{host}"), cause));
+        }
         let parsed = url.parse().ok().filter(is_web);
         let source = Source {
             fetcher: Fetcher::new(client, Duration::from_secs(30)),
@@ -97,7 +102,7 @@ impl CrlFeed {
     }
 
     pub(super) fn crls(&self) -> Vec<Crl> {
-        lock(&self.state).held.iter().map(|held| held.crl.clone()).collect()
+        lock(&self.state).held.crls().cloned().collect()
     }
 
     /// From now on, verifies what it fetches against `roots`, which must not hold this feed.
@@ -128,11 +133,16 @@ impl Source {
         let reply = self.fetcher.get(&self.url, self.max_size, |_| true).await;
         let reply = reply.map_err(|cause| failed().caused_by(cause))?.into_body();
         let (shared, roots) = (state.upgrade().ok_or_else(failed)?, roots.clone());
-        let news = blocking(move || take(reply, &roots, &shared))
-            .await
-            .map_err(|cause| failed().caused_by(cause))?;
+        let (news, failures) = blocking(move || take(&reply, &roots, &shared)).await;
         for crl in news {
             tracing::info!(url = %Escaped(&url), issuer = %Escaped(&crl.issuer()), "fetched a new CRL");
+        }
+        let mut failures = failures.into_iter();
+        if let Some(first) = failures.next() {
+            for error in failures {
+                tracing::warn!(url = %Escaped(&url), reason = %Causes(&error), "a fetched CRL was not taken");
+            }
+            return Err(failed().caused_by(first));
         }
         if time_left(state) == Some(Duration::ZERO) {
             tracing::warn!(url = %Escaped(&url), "the fetched CRL has expired, so the certificates that it covers are refused");
@@ -149,62 +159,31 @@ impl Source {
     }
 }
 
-/// Takes all the CRLs of `reply`, or none, and gives those that are new.
-fn take(reply: Bytes, roots: &Roots, state: &Mutex<State>) -> Result<Vec<Crl>, Error> {
-    let (signers, before) = (roots.revocation(&[]), lock(state).held.clone());
-    let verify = |crl: &Crl| {
-        // The copy that is held has been indexed and verified already.
-        let crl = before.iter().map(|held| &held.crl).find(|held| *held == crl).unwrap_or(crl).clone();
-        Ok(Signed { key: signers.signer_of(&crl)?.public_key().clone(), crl })
-    };
-    let bundle = Reader::new().public_only().read_bytes(reply)?;
-    let fetched = bundle.crls().map(verify).collect::<Result<Vec<_>, Error>>()?;
-    if fetched.is_empty() {
-        return Err(Error::new(ErrorKind::Missing, "the reply has no CRL"));
-    }
-    let is_new = |crl: &Crl| before.iter().all(|held| held.crl != *crl);
-    let crls = fetched.iter().map(|new| new.crl.clone()).filter(is_new).collect();
+/// Gives the CRLs that are new, and what is wrong with the reply. A first reply is taken whole or not at all.
+fn take(reply: &Bytes, roots: &Roots, state: &Mutex<State>) -> (Vec<Crl>, Vec<Error>) {
+    let (crls, damaged) = Crl::in_reply(reply);
+    let signers = roots.revocation(&[]);
+    // Peers wait for the lock, so the signatures are checked before it is taken. A CRL remembers the outcome.
+    let before = lock(state).held.clone();
+    let own_copy = |crl: Crl| before.crls().find(|held| **held == crl).cloned().unwrap_or(crl);
+    let crls: Vec<_> = crls.into_iter().map(own_copy).inspect(|crl| drop(signers.signer_of(crl))).collect();
 
-    // Once the roots no longer know the CA that the URL was for, it may be another's.
-    let is_known = |held: &Signed| signers.signer_of(&held.crl).is_ok();
     let mut state = lock(state);
-    state.held = if state.held.iter().any(is_known) { updated(&state.held, &fetched)? } else { fetched };
-    Ok(crls)
-}
-
-fn updated(held: &[Signed], fetched: &[Signed]) -> Result<Vec<Signed>, Error> {
-    let refuse = |cause: &str| Err(Error::new(ErrorKind::Fetch, cause));
-    let mut held = held.to_vec();
-    for new in fetched {
-        let is_kin = |old: &Signed| old.key == new.key && old.crl.has_scope_of(&new.crl);
-        if held.iter().any(|old| old.crl == new.crl) {
-            continue;
-        }
-        let is_same_kind = |old: &Signed| is_kin(old) && old.crl.is_delta() == new.crl.is_delta();
-        if held.iter().any(|old| is_same_kind(old) && old.crl.recency() >= new.crl.recency()) {
-            return refuse("it is not newer than the one that is held");
-        }
-        // A bundle may gain the delta of its complete CRL.
-        let is_added_delta =
-            new.crl.is_delta() && fetched.iter().any(|base| is_kin(base) && !base.crl.is_delta());
-        if !is_added_delta && !held.iter().any(is_same_kind) {
-            return refuse(
-                "it is of another key, scope or kind than the one that is held; if the CA meant that, restart",
-            );
-        }
-        // One from the future has yet to replace anything, and would stand in the way of all until then.
-        if new.crl.this_update() > SystemTime::now() + CLOCK_SKEW {
-            return refuse("it is dated in the future; check the clocks");
-        }
-        held.retain(|old| !is_same_kind(old));
-        held.push(new.clone());
+    let (mut held, mut failures) = (state.held.clone(), damaged);
+    if !crls.is_empty() {
+        failures.extend(held.take(crls, &signers));
     }
-    Ok(held)
+    if state.held.is_empty() && !failures.is_empty() {
+        return (Vec::new(), failures);
+    }
+    let news = held.crls().filter(|crl| state.held.crls().all(|old| old != *crl)).cloned().collect();
+    state.held = held;
+    (news, failures)
 }
 
 /// Until the first of the CRLs expires.
 fn time_left(state: &Weak<Mutex<State>>) -> Option<Duration> {
-    let end = lock(&*state.upgrade()?).held.iter().filter_map(|held| held.crl.next_update()).min()?;
+    let end = lock(&*state.upgrade()?).held.next_update()?;
     Some(end.duration_since(SystemTime::now()).unwrap_or_default())
 }
 

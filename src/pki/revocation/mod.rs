@@ -7,6 +7,7 @@ use super::name::NameKey;
 use super::{Certificate, Crl, Error, ErrorKind, signature};
 use crate::error::Escaped;
 
+mod ancestry;
 #[cfg(test)]
 mod pkits;
 mod series;
@@ -22,24 +23,46 @@ pub(super) enum Coverage {
 }
 
 /// The CRLs, and the keys that have so far earned the right to sign them.
+#[derive(Clone)]
 pub(super) struct Revocation<'a> {
     crls: &'a [Crl],
     /// The roots, and the certificates that have been validated.
     signers: Vec<&'a Certificate>,
-    /// How many of the signers are roots.
-    roots: usize,
+    roots: &'a [Certificate],
     now: i64,
 }
 
 impl<'a> Revocation<'a> {
     pub(super) fn new(crls: &'a [Crl], roots: &'a [Certificate], now: i64) -> Self {
-        Self { crls, signers: roots.iter().collect(), roots: roots.len(), now }
+        Self { crls, signers: roots.iter().collect(), roots, now }
     }
 
-    /// Checks a valid `path`, root first. `others` may certify further keys of its issuers.
+    /// Checks a valid `path`, root first, and the roots and `known` intermediates above it, of which one way must pass.
     ///
-    /// It goes from the top down, so that no CA has a say in the CRLs that are about itself.
+    /// `others` may certify further keys of its issuers.
     pub(super) fn check_path(
+        &self,
+        path: &[&'a Certificate],
+        known: &'a [Certificate],
+        others: &[&'a Certificate],
+        coverage: Coverage,
+    ) -> Result<(), Error> {
+        if self.crls.is_empty() && coverage == Coverage::Optional {
+            return Ok(());
+        }
+        let mut objections = Vec::new();
+        for way in ancestry::ways_up(path[0], self.roots, known, self.now)? {
+            match self.clone().check_downwards(&[&way, &path[1..]].concat(), others, coverage) {
+                Ok(()) => return Ok(()),
+                Err(error) => objections.push(error),
+            }
+        }
+        let gravest = objections.into_iter().min_by_key(|error| error.kind() != ErrorKind::Revoked);
+        Err(gravest.expect("a root is a way by itself"))
+    }
+
+    /// It goes from the top down, so that no CA has a say in the CRLs that are about itself.
+    fn check_downwards(
         mut self,
         path: &[&'a Certificate],
         others: &[&'a Certificate],
@@ -48,7 +71,7 @@ impl<'a> Revocation<'a> {
         for (at, pair) in path.windows(2).enumerate() {
             let (issuer, certificate) = (pair[0], pair[1]);
             if at == 0 && !issuer.is_self_signed() {
-                // An intermediate that was given as a root.
+                // Its issuer is not known, but another key of that name may be.
                 self.admit_keys_of(issuer.issuer_key(), others);
                 self.check_listing(issuer)?;
             }
@@ -105,11 +128,25 @@ impl<'a> Revocation<'a> {
 
     /// Those that no other has replaced. One whose signer is not known stays, since a peer may bring that.
     pub(super) fn in_force(&self) -> Vec<Crl> {
-        let is_in_force = |crl: &&Crl| {
-            let all = self.series(crl.summary().issuer_key);
-            !all.iter().any(|series| series.has_replaced(crl))
-        };
-        self.crls.iter().filter(is_in_force).cloned().collect()
+        self.split(Series::has_replaced).1
+    }
+
+    /// Those that can be forgotten, and the rest. A delta whose successor's base is missing is still needed.
+    pub(super) fn spare_and_needed(&self) -> (Vec<Crl>, Vec<Crl>) {
+        self.split(Series::can_spare)
+    }
+
+    /// Those of which `test` holds in a series, and the rest.
+    fn split(&self, test: impl Fn(&Series<'a>, &Crl) -> bool) -> (Vec<Crl>, Vec<Crl>) {
+        let mut by_name = Vec::<(NameKey, Vec<Series<'a>>)>::new();
+        self.crls.iter().cloned().partition(|crl| {
+            let name = crl.summary().issuer_key;
+            let at = by_name.iter().position(|(known, _)| *known == name).unwrap_or_else(|| {
+                by_name.push((name, self.series(name)));
+                by_name.len() - 1
+            });
+            by_name[at].1.iter().any(|series| test(series, crl))
+        })
     }
 
     fn admit_keys_of(&mut self, name: NameKey, others: &[&'a Certificate]) {
@@ -211,7 +248,7 @@ impl<'a> Revocation<'a> {
     }
 
     fn is_root(&self, signer: &Certificate) -> bool {
-        self.signers[..self.roots].contains(&signer)
+        self.roots.contains(signer)
     }
 
     fn signers_named(&self, name: NameKey) -> impl Iterator<Item = &'a Certificate> {

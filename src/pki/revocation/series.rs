@@ -51,6 +51,12 @@ impl<'a> Series<'a> {
         self.crls.contains(&crl) && (self.successors(crl).next().is_some() || self.is_absorbed(crl))
     }
 
+    /// Whether `crl` has been replaced, and nothing is lost without it.
+    pub(super) fn can_spare(&self, crl: &Crl) -> bool {
+        self.crls.contains(&crl)
+            && (self.is_absorbed(crl) || self.successors(crl).any(|newer| self.leaves_no_gap(crl, newer)))
+    }
+
     pub(super) fn reasons_for(&self, certificate: &X509Certificate<'_>) -> Reasons {
         self.crls[0].summary().scope.reasons_for(certificate)
     }
@@ -72,20 +78,12 @@ impl<'a> Series<'a> {
 
     /// Whether all that `older` revokes can be learnt without it.
     fn leaves_no_gap(&self, older: &Crl, newer: &Crl) -> bool {
-        let (old, new) = (older.summary(), newer.summary());
-        // Where the dates and the numbers disagree, neither is known to be the older.
-        let is_in_order = !new.has_number || new.number >= old.number;
-        // A delta on a later base leaves out what went into that base, which may be missing.
-        is_in_order && (new.base_number <= old.base_number || self.is_absorbed(older))
+        newer.is_numbered_after(older) && (!newer.has_later_base_than(older) || self.is_absorbed(older))
     }
 
     /// Whether `delta` is one, and a complete CRL has come since.
     fn is_absorbed(&self, delta: &Crl) -> bool {
-        let (date, number) = delta.recency();
-        let is_later = |crl: &Crl| crl.summary().this_update >= date && crl.summary().number >= number;
-        delta.is_delta()
-            && delta.summary().has_number
-            && self.effective().any(|crl| !crl.is_delta() && is_later(crl))
+        delta.is_delta() && self.effective().any(|crl| crl.absorbs(delta))
     }
 
     /// RFC 5280 section 5.2.4 says when a delta fits its base.

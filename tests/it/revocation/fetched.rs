@@ -27,6 +27,15 @@ impl Publisher {
         *self.0.lock().unwrap() = Some(crls.iter().map(|crl| crl.to_pem()).collect::<String>().into());
     }
 
+    fn quick_feed(&self) -> CrlFeed {
+        self.feed().interval(Duration::from_millis(5))
+    }
+
+    async fn replace(&self, crls: &[&Crl]) {
+        self.publish(crls);
+        self.is_asked().await;
+    }
+
     /// Waits until a fetch that began after now is over.
     async fn is_asked(&self) {
         let before = self.1.get();
@@ -53,10 +62,9 @@ async fn a_newer_crl_takes_effect_and_nothing_else_replaces_it() {
     let drafts = [
         Draft::new(&ca, 2),
         Draft::new(&forger, 3),
-        Draft::new(&namesake, 3),
+        Draft::new(&namesake, 3).expired(),
         Draft::new(&other, 3).expired(),
-        Draft::new(&ca, 3).at("http://ca.example/2.crl"),
-        Draft::new(&ca, 3).delta_on(2),
+        Draft::new(&ca, 1).issued("20200201000000Z"),
         Draft::new(&ca, 3).with(99, true, &[5, 0]),
         Draft::new(&ca, 3).issued("29980101000000Z"),
     ];
@@ -88,6 +96,17 @@ async fn a_first_fetch_that_fails_is_an_error() {
     fails(roots(&ca).fetch_crls(&publisher.feed()).await, "no valid key of that name signed it");
     publisher.publish(&[&Draft::new(&ca, 1).sign()]);
     fails(roots(&ca).fetch_crls(&publisher.feed().max_size(99)).await, "limit of 99 bytes");
+    let (good, feed) = (Draft::new(&ca, 1).sign(), publisher.feed());
+    publisher.publish(&[&good, &Draft::new(&ca, 2).issued("29980101000000Z").sign()]);
+    for _ in 0..2 {
+        fails(roots(&ca).fetch_crls(&feed).await, "dated in the future");
+    }
+    publisher.publish(&[&good; 257]);
+    fails(roots(&ca).fetch_crls(&feed).await, "over 256 CRLs");
+    publisher.publish(&[&good; 256]);
+    assert_eq!(roots(&ca).fetch_crls(&feed).await.unwrap().current_crls(), [good]);
+    let error = fails(CrlFeed::new(hyper_client(), "http://me:secret@ca.example/"), "user name or password");
+    assert!(!error.to_string().contains("secret"));
 
     let silent =
         CrlFeed::new::<String>(Router::new().fallback(std::future::pending::<()>), "http://ca.example/");
@@ -122,4 +141,62 @@ async fn it_is_fetched_again_well_before_it_expires_and_soon_after_a_failure() {
     drop(roots);
     let before = publisher.1.get();
     assert_eq!(fetches_after(99 * MINUTE).await, before);
+}
+
+#[tokio::test]
+async fn a_delta_stays_until_the_base_that_absorbs_it_has_come() {
+    let ((ca, bob, carol), bases, deltas) = (family("ca"), Publisher::default(), Publisher::default());
+    bases.publish(&[&Draft::new(&ca, 10).sign()]);
+    deltas.publish(&[&Draft::new(&ca, 11).delta_on(10).listing_for(HOLD, bob.certificate()).sign()]);
+    let roots = roots(&ca).fetch_crls(&bases.quick_feed()).await.unwrap();
+    let roots = roots.fetch_crls(&deltas.quick_feed()).await.unwrap();
+    deltas.replace(&[&Draft::new(&ca, 13).delta_on(12).sign()]).await;
+    refuses(&roots, &bob, "revoked").await;
+    bases.replace(&[&Draft::new(&ca, 12).sign()]).await;
+    admits(&roots, &bob).await;
+
+    deltas.replace(&[&Draft::new(&ca, 14).delta_on(13).listing(carol.certificate()).sign()]).await;
+    for number in 15..=22 {
+        refuses(&roots, &carol, "revoked").await;
+        deltas.replace(&[&Draft::new(&ca, number).delta_on(number - 1).sign()]).await;
+    }
+    admits(&roots, &carol).await;
+}
+
+#[tokio::test]
+async fn a_wrong_first_crl_does_not_keep_the_right_one_out() {
+    let ((ca, bob, carol), namesake, other) = (family("ca"), authority("ca"), authority("other"));
+    let right = Draft::new(&ca, 2).listing(bob.certificate()).sign();
+    for wrong in [
+        Draft::new(&other, 3),
+        Draft::new(&namesake, 3),
+        Draft::new(&ca, 3).at("http://ca.example/2.crl"),
+        Draft::new(&ca, 3).delta_on(2),
+    ] {
+        let (publisher, wrong) = (Publisher::default(), wrong.sign());
+        publisher.publish(&[&wrong]);
+        let roots = given(&[&ca, &namesake, &other], &[]).fetch_crls(&publisher.quick_feed()).await.unwrap();
+        for reply in [&right, &wrong] {
+            publisher.replace(&[reply]).await;
+            assert_eq!(roots.current_crls(), [wrong.clone(), right.clone()]);
+        }
+        refuses(&roots, &bob, "revoked").await;
+        admits(&roots, &carol).await;
+    }
+}
+
+#[tokio::test]
+async fn a_bad_crl_does_not_hold_up_the_rest_of_its_bundle() {
+    let (ca, other, publisher) = (authority("ca"), authority("other"), Publisher::default());
+    let others = Draft::new(&other, 2).sign();
+    publisher.publish(&[&others, &Draft::new(&ca, 1).sign()]);
+    let roots = given(&[&ca, &other], &[]).fetch_crls(&publisher.quick_feed()).await.unwrap();
+    let bad = [Draft::new(&other, 3).with(99, true, &[5, 0]), Draft::new(&other, 1), Draft::new(&other, 2)];
+    let damaged = "-----BEGIN X509 CRL-----\nMIIB\n-----END X509 CRL-----\n".to_owned();
+    for (number, bad) in (2..).zip(bad.map(|draft| draft.sign().to_pem()).into_iter().chain([damaged])) {
+        let new = Draft::new(&ca, number).sign();
+        *publisher.0.lock().unwrap() = Some((bad + &new.to_pem()).into());
+        publisher.is_asked().await;
+        assert_eq!(roots.current_crls(), [others.clone(), new]);
+    }
 }

@@ -278,3 +278,51 @@ async fn only_eight_paths_are_checked() {
     admits(&revoking(7), &bob).await;
     refuses(&revoking(8), &bob, "revoked").await;
 }
+
+#[tokio::test]
+async fn every_known_issuer_above_a_root_is_checked() {
+    let root = authority("root");
+    let middle = issue(&root, "middle", as_ca);
+    let sub = issue(&middle, "sub", as_ca);
+    let (bob, revoking) = (certified(&sub, &bob(), as_is), crl(&root, 1, &[middle.certificate()]));
+    let all = |crls: &[&Crl]| given(&[&sub, &middle, &root], crls);
+    let through = given(&[&sub, &root], &[&revoking]).intermediates([middle.certificate().clone()]);
+    for roots in [all(&[&revoking]), through] {
+        refuses(&roots, &bob, "revoked (CN=middle)").await;
+        assert!(roots.revokes(std::slice::from_ref(bob.certificate())));
+    }
+    refuses(&all(&[&Draft::new(&root, 1).expired().sign()]), &bob, "CRL has expired").await;
+    refuses(&all(&[&Draft::new(&root, 1).scope(INDIRECT).sign()]), &bob, "indirect").await;
+    let [of_root, of_middle, of_sub] = [&root, &middle, &sub].map(|ca| crl(ca, 1, &[]));
+    refuses(&all(&[&of_middle, &of_sub]).require_crls(true), &bob, "that CN=root issues").await;
+    admits(&all(&[&of_root, &of_middle, &of_sub]).require_crls(true), &bob).await;
+    admits(&given(&[&sub], &[&of_sub]).require_crls(true), &bob).await;
+
+    // Another certificate for the same key is a way up only if it is valid itself.
+    let copy = |issuer: &Credentials, adjust: fn(&mut CertificateParams)| {
+        let copy = certify(issuer, &middle.private_key().to_pem(), "middle", |params| {
+            (as_ca(params), adjust(params), params.serial_number = Some(7.into())).0
+        });
+        all(&[&revoking]).intermediates([copy.certificate().clone()])
+    };
+    admits(&copy(&root, as_is), &bob).await;
+    for powerless in [copy(&root, expired), copy(&authority("stray"), as_is), copy(&sub, as_is)] {
+        refuses(&powerless, &bob, "revoked").await;
+    }
+}
+
+#[tokio::test]
+async fn roots_that_certify_each_other_end_the_search() {
+    let (one, other) = (authority("one"), authority("other"));
+    let cross = |issuer: &Credentials, subject: &Credentials, name, serial: u64| {
+        certify(issuer, &subject.private_key().to_pem(), name, |params| {
+            (as_ca(params), params.serial_number = Some(serial.into())).0
+        })
+    };
+    let pair = |serial| [cross(&one, &other, "other", serial), cross(&other, &one, "one", serial)];
+    let (bob, pairs) = (certified(&one, &bob(), as_is), Vec::from_iter((1..=4).flat_map(pair)));
+    let (pairs, empty) = (Vec::from_iter(&pairs), crl(&one, 1, &[]));
+    admits(&given(&pairs[..2], &[&empty]), &bob).await;
+    refuses(&given(&pairs[..2], &[&crl(&one, 1, &[pairs[0].certificate()])]), &bob, "revoked").await;
+    refuses(&given(&pairs, &[&empty]), &bob, "too many ways").await;
+}

@@ -1,5 +1,8 @@
 //! The CRLs of a certificate store.
 
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
 use axum::Router;
 use http::{Request, StatusCode};
 use tower::ServiceExt;
@@ -124,5 +127,74 @@ async fn the_crls_of_every_issuer_are_asked_for() {
             .unwrap();
         let store = store_of(&[peer.certificate()], &[&revoking]).await;
         assert!(verdict(&trust(client(store), roots), peer).await.is_err());
+    }
+}
+
+#[tokio::test]
+async fn another_cas_crl_is_not_asked_for() {
+    let ((ca, bob, _), other) = (family("ca"), authority("other"));
+    let middle = issue(&other, "middle", as_ca);
+    let (carol, large) =
+        (certified(&middle, &carol(), as_is), Draft::new(&other, 1).with(99, false, &[0; 999]));
+    let store = store_of(&[bob.certificate(), carol.certificate()], &[&large.sign()]).await;
+    let roots = given(&[&ca, &other], &[]).intermediates([middle.certificate().clone()]);
+    let trust = trust(client(store).max_crl_size(999), roots);
+    verdict(&trust, &bob).await.unwrap();
+    assert!(verdict(&trust, &carol).await.is_err());
+}
+
+#[tokio::test]
+async fn a_newer_crl_is_found_though_it_respells_its_issuer() {
+    let (ca, bob, carol) = family("ca");
+    let mut respelt = Draft::new(&ca, 2).listing(bob.certificate());
+    respelt.issuer = der(0x30, &[&der(0x31, &[&der(0x30, &[&[6, 3, 85, 4, 3], &der(0x13, &[b"CA"])])])]);
+    let crls = [&Draft::new(&ca, 1).sign(), &respelt.sign()];
+    let trust = trust(client(store_of(&[bob.certificate(), carol.certificate()], &crls).await), roots(&ca));
+    assert!(verdict(&trust, &bob).await.is_err());
+    verdict(&trust, &carol).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_chain_has_at_most_a_thousand_crls() {
+    let root = authority("root");
+    let middle = issue(&root, "middle", as_ca);
+    let part = |ca, at| Draft::new(ca, 1).at(&format!("http://ca.example/{at}")).sign();
+    let crls: Vec<_> = (0..1001).map(|at| part(if at < 500 { &root } else { &middle }, at)).collect();
+    let client = client(store_of(&[], &Vec::from_iter(&crls)).await);
+    let leaf = issue(&middle, "leaf", as_is);
+    assert_eq!(client.crls_for(&leaf.chain()[..1]).await.unwrap().len(), 501);
+    fails(client.crls_for(leaf.chain()).await, "over 1000 CRLs");
+}
+
+#[tokio::test]
+async fn a_store_cannot_take_a_crl_back() {
+    let (ca, bob, carol) = family("ca");
+    let (old, held) =
+        (Draft::new(&ca, 1).sign(), |draft: Draft<'_>| draft.listing_for(HOLD, bob.certificate()).sign());
+    let (later_delta, release) = (Draft::new(&ca, 4).delta_on(3).sign(), Draft::new(&ca, 5).sign());
+    // With this, the chain has another issuer.
+    let cross = certify(&authority("stray"), &ca.private_key().to_pem(), "ca", as_ca);
+    let certificates = [bob.certificate(), carol.certificate(), cross.certificate()];
+    for listing in [held(Draft::new(&ca, 2)), held(Draft::new(&ca, 2).delta_on(1))] {
+        let current = Arc::new(Mutex::new(store_of(&[], &[]).await));
+        let shared = current.clone();
+        let service = tower::service_fn(move |request: Request<String>| {
+            shared.lock().unwrap().clone().oneshot(request)
+        });
+        let source = StoreTrust::new(CertStoreClient::new(service, location("")), roots(&ca));
+        let source = source.crl_cache_lifetime(Duration::ZERO);
+        for (count, crls, is_admitted) in [
+            (2, &[&old, &listing][..], false),
+            (2, &[&old], false),
+            (2, &[&old, &later_delta], false),
+            (3, &[], false),
+            (2, &[&release], true),
+        ] {
+            let store = store_of(&certificates[..count], crls).await;
+            *current.lock().unwrap() = store;
+            let trust = Trust::source(source.clone());
+            assert_eq!(verdict(&trust, &bob).await.is_ok(), is_admitted);
+            verdict(&trust, &carol).await.unwrap();
+        }
     }
 }

@@ -1,10 +1,12 @@
-//! HTTPSY and `crypto:` URLs.
+//! HTTPSY, `crypto:` URLs, and TLS under a file of CAs.
 
 use axum::Router;
+use rustls::pki_types::{CertificateDer, UnixTime};
 use tower::{Layer, ServiceExt};
 use tower_httpsec::crypto_url::{CryptoUrl, Datum, Pinning, Retriever};
 use tower_httpsec::httpsec::Body;
 use tower_httpsec::httpsy::{HttpsyClient, HttpsyConnector, HttpsyUrl};
+use tower_httpsec::pki::{Certificate, Reader, tls_verifier};
 use tower_httpsec::{CryptoUrlVerifyLayer, TlsUpgradeLayer};
 
 use super::*;
@@ -51,4 +53,38 @@ async fn a_crypto_url_reads_every_crl_that_its_leaf_leads_to() {
     fails(call(vec![base().scope(&some_reasons)], vec![listing().scope(&the_others)]).await, "revoked");
     fails(call(vec![base(), listing().delta_on(1)], vec![]).await, "revoked");
     fails(call(vec![listing().at("http://ca.invalid/crl")], vec![base()]).await, "revoked");
+    fails(call((0..257).map(|_| base()).collect(), vec![]).await, "over 256 CRLs");
+}
+
+fn tls_admits(trusted: &[&Certificate], server: &Credentials) -> bool {
+    let chain: Vec<_> = server.chain().iter().map(|found| CertificateDer::from(found.as_der())).collect();
+    let (verifier, name) =
+        (tls_verifier(trusted.iter().copied().cloned()).unwrap(), "server".try_into().unwrap());
+    verifier.verify_server_cert(&chain[0], &chain[1..], &name, &[], UnixTime::now()).is_ok()
+}
+
+#[test]
+fn a_trusted_server_certificate_issues_nothing() {
+    let own = issue(&authority("ca"), "server", |params| params.is_ca = rcgen::IsCa::ExplicitNoCa);
+    assert!(tls_admits(&[own.certificate()], &own));
+    let other = issue(&authority("ca"), "other", |params| params.is_ca = rcgen::IsCa::ExplicitNoCa);
+    assert!(!tls_admits(&[other.certificate()], &issue(&other, "server", as_is)));
+}
+
+#[test]
+fn a_rejected_key_is_out_though_the_server_sends_it() {
+    use base64::prelude::{BASE64_STANDARD, Engine};
+    let root = authority("root");
+    let middle = issue(&root, "middle", as_ca);
+    let server = issue(&middle, "server", as_is);
+    assert!(tls_admits(&[root.certificate()], &server));
+    for marked in [&middle, &server] {
+        // What `openssl x509 -trustout -addreject serverAuth` appends.
+        let settings = der(0x30, &[&der(0xa0, &[&[6, 8, 43, 6, 1, 5, 5, 7, 3, 1]])]);
+        let text = BASE64_STANDARD.encode([marked.certificate().as_der(), &settings].concat());
+        let pem = format!("-----BEGIN TRUSTED CERTIFICATE-----\n{text}\n-----END TRUSTED CERTIFICATE-----\n");
+        let bundle = Reader::new().read_bytes(pem).unwrap();
+        let trusted = [root.certificate(), bundle.certificates().next().unwrap()];
+        assert!(!tls_admits(&trusted, &server) && tls_admits(&trusted, &issue(&root, "server", as_is)));
+    }
 }
