@@ -5,9 +5,11 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Result, ensure};
+use clap::builder::PathBufValueParser;
 use tower_httpsec::pki::{Crl, CrlFeed, Reader, Roots};
 
 use crate::terminal::plain;
+use crate::url::NoLogin;
 
 #[derive(Clone, clap::Args)]
 pub(crate) struct AuthorityArgs {
@@ -15,7 +17,7 @@ pub(crate) struct AuthorityArgs {
     #[arg(long, value_name = "PATH")]
     ca: Vec<PathBuf>,
     /// A file or folder of CRLs for --ca, or an http or https URL that is fetched and kept fresh
-    #[arg(long, value_name = "PATH|URL", requires = "ca")]
+    #[arg(long, value_name = "PATH|URL", requires = "ca", value_parser = NoLogin(PathBufValueParser::new()))]
     crl: Vec<PathBuf>,
     /// Under --ca, refuse a certificate that no CRL covers
     #[arg(long, requires = "ca")]

@@ -1,9 +1,10 @@
 //! The options that name the peers that this end trusts.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use tower_httpsec::Trust;
 use tower_httpsec::cert_store::{CertStoreClient, StoreLocation, StoreTrust};
 use tower_httpsec::httpsec::{CertificateFetcher, CertificateUrl, PeerId};
@@ -12,6 +13,7 @@ use tower_httpsec::pki::{self, Certificate, Crl, Fingerprint, Reader, Roots};
 use crate::authorities::AuthorityArgs;
 use crate::keys::PasswordArgs;
 use crate::terminal::plain;
+use crate::url::NoLogin;
 
 #[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Trust (the sources combine)")]
@@ -25,14 +27,39 @@ pub(crate) struct TrustArgs {
     #[command(flatten)]
     authorities: AuthorityArgs,
     /// Under --ca, accept only the peers in the store under this URL, and check its CRLs
-    #[arg(long, value_name = "URL", requires = "ca", conflicts_with = "known_peers", value_parser = StoreLocation::under)]
+    #[arg(long, value_name = "URL", requires = "ca", conflicts_with = "known_peers", value_parser = NoLogin(StoreLocation::under))]
     store: Option<StoreLocation>,
     /// Trust each id's first key, and record it here
     #[arg(long, value_name = "FILE")]
     known_peers: Option<PathBuf>,
     /// Fetch the certificates that peers name by a URL under this prefix
-    #[arg(long, value_name = "URL")]
+    #[arg(long, value_name = "URL", value_parser = NoLogin(str::parse::<CertificateUrl>))]
     allow_cert_url: Vec<CertificateUrl>,
+    #[arg(skip)]
+    last_pins: LastRead,
+    #[arg(skip)]
+    last_known_peers: LastRead,
+}
+
+/// What each path last held.
+#[derive(Clone, Default)]
+struct LastRead(Arc<Mutex<HashMap<PathBuf, Trust>>>);
+
+impl LastRead {
+    /// What was `read`, or else what was read before. Giving up would keep in the peers that the CRLs revoke.
+    fn renew(&self, path: &Path, read: Result<Trust>, stale: &mut Vec<String>) -> Result<Trust> {
+        let mut last = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let trust = match (read, last.get(path)) {
+            (Err(error), Some(last)) => {
+                tracing::error!("{}; what was last read from there stands", plain(&format!("{error:#}")));
+                stale.push(path.display().to_string());
+                last.clone()
+            }
+            (read, _) => read?,
+        };
+        last.insert(path.to_owned(), trust.clone());
+        Ok(trust)
+    }
 }
 
 impl TrustArgs {
@@ -44,31 +71,39 @@ impl TrustArgs {
     }
 
     pub(crate) fn load(&self, password: &PasswordArgs) -> Result<Trust> {
-        self.load_with(password, Err)
+        self.load_with(password, Err, &mut Vec::new())
     }
 
     /// As `load`, but a file or folder that is gone or has no peer left trusts nobody: failing would keep that peer in.
-    pub(crate) fn reload(&self, password: &PasswordArgs) -> Result<Trust> {
-        self.load_with(password, |error| {
+    ///
+    /// One that cannot be read keeps its last peers. That is an error, but `replace` gets the new trust all the same.
+    pub(crate) fn reload(&self, password: &PasswordArgs, replace: impl FnOnce(Trust)) -> Result<()> {
+        let if_emptied = |error| {
             tracing::warn!("{error}");
             Ok(Trust::default())
-        })
+        };
+        let mut stale = Vec::new();
+        replace(self.load_with(password, if_emptied, &mut stale)?);
+        ensure!(stale.is_empty(), "{} could not be read; the rest of the trust is new", stale.join(", "));
+        Ok(())
     }
 
     fn load_with(
         &self,
         password: &PasswordArgs,
         if_emptied: impl Fn(pki::Error) -> Result<Trust, pki::Error>,
+        stale: &mut Vec<String>,
     ) -> Result<Trust> {
         if self.is_empty() {
             bail!("nobody is trusted: give --trust PATH, or --pin, --ca or --known-peers");
         }
         let mut trust = Trust::default();
         for path in &self.trust {
-            trust = trust.or(password.read(path, |reader| match Trust::read(reader, path) {
+            let read = password.read(path, |reader| match Trust::read(reader, path) {
                 Err(error) if has_no_peer(reader, path) => if_emptied(error),
                 result => result,
-            })?);
+            });
+            trust = trust.or(self.last_pins.renew(path, read, stale)?);
         }
         if let Some(roots) = self.authorities.load()? {
             self.warn_of_revoked_pins(password, &roots);
@@ -81,7 +116,8 @@ impl TrustArgs {
             });
         }
         if let Some(path) = &self.known_peers {
-            trust = trust.or(Trust::on_first_use(path)?);
+            let read = Trust::on_first_use(path).map_err(Into::into);
+            trust = trust.or(self.last_known_peers.renew(path, read, stale)?);
         }
         Ok(self.pin.iter().fold(trust, |trust, (id, key)| trust.or(Trust::fingerprint(id.clone(), *key))))
     }

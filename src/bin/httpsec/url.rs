@@ -1,10 +1,13 @@
 //! URLs as people type them, and as redirects give them.
 
+use std::ffi::OsStr;
 use std::io::IsTerminal;
 
 use anyhow::{Context, Result, ensure};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
+use clap::builder::TypedValueParser;
+use clap::error::ErrorKind;
 use http::header::{AUTHORIZATION, LOCATION};
 use http::{HeaderValue, Request, Response, Uri};
 use percent_encoding::percent_decode_str;
@@ -65,6 +68,48 @@ impl Login {
 
     pub(crate) fn header(&self) -> HeaderValue {
         self.0.clone()
+    }
+}
+
+/// The parser of an option that cannot send `user:password@`. Any other refusal would have clap print the value.
+#[derive(Clone)]
+pub(crate) struct NoLogin<P>(pub(crate) P);
+
+impl<P: TypedValueParser> TypedValueParser for NoLogin<P> {
+    type Value = P::Value;
+
+    fn parse_ref(
+        &self,
+        command: &clap::Command,
+        arg: Option<&clap::Arg>,
+        value: &OsStr,
+    ) -> Result<P::Value, clap::Error> {
+        if !has_login(&value.to_string_lossy()) {
+            return self.0.parse_ref(command, arg, value);
+        }
+        let option = arg.and_then(clap::Arg::get_long).unwrap_or_default();
+        let message = format!("--{option} cannot send a user name or password; take them out of its URL\n");
+        Err(clap::Error::raw(ErrorKind::ValueValidation, message).with_cmd(command))
+    }
+}
+
+fn has_login(text: &str) -> bool {
+    let Some((scheme, rest)) = text.split_once("://").filter(|(scheme, _)| !scheme.contains('/')) else {
+        // A path, unless it is a URL that lacks its scheme.
+        let login = text.split_once('@').map_or("", |(login, _)| login);
+        return login.contains(':') && !login.contains(['/', '\\']) && !login.starts_with("unix:");
+    };
+    let authority = rest.split(['/', '?', '#']).next().unwrap_or_default();
+    match authority.split_once('@') {
+        // In an HTTPSY URL that place is the key-id's.
+        Some((login, _)) => {
+            login.contains(':') || !(login.starts_with('+') || scheme.eq_ignore_ascii_case("httpsy"))
+        }
+        // A password with a raw `/`, `?` or `#` looks like a port that is no number.
+        None => {
+            let port = authority.rsplit(']').next().and_then(|end| end.split_once(':'));
+            rest.contains('@') && port.is_some_and(|(_, port)| port.parse::<u16>().is_err())
+        }
     }
 }
 

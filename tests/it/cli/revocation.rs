@@ -277,6 +277,13 @@ async fn a_crl_url_is_fetched_at_the_start_and_never_goes_back() {
     pki.0.write("root.crl", old.as_der());
     gateway.reload("not newer than the one that is held").await;
     assert!(!gateway.admits("bob").await && gateway.admits("carol").await);
+    let scoped = crl_with(&pki.credentials("root"), 9, |params| {
+        let distribution_point = rcgen::CrlDistributionPoint { uris: vec!["http://ca.invalid/".into()] };
+        params.issuing_distribution_point =
+            Some(rcgen::CrlIssuingDistributionPoint { distribution_point, scope: None });
+    });
+    pki.0.write("root.crl", scoped.as_der());
+    gateway.reload("is not in the reply").await;
     fs::remove_file(pki.0.path("root.crl")).unwrap();
     gateway.reload("answered 404").await;
     assert!(!gateway.admits("bob").await && gateway.admits("carol").await);
@@ -303,4 +310,37 @@ async fn required_crls_and_warnings() {
     pki.0.write("both.pem", chain_pem(&pki.credentials("bob")) + &lapsed.to_pem());
     let _gateway = pki.gateway("--trust both.pem").await;
     assert_has(pki.log(), "both.pem: a CRL among pinned peers revokes none of them");
+}
+
+#[tokio::test]
+async fn a_damaged_trust_file_does_not_hold_up_a_revocation_on_reload() {
+    let pki = Pki::new("ecdsa").await;
+    pki.0.save("dave", impostor("dave").credentials().unwrap());
+    pki.0.write("pins.crt", chain_pem(&pki.credentials("dave")));
+    run(&mut pki.httpsec("revoke --issued-by root")).await;
+    let gateway = pki.gateway("--trust pins.crt --ca root.crt --crl root.crl").await;
+    assert!(gateway.admits("bob").await);
+
+    pki.0.write("pins.crt", "-----BEGIN CERTIFICATE-----\nMIIB");
+    run(&mut pki.httpsec("revoke bob.crt --issued-by root")).await;
+    for _ in 0..2 {
+        gateway.reload("not reloaded").await;
+        assert!(
+            !gateway.admits("bob").await && gateway.admits("carol").await && gateway.admits("dave").await
+        );
+    }
+    assert_has(pki.log(), "pins.crt: the CERTIFICATE block has no END line");
+}
+
+#[tokio::test]
+async fn a_password_in_an_options_url_is_refused_and_never_shown() {
+    let options = ["--store", "--crl", "--allow-cert-url", "--upstream"];
+    let lines = options.map(|option| vec!["gateway", option]).into_iter();
+    for line in lines.chain([vec!["connect", "--upstream"], vec!["store", "serve", "--redirect-to"]]) {
+        for start in ["http://me:secret", "https://secret", "http://me:secret/1", "me:secret"] {
+            let said = failure(httpsec(&line).arg(format!("{start}@127.0.0.1/"))).await;
+            assert_has(&said, &format!("{} cannot send a user name or password", line[line.len() - 1]));
+            assert!(!said.contains("secret"), "{said}");
+        }
+    }
 }

@@ -79,9 +79,9 @@ fn layer(args: &Args, metrics: &Metrics) -> Result<HttpsecClientLayer> {
 
 fn reload(args: &RequesterArgs, layer: &HttpsecClientLayer, metrics: &Metrics) -> Result<()> {
     // Trust first, so that a damaged key file does not keep a removed peer in.
-    layer.replace_trust(args.trust.reload(&args.identity.password)?);
+    let trust = args.trust.reload(&args.identity.password, |trust| layer.replace_trust(trust));
     let identity = args.identity.identity()?;
     layer.replace_identity(identity.clone())?;
     metrics.set_certificate(identity.certificate());
-    Ok(())
+    trust
 }

@@ -98,11 +98,11 @@ impl Httpsec {
 
     pub(super) fn reload(&self, args: &Args, metrics: &Metrics) -> Result<()> {
         // Trust first, so that a damaged key file does not keep a removed peer in.
-        self.layer.replace_trust(args.trust.reload(&args.identity.password)?);
+        let trust = args.trust.reload(&args.identity.password, |trust| self.layer.replace_trust(trust));
         let identity = args.identity.identity()?;
         self.layer.replace_identity(identity.clone())?;
         metrics.set_certificate(identity.certificate());
-        self.token_file.as_ref().map_or(Ok(()), |file| file.follow(&identity))
+        self.token_file.as_ref().map_or(Ok(()), |file| file.follow(&identity)).and(trust)
     }
 }
 

@@ -10,12 +10,13 @@ use http::{HeaderValue, Uri};
 
 use super::location::{Base, without_default_port};
 use crate::limits::parse_seconds;
+use crate::url::NoLogin;
 use crate::{client, socket};
 
 #[derive(clap::Args)]
 pub(crate) struct UpstreamArgs {
     /// Where requests go, such as http://127.0.0.1:8000 or unix:PATH
-    #[arg(long, value_name = "URL")]
+    #[arg(long, value_name = "URL", value_parser = NoLogin(Upstream::from_str))]
     pub(crate) upstream: Upstream,
     /// Speak HTTP/2 with no TLS to the upstream, as a gRPC server needs
     #[arg(long)]

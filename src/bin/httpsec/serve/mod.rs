@@ -124,7 +124,9 @@ impl Supervisor {
         while self.signals.next_is_reload().await {
             match reload().await {
                 Ok(()) => tracing::info!("reloaded"),
-                Err(error) => tracing::error!("not reloaded, so the old settings stand: {error:#}"),
+                Err(error) => {
+                    tracing::error!("not reloaded, so what failed keeps its old settings: {error:#}")
+                }
             }
         }
         self.is_draining.store(true, Relaxed);

@@ -11,6 +11,7 @@ use tower_httpsec::CertStoreService;
 use tower_httpsec::cert_store::{CertStore, StoreLocation};
 
 use crate::serve::{ListenArgs, app};
+use crate::url::NoLogin;
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -21,7 +22,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "NUMBER", default_value = "1000")]
     max_matches: usize,
     /// Redirect what has no match here to the store under this URL
-    #[arg(long, value_name = "URL", value_parser = StoreLocation::under)]
+    #[arg(long, value_name = "URL", value_parser = NoLogin(StoreLocation::under))]
     redirect_to: Option<StoreLocation>,
 }
 
