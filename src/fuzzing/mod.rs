@@ -15,13 +15,13 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, Uri
 
 use crate::cert_store::client::reply::parts;
 use crate::cert_store::{CrlQuery, Query, StoreLocation};
-use crate::crypto_url::{CryptoUrl, Datum, PgpKey, PinVerifier, Profile};
+use crate::crypto_url::{CryptoUrl, Datum, PgpKey, PinVerifier, Profile, resolve_location};
 use crate::error::Causes;
 use crate::httpsec::protocol::standard::{self, ContinuationRequest, Count, Exchange, Header, Keys};
 use crate::httpsec::protocol::{Origin, Target};
 use crate::httpsy::HttpsyUrl;
 use crate::httpsy::client::reply::Reply;
-use crate::pki::{Purpose, Reader, Roots};
+use crate::pki::{Crl, Purpose, Reader, Roots};
 
 #[cfg(test)]
 mod properties;
@@ -86,9 +86,19 @@ pub fn httpsy_url(input: &[u8]) {
     }
 }
 
-/// A URL, then a base to resolve it against.
+/// A URL, then a base to resolve it against. Also a published hash, a name then sums, or a location then its base.
 pub fn crypto_url(input: &[u8]) {
     let (url, base) = first_line(input);
+    let [line, rest] = [url, base].map(String::from_utf8_lossy);
+    for hash in [plain(Datum::content_hash(&line)), plain(Datum::from_sums(&rest, &line)).flatten()] {
+        assert!(hash.is_none_or(|hash| stable(hash.to_string().as_bytes()) == Some(hash)));
+    }
+    if let Some(link) = plain(CryptoUrl::from_fragment(&line)).flatten() {
+        assert_eq!(link.data().len(), 1);
+    }
+    if let (Ok(location), Ok(base)) = (HeaderValue::from_bytes(url), rest.parse::<Uri>()) {
+        assert!(plain(resolve_location(&base, &location)).is_none_or(|next| next.to_string().is_ascii()));
+    }
     let Some(url) = stable::<CryptoUrl>(url) else { return };
     plain(PinVerifier::new(&url, &Profile::new().ignore_unknown(true)));
     plain(crate::crypto_url::ContentVerifier::new(&url, &Profile::download()));
@@ -139,6 +149,13 @@ pub fn openpgp(input: &[u8]) {
 /// Also does to each certificate and CRL what is done to a peer's.
 pub fn key_file(input: &[u8]) {
     plain(Reader::new().read_bytes(input));
+    let (crls, failures) = Crl::in_reply(input);
+    assert!((1..=256).contains(&(crls.len() + failures.len())));
+    failures.iter().for_each(|error| assert_is_plain(error));
+    for crl in &crls {
+        assert!(crl.entry_count() < crl.as_der().len());
+        let _ = (crl.issuer(), crl.this_update(), crl.next_update(), crl.number().map(|n| n.to_string()));
+    }
     let Some(bundle) = plain(Reader::new().public_only().read_bytes(input)) else { return };
     assert_eq!(bundle.private_keys().count(), 0);
     assert!(bundle.crls().all(|crl| !CrlQuery::all_for(crl).is_empty()));
@@ -147,8 +164,10 @@ pub fn key_file(input: &[u8]) {
         assert!(Query::all_for(certificate).len() >= 4);
         let _ =
             (StoreLocation::of_issuer(certificate), certificate.crl_urls(), certificate.public_key().rsa());
+        crls.iter().for_each(|crl| crl.consult(certificate));
         let roots = Roots::new([certificate.clone()]).and_then(|roots| roots.crls(bundle.crls().cloned()));
         plain(roots.and_then(|roots| {
+            roots.crl_warnings().iter().for_each(|warning| assert_is_plain(warning));
             roots.validate(&chain[0], &chain, Purpose::Client, rustls::pki_types::UnixTime::now())
         }));
     }
