@@ -46,6 +46,14 @@ impl Crossing {
         outer
     }
 
+    /// As [`copy_out`](Self::copy_out), in place.
+    pub(crate) fn keep_copied(&self, sealed: &mut HeaderMap) {
+        match self.copy_out(sealed) {
+            copies if copies.is_empty() => sealed.clear(),
+            copies => *sealed = copies,
+        }
+    }
+
     /// Puts the `sealed` headers in place of the `received` ones, which it returns.
     pub(crate) fn swap_in(&self, received: &mut HeaderMap, mut sealed: HeaderMap) -> OuterHeaders {
         for name in &self.taken {

@@ -31,6 +31,37 @@ impl AeadKey {
         buffer.truncate(start + len);
         Ok(())
     }
+
+    /// As [`seal`](Self::seal), to the end of `output`. ring can only work in place.
+    pub(crate) fn seal_to(&self, number: u32, aad: &[u8], plaintext: &[u8], output: &mut Vec<u8>) {
+        #[cfg(feature = "aws-lc-rs")]
+        self.0
+            .seal_out_of_place_append(nonce(number), Aad::from(aad), plaintext, &[], output)
+            .expect("a part is within GCM's limit");
+        #[cfg(not(feature = "aws-lc-rs"))]
+        {
+            let start = output.len();
+            output.extend_from_slice(plaintext);
+            self.seal(number, aad, output, start);
+        }
+    }
+
+    /// As [`open`](Self::open), to a new buffer.
+    pub(crate) fn open_from(&self, number: u32, aad: &[u8], sealed: &[u8]) -> Result<Vec<u8>, Failed> {
+        #[cfg(feature = "aws-lc-rs")]
+        {
+            let (ciphertext, tag) = sealed.split_last_chunk::<TAG_LEN>().ok_or(Failed)?;
+            let mut output = vec![0; ciphertext.len()];
+            let opened =
+                self.0.open_separate_gather(nonce(number), Aad::from(aad), ciphertext, tag, &mut output);
+            opened.map(|()| output).map_err(|_| Failed)
+        }
+        #[cfg(not(feature = "aws-lc-rs"))]
+        {
+            let mut output = sealed.to_vec();
+            self.open(number, aad, &mut output, 0).map(|()| output)
+        }
+    }
 }
 
 fn nonce(number: u32) -> Nonce {

@@ -9,9 +9,9 @@ use http_body::{Frame, SizeHint};
 
 use super::intake::check_size;
 use super::stall::Stall;
-use super::{Body, BodyLimits};
+use super::{Body, BodyLimits, Inner};
 use crate::error::Causes;
-use crate::httpsec::protocol::sealed::{Record, RecordReader};
+use crate::httpsec::protocol::sealed::{Record, RecordReader, sealed_len};
 use crate::httpsec::{Error, ErrorKind};
 
 /// Where a request's body says that it has failed, for its response to see.
@@ -25,25 +25,55 @@ impl Fault {
 }
 
 impl Body {
-    /// The plaintext of this body's `records`, if its head says that it has any.
-    pub(crate) fn open(
+    /// The plaintext of a response's `records`, if its head says that it has any.
+    pub(crate) fn open_response(
         self,
         records: Option<RecordReader>,
         limits: &BodyLimits,
-        fault: Option<Fault>,
     ) -> Result<Self, Error> {
-        let Some(reader) = records else {
+        self.open(records, limits, || None)
+    }
+
+    /// The same for a request, with where it will say that it has failed, if it still can.
+    pub(crate) fn open_request(
+        self,
+        records: Option<RecordReader>,
+        limits: &BodyLimits,
+    ) -> Result<(Self, Option<Fault>), Error> {
+        let mut fault = None;
+        let body = self.open(records, limits, || Some(fault.insert(Fault::default()).clone()))?;
+        Ok((body, fault))
+    }
+
+    fn open(
+        mut self,
+        records: Option<RecordReader>,
+        limits: &BodyLimits,
+        fault: impl FnOnce() -> Option<Fault>,
+    ) -> Result<Self, Error> {
+        let Some(mut reader) = records else {
             self.discard();
             return Ok(Self::empty());
         };
-        check_size(reader.remaining().unwrap_or(0), limits.max_size)?;
+        let length = reader.remaining().unwrap_or(0);
+        check_size(length, limits.max_size)?;
+        // It has room for one record, which must then be the whole body.
+        if let Inner::Whole(bytes) = &mut self.0
+            && length > 0
+            && bytes.len() as u64 == length.saturating_add(sealed_len(0))
+            && bytes.len() as u64 == sealed_len(length)
+        {
+            let received = bytes.len() as u64;
+            let Some(Record::Last(data)) = reader.read(bytes)? else { return Err(cut(received, None)) };
+            return Ok(data.into());
+        }
         let opening = Opening {
             source: self.lingering(false),
             input: Bytes::new(),
             received: 0,
             stall: Stall::new(limits.stall_timeout),
             state: State::Reading(reader),
-            fault,
+            fault: fault(),
         };
         Ok(Self::new(opening).collectable_up_to(limits.max_size))
     }

@@ -3,18 +3,18 @@
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use http::HeaderMap;
-use http::header::TRAILER;
 use http_body::{Body as _, Frame, SizeHint};
 
 use super::intake::check_size;
 use super::{Body, BodyLimits, Fault, Inner};
-use crate::httpsec::protocol::sealed::{RecordWriter, content_length, sealed_len};
+use crate::httpsec::protocol::sealed::{Framing, RecordWriter, sealed_len};
 use crate::httpsec::{Error, ErrorKind};
 
 /// How much is sealed at a time: enough to keep writes large, and little enough to stay in the cache.
-const BATCH: usize = 64 << 10;
+const BATCH: u64 = 64 << 10;
+const FULL: u64 = 16 << 10;
 
 /// How a body is to be sent, which its head must say first.
 pub(crate) struct Outgoing {
@@ -29,13 +29,14 @@ pub(crate) struct Outgoing {
 
 impl Outgoing {
     pub(crate) fn new(headers: &HeaderMap, body: Body, limits: &BodyLimits) -> Result<Self, Error> {
-        let (declared, hinted) = (content_length(headers)?, body.size_hint().exact());
+        let (Framing { length: declared, announces_trailers }, hinted) =
+            (Framing::of(headers)?, body.size_hint().exact());
         if let Some((declared, hinted)) = declared.zip(hinted).filter(|(declared, hinted)| declared != hinted)
         {
             let message = format_args!("the body has {hinted} bytes, but its Content-Length is {declared}");
             return Err(Error::new(ErrorKind::Body, message));
         }
-        let is_sized = declared.or(hinted).is_some() && !headers.contains_key(TRAILER);
+        let is_sized = declared.or(hinted).is_some() && !announces_trailers;
         let has_body = !(body.is_end_stream() || (is_sized && hinted == Some(0)));
         let added_length = hinted.filter(|_| is_sized && has_body && declared.is_none());
         let length = declared.or(added_length);
@@ -56,7 +57,7 @@ impl Outgoing {
     pub(crate) fn seal(self, writer: RecordWriter, fault: Option<Fault>) -> Result<Body, Error> {
         match &self.body.0 {
             _ if !self.has_body => Ok(Body::empty()),
-            Inner::Whole(bytes) if bytes.len() <= BATCH => writer.seal_all(bytes).map(Body::from),
+            Inner::Whole(bytes) if bytes.len() as u64 <= BATCH => writer.seal_all(bytes).map(Body::from),
             _ => Ok(Body::new(Sealing {
                 source: self.body,
                 piece: Bytes::new(),
@@ -101,13 +102,17 @@ impl Sealing {
                 if writer.is_full() {
                     writer.flush()?;
                 }
-                if writer.ready_len() >= BATCH {
+                if writer.ready_len() as u64 >= BATCH {
                     return Ok(Pause::BatchIsFull);
                 }
-                let expected = self.piece.len() as u64 + self.unread.unwrap_or(0);
-                writer.reserve(expected.min(BATCH as u64) as usize);
-                let rest = writer.write(&self.piece).len();
-                self.piece.advance(self.piece.len() - rest);
+                // A full record is seldom the last that is ready.
+                let expected = (self.piece.len() as u64).saturating_add(self.unread.unwrap_or(0));
+                writer.reserve(if expected < FULL {
+                    expected
+                } else {
+                    self.unread.map_or(BATCH, |_| expected.min(BATCH))
+                } as usize);
+                writer.write(&mut self.piece);
             }
             // An idle stream must not keep its source's buffer alive.
             self.piece = Bytes::new();

@@ -24,7 +24,9 @@ impl Destination {
             let host = head.headers.get(HOST).map(|host| host.to_str().unwrap_or_default());
             (
                 head.uri.scheme_str().unwrap_or("http"),
-                host.or_else(|| authority.rsplit('@').next()).unwrap_or_default(),
+                host.unwrap_or_else(|| {
+                    memchr::memrchr(b'@', authority.as_bytes()).map_or(authority, |at| &authority[at + 1..])
+                }),
             )
         };
         let (path, query) = (head.uri.path(), head.uri.query());

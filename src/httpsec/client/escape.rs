@@ -14,6 +14,12 @@ const IN_PATH: &AsciiSet =
 const IN_QUERY: &AsciiSet = &CONTROLS.add(b'"').add(b'\'').add(b'<').add(b'>');
 
 pub(super) fn escape(uri: &mut Uri) -> Result<(), Error> {
+    // Nearly every URL has only letters, digits and the usual punctuation.
+    let is_usual =
+        |byte: u8| matches!(byte, b'a'..=b'z' | b'A'..=b'Z' | b'-'..=b':' | b'_' | b'?' | b'=' | b'&' | b'%');
+    if uri.path_and_query().is_none_or(|target| target.as_str().bytes().all(is_usual)) {
+        return Ok(());
+    }
     let path = Cow::from(utf8_percent_encode(uri.path(), IN_PATH));
     let query = uri.query().map(|query| Cow::from(utf8_percent_encode(query, IN_QUERY)));
     // Escaping only ever makes text longer.

@@ -35,8 +35,12 @@ impl Sends {
         if error.kind() == ErrorKind::InvalidRequest
             || (error.kind() == ErrorKind::Transport && sources(error).nth(1).is_some_and(is_unconnected))
         {
-            self.count -= 1;
+            self.take_back();
         }
+    }
+
+    pub(super) fn take_back(&mut self) {
+        self.count -= 1;
     }
 
     pub(super) fn is_unsent(&self) -> bool {

@@ -1,5 +1,8 @@
 //! What lies behind the layer.
 
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
 use http::{Request, Response};
 
 use crate::BoxError;
@@ -23,7 +26,26 @@ where
     type Error = E;
 
     fn call(self, request: Request<Body>) -> impl Future<Output = Result<Response<Body>, E>> + Send {
-        let response = self(request);
-        async { Ok(response.await?.map(Body::new)) }
+        Erasing { future: self(request) }
+    }
+}
+
+pin_project_lite::pin_project! {
+    /// An `async` block would hold the application's future twice over.
+    struct Erasing<F> {
+        #[pin]
+        future: F,
+    }
+}
+
+impl<F, R, E> Future for Erasing<F>
+where
+    F: Future<Output = Result<Response<R>, E>>,
+    R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
+{
+    type Output = Result<Response<Body>, E>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.project().future.poll(cx).map_ok(|response| response.map(Body::new))
     }
 }

@@ -22,14 +22,14 @@ pub(super) fn respond<A: Application>(
     let application = Gate::new(&responder, application);
     let other = |message| Error::new(ErrorKind::Unsupported, message);
     if responder.protocol == Protocol::Standard {
-        if !standard::is_addressed(&head.headers) && head.headers.contains_key(HEADER) {
+        if head.headers.contains_key(HEADER) && !standard::is_addressed(&head.headers) {
             let error = other("the request is sealed, and this layer speaks only HTTPsec/1.0");
             return Box::pin(async move { Ok(standard::refuse(&responder, &head, body, error)) });
         }
-        return Box::pin(standard::respond(responder, head, body, application));
+        return standard::respond(responder, head, body, application);
     }
     match Message::of(&head.headers) {
-        Some(message) => Box::pin(sealed::respond(responder, message, head, body, application)),
+        Some(message) => sealed::respond(responder, message, head, body, application),
         None if responder.allows_standard => Box::pin(async move {
             let mut response = standard::respond(responder, head, body, application).await?;
             if response.status() == StatusCode::UNAUTHORIZED
@@ -42,7 +42,7 @@ pub(super) fn respond<A: Application>(
         None if standard::is_addressed(&head.headers) => {
             let error =
                 other("the request is HTTPsec/1.0, which needs `allow_standard` or `--allow-standard`");
-            Box::pin(sealed::respond(responder, Err(error), head, body, application))
+            sealed::respond(responder, Err(error), head, body, application)
         }
         None => Box::pin(sealed::respond_to_stranger(responder, head, body, application)),
     }

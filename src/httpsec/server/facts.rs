@@ -29,6 +29,6 @@ impl fmt::Debug for SignedUrl {
 pub enum Outcome {
     /// The layer answered a handshake: with 200 if it is sealed, and with 401 in HTTPsec/1.0.
     Handshake,
-    /// The response says 200, and has this status inside its seal.
+    /// The response says 200, and has this other status inside its seal.
     Sealed(StatusCode),
 }

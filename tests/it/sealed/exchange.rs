@@ -28,11 +28,8 @@ async fn a_bearer_token_and_the_applications_own_401() {
     );
     assert_eq!((text(response).await, wire.offers(), wire.log().len()), ("log in".into(), 1, 3));
     let outcomes: Vec<_> =
-        wire.log().iter().map(|seen| *seen.response.extensions().get::<Outcome>().unwrap()).collect();
-    assert_eq!(
-        outcomes,
-        [Outcome::Handshake, Outcome::Sealed(StatusCode::OK), Outcome::Sealed(StatusCode::UNAUTHORIZED)]
-    );
+        wire.log().iter().map(|seen| seen.response.extensions().get::<Outcome>().copied()).collect();
+    assert_eq!(outcomes, [Some(Outcome::Handshake), None, Some(Outcome::Sealed(StatusCode::UNAUTHORIZED))]);
 }
 
 #[tokio::test]

@@ -3,6 +3,7 @@
 use http::header::{CONTENT_TYPE, EXPECT, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
+use tokio::sync::SemaphorePermit;
 
 use super::handshake::shake_hands;
 use super::pool::{Lease, Pool};
@@ -31,26 +32,24 @@ pub(in crate::httpsec::client) async fn send(
     sends.may_repeat |=
         settings.resends_with_key && head.headers.get("idempotency-key").is_some_and(|key| !key.is_empty());
     let mut kept = Resendable::new(body, sends.may_repeat, &settings.spooler.limits);
-    let call = Call { unsealed: Unsealed::take(&mut head.headers), head, destination, settings };
+    let call = Call {
+        unsealed: Unsealed::take(&mut head.headers),
+        method: head.method.clone(),
+        destination,
+        settings,
+    };
     let mut body = kept.start().expect("nothing has read it");
     loop {
-        let outgoing =
-            Outgoing::new(&call.head.headers, body, &settings.spooler.limits).map_err(unsendable)?;
+        let outgoing = Outgoing::new(&head.headers, body, &settings.spooler.limits).map_err(unsendable)?;
         let mut lease = match pool.lease(settings, transport).await? {
             Ok(lease) => lease,
-            Err(place) => {
-                transport.release();
-                let offer = call.unsealed.outer_request(call.head, settings);
-                let handshake = shake_hands(pool.identity(), settings, &call.destination, offer, transport);
-                Box::pin(
-                    settings
-                        .limit_handshake(call.destination.origin(), pool.renew(settings, place, handshake)),
-                )
-                .await?
-            }
+            Err(place) => Box::pin(call.renew(&pool, place, head, transport)).await?,
         };
-        let (exchange, request) = call.seal(&lease, outgoing).map_err(unsendable)?;
         let is_last = sends.begin();
+        let own =
+            if is_last { std::mem::replace(head, Request::new(()).into_parts().0) } else { head.clone() };
+        let (exchange, request) =
+            call.seal(&lease, own, outgoing).map_err(unsendable).inspect_err(|_| sends.take_back())?;
         let (outer, outer_body) =
             transport.send(request).await.inspect_err(|error| sends.note_failure(error))?.into_parts();
         match Message::of(&outer.headers).transpose()? {
@@ -71,16 +70,40 @@ pub(in crate::httpsec::client) async fn send(
 }
 
 struct Call<'a> {
-    /// With the outer URL, and the headers to seal.
-    head: &'a Parts,
+    method: Method,
     unsealed: Unsealed,
     destination: Destination,
     settings: &'a Settings,
 }
 
 impl Call<'_> {
-    fn seal(&self, lease: &Lease<'_>, body: Outgoing) -> Result<(Exchange, Request<Body>), Error> {
-        let (Self { head, .. }, arrangement) = (self, &lease.arrangement);
+    async fn renew<'p>(
+        &self,
+        pool: &'p Pool,
+        place: SemaphorePermit<'p>,
+        head: &Parts,
+        transport: &mut impl Transport,
+    ) -> Result<Lease<'p>, Error> {
+        let Self { destination, settings, .. } = self;
+        transport.release();
+        let handshake = shake_hands(
+            pool.identity(),
+            settings,
+            destination,
+            self.unsealed.offer(head, settings),
+            transport,
+        );
+        settings.limit_handshake(destination.origin(), pool.renew(settings, place, handshake)).await
+    }
+
+    /// `head` has the outer URL, and the headers to seal.
+    fn seal(
+        &self,
+        lease: &Lease<'_>,
+        mut head: Parts,
+        body: Outgoing,
+    ) -> Result<(Exchange, Request<Body>), Error> {
+        let arrangement = &lease.arrangement;
         let exchange = Exchange::new(arrangement.token, lease.count, random());
         let sealed = RequestHead {
             has_body: body.has_body,
@@ -91,9 +114,8 @@ impl Call<'_> {
             length: body.added_length,
         };
         let (text, writer) = exchange.seal_request(&arrangement.secrets, &sealed)?;
-        let mut request = self.unsealed.outer_request(head, self.settings);
-        *request.method_mut() = head.method.clone();
-        let headers = request.headers_mut();
+        self.unsealed.expose(&mut head, self.settings);
+        let headers = &mut head.headers;
         text.add_to(headers);
         arrangement.route.add_to(headers);
         if body.has_body {
@@ -109,8 +131,7 @@ impl Call<'_> {
         {
             headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
         }
-        *request.body_mut() = body.seal(writer, None)?;
-        Ok((exchange, request))
+        Ok((exchange, Request::from_parts(head, body.seal(writer, None)?)))
     }
 
     fn open(
@@ -120,9 +141,9 @@ impl Call<'_> {
         mut head: http::response::Parts,
         body: Body,
     ) -> Result<Response<Body>, Error> {
-        let opened = exchange.open_response(&lease.arrangement.secrets, &self.head.method, sealed)?;
+        let opened = exchange.open_response(&lease.arrangement.secrets, &self.method, sealed)?;
         lease.note_answer();
-        let body = body.open(opened.records, &self.settings.spooler.limits, None)?;
+        let body = body.open_response(opened.records, &self.settings.spooler.limits)?;
         head.status = opened.status;
         let outer = self.settings.crossing.swap_in(&mut head.headers, opened.headers);
         // They belong to the outer status.

@@ -15,7 +15,7 @@ use crate::httpsec::{Body, Error, ErrorKind};
 
 /// Leaves `head` with the URL that travels outside, and returns the one that is sealed.
 pub(super) fn conceal_url(head: &mut Parts) -> Result<Destination, Error> {
-    if head.method == Method::CONNECT || head.headers.contains_key(UPGRADE) {
+    if head.method == Method::CONNECT || head.headers.keys().any(|name| name == UPGRADE) {
         let message = "sealed HTTPsec carries no protocol upgrade and no CONNECT, since what follows would not be sealed";
         return Err(Error::new(ErrorKind::Streaming, message));
     }
@@ -35,8 +35,11 @@ pub(super) fn conceal_url(head: &mut Parts) -> Result<Destination, Error> {
 /// A URL's user and password become a sealed `Authorization`, unless there is one.
 fn move_credentials(head: &mut Parts) -> Result<(), Error> {
     // In an HTTPSY URL, the key-id stands there.
-    let authority =
-        head.uri.authority().map(|authority| authority.as_str()).filter(|text| !text.starts_with('+'));
+    let authority = head
+        .uri
+        .authority()
+        .map(|authority| authority.as_str())
+        .filter(|text| text.as_bytes().contains(&b'@') && !text.starts_with('+'));
     let Some((credentials, host)) = authority.and_then(|authority| authority.rsplit_once('@')) else {
         return Ok(());
     };
@@ -60,29 +63,38 @@ fn rebuild(uri: Builder) -> Result<Uri, Error> {
 }
 
 /// The headers that go outside only.
+#[derive(Default)]
 pub(super) struct Unsealed {
+    host: Option<HeaderValue>,
     proxy_authorization: Option<HeaderValue>,
     pub(super) expect: Option<HeaderValue>,
 }
 
 impl Unsealed {
     pub(super) fn take(headers: &mut HeaderMap) -> Self {
-        Self { proxy_authorization: headers.remove(PROXY_AUTHORIZATION), expect: headers.remove(EXPECT) }
+        if !headers.keys().any(|name| matches!(*name, HOST | PROXY_AUTHORIZATION | EXPECT)) {
+            return Self::default();
+        }
+        let [host, proxy_authorization, expect] =
+            [HOST, PROXY_AUTHORIZATION, EXPECT].map(|name| headers.remove(name));
+        Self { host, proxy_authorization, expect }
     }
 
-    /// A GET that goes the way that the request does, with what offers and requests both show.
-    pub(super) fn outer_request(&self, head: &Parts, settings: &Settings) -> Request<Body> {
-        let mut request = Request::new(Body::empty());
-        (*request.uri_mut(), *request.version_mut()) = (head.uri.clone(), head.version);
-        *request.extensions_mut() = head.extensions.clone();
-        let mut headers = settings.crossing.copy_out(&head.headers);
-        if let Some(host) = head.headers.get(HOST) {
-            headers.insert(HOST, host.clone());
+    /// Makes `head` the outer one, with what offers and requests both show.
+    pub(super) fn expose(&self, head: &mut Parts, settings: &Settings) {
+        settings.crossing.keep_copied(&mut head.headers);
+        for (name, value) in [(HOST, &self.host), (PROXY_AUTHORIZATION, &self.proxy_authorization)] {
+            if let Some(value) = value {
+                head.headers.insert(name, value.clone());
+            }
         }
-        if let Some(credentials) = &self.proxy_authorization {
-            headers.insert(PROXY_AUTHORIZATION, credentials.clone());
-        }
-        *request.headers_mut() = headers;
-        request
+    }
+
+    /// A GET that goes the way that the request will.
+    pub(super) fn offer(&self, head: &Parts, settings: &Settings) -> Request<Body> {
+        let mut outer = head.clone();
+        outer.method = Method::GET;
+        self.expose(&mut outer, settings);
+        Request::from_parts(outer, Body::empty())
     }
 }

@@ -60,7 +60,7 @@ impl Settings {
             return Err(Error::new(ErrorKind::InvalidRequest, message));
         }
         head.headers
-            .try_reserve(6)
+            .try_reserve(5)
             .map_err(|_| Error::new(ErrorKind::InvalidRequest, "the request has too many headers"))?;
         if head.headers.contains_key(UPGRADE) || head.method == Method::CONNECT {
             self.check_stream("a protocol upgrade")?;

@@ -1,7 +1,7 @@
 //! Headers and trailers, inside the seal.
 
 use bytes::Bytes;
-use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TRANSFER_ENCODING, UPGRADE};
+use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TRAILER, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::wire::{Reader, put_vec};
@@ -70,12 +70,23 @@ pub(crate) fn is_hop_by_hop(name: &HeaderName) -> bool {
         || matches!(name.as_str(), "keep-alive" | "proxy-connection")
 }
 
-/// The length that a message to be sent declares.
-pub(crate) fn content_length(headers: &HeaderMap) -> Result<Option<u64>, Error> {
-    let mut lines = headers.get_all(CONTENT_LENGTH).into_iter();
-    match (lines.next(), lines.next()) {
-        (line, None) => line.map(parse_length).transpose(),
-        _ => Err(repeated_length()),
+/// What the headers of a message to be sent say of its body, read in one pass.
+#[derive(Default)]
+pub(crate) struct Framing {
+    pub(crate) length: Option<u64>,
+    pub(crate) announces_trailers: bool,
+}
+
+impl Framing {
+    pub(crate) fn of(headers: &HeaderMap) -> Result<Self, Error> {
+        let mut framing = Self::default();
+        for (name, value) in headers {
+            framing.announces_trailers |= name == TRAILER;
+            if name == CONTENT_LENGTH && framing.length.replace(parse_length(value)?).is_some() {
+                return Err(repeated_length());
+            }
+        }
+        Ok(framing)
     }
 }
 

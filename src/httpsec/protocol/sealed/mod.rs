@@ -16,7 +16,7 @@ mod tests;
 mod vectors;
 mod wire;
 
-pub(crate) use fields::{content_length, is_hop_by_hop};
+pub(crate) use fields::{Framing, is_hop_by_hop};
 pub(crate) use handshake::{Answer, MAX_ANSWER, Offer, ReceivedOffer};
 pub(crate) use head::{
     Exchange, OpenedRequest, RequestHead, ResponseHead, SealedRequest, SealedResponse, is_bodiless,

@@ -31,98 +31,105 @@ impl Numbered {
     }
 }
 
-/// Collects plaintext, and seals it where it lies. It holds no buffer once all has been taken.
+/// Collects plaintext into records. It holds no buffer once all has been sealed and taken.
 pub(crate) struct RecordWriter {
     key: Numbered,
-    /// Sealed records, then perhaps room for a header and the plaintext of the open one.
-    buffer: Vec<u8>,
-    sealed: usize,
+    open: Open,
+    sealed: Vec<u8>,
+}
+
+/// The plaintext of the record that is being filled. One piece is sealed from where it lies.
+enum Open {
+    Piece(Bytes),
+    Joined(Vec<u8>),
+}
+
+impl Open {
+    fn as_slice(&self) -> &[u8] {
+        match self {
+            Self::Piece(piece) => piece,
+            Self::Joined(pieces) => pieces,
+        }
+    }
 }
 
 impl RecordWriter {
     pub(super) fn new(key: AeadKey) -> Self {
-        Self { key: Numbered(key, 0), buffer: Vec::new(), sealed: 0 }
+        Self { key: Numbered(key, 0), open: Open::Piece(Bytes::new()), sealed: Vec::new() }
     }
 
-    /// Makes room for `len` bytes of plaintext, unless there is a buffer already.
+    /// Makes room to seal `len` bytes, unless there is a buffer already.
     pub(crate) fn reserve(&mut self, len: usize) {
-        if self.buffer.is_empty() {
-            self.buffer.reserve_exact(sealed_len(len as u64) as usize);
+        if self.sealed.is_empty() {
+            self.sealed.reserve_exact(sealed_len(len as u64) as usize);
         }
     }
 
-    /// Adds what fits of `data` to the open record, and returns the rest.
-    pub(crate) fn write<'a>(&mut self, data: &'a [u8]) -> &'a [u8] {
-        let (fitting, rest) = data.split_at(data.len().min(MAX_PLAINTEXT - self.open_len()));
-        if self.buffer.len() == self.sealed {
-            self.buffer.extend_from_slice(&[0; HEADER_LEN]);
+    /// Moves what fits of `data` to the open record.
+    pub(crate) fn write(&mut self, data: &mut Bytes) {
+        let fitting = data.split_to(data.len().min(MAX_PLAINTEXT - self.open.as_slice().len()));
+        match &mut self.open {
+            Open::Piece(first) if first.is_empty() => *first = fitting,
+            Open::Piece(first) => self.open = Open::Joined([&first[..], &fitting].concat()),
+            Open::Joined(pieces) => pieces.extend_from_slice(&fitting),
         }
-        self.buffer.extend_from_slice(fitting);
-        rest
     }
 
     pub(crate) fn is_full(&self) -> bool {
-        self.open_len() == MAX_PLAINTEXT
+        self.open.as_slice().len() == MAX_PLAINTEXT
     }
 
     /// Seals the open record, if it has anything, as one that more follows.
     pub(crate) fn flush(&mut self) -> Result<(), Error> {
-        if self.open_len() == 0 { Ok(()) } else { self.seal(MORE) }
+        if self.open.as_slice().is_empty() { Ok(()) } else { self.seal_open(MORE) }
     }
 
     /// Seals the last record, and gives all that has not been taken.
     pub(crate) fn finish(mut self, trailers: Option<&HeaderMap>) -> Result<Bytes, Error> {
+        let Some(trailers) = trailers else { return self.seal_open(LAST).map(|()| self.take()) };
         let mut encoded = Vec::new();
-        if let Some(trailers) = trailers {
-            self.flush()?;
-            fields::content_length(trailers)?;
-            fields::write(trailers, None, &mut encoded)?;
-        }
-        if !self.write(&encoded).is_empty() {
+        fields::Framing::of(trailers)?;
+        fields::write(trailers, None, &mut encoded)?;
+        if encoded.len() > MAX_PLAINTEXT {
             let message =
                 format_args!("the trailers take {} bytes, and the limit is {MAX_PLAINTEXT}", encoded.len());
             return Err(Error::new(ErrorKind::TooLarge, message));
         }
-        self.seal(if trailers.is_some() { TRAILERS } else { LAST })?;
-        Ok(self.buffer.into())
+        self.flush()?;
+        self.seal(TRAILERS, &encoded).map(|()| self.take())
     }
 
     /// Seals a whole body.
     pub(crate) fn seal_all(mut self, mut data: &[u8]) -> Result<Bytes, Error> {
         self.reserve(data.len());
-        loop {
-            data = self.write(data);
-            if data.is_empty() {
-                return self.finish(None);
-            }
-            self.flush()?;
+        while let Some((full, rest @ [_, ..])) = data.split_at_checked(MAX_PLAINTEXT) {
+            self.seal(MORE, full)?;
+            data = rest;
         }
+        self.seal(LAST, data).map(|()| self.take())
     }
 
     /// How many bytes [`take`](Self::take) would give.
     pub(crate) fn ready_len(&self) -> usize {
-        self.sealed
+        self.sealed.len()
     }
 
     /// The records that have been sealed.
     pub(crate) fn take(&mut self) -> Bytes {
-        if self.sealed == 0 {
-            return Bytes::new();
-        }
-        let open = self.buffer.split_off(std::mem::take(&mut self.sealed));
-        std::mem::replace(&mut self.buffer, open).into()
+        let sealed = std::mem::take(&mut self.sealed);
+        if sealed.is_empty() { Bytes::new() } else { sealed.into() }
     }
 
-    fn open_len(&self) -> usize {
-        (self.buffer.len() - self.sealed).saturating_sub(HEADER_LEN)
+    fn seal_open(&mut self, kind: u8) -> Result<(), Error> {
+        let open = std::mem::replace(&mut self.open, Open::Piece(Bytes::new()));
+        self.seal(kind, open.as_slice())
     }
 
-    fn seal(&mut self, kind: u8) -> Result<(), Error> {
-        let ([high, low], number) = ((self.open_len() as u16).to_be_bytes(), self.key.next()?);
-        let (header, start) = ([kind, high, low], self.sealed + HEADER_LEN);
-        self.buffer[self.sealed..start].copy_from_slice(&header);
-        self.key.0.seal(number, &header, &mut self.buffer, start);
-        self.sealed = self.buffer.len();
+    fn seal(&mut self, kind: u8, plaintext: &[u8]) -> Result<(), Error> {
+        let ([high, low], number) = ((plaintext.len() as u16).to_be_bytes(), self.key.next()?);
+        self.sealed.reserve(HEADER_LEN + plaintext.len() + TAG_LEN);
+        self.sealed.extend_from_slice(&[kind, high, low]);
+        self.key.0.seal_to(number, &[kind, high, low], plaintext, &mut self.sealed);
         Ok(())
     }
 }
@@ -176,19 +183,25 @@ impl RecordReader {
             return Err(altered(format_args!("a record has type {kind} and length {len}")));
         }
         let wanted = len + TAG_LEN - self.buffer.len();
-        let taken = wanted.min(input.len());
-        self.buffer.reserve_exact(wanted);
-        self.buffer.extend_from_slice(&input[..taken]);
-        input.advance(taken);
-        if taken < wanted { Ok(None) } else { self.open(kind).map(Some) }
+        if input.len() < wanted {
+            self.buffer.reserve_exact(wanted);
+            self.buffer.extend_from_slice(&std::mem::take(input));
+            return Ok(None);
+        }
+        let (mut buffer, number) = (std::mem::take(&mut self.buffer), self.key.next()?);
+        let opened = if buffer.is_empty() {
+            self.key.0.open_from(number, &self.header, &input[..wanted])
+        } else {
+            buffer.extend_from_slice(&input[..wanted]);
+            self.key.0.open(number, &self.header, &mut buffer, 0).map(|()| buffer)
+        };
+        input.advance(wanted);
+        self.header_len = 0;
+        let plaintext = opened.map_err(|_| altered(format_args!("record {number} does not open")))?;
+        self.release(kind, plaintext.into()).map(Some)
     }
 
-    fn open(&mut self, kind: u8) -> Result<Record, Error> {
-        let (mut buffer, number) = (std::mem::take(&mut self.buffer), self.key.next()?);
-        self.header_len = 0;
-        let opened = self.key.0.open(number, &self.header, &mut buffer, 0);
-        opened.map_err(|_| altered(format_args!("record {number} does not open")))?;
-        let plaintext = Bytes::from(buffer);
+    fn release(&mut self, kind: u8, plaintext: Bytes) -> Result<Record, Error> {
         if let Some(remaining) = &mut self.remaining {
             let left = remaining.checked_sub(if kind == TRAILERS { 0 } else { plaintext.len() as u64 });
             let left = left.filter(|left| kind == MORE || *left == 0);
@@ -216,8 +229,8 @@ mod tests {
     #[test]
     fn numbers_run_out_and_never_wrap() {
         let key = || Numbered(AeadKey::new(&[7; 32]), u32::MAX - 1);
-        let mut writer = RecordWriter { key: key(), buffer: Vec::new(), sealed: 0 };
-        writer.write(b"a");
+        let mut writer = RecordWriter { key: key(), ..RecordWriter::new(key().0) };
+        writer.write(&mut "a".into());
         writer.flush().unwrap();
         let record = writer.take();
         assert_eq!(writer.finish(None).unwrap_err().kind(), ErrorKind::TooLarge);

@@ -105,13 +105,13 @@ fn check_sealing(recorded: &Value, (header, mut writer): (Text, RecordWriter)) -
     assert_eq!(headers[HEADER], text(&recorded["httpsec_header"]));
     if let Some((last, others)) = list(&recorded["records"]).split_last() {
         for record in others {
-            writer.write(&hex(&record["plaintext"]));
+            writer.write(&mut hex(&record["plaintext"]).into());
             writer.flush().unwrap();
             assert_eq!(writer.take(), hex(&record["record"]));
         }
         let trailers = (last["type"] == 2).then(|| fields(&recorded["trailers"]));
         if trailers.is_none() {
-            writer.write(&hex(&last["plaintext"]));
+            writer.write(&mut hex(&last["plaintext"]).into());
         }
         assert_eq!(writer.finish(trailers.as_ref()).unwrap(), hex(&last["record"]));
     }

@@ -35,6 +35,7 @@ impl<'a> Reader<'a> {
         self.array().copied().map(u16::from_be_bytes)
     }
 
+    #[inline]
     pub(super) fn vec(&mut self) -> Result<&'a [u8], Error> {
         let len = usize::from(self.u16()?);
         self.rest.split_off(..len).ok_or_else(|| self.invalid("is cut short"))
@@ -51,6 +52,7 @@ impl<'a> Reader<'a> {
 }
 
 /// Every message has a limit below 64 KiB, so one that holds a longer vector is never sent.
+#[inline]
 pub(super) fn put_vec(output: &mut Vec<u8>, bytes: &[u8]) {
     output.extend_from_slice(&u16::try_from(bytes.len()).unwrap_or(u16::MAX).to_be_bytes());
     output.extend_from_slice(bytes);

@@ -12,11 +12,14 @@ const PRIVATE: &str = "private, no-transform";
 
 /// The application's other directives stay, for the requester's own cache.
 pub(super) fn keep_private(headers: &mut HeaderMap) {
-    for name in headers.keys().filter(|name| outranks_cache_control(name)).cloned().collect::<Vec<_>>() {
-        headers.remove(name);
+    let (mut has_directives, mut outranking) = (false, Vec::new());
+    for name in headers.keys() {
+        has_directives |= name == CACHE_CONTROL;
+        outranking.extend(outranks_cache_control(name).then(|| name.clone()));
     }
+    outranking.into_iter().for_each(|name| drop(headers.remove(name)));
     // Ours go first, where nothing that the application wrote can change how they are read.
-    let value = if headers.contains_key(CACHE_CONTROL) {
+    let value = if has_directives {
         let kept = headers.get_all(CACHE_CONTROL).into_iter().flat_map(directives).filter(is_kept);
         headers::join([PRIVATE.as_bytes()].into_iter().chain(kept))
     } else {

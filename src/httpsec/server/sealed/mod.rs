@@ -11,6 +11,7 @@ use super::settings::{Anonymous, Responder};
 use crate::httpsec::body::Fault;
 use crate::httpsec::protocol::sealed::Message;
 use crate::httpsec::{Body, Error, ErrorKind, Protocol};
+use crate::support::task::BoxFuture;
 
 mod admission;
 mod handshake;
@@ -21,43 +22,51 @@ mod tests;
 
 pub(super) const CHALLENGE: HeaderValue = HeaderValue::from_static(Protocol::Sealed.scheme());
 
-pub(super) async fn respond<A: Application>(
+pub(super) fn respond<A: Application>(
     responder: Arc<Responder>,
     message: Result<Message, Error>,
     mut head: Parts,
     body: Body,
     application: A,
-) -> Result<Response<Body>, A::Error> {
+) -> BoxFuture<'static, Result<Response<Body>, A::Error>> {
     let body = rejection::lingering(&head, body);
-    let admitted = match message {
-        Ok(Message::Request(request)) => admission::admit(&responder, request, &mut head).await,
+    let refuse = |error| Ok(rejection::with_challenge(CHALLENGE, error));
+    let request = match message {
+        Ok(Message::Request(request)) => request,
         Ok(Message::Offer(offer)) => {
-            drop(application);
-            body.discard();
-            let answer = Box::pin(handshake::answer(&responder, offer, head)).await;
-            return Ok(answer.unwrap_or_else(rejection::bad_initialization));
+            return Box::pin(async move {
+                body.discard();
+                Ok(handshake::answer(&responder, offer, head)
+                    .await
+                    .unwrap_or_else(rejection::bad_initialization))
+            });
         }
-        Ok(Message::Answer | Message::Response(_)) => {
-            Err(Error::malformed("a request cannot hold a response"))
+        other => {
+            let error = other.err().unwrap_or_else(|| Error::malformed("a request cannot hold a response"));
+            return Box::pin(async move {
+                drop(body);
+                refuse(error)
+            });
         }
-        Err(error) => Err(error),
     };
-    let (reply, records) = match admitted {
-        Ok(admitted) => admitted,
-        Err(error) => return Ok(rejection::with_challenge(CHALLENGE, error)),
-    };
-    let refuse_body = |error| Ok(rejection::response(rejection::status_of(&error), error));
-    let fault = records.is_some().then(Fault::default);
-    let body = match body.open(records, &responder.spooler.limits, fault.clone()) {
-        Ok(body) => body,
-        Err(error) => return refuse_body(error),
-    };
-    let answer = application.call(Request::from_parts(head, body)).await;
-    // The path could otherwise make the application's "bad request" look like its verdict on the real one.
-    match fault.as_ref().and_then(Fault::get) {
-        Some(error) => refuse_body(error.clone()),
-        None => Ok(reply.seal(&responder, answer?, fault)),
-    }
+    // Not an `async fn`, which would hold each argument twice.
+    Box::pin(async move {
+        let refuse_body = |error| Ok(rejection::response(rejection::status_of(&error), error));
+        let (reply, records) = match admission::admit(&responder, request, &mut head).await {
+            Ok(admitted) => admitted,
+            Err(error) => return refuse(error),
+        };
+        let (body, fault) = match body.open_request(records, &responder.spooler.limits) {
+            Ok(opened) => opened,
+            Err(error) => return refuse_body(error),
+        };
+        let answer = application.call(Request::from_parts(head, body)).await;
+        // The path could otherwise make the application's "bad request" look like its verdict on the real one.
+        match fault.as_ref().and_then(Fault::get) {
+            Some(error) => refuse_body(error.clone()),
+            None => Ok(reply.seal(&responder, answer?, fault)),
+        }
+    })
 }
 
 /// For a request with no header of either protocol.

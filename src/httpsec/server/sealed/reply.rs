@@ -2,16 +2,14 @@
 
 use std::sync::Arc;
 
-use http::header::{CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use http::response::Parts;
 use http::{HeaderName, HeaderValue, Method, Response, StatusCode};
 use http_body::Body as _;
 
 use crate::httpsec::body::{Fault, Outgoing};
 use crate::httpsec::protocol::NO_STORE;
-use crate::httpsec::protocol::sealed::{
-    Exchange, Keys, MEDIA_TYPE, ResponseHead, content_length, is_bodiless,
-};
+use crate::httpsec::protocol::sealed::{Exchange, Framing, Keys, MEDIA_TYPE, ResponseHead, is_bodiless};
 use crate::httpsec::server::rejection;
 use crate::httpsec::server::settings::Responder;
 use crate::httpsec::tokens::Record;
@@ -68,10 +66,10 @@ impl Reply {
         if !is_bodiless(&self.method, head.status) {
             return Outgoing::new(&head.headers, body, limits);
         }
-        content_length(&head.headers)?;
+        let declared = Framing::of(&head.headers)?.length;
         let mut outgoing = Outgoing::none();
         // axum would add it only outside the seal. An empty body may be one that was taken off already.
-        if !is_bodiless(&Method::GET, head.status) && !head.headers.contains_key(CONTENT_LENGTH) {
+        if !is_bodiless(&Method::GET, head.status) && declared.is_none() {
             outgoing.added_length = body.size_hint().exact().filter(|len| *len > 0);
         }
         Ok(outgoing)
@@ -88,7 +86,7 @@ impl Reply {
         let (has_body, status) = (body.has_body, head.status);
         let sealed = ResponseHead { has_body, status, headers: &head.headers, length: body.added_length };
         let (text, writer) = self.exchange.seal_response(&self.record.keys.secrets, &sealed, random())?;
-        (head.status, head.headers) = (StatusCode::OK, responder.crossing.copy_out(&head.headers));
+        responder.crossing.keep_copied(&mut head.headers);
         text.add_to(&mut head.headers);
         head.headers.insert(CACHE_CONTROL, NO_STORE);
         if has_body {
@@ -99,7 +97,9 @@ impl Reply {
         }
         // It would tell the status.
         head.extensions.remove::<hyper::ext::ReasonPhrase>();
-        head.extensions.insert(Outcome::Sealed(status));
+        if std::mem::replace(&mut head.status, StatusCode::OK) != StatusCode::OK {
+            head.extensions.insert(Outcome::Sealed(status));
+        }
         body.seal(writer, fault)
     }
 }

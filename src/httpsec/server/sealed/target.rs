@@ -39,12 +39,17 @@ pub(super) fn check_url<'a>(
     if head.uri.query().is_some() {
         return Err(Error::new(ErrorKind::UrlMismatch, "the request has a query outside its seal"));
     }
-    let text = str::from_utf8(url).ok().filter(|text| !text.contains('#')).ok_or_else(invalid)?;
-    let (text, query) = text.split_once('?').map_or((text, None), |(text, query)| (text, Some(query)));
+    let text = str::from_utf8(url).map_err(|_| invalid())?;
+    let (text, query) = match memchr::memchr2(b'?', b'#', url) {
+        None => (text, None),
+        Some(at) if !url[at..].contains(&b'#') => (&text[..at], Some(&text[at + 1..])),
+        Some(_) => return Err(invalid()),
+    };
     responder.check_url(text, head)?;
-    let (scheme, rest) =
-        text.split_once(':').and_then(|(scheme, rest)| Some((scheme, rest.get(2..)?))).ok_or_else(invalid)?;
-    let authority = rest.split_once('/').map_or(rest, |(authority, _)| authority);
+    let find = |text: &str, sought| text.bytes().position(|byte| byte == sought);
+    let (scheme, rest) = text.split_at(find(text, b':').ok_or_else(invalid)?);
+    let rest = rest.get("://".len()..).ok_or_else(invalid)?;
+    let authority = &rest[..find(rest, b'/').unwrap_or(rest.len())];
     Ok(Target { scheme, authority: url.slice_ref(authority.as_bytes()), query })
 }
 

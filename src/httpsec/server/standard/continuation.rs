@@ -121,6 +121,9 @@ impl Responder {
 /// Whether the requester accepts a ciphered response. The application is not to see that coding.
 fn take_cipher_coding(headers: &mut HeaderMap) -> bool {
     let is_cipher = |item: &&[u8]| headers::essence(item).eq_ignore_ascii_case(CIPHER_CODING.as_bytes());
+    if headers.get_all(ACCEPT_ENCODING).iter().all(|line| line.len() < CIPHER_CODING.len()) {
+        return false;
+    }
     let Some(item) = headers::items(headers, &ACCEPT_ENCODING).find(is_cipher) else { return false };
     let weight = item
         .split(|byte| *byte == b'=')

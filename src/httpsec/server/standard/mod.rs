@@ -11,6 +11,7 @@ use super::rejection;
 use super::settings::{Anonymous, Responder};
 use crate::httpsec::protocol::standard::{Header, Kind, challenge, is_httpsec};
 use crate::httpsec::{Body, Dialect, Error, ErrorKind, Identity};
+use crate::support::task::BoxFuture;
 
 mod continuation;
 mod dialect;
@@ -21,24 +22,27 @@ use continuation::Resumed;
 use initialization::Initialization;
 use reply::Reply;
 
-pub(super) async fn respond<A: Application>(
+pub(super) fn respond<A: Application>(
     responder: Arc<Responder>,
     mut head: Parts,
     body: Body,
     application: A,
-) -> Result<Response<Body>, A::Error> {
-    match responder.admit(&mut head, body).await {
-        Outcome::Answered(response) => Ok(*response),
-        Outcome::Initialization(initialization) => {
-            drop(application);
-            Ok(Box::pin(responder.initialize(*initialization)).await)
+) -> BoxFuture<'static, Result<Response<Body>, A::Error>> {
+    // Not an `async fn`, which would hold each argument twice.
+    Box::pin(async move {
+        match responder.admit(&mut head, body).await {
+            Outcome::Answered(response) => Ok(*response),
+            Outcome::Initialization(initialization) => {
+                drop(application);
+                Ok(Box::pin(responder.initialize(*initialization)).await)
+            }
+            Outcome::Anonymous(body) => application.call(Request::from_parts(head, body)).await,
+            Outcome::Verified(body, reply) => {
+                let response = application.call(Request::from_parts(head, body)).await?;
+                Ok(reply.seal(&responder, response).await)
+            }
         }
-        Outcome::Anonymous(body) => application.call(Request::from_parts(head, body)).await,
-        Outcome::Verified(body, reply) => {
-            let response = application.call(Request::from_parts(head, body)).await?;
-            Ok(reply.seal(&responder, response).await)
-        }
-    }
+    })
 }
 
 /// Whether the request has this protocol's header.
