@@ -1,4 +1,4 @@
-//! The CPU of `connect` and `gateway`, and of two nginx with mutual TLS between them.
+//! The CPU of `connect` and `gateway`, and of two nginx with mutual TLS between them. Each has one worker, and no log.
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -68,11 +68,10 @@ fn ours(dir: &Path, [entry, middle, application]: [SocketAddr; 3]) -> [Server; 2
     [("gateway", middle, application, "alice", "bob"), ("connect", entry, middle, "bob", "alice")].map(|(role, listen, upstream, own, peer)| {
         let line = format!("{role} --listen {listen} --upstream http://{upstream} --key {own}.key --cert {own}.crt --trust {peer}.crt");
         let mut command = Command::new(env!("CARGO_BIN_EXE_httpsec"));
-        Server::start(command.args(line.split(' ')).env("RUST_LOG", "warn").current_dir(dir), listen)
+        Server::start(command.args(line.split(' ')).envs([("RUST_LOG", "warn"), ("TOKIO_WORKER_THREADS", "1")]).current_dir(dir), listen)
     })
 }
 
-/// One worker each, with no log.
 fn nginx(dir: &Path, [entry, middle, application]: [SocketAddr; 3]) -> [Server; 2] {
     let inner = "ssl; ssl_protocols TLSv1.3; ssl_certificate alice.crt; ssl_certificate_key alice.key;
         ssl_client_certificate ca.crt; ssl_verify_client on;
