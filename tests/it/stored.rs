@@ -88,3 +88,26 @@ async fn redis_keys_of_format_1() {
     layer.end_tokens(&id(BOB)).await.unwrap();
     assert_eq!(wire.deliver(wire.last().request).await.rejection(), Some(ErrorKind::UnknownToken));
 }
+
+/// Python's `cryptography` wrote the file from the formats' descriptions, dated in the year 3000. It has the first
+/// vector's token in a record of format 2, proven, with that vector's first request spent.
+#[tokio::test]
+async fn a_token_file_of_format_1() {
+    let vectors: serde_json::Value =
+        serde_json::from_slice(&fs::read(vector("httpsec-sealed.json")).unwrap()).unwrap();
+    let text = |pointer: &str| vectors[0].pointer(pointer).unwrap().as_str().unwrap();
+    let identity =
+        tower_httpsec::Identity::from_bytes(text("/responder/key"), text("/responder/certificate")).unwrap();
+    let (dir, key) = (Scratch::new(), SealingKey::from_identity(&identity).unwrap());
+    let path = dir.write("tokens", fs::read(fixture("stored/tokens-v1")).unwrap());
+    let store = MemoryTokenStore::restore(path, &key, Default::default()).unwrap();
+    let trust = tower_httpsec::Trust::from_bytes(text("/requester/certificate")).unwrap();
+    let wire = Wire::to(tower_httpsec::HttpsecServerLayer::sealed(identity, trust).token_store(store));
+    for (exchange, expected) in [(0, Some(ErrorKind::BadCount)), (1, None)] {
+        let field = |name| text(&format!("/exchanges/{exchange}/request/{name}"));
+        let request =
+            http::Request::builder().method(field("method")).uri(field("url").split('?').next().unwrap());
+        let request = request.header("httpsec", field("httpsec_header")).body(Default::default()).unwrap();
+        assert_eq!(wire.deliver(request).await.rejection(), expected);
+    }
+}
