@@ -47,14 +47,17 @@ impl AuthorityArgs {
     }
 
     /// All the CAs as one set, since one may revoke another. The first call waits for the CRLs that are fetched.
-    pub(crate) fn load(&self) -> Result<Option<Roots>> {
+    ///
+    /// A path that can no longer be read keeps its last contents, and is added to `stale`.
+    pub(crate) fn load(&self, stale: &mut Vec<String>) -> Result<Option<Roots>> {
         let mut loaded = self.loaded().clone();
-        let each = self.ca.iter().map(|path| loaded.read_authorities(path)).collect::<Result<Vec<_>>>()?;
+        let each =
+            self.ca.iter().map(|path| loaded.read_authorities(path, stale)).collect::<Result<Vec<_>>>()?;
         let Some(mut roots) = each.into_iter().reduce(Roots::merge) else { return Ok(None) };
         for source in &self.crl {
             roots = match as_url(source) {
                 Some(url) => loaded.fetch(url, roots)?,
-                None => roots.crls(loaded.read_crls(source)?)?,
+                None => roots.crls(loaded.read_crls(source, stale)?)?,
             };
         }
         for warning in roots.crl_warnings() {
@@ -71,19 +74,19 @@ impl AuthorityArgs {
 }
 
 impl Loaded {
-    fn read_authorities(&mut self, path: &Path) -> Result<Roots> {
+    fn read_authorities(&mut self, path: &Path, stale: &mut Vec<String>) -> Result<Roots> {
         let roots = match (Roots::from_path(path), self.authorities.remove(path)) {
-            (Err(error), Some(last)) => last.crls(salvage(path, &error.into()))?,
+            (Err(error), Some(last)) => last.crls(salvage(path, &error.into(), stale))?,
             (result, _) => result?,
         };
         self.authorities.insert(path.to_owned(), roots.clone());
         Ok(roots)
     }
 
-    fn read_crls(&mut self, path: &Path) -> Result<Vec<Crl>> {
+    fn read_crls(&mut self, path: &Path, stale: &mut Vec<String>) -> Result<Vec<Crl>> {
         let crls = match (read_crls(Reader::new(), path), self.crls.remove(path)) {
             (Err(error), Some(mut last)) => {
-                let mut more = salvage(path, &error);
+                let mut more = salvage(path, &error, stale);
                 more.retain(|crl| !last.contains(crl));
                 last.extend(more);
                 last
@@ -105,7 +108,8 @@ impl Loaded {
 }
 
 /// The CRLs that can still be read. Failing the reload instead would keep in the peers that they and others revoke.
-fn salvage(path: &Path, error: &anyhow::Error) -> Vec<Crl> {
+fn salvage(path: &Path, error: &anyhow::Error, stale: &mut Vec<String>) -> Vec<Crl> {
+    stale.push(path.display().to_string());
     let error = plain(&format!("{error:#}"));
     tracing::error!("{error}; what was last read from there stands, with any CRL that can be read now");
     read_crls(Reader::new().skip_unreadable(), path).unwrap_or_default()

@@ -105,7 +105,7 @@ impl TrustArgs {
             });
             trust = trust.or(self.last_pins.renew(path, read, stale)?);
         }
-        if let Some(roots) = self.authorities.load()? {
+        if let Some(roots) = self.authorities.load(stale)? {
             self.warn_of_revoked_pins(password, &roots);
             trust = trust.or(match self.store.clone() {
                 Some(store) => Trust::source(StoreTrust::new(
