@@ -65,10 +65,9 @@ fn configure(url: &str, environment: Environment<'_>) -> Result<(Config, Tls), B
 }
 
 fn take_ssl_mode(settings: &mut Settings<'_>) -> Result<SslMode, BoxError> {
-    let older = ["requiressl", "ssl"].map(|key| settings.take(key));
-    let is_required = older.iter().flatten().any(|value| value == "1" || value == "true");
+    // `Settings` has read them into `sslmode`.
+    ["requiressl", "ssl"].into_iter().for_each(|key| drop(settings.take(key)));
     match settings.take("sslmode").as_deref() {
-        None if is_required => Ok(SslMode::Require),
         None | Some("allow" | "prefer") => Ok(SslMode::Prefer),
         Some("disable") => Ok(SslMode::Disable),
         Some("require" | "verify-ca" | "verify-full") => Ok(SslMode::Require),
@@ -142,6 +141,33 @@ mod tests {
             ("postgres:///a", SslMode::Disable),
         ] {
             assert_eq!(config(url, &[]).unwrap().get_ssl_mode(), mode, "{url}");
+        }
+    }
+
+    #[test]
+    fn the_url_overrules_the_environment_in_each_spelling() {
+        for (url, variable, mode) in [
+            ("postgres://h/a?ssl=true", ("PGSSLMODE", "disable"), SslMode::Require),
+            ("postgres://h/a?requiressl=1", ("PGSSLMODE", "disable"), SslMode::Require),
+            ("postgres://h/a?sslmode=disable", ("PGREQUIRESSL", "1"), SslMode::Disable),
+            ("postgres://localhost/a", ("PGREQUIRESSL", "1"), SslMode::Require),
+        ] {
+            assert_eq!(config(url, &[variable]).unwrap().get_ssl_mode(), mode, "{url}");
+        }
+    }
+
+    #[test]
+    fn a_crl_that_psql_would_enforce_is_refused_by_name() {
+        let home = tempfile::tempdir().unwrap();
+        std::fs::create_dir(home.path().join(".postgresql")).unwrap();
+        for name in ["root.crt", "root.crl"] {
+            std::fs::write(home.path().join(".postgresql").join(name), "").unwrap();
+        }
+        let find = |name: &str| (name == "HOME").then(|| home.path().display().to_string());
+        for url in ["postgres://h/a", "postgres://h/a?sslrootcert=ca.crt"] {
+            let (_, tls) = configure(url, &find).unwrap();
+            assert!(tls.config(true).unwrap_err().to_string().contains("root.crl is not supported"));
+            assert!(tls.config(false).is_ok());
         }
     }
 

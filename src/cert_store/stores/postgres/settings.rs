@@ -33,14 +33,17 @@ impl<'a> Settings<'a> {
             Some(url) => settings.read_url(url)?,
             None => settings.read_pairs(text)?,
         }
+        settings.settle_ssl_mode();
         if let Some(service) = settings.get("service").map(str::to_owned).or(environment("PGSERVICE")) {
             settings.read_service(&service)?;
+            settings.settle_ssl_mode();
         }
         let regular =
             REGULAR.split(' ').map(|key| (key, format!("PG{}", key.replace('_', "").to_uppercase())));
         for (key, variable) in regular.chain(IRREGULAR.map(|(key, variable)| (key, variable.into()))) {
             environment(&variable).inspect(|value| settings.set_default(key, value));
         }
+        settings.settle_ssl_mode();
         settings.values.retain(|key, value| key != "service" && !value.is_empty());
         if settings.values.iter().any(|(key, value)| key != "password" && str::from_utf8(value).is_err()) {
             return Err("a connection setting is not UTF-8".into());
@@ -73,6 +76,14 @@ impl<'a> Settings<'a> {
     pub(super) fn to_pairs(&self) -> String {
         let quote = |value| String::from_utf8_lossy(value).replace('\\', r"\\").replace('\'', r"\'");
         self.values.iter().map(|(key, value)| format!("{key}='{}' ", quote(value))).collect()
+    }
+
+    /// Turns the older spellings into `sslmode`. It follows each source, so that a weaker one cannot overrule them.
+    fn settle_ssl_mode(&mut self) {
+        let is_required = ["requiressl", "ssl"].iter().any(|key| matches!(self.get(key), Some("1" | "true")));
+        if is_required && self.get("sslmode").is_none_or(str::is_empty) {
+            self.values.insert("sslmode".into(), b"require".to_vec().into());
+        }
     }
 
     fn set(&mut self, key: &str, value: Vec<u8>) -> Result<(), BoxError> {

@@ -18,6 +18,8 @@ pub(super) struct Tls {
     roots: Option<PathBuf>,
     /// They count beside the system's.
     home_roots: Option<PathBuf>,
+    /// libpq enforces it whenever it reads a file of roots.
+    home_crl: Option<PathBuf>,
     /// The files of the key and of the certificate.
     own: Option<(PathBuf, PathBuf)>,
     reader: Reader,
@@ -55,6 +57,7 @@ impl Tls {
         Ok(Self {
             is_asked_for,
             home_roots: settings.in_home(".postgresql/root.crt").filter(|_| roots.is_none()),
+            home_crl: settings.in_home(".postgresql/root.crl"),
             roots: roots.filter(|path| path != "system"),
             own,
             reader: settings.take("sslpassword").into_iter().fold(Reader::new(), Reader::password),
@@ -72,6 +75,13 @@ impl Tls {
         }
         let mut trusted = Vec::new();
         if let Some(path) = self.roots.as_ref().or(self.home_roots.as_ref()) {
+            if let Some(crl) = &self.home_crl {
+                let crl = crl.display();
+                return Err(format!(
+                    "{crl} is not supported, as no CRL is checked; move it, or set another HOME"
+                )
+                .into());
+            }
             let bundle = Reader::new()
                 .public_only()
                 .read_path(path)
