@@ -169,3 +169,35 @@ async fn a_password_goes_to_its_origin_alone_and_stays_out_of_the_link() {
     assert!(made.starts_with(&format!("crypto:{url}[")), "{made}");
     assert_has_hash(&made, "content", "archive.tar.gz");
 }
+
+#[tokio::test]
+async fn a_bad_hash_in_the_url_is_an_error_beside_a_good_one() {
+    let [zeros, ones] = ["0", "1"].map(|digit| digit.repeat(64));
+    for fragment in ["sha256=abc".to_owned(), format!("sha256={zeros}&sha256={ones}")] {
+        let url = format!("http://localhost/a#{fragment}");
+        assert_has(failure(&mut httpsec(&["link", &url, "--hash", &zeros])).await, "hash cannot be used");
+    }
+    run(&mut httpsec(&["link", &format!("http://localhost/a#md5={}", &zeros[..32]), "--hash", &zeros])).await;
+}
+
+#[tokio::test]
+async fn credentials_reach_neither_another_origin_nor_the_trace() {
+    let has_key =
+        async |headers: http::HeaderMap| if headers.contains_key("x-api-key") { "leaked" } else { "" };
+    let other = serve(axum::Router::new().fallback(has_key)).await;
+    let redirect = move |headers: http::HeaderMap| {
+        assert!(headers.contains_key("x-api-key"));
+        std::future::ready((
+            http::StatusCode::FOUND,
+            [("location", other.clone()), ("set-cookie", "a=secret".into())],
+        ))
+    };
+    let home = serve(axum::Router::new().fallback(redirect)).await;
+    let empty = format!("{home}/#sha256=e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855");
+    let mut command = httpsec(&["fetch", &empty, "-v", "-H", "X-Api-Key: k", "-H", "Cookie: b=secret"]);
+    let output = tokio::task::spawn_blocking(move || command.output().unwrap()).await.unwrap();
+    let trace = String::from_utf8(output.stderr).unwrap();
+    assert!(output.status.success() && !trace.contains("secret"), "{trace}");
+    assert_has(&trace, "> cookie: (hidden)");
+    assert_has(&trace, "< set-cookie: (hidden)");
+}

@@ -134,7 +134,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
 
     let progress = Progress::new(args.silent, args.response_timeout);
     let trace = Trace::new(args.verbose.then(|| progress.clone()));
-    let home = target.url().filter(|_| args.location).map(Origin::of);
+    let home = target.url().map(Origin::of);
     let call = Call { args: &args, target, login, stack: Stack { httpsec, progress, trace, home } };
     let result = run_to_its_end(&call).await;
 

@@ -15,7 +15,7 @@ pub(super) struct Stack {
     pub(super) httpsec: Option<HttpsecClientLayer>,
     pub(super) progress: Progress,
     pub(super) trace: Trace,
-    /// Under `-L`, the only origin that gets credentials.
+    /// The only origin that gets credentials. A link follows redirects even without `-L`.
     pub(super) home: Option<Origin>,
 }
 

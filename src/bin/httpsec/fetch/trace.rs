@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use http::header::{AUTHORIZATION, HOST, PROXY_AUTHORIZATION};
+use http::header::{AUTHORIZATION, COOKIE, HOST, PROXY_AUTHORIZATION, SET_COOKIE};
 use http::{HeaderMap, Method, Request, Response, StatusCode, Uri, Version};
 use http_body_util::BodyExt;
 use hyper_util::client::legacy::connect::HttpInfo;
@@ -111,7 +111,7 @@ impl Trace {
     fn show(&self, mark: char, first: Vec<String>, headers: &HeaderMap) {
         // Such output ends up in CI logs and bug reports.
         let lines = headers.iter().map(|(name, value)| match *name {
-            AUTHORIZATION | PROXY_AUTHORIZATION => format!("{name}: (hidden)"),
+            AUTHORIZATION | PROXY_AUTHORIZATION | COOKIE | SET_COOKIE => format!("{name}: (hidden)"),
             _ => format!("{name}: {}", String::from_utf8_lossy(value.as_bytes())),
         });
         self.print(mark, first.into_iter().chain(lines).chain([String::new()]));

@@ -19,6 +19,9 @@ pub(super) fn link(args: &Args) -> Result<Option<CryptoUrl>> {
     let mut given =
         args.sums.as_deref().map(|path| from_sums(path, &args.url)).transpose()?.or(args.hash.clone());
     let in_url = match CryptoUrl::from_fragment(&args.url) {
+        Err(error) if names_usable_hash(&args.url) => {
+            return Err(error).context("the URL's hash cannot be used");
+        }
         // PyPI's older URLs have an MD5, and the user has brought something better.
         Err(_) if given.is_some() || args.file.is_some() => None,
         result => result.context("the URL's hash cannot be used, so give --hash, --sums or --file")?,
@@ -47,6 +50,12 @@ pub(super) fn link(args: &Args) -> Result<Option<CryptoUrl>> {
         check().with_context(|| path.display().to_string())?;
     }
     Ok(Some(link))
+}
+
+fn names_usable_hash(url: &str) -> bool {
+    let pairs = url.split_once('#').unwrap_or_default().1.split('&');
+    let mut names = pairs.filter_map(|pair| Some(pair.split_once('=')?.0));
+    names.any(|name| name.eq_ignore_ascii_case("sha256") || name.eq_ignore_ascii_case("sha512"))
 }
 
 fn from_sums(path: &Path, url: &str) -> Result<Datum> {
