@@ -96,3 +96,19 @@ async fn another_file_is_an_error_and_stays() {
     assert_eq!(fs::read_to_string(file).unwrap(), "my notes");
     assert_has(failure(site.command().args(["--redis", "unix:none"])).await, "cannot be used with");
 }
+
+#[tokio::test]
+async fn with_a_secret_of_its_own_the_key_does_not_open_the_file() {
+    let site = Site::new(&["--sealed"]).await;
+    let secret = site.dir.write("secret", "s".repeat(32));
+    let start = || Running::start(site.command().args(["--token-secret-file", &secret]));
+    let mut gateway = start();
+    let sidecar = Running::start(&mut connect(&gateway.url, &["--sealed"]));
+    assert!(posts(&sidecar).await);
+    gateway.stop().await;
+    gateway = start();
+    assert!(posts(&sidecar).await);
+    gateway.stop().await;
+    let _with_the_key_alone = site.start();
+    assert!(!posts(&sidecar).await);
+}

@@ -38,14 +38,19 @@ pub(super) struct HttpsecArgs {
     /// The prefix that the proxy puts in place of the public URL's path
     #[arg(long, value_name = "PATH", requires = "public_url", default_value = "/")]
     forwarded_prefix: String,
-    /// Save the tokens here at a graceful stop, and restore them at the next start. Never copy the file
+    /// Save the tokens here at a graceful stop, and restore them at the next start. Never copy the file. Without
+    /// --token-secret-file they are sealed under the key, which gives up their forward secrecy
     #[arg(long, value_name = "PATH", conflicts_with = "redis")]
     token_file: Option<PathBuf>,
-    /// Share tokens with other replicas on this Redis or Valkey
+    /// 32 bytes or more to seal the token file under [default: derived from the key]
+    #[arg(long, value_name = "FILE", requires = "token_file", conflicts_with = "redis")]
+    token_secret_file: Option<PathBuf>,
+    /// Share tokens with other replicas on this Redis or Valkey. Without --redis-secret-file they are sealed under the
+    /// key, which gives up their forward secrecy
     #[arg(long, value_name = "URL", env = "HTTPSEC_REDIS", hide_env_values = true)]
     redis: Option<String>,
     /// 32 bytes or more to seal tokens under [default: derived from the key]
-    #[arg(long, value_name = "FILE", requires = "redis")]
+    #[arg(long, value_name = "FILE", requires = "redis", conflicts_with = "token_file")]
     redis_secret_file: Option<PathBuf>,
 }
 
@@ -86,7 +91,11 @@ impl Httpsec {
 
     pub(super) fn restore_tokens(mut self, args: &Args) -> Result<Self> {
         if let Some(path) = &args.httpsec.token_file {
-            let file = self.token_file.insert(TokenFile::restore(path, &self.identity)?);
+            let file = self.token_file.insert(TokenFile::restore(
+                path,
+                args.httpsec.token_secret_file.as_deref(),
+                &self.identity,
+            )?);
             self.layer = self.layer.token_store(file.store.clone());
         }
         Ok(self)
@@ -152,15 +161,10 @@ async fn with_redis(
 ) -> Result<HttpsecServerLayer> {
     use tower_httpsec::httpsec::tokens::{RedisTokenStore, SealingKey};
 
+    use super::token_file::read_secret;
+
     let key = match &options.redis_secret_file {
-        Some(path) => {
-            let read = || {
-                anyhow::Ok(SealingKey::from_secret(
-                    zeroize::Zeroizing::new(std::fs::read(path)?).trim_ascii(),
-                )?)
-            };
-            read().with_context(|| path.display().to_string())?
-        }
+        Some(path) => read_secret(path)?,
         None => SealingKey::from_identity(identity)?,
     };
     // The redis crate has no other way to be given a provider for rediss://.
