@@ -45,6 +45,7 @@ async fn it_refuses_what_a_web_page_could_send() {
         ("origin", &sidecar.url, 403),
         ("sec-fetch-site", "cross-site", 403),
         ("sec-fetch-site", "same-origin", 403),
+        ("sec-purpose", "prefetch", 403),
         ("host", &format!("rebound.example:{port}"), 403),
         ("host", &format!("localhost.example:{port}"), 403),
         ("host", &format!("a@localhost:{port}"), 403),
@@ -143,4 +144,55 @@ async fn it_reaches_an_httpsy_or_https_upstream() {
     let sidecar = Running::start(&mut connect(&upstream, &["--cacert", &dir.save("ca", &ca).1]));
     assert_eq!(text(send(post(&sidecar.url, "x")).await).await, "x");
     assert_has(failed(&Running::start(&mut connect(&upstream, &[]))).await.2, "UnknownIssuer");
+}
+
+#[tokio::test]
+async fn http_1_0_is_refused_before_anything_is_sent() {
+    let runs = Counter::default();
+    let (sidecar, _gateway) = pair(&serve(counting_echo(&runs)).await, &["--sealed"], &[]);
+    let response = String::from_utf8(raw(&sidecar.url[7..], "GET / HTTP/1.0\r\n\r\n").await).unwrap();
+    assert!(response.starts_with("HTTP/1.0 505") && response.contains("use HTTP/1.1"), "{response}");
+    assert_eq!(runs.get(), 0);
+}
+
+#[tokio::test]
+async fn only_a_sealed_redirect_may_repeat_a_write() {
+    let redirect = async |RawQuery(status): RawQuery| {
+        (status.unwrap().parse::<StatusCode>().unwrap(), [("location", "/next")])
+    };
+    let application = serve(Router::new().fallback(redirect)).await;
+    for protocol in PROTOCOLS {
+        let (sidecar, _gateway) = pair(&application, protocol, &[]);
+        for (method, status, repeats) in [
+            ("POST", 307, true),
+            ("POST", 308, true),
+            ("PUT", 302, true),
+            ("POST", 302, false),
+            ("PUT", 303, false),
+            ("POST", 201, false),
+            ("GET", 307, false),
+        ] {
+            let mut request = get(format!("{}/?{status}", sidecar.url));
+            *request.method_mut() = method.parse().unwrap();
+            let response = send(request).await;
+            let seen = (response.status().as_u16(), response.headers().contains_key("location"));
+            assert_eq!(seen, (status, !repeats || !protocol.is_empty()), "{method}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_trailer_of_a_response_cannot_name_a_peer() {
+    use http_body_util::BodyExt;
+
+    let respond = async || {
+        let names = ["x-sum", "httpsec-peer-id"];
+        let trailers: http::HeaderMap =
+            names.map(|name| (name.parse().unwrap(), 1.into())).into_iter().collect();
+        let body = chunked(b"data", 2).with_trailers(async { Some(Ok(trailers)) });
+        ([("trailer", names.join(", "))], axum::body::Body::new(body))
+    };
+    let (sidecar, _gateway) = pair(&serve(Router::new().fallback(respond)).await, &["--sealed"], &[]);
+    let body = send(with_header(get(&sidecar.url), "te", "trailers")).await.collect().await.unwrap();
+    assert_eq!(body.trailers().unwrap().keys().collect::<Vec<_>>(), ["x-sum"]);
 }

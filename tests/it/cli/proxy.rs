@@ -191,3 +191,12 @@ async fn connections_to_the_application_are_reused_and_replaced() {
         }
     }
 }
+
+#[tokio::test]
+async fn an_httpsy_upstream_gets_the_body_of_a_get_and_keeps_its_name() {
+    let (_inner, upstream) = httpsy_gateway(&serve(echo()).await, &[]);
+    let (_outer, url) = httpsy_gateway(&upstream.to_string(), &[]);
+    let request = get(url.to_string()).map(|_| Body::new(chunked(b"data", 2)));
+    assert_eq!(text(HttpsyClient::new().request(request).await.unwrap()).await, "data");
+    assert_has(failure(&mut gateway(&upstream.to_string(), &["--preserve-host"])).await, "cannot rename");
+}

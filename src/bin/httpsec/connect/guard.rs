@@ -9,13 +9,16 @@ use http::uri::Authority;
 pub(super) struct Guard {
     /// `None` on a Unix socket.
     address: Option<SocketAddr>,
-    /// The host as `--listen` gave it, which may be a name.
-    name: String,
+    /// The host as `--listen` gave it, if that counts. Browsers send no `Sec-Fetch-*` to a name other than localhost.
+    name: Option<String>,
 }
 
 impl Guard {
-    pub(super) fn new(listen: &str, address: Option<SocketAddr>) -> Self {
-        Self { address, name: listen.rsplit_once(':').unwrap_or_default().0.to_owned() }
+    pub(super) fn new(listen: &str, address: Option<SocketAddr>, allows_remote: bool) -> Self {
+        Self {
+            address,
+            name: listen.rsplit_once(':').filter(|_| allows_remote).map(|(host, _)| host.to_owned()),
+        }
     }
 
     /// The name that the caller knows us by, if it gave one, or the reason to refuse it.
@@ -27,12 +30,16 @@ impl Guard {
         if headers.get_all("sec-fetch-site").iter().any(|site| site != "none") {
             return Err("a request with this Sec-Fetch-Site header comes from a web page");
         }
-        // A page whose own name has been pointed at this address sends neither of those.
+        // A prefetch has `Sec-Fetch-Site: none`, although a page can ask for it.
+        if headers.contains_key("sec-purpose") {
+            return Err("a request with a Sec-Purpose header is a browser's prefetch");
+        }
+        // A page whose own name has been pointed at this address sends none of those.
         let hosts = headers.get_all(HOST).iter().map(|line| Authority::try_from(line.as_bytes()).ok());
         let mut named = None;
         for host in hosts.chain(request.uri().authority().cloned().map(Some)) {
             let own = host.filter(|host| self.is_own(host));
-            named = Some(own.ok_or("the Host must be localhost or the listening address")?);
+            named = Some(own.ok_or("the Host must be localhost or the listening IP address")?);
         }
         Ok(named)
     }
@@ -47,7 +54,7 @@ impl Guard {
         let Some(address) = self.address else { return is_localhost };
         let is_own_ip = |ip: IpAddr| ip == address.ip() || address.ip().is_unspecified();
         let is_own_host = is_localhost
-            || host.eq_ignore_ascii_case(&self.name)
+            || self.name.as_ref().is_some_and(|name| host.eq_ignore_ascii_case(name))
             || host.trim_matches(['[', ']']).parse().is_ok_and(is_own_ip);
         is_own_host && (port.is_empty() || authority.port_u16() == Some(address.port()))
     }
@@ -56,6 +63,15 @@ impl Guard {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_name_counts_only_where_remote_callers_do() {
+        let guard = Guard::new("myhost:3001", "127.0.1.1:3001".parse().ok(), false);
+        for (host, expected) in [("myhost:3001", false), ("localhost:3001", true), ("127.0.1.1:3001", true)] {
+            let request = Request::get("/").header(HOST, host).body(()).unwrap();
+            assert_eq!(guard.check(&request).is_ok(), expected, "{host}");
+        }
+    }
 
     #[test]
     fn its_own_address_is_the_one_that_it_was_given() {
@@ -67,7 +83,11 @@ mod tests {
             ("0.0.0.0:3001", "0.0.0.0:3001", "rebound.example:3001", false),
         ] {
             let request = Request::get("/").header(HOST, host).body(()).unwrap();
-            assert_eq!(Guard::new(listen, bound.parse().ok()).check(&request).is_ok(), expected, "{host}");
+            assert_eq!(
+                Guard::new(listen, bound.parse().ok(), true).check(&request).is_ok(),
+                expected,
+                "{host}"
+            );
         }
     }
 }

@@ -50,7 +50,11 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         if args.dangerous_allow_remote_callers { Access::OwnerOrRemote } else { Access::OwnerOrLoopback };
     let server = args.listen.bind_quietly(access).await?;
     let sidecar: &Sidecar = Box::leak(Box::new(Sidecar {
-        guard: Guard::new(&args.listen.listen, server.listener.address()),
+        guard: Guard::new(
+            &args.listen.listen,
+            server.listener.address(),
+            args.dangerous_allow_remote_callers,
+        ),
         proxy: Proxy::new(&args.upstream, headers::is_ours, Senders::Trusted),
         layer,
         resends_with_key: args.resend_with_idempotency_key,

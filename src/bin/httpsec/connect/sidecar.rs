@@ -3,18 +3,18 @@
 use std::convert::Infallible;
 use std::error::Error as _;
 
-use http::header::{EXPECT, WWW_AUTHENTICATE};
+use http::header::{EXPECT, LOCATION, WWW_AUTHENTICATE};
 use http::uri::Authority;
-use http::{HeaderValue, Request, Response, StatusCode};
+use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
 use hyper::body::Incoming;
 use tower::{Layer, Service, ServiceExt, service_fn};
-use tower_httpsec::httpsec::{Body, Error, ErrorKind};
+use tower_httpsec::httpsec::{Body, Error, ErrorKind, Protocol};
 use tower_httpsec::{BoxError, HttpsecClientLayer};
 
 use super::guard::Guard;
 use crate::monitor::{Monitor, Refusal};
 use crate::proxy::location::{self, Base};
-use crate::proxy::{Failure, Proxy, Transport, Unreachable, headers, plain_text};
+use crate::proxy::{Failure, Proxy, Transport, Unreachable, headers, plain_text, trailers};
 
 pub(super) struct Sidecar {
     pub(super) guard: Guard,
@@ -30,6 +30,16 @@ impl Sidecar {
         &'static self,
         request: Request<Incoming>,
     ) -> Result<Response<Body>, Infallible> {
+        if request.version() < Version::HTTP_11 {
+            let cause = "HTTP/1.0 cannot tell a response that was cut from a whole one; use HTTP/1.1 \
+                (in nginx, proxy_http_version 1.1)";
+            return Ok(failure(
+                StatusCode::HTTP_VERSION_NOT_SUPPORTED,
+                ErrorKind::InvalidRequest.into(),
+                cause,
+                false,
+            ));
+        }
         let own_name = match self.guard.check(&request) {
             Ok(name) => name,
             Err(reason) => {
@@ -38,13 +48,14 @@ impl Sidecar {
         };
         let may_be_resent = request.method().is_idempotent()
             || (self.resends_with_key && request.headers().contains_key("idempotency-key"));
+        let method = request.method().clone();
         let forwarded = self.proxy.forward(request.map(Body::new), |mut head, body| {
             // Our server meets it, when the body is first read.
             head.headers.remove(EXPECT);
             self.layer.layer(self.client()).oneshot(Request::from_parts(head, body))
         });
         Ok(match forwarded.await {
-            Ok(response) => self.hand_over(response, own_name),
+            Ok(response) => self.hand_over(response, &method, own_name),
             Err(Failure::Refused(status, reason)) => {
                 failure(status, ErrorKind::InvalidRequest.into(), &reason, false)
             }
@@ -82,10 +93,25 @@ impl Sidecar {
         Ok(response)
     }
 
-    fn hand_over(&self, response: Response<Body>, own_name: Option<Authority>) -> Response<Body> {
+    fn hand_over(
+        &self,
+        response: Response<Body>,
+        method: &Method,
+        own_name: Option<Authority>,
+    ) -> Response<Body> {
         let (mut head, body) = response.into_parts();
         headers::remove(&mut head.headers, headers::is_ours);
         headers::name_peer(&mut head.headers, &head.extensions);
+        if self.layer.protocol() == Protocol::Standard
+            && repeats_a_write(head.status, method)
+            && head.headers.remove(LOCATION).is_some()
+        {
+            tracing::warn!(
+                status = head.status.as_u16(),
+                "dropped the Location of a redirect that would repeat a {method}: \
+                 HTTPsec/1.0 does not authenticate it, and --sealed does"
+            );
+        }
         // The caller would follow the upstream's own address unprotected.
         let upstream = self.proxy.upstream.base();
         let own = own_name.as_ref().map(|name| Base { scheme: "http", authority: name.as_str(), prefix: "" });
@@ -94,8 +120,14 @@ impl Sidecar {
             None if upstream.prefix.is_empty() => None,
             None => location::strip_prefix(url, upstream.prefix).map(|rest| location::join(None, rest)),
         });
-        Response::from_parts(head, body)
+        Response::from_parts(head, trailers::filter(body, headers::is_ours))
     }
+}
+
+/// Whether following the response would send a method other than GET or HEAD (RFC 9110 section 15.4).
+fn repeats_a_write(status: StatusCode, method: &Method) -> bool {
+    let becomes_get = matches!((status.as_u16(), method), (303, _) | (301 | 302, &Method::POST));
+    status.is_redirection() && !becomes_get && !matches!(*method, Method::GET | Method::HEAD)
 }
 
 fn explain(error: Error, may_be_resent: bool) -> Response<Body> {

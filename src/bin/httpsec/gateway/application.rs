@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use http::header::VIA;
 use http::{HeaderValue, Request, Response, StatusCode, Version};
 use tower_httpsec::Peer;
@@ -26,6 +26,10 @@ pub(super) struct Application {
 
 impl Application {
     pub(super) fn new(args: &Args, has_httpsec: bool) -> Result<Self> {
+        ensure!(
+            !(args.forwarding.preserve_host && args.upstream.upstream.is_httpsy()),
+            "--preserve-host cannot rename an HTTPSY upstream; use --forwarded-headers"
+        );
         let senders = if has_httpsec { Senders::Trusted } else { Senders::Anyone };
         Ok(Self {
             proxy: Proxy::new(&args.upstream, args.forwarding.reserved(), senders),

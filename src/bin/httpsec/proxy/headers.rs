@@ -55,7 +55,9 @@ pub(super) fn remove_hop_by_hop(headers: &mut HeaderMap) {
     let listed = items(headers, &CONNECTION).filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"));
     let listed = listed.filter_map(|name| HeaderName::from_bytes(name).ok());
     // `Connection` is not under the MAC, so it may not take away the headers that are.
-    for name in listed.filter(|name| !name.as_str().starts_with("content-")).collect::<Vec<_>>() {
+    let is_under_mac =
+        |name: &str| name.starts_with("content-") || matches!(name, "etag" | "expires" | "last-modified");
+    for name in listed.filter(|name| !is_under_mac(name.as_str())).collect::<Vec<_>>() {
         headers.remove(name);
     }
     remove(headers, |name| {
@@ -82,4 +84,19 @@ pub(crate) fn remove(headers: &mut HeaderMap, is_unwanted: impl Fn(&HeaderName) 
 fn items<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a [u8]> + use<'a> {
     let lines = headers.get_all(name).into_iter();
     lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b',')).map(<[u8]>::trim_ascii)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn connection_cannot_remove_what_is_under_the_mac() {
+        let names = ["content-type", "etag", "expires", "last-modified", "x-hop"];
+        let mut headers: HeaderMap =
+            names.map(|name| (name.parse().unwrap(), 1.into())).into_iter().collect();
+        headers.insert(CONNECTION, names.join(", ").parse().unwrap());
+        remove_hop_by_hop(&mut headers);
+        assert_eq!(names.map(|name| headers.contains_key(name)), [true, true, true, true, false]);
+    }
 }

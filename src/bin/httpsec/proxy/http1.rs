@@ -60,15 +60,9 @@ impl Http1 {
 
     fn frame(&self, request: &mut Request<Body>) {
         *request.uri_mut() = request.uri().path_and_query().cloned().map(Uri::from).unwrap_or_default();
-        let (has_body, len) = (!request.body().is_end_stream(), request.body().size_hint().exact());
+        choose_framing(request);
         let headers = request.headers_mut();
         headers.entry(HOST).or_insert_with(|| self.host.clone());
-        // Unless it is told, hyper drops a GET's body of unknown length, and the trailers of any of known length.
-        if has_body
-            && (headers.contains_key(TRAILER) || (len.is_none() && !headers.contains_key(CONTENT_LENGTH)))
-        {
-            headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
-        }
         if headers.contains_key(TE) {
             headers.append(CONNECTION, HeaderValue::from_static("te"));
         }
@@ -78,6 +72,17 @@ impl Http1 {
         let (sender, connection) = handshake(self.dialer.dial().await?).await?;
         tokio::spawn(connection.with_upgrades());
         Ok(sender)
+    }
+}
+
+/// Over HTTP/2, hyper takes the header out again.
+pub(super) fn choose_framing(request: &mut Request<Body>) {
+    let (has_body, len) = (!request.body().is_end_stream(), request.body().size_hint().exact());
+    let headers = request.headers_mut();
+    // Unless it is told, hyper drops a GET's body of unknown length, and the trailers of any of known length.
+    if has_body && (headers.contains_key(TRAILER) || (len.is_none() && !headers.contains_key(CONTENT_LENGTH)))
+    {
+        headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
     }
 }
 

@@ -18,6 +18,7 @@ pub(crate) mod headers;
 mod http1;
 mod http2;
 pub(crate) mod location;
+pub(crate) mod trailers;
 mod transport;
 mod upload;
 mod upstream;
@@ -34,7 +35,6 @@ const SMALL: u64 = 16 << 10;
 pub(crate) struct Proxy {
     pub(crate) upstream: Upstream,
     timeout: Duration,
-    is_h2c: bool,
     is_reserved: Reserved,
     senders: Senders,
 }
@@ -55,14 +55,8 @@ pub(crate) enum Failure<E> {
 
 impl Proxy {
     pub(crate) fn new(args: &UpstreamArgs, is_reserved: Reserved, senders: Senders) -> Self {
-        let UpstreamArgs { upstream, upstream_h2c, upstream_timeout, .. } = args;
-        Self {
-            upstream: upstream.clone(),
-            timeout: *upstream_timeout,
-            is_h2c: *upstream_h2c,
-            is_reserved,
-            senders,
-        }
+        let UpstreamArgs { upstream, upstream_timeout, .. } = args;
+        Self { upstream: upstream.clone(), timeout: *upstream_timeout, is_reserved, senders }
     }
 
     /// Gives `send` the request as it is to leave, with the upstream's URL and no `Host`.
@@ -73,7 +67,7 @@ impl Proxy {
         request: Request<Body>,
         send: impl FnOnce(Parts, Body) -> F,
     ) -> Result<Response<Body>, Failure<E>> {
-        let (mut head, mut body) = request.into_parts();
+        let (mut head, body) = request.into_parts();
         if head.method == Method::CONNECT {
             return Err(Failure::Refused(StatusCode::METHOD_NOT_ALLOWED, "this is no tunnel".into()));
         }
@@ -89,10 +83,9 @@ impl Proxy {
             head.headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
             head.headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
         }
-        let has_no_trailers = !self.is_h2c && !head.headers.contains_key(http::header::TRAILER);
-        let is_simple = has_no_trailers && body.size_hint().exact().is_some_and(|len| len <= SMALL);
-        let progress =
-            (!body.is_end_stream() && !is_simple).then(|| Upload::wrap(&mut body, self.is_reserved));
+        let mut body = trailers::filter(body, self.is_reserved);
+        let is_small = body.size_hint().exact().is_some_and(|len| len <= SMALL);
+        let progress = (!body.is_end_stream() && !is_small).then(|| Upload::wrap(&mut body));
 
         let mut response = self.in_time(send(head, body), progress).await?;
         *response.version_mut() = Version::HTTP_11;
@@ -133,4 +126,28 @@ async fn join(downstream: OnUpgrade, upstream: OnUpgrade) -> Result<()> {
 pub(crate) fn plain_text(status: StatusCode, text: &str) -> Response<Body> {
     let response = Response::builder().status(status).header(CONTENT_TYPE, "text/plain; charset=utf-8");
     response.body(format!("{text}\n").into()).expect("the parts are valid")
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::{Args, Command, FromArgMatches};
+    use http::HeaderMap;
+    use http_body_util::BodyExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn no_transport_is_given_a_reserved_trailer_of_a_small_body() {
+        let command = UpstreamArgs::augment_args(Command::new("proxy"));
+        let matches = command.get_matches_from(["proxy", "--upstream", "http://localhost"]);
+        let proxy =
+            Proxy::new(&UpstreamArgs::from_arg_matches(&matches).unwrap(), headers::is_ours, Senders::Anyone);
+        let names = ["x-sum", "httpsec-peer-id"];
+        let trailers: HeaderMap = names.map(|name| (name.parse().unwrap(), 1.into())).into_iter().collect();
+        let body = Body::new(Body::from("data".to_owned()).with_trailers(async { Some(Ok(trailers)) }));
+        assert_eq!(body.size_hint().exact(), Some(4));
+        let echo = async |_, body: Body| Ok::<_, ()>(Response::new(body));
+        let sent = proxy.forward(Request::new(body), echo).await.ok().unwrap().collect().await.unwrap();
+        assert_eq!(sent.trailers().unwrap().keys().collect::<Vec<_>>(), ["x-sum"]);
+    }
 }

@@ -9,7 +9,7 @@ use tower_httpsec::httpsy::{HttpsyClient, HttpsyConnector};
 
 use super::UpstreamArgs;
 use super::dial::Dialer;
-use super::http1::Http1;
+use super::http1::{Http1, choose_framing};
 use super::http2::Http2;
 
 pub(crate) enum Transport {
@@ -35,13 +35,16 @@ impl Transport {
         })
     }
 
-    /// A `Host` in the request changes what the upstream is called, and not where the request goes.
-    pub(crate) async fn send(&self, request: Request<Body>) -> Result<Response<Body>, BoxError> {
+    /// A `Host` in the request changes what the upstream is called, and not where the request goes. HTTPSY ignores it.
+    pub(crate) async fn send(&self, mut request: Request<Body>) -> Result<Response<Body>, BoxError> {
         // The others are boxed to keep the usual one's future small.
         match self {
             Self::Http1(client) => client.send(request).await,
             Self::Http2(client) => Box::pin(client.send(request)).await,
-            Self::Httpsy(client) => Ok(Box::pin(client.request(request)).await?.map(Body::new)),
+            Self::Httpsy(client) => {
+                choose_framing(&mut request);
+                Ok(Box::pin(client.request(request)).await?.map(Body::new))
+            }
         }
     }
 }

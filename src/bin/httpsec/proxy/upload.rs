@@ -2,19 +2,16 @@
 
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, PoisonError};
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 use tokio::time::Instant;
 use tower_httpsec::httpsec::{Body, Error};
 
-use super::headers::{self, Reserved};
-
-/// Keeps reserved names out of the trailers, which some servers merge into the headers, and notes its progress.
+/// Notes its progress.
 pub(super) struct Upload {
     body: Body,
-    is_reserved: Reserved,
     progress: Progress,
 }
 
@@ -30,9 +27,9 @@ pub(super) struct State {
 }
 
 impl Upload {
-    pub(super) fn wrap(body: &mut Body, is_reserved: Reserved) -> Progress {
+    pub(super) fn wrap(body: &mut Body) -> Progress {
         let progress = Progress(Arc::new(Mutex::new(State { moved: Instant::now(), awaits_sender: false })));
-        *body = Body::new(Self { body: std::mem::take(body), is_reserved, progress: progress.clone() });
+        *body = Body::new(Self { body: std::mem::take(body), progress: progress.clone() });
         progress
     }
 }
@@ -60,11 +57,7 @@ impl http_body::Body for Upload {
             Poll::Pending => state.awaits_sender = true,
             Poll::Ready(_) => *state = State { moved: Instant::now(), awaits_sender: false },
         });
-        let mut frame = ready!(polled);
-        if let Some(trailers) = frame.as_mut().and_then(|frame| frame.as_mut().ok()?.trailers_mut()) {
-            headers::remove(trailers, self.is_reserved);
-        }
-        Poll::Ready(frame)
+        polled
     }
 
     fn is_end_stream(&self) -> bool {

@@ -57,7 +57,7 @@ impl FromStr for Upstream {
 }
 
 impl Upstream {
-    pub(super) fn is_httpsy(&self) -> bool {
+    pub(crate) fn is_httpsy(&self) -> bool {
         client::is_httpsy(&self.url(PathAndQuery::from_static("/")))
     }
 
