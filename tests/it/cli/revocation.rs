@@ -251,6 +251,7 @@ async fn a_damaged_crl_does_not_hold_up_a_revocation_on_reload() {
         pki.0.write("more/a.crl", "-----BEGIN X509 CRL-----\nMIIB");
         pki.0.write("more/b.crl", crl(&root, 1, &[pki.credentials("bob").certificate()]).to_pem());
         gateway.reload("a.crl: the X509 CRL block has no END line").await;
+        assert_has(gateway.1.log(), "not reloaded");
         assert!(
             !gateway.admits("bob").await && !gateway.admits("dave").await && gateway.admits("carol").await
         );
