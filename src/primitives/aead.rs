@@ -5,11 +5,19 @@ use super::backend::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 
 pub(crate) const TAG_LEN: usize = 16;
 
-pub(crate) struct AeadKey(LessSafeKey);
+#[cfg(feature = "aws-lc-rs")]
+type Key = LessSafeKey;
+/// ring's holds its tables inline, and a key is moved many times.
+#[cfg(not(feature = "aws-lc-rs"))]
+type Key = Box<LessSafeKey>;
+
+pub(crate) struct AeadKey(Key);
 
 impl AeadKey {
     pub(crate) fn new(key: &[u8; 32]) -> Self {
-        Self(LessSafeKey::new(UnboundKey::new(&AES_256_GCM, key).expect("a key of the right size")))
+        Self(Key::from(LessSafeKey::new(
+            UnboundKey::new(&AES_256_GCM, key).expect("a key of the right size"),
+        )))
     }
 
     /// Seals what `buffer` has from `start` on, and adds the tag. A `number` is for one use.
