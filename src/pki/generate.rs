@@ -130,7 +130,10 @@ fn generate_key(algorithm: KeyAlgorithm) -> Result<PrivateKey, Error> {
         KeyAlgorithm::Ed25519 => &rcgen::PKCS_ED25519,
     };
     let key = zeroize::Zeroizing::new(KeyPair::generate_for(algorithm).map_err(failed)?);
-    PrivateKey::from_pkcs8(key.serialized_der())
+    // For Ed25519 the providers write version 2, with the public key, which OpenSSL 3.0 cannot read.
+    let mut info = pkcs8::PrivateKeyInfoRef::try_from(key.serialized_der()).map_err(failed)?;
+    info.public_key = None;
+    PrivateKey::from_pkcs8(pkcs8::SecretDocument::encode_msg(&info).map_err(failed)?.as_bytes())
 }
 
 fn signer(key: &PrivateKey) -> Result<KeyPair, Error> {

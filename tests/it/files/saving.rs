@@ -96,3 +96,15 @@ async fn map_files() {
         assert_eq!(response.headers()["location"], format!("httpsy://+{key_id}@a:1,b,c:3/"), "{form}");
     }
 }
+
+#[test]
+#[ignore = "needs openssl"]
+fn openssl_reads_every_kind_of_generated_key() {
+    use tower_httpsec::pki::{Credentials, KeyAlgorithm};
+    for algorithm in [KeyAlgorithm::Rsa, KeyAlgorithm::EcdsaP256, KeyAlgorithm::Ed25519] {
+        let (dir, credentials) = (Scratch::new(), Credentials::generate("a", algorithm).unwrap());
+        let (key, _) = dir.save("a", &credentials);
+        let public = output_of(std::process::Command::new("openssl").args(["pkey", "-pubout", "-in", &key]));
+        assert_eq!(pem::parse(public).unwrap().contents(), credentials.certificate().public_key().as_der());
+    }
+}
