@@ -96,6 +96,16 @@ enum Pause {
 }
 
 impl Sealing {
+    /// How much will likely be sealed before the next pause. A short piece of a stream is sent at once.
+    fn room(&self) -> u64 {
+        let at_hand = self.piece.len() as u64;
+        match self.unsent.and(self.unread) {
+            Some(unread) => at_hand.saturating_add(unread).min(BATCH),
+            None if at_hand < FULL => at_hand,
+            None => BATCH,
+        }
+    }
+
     fn fill(&mut self, writer: &mut RecordWriter, cx: &mut Context<'_>) -> Result<Pause, Error> {
         loop {
             while !self.piece.is_empty() {
@@ -105,13 +115,7 @@ impl Sealing {
                 if writer.ready_len() as u64 >= BATCH {
                     return Ok(Pause::BatchIsFull);
                 }
-                // A full record is seldom the last that is ready.
-                let expected = (self.piece.len() as u64).saturating_add(self.unread.unwrap_or(0));
-                writer.reserve(if expected < FULL {
-                    expected
-                } else {
-                    self.unread.map_or(BATCH, |_| expected.min(BATCH))
-                } as usize);
+                writer.reserve(self.room() as usize);
                 writer.write(&mut self.piece);
             }
             // An idle stream must not keep its source's buffer alive.
