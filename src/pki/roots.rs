@@ -186,11 +186,11 @@ impl Roots {
         above
     }
 
-    /// Of `crls`, those that others among them make needless, and the rest that can be used, each with its signer.
+    /// Of `crls`, those that others among them make needless, and the rest that verify, each with its signer.
     pub(crate) fn sift(&self, crls: &[Crl]) -> (Vec<Crl>, Vec<(Crl, Certificate)>) {
         let revocation = self.revocation(crls);
         let (spare, needed) = revocation.spare_and_needed();
-        let signed = |crl: Crl| revocation.signer_of(&crl).ok().map(|signer| (crl, signer.clone()));
+        let signed = |crl: Crl| revocation.author_of(&crl).map(|signer| (crl, signer.clone()));
         (spare, needed.into_iter().filter_map(signed).collect())
     }
 

@@ -34,9 +34,10 @@ pub fn tls_verifier(
         return Err(Error::new(ErrorKind::Missing, format_args!("found no certificate{but}")));
     }
     let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(
-        own.iter().filter(|found| found.may_issue()).map(Certificate::borrowed_der),
-    );
+    // Version 1 cannot say CA:FALSE, and a CA may have issued one to a server.
+    let is_authority =
+        |found: &&Certificate| found.is_ca() || (found.may_issue() && found.other_issuer().is_none());
+    roots.add_parsable_certificates(own.iter().filter(is_authority).map(Certificate::borrowed_der));
     Ok(Arc::new(Verifier { own, rejected, roots }))
 }
 

@@ -19,6 +19,8 @@ pub(super) struct Held(Vec<Signed>);
 struct Signed {
     crl: Crl,
     key: PublicKey,
+    /// It has expired, and the roots have lost its CA. It still revokes, since a peer may bring that certificate.
+    is_orphan: bool,
 }
 
 impl Held {
@@ -32,7 +34,7 @@ impl Held {
 
     /// When the first of the newest CRLs expires.
     pub(super) fn next_update(&self) -> Option<SystemTime> {
-        self.newest().filter_map(|held| held.crl.next_update()).min()
+        self.newest().filter(|held| !held.is_orphan).filter_map(|held| held.crl.next_update()).min()
     }
 
     /// Takes each CRL of `reply` that it can, and gives what is wrong with the rest.
@@ -41,7 +43,11 @@ impl Held {
         let (is_first, mut failures, mut verified) = (self.is_empty(), Vec::new(), Vec::new());
         for crl in &reply {
             match signers.signer_of(crl) {
-                Ok(signer) => verified.push(Signed { key: signer.public_key().clone(), crl: crl.clone() }),
+                Ok(signer) => verified.push(Signed {
+                    key: signer.public_key().clone(),
+                    crl: crl.clone(),
+                    is_orphan: false,
+                }),
                 Err(error) => failures.push(error),
             }
         }
@@ -50,11 +56,11 @@ impl Held {
         }
 
         let (all, is_known) = (self.0.clone(), |held: &Signed| signers.signer_of(&held.crl).is_ok());
-        self.0.retain(|held| {
+        self.0.retain_mut(|held| {
             let is_absorbed = all.iter().any(|other| other.is_kin_of(held) && other.crl.absorbs(&held.crl));
-            // A CA that the roots have lost may be back with the next reload.
-            let is_orphan = held.has_expired() && !is_known(held);
-            reply.contains(&held.crl) || verified.is_empty() || !(is_absorbed || is_orphan)
+            held.is_orphan = held.has_expired() && !is_known(held);
+            let must_make_room = held.is_orphan && all.len() >= MAX_HELD;
+            reply.contains(&held.crl) || verified.is_empty() || !(is_absorbed || must_make_room)
         });
         if failures.is_empty() {
             let is_missing = |held: &&Signed| is_known(held) && !reply.contains(&held.crl);

@@ -77,6 +77,16 @@ impl<'a> Revocation<'a> {
             }
             self.admit_keys_of(certificate.issuer_key(), others);
             self.check_listing(certificate)?;
+            // Only a root's dates go unchecked. The CRL that lists its successor may have dropped it by now.
+            if !certificate.is_in_date(self.now) {
+                let mut known = self.roots.iter().chain(others.iter().copied());
+                let is_twin = |other: &Certificate| {
+                    other.public_key() == certificate.public_key()
+                        && other.issuer_key() == certificate.issuer_key()
+                };
+                known
+                    .try_for_each(|other| if is_twin(other) { self.check_listing(other) } else { Ok(()) })?;
+            }
             let is_leaf = at + 2 == path.len();
             let is_required = coverage >= if is_leaf { Coverage::Leaf } else { Coverage::Path };
             self.check_coverage(certificate, issuer, is_required)?;
@@ -124,6 +134,12 @@ impl<'a> Revocation<'a> {
             ErrorKind::InvalidPath,
             format_args!("the CRL of {} cannot be used: {cause}", Escaped(&issuer)),
         ))
+    }
+
+    /// As [`signer_of`](Self::signer_of), also for a CRL with a flaw, which revokes all the same.
+    pub(super) fn author_of(&self, crl: &Crl) -> Option<&'a Certificate> {
+        let mut named = self.signers_named(crl.summary().issuer_key);
+        named.find(|signer| crl.is_signed_by(signer.public_key()) && self.may_sign_crls(signer))
     }
 
     /// Those that no other has replaced. One whose signer is not known stays, since a peer may bring that.

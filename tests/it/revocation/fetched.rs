@@ -125,6 +125,17 @@ async fn an_intermediates_crl_is_fetched_if_its_certificate_is_known() {
     refuses(&known.fetch_crls(&publisher.feed()).await.unwrap(), &bob, "revoked").await;
 }
 
+#[tokio::test]
+async fn an_expired_crl_still_revokes_when_only_peers_bring_its_issuer() {
+    let (root, publisher) = (authority("root"), Publisher::default());
+    let middle = issue(&root, "middle", as_ca);
+    let (bob, of_root, feed) = (certified(&middle, &bob(), as_is), crl(&root, 1, &[]), publisher.feed());
+    publisher.publish(&[&of_root, &Draft::new(&middle, 1).expired().listing(bob.certificate()).sign()]);
+    let _known = roots(&root).intermediates([middle.certificate().clone()]).fetch_crls(&feed).await.unwrap();
+    publisher.publish(&[&of_root]);
+    refuses(&roots(&root).fetch_crls(&feed).await.unwrap(), &bob, "revoked").await;
+}
+
 #[tokio::test(start_paused = true)]
 async fn it_is_fetched_again_well_before_it_expires_and_soon_after_a_failure() {
     let (ca, publisher) = (authority("ca"), Publisher::default());

@@ -309,6 +309,14 @@ async fn every_known_issuer_above_a_root_is_checked() {
     for powerless in [copy(&root, expired), copy(&authority("stray"), as_is), copy(&sub, as_is)] {
         refuses(&powerless, &bob, "revoked").await;
     }
+
+    // An expired copy that is given as a root stands only while its successor does.
+    let old = certify(&root, &middle.private_key().to_pem(), "middle", |params| {
+        (as_ca(params), expired(params), params.serial_number = Some(8.into())).0
+    });
+    let carol = certified(&middle, &carol(), as_is);
+    refuses(&given(&[&root, &old, &middle], &[&revoking]), &carol, "revoked").await;
+    admits(&given(&[&root, &old, &middle], &[&of_root]), &carol).await;
 }
 
 #[tokio::test]

@@ -198,3 +198,20 @@ async fn a_store_cannot_take_a_crl_back() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_store_cannot_take_back_a_crl_with_a_flaw_either() {
+    let (ca, bob, _) = family("ca");
+    let flawed = Draft::new(&ca, 2).with(99, true, &[5, 0]).listing(bob.certificate()).sign();
+    let (old, current) = (Draft::new(&ca, 1).sign(), Arc::new(Mutex::new(store_of(&[], &[]).await)));
+    let shared = current.clone();
+    let service =
+        tower::service_fn(move |request: Request<String>| shared.lock().unwrap().clone().oneshot(request));
+    let source = StoreTrust::new(CertStoreClient::new(service, location("")), roots(&ca))
+        .crl_cache_lifetime(Duration::ZERO);
+    for crl in [&flawed, &old] {
+        let store = store_of(&[bob.certificate()], &[crl]).await;
+        *current.lock().unwrap() = store;
+        verdict(&Trust::source(source.clone()), &bob).await.unwrap_err();
+    }
+}

@@ -72,6 +72,22 @@ fn a_trusted_server_certificate_issues_nothing() {
 }
 
 #[test]
+#[ignore = "needs openssl"]
+fn a_version_1_certificate_that_a_ca_issued_issues_nothing() {
+    let dir = Scratch::new();
+    dir.save("ca", &authority("ca"));
+    for line in [
+        "req -new -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout old.key -subj /CN=old -out old.csr",
+        "x509 -req -in old.csr -CA ca.crt -CAkey ca.key -out old.crt",
+    ] {
+        output_of(std::process::Command::new("openssl").args(line.split(' ')).current_dir(dir.root()));
+    }
+    let old = Credentials::from_files(dir.path("old.key"), dir.path("old.crt")).unwrap();
+    assert_eq!(x509_parser::parse_x509_certificate(old.certificate().as_der()).unwrap().1.version().0, 0);
+    assert!(!tls_admits(&[old.certificate()], &issue(&old, "server", as_is)));
+}
+
+#[test]
 fn a_rejected_key_is_out_though_the_server_sends_it() {
     use base64::prelude::{BASE64_STANDARD, Engine};
     let root = authority("root");
