@@ -129,11 +129,14 @@ async fn an_intermediates_crl_is_fetched_if_its_certificate_is_known() {
 async fn an_expired_crl_still_revokes_when_only_peers_bring_its_issuer() {
     let (root, publisher) = (authority("root"), Publisher::default());
     let middle = issue(&root, "middle", as_ca);
-    let (bob, of_root, feed) = (certified(&middle, &bob(), as_is), crl(&root, 1, &[]), publisher.feed());
+    let bob = certified(&middle, &bob(), as_is)
+        .certificate_delivery(tower_httpsec::httpsec::CertificateDelivery::EntityBody);
+    let (of_root, feed) = (crl(&root, 1, &[]), publisher.quick_feed());
     publisher.publish(&[&of_root, &Draft::new(&middle, 1).expired().listing(bob.certificate()).sign()]);
     let _known = roots(&root).intermediates([middle.certificate().clone()]).fetch_crls(&feed).await.unwrap();
-    publisher.publish(&[&of_root]);
-    refuses(&roots(&root).fetch_crls(&feed).await.unwrap(), &bob, "revoked").await;
+    let reloaded = roots(&root).fetch_crls(&feed).await.unwrap();
+    publisher.replace(&[&of_root]).await;
+    refuses(&reloaded, &bob, "revoked").await;
 }
 
 #[tokio::test(start_paused = true)]
