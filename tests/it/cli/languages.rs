@@ -20,7 +20,8 @@ async fn curl_calls_through_both() {
     let (application, upload) = (serve(application).await, dir.write("upload", "pears ".repeat(200_000)));
     for protocol in PROTOCOLS {
         let (sidecar, gateway) = pair(&application, protocol, &[]);
-        for version in ["--http1.0", "--http1.1", "--http2", "--http2-prior-knowledge"] {
+        assert_has(run(&mut curl(&["--http1.0", &sidecar.url])).await, "use HTTP/1.1");
+        for version in ["--http1.1", "--http2", "--http2-prior-knowledge"] {
             let seen = run(&mut curl(&[version, "-T", &upload, &format!("{}/a?b", sidecar.url)])).await;
             assert!(seen.starts_with("/a?b\n") && seen.matches("pears ").count() == 200_000, "{version}");
             assert_has(seen, &format!("httpsec-peer-id: {BOB}\n"));
