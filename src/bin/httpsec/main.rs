@@ -31,10 +31,6 @@ mod terminal;
 mod trust;
 mod url;
 
-/// A proxied request costs less CPU with it than with glibc's.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 const EXAMPLES: &str = "\
 Examples:
   # Make two identities, put one in front of an application, and call it with the other
