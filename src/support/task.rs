@@ -8,6 +8,15 @@ use crate::BoxError;
 
 pub(crate) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
+/// Keeps a future that few requests need out of its caller's, and out of its stack frame. With `Box::pin`, every poll
+/// would pay for room to build it in.
+#[cfg(feature = "httpsec")]
+#[cold]
+#[inline(never)]
+pub(crate) fn seldom<'a, F: Future + Send + 'a>(start: impl FnOnce() -> F) -> BoxFuture<'a, F::Output> {
+    Box::pin(start())
+}
+
 /// Runs `work` off the async threads. Its panic is the caller's.
 pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     match tokio::task::spawn_blocking(work).await.map_err(tokio::task::JoinError::try_into_panic) {

@@ -10,7 +10,7 @@ use bytes::{Bytes, BytesMut};
 use super::intake::Intake;
 use super::{Body, BodyLimits};
 use crate::httpsec::{Error, ErrorKind};
-use crate::support::task::blocking;
+use crate::support::task::{blocking, seldom};
 
 /// The most that is hashed or ciphered without giving other tasks a chance.
 const SLICE: usize = 64 << 10;
@@ -68,7 +68,7 @@ impl Spooler {
         if is_last && first.len() <= SLICE {
             return Ok(Spool::Small(filter(first, true)));
         }
-        Box::pin(self.spool_large(intake, first, is_last, &mut filter)).await
+        seldom(|| self.spool_large(intake, first, is_last, &mut filter)).await
     }
 
     async fn spool_large(

@@ -13,6 +13,7 @@ use super::decision::untrusted;
 use super::{Claim, IdPattern, Trust};
 use crate::httpsec::workers::Workers;
 use crate::httpsec::{Error, ErrorKind, Peer, PeerId};
+use crate::support::task::seldom;
 
 const RECHECK_AFTER: Duration = Duration::from_secs(60);
 const CAPACITY: usize = 100_000;
@@ -74,7 +75,7 @@ impl Verifier {
         if self.current.load().is_approved(peer, now) {
             return Ok(());
         }
-        Box::pin(self.ask_again(peer, now)).await
+        seldom(|| self.ask_again(peer, now)).await
     }
 
     async fn ask_again(&self, peer: &Peer, now: Instant) -> Result<(), Error> {

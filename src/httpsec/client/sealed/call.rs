@@ -18,6 +18,7 @@ use crate::httpsec::client::transport::Transport;
 use crate::httpsec::protocol::sealed::{Exchange, MEDIA_TYPE, Message, RequestHead, SealedResponse};
 use crate::httpsec::{Body, Error, ErrorKind, Identity};
 use crate::primitives::random;
+use crate::support::task::seldom;
 
 pub(in crate::httpsec::client) async fn send(
     pools: &Pools<Pool>,
@@ -43,7 +44,7 @@ pub(in crate::httpsec::client) async fn send(
         let outgoing = Outgoing::new(&head.headers, body, &settings.spooler.limits).map_err(unsendable)?;
         let mut lease = match pool.lease(settings, transport).await? {
             Ok(lease) => lease,
-            Err(place) => Box::pin(call.renew(&pool, place, head, transport)).await?,
+            Err(place) => seldom(|| call.renew(&pool, place, head, transport)).await?,
         };
         let is_last = sends.begin();
         let own =

@@ -14,7 +14,7 @@ use crate::httpsec::client::settings::Settings;
 use crate::httpsec::client::transport::Transport;
 use crate::httpsec::protocol::standard::{Count, Keys};
 use crate::httpsec::{Error, ErrorKind, Identity, Peer};
-use crate::support::task::lock;
+use crate::support::task::{lock, seldom};
 
 /// A burst of calls waits for these and for each other's arrangements, and does not fill the responder's queue.
 const MAX_INITIALIZING: usize = 8;
@@ -103,7 +103,7 @@ impl Pool {
         };
         let (arrangement, epoch) = match self.take_idle(settings).await? {
             Some(idle) => idle,
-            None => Box::pin(self.wait_or_initialize(settings, request, transport)).await?,
+            None => seldom(|| self.wait_or_initialize(settings, request, transport)).await?,
         };
         Ok(Lease { pool: self, arrangement: Some(arrangement), epoch, is_sound: true, _slot: slot })
     }

@@ -13,6 +13,7 @@ use crate::httpsec::server::facts::SignedUrl;
 use crate::httpsec::server::settings::Responder;
 use crate::httpsec::tokens::{Arrangement, Record, Terms, Token, unknown_token};
 use crate::httpsec::{Error, ErrorKind};
+use crate::support::task::seldom;
 
 /// Spends the request's count, and makes `head` the one that was sealed.
 pub(super) async fn admit(
@@ -27,12 +28,12 @@ pub(super) async fn admit(
         return Err(unknown_token().noting("it was made under another identity than the request chooses"));
     }
     let proven = match &record.keys.unproven {
-        Some(transcript) => Some(Box::pin(prove(responder, (token, &record), transcript, proof)).await?),
+        Some(transcript) => Some(seldom(|| prove(responder, (token, &record), transcript, proof)).await?),
         None => None,
     };
     if let Err(error) = responder.verifier.confirm(&record.peer, now).await {
         if error.kind() == ErrorKind::UntrustedPeer {
-            Box::pin(responder.tokens.remove(token)).await?;
+            seldom(|| responder.tokens.remove(token)).await?;
         }
         return Err(error);
     }

@@ -11,7 +11,7 @@ use super::settings::{Anonymous, Responder};
 use crate::httpsec::body::Fault;
 use crate::httpsec::protocol::sealed::Message;
 use crate::httpsec::{Body, Error, ErrorKind, Protocol};
-use crate::support::task::BoxFuture;
+use crate::support::task::{BoxFuture, seldom};
 
 mod admission;
 mod handshake;
@@ -34,7 +34,7 @@ pub(super) fn respond<A: Application>(
     let request = match message {
         Ok(Message::Request(request)) => request,
         Ok(Message::Offer(offer)) => {
-            return Box::pin(async move {
+            return seldom(move || async move {
                 body.discard();
                 Ok(handshake::answer(&responder, offer, head)
                     .await

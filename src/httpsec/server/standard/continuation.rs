@@ -14,6 +14,7 @@ use crate::httpsec::server::settings::Responder;
 use crate::httpsec::tokens::{Record, Token, unknown_token};
 use crate::httpsec::{Body, Error, ErrorKind, Identity, UnauthenticatedBody};
 use crate::support::headers;
+use crate::support::task::seldom;
 
 pub(super) enum Resumed {
     Verified(Body, Reply),
@@ -41,9 +42,9 @@ impl Responder {
         };
         // A request can fail before its token is looked up, and must not end a sealed one.
         if outcome.as_ref().is_err_and(must_end)
-            && Box::pin(self.tokens.get_standard(token, Instant::now())).await?.is_some()
+            && seldom(|| self.tokens.get_standard(token, Instant::now())).await?.is_some()
         {
-            Box::pin(self.tokens.remove(token)).await?;
+            seldom(|| self.tokens.remove(token)).await?;
         }
         outcome
     }
@@ -103,7 +104,7 @@ impl Responder {
             Err(error) if matches!(error.kind(), ErrorKind::BadDigest | ErrorKind::MissingDigest) => {
                 Err(error)
             }
-            Err(error) => Ok(Resumed::Refused(Box::new(Box::pin(reply.refuse(self, error)).await))),
+            Err(error) => Ok(Resumed::Refused(Box::new(seldom(|| reply.refuse(self, error)).await))),
         }
     }
 

@@ -16,6 +16,7 @@ use crate::httpsec::server::settings::Responder;
 use crate::httpsec::tokens::Record;
 use crate::httpsec::{Body, Error, ErrorKind};
 use crate::primitives::hash::sha256;
+use crate::support::task::seldom;
 
 /// The right to answer one request under its arrangement.
 pub(super) struct Reply {
@@ -45,7 +46,7 @@ impl Reply {
         match self.protect(responder, &mut head, body).await {
             Ok(body) => Response::from_parts(head, body),
             // Never 503: the request has run, and must not be invited again.
-            Err(error) => Box::pin(self.explain(responder, StatusCode::INTERNAL_SERVER_ERROR, error)).await,
+            Err(error) => seldom(|| self.explain(responder, StatusCode::INTERNAL_SERVER_ERROR, error)).await,
         }
     }
 

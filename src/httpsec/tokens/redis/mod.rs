@@ -21,6 +21,7 @@ use super::dispatch::unavailable;
 use super::{Advance, Arrangement, Count, LaneCount, SealingKey, Token, TokenLimits, TokenStore};
 use crate::BoxError;
 use crate::httpsec::{Error, PeerId};
+use crate::support::task::seldom;
 
 mod batch;
 mod cache;
@@ -152,7 +153,7 @@ impl TokenStore for RedisTokenStore {
     async fn get(&self, token: Token) -> Result<Option<Arrangement>, BoxError> {
         let arrangement = match self.cache.get(token) {
             Some(cached) => Some(cached),
-            None => Box::pin(self.read(token)).await?,
+            None => seldom(|| self.read(token)).await?,
         };
         // The sealed time stops a writer from bringing an old record back.
         Ok(arrangement.filter(|found| found.created().elapsed().unwrap_or_default() < self.limits.max_age))
