@@ -1,7 +1,8 @@
 //! A client layer's settings, with the arrangements that were made under them.
 
-use http::Response;
-use http::request::Parts;
+use std::sync::Arc;
+
+use http::{Request, Response};
 
 use super::pools::Pools;
 use super::sends::Sends;
@@ -9,49 +10,50 @@ use super::settings::Settings;
 use super::transport::Transport;
 use super::{sealed, standard};
 use crate::httpsec::{Body, Error, Identity, Protocol};
+use crate::support::task::BoxFuture;
 
 pub(super) struct Requester {
     pub(super) settings: Settings,
-    pools: Arrangements,
-}
-
-enum Arrangements {
-    Standard(Pools<standard::Pool>),
-    Sealed(Pools<sealed::Pool>),
+    standard: Pools<standard::Pool>,
+    sealed: Pools<sealed::Pool>,
 }
 
 impl Requester {
     pub(super) fn new(settings: Settings) -> Self {
-        let pools = match settings.protocol {
-            Protocol::Standard => Arrangements::Standard(Pools::new()),
-            Protocol::Sealed => Arrangements::Sealed(Pools::new()),
-        };
-        Self { settings, pools }
+        Self { settings, standard: Pools::new(), sealed: Pools::new() }
     }
 
-    pub(super) async fn send(
-        &self,
-        head: &mut Parts,
-        body: Body,
-        transport: &mut impl Transport,
-    ) -> Result<Response<Body>, Error> {
-        let (settings, mut sends) = (&self.settings, Sends::of(head, &self.settings));
-        let response = match &self.pools {
-            Arrangements::Standard(pools) => {
-                standard::send(pools, settings, (head, body), &mut sends, transport).await
-            }
-            Arrangements::Sealed(pools) => {
-                sealed::send(pools, settings, (head, body), &mut sends, transport).await
-            }
-        };
-        response.map_err(|error| error.unsent(sends.is_unsent()))
+    /// Each protocol has its own future, since that of HTTPsec/1.0 is twice the size of the other.
+    pub(super) fn send<'a>(
+        self: Arc<Self>,
+        request: Request<Body>,
+        mut transport: impl Transport + 'a,
+    ) -> BoxFuture<'a, Result<Response<Body>, Error>> {
+        let (mut head, body) = request.into_parts();
+        let mut sends = Sends::of(&head, &self.settings);
+        match self.settings.protocol {
+            Protocol::Standard => Box::pin(async move {
+                let call = standard::send(
+                    &self.standard,
+                    &self.settings,
+                    &mut head,
+                    body,
+                    &mut sends,
+                    &mut transport,
+                );
+                call.await.map_err(|error| error.unsent(sends.is_unsent()))
+            }),
+            Protocol::Sealed => Box::pin(async move {
+                let call =
+                    sealed::send(&self.sealed, &self.settings, &mut head, body, &mut sends, &mut transport);
+                call.await.map_err(|error| error.unsent(sends.is_unsent()))
+            }),
+        }
     }
 
     pub(super) fn forget(&self, identity: &Identity) {
-        match &self.pools {
-            Arrangements::Standard(pools) => pools.forget(identity),
-            Arrangements::Sealed(pools) => pools.forget(identity),
-        }
+        self.standard.forget(identity);
+        self.sealed.forget(identity);
     }
 }
 

@@ -36,14 +36,14 @@ impl HttpsecClientLayer {
     async fn send_through(
         &self,
         request: reqwest::Request,
-        mut beneath: Beneath<'_, '_>,
+        beneath: Beneath<'_, '_>,
     ) -> reqwest_middleware::Result<reqwest::Response> {
         let ((mut head, body), extensions) =
             (Request::<reqwest::Body>::try_from(request)?.into_parts(), &beneath.rest.extensions);
         extensions.get::<Identity>().map(|identity| head.extensions.insert(identity.clone()));
         extensions.get::<Idempotent>().map(|marker| head.extensions.insert(*marker));
         extensions.get::<EndlessBody>().map(|marker| head.extensions.insert(*marker));
-        let response = self.0.send(&mut head, Body::new(body), &mut beneath).await;
+        let response = self.0.clone().send(Request::from_parts(head, Body::new(body)), beneath).await;
         Ok(response.map_err(reqwest_middleware::Error::middleware)?.into())
     }
 }

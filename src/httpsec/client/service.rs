@@ -1,5 +1,7 @@
+use std::future::poll_fn;
+use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use http::{Request, Response};
 use tower::Service;
@@ -8,7 +10,7 @@ use super::requester::Requester;
 use super::transport::{Transport, transport_error};
 use crate::BoxError;
 use crate::httpsec::{Body, Error};
-use crate::support::task::{opaque_future, take_ready};
+use crate::support::task::{BoxFuture, opaque_future, seldom, take_ready};
 
 /// The service of [`HttpsecClientLayer`](super::HttpsecClientLayer).
 #[derive(Clone, Debug)]
@@ -35,9 +37,8 @@ where
     }
 
     fn call(&mut self, request: Request<B>) -> ClientFuture {
-        let mut inner = Inner { service: take_ready(&mut self.inner), is_ready: true };
-        let (requester, (mut head, body)) = (self.requester.clone(), request.map(Body::new).into_parts());
-        ClientFuture(Box::pin(async move { requester.send(&mut head, body, &mut inner).await }))
+        let inner = Inner { service: take_ready(&mut self.inner), is_ready: true };
+        ClientFuture(self.requester.clone().send(request.map(Body::new), inner))
     }
 }
 
@@ -56,21 +57,50 @@ where
     S: Service<Request<Body>, Response = Response<R>, Error: Into<BoxError>, Future: Send> + Clone + Send,
     R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
 {
-    async fn send(&mut self, request: Request<Body>) -> Result<Response<Body>, Error> {
-        if !std::mem::take(&mut self.is_ready) {
-            std::future::poll_fn(|cx| self.service.poll_ready(cx).map_err(transport_error)).await?;
+    fn send(&mut self, request: Request<Body>) -> impl Future<Output = Result<Response<Body>, Error>> + Send {
+        if std::mem::take(&mut self.is_ready) {
+            return Sending::Called { future: self.service.call(request) };
         }
-        let response = self.service.call(request).await.map_err(transport_error)?;
-        #[cfg(feature = "reqwest")]
-        if let Some(leak) = response.extensions().get() {
-            return Err(super::reqwest::refusal(leak));
-        }
-        Ok(response.map(Body::new))
+        let future = seldom(|| async move {
+            poll_fn(|cx| self.service.poll_ready(cx).map_err(transport_error)).await?;
+            Sending::Called { future: self.service.call(request) }.await
+        });
+        Sending::Unready { future }
     }
 
     fn release(&mut self) {
         if std::mem::take(&mut self.is_ready) {
             self.service = self.service.clone();
         }
+    }
+}
+
+pin_project_lite::pin_project! {
+    /// An `async fn` would hold the request twice over.
+    #[project = Projection]
+    enum Sending<'a, F> {
+        Called { #[pin] future: F },
+        Unready { future: BoxFuture<'a, Result<Response<Body>, Error>> },
+    }
+}
+
+impl<F, R, E> Future for Sending<'_, F>
+where
+    F: Future<Output = Result<Response<R>, E>>,
+    R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
+    E: Into<BoxError>,
+{
+    type Output = Result<Response<Body>, Error>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let response = match self.project() {
+            Projection::Called { future } => ready!(future.poll(cx)).map_err(transport_error)?,
+            Projection::Unready { future } => return future.as_mut().poll(cx),
+        };
+        #[cfg(feature = "reqwest")]
+        if let Some(leak) = response.extensions().get() {
+            return Poll::Ready(Err(super::reqwest::refusal(leak)));
+        }
+        Poll::Ready(Ok(response.map(Body::new)))
     }
 }

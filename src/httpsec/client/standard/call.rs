@@ -20,7 +20,8 @@ use crate::support::headers;
 pub(in crate::httpsec::client) async fn send(
     pools: &Pools<Pool>,
     settings: &Settings,
-    (head, body): (&mut Parts, Body),
+    head: &mut Parts,
+    body: Body,
     sends: &mut Sends,
     transport: &mut impl Transport,
 ) -> Result<Response<Body>, Error> {
