@@ -2,20 +2,19 @@
 
 use std::any::Any;
 use std::fmt;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::pin::Pin;
-use std::sync::{Mutex, PoisonError};
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http_body::{Frame, SizeHint};
-use http_body_util::{BodyExt, LengthLimitError};
+use http_body_util::{BodyExt, Empty};
 
-use super::{Error, ErrorKind};
+use super::Error;
 use crate::BoxError;
-use crate::error::sources;
-use crate::support::any_body::{AnyBody, erase};
 
+mod foreign;
 mod intake;
 mod limits;
 mod message;
@@ -26,6 +25,7 @@ mod sealing;
 mod spool;
 mod stall;
 
+use foreign::Foreign;
 pub use limits::BodyLimits;
 pub(crate) use message::is_endless;
 pub(crate) use opening::Fault;
@@ -59,38 +59,37 @@ impl Default for Inner {
 }
 
 struct Stream {
-    /// Never locked. It makes the type `Sync`, which reqwest asks of a body.
-    source: Mutex<AnyBody>,
-    size_hint: SizeHint,
-    is_end: bool,
+    source: Pin<Box<dyn Source>>,
+    /// It has given its end, which not every source can tell of itself.
+    has_ended: bool,
     keeps_trailers: bool,
     /// How many bytes are read and thrown away if it is dropped early.
     lingers_for: usize,
     max_collected: u64,
 }
 
+trait Source: http_body::Body<Data = Bytes, Error = Error> + Send + Sync + 'static {}
+
+impl<B: http_body::Body<Data = Bytes, Error = Error> + Send + Sync + 'static> Source for B {}
+
+// A source need not be either. Programs may rely on them, and a panic leaves nothing worse than a broken stream.
+impl UnwindSafe for Stream {}
+impl RefUnwindSafe for Stream {}
+
 impl Stream {
-    fn new(source: AnyBody, size_hint: SizeHint) -> Self {
-        let source = Mutex::new(source);
-        Self {
-            source,
-            size_hint,
-            is_end: false,
-            keeps_trailers: true,
-            lingers_for: 0,
-            max_collected: u64::MAX,
-        }
+    fn is_end(&self) -> bool {
+        self.has_ended || self.source.is_end_stream()
     }
 }
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        if self.lingers_for == 0 || self.is_end {
+        if self.lingers_for == 0 || self.is_end() {
             return;
         }
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
-        let source = self.source.get_mut().unwrap_or_else(PoisonError::into_inner);
-        let (mut source, mut left) = (std::mem::take(source), self.lingers_for);
+        let (mut source, mut left) =
+            (std::mem::replace(&mut self.source, Box::pin(Body::empty())), self.lingers_for);
         let drain = async move {
             while left > 0
                 && let Some(Ok(frame)) = source.frame().await
@@ -121,7 +120,7 @@ impl Body {
         }
         let Some(body) = slot.filter(|body| !body.is_end_stream()) else { return Self::empty() };
         let size_hint = body.size_hint();
-        Self(Inner::Stream(Stream::new(erase(body), size_hint)))
+        Self::streaming(Foreign::new(body, size_hint))
     }
 
     /// The whole body in memory, without its trailers.
@@ -146,7 +145,17 @@ impl Body {
     }
 
     pub(crate) fn empty_of_unknown_length() -> Self {
-        Self(Inner::Stream(Stream::new(AnyBody::default(), SizeHint::new())))
+        Self::streaming(Foreign::new(Empty::<Bytes>::new(), SizeHint::new()))
+    }
+
+    fn streaming(source: impl Source) -> Self {
+        Self(Inner::Stream(Stream {
+            source: Box::pin(source),
+            has_ended: false,
+            keeps_trailers: true,
+            lingers_for: 0,
+            max_collected: u64::MAX,
+        }))
     }
 
     /// Reads a little more, so that a connection whose message is all but over can be used again.
@@ -194,26 +203,25 @@ impl http_body::Body for Body {
             }
             Inner::Stream(stream) => stream,
         };
-        let source = stream.source.get_mut().unwrap_or_else(PoisonError::into_inner);
-        let frame = ready!(Pin::new(&mut *source).poll_frame(cx).map_err(read_error));
-        let frame =
-            frame.filter(|frame| stream.keeps_trailers || !frame.as_ref().is_ok_and(Frame::is_trailers));
-        stream.size_hint = source.size_hint();
-        stream.is_end = frame.is_none() || source.is_end_stream();
-        Poll::Ready(frame)
+        let mut polled = stream.source.as_mut().poll_frame(cx);
+        if !stream.keeps_trailers && matches!(&polled, Poll::Ready(Some(Ok(frame))) if frame.is_trailers()) {
+            polled = Poll::Ready(None);
+        }
+        stream.has_ended |= matches!(polled, Poll::Ready(None));
+        polled
     }
 
     fn is_end_stream(&self) -> bool {
         match &self.0 {
             Inner::Whole(bytes) => bytes.is_empty(),
-            Inner::Stream(stream) => stream.is_end,
+            Inner::Stream(stream) => stream.is_end(),
         }
     }
 
     fn size_hint(&self) -> SizeHint {
         match &self.0 {
             Inner::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
-            Inner::Stream(stream) => stream.size_hint,
+            Inner::Stream(stream) => stream.source.size_hint(),
         }
     }
 }
@@ -232,17 +240,6 @@ body_from!(Bytes, Vec<u8>, String, &'static [u8], &'static str);
 impl fmt::Debug for Body {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Body").field("len", &http_body::Body::size_hint(self).exact()).finish_non_exhaustive()
-    }
-}
-
-fn read_error(error: BoxError) -> Error {
-    match error.downcast::<Error>() {
-        Ok(ours) => *ours,
-        Err(error) if sources(&*error).any(|source| source.is::<LengthLimitError>()) => {
-            Error::new(ErrorKind::TooLarge, "the body is over the size limit of another layer")
-                .caused_by(error)
-        }
-        Err(error) => Error::new(ErrorKind::Body, "the body could not be read").caused_by(error),
     }
 }
 

@@ -75,7 +75,7 @@ impl Body {
             state: State::Reading(reader),
             fault: fault(),
         };
-        Ok(Self::new(opening).collectable_up_to(limits.max_size))
+        Ok(Self::streaming(opening).collectable_up_to(limits.max_size))
     }
 }
 

@@ -24,7 +24,7 @@ impl Spool {
             (Self::Small(bytes), None) => bytes.into(),
             (Self::Small(bytes), Some(mut decipher)) => decipher.next(&bytes).into(),
             (Self::Large(stored), decipher) => {
-                Body::new(Replay { stored, decipher, offset: 0, index: 0, reading: None })
+                Body::streaming(Replay { stored, decipher, offset: 0, index: 0, reading: None })
             }
         }
     }

@@ -61,7 +61,7 @@ impl Resendable {
                 recording.sends += 1;
                 let (send, size_hint) = (recording.sends, recording.size_hint);
                 drop(recording);
-                Some(Body::new(Playback { shared: shared.clone(), send, size_hint, position: 0 }))
+                Some(Body::streaming(Playback { shared: shared.clone(), send, size_hint, position: 0 }))
             }
         }
     }

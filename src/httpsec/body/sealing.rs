@@ -58,7 +58,7 @@ impl Outgoing {
         match &self.body.0 {
             _ if !self.has_body => Ok(Body::empty()),
             Inner::Whole(bytes) if bytes.len() as u64 <= BATCH => writer.seal_all(bytes).map(Body::from),
-            _ => Ok(Body::new(Sealing {
+            _ => Ok(Body::streaming(Sealing {
                 source: self.body,
                 piece: Bytes::new(),
                 unread: self.length,
