@@ -59,10 +59,11 @@ impl AeadKey {
         #[cfg(feature = "aws-lc-rs")]
         {
             let (ciphertext, tag) = sealed.split_last_chunk::<TAG_LEN>().ok_or(Failed)?;
-            let mut output = vec![0; ciphertext.len()];
-            let opened =
-                self.0.open_separate_gather(nonce(number), Aad::from(aad), ciphertext, tag, &mut output);
-            opened.map(|()| output).map_err(|_| Failed)
+            let mut output = ciphertext.to_vec();
+            self.0
+                .open_in_place_separate_tag(nonce(number), Aad::from(aad), tag, &mut output)
+                .map_err(|_| Failed)?;
+            Ok(output)
         }
         #[cfg(not(feature = "aws-lc-rs"))]
         {

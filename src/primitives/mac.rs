@@ -2,9 +2,9 @@
 //!
 //! aws-lc's prepared key has over a kilobyte, which is more than a token may take, and is copied for each message.
 
+use hmac::KeyInit;
 use hmac::block_api::HmacCore;
-use hmac::digest::block_api::CoreProxy;
-use hmac::{Hmac, KeyInit, Mac};
+use hmac::digest::block_api::{Buffer, FixedOutputCore, UpdateCore};
 use sha2::Sha256;
 
 /// The two hash states, without a buffer. It is wiped when it is dropped.
@@ -17,8 +17,11 @@ impl MacKey {
     }
 
     pub(crate) fn sign(&self, message: &[u8]) -> [u8; 32] {
-        let mut mac = Hmac::<Sha256>::compose(self.0.clone(), Default::default());
-        mac.update(message);
-        mac.finalize().into_bytes().into()
+        // `Hmac` would move and wipe its state and its result several times over.
+        let (mut core, mut buffer, mut mac) =
+            (self.0.clone(), Buffer::<HmacCore<Sha256>>::default(), [0; 32]);
+        buffer.digest_blocks(message, |blocks| core.update_blocks(blocks));
+        core.finalize_fixed_core(&mut buffer, (&mut mac).into());
+        mac
     }
 }
