@@ -48,9 +48,9 @@ impl Crossing {
 
     /// As [`copy_out`](Self::copy_out), in place.
     pub(crate) fn keep_copied(&self, sealed: &mut HeaderMap) {
-        match self.copy_out(sealed) {
-            copies if copies.is_empty() => sealed.clear(),
-            copies => *sealed = copies,
+        match sealed.keys().any(|name| self.copied.contains(name)) {
+            true => *sealed = self.copy_out(sealed),
+            false => sealed.clear(),
         }
     }
 

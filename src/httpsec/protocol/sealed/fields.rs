@@ -1,7 +1,7 @@
 //! Headers and trailers, inside the seal.
 
 use bytes::Bytes;
-use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TRAILER, TRANSFER_ENCODING, UPGRADE};
+use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, HOST, TRAILER, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::wire::{Reader, put_vec};
@@ -25,10 +25,8 @@ impl Fields {
                 return Err(reader.invalid(format_args!("has over {MAX_FIELDS} fields")));
             }
             let (name, value) = (reader.vec()?, reader.vec()?);
-            // `from_lowercase` lets a quote through.
-            let name = HeaderName::from_lowercase(name).ok().filter(|_| !name.contains(&b'"'));
-            let name =
-                name.ok_or_else(|| reader.invalid("has a field whose name is not a lower-case token"))?;
+            let name = parse_name(name)
+                .ok_or_else(|| reader.invalid("has a field whose name is not a lower-case token"))?;
             let value = HeaderValue::from_maybe_shared(whole.slice_ref(value))
                 .map_err(|_| reader.invalid("has a field whose value HTTP forbids"))?;
             if name == CONTENT_LENGTH && length.replace(parse_length(&value)?).is_some() {
@@ -90,11 +88,21 @@ impl Framing {
     }
 }
 
+fn parse_name(name: &[u8]) -> Option<HeaderName> {
+    match name {
+        // Nearly every body comes with these.
+        b"content-length" => Some(CONTENT_LENGTH),
+        b"content-type" => Some(CONTENT_TYPE),
+        // `from_lowercase` lets a quote through.
+        _ => HeaderName::from_lowercase(name).ok().filter(|_| !name.contains(&b'"')),
+    }
+}
+
 fn parse_length(value: &HeaderValue) -> Result<u64, Error> {
-    let digits = str::from_utf8(value.as_bytes()).ok().filter(|digits| !digits.starts_with('+'));
-    digits
-        .and_then(|digits| digits.parse().ok())
-        .ok_or_else(|| Error::malformed("the content-length is not a number"))
+    let length = value.as_bytes().iter().try_fold(0u64, |length, digit| {
+        length.checked_mul(10)?.checked_add(char::from(*digit).to_digit(10)?.into())
+    });
+    length.filter(|_| !value.is_empty()).ok_or_else(|| Error::malformed("the content-length is not a number"))
 }
 
 fn repeated_length() -> Error {
