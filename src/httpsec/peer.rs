@@ -1,5 +1,6 @@
 use std::borrow::Borrow;
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -16,13 +17,23 @@ use crate::primitives::hash::sha256;
 pub struct Peer(Arc<Inner>, Protocol);
 
 struct Inner {
-    /// Stands for the id, the key and the standing together.
-    tag: [u8; 32],
+    tag: Tag,
     id: PeerId,
     key: PublicKey,
     standing: Standing,
     /// As presented and unverified, so that trust can be asked again.
     chain: Vec<Certificate>,
+}
+
+/// Stands for a peer's id, key and standing together.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Tag([u8; 32]);
+
+impl Hash for Tag {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        // It is a hash already.
+        state.write_u64(u64::from_ne_bytes(self.0.as_chunks().0[0]));
+    }
 }
 
 /// The part that a peer plays, which decides what may vouch for it.
@@ -60,14 +71,14 @@ impl Peer {
     pub(crate) fn new(id: PeerId, key: PublicKey, standing: Standing, chain: Vec<Certificate>) -> Self {
         let tag =
             sha256(&[&[standing as u8], &key.fingerprint().as_bytes()[..], id.as_str().as_bytes()].concat());
-        Self(Arc::new(Inner { tag, id, key, standing, chain }), Protocol::Standard)
+        Self(Arc::new(Inner { tag: Tag(tag), id, key, standing, chain }), Protocol::Standard)
     }
 
     pub(crate) fn by(self, protocol: Protocol) -> Self {
         Self(self.0, protocol)
     }
 
-    pub(crate) fn tag(&self) -> &[u8; 32] {
+    pub(crate) fn tag(&self) -> &Tag {
         &self.0.tag
     }
 

@@ -2,6 +2,8 @@
 
 pub(crate) mod any_body;
 pub(crate) mod headers;
+#[cfg(feature = "httpsec")]
+pub(crate) mod read_mostly;
 pub(crate) mod task;
 #[cfg(any(feature = "httpsy", feature = "crypto-url"))]
 pub(crate) mod tls_stream;

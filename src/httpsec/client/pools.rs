@@ -1,8 +1,8 @@
 //! Finds the arrangements of an identity with a server, and keeps their number within bounds.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use dashmap::DashMap;
 use foldhash::quality::RandomState;
 use http::Uri;
 use http::uri::Authority;
@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use super::destination::Destination;
 use super::settings::Settings;
 use crate::httpsec::Identity;
+use crate::support::read_mostly::ReadMostly;
 
 const MAX_ORIGINS: usize = 1024;
 const MAX_POOLS_PER_ORIGIN: usize = 1024;
@@ -22,7 +23,7 @@ pub(super) trait Pool {
     fn last_used(&self) -> Option<Instant>;
 }
 
-pub(super) struct Pools<P>(DashMap<Box<str>, Vec<Entry<P>>, RandomState>);
+pub(super) struct Pools<P>(ReadMostly<HashMap<Box<str>, Vec<Entry<P>>, RandomState>>);
 
 struct Entry<P> {
     /// Where the requests go, which a `Host` header can set apart from the origin.
@@ -32,7 +33,7 @@ struct Entry<P> {
 
 impl<P: Pool> Pools<P> {
     pub(super) fn new() -> Self {
-        Self(DashMap::default())
+        Self(ReadMostly::default())
     }
 
     /// `chosen` is an identity that the request brought.
@@ -53,19 +54,17 @@ impl<P: Pool> Pools<P> {
                 entries.iter().find(|entry| entry.pool.identity().is_same(identity) && is_same_place(entry));
             found.map(|entry| entry.pool.clone())
         };
-        if let Some(pool) = self.0.get(origin).and_then(|entries| find(&entries)) {
+        if let Some(pool) = self.0.read().get(origin).and_then(|entries| find(entries)) {
             return pool;
         }
-        if self.0.len() >= MAX_ORIGINS {
-            let unused = self
-                .0
-                .iter()
-                .filter_map(|entry| Some((unused_since(entry.value())?, entry.key().clone())))
-                .min();
-            unused.and_then(|(_, origin)| self.0.remove(&origin));
+        let mut origins = self.0.write();
+        if origins.len() >= MAX_ORIGINS {
+            let unused =
+                origins.iter().filter_map(|(origin, entries)| Some((unused_since(entries)?, origin))).min();
+            unused.map(|(_, origin)| origin.clone()).and_then(|origin| origins.remove(&origin));
         }
-        let mut entries = self.0.entry(origin.into()).or_default();
-        find(&entries).unwrap_or_else(|| {
+        let entries = origins.entry(origin.into()).or_default();
+        find(entries).unwrap_or_else(|| {
             if entries.len() >= MAX_POOLS_PER_ORIGIN {
                 let unused = entries
                     .chunks(1)
@@ -82,7 +81,7 @@ impl<P: Pool> Pools<P> {
 
     /// Lets go of an identity's key and arrangements. Calls that are using them go on.
     pub(super) fn forget(&self, identity: &Identity) {
-        self.0.retain(|_, entries| {
+        self.0.write().retain(|_, entries| {
             entries.retain(|entry| !entry.pool.identity().is_same(identity));
             !entries.is_empty()
         });
