@@ -122,7 +122,7 @@ impl Target<'_> {
             "http" if self.uri.scheme_str() == Some("https") => None,
             _ => host,
         };
-        host.and_then(|host| Origin::new(signed.scheme, host)).is_some_and(|received| received == *signed)
+        host.is_some_and(|host| host == signed.authority || Origin::new(signed.scheme, host) == Some(*signed))
     }
 }
 
@@ -130,6 +130,8 @@ impl Target<'_> {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Origin<'a> {
     scheme: &'static str,
+    /// As it was written.
+    authority: &'a str,
     pub(crate) host: &'a str,
     pub(crate) port: u16,
 }
@@ -159,6 +161,7 @@ impl<'a> Origin<'a> {
         };
         (!host.is_empty() && memchr::memchr(b'@', host.as_bytes()).is_none()).then_some(Self {
             scheme,
+            authority,
             host,
             port,
         })

@@ -39,7 +39,7 @@ fn move_credentials(head: &mut Parts) -> Result<(), Error> {
         .uri
         .authority()
         .map(|authority| authority.as_str())
-        .filter(|text| text.as_bytes().contains(&b'@') && !text.starts_with('+'));
+        .filter(|text| memchr::memchr(b'@', text.as_bytes()).is_some() && !text.starts_with('+'));
     let Some((credentials, host)) = authority.and_then(|authority| authority.rsplit_once('@')) else {
         return Ok(());
     };

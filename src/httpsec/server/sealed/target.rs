@@ -46,10 +46,9 @@ pub(super) fn check_url<'a>(
         Some(_) => return Err(invalid()),
     };
     responder.check_url(text, head)?;
-    let find = |text: &str, sought| text.bytes().position(|byte| byte == sought);
-    let (scheme, rest) = text.split_at(find(text, b':').ok_or_else(invalid)?);
+    let (scheme, rest) = text.split_at(text.bytes().position(|byte| byte == b':').ok_or_else(invalid)?);
     let rest = rest.get("://".len()..).ok_or_else(invalid)?;
-    let authority = &rest[..find(rest, b'/').unwrap_or(rest.len())];
+    let authority = &rest[..memchr::memchr(b'/', rest.as_bytes()).unwrap_or(rest.len())];
     Ok(Target { scheme, authority: url.slice_ref(authority.as_bytes()), query })
 }
 
