@@ -1,9 +1,18 @@
 //! What the crate's errors have in common.
 
 use std::fmt;
+use std::sync::Arc;
 
 /// Any error, as tower passes it between services.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+/// An opaque error keeps these in a box, so that a `Result` is hardly larger than its value.
+#[derive(Clone)]
+pub(crate) struct Details<K> {
+    pub(crate) kind: K,
+    pub(crate) message: String,
+    pub(crate) source: Option<Arc<dyn std::error::Error + Send + Sync>>,
+}
 
 /// Defines an opaque error with a kind, a message that names the cause, and perhaps a source.
 macro_rules! opaque_error {
@@ -11,45 +20,46 @@ macro_rules! opaque_error {
         $(#[$doc])*
         #[derive(Clone)]
         $vis struct $name {
-            kind: $kind,
-            message: Box<str>,
-            source: Option<std::sync::Arc<dyn std::error::Error + Send + Sync>>,
+            details: Box<$crate::error::Details<$kind>>,
             $($field: $type,)*
         }
 
         impl $name {
             /// What went wrong, for code to match on. The `Display` text has the details.
             $vis fn kind(&self) -> $kind {
-                self.kind
+                self.details.kind
             }
 
+            #[cold]
+            #[inline(never)]
             pub(crate) fn new(kind: $kind, message: impl std::fmt::Display) -> Self {
-                Self { kind, message: message.to_string().into(), source: None, $($field: Default::default()),* }
+                let details = $crate::error::Details { kind, message: message.to_string(), source: None };
+                Self { details: Box::new(details), $($field: Default::default()),* }
             }
 
             #[allow(dead_code, reason = "not every kind of error has a source")]
             pub(crate) fn caused_by(mut self, source: impl Into<$crate::BoxError>) -> Self {
-                self.source = Some(source.into().into());
+                self.details.source = Some(source.into().into());
                 self
             }
         }
 
         impl std::fmt::Display for $name {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                f.write_str(&self.message)
+                f.write_str(&self.details.message)
             }
         }
 
         // `unwrap` and `main` print this form, so it leads with the words.
         impl std::fmt::Debug for $name {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                write!(f, "{:?}: {}", self.kind, $crate::error::Causes(self))
+                write!(f, "{:?}: {}", self.kind(), $crate::error::Causes(self))
             }
         }
 
         impl std::error::Error for $name {
             fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
-                self.source.as_deref().map(|source| source as _)
+                self.details.source.as_deref().map(|source| source as _)
             }
         }
     };

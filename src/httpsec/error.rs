@@ -110,13 +110,13 @@ impl Error {
     }
 
     pub(crate) fn with_kind(mut self, kind: ErrorKind) -> Self {
-        self.kind = kind;
+        self.details.kind = kind;
         self
     }
 
     /// Adds to the end of the message.
     pub(crate) fn noting(mut self, note: impl std::fmt::Display) -> Self {
-        self.message = format!("{}; {note}", self.message).into();
+        self.details.message = format!("{self}; {note}");
         self
     }
 }

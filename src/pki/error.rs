@@ -58,7 +58,7 @@ impl Error {
         let name = path.to_string_lossy();
         // Someone passed the contents in place of the path: do not log a private key.
         let name = if name.contains("-----BEGIN") { "(PEM text given as a path)" } else { &name };
-        self.message = format!("{}: {}", name.replace(char::is_control, "?"), self.message).into();
+        self.details.message = format!("{}: {self}", name.replace(char::is_control, "?"));
         self
     }
 }
