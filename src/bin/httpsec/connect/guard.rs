@@ -1,47 +1,63 @@
 //! Keeps out what a web page could make a browser on this machine send.
 
+use std::borrow::Cow;
 use std::net::{IpAddr, SocketAddr};
 
-use http::Request;
 use http::header::{HOST, ORIGIN};
 use http::uri::Authority;
+use http::{HeaderName, Request};
+
+const FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
+const PURPOSE: HeaderName = HeaderName::from_static("sec-purpose");
 
 pub(super) struct Guard {
     /// `None` on a Unix socket.
     address: Option<SocketAddr>,
     /// The host as `--listen` gave it, if that counts. Browsers send no `Sec-Fetch-*` to a name other than localhost.
     name: Option<String>,
+    /// What nearly every caller has as its `Host`, parsed and checked once.
+    usual: Vec<Authority>,
 }
 
 impl Guard {
     pub(super) fn new(listen: &str, address: Option<SocketAddr>, allows_remote: bool) -> Self {
-        Self {
-            address,
-            name: listen.rsplit_once(':').filter(|_| allows_remote).map(|(host, _)| host.to_owned()),
-        }
+        let name = listen.rsplit_once(':').filter(|_| allows_remote).map(|(host, _)| host.to_owned());
+        let guard = Self { address, name, usual: Vec::new() };
+        let usual = match address {
+            Some(address) => vec![address.to_string(), format!("localhost:{}", address.port())],
+            None => vec!["localhost".to_owned()],
+        };
+        let usual =
+            usual.iter().filter_map(|host| Some(guard.own_name(host.as_bytes())?.into_owned())).collect();
+        Self { usual, ..guard }
     }
 
     /// The name that the caller knows us by, if it gave one, or the reason to refuse it.
-    pub(super) fn check<B>(&self, request: &Request<B>) -> Result<Option<Authority>, &'static str> {
+    pub(super) fn check<B>(&self, request: &Request<B>) -> Result<Option<Cow<'_, Authority>>, &'static str> {
         let headers = request.headers();
         if headers.contains_key(ORIGIN) {
             return Err("a request with an Origin header may come from a web page");
         }
-        if headers.get_all("sec-fetch-site").iter().any(|site| site != "none") {
+        if headers.get_all(FETCH_SITE).iter().any(|site| site != "none") {
             return Err("a request with this Sec-Fetch-Site header comes from a web page");
         }
         // A prefetch has `Sec-Fetch-Site: none`, although a page can ask for it.
-        if headers.contains_key("sec-purpose") {
+        if headers.contains_key(PURPOSE) {
             return Err("a request with a Sec-Purpose header is a browser's prefetch");
         }
         // A page whose own name has been pointed at this address sends none of those.
-        let hosts = headers.get_all(HOST).iter().map(|line| Authority::try_from(line.as_bytes()).ok());
+        let hosts = headers.get_all(HOST).iter().map(|line| line.as_bytes());
         let mut named = None;
-        for host in hosts.chain(request.uri().authority().cloned().map(Some)) {
-            let own = host.filter(|host| self.is_own(host));
-            named = Some(own.ok_or("the Host must be localhost or the listening IP address")?);
+        for host in hosts.chain(request.uri().authority().map(|host| host.as_str().as_bytes())) {
+            named =
+                Some(self.own_name(host).ok_or("the Host must be localhost or the listening IP address")?);
         }
         Ok(named)
+    }
+
+    fn own_name(&self, host: &[u8]) -> Option<Cow<'_, Authority>> {
+        let usual = self.usual.iter().find(|usual| usual.as_str().as_bytes() == host).map(Cow::Borrowed);
+        usual.or_else(|| Authority::try_from(host).ok().filter(|host| self.is_own(host)).map(Cow::Owned))
     }
 
     fn is_own(&self, authority: &Authority) -> bool {

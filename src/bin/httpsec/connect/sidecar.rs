@@ -5,7 +5,7 @@ use std::error::Error as _;
 
 use http::header::{EXPECT, LOCATION, WWW_AUTHENTICATE};
 use http::uri::Authority;
-use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
+use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version};
 use hyper::body::Incoming;
 use tower::{Layer, Service, ServiceExt, service_fn};
 use tower_httpsec::httpsec::{Body, Error, ErrorKind, Protocol};
@@ -55,7 +55,7 @@ impl Sidecar {
             self.layer.layer(self.client()).oneshot(Request::from_parts(head, body))
         });
         Ok(match forwarded.await {
-            Ok(response) => self.hand_over(response, &method, own_name),
+            Ok(response) => self.hand_over(response, &method, own_name.as_deref()),
             Err(Failure::Refused(status, reason)) => {
                 failure(status, ErrorKind::InvalidRequest.into(), &reason, false)
             }
@@ -85,7 +85,10 @@ impl Sidecar {
             StatusCode::UNAUTHORIZED => {
                 response.headers().get_all(WWW_AUTHENTICATE).iter().any(is_initialization)
             }
-            _ => response.headers().get("httpsec").is_some_and(|message| message == "Ag"),
+            _ => response
+                .headers()
+                .get(const { HeaderName::from_static("httpsec") })
+                .is_some_and(|message| message == "Ag"),
         };
         if is_answer {
             self.monitor.metrics.count_handshake();
@@ -97,7 +100,7 @@ impl Sidecar {
         &self,
         response: Response<Body>,
         method: &Method,
-        own_name: Option<Authority>,
+        own_name: Option<&Authority>,
     ) -> Response<Body> {
         let (mut head, body) = response.into_parts();
         headers::remove(&mut head.headers, headers::is_ours);
@@ -114,7 +117,7 @@ impl Sidecar {
         }
         // The caller would follow the upstream's own address unprotected.
         let upstream = self.proxy.upstream.base();
-        let own = own_name.as_ref().map(|name| Base { scheme: "http", authority: name.as_str(), prefix: "" });
+        let own = own_name.map(|name| Base { scheme: "http", authority: name.as_str(), prefix: "" });
         location::rewrite(&mut head.headers, |url| match upstream.strip(url) {
             Some(rest) => Some(location::join(own, rest)),
             None if upstream.prefix.is_empty() => None,
