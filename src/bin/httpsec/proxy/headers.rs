@@ -1,6 +1,6 @@
 //! The headers that a proxy takes out, and those that it vouches for.
 
-use http::header::{self, CONNECTION, COOKIE, TE};
+use http::header::{CONNECTION, COOKIE, HOST, PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE};
 use http::{Extensions, HeaderMap, HeaderName, HeaderValue};
 use tower_httpsec::Peer;
 use tower_httpsec::httpsec::UnauthenticatedBody;
@@ -35,15 +35,18 @@ pub(crate) fn name_peer(headers: &mut HeaderMap, extensions: &Extensions) {
 
 /// Leaves what is for the upstream.
 pub(super) fn clean_request(headers: &mut HeaderMap, is_reserved: Reserved) {
-    let takes_trailers = items(headers, &TE).any(|item| item.eq_ignore_ascii_case(b"trailers"));
-    remove_hop_by_hop(headers);
-    remove(headers, |name| name == header::HOST || is_reserved(name));
-    // gRPC servers insist on it.
-    if takes_trailers {
-        headers.insert(TE, HeaderValue::from_static("trailers"));
+    if headers.keys().any(is_hop_by_hop) {
+        let takes_trailers = items(headers, &TE).any(|item| item.eq_ignore_ascii_case(b"trailers"));
+        remove_hop_by_hop(headers);
+        // gRPC servers insist on it.
+        if takes_trailers {
+            headers.insert(TE, HeaderValue::from_static("trailers"));
+        }
     }
+    headers.remove(HOST);
+    remove(headers, is_reserved);
     // HTTP/2 may split the header, and HTTP/1.1 may not (RFC 9113 section 8.2.3).
-    if headers.get_all(COOKIE).iter().nth(1).is_some() {
+    if headers.len() > headers.keys_len() && headers.get_all(COOKIE).iter().nth(1).is_some() {
         let crumbs: Vec<_> = headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
         let mut line = HeaderValue::try_from(crumbs.join(&b"; "[..])).expect("the parts are valid");
         line.set_sensitive(true);
@@ -52,6 +55,9 @@ pub(super) fn clean_request(headers: &mut HeaderMap, is_reserved: Reserved) {
 }
 
 pub(super) fn remove_hop_by_hop(headers: &mut HeaderMap) {
+    if !headers.keys().any(is_hop_by_hop) {
+        return;
+    }
     let listed = items(headers, &CONNECTION).filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"));
     let listed = listed.filter_map(|name| HeaderName::from_bytes(name).ok());
     // `Connection` is not under the MAC, so it may not take away the headers that are.
@@ -60,18 +66,12 @@ pub(super) fn remove_hop_by_hop(headers: &mut HeaderMap) {
     for name in listed.filter(|name| !is_under_mac(name.as_str())).collect::<Vec<_>>() {
         headers.remove(name);
     }
-    remove(headers, |name| {
-        matches!(
-            name.as_str(),
-            "connection"
-                | "keep-alive"
-                | "proxy-authorization"
-                | "proxy-connection"
-                | "te"
-                | "transfer-encoding"
-                | "upgrade"
-        )
-    });
+    remove(headers, is_hop_by_hop);
+}
+
+fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(*name, CONNECTION | PROXY_AUTHORIZATION | TE | TRANSFER_ENCODING | UPGRADE)
+        || matches!(name.as_str(), "keep-alive" | "proxy-connection")
 }
 
 /// One pass over a few names is cheaper than hashing each that might be there.

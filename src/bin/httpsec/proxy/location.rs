@@ -45,6 +45,10 @@ pub(crate) fn join(base: Option<Base<'_>>, rest: &str) -> String {
 
 /// Replaces each URL that `map` has another for.
 pub(crate) fn rewrite(headers: &mut HeaderMap, map: impl Fn(&str) -> Option<String>) {
+    // Asking for an entry would make a full map grow.
+    if !headers.keys().any(|name| matches!(*name, LOCATION | CONTENT_LOCATION)) {
+        return;
+    }
     for name in [LOCATION, CONTENT_LOCATION] {
         let Ok(Entry::Occupied(mut lines)) = headers.try_entry(name) else { continue };
         for line in lines.iter_mut() {

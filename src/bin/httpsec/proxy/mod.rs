@@ -76,8 +76,8 @@ impl Proxy {
         head.version = Version::HTTP_11;
         // After an upgrade to HTTP/2 or TLS, requests would pass unseen, with any peer in their headers.
         let is_websocket = |protocol: &HeaderValue| protocol.as_bytes().eq_ignore_ascii_case(b"websocket");
-        let wants_websocket = head.headers.get(UPGRADE).is_some_and(is_websocket);
-        let downstream = head.extensions.remove::<OnUpgrade>().filter(|_| wants_websocket);
+        let downstream = head.extensions.remove::<OnUpgrade>();
+        let downstream = downstream.filter(|_| head.headers.get(UPGRADE).is_some_and(is_websocket));
         headers::clean_request(&mut head.headers, self.is_reserved);
         if downstream.is_some() {
             head.headers.insert(UPGRADE, HeaderValue::from_static("websocket"));

@@ -5,7 +5,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use http::uri::{Authority, PathAndQuery, Scheme};
+use http::uri::{Authority, Parts, PathAndQuery, Scheme};
 use http::{HeaderValue, Uri};
 
 use super::location::{Base, without_default_port};
@@ -78,8 +78,10 @@ impl Upstream {
     }
 
     pub(super) fn url(&self, target: PathAndQuery) -> Uri {
-        let url = Uri::builder().scheme(self.scheme.clone()).authority(self.authority.clone());
-        url.path_and_query(target).build().expect("the parts are valid")
+        let mut url = Parts::default();
+        (url.scheme, url.authority) = (Some(self.scheme.clone()), Some(self.authority.clone()));
+        url.path_and_query = Some(target);
+        Uri::from_parts(url).expect("it has every part")
     }
 
     /// Its `Host`, which leaves out a default port.
