@@ -2,9 +2,12 @@
 
 use std::convert::Infallible;
 use std::fmt::Display;
+use std::future::poll_fn;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::Poll;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -164,14 +167,12 @@ async fn serve(stream: Socket, remote: Option<SocketAddr>, app: impl App, watche
     builder.http2().timer(TokioTimer::new()).keep_alive_interval(PATIENCE);
     let connection = builder.serve_connection_with_upgrades(TokioIo::new(stream), service);
     // Those timers start only once the version of HTTP is known.
-    let silent = async {
-        tokio::time::sleep(PATIENCE).await;
-        if has_spoken.load(Relaxed) {
-            std::future::pending().await
-        }
-    };
+    let mut timer = pin!(tokio::time::sleep(PATIENCE));
+    let silent = poll_fn(|cx| if has_spoken.load(Relaxed) { Poll::Pending } else { timer.as_mut().poll(cx) });
     tokio::select! {
-        result = watcher.watch(connection) => drop(result.inspect_err(|error| tracing::debug!("a connection failed: {error}"))),
+        // The timer first, which a busy connection would leave no budget.
+        biased;
         () = silent => {}
+        result = watcher.watch(connection) => drop(result.inspect_err(|error| tracing::debug!("a connection failed: {error}"))),
     }
 }
