@@ -1,6 +1,6 @@
 //! The course of one call.
 
-use http::header::{CONTENT_TYPE, EXPECT, TRANSFER_ENCODING};
+use http::header::{CONTENT_TYPE, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
 use tokio::sync::SemaphorePermit;
@@ -122,9 +122,6 @@ impl Call<'_> {
         arrangement.route.add_to(headers);
         if body.has_body {
             headers.insert(CONTENT_TYPE, MEDIA_TYPE);
-        }
-        if let Some(expect) = &self.unsealed.expect {
-            headers.insert(EXPECT, expect.clone());
         }
         // Without being told, hyper leaves out such a body.
         if body.is_stream()

@@ -5,7 +5,7 @@ use base64::engine::general_purpose::STANDARD as BASE64;
 use http::header::{AUTHORIZATION, EXPECT, HOST, PROXY_AUTHORIZATION, UPGRADE};
 use http::request::Parts;
 use http::uri::Builder;
-use http::{HeaderMap, HeaderValue, Method, Request, Uri};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri};
 use percent_encoding::percent_decode_str;
 
 use crate::httpsec::client::destination::Destination;
@@ -63,30 +63,24 @@ fn rebuild(uri: Builder) -> Result<Uri, Error> {
 }
 
 /// The headers that go outside only.
-#[derive(Default)]
-pub(super) struct Unsealed {
-    host: Option<HeaderValue>,
-    proxy_authorization: Option<HeaderValue>,
-    pub(super) expect: Option<HeaderValue>,
-}
+pub(super) struct Unsealed(Vec<(HeaderName, HeaderValue)>);
 
 impl Unsealed {
     pub(super) fn take(headers: &mut HeaderMap) -> Self {
-        if !headers.keys().any(|name| matches!(*name, HOST | PROXY_AUTHORIZATION | EXPECT)) {
-            return Self::default();
+        let mut taken = Vec::new();
+        while let Some(name) =
+            headers.keys().find(|name| matches!(**name, HOST | PROXY_AUTHORIZATION | EXPECT)).cloned()
+        {
+            taken.extend(headers.remove(&name).map(|value| (name, value)));
         }
-        let [host, proxy_authorization, expect] =
-            [HOST, PROXY_AUTHORIZATION, EXPECT].map(|name| headers.remove(name));
-        Self { host, proxy_authorization, expect }
+        Self(taken)
     }
 
-    /// Makes `head` the outer one, with what offers and requests both show.
+    /// Makes `head` the outer one.
     pub(super) fn expose(&self, head: &mut Parts, settings: &Settings) {
         settings.crossing.keep_copied(&mut head.headers);
-        for (name, value) in [(HOST, &self.host), (PROXY_AUTHORIZATION, &self.proxy_authorization)] {
-            if let Some(value) = value {
-                head.headers.insert(name, value.clone());
-            }
+        for (name, value) in &self.0 {
+            head.headers.insert(name, value.clone());
         }
     }
 
@@ -95,6 +89,7 @@ impl Unsealed {
         let mut outer = head.clone();
         outer.method = Method::GET;
         self.expose(&mut outer, settings);
+        outer.headers.remove(EXPECT);
         Request::from_parts(outer, Body::empty())
     }
 }
