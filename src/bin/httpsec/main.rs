@@ -29,6 +29,7 @@ mod socket;
 mod store;
 mod terminal;
 mod trust;
+mod upload;
 mod url;
 
 const EXAMPLES: &str = "\

@@ -13,6 +13,8 @@ use hyper_util::rt::TokioIo;
 use tokio::time::Instant;
 use tower_httpsec::httpsec::Body;
 
+use crate::upload::{Progress, Upload};
+
 mod dial;
 pub(crate) mod headers;
 mod http1;
@@ -20,13 +22,11 @@ mod http2;
 pub(crate) mod location;
 pub(crate) mod trailers;
 mod transport;
-mod upload;
 mod upstream;
 
 pub(crate) use dial::Unreachable;
 use headers::Reserved;
 pub(crate) use transport::Transport;
-use upload::{Progress, Upload};
 pub(crate) use upstream::{Upstream, UpstreamArgs};
 
 /// Up to this known length, a body is not worth watching.

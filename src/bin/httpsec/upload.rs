@@ -1,4 +1,4 @@
-//! A request's body on its way to the upstream.
+//! A request's body on its way to a server.
 
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -10,24 +10,24 @@ use tokio::time::Instant;
 use tower_httpsec::httpsec::{Body, Error};
 
 /// Notes its progress.
-pub(super) struct Upload {
+pub(crate) struct Upload {
     body: Body,
     progress: Progress,
 }
 
 #[derive(Clone)]
-pub(super) struct Progress(Arc<Mutex<State>>);
+pub(crate) struct Progress(Arc<Mutex<State>>);
 
 #[derive(Clone, Copy)]
-pub(super) struct State {
-    /// When the upstream last took a piece.
-    pub(super) moved: Instant,
-    /// The upstream wants more, and the sender has none yet.
-    pub(super) awaits_sender: bool,
+pub(crate) struct State {
+    /// When the server last took a piece.
+    pub(crate) moved: Instant,
+    /// The server wants more, and the sender has none yet.
+    pub(crate) awaits_sender: bool,
 }
 
 impl Upload {
-    pub(super) fn wrap(body: &mut Body) -> Progress {
+    pub(crate) fn wrap(body: &mut Body) -> Progress {
         let progress = Progress(Arc::new(Mutex::new(State { moved: Instant::now(), awaits_sender: false })));
         *body = Body::new(Self { body: std::mem::take(body), progress: progress.clone() });
         progress
@@ -35,7 +35,7 @@ impl Upload {
 }
 
 impl Progress {
-    pub(super) fn get(&self) -> State {
+    pub(crate) fn get(&self) -> State {
         *self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
