@@ -18,7 +18,7 @@ pub(crate) struct Upload {
 #[derive(Clone)]
 pub(crate) struct Progress(Arc<Mutex<State>>);
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) struct State {
     /// When the server last took a piece.
     pub(crate) moved: Instant,

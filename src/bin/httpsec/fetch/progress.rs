@@ -1,24 +1,20 @@
 //! Watches the bytes on the wire: for the progress bar, and to notice a silent server.
 
-use std::pin::Pin;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::task::{Context, Poll};
 use std::time::Duration;
 
-use bytes::Bytes;
 use http::Request;
-use http_body::{Body as _, Frame, SizeHint};
+use http_body::Body as _;
 use http_body_util::BodyExt;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 use tower::{ServiceExt, service_fn};
-use tower_httpsec::httpsec::{Body, Error};
+use tower_httpsec::httpsec::Body;
 
 use crate::client::AnyClient;
+use crate::upload::{self, Upload};
 
 #[derive(Clone)]
 pub(super) struct Progress {
-    /// It draws only on a terminal, and counts anyway.
+    /// It draws only on a terminal.
     bar: ProgressBar,
     patience: Duration,
 }
@@ -45,16 +41,14 @@ impl Progress {
     pub(super) fn watch(&self, client: AnyClient) -> AnyClient {
         let progress = self.clone();
         AnyClient::new(service_fn(move |request: Request<Body>| {
-            let is_starved = Arc::<AtomicBool>::default();
-            let upload = |body| {
-                Body::new(Upload { body: progress.count("sending", body), is_starved: is_starved.clone() })
-            };
-            let response = client.clone().oneshot(request.map(upload));
+            let mut request = request.map(|body| progress.count("sending", body));
+            let upload = Upload::wrap(request.body_mut());
+            let response = client.clone().oneshot(request);
             let progress = progress.clone();
             async move {
                 tokio::select! {
                     response = response => Ok(response?.map(|body| progress.count("receiving", body))),
-                    () = progress.stalled(&is_starved) => Err(format!("the server was silent for {:?}", progress.patience).into()),
+                    () = progress.stalled(&upload) => Err(format!("the server was silent for {:?}", progress.patience).into()),
                 }
             }
         }))
@@ -80,42 +74,14 @@ impl Progress {
         )
     }
 
-    async fn stalled(&self, is_starved: &AtomicBool) {
+    async fn stalled(&self, upload: &upload::Progress) {
         loop {
-            // A server may well wait for the rest of a pipe that is quiet.
-            let before = (!is_starved.load(Relaxed)).then(|| self.bar.position());
+            let before = upload.get();
             tokio::time::sleep(self.patience).await;
-            if before == Some(self.bar.position()) && !is_starved.load(Relaxed) {
+            // A server may well wait for the rest of a pipe that is quiet.
+            if !before.awaits_sender && upload.get() == before {
                 return;
             }
         }
-    }
-}
-
-/// A request's body, which tells when it is waiting for its own source.
-struct Upload {
-    body: Body,
-    is_starved: Arc<AtomicBool>,
-}
-
-impl http_body::Body for Upload {
-    type Data = Bytes;
-    type Error = Error;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
-        let frame = Pin::new(&mut self.body).poll_frame(cx);
-        self.is_starved.store(frame.is_pending(), Relaxed);
-        frame
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
     }
 }
