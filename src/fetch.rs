@@ -142,11 +142,17 @@ impl fmt::Debug for Fetcher {
     }
 }
 
+/// A URL for a message, without its user and password. An HTTPSY key-id stands in their place, and is no secret.
 struct Shown<'a>(&'a Uri);
 
 impl fmt::Display for Shown<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        Escaped(&self.0.to_string()).fmt(f)
+        let authority = self.0.authority().map_or("", |authority| authority.as_str());
+        let url = self.0.to_string();
+        match authority.rsplit_once('@').filter(|(login, _)| !login.starts_with('+') || login.contains(':')) {
+            Some((login, _)) => Escaped(&url.replacen(&format!("{login}@"), "...@", 1)).fmt(f),
+            None => Escaped(&url).fmt(f),
+        }
     }
 }
 

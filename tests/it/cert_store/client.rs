@@ -50,6 +50,13 @@ async fn every_result_is_checked() {
 }
 
 #[tokio::test]
+async fn a_failure_does_not_show_the_stores_password() {
+    let location = StoreLocation::under("http://user:p@ss@store.example").unwrap();
+    let client = answering(http::StatusCode::UNAUTHORIZED).at(location);
+    fails(client.certificates(&name("ca")).await, "http://...@store.example/certificates/search.cgi");
+}
+
+#[tokio::test]
 async fn stores_are_asked_in_turn_and_a_failure_is_no_miss() {
     let ca = authority("ca");
     let app = Router::new().nest_service("/up", CertStoreService::new(holding(&[&ca]).await));
