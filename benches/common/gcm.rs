@@ -1,6 +1,7 @@
 //! The bare primitives of sealed HTTPsec, from the same provider.
 
 use std::hint::black_box;
+use std::sync::LazyLock;
 
 #[cfg(feature = "aws-lc-rs")]
 use aws_lc_rs as backend;
@@ -26,17 +27,41 @@ fn seal_and_open(sealer: &LessSafeKey, opener: &LessSafeKey, buffer: &mut [u8]) 
     black_box(opener.open_in_place(nonce(), Aad::empty(), black_box(buffer)).unwrap());
 }
 
-/// With the HMAC key prepared beforehand, which is the least that an exchange could do.
+/// Prepared beforehand, which is the least that an exchange could do.
+static SECRET: LazyLock<hmac::Key> = LazyLock::new(|| hmac::Key::new(hmac::HMAC_SHA256, &[7; 32]));
+
+/// What both ends do for one message.
+pub(crate) struct Message {
+    head: [u8; 256 + TAG],
+    record: [u8; 1024 + TAG],
+}
+
+impl Message {
+    pub(crate) fn new() -> Self {
+        Self { head: [0; _], record: [0; _] }
+    }
+
+    pub(crate) fn request(&mut self) {
+        self.carry(&mut [0; 39]);
+    }
+
+    pub(crate) fn response(&mut self) {
+        self.carry(&mut [0; 52]);
+    }
+
+    fn carry(&mut self, prefix: &mut [u8]) {
+        SystemRandom::new().fill(&mut prefix[..12]).unwrap();
+        let [sealer, opener] = [(); 2].map(|()| key(hmac::sign(&SECRET, black_box(prefix)).as_ref()));
+        seal_and_open(&sealer, &opener, &mut self.head);
+        seal_and_open(&sealer, &opener, &mut self.record);
+    }
+}
+
 pub(crate) fn floor() -> Contender {
-    let secret = hmac::Key::new(hmac::HMAC_SHA256, &[7; 32]);
-    let (mut head, mut record) = ([0; 256 + TAG], [0; 1024 + TAG]);
+    let mut message = Message::new();
     repeating(move || {
-        for prefix in [&mut [0; 39][..], &mut [0; 52]] {
-            SystemRandom::new().fill(&mut prefix[..12]).unwrap();
-            let [sealer, opener] = [(); 2].map(|()| key(hmac::sign(&secret, black_box(prefix)).as_ref()));
-            seal_and_open(&sealer, &opener, &mut head);
-            seal_and_open(&sealer, &opener, &mut record);
-        }
+        message.request();
+        message.response();
     })
 }
 

@@ -68,14 +68,15 @@ fn sealed_handshake() -> Rows {
 }
 
 fn sealed_loopback() -> Rows {
-    let [ours, tls] = race(
+    let [ours, floor, tls] = race(
         Clock::Wall,
         [
             ("axum and hyper, sealed", network::httpsec(sealed_client(), sealed_server())),
+            ("with only its primitives and outer headers", network::sealed_floor()),
             ("over rustls", network::tls()),
         ],
     );
-    vec![("sealed_loopback_vs_tls", tls.over(&ours))]
+    vec![("sealed_loopback_vs_tls", tls.over(&ours)), ("loopback_floor_vs_tls", tls.over(&floor))]
 }
 
 fn sealed_bulk() -> Rows {

@@ -5,14 +5,17 @@ use std::path::Path;
 use std::sync::Arc;
 
 use axum::Router;
+use axum::response::Response;
 use bytes::Bytes;
-use http::{Request, Uri};
+use http::header::CACHE_CONTROL;
+use http::{HeaderName, HeaderValue, Request, Uri};
 use hyper_rustls::HttpsConnector;
 use hyper_util::client::legacy::{Client, connect::HttpConnector};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto::Builder;
 use hyper_util::service::TowerToHyperService;
 use tower::Layer;
+use tower::util::MapResponseLayer;
 use tower_httpsec::cert_store::SqliteCertStore;
 use tower_httpsec::httpsec::Body;
 use tower_httpsec::httpsy::{HttpsyClient, HttpsyConnector, HttpsyUrl};
@@ -21,7 +24,7 @@ use tower_httpsec::{CertStoreService, HttpsecClientLayer, HttpsecServerLayer, Tl
 use crate::common::exchange::request;
 use crate::common::loopback::{app, connector, http_client, listen, load, serve};
 use crate::common::race::Contender;
-use crate::common::{KIB, certificates, scattered};
+use crate::common::{KIB, certificates, gcm, scattered};
 use crate::tls::Pki;
 
 const CERTIFICATES: u64 = 100_000;
@@ -38,6 +41,31 @@ pub(crate) fn bare() -> Contender {
 pub(crate) fn httpsec(client: HttpsecClientLayer, server: HttpsecServerLayer) -> Contender {
     load(KIB.len(), async {
         (client.layer(http_client()), orders(format!("http://{}", serve(app().layer(server)).await)))
+    })
+}
+
+/// The least that a layer could do for a sealed exchange: its primitives, and outer headers of the right size.
+pub(crate) fn sealed_floor() -> Contender {
+    const HTTPSEC: HeaderName = HeaderName::from_static("httpsec");
+    const ROUTE: HeaderName = HeaderName::from_static("httpsec-route");
+    const NO_STORE: HeaderValue = HeaderValue::from_static("no-store, no-transform");
+    let [of_request, route, of_response] =
+        [199, 16, 115].map(|len| HeaderValue::from_bytes(&KIB[..len]).unwrap());
+    let layer = MapResponseLayer::new(move |mut response: Response| {
+        gcm::Message::new().response();
+        response.headers_mut().insert(HTTPSEC, of_response);
+        response.headers_mut().insert(CACHE_CONTROL, NO_STORE);
+        response
+    });
+    load(KIB.len(), async {
+        let plain = orders(format!("http://{}", serve(app().layer(layer)).await));
+        (http_client(), move |number| {
+            let mut request = plain(number);
+            gcm::Message::new().request();
+            request.headers_mut().insert(HTTPSEC, of_request.clone());
+            request.headers_mut().insert(ROUTE, route.clone());
+            request
+        })
     })
 }
 
