@@ -143,7 +143,7 @@ impl fmt::Debug for Fetcher {
 }
 
 /// A URL for a message, without its user and password. An HTTPSY key-id stands in their place, and is no secret.
-struct Shown<'a>(&'a Uri);
+pub(crate) struct Shown<'a>(pub(crate) &'a Uri);
 
 impl fmt::Display for Shown<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

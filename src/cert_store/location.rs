@@ -1,11 +1,13 @@
 //! Where a store is (section 3).
 
+use std::fmt;
+
 use http::Uri;
 use rustls::pki_types::DnsName;
 use x509_parser::prelude::{AccessDescription, ParsedExtension};
 
 use crate::ParseError;
-use crate::fetch::is_web;
+use crate::fetch::{Shown, is_web};
 use crate::pki::{Certificate, web_url};
 
 /// A certificate could otherwise send its reader to any number of servers.
@@ -46,7 +48,7 @@ impl Collection {
 }
 
 /// The query URIs of a store, or of several that are asked in turn. The default has none.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Default, PartialEq, Eq)]
 #[must_use]
 pub struct StoreLocation(Vec<(Collection, Uri)>);
 
@@ -134,6 +136,13 @@ impl StoreLocation {
                 .take(MAX_FROM_CERTIFICATE)
         };
         Self(Collection::ALL.into_iter().flat_map(of).collect())
+    }
+}
+
+impl fmt::Debug for StoreLocation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let stores = self.0.iter().map(|(collection, uri)| (collection, Shown(uri).to_string()));
+        f.debug_tuple("StoreLocation").field(&Vec::from_iter(stores)).finish()
     }
 }
 

@@ -10,7 +10,7 @@ use super::location::with_query;
 use super::{Collection, CrlQuery, Error, ErrorKind, MAX_MATCHES, Query, StoreLocation};
 use crate::HttpClient;
 use crate::error::Escaped;
-use crate::fetch::{Failure, FetchError, Fetcher};
+use crate::fetch::{Failure, FetchError, Fetcher, Shown};
 use crate::pki::{self, Certificate, Crl};
 
 mod chain;
@@ -118,11 +118,8 @@ impl CertStoreClient {
         let mut outcome = None;
         for store in self.location.query_uris(collection) {
             let fail = |kind, what: &dyn std::fmt::Display| {
-                let (store, query) = (store.to_string(), query.to_string());
-                Error::new(
-                    kind,
-                    format_args!("the reply of {} to {} {what}", Escaped(&store), Escaped(&query)),
-                )
+                let query = query.to_string();
+                Error::new(kind, format_args!("the reply of {} to {} {what}", Shown(store), Escaped(&query)))
             };
             let check = |der: Bytes| match read(der.clone()) {
                 // As EJBCA answers an attribute that it does not know.

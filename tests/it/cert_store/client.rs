@@ -52,8 +52,11 @@ async fn every_result_is_checked() {
 #[tokio::test]
 async fn a_failure_does_not_show_the_stores_password() {
     let location = StoreLocation::under("http://user:p@ss@store.example").unwrap();
-    let client = answering(http::StatusCode::UNAUTHORIZED).at(location);
-    fails(client.certificates(&name("ca")).await, "http://...@store.example/certificates/search.cgi");
+    let shown = "http://...@store.example/certificates/search.cgi";
+    assert!(format!("{location:?}").contains(shown));
+    for client in [answering(http::StatusCode::UNAUTHORIZED), answering("<html>")] {
+        fails(client.at(location.clone()).certificates(&name("ca")).await, shown);
+    }
 }
 
 #[tokio::test]
