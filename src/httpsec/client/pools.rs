@@ -57,26 +57,29 @@ impl<P: Pool> Pools<P> {
         if let Some(pool) = self.0.read().get(origin).and_then(|entries| find(entries)) {
             return pool;
         }
+        // These outlive the lock, since dropping a pool may run a remote key's own code.
+        let (_old_origin, _old_pool);
         let mut origins = self.0.write();
         if origins.len() >= MAX_ORIGINS {
             let unused =
                 origins.iter().filter_map(|(origin, entries)| Some((unused_since(entries)?, origin))).min();
-            unused.map(|(_, origin)| origin.clone()).and_then(|origin| origins.remove(&origin));
+            _old_origin = unused.map(|(_, origin)| origin.clone()).and_then(|origin| origins.remove(&origin));
         }
         let entries = origins.entry(origin.into()).or_default();
-        find(entries).unwrap_or_else(|| {
-            if entries.len() >= MAX_POOLS_PER_ORIGIN {
-                let unused = entries
-                    .chunks(1)
-                    .enumerate()
-                    .filter_map(|(at, entry)| Some((unused_since(entry)?, at)))
-                    .min();
-                unused.map(|(_, at)| entries.swap_remove(at));
-            }
-            let pool = Arc::new(P::new(identity.clone(), settings));
-            entries.push(Entry { authority: authority.cloned(), pool: pool.clone() });
-            pool
-        })
+        if let Some(pool) = find(entries) {
+            return pool;
+        }
+        if entries.len() >= MAX_POOLS_PER_ORIGIN {
+            let unused = entries
+                .chunks(1)
+                .enumerate()
+                .filter_map(|(at, entry)| Some((unused_since(entry)?, at)))
+                .min();
+            _old_pool = unused.map(|(_, at)| entries.swap_remove(at));
+        }
+        let pool = Arc::new(P::new(identity.clone(), settings));
+        entries.push(Entry { authority: authority.cloned(), pool: pool.clone() });
+        pool
     }
 
     /// Lets go of an identity's key and arrangements. Calls that are using them go on.
