@@ -13,7 +13,7 @@ use ring as backend;
 
 use super::race::{Contender, repeating};
 
-const TAG: usize = 16;
+pub(crate) const TAG: usize = 16;
 
 fn key(bytes: &[u8]) -> LessSafeKey {
     LessSafeKey::new(UnboundKey::new(&AES_256_GCM, bytes).unwrap())
@@ -30,38 +30,19 @@ fn seal_and_open(sealer: &LessSafeKey, opener: &LessSafeKey, buffer: &mut [u8]) 
 /// Prepared beforehand, which is the least that an exchange could do.
 static SECRET: LazyLock<hmac::Key> = LazyLock::new(|| hmac::Key::new(hmac::HMAC_SHA256, &[7; 32]));
 
-/// What both ends do for one message.
-pub(crate) struct Message {
-    head: [u8; 256 + TAG],
-    record: [u8; 1024 + TAG],
-}
-
-impl Message {
-    pub(crate) fn new() -> Self {
-        Self { head: [0; _], record: [0; _] }
-    }
-
-    pub(crate) fn request(&mut self) {
-        self.carry(&mut [0; 39]);
-    }
-
-    pub(crate) fn response(&mut self) {
-        self.carry(&mut [0; 52]);
-    }
-
-    fn carry(&mut self, prefix: &mut [u8]) {
-        SystemRandom::new().fill(&mut prefix[..12]).unwrap();
-        let [sealer, opener] = [(); 2].map(|()| key(hmac::sign(&SECRET, black_box(prefix)).as_ref()));
-        seal_and_open(&sealer, &opener, &mut self.head);
-        seal_and_open(&sealer, &opener, &mut self.record);
-    }
+/// What both ends do for one message. The head and the record end in room for a tag.
+pub(crate) fn carry(prefix: &mut [u8], head: &mut [u8], record: &mut [u8]) {
+    SystemRandom::new().fill(&mut prefix[..12]).unwrap();
+    let [sealer, opener] = [(); 2].map(|()| key(hmac::sign(&SECRET, black_box(prefix)).as_ref()));
+    seal_and_open(&sealer, &opener, head);
+    seal_and_open(&sealer, &opener, record);
 }
 
 pub(crate) fn floor() -> Contender {
-    let mut message = Message::new();
+    let (mut head, mut record) = ([0; 256 + TAG], [0; 1024 + TAG]);
     repeating(move || {
-        message.request();
-        message.response();
+        carry(&mut [0; 39], &mut head, &mut record);
+        carry(&mut [0; 52], &mut head, &mut record);
     })
 }
 

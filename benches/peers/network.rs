@@ -22,9 +22,10 @@ use tower_httpsec::httpsy::{HttpsyClient, HttpsyConnector, HttpsyUrl};
 use tower_httpsec::{CertStoreService, HttpsecClientLayer, HttpsecServerLayer, TlsUpgradeLayer};
 
 use crate::common::exchange::request;
+use crate::common::gcm::{self, TAG};
 use crate::common::loopback::{app, connector, http_client, listen, load, serve};
 use crate::common::race::Contender;
-use crate::common::{KIB, certificates, gcm, scattered};
+use crate::common::{KIB, certificates, scattered};
 use crate::tls::Pki;
 
 const CERTIFICATES: u64 = 100_000;
@@ -44,7 +45,7 @@ pub(crate) fn httpsec(client: HttpsecClientLayer, server: HttpsecServerLayer) ->
     })
 }
 
-/// The least that a layer could do for a sealed exchange: its primitives, and outer headers of the right size.
+/// What no sealed layer could leave out: the primitives and the outer headers, at their sizes in this exchange.
 pub(crate) fn sealed_floor() -> Contender {
     const HTTPSEC: HeaderName = HeaderName::from_static("httpsec");
     const ROUTE: HeaderName = HeaderName::from_static("httpsec-route");
@@ -52,7 +53,7 @@ pub(crate) fn sealed_floor() -> Contender {
     let [of_request, route, of_response] =
         [199, 16, 115].map(|len| HeaderValue::from_bytes(&KIB[..len]).unwrap());
     let layer = MapResponseLayer::new(move |mut response: Response| {
-        gcm::Message::new().response();
+        gcm::carry(&mut [0; 52], &mut [0; 57 + TAG], &mut [0; 1024 + TAG]);
         response.headers_mut().insert(HTTPSEC, of_response);
         response.headers_mut().insert(CACHE_CONTROL, NO_STORE);
         response
@@ -61,7 +62,7 @@ pub(crate) fn sealed_floor() -> Contender {
         let plain = orders(format!("http://{}", serve(app().layer(layer)).await));
         (http_client(), move |number| {
             let mut request = plain(number);
-            gcm::Message::new().request();
+            gcm::carry(&mut [0; 39], &mut [0; 94 + TAG], &mut [0; 1024 + TAG]);
             request.headers_mut().insert(HTTPSEC, of_request.clone());
             request.headers_mut().insert(ROUTE, route.clone());
             request
