@@ -7,8 +7,8 @@ use std::sync::{Arc, Mutex};
 
 use bytes::{Bytes, BytesMut};
 
-use super::intake::Intake;
-use super::{Body, BodyLimits};
+use super::intake::{Intake, check_size};
+use super::{Body, BodyLimits, Inner};
 use crate::httpsec::{Error, ErrorKind};
 use crate::support::task::{blocking, seldom};
 
@@ -59,10 +59,16 @@ impl Spooler {
     /// Reads `body` to its end, and keeps what `filter` makes of each piece. It is told which is the last.
     pub(super) async fn spool(
         &self,
-        body: Body,
+        mut body: Body,
         padding: u64,
         mut filter: impl FnMut(Bytes, bool) -> Bytes + Send,
     ) -> Result<Spool, Error> {
+        if let Inner::Whole(bytes) = &mut body.0
+            && bytes.len() <= SLICE
+        {
+            check_size((bytes.len() as u64).saturating_sub(padding), self.limits.max_size)?;
+            return Ok(Spool::Small(filter(std::mem::take(bytes), true)));
+        }
         let mut intake = Intake::new(body, self.limits.max_size, padding, self.limits.stall_timeout)?;
         let (first, is_last) = intake.next().await?;
         if is_last && first.len() <= SLICE {

@@ -176,7 +176,7 @@ pub(super) fn drop_unfit_validators(headers: &mut HeaderMap, dialect: Dialect) {
 pub(super) fn check_expires(headers: &HeaderMap) -> Result<(), Error> {
     let mut lines = headers.get_all(EXPIRES).iter().map(HeaderValue::to_str);
     match (lines.next(), lines.next()) {
-        (Some(Ok(date)), None) if httpdate::parse_http_date(date).is_ok() => Ok(()),
+        (Some(Ok(date)), None) if date.parse::<httpdate::HttpDate>().is_ok() => Ok(()),
         _ => Err(Error::malformed("the expires header is missing or is not one HTTP date")),
     }
 }

@@ -92,10 +92,10 @@ impl Reply {
                 responder.spooler.protect(body, &mut head.headers, cipher).await?;
             (spool.into_body(), Some(digest))
         };
-        if !is_bodiless && !is_upgrade && !body.is_end_stream() {
+        if !is_bodiless && !is_upgrade && !body.is_end_stream() && !head.headers.contains_key(CONTENT_TYPE) {
             // Go's proxies would guess one. This is what a recipient assumes of a body with none.
             let unknown = const { HeaderValue::from_static("application/octet-stream") };
-            head.headers.try_entry(CONTENT_TYPE).map_err(Error::malformed)?.or_insert(unknown);
+            head.headers.try_insert(CONTENT_TYPE, unknown).map_err(Error::malformed)?;
         }
         self.exchange().seal_response(head.status, &mut head.headers, digest.as_ref(), http_date())?;
         Ok(body)
