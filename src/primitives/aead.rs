@@ -59,11 +59,17 @@ impl AeadKey {
         #[cfg(feature = "aws-lc-rs")]
         {
             let (ciphertext, tag) = sealed.split_last_chunk::<TAG_LEN>().ok_or(Failed)?;
-            let mut output = ciphertext.to_vec();
-            self.0
-                .open_in_place_separate_tag(nonce(number), Aad::from(aad), tag, &mut output)
-                .map_err(|_| Failed)?;
-            Ok(output)
+            let (nonce, aad) = (nonce(number), Aad::from(aad));
+            let mut output;
+            // Zeroed memory is slow to get from glibc, and only a long record makes up for that by not being copied.
+            let opened = if ciphertext.len() <= 4 << 10 {
+                output = ciphertext.to_vec();
+                self.0.open_in_place_separate_tag(nonce, aad, tag, &mut output).map(drop)
+            } else {
+                output = vec![0; ciphertext.len()];
+                self.0.open_separate_gather(nonce, aad, ciphertext, tag, &mut output)
+            };
+            opened.map(|()| output).map_err(|_| Failed)
         }
         #[cfg(not(feature = "aws-lc-rs"))]
         {
