@@ -27,12 +27,11 @@ pub(crate) enum Message {
 impl Message {
     /// `None` if there is no such header.
     pub(crate) fn of(headers: &HeaderMap) -> Option<Result<Self, Error>> {
-        let mut lines = headers.get_all(HEADER).into_iter().map(HeaderValue::as_bytes);
-        let (first, second) = (lines.next()?, lines.next());
+        let (first, lines) = (headers.get(HEADER)?.as_bytes(), || headers.get_all(HEADER).into_iter());
+        let is_alone = headers.len() == headers.keys_len() || lines().nth(1).is_none();
         // Nearly every message is one line with nothing to drop.
-        let usual =
-            (second.is_none() && first.len() <= MAX_TEXT).then(|| BASE64.decode_to_vec(first).ok()).flatten();
-        let bytes = usual.map_or_else(|| decode([first].into_iter().chain(second).chain(lines)), Ok);
+        let usual = (is_alone && first.len() <= MAX_TEXT).then(|| BASE64.decode_to_vec(first).ok()).flatten();
+        let bytes = usual.map_or_else(|| decode(lines().map(HeaderValue::as_bytes)), Ok);
         Some(bytes.and_then(Self::parse))
     }
 
