@@ -84,3 +84,25 @@ fn nonce(number: u32) -> Nonce {
     nonce[8..].copy_from_slice(&number.to_be_bytes());
     Nonce::assume_unique_for_key(nonce)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_short_part_and_a_long_one_open_only_as_they_were_sealed() {
+        let key = AeadKey::new(&[7; 32]);
+        for len in [0, 1, 4 << 10, (4 << 10) + 1, 16 << 10] {
+            let (plaintext, mut sealed) = (vec![b'x'; len], Vec::new());
+            key.seal_to(1, b"aad", &plaintext, &mut sealed);
+            assert_eq!(key.open_from(1, b"aad", &sealed), Ok(plaintext));
+            assert_eq!(key.open_from(2, b"aad", &sealed), Err(Failed));
+            assert_eq!(key.open_from(1, b"other", &sealed), Err(Failed));
+            for at in [0, sealed.len() - 1] {
+                let mut changed = sealed.clone();
+                changed[at] ^= 1;
+                assert_eq!(key.open_from(1, b"aad", &changed), Err(Failed), "{len} {at}");
+            }
+        }
+    }
+}
