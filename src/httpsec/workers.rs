@@ -2,10 +2,14 @@
 
 use std::num::NonZero;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use tokio::sync::Semaphore;
 
 use crate::support::task::blocking;
+
+/// A job that took longer than this was interrupted.
+const MAX_REST: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Debug)]
 pub(crate) struct Workers {
@@ -41,6 +45,9 @@ impl Workers {
             if self.callers.available_permits() == Semaphore::MAX_PERMITS - 1 {
                 return work();
             }
+            if self.permits.available_permits() == 0 {
+                return self.run(|| then_rest(work)).await;
+            }
         }
         self.run(work).await
     }
@@ -54,4 +61,13 @@ impl Workers {
         })
         .await
     }
+}
+
+/// The HTTP and the waking around a quick job cost the async threads as much again. Holding the place for that long too
+/// counts it against the cap.
+fn then_rest<T>(work: impl FnOnce() -> T) -> T {
+    let start = Instant::now();
+    let output = work();
+    std::thread::sleep(start.elapsed().min(MAX_REST));
+    output
 }

@@ -184,6 +184,9 @@ impl HttpsecServerLayer {
     }
 
     /// How many threads do public-key work at once. The default is half the cores.
+    ///
+    /// While all are busy, a thread rests after each short job, as with an Ed25519 or P-256 key, to make up for the HTTP
+    /// around it. Raise this to take in a crowd of new peers sooner, at the cost of those that are working.
     pub fn initialization_concurrency(self, threads: usize) -> Self {
         self.with(|responder| responder.workers = Workers::new(threads))
     }
