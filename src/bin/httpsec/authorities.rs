@@ -101,9 +101,10 @@ impl Loaded {
         if !self.feeds.contains_key(url) {
             self.feeds.insert(url.to_owned(), CrlFeed::new(crate::client::new(None)?, url)?);
         }
-        // Loading blocks on files in any case.
-        let fetched = roots.fetch_crls(&self.feeds[url]);
-        Ok(tokio::task::block_in_place(|| tokio::runtime::Handle::current().block_on(fetched))?)
+        // Only the main future loads, and it blocks on files in any case. A task would wait for itself here.
+        let (fetched, runtime) = (roots.fetch_crls(&self.feeds[url]), tokio::runtime::Handle::current());
+        let fetched = std::thread::scope(|scope| scope.spawn(|| runtime.block_on(fetched)).join());
+        Ok(fetched.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?)
     }
 }
 

@@ -23,6 +23,7 @@ mod proxy;
 mod redirectory;
 mod requester;
 mod revoke;
+mod runtime;
 mod serve;
 mod signals;
 mod socket;
@@ -96,12 +97,7 @@ fn main() -> ExitCode {
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
     log.with_ansi(std::io::stderr().is_terminal()).init();
 
-    let result = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
-        let result = runtime.block_on(run(command));
-        // A read of standard input cannot be cancelled, and would hold up the exit.
-        runtime.shutdown_background();
-        result
-    });
+    let result = runtime::block_on(run(command)).unwrap_or_else(|error| Err(error.into()));
     let Err(error) = result else { return ExitCode::SUCCESS };
     // Whoever closed the pipe has what it wanted.
     if error

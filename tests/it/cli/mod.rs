@@ -31,6 +31,8 @@ mod sealed;
 mod sockets;
 mod store;
 mod streams;
+#[cfg(unix)]
+mod workers;
 
 fn httpsec(arguments: &[&str]) -> Command {
     let mut command = without_proxy(Command::new(env!("CARGO_BIN_EXE_httpsec")));

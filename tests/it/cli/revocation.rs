@@ -265,7 +265,10 @@ async fn a_crl_url_is_fetched_at_the_start_and_never_goes_back() {
     let files =
         serve(axum::Router::new().fallback_service(tower_http::services::ServeDir::new(pki.0.root()))).await;
     let options = format!("--ca root.crt --crl {files}/root.crl");
-    assert_has(failure(&mut pki.gateway_command(&options).await).await, "answered 404");
+    for workers in ["1", "2"] {
+        let mut command = pki.gateway_command(&options).await;
+        assert_has(failure(command.env("TOKIO_WORKER_THREADS", workers)).await, "answered 404");
+    }
 
     run(&mut pki.httpsec("revoke --issued-by root")).await;
     let (old, gateway) = (pki.crl(), pki.gateway(&options).await);
