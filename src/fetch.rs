@@ -13,10 +13,10 @@ use iri_string::types::{UriAbsoluteStr, UriReferenceStr};
 use percent_encoding::percent_encode_byte;
 use tower::{Service, ServiceExt};
 
-use crate::BoxError;
 use crate::error::{Escaped, opaque_error};
 use crate::support::any_body::{AnyBody, erase, read_to_end};
 use crate::support::task::BoxFuture;
+use crate::{BoxError, ParseError};
 
 const MAX_REDIRECTS: usize = 5;
 
@@ -162,6 +162,25 @@ pub(crate) fn is_redirect(status: StatusCode) -> bool {
 
 pub(crate) fn is_web(url: &Uri) -> bool {
     matches!(url.scheme_str(), Some("http" | "https")) && url.host().is_some()
+}
+
+/// For a URL that the user gave, which may have a password.
+pub(crate) fn parse_web_url(what: &str, text: &str) -> Result<Uri, ParseError> {
+    let url = text.parse().ok().filter(is_web);
+    let url = url.ok_or_else(|| invalid_url(what, text, "expected an http or https URL"))?;
+    // The user's name would be taken for the host, and be sent the rest of the password.
+    let authority = url.authority().map_or("", |authority| authority.as_str());
+    let port = authority.rsplit(['@', ']']).next().and_then(|host| host.split_once(':'));
+    if text.matches('@').count() > authority.matches('@').count() && port.is_some() && url.port().is_none() {
+        return Err(invalid_url(what, text, "a password's /, ? and # must be percent-encoded"));
+    }
+    Ok(url)
+}
+
+/// In text that is no good URL, a password may be anywhere before the last `@`.
+pub(crate) fn invalid_url(what: &str, text: &str, cause: &str) -> ParseError {
+    let hidden = text.rsplit_once('@').map(|(_, rest)| format!("...@{rest}"));
+    ParseError::new(what, hidden.as_deref().unwrap_or(text), cause)
 }
 
 /// RFC 3986 section 5.

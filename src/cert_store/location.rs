@@ -7,7 +7,7 @@ use rustls::pki_types::DnsName;
 use x509_parser::prelude::{AccessDescription, ParsedExtension};
 
 use crate::ParseError;
-use crate::fetch::{Shown, is_web};
+use crate::fetch::{Shown, invalid_url, parse_web_url};
 use crate::pki::{Certificate, web_url};
 
 /// A certificate could otherwise send its reader to any number of servers.
@@ -55,19 +55,16 @@ pub struct StoreLocation(Vec<(Collection, Uri)>);
 impl StoreLocation {
     /// One query URI, which may have parameters of its own.
     pub fn new(collection: Collection, query_uri: &str) -> Result<Self, ParseError> {
-        let uri = query_uri.parse().ok().filter(is_web);
-        let uri =
-            uri.ok_or_else(|| ParseError::new("a query URI", query_uri, "expected an http or https URL"))?;
-        Ok(Self(vec![(collection, uri)]))
+        Ok(Self(vec![(collection, parse_web_url("a query URI", query_uri)?)]))
     }
 
     /// `BASE/certificates/search.cgi` and `BASE/crls/search.cgi`, as on a device or a nested service.
     pub fn under(base: &str) -> Result<Self, ParseError> {
         if base.contains(['?', '#']) {
-            return Err(ParseError::new("a base URL", base, "it has a query or a fragment"));
+            return Err(invalid_url("a base URL", base, "it has a query or a fragment"));
         }
         if base.ends_with("/search.cgi") {
-            return Err(ParseError::new(
+            return Err(invalid_url(
                 "a base URL",
                 base,
                 "it is a query URI; leave out /certificates/search.cgi",

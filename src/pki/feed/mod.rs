@@ -10,7 +10,7 @@ use tokio::task::AbortHandle;
 
 use super::{Crl, Error, ErrorKind, Roots};
 use crate::error::{Causes, Escaped};
-use crate::fetch::{Fetcher, is_web};
+use crate::fetch::{Fetcher, parse_web_url};
 use crate::support::task::{blocking, lock};
 use crate::{HttpClient, ParseError};
 
@@ -71,10 +71,9 @@ impl CrlFeed {
             let cause = "it has a user name or password, which would not be sent";
             return Err(ParseError::new("the URL of a CRL", &format!("...@{host}"), cause));
         }
-        let parsed = url.parse().ok().filter(is_web);
         let source = Source {
             fetcher: Fetcher::new(client, Duration::from_secs(30)),
-            url: parsed.ok_or_else(|| ParseError::new("the URL of a CRL", url, "expected http or https"))?,
+            url: parse_web_url("the URL of a CRL", url)?,
             max_size: 64 << 20,
             interval: Duration::from_secs(15 * 60),
         };

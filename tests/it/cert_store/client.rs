@@ -163,3 +163,20 @@ async fn chains_have_limits_and_loops_end() {
     let client = client_of(router(holding(&Vec::from_iter(&renewals)).await));
     fails(client.chain(issue(&renewals[0], "leaf", as_is).certificate()).await, "over 32 certificates");
 }
+
+#[test]
+fn a_location_that_is_refused_does_not_show_its_password() {
+    for base in [
+        "ftp://u:secret@store",
+        "http://u:secret@store/?a",
+        "http://u:secret#@store",
+        "http://u:secret/secret@store",
+        "http://u:secret@store/search.cgi",
+    ] {
+        let error = StoreLocation::under(base).unwrap_err().to_string();
+        assert!(error.starts_with("\"...@store") && !error.contains("secret"), "{error}");
+    }
+    for base in ["http://u:p@store:80", "http://store:80/a@b", "http://[::1]/a@b", "http://u:p@store/a@b"] {
+        assert!(StoreLocation::under(base).is_ok(), "{base}");
+    }
+}

@@ -111,7 +111,8 @@ async fn a_first_fetch_that_fails_is_an_error() {
     let silent =
         CrlFeed::new::<String>(Router::new().fallback(std::future::pending::<()>), "http://ca.example/");
     fails(roots(&ca).fetch_crls(&silent.unwrap().timeout(Duration::from_millis(5))).await, "took over");
-    fails(CrlFeed::new(hyper_client(), "ldap://ca.example/"), "expected http or https");
+    fails(CrlFeed::new(hyper_client(), "ldap://ca.example/"), "expected an http or https URL");
+    fails(CrlFeed::new(hyper_client(), "http://me:se/cret@ca.example/"), "\"...@ca.example/\" is not");
 }
 
 #[tokio::test]
