@@ -14,7 +14,7 @@ pub(crate) fn block_on<T>(main: impl Future<Output = T>) -> io::Result<T> {
         runtime.shutdown_background();
         return Ok(output);
     }
-    // A lone worker has nobody to steal from, and a request takes a seventh less CPU under the plain scheduler.
+    // A lone worker has nobody to steal from, and a request takes less CPU under the plain scheduler.
     drop(runtime);
     let runtime = Builder::new_current_thread().enable_all().build()?;
     let handle = runtime.handle().clone();
