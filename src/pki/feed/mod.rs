@@ -10,7 +10,7 @@ use tokio::task::AbortHandle;
 
 use super::{Crl, Error, ErrorKind, Roots};
 use crate::error::{Causes, Escaped};
-use crate::fetch::{Fetcher, parse_web_url};
+use crate::fetch::{Fetcher, invalid_url, parse_web_url};
 use crate::support::task::{blocking, lock};
 use crate::{HttpClient, ParseError};
 
@@ -67,9 +67,9 @@ impl CrlFeed {
     /// A URL with `user:password@` is refused: have `client` add the header.
     pub fn new<B>(client: impl HttpClient<B>, url: &str) -> Result<Self, ParseError> {
         let authority = url.split_once("//").map_or(url, |(_, rest)| rest).split(['/', '?', '#']).next();
-        if let Some((_, host)) = authority.and_then(|authority| authority.rsplit_once('@')) {
+        if let Some(authority) = authority.filter(|authority| authority.contains('@')) {
             let cause = "it has a user name or password, which would not be sent";
-            return Err(ParseError::new("the URL of a CRL", &format!("...@{host}"), cause));
+            return Err(invalid_url("the URL of a CRL", authority, cause));
         }
         let source = Source {
             fetcher: Fetcher::new(client, Duration::from_secs(30)),
