@@ -5,7 +5,6 @@ use std::sync::LazyLock;
 use axum::Router;
 use bytes::Bytes;
 use http::{HeaderMap, Request, Response};
-use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
 use tokio::sync::mpsc;
 use tower::{Layer, ServiceExt};
@@ -63,46 +62,4 @@ fn counting_offers(app: Router, offers: &Counter) -> Router {
         is_offer(request.headers()).then(|| offers.add());
         request
     }))
-}
-
-/// Feeds a body of unknown length, which ends when this is dropped.
-struct Feed(mpsc::UnboundedSender<Result<Frame<Bytes>, BoxError>>);
-
-impl Feed {
-    fn new() -> (Self, Body) {
-        let (sender, mut frames) = mpsc::unbounded_channel();
-        (
-            Self(sender),
-            Body::new(StreamBody::new(futures_util::stream::poll_fn(move |cx| frames.poll_recv(cx)))),
-        )
-    }
-
-    fn data(&self, data: impl Into<Bytes>) -> &Self {
-        self.0.send(Ok(Frame::data(data.into()))).unwrap();
-        self
-    }
-
-    fn trailers(&self, name: &'static str, value: &str) {
-        let trailers = HeaderMap::from_iter([(http::HeaderName::from_static(name), value.parse().unwrap())]);
-        self.0.send(Ok(Frame::trailers(trailers))).unwrap();
-    }
-
-    fn fail(&self) {
-        self.0.send(Err("the source broke".into())).unwrap();
-    }
-}
-
-async fn next(body: &mut Body) -> Bytes {
-    promptly(body.frame()).await.unwrap().unwrap().into_data().unwrap()
-}
-
-/// What a body gives, and the error that it ends in.
-async fn until_error(mut body: Body) -> (Vec<u8>, Option<Error>) {
-    let mut given = Vec::new();
-    loop {
-        match body.frame().await {
-            Some(Ok(frame)) => given.extend(frame.into_data().unwrap_or_default()),
-            end => return (given, end.and_then(Result::err)),
-        }
-    }
 }

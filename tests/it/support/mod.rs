@@ -6,6 +6,7 @@ use std::fmt::Debug;
 use std::time::Duration;
 
 mod ca;
+mod feed;
 mod http;
 mod peers;
 #[cfg(unix)]
@@ -16,7 +17,7 @@ mod proxies;
 mod services;
 mod wire;
 
-pub(crate) use {self::http::*, ca::*, peers::*, process::*, services::*, wire::*};
+pub(crate) use {self::http::*, ca::*, feed::*, peers::*, process::*, services::*, wire::*};
 #[cfg(unix)]
 pub(crate) use {postgres::*, proxies::*};
 
