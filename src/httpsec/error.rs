@@ -1,4 +1,4 @@
-use crate::error::opaque_error;
+use crate::error::{Causes, opaque_error};
 
 opaque_error! {
     /// An exchange failed. The text names the cause, and holds no secret.
@@ -112,6 +112,14 @@ impl Error {
     pub(crate) fn with_kind(mut self, kind: ErrorKind) -> Self {
         self.details.kind = kind;
         self
+    }
+
+    /// The error of an open message whose peer's approval was withdrawn for this reason.
+    ///
+    /// Its causes become text. tonic takes a cancelled stream among an error's sources for a clean end, and a source of
+    /// trust may have failed with one.
+    pub(crate) fn into_cut(self) -> Self {
+        Self::new(self.kind(), format_args!("the exchange was cut: {}", Causes(&self)))
     }
 
     /// Adds to the end of the message.

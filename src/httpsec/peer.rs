@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::Protocol;
 use crate::ParseError;
 use crate::pki::{Certificate, Fingerprint, PublicKey};
-use crate::primitives::hash::sha256;
+use crate::primitives::hash::Sha256;
 
 /// The other end of an exchange: an id together with the key that it proved to hold.
 ///
@@ -25,7 +25,7 @@ struct Inner {
     chain: Vec<Certificate>,
 }
 
-/// Stands for a peer's id, key and standing together.
+/// Stands for all that trust is asked about: a peer's id, key, standing and certificates.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Tag([u8; 32]);
 
@@ -69,9 +69,17 @@ impl Peer {
     }
 
     pub(crate) fn new(id: PeerId, key: PublicKey, standing: Standing, chain: Vec<Certificate>) -> Self {
-        let tag =
-            sha256(&[&[standing as u8], &key.fingerprint().as_bytes()[..], id.as_str().as_bytes()].concat());
-        Self(Arc::new(Inner { tag: Tag(tag), id, key, standing, chain }), Protocol::Standard)
+        let mut hash = Sha256::new();
+        hash.update(&[standing as u8]);
+        hash.update(key.fingerprint().as_bytes());
+        hash.update(id.as_str().as_bytes());
+        // No id has this byte, and each certificate states its own length.
+        hash.update(&[0]);
+        for certificate in &chain {
+            hash.update(certificate.as_der());
+        }
+        let tag = Tag(hash.finish());
+        Self(Arc::new(Inner { tag, id, key, standing, chain }), Protocol::Standard)
     }
 
     pub(crate) fn by(self, protocol: Protocol) -> Self {

@@ -9,10 +9,6 @@ use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteG
 pub(crate) struct ReadMostly<T>(ShardedLock<T>);
 
 impl<T> ReadMostly<T> {
-    pub(crate) fn new(value: T) -> Self {
-        Self(ShardedLock::new(value))
-    }
-
     pub(crate) fn read(&self) -> ShardedLockReadGuard<'_, T> {
         self.0.read().unwrap_or_else(PoisonError::into_inner)
     }

@@ -16,8 +16,18 @@ const SOURCE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The keys that a claim may use, of which there is at least one.
 pub(super) struct Decision {
     pub(super) keys: Vec<PublicKey>,
+    pub(super) basis: Basis,
+}
+
+/// Which part of the trust accepted a claim.
+pub(super) enum Basis {
+    Pin,
+    Authority,
+    Source,
+    /// A known-peers file has the key.
+    KnownPeer,
     /// The key is to be recorded once its holder has proved itself.
-    pub(super) is_first_use: bool,
+    FirstUse,
 }
 
 /// What the sources that did not accept a claim had to say.
@@ -46,12 +56,12 @@ impl Trust {
             return Err(untrusted(format_args!("{id} presented an unusable key")).caused_by(error));
         }
         let mut doubts = Doubts::default();
-        let accept = |keys| Ok(Decision { keys, is_first_use: false });
+        let accept = |keys, basis| Ok(Decision { keys, basis });
 
         let is_alone = self.roots.is_empty() && self.sources.is_empty() && self.first_use.is_empty();
         let pins = self.pins.get(id, is_alone).iter().map(|pin| (pin.fingerprint, pin.key.as_ref()));
         if let Some(keys) = doubts.select(presented, pins) {
-            return accept(keys);
+            return accept(keys, Basis::Pin);
         }
         if claim.standing == Standing::OtherResponder && !is_alone {
             let advice =
@@ -80,7 +90,7 @@ impl Trust {
             }
         }
         if is_vouched_for {
-            return accept(Vec::from_iter(presented.cloned()));
+            return accept(Vec::from_iter(presented.cloned()), Basis::Authority);
         }
 
         for source in &self.sources {
@@ -89,7 +99,7 @@ impl Trust {
                     if let Some(keys) =
                         doubts.select(presented, keys.iter().map(|key| (key.fingerprint(), Some(key))))
                     {
-                        return accept(keys);
+                        return accept(keys, Basis::Source);
                     }
                 }
                 Err(cause) => doubts.outage = Some(unavailable(claim, cause)),
@@ -106,11 +116,11 @@ impl Trust {
                     .await
                     .map_err(|cause| unavailable(claim, cause))?;
                 if let Some(keys) = doubts.select(presented, known.into_iter().map(|known| (known, None))) {
-                    return accept(keys);
+                    return accept(keys, Basis::KnownPeer);
                 }
             }
             if let (Some(key), true) = (presented, doubts.expected.is_empty()) {
-                return Ok(Decision { keys: vec![key.clone()], is_first_use: true });
+                return accept(vec![key.clone()], Basis::FirstUse);
             }
         }
         Err(doubts.into_error(claim, presented))

@@ -10,18 +10,23 @@ use crate::BoxError;
 use crate::pki::{self, Certificate, Fingerprint, PublicKey, Reader, Roots};
 
 mod allow;
+mod approval;
 mod decision;
+mod judge;
 mod known_peers;
 mod pins;
 mod source;
 mod verifier;
+mod watch;
 
 pub use allow::IdPattern;
+pub(crate) use approval::Approval;
 use known_peers::KnownPeers;
 use pins::Pins;
 pub use source::{Claim, Role, TrustSource};
 use source::{DynTrustSource, Lookup};
 pub(crate) use verifier::Verifier;
+pub(crate) use watch::Watch;
 
 /// The peers that a layer accepts. The default accepts nobody.
 ///

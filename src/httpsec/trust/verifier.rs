@@ -1,56 +1,59 @@
-//! A layer's current trust, and which peers it has lately accepted.
+//! A layer's current trust, and its approvals of the peers that it has lately seen.
 
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
 
 use foldhash::quality::RandomState;
 use tokio::time::Instant;
 
-use super::decision::untrusted;
-use super::{Claim, IdPattern, Trust};
+use super::judge::Judge;
+use super::{Approval, Claim, IdPattern, Trust};
 use crate::httpsec::peer::Tag;
 use crate::httpsec::workers::Workers;
-use crate::httpsec::{Error, ErrorKind, Peer, PeerId};
+use crate::httpsec::{Error, Peer, PeerId};
 use crate::support::read_mostly::ReadMostly;
 use crate::support::task::seldom;
 
-const RECHECK_AFTER: Duration = Duration::from_secs(60);
+/// After this many new approvals, those that nothing is using are forgotten.
 const CAPACITY: usize = 100_000;
 
 pub(crate) struct Verifier {
-    current: ReadMostly<Snapshot>,
-    /// Apart from the workers of initializations, so that a flood of those does not hold up working peers.
-    workers: Workers,
+    judge: Arc<Judge>,
+    approvals: ReadMostly<Approvals>,
 }
 
-/// Approvals live and die with the trust that gave them.
-struct Snapshot {
-    trust: Arc<Trust>,
-    /// Only peers that have proved their key, so that strangers cannot fill it.
-    approved: HashMap<Tag, (Peer, Instant), RandomState>,
+/// Every approval that is in use and not withdrawn is here, or a new trust would not reach it.
+#[derive(Default)]
+struct Approvals {
+    /// It has only peers that have proved their key, so that strangers cannot fill it.
+    by_peer: HashMap<Tag, Approval, RandomState>,
+    added_since_sweep: usize,
 }
 
 impl Verifier {
     pub(crate) fn new(trust: Trust) -> Self {
-        Self {
-            current: ReadMostly::new(Snapshot::new(trust)),
-            workers: Workers::new(Workers::default_concurrency()),
-        }
+        Self { judge: Arc::new(Judge::new(trust)), approvals: ReadMostly::default() }
     }
 
     pub(crate) fn replace(&self, trust: Trust) {
-        // It is dropped once the lock is free.
-        let _old = std::mem::replace(&mut *self.current.write(), Snapshot::new(trust));
+        // The trust comes first, so that every question after the notice goes to the new one.
+        self.judge.trust.store(Arc::new(trust));
+        let mut approvals = self.approvals.write();
+        let unused = approvals.sweep();
+        for approval in approvals.by_peer.values() {
+            approval.note_new_trust();
+        }
+        drop(approvals);
+        drop(unused);
     }
 
     pub(crate) fn check_binds_ids(&self) -> Result<(), Error> {
-        self.trust().check_binds_ids()
+        self.judge.trust.load().check_binds_ids()
     }
 
     pub(crate) fn check_allowed(&self, id: &PeerId, patterns: &[IdPattern]) -> Result<(), Error> {
-        self.current.read().trust.check_allowed(id, patterns)
+        self.judge.trust.load().check_allowed(id, patterns)
     }
 
     /// Who the claimant may be. It has proved nothing yet. `note` is added to a refusal.
@@ -60,110 +63,135 @@ impl Verifier {
         note: Option<String>,
         workers: &Workers,
     ) -> Result<Vec<Peer>, Error> {
-        let decision = self.trust().decide(&claim, None, workers).await;
+        let trust = self.judge.trust.load_full();
+        let decision = trust.decide(&claim, None, workers).await;
         let decision = decision.map_err(|error| note.into_iter().fold(error, Error::noting))?;
         let peer = |key| {
             let peer = Peer::new(claim.id.clone(), key, claim.standing, claim.chain.clone());
-            // A peer's tokens share one copy of its certificate.
-            let known = self.current.read().approved.get(peer.tag()).map(|known| known.0.clone());
-            known.filter(|known| known.chain() == peer.chain()).unwrap_or(peer)
+            // A peer's tokens share one copy of its certificates.
+            let known = self.approvals.read().by_peer.get(peer.tag()).map(|known| known.peer().clone());
+            known.unwrap_or(peer)
         };
         Ok(decision.keys.into_iter().map(peer).collect())
     }
 
-    /// Checks that a peer, which has proved its key, is still trusted.
-    pub(crate) async fn confirm(&self, peer: &Peer, now: Instant) -> Result<(), Error> {
-        if self.current.read().is_approved(peer, now) {
-            return Ok(());
+    /// Checks that a peer, which has proved its key, is trusted for a new request. Its messages keep the approval.
+    pub(crate) async fn confirm(&self, peer: &Peer, now: Instant) -> Result<Approval, Error> {
+        let known = self.approvals.read().by_peer.get(peer.tag()).cloned();
+        match known {
+            Some(approval) if approval.holds_at(now) => Ok(approval),
+            lapsed => seldom(|| self.approve(peer, lapsed)).await,
         }
-        seldom(|| self.ask_again(peer, now)).await
     }
 
-    async fn ask_again(&self, peer: &Peer, now: Instant) -> Result<(), Error> {
-        let trust = self.trust();
-        let claim = Claim { id: peer.id().clone(), chain: peer.chain().to_vec(), standing: peer.standing() };
-        let decision = trust.decide(&claim, Some(peer.public_key()), &self.workers).await?;
-        if let Some(file) = trust.first_use.first().filter(|_| decision.is_first_use).cloned() {
-            let (id, key) = (peer.id(), peer.fingerprint());
-            let recorded = self.workers.run(move || file.record(&claim.id, key)).await.map_err(|cause| {
-                Error::new(ErrorKind::Unavailable, format_args!("the key of {id} could not be recorded"))
-                    .caused_by(cause)
-            })?;
-            if recorded != key {
-                return Err(untrusted(format_args!("{id} presented key {key}, expected {recorded}")));
-            }
+    /// Cuts what the peers of this id have open. While they are still trusted, they can start anew.
+    pub(crate) fn withdraw(&self, id: &PeerId, reason: &Error) {
+        let approvals = self.approvals.read();
+        for approval in approvals.by_peer.values().filter(|approval| approval.peer().id() == id) {
+            approval.withdraw(reason.clone());
         }
-        self.approve(&trust, peer, now);
-        Ok(())
     }
 
-    fn approve(&self, by: &Arc<Trust>, peer: &Peer, now: Instant) {
-        let mut current = self.current.write();
-        // The trust may have been replaced while it was being asked.
-        if !Arc::ptr_eq(&current.trust, by) {
-            return;
-        }
-        let forgotten = (current.approved.len() >= CAPACITY).then(|| std::mem::take(&mut current.approved));
-        current.approved.insert(*peer.tag(), (peer.clone(), now));
-        // In this order, since freeing them takes milliseconds.
-        drop((current, forgotten));
+    async fn approve(&self, peer: &Peer, lapsed: Option<Approval>) -> Result<Approval, Error> {
+        let approval = lapsed.filter(is_renewable).unwrap_or_else(|| self.add(peer));
+        approval.renew().await?;
+        Ok(approval)
     }
 
-    fn trust(&self) -> Arc<Trust> {
-        self.current.read().trust.clone()
+    fn add(&self, peer: &Peer) -> Approval {
+        let mut approvals = self.approvals.write();
+        // Another request may have been quicker.
+        if let Some(approval) = approvals.by_peer.get(peer.tag()).cloned().filter(is_renewable) {
+            return approval;
+        }
+        let unused = (approvals.added_since_sweep >= CAPACITY).then(|| approvals.sweep());
+        let approval = Approval::new(peer.clone(), self.judge.clone());
+        approvals.by_peer.insert(*peer.tag(), approval.clone());
+        approvals.added_since_sweep += 1;
+        drop(approvals);
+        drop(unused);
+        approval
     }
 }
 
-impl Snapshot {
-    fn new(trust: Trust) -> Self {
-        Self { trust: Arc::new(trust), approved: HashMap::default() }
+impl Approvals {
+    /// Takes out those that nothing is using. Freeing them takes milliseconds, so that is left until the lock is free.
+    fn sweep(&mut self) -> Vec<Approval> {
+        self.added_since_sweep = 0;
+        let unused = self.by_peer.extract_if(|_, approval| !approval.is_in_use());
+        unused.map(|(_, approval)| approval).collect()
     }
+}
 
-    fn is_approved(&self, peer: &Peer, now: Instant) -> bool {
-        let lifetime = self.trust.recheck_after.unwrap_or(RECHECK_AFTER);
-        self.approved.get(peer.tag()).is_some_and(|approval| now.duration_since(approval.1) < lifetime)
-    }
+fn is_renewable(approval: &Approval) -> bool {
+    approval.withdrawal().is_none()
 }
 
 impl fmt::Debug for Verifier {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.trust().fmt(f)
+        self.judge.trust.load().fmt(f)
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use tokio::sync::Notify;
+
     use super::*;
+    use crate::httpsec::ErrorKind;
     use crate::httpsec::peer::Standing;
+    use crate::pki::PublicKey;
+
+    const LONE_KEY: &str = "tests/fixtures/keys/spki.pub";
+
+    fn lone_key() -> PublicKey {
+        crate::pki::Reader::new().read_path(LONE_KEY).unwrap().public_keys().next().unwrap().clone()
+    }
+
+    fn peer(id: impl ToString, key: &PublicKey) -> Peer {
+        Peer::new(id.to_string().parse().unwrap(), key.clone(), Standing::Requester, Vec::new())
+    }
 
     #[tokio::test]
-    async fn approvals_stay_within_their_capacity() {
-        let key = crate::pki::Reader::new().read_path("tests/fixtures/keys/spki.pub").unwrap();
-        let key = key.public_keys().next().unwrap();
-        let verifier = Verifier::new(Trust::from_path("tests/fixtures/keys/spki.pub").unwrap());
-        for number in 0..=CAPACITY {
-            let peer =
-                Peer::new(number.to_string().parse().unwrap(), key.clone(), Standing::Requester, Vec::new());
-            verifier.confirm(&peer, Instant::now()).await.unwrap();
+    async fn approvals_stay_within_their_capacity_but_for_those_in_use() {
+        let key = lone_key();
+        let verifier = Verifier::new(Trust::from_path(LONE_KEY).unwrap());
+        let in_use = verifier.confirm(&peer("streaming", &key), Instant::now()).await.unwrap();
+        for number in 0..CAPACITY {
+            verifier.confirm(&peer(number, &key), Instant::now()).await.unwrap();
         }
-        assert_eq!(verifier.current.read().approved.len(), 1);
+        assert_eq!(verifier.approvals.read().by_peer.len(), 2);
+        verifier.replace(Trust::default());
+        assert_eq!(in_use.confirm().await.unwrap_err().kind(), ErrorKind::UntrustedPeer);
     }
 
     #[tokio::test]
     async fn a_trust_that_was_replaced_while_it_decided_approves_nobody() {
-        let trust = |name| Trust::from_path(format!("tests/vectors/{name}.crt")).unwrap();
-        let bob = crate::Identity::from_files("tests/vectors/bob.key", "tests/vectors/bob.crt").unwrap();
-        let peer = Peer::new(
-            bob.id().clone(),
-            bob.certificate().public_key().clone(),
-            Standing::Requester,
-            Vec::new(),
-        );
-        let (verifier, now) = (Verifier::new(trust("bob")), Instant::now());
-        verifier.confirm(&peer, now).await.unwrap();
-        let old = verifier.trust();
-        verifier.replace(trust("alice"));
-        verifier.approve(&old, &peer, now);
-        assert_eq!(verifier.confirm(&peer, now).await.unwrap_err().kind(), ErrorKind::UntrustedPeer);
+        let asked = Arc::new(Notify::new());
+        let may_answer = Arc::new(Notify::new());
+        let signals = (asked.clone(), may_answer.clone());
+        let verifier = Verifier::new(Trust::lookup(move |_| {
+            let (asked, may_answer) = signals.clone();
+            async move {
+                asked.notify_one();
+                may_answer.notified().await;
+                Ok(vec![lone_key()])
+            }
+        }));
+        let replace = async {
+            asked.notified().await;
+            may_answer.notify_one();
+            verifier.replace(Trust::default());
+        };
+        let bob = peer("bob", &lone_key());
+        let (confirmed, ()) = tokio::join!(verifier.confirm(&bob, Instant::now()), replace);
+        assert_eq!(confirmed.err().unwrap().kind(), ErrorKind::UntrustedPeer);
+    }
+
+    #[tokio::test]
+    async fn a_source_that_panics_is_an_outage() {
+        let verifier = Verifier::new(Trust::lookup(async |_| panic!("a fault in the lookup")));
+        let confirmed = verifier.confirm(&peer("bob", &lone_key()), Instant::now()).await;
+        assert_eq!(confirmed.err().unwrap().kind(), ErrorKind::Unavailable);
     }
 }

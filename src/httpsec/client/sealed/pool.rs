@@ -130,7 +130,7 @@ impl Pool {
                 lease.discard();
                 Ok(Err(lease.place.take().expect("it is taken only here")))
             }
-            result => result.map(|()| Ok(lease)),
+            result => result.map(|_| Ok(lease)),
         }
     }
 }

@@ -127,7 +127,7 @@ impl Pool {
                 // The responder may have a new key by now, so initializing gives the better answer.
                 Err(error) if error.kind() == ErrorKind::UntrustedPeer => continue,
                 result => result?,
-            }
+            };
             arrangement.last_used = now;
             return Ok(Some((arrangement, epoch)));
         }

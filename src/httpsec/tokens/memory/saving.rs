@@ -90,10 +90,7 @@ impl MemoryTokenStore {
             let (Arrangement(mut terms), counts) = (key.open(token, field()?)?, field()?);
             // A peer's tokens share one copy of its certificates, as they did.
             let (Terms::Standard(Record { peer, .. }) | Terms::Sealed(Record { peer, .. })) = &mut terms;
-            let chain: Vec<_> =
-                peer.chain().iter().flat_map(|certificate| certificate.as_der()).copied().collect();
-            *peer =
-                peers.entry((*peer.tag(), peer.protocol(), chain)).or_insert_with(|| peer.clone()).clone();
+            *peer = peers.entry((*peer.tag(), peer.protocol())).or_insert_with(|| peer.clone()).clone();
             let slot = with_counts(Slot::new(Arrangement(terms)), counts)?;
             self.0.add(
                 token,

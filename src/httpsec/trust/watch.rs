@@ -1,0 +1,55 @@
+//! An approval, for code that polls.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use super::Approval;
+use crate::httpsec::Error;
+
+type Waiting<T> = Pin<Box<dyn Future<Output = T> + Send + Sync>>;
+
+/// What one direction of a message or a socket knows of its peer's approval. It allocates only when it has to wait.
+pub(crate) struct Watch {
+    approval: Approval,
+    confirmation: Option<Waiting<Result<(), Error>>>,
+    withdrawal: Option<Waiting<Error>>,
+    has_waited: bool,
+}
+
+impl Watch {
+    pub(crate) fn new(approval: Approval) -> Self {
+        Self { approval, confirmation: None, withdrawal: None, has_waited: false }
+    }
+
+    /// Confirms the approval for a piece that is already in hand.
+    pub(crate) fn poll_confirm(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        if self.approval.passes_at_once() {
+            self.confirmation = None;
+            return Poll::Ready(Ok(()));
+        }
+        let confirmation = self.confirmation.get_or_insert_with(|| {
+            let approval = self.approval.clone();
+            Box::pin(async move { approval.confirm_by_asking().await })
+        });
+        let confirmed = ready!(confirmation.as_mut().poll(cx));
+        self.confirmation = None;
+        Poll::Ready(confirmed)
+    }
+
+    /// For when there is nothing to pass on. It is ready once the approval has been withdrawn.
+    pub(crate) fn poll_withdrawal(&mut self, cx: &mut Context<'_>) -> Poll<Error> {
+        // hyper hands over a body that came with its head on the next poll, and that needs no timer.
+        if !self.has_waited {
+            self.has_waited = true;
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        let withdrawal = self.withdrawal.get_or_insert_with(|| {
+            let approval = self.approval.clone();
+            Box::pin(async move { approval.until_withdrawn().await })
+        });
+        let reason = ready!(withdrawal.as_mut().poll(cx));
+        self.withdrawal = None;
+        Poll::Ready(reason)
+    }
+}
