@@ -15,6 +15,7 @@ use super::Error;
 use crate::BoxError;
 
 mod foreign;
+mod guarded;
 mod intake;
 mod limits;
 mod message;

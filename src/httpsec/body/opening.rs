@@ -7,11 +7,13 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 
+use super::guarded::Guarded;
 use super::intake::check_size;
 use super::stall::Stall;
 use super::{Body, BodyLimits, Inner};
 use crate::error::Causes;
 use crate::httpsec::protocol::sealed::{Record, RecordReader, sealed_len};
+use crate::httpsec::trust::Approval;
 use crate::httpsec::{Error, ErrorKind};
 
 /// Where a request's body says that it has failed, for its response to see.
@@ -30,8 +32,9 @@ impl Body {
         self,
         records: Option<RecordReader>,
         limits: &BodyLimits,
+        approval: &Approval,
     ) -> Result<Self, Error> {
-        self.open(records, limits, || None)
+        self.open(records, limits, approval, || None)
     }
 
     /// The same for a request, with where it will say that it has failed, if it still can.
@@ -39,9 +42,10 @@ impl Body {
         self,
         records: Option<RecordReader>,
         limits: &BodyLimits,
+        approval: &Approval,
     ) -> Result<(Self, Option<Fault>), Error> {
         let mut fault = None;
-        let body = self.open(records, limits, || Some(fault.insert(Fault::default()).clone()))?;
+        let body = self.open(records, limits, approval, || Some(fault.insert(Fault::default()).clone()))?;
         Ok((body, fault))
     }
 
@@ -49,6 +53,7 @@ impl Body {
         mut self,
         records: Option<RecordReader>,
         limits: &BodyLimits,
+        approval: &Approval,
         fault: impl FnOnce() -> Option<Fault>,
     ) -> Result<Self, Error> {
         let Some(mut reader) = records else {
@@ -75,7 +80,7 @@ impl Body {
             state: State::Reading(reader),
             fault: fault(),
         };
-        Ok(Self::streaming(opening).collectable_up_to(limits.max_size))
+        Ok(Self::streaming(Guarded::new(opening, approval)).collectable_up_to(limits.max_size))
     }
 }
 

@@ -7,9 +7,11 @@ use bytes::Bytes;
 use http::HeaderMap;
 use http_body::{Body as _, Frame, SizeHint};
 
+use super::guarded::Guarded;
 use super::intake::check_size;
 use super::{Body, BodyLimits, Fault, Inner};
 use crate::httpsec::protocol::sealed::{Framing, RecordWriter, sealed_len};
+use crate::httpsec::trust::Approval;
 use crate::httpsec::{Error, ErrorKind};
 
 /// How much is sealed at a time: enough to keep writes large, and little enough to stay in the cache.
@@ -53,19 +55,28 @@ impl Outgoing {
         self.has_body && !self.is_sized
     }
 
-    /// After a `fault`, the body gets no last record.
-    pub(crate) fn seal(self, writer: RecordWriter, fault: Option<Fault>) -> Result<Body, Error> {
+    /// After a `fault`, or once `approval` has been withdrawn, the body gets no last record. A short one is sealed at
+    /// once, so the caller must just have confirmed the approval.
+    pub(crate) fn seal(
+        self,
+        writer: RecordWriter,
+        approval: &Approval,
+        fault: Option<Fault>,
+    ) -> Result<Body, Error> {
         match &self.body.0 {
             _ if !self.has_body => Ok(Body::empty()),
             Inner::Whole(bytes) if bytes.len() as u64 <= BATCH => writer.seal_all(bytes).map(Body::from),
-            _ => Ok(Body::streaming(Sealing {
-                source: self.body,
-                piece: Bytes::new(),
-                unread: self.length,
-                unsent: self.length.filter(|_| self.is_sized).map(sealed_len),
-                state: State::Writing(writer),
-                fault,
-            })),
+            _ => {
+                let sealing = Sealing {
+                    source: self.body,
+                    piece: Bytes::new(),
+                    unread: self.length,
+                    unsent: self.length.filter(|_| self.is_sized).map(sealed_len),
+                    state: State::Writing(writer),
+                    fault,
+                };
+                Ok(Body::streaming(Guarded::new(sealing, approval)))
+            }
         }
     }
 }

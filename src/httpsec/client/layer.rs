@@ -187,7 +187,8 @@ impl HttpsecClientLayer {
         self.with(|settings| settings.allows_streams = allow)
     }
 
-    /// Replaces the trust while running. No further request goes to a responder that it no longer has.
+    /// Replaces the trust while running. No further request goes to a responder that it no longer has, and the bodies
+    /// and upgraded connections that are open with that responder are cut.
     pub fn replace_trust(&self, trust: Trust) {
         self.0.settings.verifier.replace(trust);
     }

@@ -15,7 +15,8 @@ use crate::httpsec::tokens::{MemoryTokenStore, TokenLimits, TokenStore, Tokens};
 use crate::httpsec::trust::Verifier;
 use crate::httpsec::workers::Workers;
 use crate::httpsec::{
-    BodyLimits, CertificateFetcher, Error, Group, IdPattern, Identity, PeerId, Protocol, PublicUrl, Trust,
+    BodyLimits, CertificateFetcher, Error, ErrorKind, Group, IdPattern, Identity, PeerId, Protocol,
+    PublicUrl, Trust,
 };
 
 /// Lets a request through only when it is a trusted peer's, unchanged and no replay, and protects the response.
@@ -214,7 +215,8 @@ impl HttpsecServerLayer {
         self.with(|responder| responder.allows_streams = allow)
     }
 
-    /// Replaces the trust while running. The tokens of a peer that it no longer has stop working at once.
+    /// Replaces the trust while running. The tokens of a peer that it no longer has stop working at once, and that
+    /// peer's open requests, responses and upgraded connections are cut. Those of other peers go on.
     pub fn replace_trust(&self, trust: Trust) {
         self.0.verifier.replace(trust);
     }
@@ -246,9 +248,15 @@ impl HttpsecServerLayer {
         self.0.tokens.count_working().await
     }
 
-    /// Ends every token of `peer`. While it is still trusted, it can initialize again.
+    /// Ends every token of `peer`, and cuts what it has open on this replica. While it is still trusted, it can
+    /// initialize again.
     pub async fn end_tokens(&self, peer: &PeerId) -> Result<(), Error> {
-        self.0.tokens.remove_peer(peer).await
+        let reason = Error::new(ErrorKind::UnknownToken, format_args!("the tokens of {peer} were ended"));
+        self.0.verifier.withdraw(peer, &reason);
+        let removed = self.0.tokens.remove_peer(peer).await;
+        // A store may take a while, and admits requests until it is done.
+        self.0.verifier.withdraw(peer, &reason);
+        removed
     }
 
     fn with(mut self, change: impl FnOnce(&mut Responder)) -> Self {

@@ -70,6 +70,12 @@ pub(super) fn bad_initialization(error: Error) -> Response<Body> {
     response(status_of(&error), error)
 }
 
+/// For a request whose peer's approval was withdrawn after its count had advanced. It may have run, so the status is
+/// neither 401 nor 503, which invite another try.
+pub(super) fn cut(reason: Error) -> Response<Body> {
+    response(StatusCode::BAD_REQUEST, reason)
+}
+
 pub(super) fn status_of(error: &Error) -> StatusCode {
     match error.kind() {
         ErrorKind::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,

@@ -52,10 +52,11 @@ pub(in crate::httpsec::client) async fn send(
             if is_last { std::mem::replace(head, Request::new(()).into_parts().0) } else { head.clone() };
         let (exchange, request) =
             call.seal(&lease, own, outgoing).map_err(unsendable).inspect_err(|_| sends.take_back())?;
-        let (outer, outer_body) =
-            transport.send(request).await.inspect_err(|error| sends.note_failure(error))?.into_parts();
+        let response = transport.send(request).await.inspect_err(|error| sends.note_failure(error));
+        let (outer, outer_body) = response.map_err(|error| lease.approval.explain(error))?.into_parts();
         match Message::of(&outer.headers).transpose()? {
             Some(Message::Response(sealed)) => {
+                lease.approval.confirm().await?;
                 return call.open(&mut lease, (exchange, sealed), outer, outer_body);
             }
             Some(_) => return Err(Error::malformed("the response holds a message of another kind")),
@@ -130,7 +131,7 @@ impl Call<'_> {
         {
             headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
         }
-        Ok((exchange, Request::from_parts(head, body.seal(writer, None)?)))
+        Ok((exchange, Request::from_parts(head, body.seal(writer, &lease.approval, None)?)))
     }
 
     fn open(
@@ -142,7 +143,7 @@ impl Call<'_> {
     ) -> Result<Response<Body>, Error> {
         let opened = exchange.open_response(&lease.arrangement.secrets, &self.method, sealed)?;
         lease.note_answer();
-        let body = body.open_response(opened.records, &self.settings.spooler.limits)?;
+        let body = body.open_response(opened.records, &self.settings.spooler.limits, &lease.approval)?;
         head.status = opened.status;
         let outer = self.settings.crossing.swap_in(&mut head.headers, opened.headers);
         // They belong to the outer status.

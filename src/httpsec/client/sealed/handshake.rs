@@ -2,7 +2,6 @@
 
 use http::{Request, StatusCode};
 use http_body_util::Limited;
-use tokio::time::Instant;
 
 use super::pool::Arrangement;
 use super::refusal;
@@ -13,7 +12,7 @@ use crate::httpsec::client::transport::Transport;
 use crate::httpsec::protocol::sealed::{Answer, MAX_ANSWER, Message, Offer, signature};
 use crate::httpsec::{Body, Claim, Error, ErrorKind, Identity, Protocol};
 
-/// `request` is the GET that is to carry the offer.
+/// `request` is the GET that is to carry the offer. The responder has proved its key, but is not yet approved.
 pub(super) async fn shake_hands(
     identity: &Identity,
     settings: &Settings,
@@ -45,7 +44,6 @@ pub(super) async fn shake_hands(
     };
     let (token, secrets, proof) = settings.workers.run_quick(is_quick, work).await?;
     let proof = proof.await?;
-    settings.verifier.confirm(&peer, Instant::now()).await?;
     tracing::debug!(peer = %peer.id(), origin = destination.origin(), "shook hands");
     Ok(Arrangement { token, secrets, proof, peer: peer.by(Protocol::Sealed), route })
 }

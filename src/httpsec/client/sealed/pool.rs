@@ -12,6 +12,7 @@ use crate::httpsec::client::settings::Settings;
 use crate::httpsec::client::transport::Transport;
 use crate::httpsec::protocol::Token;
 use crate::httpsec::protocol::sealed::{FreeLanes, LANES, LaneCount, Secrets};
+use crate::httpsec::trust::Approval;
 use crate::httpsec::{Error, ErrorKind, Identity, Peer};
 use crate::support::task::lock;
 
@@ -95,21 +96,27 @@ impl Pool {
         if let Some((error, _)) = failure.as_ref().filter(|(_, at)| has_waited && *at >= asked) {
             return Err(error.clone());
         }
-        let arrangement = handshake.await;
+        let approved = async {
+            let arrangement = handshake.await?;
+            let approval = settings.verifier.confirm(&arrangement.peer, Instant::now()).await?;
+            Ok((arrangement, approval))
+        };
+        let approved = approved.await;
         // Another caller's path may well be behind the layer, and its request fit to send.
         let is_shared =
             |error: &&Error| !matches!(error.kind(), ErrorKind::Unprotected | ErrorKind::InvalidRequest);
         let now = Instant::now();
-        *failure = arrangement.as_ref().err().filter(is_shared).map(|error| (error.clone(), now));
+        *failure = approved.as_ref().err().filter(is_shared).map(|error| (error.clone(), now));
+        let (arrangement, approval) = approved?;
         let mut new = Current {
-            arrangement: Arc::new(arrangement?),
+            arrangement: Arc::new(arrangement),
             lanes: FreeLanes::default(),
             created: now,
             answered: None,
         };
         let lane = new.take_lane(now).expect("every lane is free");
         *lock(&self.current) = Some(new);
-        Ok(Lease { pool: self, lane, place: Some(place) })
+        Ok(Lease { held: HeldLane { pool: self, lane }, approval, _place: place })
     }
 
     async fn lease_current<'a>(
@@ -123,14 +130,15 @@ impl Pool {
             .filter(|current| current.is_fresh(settings, now))
             .and_then(|current| current.take_lane(now));
         let Some(lane) = lane else { return Ok(Err(place)) };
-        let mut lease = Lease { pool: self, lane, place: Some(place) };
-        match settings.verifier.confirm(&lease.arrangement.peer, now).await {
+        let held = HeldLane { pool: self, lane };
+        match settings.verifier.confirm(&held.lane.arrangement.peer, now).await {
+            Ok(approval) => Ok(Ok(Lease { held, approval, _place: place })),
             // The responder may have a new key by now, so a handshake gives the better answer.
             Err(error) if error.kind() == ErrorKind::UntrustedPeer => {
-                lease.discard();
-                Ok(Err(lease.place.take().expect("it is taken only here")))
+                held.drop_arrangement();
+                Ok(Err(place))
             }
-            result => result.map(|_| Ok(lease)),
+            Err(error) => Err(error),
         }
     }
 }
@@ -156,11 +164,18 @@ impl Current {
     }
 }
 
-/// Dropping it frees the lane, also when the call is cancelled: its count is spent by then.
+/// The right to send one request to a responder that is trusted.
 pub(super) struct Lease<'a> {
+    /// It comes before the place, so that the lane is free by the time that another call has the place.
+    held: HeldLane<'a>,
+    pub(super) approval: Approval,
+    _place: SemaphorePermit<'a>,
+}
+
+/// Dropping it frees the lane, also when the call is cancelled: its count is spent by then.
+struct HeldLane<'a> {
     pool: &'a Pool,
     lane: Lane,
-    place: Option<SemaphorePermit<'a>>,
 }
 
 pub(super) struct Lane {
@@ -178,12 +193,12 @@ impl Lease<'_> {
     }
 
     pub(super) fn note_answer(&mut self) {
-        self.lane.is_answered = true;
+        self.held.lane.is_answered = true;
     }
 
-    /// Drops the arrangement that this call used. Calls that are refused together must not end each other's new one.
+    /// Drops the arrangement that this call used.
     pub(super) fn discard(&self) {
-        lock(&self.pool.current).take_if(|current| Arc::ptr_eq(&current.arrangement, &self.arrangement));
+        self.held.drop_arrangement();
     }
 }
 
@@ -191,18 +206,26 @@ impl std::ops::Deref for Lease<'_> {
     type Target = Lane;
 
     fn deref(&self) -> &Lane {
-        &self.lane
+        &self.held.lane
     }
 }
 
-impl Drop for Lease<'_> {
+impl HeldLane<'_> {
+    /// Calls that are refused together must not end each other's new arrangement.
+    fn drop_arrangement(&self) {
+        lock(&self.pool.current).take_if(|current| self.is_of(current));
+    }
+
+    fn is_of(&self, current: &Current) -> bool {
+        Arc::ptr_eq(&current.arrangement, &self.lane.arrangement)
+    }
+}
+
+impl Drop for HeldLane<'_> {
     fn drop(&mut self) {
-        if let Some(current) = lock(&self.pool.current)
-            .as_mut()
-            .filter(|current| Arc::ptr_eq(&current.arrangement, &self.arrangement))
-        {
-            current.lanes.release(self.count);
-            current.answered = current.answered.max(self.is_answered.then_some(self.taken));
+        if let Some(current) = lock(&self.pool.current).as_mut().filter(|current| self.is_of(current)) {
+            current.lanes.release(self.lane.count);
+            current.answered = current.answered.max(self.lane.is_answered.then_some(self.lane.taken));
         }
     }
 }

@@ -11,6 +11,7 @@ use crate::httpsec::client::destination::Destination;
 use crate::httpsec::client::settings::Settings;
 use crate::httpsec::client::transport::Transport;
 use crate::httpsec::protocol::standard::{Digest, Exchange, Header, Kind, remove_ours};
+use crate::httpsec::trust::Approval;
 use crate::httpsec::{Body, Error, ErrorKind, Peer, UnauthenticatedBody};
 
 /// A request's body, held so that it can be sent again.
@@ -35,6 +36,7 @@ impl Settings {
         payload: &mut Payload,
         transport: &mut impl Transport,
     ) -> Result<Answer, Error> {
+        let approval = lease.approval.clone();
         // 100 Continue would be a response of its own.
         let (arrangement, count) = lease.spend_count(if head.headers.contains_key(EXPECT) { 2 } else { 1 });
         let method = head.method.clone();
@@ -59,9 +61,10 @@ impl Settings {
             _ => error,
         })?;
         arrangement.route.add_to(&mut head.headers);
-        let answer = match transport.send(Request::from_parts(head, body)).await {
-            Ok(response) => self.verify(&exchange, &arrangement.peer, destination, response).await,
-            Err(error) => Err(error),
+        let request = Request::from_parts(head, body.guarded_by(&approval));
+        let answer = match transport.send(request).await {
+            Ok(response) => self.verify(&exchange, &arrangement.peer, &approval, destination, response).await,
+            Err(error) => Err(approval.explain(error)),
         };
         lease.settle(matches!(answer, Ok(Answer::Verified(_))));
         answer
@@ -71,6 +74,7 @@ impl Settings {
         &self,
         exchange: &Exchange<'_>,
         peer: &Peer,
+        approval: &Approval,
         destination: &Destination,
         response: Response<Body>,
     ) -> Result<Answer, Error> {
@@ -99,10 +103,9 @@ impl Settings {
             head.extensions.insert(UnauthenticatedBody);
         }
         remove_ours(&mut head.headers);
-        let body = self
-            .spooler
-            .open(body, (&mut head.headers, &mut head.extensions), verified, self.ciphers)
-            .await?;
+        let message = (&mut head.headers, &mut head.extensions);
+        let body = self.spooler.open(body.guarded_by(approval), message, verified, self.ciphers).await?;
+        approval.confirm().await?;
         head.extensions.insert(peer.clone());
         Ok(Answer::Verified(Response::from_parts(head, body)))
     }

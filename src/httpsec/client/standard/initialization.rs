@@ -5,7 +5,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use http::header::{AUTHORIZATION, CONTENT_TYPE, HOST, PROXY_AUTHORIZATION, USER_AGENT};
 use http::request::Parts;
 use http::{HeaderValue, Method, Request, Response, StatusCode};
-use tokio::time::Instant;
 
 use super::pool::{Arrangement, Pool};
 use super::refusal;
@@ -18,7 +17,7 @@ use crate::httpsec::protocol::standard::{Header, InitResponse, Kind, Offer};
 use crate::httpsec::{Body, Claim, Dialect, Error, Group, Peer, Protocol};
 
 impl Pool {
-    /// Offers each group in turn, starting with the one that worked last.
+    /// Offers each group in turn, starting with the one that worked last. The responder is not yet approved.
     pub(super) async fn initialize(
         &self,
         settings: &Settings,
@@ -109,7 +108,6 @@ impl Pool {
         };
         let (peer, auth_secret, agreement) = settings.workers.run(work).await?;
         let (token, keys) = agreement.finish(&auth_secret.await?)?;
-        settings.verifier.confirm(&peer, Instant::now()).await?;
         tracing::debug!(peer = %peer.id(), origin = destination.origin(), "initialized");
         Ok(Arrangement::new(token, keys, peer.by(Protocol::Standard), route))
     }

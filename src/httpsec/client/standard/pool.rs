@@ -13,6 +13,7 @@ use crate::httpsec::client::route::Route;
 use crate::httpsec::client::settings::Settings;
 use crate::httpsec::client::transport::Transport;
 use crate::httpsec::protocol::standard::{Count, Keys};
+use crate::httpsec::trust::Approval;
 use crate::httpsec::{Error, ErrorKind, Identity, Peer};
 use crate::support::task::{lock, seldom};
 
@@ -101,14 +102,14 @@ impl Pool {
                 self.slots.acquire().await.expect("it is never closed")
             }
         };
-        let (arrangement, epoch) = match self.take_idle(settings).await? {
+        let Approved { arrangement, approval, epoch } = match self.take_idle(settings).await? {
             Some(idle) => idle,
             None => seldom(|| self.wait_or_initialize(settings, request, transport)).await?,
         };
-        Ok(Lease { pool: self, arrangement: Some(arrangement), epoch, is_sound: true, _slot: slot })
+        Ok(Lease { pool: self, arrangement: Some(arrangement), approval, epoch, is_sound: true, _slot: slot })
     }
 
-    async fn take_idle(&self, settings: &Settings) -> Result<Option<(Box<Arrangement>, u64)>, Error> {
+    async fn take_idle(&self, settings: &Settings) -> Result<Option<Approved>, Error> {
         let now = Instant::now();
         let is_idle_too_long =
             |arrangement: &Arrangement| now.duration_since(arrangement.last_used) >= settings.idle_timeout;
@@ -123,13 +124,13 @@ impl Pool {
             if is_idle_too_long(&arrangement) || now.duration_since(arrangement.created) >= settings.max_age {
                 continue;
             }
-            match settings.verifier.confirm(&arrangement.peer, now).await {
+            let approval = match settings.verifier.confirm(&arrangement.peer, now).await {
                 // The responder may have a new key by now, so initializing gives the better answer.
                 Err(error) if error.kind() == ErrorKind::UntrustedPeer => continue,
                 result => result?,
             };
             arrangement.last_used = now;
-            return Ok(Some((arrangement, epoch)));
+            return Ok(Some(Approved { arrangement, approval, epoch }));
         }
     }
 
@@ -138,7 +139,7 @@ impl Pool {
         settings: &Settings,
         (head, destination): (&mut Parts, &Destination),
         transport: &mut impl Transport,
-    ) -> Result<(Box<Arrangement>, u64), Error> {
+    ) -> Result<Approved, Error> {
         transport.release();
         let work = async {
             let _turn = self.initializing.acquire().await;
@@ -146,16 +147,25 @@ impl Pool {
                 return Ok(idle);
             }
             let arrangement = self.initialize(settings, head, destination, transport).await?;
-            Ok((arrangement, lock(&self.state).epoch))
+            let approval = settings.verifier.confirm(&arrangement.peer, Instant::now()).await?;
+            Ok(Approved { arrangement, approval, epoch: lock(&self.state).epoch })
         };
         settings.limit_handshake(destination.origin(), work).await
     }
+}
+
+/// An arrangement whose responder is trusted.
+struct Approved {
+    arrangement: Box<Arrangement>,
+    approval: Approval,
+    epoch: u64,
 }
 
 /// Dropping it gives the arrangement back, also when the call is cancelled: its count is spent by then.
 pub(super) struct Lease<'a> {
     pool: &'a Pool,
     arrangement: Option<Box<Arrangement>>,
+    pub(super) approval: Approval,
     epoch: u64,
     is_sound: bool,
     _slot: SemaphorePermit<'a>,

@@ -31,15 +31,19 @@ pub(super) async fn admit(
         Some(transcript) => Some(seldom(|| prove(responder, (token, &record), transcript, proof)).await?),
         None => None,
     };
-    if let Err(error) = responder.verifier.confirm(&record.peer, now).await {
-        if error.kind() == ErrorKind::UntrustedPeer {
-            seldom(|| responder.tokens.remove(token)).await?;
+    // The approval is taken before the count advances, so that `end_tokens` reaches this request through one of them.
+    let approval = match responder.verifier.confirm(&record.peer, now).await {
+        Ok(approval) => approval,
+        Err(error) => {
+            if error.kind() == ErrorKind::UntrustedPeer {
+                seldom(|| responder.tokens.remove(token)).await?;
+            }
+            return Err(error);
         }
-        return Err(error);
-    }
+    };
     responder.tokens.advance_lane(token, count, proven, now).await?;
     head.extensions.insert(record.peer.clone());
-    Ok((Reply::new(record, exchange, head.method.clone()), records))
+    Ok((Reply::new(record, approval, exchange, head.method.clone()), records))
 }
 
 /// Returns the proof, and the reader of the body.

@@ -56,15 +56,22 @@ pub(super) fn respond<A: Application>(
             Ok(admitted) => admitted,
             Err(error) => return refuse(error),
         };
-        let (body, fault) = match body.open_request(records, &responder.spooler.limits) {
+        let (body, fault) = match body.open_request(records, &responder.spooler.limits, &reply.approval) {
             Ok(opened) => opened,
             Err(error) => return refuse_body(error),
         };
-        let answer = application.call(Request::from_parts(head, body)).await;
-        // The path could otherwise make the application's "bad request" look like its verdict on the real one.
-        match fault.as_ref().and_then(Fault::get) {
-            Some(error) => refuse_body(error.clone()),
-            None => Ok(reply.seal(&responder, answer?, fault)),
+        // The application's error need not be `Send`, so it must be gone before the next await.
+        let response = {
+            let answer = application.call(Request::from_parts(head, body)).await;
+            // The path could otherwise make the application's "bad request" look like its verdict on the real one.
+            if let Some(error) = fault.as_ref().and_then(Fault::get) {
+                return refuse_body(error.clone());
+            }
+            answer?
+        };
+        match reply.approval.confirm().await {
+            Ok(()) => Ok(reply.seal(&responder, response, fault)),
+            Err(reason) => Ok(rejection::cut(reason)),
         }
     })
 }

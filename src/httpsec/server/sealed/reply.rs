@@ -13,6 +13,7 @@ use crate::httpsec::protocol::sealed::{Exchange, Framing, Keys, MEDIA_TYPE, Resp
 use crate::httpsec::server::rejection;
 use crate::httpsec::server::settings::Responder;
 use crate::httpsec::tokens::Record;
+use crate::httpsec::trust::Approval;
 use crate::httpsec::{Body, BodyLimits, Error, ErrorKind, Outcome};
 use crate::primitives::random;
 
@@ -22,13 +23,19 @@ const BUFFERING: HeaderName = HeaderName::from_static("x-accel-buffering");
 /// The right to answer one request.
 pub(super) struct Reply {
     record: Arc<Record<Keys>>,
+    pub(super) approval: Approval,
     exchange: Exchange,
     method: Method,
 }
 
 impl Reply {
-    pub(super) fn new(record: Arc<Record<Keys>>, exchange: Exchange, method: Method) -> Self {
-        Self { record, exchange, method }
+    pub(super) fn new(
+        record: Arc<Record<Keys>>,
+        approval: Approval,
+        exchange: Exchange,
+        method: Method,
+    ) -> Self {
+        Self { record, approval, exchange, method }
     }
 
     /// Seals the application's response or, failing that, a 500 that says why.
@@ -100,6 +107,6 @@ impl Reply {
         if std::mem::replace(&mut head.status, StatusCode::OK) != StatusCode::OK {
             head.extensions.insert(Outcome::Sealed(status));
         }
-        body.seal(writer, fault)
+        body.seal(writer, &self.approval, fault)
     }
 }

@@ -10,6 +10,7 @@ use super::reply::Reply;
 use crate::httpsec::protocol::ROUTE;
 use crate::httpsec::protocol::standard::{CIPHER_CODING, ContinuationRequest, Exchange, Header, Verified};
 use crate::httpsec::server::facts::SignedUrl;
+use crate::httpsec::server::rejection;
 use crate::httpsec::server::settings::Responder;
 use crate::httpsec::tokens::{Record, Token, unknown_token};
 use crate::httpsec::{Body, Error, ErrorKind, Identity, UnauthenticatedBody};
@@ -71,23 +72,27 @@ impl Responder {
         let exchange = Exchange { keys, token: token_text, url, method: &head.method, count };
         let verified = exchange.verify_request(request, &head.headers)?;
         self.check_digest_is_there(&verified)?;
-        self.verifier.confirm(peer, now).await?;
+        // The approval is taken before the count advances, so that `end_tokens` reaches this request through one of them.
+        let approval = self.verifier.confirm(peer, now).await?;
         self.tokens.advance(token, count, now).await?;
 
         let wants_cipher = take_cipher_coding(&mut head.headers);
         let peer = peer.clone();
+        let body = body.guarded_by(&approval);
         let reply = Reply::new(
             arrangement,
+            approval,
             (token_text, url),
             head.method.clone(),
             count,
             wants_cipher || self.requires_cipher,
         );
-        match self
-            .spooler
-            .open(body, (&mut head.headers, &mut head.extensions), verified, self.requires_cipher)
-            .await
-        {
+        let message = (&mut head.headers, &mut head.extensions);
+        let opened = self.spooler.open(body, message, verified, self.requires_cipher).await;
+        if let Err(reason) = reply.approval.confirm().await {
+            return Ok(Resumed::Refused(Box::new(rejection::cut(reason))));
+        }
+        match opened {
             Ok(body) => {
                 // It has been met, and an inner proxy must not pass it on.
                 head.headers.remove(EXPECT);

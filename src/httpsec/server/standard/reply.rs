@@ -14,6 +14,7 @@ use crate::httpsec::protocol::standard::{Count, Digest, Exchange, Keys, remove_o
 use crate::httpsec::server::rejection;
 use crate::httpsec::server::settings::Responder;
 use crate::httpsec::tokens::Record;
+use crate::httpsec::trust::Approval;
 use crate::httpsec::{Body, Error, ErrorKind};
 use crate::primitives::hash::sha256;
 use crate::support::task::seldom;
@@ -21,6 +22,7 @@ use crate::support::task::seldom;
 /// The right to answer one request under its arrangement.
 pub(super) struct Reply {
     arrangement: Arc<Record<Keys>>,
+    pub(super) approval: Approval,
     /// The token, then the URL.
     text: String,
     token_len: usize,
@@ -32,19 +34,25 @@ pub(super) struct Reply {
 impl Reply {
     pub(super) fn new(
         arrangement: Arc<Record<Keys>>,
+        approval: Approval,
         (token, url): (&str, &str),
         method: Method,
         count: Count,
         is_ciphered: bool,
     ) -> Self {
-        Self { arrangement, text: [token, url].concat(), token_len: token.len(), method, count, is_ciphered }
+        let text = [token, url].concat();
+        Self { arrangement, approval, text, token_len: token.len(), method, count, is_ciphered }
     }
 
     /// Protects the application's response or, failing that, a 500 that says why.
     pub(super) async fn seal(&self, responder: &Responder, response: Response<Body>) -> Response<Body> {
         let (mut head, body) = response.into_parts();
-        match self.protect(responder, &mut head, body).await {
-            Ok(body) => Response::from_parts(head, body),
+        let protected = self.protect(responder, &mut head, body).await;
+        if let Err(reason) = self.approval.confirm().await {
+            return rejection::cut(reason);
+        }
+        match protected {
+            Ok(body) => Response::from_parts(head, body.guarded_by(&self.approval)),
             // Never 503: the request has run, and must not be invited again.
             Err(error) => seldom(|| self.explain(responder, StatusCode::INTERNAL_SERVER_ERROR, error)).await,
         }
