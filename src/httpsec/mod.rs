@@ -49,6 +49,7 @@ pub(crate) mod protocol;
 mod server;
 pub mod tokens;
 mod trust;
+mod upgrade;
 mod workers;
 
 pub use body::{Body, BodyLimits, EndlessBody, UnauthenticatedBody};

@@ -3,6 +3,7 @@
 use http::header::EXPECT;
 use http::request::Parts;
 use http::{Method, Request, Response, StatusCode};
+use hyper::upgrade::OnUpgrade;
 
 use super::pool::Lease;
 use super::refusal;
@@ -12,7 +13,8 @@ use crate::httpsec::client::settings::Settings;
 use crate::httpsec::client::transport::Transport;
 use crate::httpsec::protocol::standard::{Digest, Exchange, Header, Kind, remove_ours};
 use crate::httpsec::trust::Approval;
-use crate::httpsec::{Body, Error, ErrorKind, Peer, UnauthenticatedBody};
+use crate::httpsec::{Body, Error, ErrorKind, Peer, UnauthenticatedBody, upgrade};
+use crate::support::task::seldom;
 
 /// A request's body, held so that it can be sent again.
 pub(super) enum Payload {
@@ -101,6 +103,9 @@ impl Settings {
         {
             self.check_stream("a protocol upgrade")?;
             head.extensions.insert(UnauthenticatedBody);
+        }
+        if let Some(upgrade) = head.extensions.get_mut::<OnUpgrade>() {
+            *upgrade = seldom(|| upgrade::guarded(upgrade.clone(), approval)).await;
         }
         remove_ours(&mut head.headers);
         let message = (&mut head.headers, &mut head.extensions);

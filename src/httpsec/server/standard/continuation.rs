@@ -4,6 +4,7 @@ use bytes::Bytes;
 use http::header::{ACCEPT_ENCODING, EXPECT, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, Method, Response};
+use hyper::upgrade::OnUpgrade;
 use tokio::time::Instant;
 
 use super::reply::Reply;
@@ -13,7 +14,7 @@ use crate::httpsec::server::facts::SignedUrl;
 use crate::httpsec::server::rejection;
 use crate::httpsec::server::settings::Responder;
 use crate::httpsec::tokens::{Record, Token, unknown_token};
-use crate::httpsec::{Body, Error, ErrorKind, Identity, UnauthenticatedBody};
+use crate::httpsec::{Body, Error, ErrorKind, Identity, UnauthenticatedBody, upgrade};
 use crate::support::headers;
 use crate::support::task::seldom;
 
@@ -101,6 +102,14 @@ impl Responder {
                     && (head.headers.contains_key(UPGRADE) || head.method == Method::CONNECT)
                 {
                     head.extensions.insert(UnauthenticatedBody);
+                }
+                if let Some(upgrade) = head.extensions.get_mut::<OnUpgrade>() {
+                    *upgrade = if reply.may_stream(self) {
+                        seldom(|| upgrade::guarded(upgrade.clone(), &reply.approval)).await
+                    } else {
+                        // hyper hands over the connection when it ends, even after the 500 that takes the 101's place.
+                        upgrade::refused()
+                    };
                 }
                 head.extensions.insert(peer);
                 head.extensions.insert(SignedUrl(Bytes::copy_from_slice(url.as_bytes())));

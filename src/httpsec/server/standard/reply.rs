@@ -124,11 +124,19 @@ impl Reply {
         }
     }
 
+    /// Whether the response may be an endless stream or a protocol upgrade.
+    pub(super) fn may_stream(&self, responder: &Responder) -> bool {
+        responder.allows_streams && !self.is_ciphered
+    }
+
     fn check_stream(&self, responder: &Responder, what: &str) -> Result<(), Error> {
-        let cause = match (responder.allows_streams, self.is_ciphered) {
-            (true, false) => return Ok(()),
-            (true, true) => "which cannot be ciphered",
-            (false, _) => "which has no digest, and the responder does not allow unauthenticated streams",
+        if self.may_stream(responder) {
+            return Ok(());
+        }
+        let cause = if responder.allows_streams {
+            "which cannot be ciphered"
+        } else {
+            "which has no digest, and the responder does not allow unauthenticated streams"
         };
         Err(Error::new(ErrorKind::Streaming, format_args!("the response is {what}, {cause}")))
     }

@@ -1,0 +1,116 @@
+//! Cuts an upgraded connection once the other end is no longer trusted.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, Bytes};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use crate::httpsec::Error;
+use crate::httpsec::trust::{Approval, Watch};
+
+/// Confirms an approval for all that is read or written. After a cut, each call fails with `ConnectionReset`.
+pub(super) struct GuardedSocket<C> {
+    /// A cut drops the connection, so that it closes even if its owner keeps this.
+    connection: Result<C, Error>,
+    /// What has been read while the trust is being asked. If it is empty, the connection has ended.
+    held: Option<Bytes>,
+    /// Each direction has its own watch, since each may have its own task.
+    reading: Watch,
+    writing: Watch,
+}
+
+impl<C: Unpin> GuardedSocket<C> {
+    pub(super) fn new(connection: C, approval: Approval) -> Self {
+        let reading = Watch::new(approval.clone());
+        let writing = Watch::new(approval);
+        Self { connection: Ok(connection), held: None, reading, writing }
+    }
+
+    fn connection(&mut self) -> io::Result<Pin<&mut C>> {
+        match &mut self.connection {
+            Ok(connection) => Ok(Pin::new(connection)),
+            Err(reason) => Err(reset(reason.clone())),
+        }
+    }
+
+    fn cut(&mut self, reason: Error) -> io::Error {
+        self.connection = Err(reason.clone());
+        self.held = None;
+        reset(reason)
+    }
+
+    /// Runs a step of writing. One that waits for the other end to read is still cut on time.
+    fn poll_writing<T>(
+        &mut self,
+        cx: &mut Context<'_>,
+        step: impl FnOnce(Pin<&mut C>, &mut Context<'_>) -> Poll<io::Result<T>>,
+    ) -> Poll<io::Result<T>> {
+        if let Poll::Ready(result) = step(self.connection()?, cx) {
+            return Poll::Ready(result);
+        }
+        let reason = ready!(self.writing.poll_withdrawal(cx));
+        Poll::Ready(Err(self.cut(reason)))
+    }
+}
+
+impl<C: AsyncRead + Unpin> AsyncRead for GuardedSocket<C> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        if let Some(held) = &mut this.held {
+            if let Err(reason) = ready!(this.reading.poll_confirm(cx)) {
+                return Poll::Ready(Err(this.cut(reason)));
+            }
+            let len = held.len().min(buffer.remaining());
+            buffer.put_slice(&held[..len]);
+            held.advance(len);
+            this.held.take_if(|held| held.is_empty());
+            return Poll::Ready(Ok(()));
+        }
+
+        let start = buffer.filled().len();
+        if this.connection()?.poll_read(cx, buffer)?.is_pending() {
+            let reason = ready!(this.reading.poll_withdrawal(cx));
+            return Poll::Ready(Err(this.cut(reason)));
+        }
+        match this.reading.poll_confirm(cx) {
+            Poll::Ready(Ok(())) => Poll::Ready(Ok(())),
+            Poll::Ready(Err(reason)) => {
+                buffer.set_filled(start);
+                Poll::Ready(Err(this.cut(reason)))
+            }
+            Poll::Pending => {
+                this.held = Some(Bytes::copy_from_slice(&buffer.filled()[start..]));
+                buffer.set_filled(start);
+                Poll::Pending
+            }
+        }
+    }
+}
+
+impl<C: AsyncWrite + Unpin> AsyncWrite for GuardedSocket<C> {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        let this = self.get_mut();
+        if let Err(reason) = ready!(this.writing.poll_confirm(cx)) {
+            return Poll::Ready(Err(this.cut(reason)));
+        }
+        this.poll_writing(cx, |connection, cx| connection.poll_write(cx, bytes))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.get_mut().poll_writing(cx, AsyncWrite::poll_flush)
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.get_mut().poll_writing(cx, AsyncWrite::poll_shutdown)
+    }
+}
+
+fn reset(reason: Error) -> io::Error {
+    io::Error::new(io::ErrorKind::ConnectionReset, reason)
+}
