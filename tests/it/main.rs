@@ -7,6 +7,7 @@ mod crypto_url;
 mod files;
 mod httpsec;
 mod httpsy;
+mod lasting_trust;
 mod manual;
 mod revocation;
 mod sealed;
