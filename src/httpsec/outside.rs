@@ -71,7 +71,7 @@ impl Crossing {
 fn may_cross(name: &HeaderName) -> bool {
     let is_own = is_hop_by_hop(name)
         || matches!(*name, CONTENT_LENGTH | CONTENT_TYPE | CONTENT_ENCODING | TRAILER | CACHE_CONTROL)
-        || matches!(name.as_str(), "httpsec" | "httpsec-route" | "httpsec-rejection");
+        || matches!(name.as_str(), "httpsec" | "httpsec-route" | "httpsec-rejection" | "httpsec-replaces");
     if is_own {
         tracing::warn!("the {name} header never crosses the seal, so naming it has no effect");
     }

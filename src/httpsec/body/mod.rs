@@ -14,6 +14,7 @@ use http_body_util::{BodyExt, Empty};
 use super::Error;
 use crate::BoxError;
 
+mod fault;
 mod foreign;
 mod guarded;
 mod intake;
@@ -26,10 +27,10 @@ mod sealing;
 mod spool;
 mod stall;
 
+pub(crate) use fault::Fault;
 use foreign::Foreign;
 pub use limits::BodyLimits;
 pub(crate) use message::is_endless;
-pub(crate) use opening::Fault;
 pub(crate) use resendable::Resendable;
 pub(crate) use sealing::Outgoing;
 pub(crate) use spool::{Spool, Spooler};

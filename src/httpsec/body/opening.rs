@@ -1,7 +1,6 @@
 //! Opens a sealed body as it comes.
 
 use std::pin::Pin;
-use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
@@ -10,63 +9,34 @@ use http_body::{Frame, SizeHint};
 use super::guarded::Guarded;
 use super::intake::check_size;
 use super::stall::Stall;
-use super::{Body, BodyLimits, Inner};
+use super::{Body, BodyLimits, Fault, Inner};
 use crate::error::Causes;
 use crate::httpsec::protocol::sealed::{Record, RecordReader, sealed_len};
 use crate::httpsec::trust::Approval;
 use crate::httpsec::{Error, ErrorKind};
 
-/// Where a request's body says that it has failed, for its response to see.
-#[derive(Clone, Default)]
-pub(crate) struct Fault(Arc<OnceLock<Error>>);
-
-impl Fault {
-    pub(crate) fn get(&self) -> Option<&Error> {
-        self.0.get()
-    }
-}
-
 impl Body {
-    /// The plaintext of a response's `records`, if its head says that it has any.
-    pub(crate) fn open_response(
-        self,
-        records: Option<RecordReader>,
-        limits: &BodyLimits,
-        approval: &Approval,
-    ) -> Result<Self, Error> {
-        self.open(records, limits, approval, || None)
+    /// A fault for a request's body, if it can still fail after it has been [opened](Self::open).
+    pub(crate) fn fault_for(&self, records: Option<&RecordReader>) -> Option<Fault> {
+        let streams = records.is_some_and(|reader| !self.is_one_record(reader));
+        streams.then(Fault::default)
     }
 
-    /// The same for a request, with where it will say that it has failed, if it still can.
-    pub(crate) fn open_request(
-        self,
-        records: Option<RecordReader>,
-        limits: &BodyLimits,
-        approval: &Approval,
-    ) -> Result<(Self, Option<Fault>), Error> {
-        let mut fault = None;
-        let body = self.open(records, limits, approval, || Some(fault.insert(Fault::default()).clone()))?;
-        Ok((body, fault))
-    }
-
-    fn open(
+    /// The plaintext of a message's `records`, if its head says that it has any. A response has no `fault`.
+    pub(crate) fn open(
         mut self,
         records: Option<RecordReader>,
         limits: &BodyLimits,
         approval: &Approval,
-        fault: impl FnOnce() -> Option<Fault>,
+        fault: Option<Fault>,
     ) -> Result<Self, Error> {
         let Some(mut reader) = records else {
             self.discard();
             return Ok(Self::empty());
         };
-        let length = reader.remaining().unwrap_or(0);
-        check_size(length, limits.max_size)?;
-        // It has room for one record, which must then be the whole body.
-        if let Inner::Whole(bytes) = &mut self.0
-            && length > 0
-            && bytes.len() as u64 == length.saturating_add(sealed_len(0))
-            && bytes.len() as u64 == sealed_len(length)
+        check_size(reader.remaining().unwrap_or(0), limits.max_size)?;
+        if self.is_one_record(&reader)
+            && let Inner::Whole(bytes) = &mut self.0
         {
             let received = bytes.len() as u64;
             let Some(Record::Last(data)) = reader.read(bytes)? else { return Err(cut(received, None)) };
@@ -78,9 +48,16 @@ impl Body {
             received: 0,
             stall: Stall::new(limits.stall_timeout),
             state: State::Reading(reader),
-            fault: fault(),
+            fault,
         };
         Ok(Self::streaming(Guarded::new(opening, approval)).collectable_up_to(limits.max_size))
+    }
+
+    /// Whether it is all here and has room for just one record, which must then be the whole body.
+    fn is_one_record(&self, reader: &RecordReader) -> bool {
+        let (Inner::Whole(bytes), Some(length @ 1..)) = (&self.0, reader.remaining()) else { return false };
+        let received = bytes.len() as u64;
+        received == length.saturating_add(sealed_len(0)) && received == sealed_len(length)
     }
 }
 
@@ -140,6 +117,19 @@ impl Opening {
         Poll::Pending
     }
 
+    /// As [`poll_record`](Self::poll_record), unless the responder has made the body fail.
+    fn poll_unless_faulted(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Record>, Error>> {
+        let polled = self.poll_record(cx)?;
+        if let Some(fault) = &self.fault {
+            match &polled {
+                Poll::Pending => fault.check_and_wait(cx.waker())?,
+                Poll::Ready(Some(Record::More(_))) => fault.check()?,
+                Poll::Ready(_) => fault.check_and_finish()?,
+            }
+        }
+        polled.map(Ok)
+    }
+
     fn stop(&mut self, state: State) -> Body {
         (self.state, self.input) = (state, Bytes::new());
         std::mem::take(&mut self.source)
@@ -154,14 +144,17 @@ impl http_body::Body for Opening {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
-        let last = match ready!(self.poll_record(cx)) {
+        let last = match ready!(self.poll_unless_faulted(cx)) {
             Ok(Some(Record::More(data))) => return Poll::Ready(Some(Ok(Frame::data(data)))),
             Ok(Some(Record::Last(data))) => (!data.is_empty()).then(|| Frame::data(data)),
             Ok(Some(Record::Trailers(trailers))) => Some(Frame::trailers(trailers)),
             Ok(None) => None,
             Err(error) => {
+                if let Some(fault) = &self.fault {
+                    fault.raise(error.clone());
+                }
                 // A responder has a refusal to deliver.
-                let lingers = self.fault.as_ref().is_some_and(|fault| fault.0.set(error.clone()).is_ok());
+                let lingers = self.fault.is_some();
                 drop(self.stop(State::Failed(error.clone())).lingering(lingers));
                 return Poll::Ready(Some(Err(error)));
             }

@@ -28,6 +28,10 @@ impl Token {
         Self(bytes)
     }
 
+    pub(crate) fn as_number(self) -> u128 {
+        u128::from_ne_bytes(self.0)
+    }
+
     pub(crate) fn encode(self) -> String {
         BASE64.encode(self.0)
     }
@@ -40,7 +44,7 @@ impl Token {
 
 impl Hash for Token {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        state.write_u64(u128::from_ne_bytes(self.0) as u64);
+        state.write_u64(self.as_number() as u64);
     }
 }
 

@@ -61,6 +61,7 @@ impl HttpsecServerLayer {
             allowed: None,
             fetcher: None,
             tokens: Tokens::Memory(MemoryTokenStore::new(TokenLimits::new())),
+            uploads: Arc::default(),
             spooler: Arc::new(Spooler::new(BodyLimits::new())),
             workers: Workers::new(Workers::default_concurrency()),
             queue: Arc::new(Semaphore::new(256)),

@@ -8,6 +8,7 @@ use http::HeaderValue;
 use http::request::Parts;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
+use super::sealed::Uploads;
 use crate::httpsec::body::Spooler;
 use crate::httpsec::outside::Crossing;
 use crate::httpsec::protocol::Target;
@@ -25,6 +26,7 @@ pub(super) struct Responder {
     pub(super) allowed: Option<Vec<IdPattern>>,
     pub(super) fetcher: Option<CertificateFetcher>,
     pub(super) tokens: Tokens,
+    pub(super) uploads: Arc<Uploads>,
     pub(super) spooler: Arc<Spooler>,
     pub(super) workers: Workers,
     pub(super) queue: Arc<Semaphore>,

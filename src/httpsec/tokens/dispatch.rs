@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::{Advance, Arrangement, Count, LaneCount, MemoryTokenStore, Record, Terms, Token, TokenStore};
 use crate::BoxError;
 use crate::httpsec::protocol::{sealed, standard};
-use crate::httpsec::{Error, ErrorKind, PeerId};
+use crate::httpsec::{Error, ErrorKind, Peer, PeerId};
 use crate::support::task::{BoxFuture, within};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -88,6 +88,15 @@ impl Tokens {
 
     pub(crate) async fn remove(&self, token: Token) -> Result<(), Error> {
         self.erased().remove(token).await
+    }
+
+    /// Ends a token of either protocol, proven or not, if it has the id and the key of `peer`.
+    pub(crate) async fn remove_own(&self, token: Token, peer: &Peer) -> Result<(), Error> {
+        let found = self.erased().get(token).await?;
+        if found.is_some_and(|arrangement| arrangement.peer() == peer) {
+            self.remove(token).await?;
+        }
+        Ok(())
     }
 
     pub(crate) async fn remove_peer(&self, peer: &PeerId) -> Result<(), Error> {

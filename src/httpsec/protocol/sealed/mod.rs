@@ -9,6 +9,7 @@ mod lanes;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod raw;
 mod records;
+pub(crate) mod replaces;
 pub(crate) mod signature;
 #[cfg(test)]
 mod tests;

@@ -6,24 +6,44 @@ use tokio::time::Instant;
 
 use super::reply::Reply;
 use super::target;
+use super::uploads::Listing;
+use crate::httpsec::body::Fault;
 use crate::httpsec::protocol::sealed::{
-    Keys, OpenedRequest, RecordReader, SealedRequest, Transcript, signature,
+    Keys, OpenedRequest, RecordReader, SealedRequest, Transcript, replaces, signature,
 };
 use crate::httpsec::server::facts::SignedUrl;
 use crate::httpsec::server::settings::Responder;
 use crate::httpsec::tokens::{Arrangement, Record, Terms, Token, unknown_token};
-use crate::httpsec::{Error, ErrorKind};
+use crate::httpsec::{Body, Error, ErrorKind, Peer};
 use crate::support::task::seldom;
 
+/// A request that may go to the application.
+pub(super) struct Admitted<'a> {
+    pub(super) reply: Reply,
+    pub(super) records: Option<RecordReader>,
+    /// A body that streams has both of these.
+    pub(super) fault: Option<Fault>,
+    pub(super) listing: Option<Listing<'a>>,
+}
+
+/// What a sealed head has for the responder itself.
+struct Unsealed {
+    proof: Bytes,
+    replaced: Vec<Token>,
+    records: Option<RecordReader>,
+}
+
 /// Spends the request's count, and makes `head` the one that was sealed.
-pub(super) async fn admit(
-    responder: &Responder,
+pub(super) async fn admit<'a>(
+    responder: &'a Responder,
     request: SealedRequest,
     head: &mut Parts,
-) -> Result<(Reply, Option<RecordReader>), Error> {
-    let (token, count, exchange, now) = (request.token, request.count, request.exchange, Instant::now());
+    body: &Body,
+) -> Result<Admitted<'a>, Error> {
+    let SealedRequest { token, count, exchange, .. } = request;
+    let now = Instant::now();
     let record = responder.tokens.get_sealed(token, now).await?.ok_or_else(unknown_token)?;
-    let (proof, records) = unseal(responder, request.open(&record.keys.secrets)?, head)?;
+    let Unsealed { proof, replaced, records } = unseal(responder, request.open(&record.keys.secrets)?, head)?;
     if !responder.with_identity(head, |identity| *identity.id() == record.responder) {
         return Err(unknown_token().noting("it was made under another identity than the request chooses"));
     }
@@ -41,18 +61,33 @@ pub(super) async fn admit(
             return Err(error);
         }
     };
+    // In the same way, a request that replaces this token either finds the body listed or makes the advance fail.
+    let fault = body.fault_for(records.as_ref());
+    let listing = fault.as_ref().map(|fault| responder.uploads.list(token, &record.peer, fault));
     responder.tokens.advance_lane(token, count, proven, now).await?;
+    if !replaced.is_empty() {
+        seldom(|| end_replaced(responder, replaced, &record.peer)).await?;
+    }
     head.extensions.insert(record.peer.clone());
-    Ok((Reply::new(record, approval, exchange, head.method.clone()), records))
+    let reply = Reply::new(record, approval, exchange, head.method.clone());
+    Ok(Admitted { reply, records, fault, listing })
 }
 
-/// Returns the proof, and the reader of the body.
-fn unseal(
-    responder: &Responder,
-    request: OpenedRequest,
-    head: &mut Parts,
-) -> Result<(Bytes, Option<RecordReader>), Error> {
-    let OpenedRequest { proof, method, url, headers, records } = request;
+/// Ends the tokens that `peer` has dropped, so that a request which the path holds back cannot run after this one.
+async fn end_replaced(responder: &Responder, tokens: Vec<Token>, peer: &Peer) -> Result<(), Error> {
+    let reason =
+        || Error::new(ErrorKind::UnknownToken, "the body was cut: its sender has replaced its token");
+    for token in tokens {
+        responder.tokens.remove_own(token, peer).await?;
+        // A body may be waiting although the store no longer had its token.
+        responder.uploads.fail(token, peer, reason);
+    }
+    Ok(())
+}
+
+fn unseal(responder: &Responder, request: OpenedRequest, head: &mut Parts) -> Result<Unsealed, Error> {
+    let OpenedRequest { proof, method, url, mut headers, records } = request;
+    let replaced = replaces::take(&mut headers);
     target::check_method(&method, head)?;
     let target = target::check_url(responder, &url, head)?;
     let outer = responder.crossing.swap_in(&mut head.headers, headers);
@@ -61,7 +96,7 @@ fn unseal(
     head.extensions.remove::<hyper::upgrade::OnUpgrade>();
     head.extensions.insert(outer);
     head.extensions.insert(SignedUrl(url));
-    Ok((proof, records))
+    Ok(Unsealed { proof, replaced, records })
 }
 
 /// Anyone can send an offer in a peer's name, and so hold these keys. Only the proof shows the peer's own key.

@@ -19,6 +19,10 @@ mod reply;
 mod target;
 #[cfg(test)]
 mod tests;
+mod uploads;
+
+use admission::Admitted;
+pub(super) use uploads::Uploads;
 
 pub(super) const CHALLENGE: HeaderValue = HeaderValue::from_static(Protocol::Sealed.scheme());
 
@@ -52,17 +56,20 @@ pub(super) fn respond<A: Application>(
     // Not an `async fn`, which would hold each argument twice.
     Box::pin(async move {
         let refuse_body = |error| Ok(rejection::response(rejection::status_of(&error), error));
-        let (reply, records) = match admission::admit(&responder, request, &mut head).await {
-            Ok(admitted) => admitted,
-            Err(error) => return refuse(error),
-        };
-        let (body, fault) = match body.open_request(records, &responder.spooler.limits, &reply.approval) {
+        let Admitted { reply, records, fault, listing } =
+            match admission::admit(&responder, request, &mut head, &body).await {
+                Ok(admitted) => admitted,
+                Err(error) => return refuse(error),
+            };
+        let body = match body.open(records, &responder.spooler.limits, &reply.approval, fault.clone()) {
             Ok(opened) => opened,
             Err(error) => return refuse_body(error),
         };
         // The application's error need not be `Send`, so it must be gone before the next await.
         let response = {
             let answer = application.call(Request::from_parts(head, body)).await;
+            // The request is answered now, so replacing its token no longer fails its body.
+            drop(listing);
             // The path could otherwise make the application's "bad request" look like its verdict on the real one.
             if let Some(error) = fault.as_ref().and_then(Fault::get) {
                 return refuse_body(error.clone());

@@ -7,7 +7,7 @@ use tower::{Layer, ServiceExt, service_fn};
 
 use crate::HttpsecServerLayer;
 use crate::httpsec::protocol::sealed::{
-    Answer, Exchange, LaneCount, Offer, RequestHead, Secrets, Transcript,
+    Answer, Exchange, LaneCount, Offer, RequestHead, Secrets, Transcript, replaces,
 };
 use crate::httpsec::tokens::Token;
 use crate::httpsec::{Body, ErrorKind, Identity, Rejection, Trust};
@@ -30,6 +30,8 @@ struct Rogue {
     token: Token,
     secrets: Secrets,
     transcript: Transcript,
+    /// The fields of its requests.
+    fields: HeaderMap,
 }
 
 impl Rogue {
@@ -40,7 +42,7 @@ impl Rogue {
         offer.header().unwrap().add_to(request.headers_mut());
         let answer = send(layer, request).await.into_body().bytes().await.unwrap();
         let (token, secrets, transcript) = offer.finish(&Answer::parse(&answer).unwrap()).unwrap();
-        Self { layer: layer.clone(), token, secrets, transcript }
+        Self { layer: layer.clone(), token, secrets, transcript, fields: HeaderMap::new() }
     }
 
     async fn proof_by(&self, signer: &Identity) -> Vec<u8> {
@@ -52,14 +54,8 @@ impl Rogue {
     }
 
     async fn call_with(&self, count: u64, proof: &[u8], method: Method, url: &str) -> Option<ErrorKind> {
-        let head = RequestHead {
-            has_body: false,
-            proof,
-            method: &method,
-            url,
-            headers: &HeaderMap::new(),
-            length: None,
-        };
+        let head =
+            RequestHead { has_body: false, proof, method: &method, url, headers: &self.fields, length: None };
         let exchange = Exchange::new(self.token, LaneCount::new(0, count).unwrap(), [0; 12]);
         let mut request = Request::builder().method(&method).uri("http://a/").body(Body::empty()).unwrap();
         exchange.seal_request(&self.secrets, &head).unwrap().0.add_to(request.headers_mut());
@@ -130,4 +126,35 @@ async fn a_refused_head_spends_no_count() {
         assert!(rogue.call_with(9, &proof, Method::GET, url).await.is_some(), "{url}");
     }
     assert_eq!(rogue.call_with(1, &proof, Method::GET, "http://A:80?b").await, None);
+}
+
+#[tokio::test]
+async fn a_request_ends_only_the_named_tokens_that_have_its_own_id_and_key() {
+    let bob = identity("bob");
+    let bobs_other_key = identity("bob");
+    let bobs_other_id =
+        Identity::with_id("robert".parse().unwrap(), bob.credentials().unwrap().clone()).unwrap();
+    let peers = [&bob, &bobs_other_key, &bobs_other_id];
+    let pins = peers.map(|peer| Trust::key(peer.id().clone(), peer.certificate().public_key()));
+    let layer = HttpsecServerLayer::sealed(identity("alice"), pins.into_iter().reduce(Trust::or).unwrap());
+
+    let mut naming = Rogue::offer(&layer, &bob).await;
+    naming.fields.append(replaces::FIELD, "no token".parse().unwrap());
+    replaces::write(&[Token::generate()], &mut naming.fields).unwrap();
+    let mut named = Vec::new();
+    for peer in peers {
+        let rogue = Rogue::offer(&layer, peer).await;
+        assert_eq!(rogue.call(1, &rogue.proof_by(peer).await).await, None);
+        replaces::write(&[rogue.token], &mut naming.fields).unwrap();
+        named.push(rogue);
+    }
+
+    // Anyone can get this far in bob's name.
+    assert_eq!(naming.call(1, b"").await, Some(ErrorKind::BadKeyExchange));
+    assert_eq!(named[0].call(2, b"").await, None);
+
+    assert_eq!(naming.call(1, &naming.proof_by(&bob).await).await, None);
+    assert_eq!(named[0].call(3, b"").await, Some(ErrorKind::UnknownToken));
+    assert_eq!(named[1].call(3, b"").await, None);
+    assert_eq!(named[2].call(3, b"").await, None);
 }
