@@ -25,6 +25,7 @@ mod pool;
 mod proxies;
 #[cfg(feature = "redis")]
 pub(crate) mod redis;
+mod replaced;
 #[cfg(feature = "reqwest")]
 mod reqwest;
 mod stacks;

@@ -141,3 +141,15 @@ async fn a_request_takes_one_round_trip_and_those_that_come_together_share_it() 
     assert!(join_all((0..32).map(|_| wire.ping(&sealed))).await.iter().all(Result::is_ok));
     assert_eq!(scripts_and_reads(), [1, 1]);
 }
+
+#[tokio::test]
+#[ignore = "needs Redis"]
+async fn a_replaced_token_ends_on_every_replica() {
+    use super::replaced::{Register, held_bodies_never_run_late, held_writes_never_run_late};
+
+    let redis = Redis::start().await;
+    let first = Register::behind(sealed_server().token_store(store(&redis).await));
+    let second = Register::behind(sealed_server().token_store(store(&redis).await));
+    held_writes_never_run_late(&first, &second).await;
+    held_bodies_never_run_late(&first).await;
+}

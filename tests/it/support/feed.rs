@@ -27,6 +27,11 @@ impl Feed {
         self
     }
 
+    /// As [`data`](Self::data), for a body whose reader may be gone.
+    pub(crate) fn offer(&self, data: impl Into<Bytes>) {
+        let _ = self.0.send(Ok(Frame::data(data.into())));
+    }
+
     pub(crate) fn trailers(&self, name: &'static str, value: &str) {
         let trailers = HeaderMap::from_iter([(http::HeaderName::from_static(name), value.parse().unwrap())]);
         self.0.send(Ok(Frame::trailers(trailers))).unwrap();

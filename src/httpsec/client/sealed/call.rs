@@ -15,7 +15,9 @@ use crate::httpsec::client::pools::{Pool as _, Pools};
 use crate::httpsec::client::sends::Sends;
 use crate::httpsec::client::settings::Settings;
 use crate::httpsec::client::transport::Transport;
-use crate::httpsec::protocol::sealed::{Exchange, MEDIA_TYPE, Message, RequestHead, SealedResponse};
+use crate::httpsec::protocol::sealed::{
+    Exchange, MEDIA_TYPE, Message, RequestHead, SealedResponse, replaces,
+};
 use crate::httpsec::{Body, Error, ErrorKind, Identity};
 use crate::primitives::random;
 use crate::support::task::seldom;
@@ -41,12 +43,14 @@ pub(in crate::httpsec::client) async fn send(
         settings,
     };
     let mut body = kept.start().expect("nothing has read it");
+    let mut earlier_tokens = Vec::new();
     loop {
         let outgoing = Outgoing::new(&head.headers, body, &settings.spooler.limits).map_err(unsendable)?;
         let mut lease = match pool.lease(settings, transport).await? {
             Ok(lease) => lease,
             Err(place) => seldom(|| call.renew(&pool, place, head, transport)).await?,
         };
+        lease.name_too(&earlier_tokens);
         let is_last = sends.begin();
         let own =
             if is_last { std::mem::replace(head, Request::new(()).into_parts().0) } else { head.clone() };
@@ -63,6 +67,7 @@ pub(in crate::httpsec::client) async fn send(
             None if outer.status == StatusCode::UNAUTHORIZED => lease.discard(),
             None => return Err(refusal::unsealed(&call.destination, &outer)),
         }
+        earlier_tokens.push(lease.arrangement.token);
         let challenge = refusal::challenged(&call.destination, pool.identity(), &outer);
         if is_last {
             return Err(sends.give_up(challenge));
@@ -108,6 +113,7 @@ impl Call<'_> {
     ) -> Result<(Exchange, Request<Body>), Error> {
         let arrangement = &lease.arrangement;
         let exchange = Exchange::new(arrangement.token, lease.count, random());
+        replaces::write(lease.replaced.tokens(), &mut head.headers)?;
         let sealed = RequestHead {
             has_body: body.has_body,
             proof: lease.proof(),
@@ -143,7 +149,7 @@ impl Call<'_> {
     ) -> Result<Response<Body>, Error> {
         let opened = exchange.open_response(&lease.arrangement.secrets, &self.method, sealed)?;
         lease.note_answer();
-        let body = body.open_response(opened.records, &self.settings.spooler.limits, &lease.approval)?;
+        let body = body.open(opened.records, &self.settings.spooler.limits, &lease.approval, None)?;
         head.status = opened.status;
         let outer = self.settings.crossing.swap_in(&mut head.headers, opened.headers);
         // They belong to the outer status.

@@ -4,6 +4,7 @@ mod call;
 mod handshake;
 mod pool;
 mod refusal;
+mod replaced;
 mod request;
 
 pub(super) use call::send;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::Instant;
 
+use super::replaced::Replaced;
 use crate::httpsec::client::pools;
 use crate::httpsec::client::route::Route;
 use crate::httpsec::client::settings::Settings;
@@ -23,9 +24,16 @@ pub(in crate::httpsec::client) struct Pool {
     identity: Identity,
     /// Whoever has a place finds a free lane.
     places: Semaphore,
-    current: Mutex<Option<Current>>,
+    state: Mutex<State>,
     /// Held during a handshake. It has the last one's failure, and when that was.
     turn: tokio::sync::Mutex<Option<(Error, Instant)>>,
+}
+
+#[derive(Default)]
+struct State {
+    current: Option<Current>,
+    /// Every request names these, until one that did has been answered.
+    replaced: Replaced,
 }
 
 pub(super) struct Arrangement {
@@ -47,7 +55,7 @@ struct Current {
 
 impl pools::Pool for Pool {
     fn new(identity: Identity, _: &Settings) -> Self {
-        Self { identity, places: Semaphore::new(LANES), current: Mutex::default(), turn: Default::default() }
+        Self { identity, places: Semaphore::new(LANES), state: Mutex::default(), turn: Default::default() }
     }
 
     fn identity(&self) -> &Identity {
@@ -55,7 +63,7 @@ impl pools::Pool for Pool {
     }
 
     fn last_used(&self) -> Option<Instant> {
-        lock(&self.current).as_ref().and_then(|current| current.answered)
+        lock(&self.state).current.as_ref().and_then(|current| current.answered)
     }
 }
 
@@ -108,14 +116,15 @@ impl Pool {
         let now = Instant::now();
         *failure = approved.as_ref().err().filter(is_shared).map(|error| (error.clone(), now));
         let (arrangement, approval) = approved?;
-        let mut new = Current {
+        let new = Current {
             arrangement: Arc::new(arrangement),
             lanes: FreeLanes::default(),
             created: now,
             answered: None,
         };
-        let lane = new.take_lane(now).expect("every lane is free");
-        *lock(&self.current) = Some(new);
+        let mut state = lock(&self.state);
+        state.current = Some(new);
+        let lane = state.take_lane(now).expect("every lane is free");
         Ok(Lease { held: HeldLane { pool: self, lane }, approval, _place: place })
     }
 
@@ -125,17 +134,18 @@ impl Pool {
         place: SemaphorePermit<'a>,
     ) -> Result<Result<Lease<'a>, SemaphorePermit<'a>>, Error> {
         let now = Instant::now();
-        let lane = lock(&self.current)
-            .as_mut()
-            .filter(|current| current.is_fresh(settings, now))
-            .and_then(|current| current.take_lane(now));
+        let lane = {
+            let mut state = lock(&self.state);
+            let is_fresh = state.current.as_ref().is_some_and(|current| current.is_fresh(settings, now));
+            if is_fresh { state.take_lane(now) } else { None }
+        };
         let Some(lane) = lane else { return Ok(Err(place)) };
         let held = HeldLane { pool: self, lane };
         match settings.verifier.confirm(&held.lane.arrangement.peer, now).await {
             Ok(approval) => Ok(Ok(Lease { held, approval, _place: place })),
             // The responder may have a new key by now, so a handshake gives the better answer.
             Err(error) if error.kind() == ErrorKind::UntrustedPeer => {
-                held.drop_arrangement();
+                held.drop_arrangement(&mut lock(&self.state));
                 Ok(Err(place))
             }
             Err(error) => Err(error),
@@ -151,13 +161,16 @@ impl Current {
         };
         is_awake && now.duration_since(self.created) < settings.max_age
     }
+}
 
+impl State {
     fn take_lane(&mut self, now: Instant) -> Option<Lane> {
-        let (arrangement, count) = (self.arrangement.clone(), self.lanes.take()?);
+        let current = self.current.as_mut()?;
         Some(Lane {
-            arrangement,
-            count,
-            needs_proof: self.answered.is_none(),
+            count: current.lanes.take()?,
+            arrangement: current.arrangement.clone(),
+            replaced: self.replaced.clone(),
+            needs_proof: current.answered.is_none(),
             taken: now,
             is_answered: false,
         })
@@ -181,6 +194,8 @@ struct HeldLane<'a> {
 pub(super) struct Lane {
     pub(super) arrangement: Arc<Arrangement>,
     pub(super) count: LaneCount,
+    /// The tokens that the request names for the responder to end.
+    pub(super) replaced: Replaced,
     needs_proof: bool,
     taken: Instant,
     is_answered: bool,
@@ -196,9 +211,18 @@ impl Lease<'_> {
         self.held.lane.is_answered = true;
     }
 
-    /// Drops the arrangement that this call used.
+    /// Has the request name the tokens of its earlier sends. Other calls may have pushed them off the pool's list.
+    pub(super) fn name_too(&mut self, tokens: &[Token]) {
+        for token in tokens {
+            self.held.lane.replaced.add(*token);
+        }
+    }
+
+    /// Drops the arrangement that this call used, after a 401, and has later requests name its token.
     pub(super) fn discard(&self) {
-        self.held.drop_arrangement();
+        let mut state = lock(&self.held.pool.state);
+        self.held.drop_arrangement(&mut state);
+        state.replaced.add(self.arrangement.token);
     }
 }
 
@@ -212,8 +236,8 @@ impl std::ops::Deref for Lease<'_> {
 
 impl HeldLane<'_> {
     /// Calls that are refused together must not end each other's new arrangement.
-    fn drop_arrangement(&self) {
-        lock(&self.pool.current).take_if(|current| self.is_of(current));
+    fn drop_arrangement(&self, state: &mut State) {
+        state.current.take_if(|current| self.is_of(current));
     }
 
     fn is_of(&self, current: &Current) -> bool {
@@ -223,7 +247,11 @@ impl HeldLane<'_> {
 
 impl Drop for HeldLane<'_> {
     fn drop(&mut self) {
-        if let Some(current) = lock(&self.pool.current).as_mut().filter(|current| self.is_of(current)) {
+        let mut state = lock(&self.pool.state);
+        if self.lane.is_answered {
+            state.replaced.forget(&self.lane.replaced);
+        }
+        if let Some(current) = state.current.as_mut().filter(|current| self.is_of(current)) {
             current.lanes.release(self.lane.count);
             current.answered = current.answered.max(self.lane.is_answered.then_some(self.lane.taken));
         }

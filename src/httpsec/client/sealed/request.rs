@@ -11,6 +11,7 @@ use percent_encoding::percent_decode_str;
 use crate::httpsec::client::destination::Destination;
 use crate::httpsec::client::escape::escape;
 use crate::httpsec::client::settings::Settings;
+use crate::httpsec::protocol::sealed::replaces;
 use crate::httpsec::{Body, Error, ErrorKind};
 
 /// Leaves `head` with the URL that travels outside, and returns the one that is sealed.
@@ -67,6 +68,8 @@ pub(super) struct Unsealed(Vec<(HeaderName, HeaderValue)>);
 
 impl Unsealed {
     pub(super) fn take(headers: &mut HeaderMap) -> Self {
+        // Only the layer may name tokens to end.
+        replaces::take(headers);
         let mut taken = Vec::new();
         while let Some(name) =
             headers.keys().find(|name| matches!(**name, HOST | PROXY_AUTHORIZATION | EXPECT)).cloned()
