@@ -4,7 +4,9 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use http_body::{Frame, SizeHint};
+use http::HeaderMap;
+use http_body::{Body as _, Frame, SizeHint};
+use http_body_util::BodyExt;
 
 use super::guarded::Guarded;
 use super::intake::check_size;
@@ -48,9 +50,24 @@ impl Body {
             received: 0,
             stall: Stall::new(limits.stall_timeout),
             state: State::Reading(reader),
+            completing: Bytes::new(),
             fault,
         };
         Ok(Self::streaming(Guarded::new(opening, approval)).collectable_up_to(limits.max_size))
+    }
+
+    /// Whether an opened body has records although its `content-length` is 0. Nobody would read them.
+    pub(crate) fn is_said_to_be_empty(&self) -> bool {
+        !self.is_end_stream() && self.size_hint().exact() == Some(0)
+    }
+
+    /// Reads a body that [is said to be empty](Self::is_said_to_be_empty), which fails if it is not. Its trailers stay.
+    pub(crate) async fn check_empty(mut self) -> Result<Self, Error> {
+        let last_frame = self.frame().await.transpose()?;
+        Ok(match last_frame.and_then(|frame| frame.into_trailers().ok()) {
+            Some(trailers) => Self::new(Self::empty().with_trailers(std::future::ready(Some(Ok(trailers))))),
+            None => Self::empty(),
+        })
     }
 
     /// Whether it is all here and has room for just one record, which must then be the whole body.
@@ -67,11 +84,16 @@ struct Opening {
     received: u64,
     stall: Stall,
     state: State,
+    /// The piece that completes a known length, until the last record has shown that no more follows. A reader that has
+    /// its length, as hyper, would not wait for that.
+    completing: Bytes,
     fault: Option<Fault>,
 }
 
 enum State {
     Reading(RecordReader),
+    /// All but the trailers has been given.
+    Trailing(Box<HeaderMap>),
     Ended,
     /// It is given at every poll, so that no reader takes the next for a clean end.
     Failed(Error),
@@ -81,6 +103,9 @@ impl Opening {
     fn poll_record(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Record>, Error>> {
         let reader = match &mut self.state {
             State::Reading(reader) => reader,
+            State::Trailing(trailers) => {
+                return Poll::Ready(Ok(Some(Record::Trailers(std::mem::take(trailers)))));
+            }
             State::Ended => return Poll::Ready(Ok(None)),
             State::Failed(error) => return Poll::Ready(Err(error.clone())),
         };
@@ -90,13 +115,20 @@ impl Opening {
                 // An idle stream must not keep the transport's buffer alive.
                 self.input = Bytes::new();
             }
-            if record.is_some() {
-                if reader.remaining().is_some() {
-                    self.stall.pause()
-                } else {
-                    self.stall.reset()
+            match (record, reader.remaining()) {
+                (None, _) => {}
+                (Some(Record::More(data)), Some(0)) => {
+                    self.completing = data;
+                    continue;
                 }
-                return Poll::Ready(Ok(record));
+                (record, Some(_)) => {
+                    self.stall.pause();
+                    return Poll::Ready(Ok(record));
+                }
+                (record, None) => {
+                    self.stall.reset();
+                    return Poll::Ready(Ok(record));
+                }
             }
             match http_body::Body::poll_frame(Pin::new(&mut self.source), cx) {
                 Poll::Ready(Some(Ok(frame))) => self.input = frame.into_data().unwrap_or_default(),
@@ -131,7 +163,8 @@ impl Opening {
     }
 
     fn stop(&mut self, state: State) -> Body {
-        (self.state, self.input) = (state, Bytes::new());
+        self.state = state;
+        self.input = Bytes::new();
         std::mem::take(&mut self.source)
     }
 }
@@ -144,8 +177,16 @@ impl http_body::Body for Opening {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
-        let last = match ready!(self.poll_unless_faulted(cx)) {
+        let record = ready!(self.poll_unless_faulted(cx));
+        let completing = std::mem::take(&mut self.completing);
+        let last = match record {
             Ok(Some(Record::More(data))) => return Poll::Ready(Some(Ok(Frame::data(data)))),
+            Ok(Some(Record::Trailers(trailers))) if !completing.is_empty() => {
+                self.stop(State::Trailing(Box::new(trailers))).discard();
+                return Poll::Ready(Some(Ok(Frame::data(completing))));
+            }
+            // The length is used up, so this record has no bytes of its own.
+            Ok(Some(Record::Last(_))) if !completing.is_empty() => Some(Frame::data(completing)),
             Ok(Some(Record::Last(data))) => (!data.is_empty()).then(|| Frame::data(data)),
             Ok(Some(Record::Trailers(trailers))) => Some(Frame::trailers(trailers)),
             Ok(None) => None,
@@ -169,8 +210,11 @@ impl http_body::Body for Opening {
 
     fn size_hint(&self) -> SizeHint {
         match &self.state {
-            State::Reading(reader) => reader.remaining().map(SizeHint::with_exact).unwrap_or_default(),
-            State::Ended => SizeHint::with_exact(0),
+            State::Reading(reader) => match reader.remaining() {
+                Some(unread) => SizeHint::with_exact(unread + self.completing.len() as u64),
+                None => SizeHint::new(),
+            },
+            State::Trailing(_) | State::Ended => SizeHint::with_exact(0),
             State::Failed(_) => SizeHint::new(),
         }
     }

@@ -70,10 +70,13 @@ pub(super) fn bad_initialization(error: Error) -> Response<Body> {
     response(status_of(&error), error)
 }
 
-/// For a request whose peer's approval was withdrawn after its count had advanced. It may have run, so the status is
-/// neither 401 nor 503, which invite another try.
+/// For a request that has failed after its count advanced, by its body or by its peer's approval. It may have run, so
+/// the status is neither 401 nor 503, which invite another try.
 pub(super) fn cut(reason: Error) -> Response<Body> {
-    response(StatusCode::BAD_REQUEST, reason)
+    match status_of(&reason) {
+        StatusCode::SERVICE_UNAVAILABLE => response(StatusCode::BAD_REQUEST, reason),
+        status => response(status, reason),
+    }
 }
 
 pub(super) fn status_of(error: &Error) -> StatusCode {

@@ -61,7 +61,11 @@ pub(in crate::httpsec::client) async fn send(
         match Message::of(&outer.headers).transpose()? {
             Some(Message::Response(sealed)) => {
                 lease.approval.confirm().await?;
-                return call.open(&mut lease, (exchange, sealed), outer, outer_body);
+                let response = call.open(&mut lease, (exchange, sealed), outer, outer_body)?;
+                if !response.body().is_said_to_be_empty() {
+                    return Ok(response);
+                }
+                return seldom(|| check_empty(response)).await;
             }
             Some(_) => return Err(Error::malformed("the response holds a message of another kind")),
             None if outer.status == StatusCode::UNAUTHORIZED => lease.discard(),
@@ -161,6 +165,11 @@ impl Call<'_> {
         crate::reqwest::restore_query(&mut head.extensions, &self.destination.url);
         Ok(Response::from_parts(head, body))
     }
+}
+
+async fn check_empty(response: Response<Body>) -> Result<Response<Body>, Error> {
+    let (head, body) = response.into_parts();
+    Ok(Response::from_parts(head, body.check_empty().await?))
 }
 
 fn unsendable(error: Error) -> Error {

@@ -55,15 +55,20 @@ pub(super) fn respond<A: Application>(
     };
     // Not an `async fn`, which would hold each argument twice.
     Box::pin(async move {
-        let refuse_body = |error| Ok(rejection::response(rejection::status_of(&error), error));
         let Admitted { reply, records, fault, listing } =
             match admission::admit(&responder, request, &mut head, &body).await {
                 Ok(admitted) => admitted,
                 Err(error) => return refuse(error),
             };
-        let body = match body.open(records, &responder.spooler.limits, &reply.approval, fault.clone()) {
-            Ok(opened) => opened,
-            Err(error) => return refuse_body(error),
+        let mut opened = body.open(records, &responder.spooler.limits, &reply.approval, fault.clone());
+        if let Ok(body) = &mut opened
+            && body.is_said_to_be_empty()
+        {
+            opened = seldom(|| std::mem::take(body).check_empty()).await;
+        }
+        let body = match opened {
+            Ok(body) => body,
+            Err(error) => return Ok(rejection::cut(error)),
         };
         // The application's error need not be `Send`, so it must be gone before the next await.
         let response = {
@@ -72,7 +77,7 @@ pub(super) fn respond<A: Application>(
             drop(listing);
             // The path could otherwise make the application's "bad request" look like its verdict on the real one.
             if let Some(error) = fault.as_ref().and_then(Fault::get) {
-                return refuse_body(error.clone());
+                return Ok(rejection::cut(error.clone()));
             }
             answer?
         };

@@ -2,16 +2,18 @@
 
 use std::convert::Infallible;
 
-use http::{HeaderMap, Method, Request, Response};
+use http::{HeaderMap, Method, Request, Response, StatusCode};
+use http_body_util::BodyExt;
 use tower::{Layer, ServiceExt, service_fn};
 
-use crate::HttpsecServerLayer;
 use crate::httpsec::protocol::sealed::{
-    Answer, Exchange, LaneCount, Offer, RequestHead, Secrets, Transcript, replaces,
+    Answer, Exchange, LaneCount, Message, Offer, RecordWriter, RequestHead, ResponseHead, Secrets,
+    Transcript, replaces,
 };
 use crate::httpsec::tokens::Token;
-use crate::httpsec::{Body, ErrorKind, Identity, Rejection, Trust};
+use crate::httpsec::{Body, Error, ErrorKind, Identity, Rejection, Trust};
 use crate::pki::{Credentials, KeyAlgorithm};
+use crate::{HttpsecClientLayer, HttpsecServerLayer};
 
 fn identity(id: &str) -> Identity {
     Identity::new(Credentials::generate(id, KeyAlgorithm::Ed25519).unwrap()).unwrap()
@@ -157,4 +159,124 @@ async fn a_request_ends_only_the_named_tokens_that_have_its_own_id_and_key() {
     assert_eq!(named[0].call(3, b"").await, Some(ErrorKind::UnknownToken));
     assert_eq!(named[1].call(3, b"").await, None);
     assert_eq!(named[2].call(3, b"").await, None);
+}
+
+/// What follows the records of the declared length.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Ending {
+    Last,
+    Trailers,
+    Surplus,
+    Cut,
+}
+
+const ENDINGS: [Ending; 4] = [Ending::Last, Ending::Trailers, Ending::Surplus, Ending::Cut];
+
+/// `declared` in a record that says more follows, and then `ending`.
+fn records(mut writer: RecordWriter, declared: &'static str, ending: Ending) -> Body {
+    writer.write(&mut declared.into());
+    writer.flush().unwrap();
+    let trailers = HeaderMap::from_iter([(http::header::ETAG, 1.into())]);
+    Body::from(match ending {
+        Ending::Last => writer.finish(None).unwrap(),
+        Ending::Trailers => writer.finish(Some(&trailers)).unwrap(),
+        Ending::Surplus => writer.seal_all(b"surplus").unwrap(),
+        Ending::Cut => writer.take(),
+    })
+}
+
+/// Reads as hyper does, which stops at the declared length.
+async fn read_declared(body: &mut Body, len: usize) -> Result<Vec<u8>, Error> {
+    let mut bytes = Vec::new();
+    while bytes.len() < len {
+        bytes.extend(body.frame().await.unwrap()?.into_data().unwrap());
+    }
+    Ok(bytes)
+}
+
+async fn assert_ends_well(body: Body, ending: Ending) {
+    let rest = body.collect().await.unwrap();
+    assert_eq!(rest.trailers().is_some(), ending == Ending::Trailers);
+    assert_eq!(rest.to_bytes(), "");
+}
+
+#[tokio::test]
+async fn a_request_with_more_than_its_content_length_is_refused_though_its_reader_stops_there() {
+    let bob = identity("bob");
+    let layer = HttpsecServerLayer::sealed(identity("alice"), Trust::certificate(bob.certificate()));
+    for (declared, ending) in
+        ["", "body"].into_iter().flat_map(|declared| ENDINGS.map(|ending| (declared, ending)))
+    {
+        let is_valid = matches!(ending, Ending::Last | Ending::Trailers);
+        let application = service_fn(move |request: Request<Body>| async move {
+            let mut body = request.into_body();
+            let read = read_declared(&mut body, declared.len()).await;
+            assert_eq!(read.ok(), is_valid.then(|| declared.into()), "{declared:?} {ending:?}");
+            if is_valid {
+                assert_ends_well(body, ending).await;
+            }
+            Ok::<_, Infallible>(Response::new(Body::empty()))
+        });
+        let rogue = Rogue::offer(&layer, &bob).await;
+        let head = RequestHead {
+            has_body: true,
+            proof: &rogue.proof_by(&bob).await,
+            method: &Method::POST,
+            url: "http://a/",
+            headers: &HeaderMap::new(),
+            length: Some(declared.len() as u64),
+        };
+        let exchange = Exchange::new(rogue.token, LaneCount::new(0, 1).unwrap(), [0; 12]);
+        let (text, writer) = exchange.seal_request(&rogue.secrets, &head).unwrap();
+        let mut request = Request::post("http://a/").body(records(writer, declared, ending)).unwrap();
+        text.add_to(request.headers_mut());
+        let response = layer.layer(application).oneshot(request).await.unwrap();
+        assert_eq!(response.status(), if is_valid { 200 } else { 400 }, "{declared:?} {ending:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_response_with_more_than_its_content_length_fails_though_its_reader_stops_there() {
+    let (alice, bob) = (identity("alice"), identity("bob"));
+    let server = HttpsecServerLayer::sealed(alice.clone(), Trust::certificate(bob.certificate()));
+    let client = HttpsecClientLayer::sealed(bob, Trust::certificate(alice.certificate()));
+    for (declared, ending) in
+        ["", "body"].into_iter().flat_map(|declared| ENDINGS.map(|ending| (declared, ending)))
+    {
+        let server = server.clone();
+        let rogue_responder = service_fn(move |request: Request<Body>| {
+            let server = server.clone();
+            async move {
+                let Some(Ok(Message::Request(sealed))) = Message::of(request.headers()) else {
+                    return Ok::<_, Infallible>(send(&server, request).await);
+                };
+                let tokens = server.layer(()).responder.tokens.clone();
+                let record =
+                    tokens.get_sealed(sealed.token, tokio::time::Instant::now()).await.unwrap().unwrap();
+                let length = Some(declared.len() as u64);
+                let head = ResponseHead {
+                    has_body: true,
+                    status: StatusCode::OK,
+                    headers: &HeaderMap::new(),
+                    length,
+                };
+                let (text, writer) =
+                    sealed.exchange.seal_response(&record.keys.secrets, &head, [0; 12]).unwrap();
+                let mut response = Response::new(records(writer, declared, ending));
+                text.add_to(response.headers_mut());
+                Ok(response)
+            }
+        });
+        let call = async {
+            let request = Request::get("http://a/").body(Body::empty()).unwrap();
+            let mut body = client.layer(rogue_responder).oneshot(request).await?.into_body();
+            assert_eq!(read_declared(&mut body, declared.len()).await?, declared.as_bytes());
+            Ok::<_, Error>(body)
+        };
+        match (call.await, ending) {
+            (Ok(body), Ending::Last | Ending::Trailers) => assert_ends_well(body, ending).await,
+            (Err(error), Ending::Surplus | Ending::Cut) => assert_eq!(error.kind(), ErrorKind::Body),
+            (result, _) => panic!("{declared:?} {ending:?}: {result:?}"),
+        }
+    }
 }
