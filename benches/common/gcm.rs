@@ -7,7 +7,6 @@ use std::sync::LazyLock;
 use aws_lc_rs as backend;
 use backend::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use backend::hmac;
-use backend::rand::{SecureRandom, SystemRandom};
 #[cfg(not(feature = "aws-lc-rs"))]
 use ring as backend;
 
@@ -32,7 +31,7 @@ static SECRET: LazyLock<hmac::Key> = LazyLock::new(|| hmac::Key::new(hmac::HMAC_
 
 /// What both ends do for one message. The head and the record end in room for a tag.
 pub(crate) fn carry(prefix: &mut [u8], head: &mut [u8], record: &mut [u8]) {
-    SystemRandom::new().fill(&mut prefix[..12]).unwrap();
+    getrandom::fill(&mut prefix[..12]).unwrap();
     let [sealer, opener] = [(); 2].map(|()| key(hmac::sign(&SECRET, black_box(prefix)).as_ref()));
     seal_and_open(&sealer, &opener, head);
     seal_and_open(&sealer, &opener, record);

@@ -9,7 +9,6 @@ use std::sync::{Arc, LazyLock};
 
 #[cfg(feature = "aws-lc-rs")]
 use aws_lc_rs as backend;
-use backend::rand::{SecureRandom, SystemRandom};
 #[cfg(all(feature = "ring", not(feature = "aws-lc-rs")))]
 use ring as backend;
 use rustls::crypto::CryptoProvider;
@@ -40,9 +39,12 @@ pub(crate) mod x25519;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Failed;
 
-/// Fills `bytes` from the system's generator.
+/// Fills `bytes` from the system's generator, with a call of its own.
+///
+/// Nothing may be buffered in the process, or a machine that is restored from a snapshot would repeat its salts. That
+/// rules out aws-lc-rs's `SystemRandom`, which despite its name keeps a generator in each thread.
 pub(crate) fn fill_random(bytes: &mut [u8]) {
-    SystemRandom::new().fill(bytes).expect("the system's random number generator failed");
+    getrandom::fill(bytes).expect("the system's random number generator failed");
 }
 
 pub(crate) fn random<const N: usize>() -> [u8; N] {

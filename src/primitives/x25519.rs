@@ -17,7 +17,7 @@ impl Secret {
         #[cfg(feature = "aws-lc-rs")]
         let key = Inner::generate(&X25519);
         #[cfg(not(feature = "aws-lc-rs"))]
-        let key = Inner::generate(&X25519, &super::SystemRandom::new());
+        let key = Inner::generate(&X25519, &super::backend::rand::SystemRandom::new());
         Self(key.expect("the system's random number generator failed"))
     }
 

@@ -26,6 +26,8 @@ mod proxy;
 #[cfg(unix)]
 mod restarts;
 mod revocation;
+#[cfg(target_os = "linux")]
+mod salts;
 mod sealed;
 #[cfg(unix)]
 mod sockets;
