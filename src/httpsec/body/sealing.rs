@@ -166,7 +166,11 @@ impl Sealing {
         }
         let is_stream = self.unsent.is_none();
         let failure = match pause {
-            Ok(Pause::End(trailers)) => return writer.finish(trailers.as_ref()),
+            Ok(Pause::End(trailers)) => {
+                // The other end sees only a cut, and a server drops the error of its body.
+                let warn = |reason: &Error| tracing::warn!(%reason, "the end of a body cannot be sealed");
+                return writer.finish(trailers.as_ref()).inspect_err(warn);
+            }
             Ok(Pause::BatchIsFull) => None,
             pause => {
                 if is_stream || (writer.is_full() && self.unread != Some(0)) {

@@ -23,6 +23,10 @@ use crate::support::task::{BoxFuture, lock};
 /// Below a default server's, so that a request does not race with its closing.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(90);
 
+/// The size of a response's headers, or of its trailers, over HTTP/2. h2 cuts trailers down to it in silence, and gRPC's
+/// can be over hyper's default of 16 KiB.
+const MAX_FIELDS: u32 = 1 << 20;
+
 /// A URL's authority has its key-id and its locators.
 type Key = Box<str>;
 
@@ -124,7 +128,9 @@ where
         let locator = stream.locator().clone();
         let failed = |error| transport(&locator, error);
         let (sender, driver): (_, BoxFuture<'static, _>) = if stream.is_http2() {
-            let (sender, driver) = http2::handshake(TokioExecutor::new(), stream).await.map_err(failed)?;
+            let mut builder = http2::Builder::new(TokioExecutor::new());
+            let handshake = builder.max_header_list_size(MAX_FIELDS).handshake(stream);
+            let (sender, driver) = handshake.await.map_err(failed)?;
             (Sender::Http2(sender), Box::pin(driver))
         } else {
             let (sender, driver) = http1::handshake(stream).await.map_err(failed)?;

@@ -21,6 +21,9 @@ use crate::support::task::within;
 
 /// How long a closing connection with no request gets to say goodbye.
 const GRACE: Duration = Duration::from_secs(1);
+/// The size of a request's headers, or of its trailers, over HTTP/2. h2 cuts trailers down to it in silence, so it is
+/// well above hyper's default of 16 KiB.
+const MAX_FIELDS: u32 = 128 << 10;
 
 /// A hyper service that can be served on a task of its own.
 pub(super) trait Application:
@@ -62,7 +65,8 @@ impl Settings {
             request.extensions_mut().extend(extensions.clone());
             UpgradeFuture::tracked(app.call(request), tracker.begin_request())
         });
-        let builder = Builder::new(TokioExecutor::new());
+        let mut builder = Builder::new(TokioExecutor::new());
+        builder.http2().max_header_list_size(MAX_FIELDS);
         let mut connection =
             pin!(builder.serve_connection_with_upgrades(TokioIo::new(activity.watch(stream)), service));
         let mut timer = IdleTimer::new(&activity, self.idle_timeout);

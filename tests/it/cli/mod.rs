@@ -14,6 +14,7 @@ mod curl;
 mod databases;
 mod fetch;
 mod gateway;
+mod h2c;
 mod httpsy;
 mod keys;
 #[cfg(unix)]

@@ -45,7 +45,7 @@ pub(crate) struct Args {
 pub(crate) async fn run(args: Args) -> Result<()> {
     let (monitor, admin) = args.monitor.open().await?;
     let layer = layer(&args, &monitor.metrics)?;
-    let transport = Transport::new(&args.upstream)?;
+    let transport = Transport::to_gateway(&args.upstream)?;
     let access =
         if args.dangerous_allow_remote_callers { Access::OwnerOrRemote } else { Access::OwnerOrLoopback };
     let server = args.listen.bind_quietly(access).await?;

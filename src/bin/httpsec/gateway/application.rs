@@ -33,7 +33,7 @@ impl Application {
         let senders = if has_httpsec { Senders::Trusted } else { Senders::Anyone };
         Ok(Self {
             proxy: Proxy::new(&args.upstream, args.forwarding.reserved(), senders),
-            transport: Transport::new(&args.upstream)?,
+            transport: Transport::to_application(&args.upstream)?,
             forwarding: args.forwarding,
             publication: args.httpsec.publication()?,
             names_protocol: args.httpsec.allow_standard,

@@ -12,6 +12,12 @@ use super::dial::Dialer;
 use super::http1::{Http1, choose_framing};
 use super::http2::Http2;
 
+/// h2 refuses a head that is over its limit, but cuts trailers down to it in silence. So the limit on an application's is
+/// far above what a sealed record holds, and it is the seal that refuses them.
+const MAX_APPLICATION_FIELDS: u32 = 16 << 20;
+/// Anyone on the path can fill this. It has room for the longest `Httpsec` header, and outer trailers mean nothing.
+const MAX_GATEWAY_FIELDS: u32 = 128 << 10;
+
 pub(crate) enum Transport {
     Http1(Http1),
     Http2(Http2),
@@ -19,7 +25,15 @@ pub(crate) enum Transport {
 }
 
 impl Transport {
-    pub(crate) fn new(args: &UpstreamArgs) -> Result<Self> {
+    pub(crate) fn to_application(args: &UpstreamArgs) -> Result<Self> {
+        Self::new(args, MAX_APPLICATION_FIELDS)
+    }
+
+    pub(crate) fn to_gateway(args: &UpstreamArgs) -> Result<Self> {
+        Self::new(args, MAX_GATEWAY_FIELDS)
+    }
+
+    fn new(args: &UpstreamArgs, max_fields_size: u32) -> Result<Self> {
         let UpstreamArgs { upstream, upstream_h2c, .. } = args;
         let is_cleartext = upstream.scheme == Scheme::HTTP && !upstream.is_httpsy();
         ensure!(
@@ -27,7 +41,7 @@ impl Transport {
             "--upstream-h2c has no TLS, so it needs an http or unix: upstream"
         );
         Ok(match upstream_h2c {
-            true => Self::Http2(Http2::new(Dialer::new(args)?)),
+            true => Self::Http2(Http2::new(Dialer::new(args)?, max_fields_size)),
             false if upstream.is_httpsy() => {
                 Self::Httpsy(HttpsyClient::with_connector(HttpsyConnector::new()))
             }

@@ -36,6 +36,10 @@ pub(crate) use listener::{Access, Listener};
 /// How long a connection may be silent, or may refuse to read.
 const PATIENCE: Duration = Duration::from_secs(60);
 
+/// The size of a request's headers, or of its trailers, over HTTP/2. h2 cuts trailers down to it in silence, so it is
+/// well above what a sealed record holds.
+const MAX_FIELDS: u32 = 128 << 10;
+
 /// What a server serves. A request that came over TCP has `ConnectInfo<SocketAddr>`.
 pub(crate) trait App:
     Service<Request<Incoming>, Response = Response<Body>, Error = Infallible, Future: Send + 'static>
@@ -164,7 +168,7 @@ async fn serve(stream: Socket, remote: Option<SocketAddr>, app: impl App, watche
     });
     let mut builder = Builder::new(TokioExecutor::new());
     builder.http1().timer(TokioTimer::new()).header_read_timeout(PATIENCE);
-    builder.http2().timer(TokioTimer::new()).keep_alive_interval(PATIENCE);
+    builder.http2().timer(TokioTimer::new()).keep_alive_interval(PATIENCE).max_header_list_size(MAX_FIELDS);
     let connection = builder.serve_connection_with_upgrades(TokioIo::new(stream), service);
     // Those timers start only once the version of HTTP is known.
     let mut timer = pin!(tokio::time::sleep(PATIENCE));

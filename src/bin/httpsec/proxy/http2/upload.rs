@@ -1,0 +1,92 @@
+//! Sends a request's body on its stream, and resets the stream unless the whole call succeeds.
+
+use std::future::poll_fn;
+use std::pin::pin;
+
+use bytes::Bytes;
+use h2::{Reason, SendStream};
+use http_body::Body as _;
+use http_body_util::BodyExt;
+use tokio::sync::oneshot;
+use tower_httpsec::BoxError;
+use tower_httpsec::httpsec::Body;
+
+/// A body that is being sent. Dropping this abandons the call.
+pub(super) struct Upload {
+    response_ended: oneshot::Sender<()>,
+}
+
+impl Upload {
+    /// Says that the response is whole. An upload that is still running goes on.
+    pub(super) fn finish(self) {
+        let _ = self.response_ended.send(());
+    }
+}
+
+/// The sending half of a stream. It is kept after the body has ended too, since the rest may still be queued, and a
+/// reset discards that.
+pub(super) struct Outlet {
+    stream: SendStream<Bytes>,
+    is_done: bool,
+}
+
+impl Outlet {
+    pub(super) fn new(stream: SendStream<Bytes>) -> Self {
+        Self { stream, is_done: false }
+    }
+
+    /// Sends `body` in a task of its own, since the response may be read meanwhile, or not at all.
+    pub(super) fn start(self, body: Body) -> Upload {
+        let (response_ended, response_end) = oneshot::channel();
+        tokio::spawn(self.run(body, response_end));
+        Upload { response_ended }
+    }
+
+    async fn run(mut self, body: Body, mut response_end: oneshot::Receiver<()>) {
+        let mut sending = pin!(send(&mut self.stream, body));
+        self.is_done = tokio::select! {
+            sent = &mut sending => sent.is_ok() && response_end.await.is_ok(),
+            ended = &mut response_end => ended.is_ok() && sending.await.is_ok(),
+        };
+    }
+}
+
+impl Drop for Outlet {
+    fn drop(&mut self) {
+        if !self.is_done {
+            self.stream.send_reset(Reason::INTERNAL_ERROR);
+        }
+    }
+}
+
+async fn send(stream: &mut SendStream<Bytes>, mut body: Body) -> Result<(), BoxError> {
+    loop {
+        let frame = tokio::select! {
+            biased;
+            reason = poll_fn(|cx| stream.poll_reset(cx)) => return Err(h2::Error::from(reason?).into()),
+            frame = body.frame() => frame.transpose()?,
+        };
+        let Some(frame) = frame else { return Ok(stream.send_data(Bytes::new(), true)?) };
+        let data = match frame.into_data() {
+            Ok(data) => data,
+            Err(frame) => return Ok(stream.send_trailers(frame.into_trailers().unwrap_or_default())?),
+        };
+        if !data.is_empty() {
+            wait_for_room(stream).await?;
+        }
+        let is_last = body.is_end_stream();
+        stream.send_data(data, is_last)?;
+        if is_last {
+            return Ok(());
+        }
+    }
+}
+
+/// h2 queues whatever it is given, so this is what lets a slow upstream slow the sender.
+async fn wait_for_room(stream: &mut SendStream<Bytes>) -> Result<(), BoxError> {
+    stream.reserve_capacity(1);
+    while stream.capacity() == 0 {
+        poll_fn(|cx| stream.poll_capacity(cx)).await.ok_or("the upstream has closed the stream")??;
+    }
+    Ok(())
+}
