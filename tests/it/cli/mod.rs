@@ -30,6 +30,7 @@ mod revocation;
 #[cfg(target_os = "linux")]
 mod salts;
 mod sealed;
+mod smuggling;
 #[cfg(unix)]
 mod sockets;
 mod store;

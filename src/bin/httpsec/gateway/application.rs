@@ -11,6 +11,7 @@ use tower_httpsec::httpsec::{Body, Protocol};
 use super::Args;
 use super::called::{Called, Publication};
 use super::forwarding::ForwardingArgs;
+use super::reuse::ReuseArgs;
 use crate::monitor;
 use crate::proxy::location::{self, Base};
 use crate::proxy::{Failure, Proxy, Senders, Transport, headers, plain_text};
@@ -19,6 +20,7 @@ pub(super) struct Application {
     proxy: Proxy,
     transport: Transport,
     forwarding: ForwardingArgs,
+    reuse: ReuseArgs,
     publication: Publication,
     /// Whether there are two to tell apart.
     names_protocol: bool,
@@ -35,6 +37,7 @@ impl Application {
             proxy: Proxy::new(&args.upstream, args.forwarding.reserved(), senders),
             transport: Transport::to_application(&args.upstream)?,
             forwarding: args.forwarding,
+            reuse: args.reuse,
             publication: args.httpsec.publication()?,
             names_protocol: args.httpsec.allow_standard,
         })
@@ -58,6 +61,7 @@ impl Application {
             if let Some(origin) = origin {
                 self.forwarding.apply(&mut head, origin);
             }
+            self.reuse.apply(&mut head, &body);
             self.transport.send(Request::from_parts(head, body))
         });
         Ok(match forwarded.await {

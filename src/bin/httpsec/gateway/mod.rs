@@ -19,12 +19,14 @@ mod called;
 mod forwarding;
 mod httpsec;
 mod httpsy;
+mod reuse;
 mod token_file;
 
 use application::Application;
 use forwarding::ForwardingArgs;
 use httpsec::{Httpsec, HttpsecArgs};
 use httpsy::HttpsyArgs;
+use reuse::ReuseArgs;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -43,6 +45,8 @@ pub(crate) struct Args {
     upstream: UpstreamArgs,
     #[command(flatten)]
     forwarding: ForwardingArgs,
+    #[command(flatten)]
+    reuse: ReuseArgs,
     #[command(flatten)]
     httpsec: HttpsecArgs,
     #[command(flatten)]
