@@ -3,6 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
+use crate::support::login;
+
 /// Any error, as tower passes it between services.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
@@ -72,7 +74,8 @@ pub struct ParseError(Box<str>);
 
 impl ParseError {
     pub(crate) fn new(what: &str, text: &str, cause: impl fmt::Display) -> Self {
-        Self(format!("\"{}\" is not {what}: {cause}", Escaped(text)).into())
+        let text = if text.contains("//") { login::hide(text) } else { text.into() };
+        Self(format!("\"{}\" is not {what}: {cause}", Escaped(&text)).into())
     }
 }
 

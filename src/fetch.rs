@@ -15,6 +15,7 @@ use tower::{Service, ServiceExt};
 
 use crate::error::{Escaped, opaque_error};
 use crate::support::any_body::{AnyBody, erase, read_to_end};
+use crate::support::login;
 use crate::support::task::BoxFuture;
 use crate::{BoxError, ParseError};
 
@@ -114,7 +115,10 @@ impl Fetcher {
                 url = next.ok_or_else(|| {
                     fail(
                         Failure::Redirect,
-                        format_args!("redirects to \"{}\", which is not allowed", Escaped(&location)),
+                        format_args!(
+                            "redirects to \"{}\", which is not allowed",
+                            Escaped(&login::hide(&location))
+                        ),
                     )
                 })?;
                 continue;
@@ -149,9 +153,9 @@ impl fmt::Display for Shown<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let authority = self.0.authority().map_or("", |authority| authority.as_str());
         let url = self.0.to_string();
-        match authority.rsplit_once('@').filter(|(login, _)| !login.starts_with('+') || login.contains(':')) {
-            Some((login, _)) => Escaped(&url.replacen(&format!("{login}@"), "...@", 1)).fmt(f),
-            None => Escaped(&url).fmt(f),
+        match login::of(authority) {
+            Some(login) => Escaped(&url.replacen(&format!("{login}@"), "...@", 1)).fmt(f),
+            None => Escaped(&login::hide(&url)).fmt(f),
         }
     }
 }

@@ -8,6 +8,7 @@ use super::{Error, ErrorKind, Profile};
 use crate::error::{Causes, Escaped};
 use crate::fetch::{Fetcher, is_web};
 use crate::pki::{self, Certificate, Crl, Purpose, Reader, Roots};
+use crate::support::login;
 use crate::support::task::blocking;
 use crate::{BoxError, HttpClient};
 
@@ -87,7 +88,7 @@ impl Retriever {
                     Ok(found) => return Ok(found),
                     Err(why) => {
                         kind = why.downcast_ref().map_or(ErrorKind::PinMismatch, Error::kind);
-                        format!("{}: {}", Escaped(&url), Causes(&*why))
+                        format!("{}: {}", Escaped(&login::hide(&url)), Causes(&*why))
                     }
                 },
                 Err(why) => Causes(&*why).to_string(),
@@ -133,7 +134,7 @@ impl Retriever {
                     Err(error) if error.kind() == pki::ErrorKind::Revoked => {
                         return Err(Error::new(ErrorKind::PinMismatch, error));
                     }
-                    Err(error) => format!("{}: {error}", Escaped(&url)),
+                    Err(error) => format!("{}: {error}", Escaped(&login::hide(&url))),
                 },
                 Err(why) => Causes(&*why).to_string(),
             });
@@ -152,7 +153,7 @@ impl Retriever {
             .parse()
             .ok()
             .filter(is_web)
-            .ok_or_else(|| format!("{} is not an http or https URL", Escaped(url)))?;
+            .ok_or_else(|| format!("{} is not an http or https URL", Escaped(&login::hide(url))))?;
         Ok(self.fetcher.get(&parsed, max_size, |_| true).await?.into_body())
     }
 }

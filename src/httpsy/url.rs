@@ -8,6 +8,7 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode
 use super::{KeyId, Locator};
 use crate::ParseError;
 use crate::pki::Certificate;
+use crate::support::login;
 
 /// `httpsy://+KEYID@LOCATOR,LOCATOR/path`, or `https://+KEYID@LOCATOR/path`, which an HTTPS client can use too.
 ///
@@ -106,7 +107,12 @@ impl FromStr for HttpsyUrl {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let invalid = |cause: &dyn fmt::Display| ParseError::new("an HTTPSY URL", text, cause);
+        let invalid = |cause: &dyn fmt::Display| {
+            let shown = login::hide(text);
+            // The cause would quote the password, as a bad key-id or a bad locator.
+            let cause = if shown == text { cause } else { &"it has a login in place of a key-id" };
+            ParseError::new("an HTTPSY URL", &shown, cause)
+        };
         let is_ours = |(scheme, _): &(&str, &str)| {
             ["httpsy", "https"].iter().any(|ours| scheme.eq_ignore_ascii_case(ours))
         };

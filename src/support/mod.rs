@@ -2,6 +2,7 @@
 
 pub(crate) mod any_body;
 pub(crate) mod headers;
+pub(crate) mod login;
 #[cfg(feature = "httpsec")]
 pub(crate) mod read_mostly;
 pub(crate) mod task;

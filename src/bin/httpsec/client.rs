@@ -19,6 +19,7 @@ use tower_httpsec::httpsy::{HttpsyClient, HttpsyConnector, HttpsyUrl, Locator};
 use tower_httpsec::pki::{self, Reader};
 
 use crate::forward_proxy::ProxyArgs;
+use crate::login;
 
 pub(crate) type Client = hyper_util::client::legacy::Client<HttpsConnector<HttpConnector>, Body>;
 
@@ -80,18 +81,18 @@ impl ClientArgs {
 
 /// Whether it claims to be. One that is malformed must fail, and never pass for an ordinary URL.
 pub(crate) fn is_httpsy(url: &Uri) -> bool {
-    url.scheme_str() == Some("httpsy") || url.authority().is_some_and(|found| found.as_str().starts_with('+'))
+    let authority = url.authority().map_or("", |authority| authority.as_str());
+    url.scheme_str() == Some("httpsy") || login::key_id_of(authority).is_some()
 }
 
 /// As curl, it takes a URL with no scheme for http.
 pub(crate) fn parse_url(text: &str) -> Result<Uri> {
-    match text.split_once("://") {
-        Some((scheme, rest)) if rest.starts_with('+') || scheme.eq_ignore_ascii_case("httpsy") => {
-            Ok(text.parse::<HttpsyUrl>()?.into())
-        }
-        Some(_) => text.parse().with_context(|| format!("{text} is not a URL")),
-        None => parse_url(&format!("http://{text}")),
+    let Some((scheme, rest)) = text.split_once("://") else { return parse_url(&format!("http://{text}")) };
+    let authority = rest.split(['/', '?', '#']).next().unwrap_or_default();
+    if scheme.eq_ignore_ascii_case("httpsy") || login::key_id_of(authority).is_some() {
+        return Ok(text.parse::<HttpsyUrl>()?.into());
     }
+    text.parse().with_context(|| format!("{} is not a URL", login::hide(text)))
 }
 
 /// Trusts the CAs in `cacert` for TLS, or else the system's.

@@ -9,6 +9,8 @@ use tower_httpsec::Identity;
 use tower_httpsec::httpsec::{CertificateDelivery, CertificateUrl, PeerId};
 use tower_httpsec::pki::{self, Credentials, Reader};
 
+use crate::url::NoLogin;
+
 #[derive(Clone, clap::Args)]
 pub(crate) struct PasswordArgs {
     /// The password of an encrypted key or PKCS #12 file [default: asked for, on a terminal]
@@ -58,7 +60,7 @@ pub(crate) struct IdentityArgs {
     #[arg(long, requires = "key")]
     id: Option<PeerId>,
     /// Send the certificate's URL in place of the certificate
-    #[arg(long, value_name = "URL", requires = "key")]
+    #[arg(long, value_name = "URL", requires = "key", value_parser = NoLogin(str::parse::<CertificateUrl>))]
     cert_url: Option<CertificateUrl>,
     /// Send the whole chain, in the body. A client then initializes with a POST
     #[arg(long, requires = "key", conflicts_with = "cert_url")]

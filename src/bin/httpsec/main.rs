@@ -18,6 +18,8 @@ mod keygen;
 mod keys;
 mod limits;
 mod link;
+#[path = "../../support/login.rs"]
+mod login;
 mod monitor;
 mod proxy;
 mod redirectory;

@@ -18,6 +18,7 @@ use tower_httpsec::httpsy::HttpsyUrl;
 use zeroize::Zeroizing;
 
 use crate::client::{AnyClient, is_httpsy};
+use crate::login;
 
 /// A user and a password, for HTTP's Basic authentication.
 #[derive(Clone)]
@@ -46,10 +47,7 @@ impl Login {
         let is_scheme = |scheme: &str| !scheme.contains(['/', '?', '#', '@', '[']);
         let start = url.find("://").filter(|at| is_scheme(&url[..*at])).map_or(0, |at| at + 3);
         let authority = url[start..].split(['/', '?', '#']).next().unwrap_or_default();
-        // In an HTTPSY URL that place is the key-id's.
-        let Some((login, _)) = authority.rsplit_once('@').filter(|_| !authority.starts_with('+')) else {
-            return (url.into(), None);
-        };
+        let Some(login) = login::of(authority) else { return (url.into(), None) };
         let (user, password) = login.split_once(':').unwrap_or((login, ""));
         let [user, password] = [user, password].map(|text| Vec::from_iter(percent_decode_str(text)));
         ([&url[..start], &url[start + login.len() + 1..]].concat(), Some(Self::new(&user, &password)))
@@ -94,23 +92,12 @@ impl<P: TypedValueParser> TypedValueParser for NoLogin<P> {
 }
 
 fn has_login(text: &str) -> bool {
-    let Some((scheme, rest)) = text.split_once("://").filter(|(scheme, _)| !scheme.contains('/')) else {
-        // A path, unless it is a URL that lacks its scheme.
-        let login = text.split_once('@').map_or("", |(login, _)| login);
-        return login.contains(':') && !login.contains(['/', '\\']) && !login.starts_with("unix:");
-    };
-    let authority = rest.split(['/', '?', '#']).next().unwrap_or_default();
-    match authority.split_once('@') {
-        // In an HTTPSY URL that place is the key-id's.
-        Some((login, _)) => {
-            login.contains(':') || !(login.starts_with('+') || scheme.eq_ignore_ascii_case("httpsy"))
-        }
-        // A password with a raw `/`, `?` or `#` looks like a port that is no number.
-        None => {
-            let port = authority.rsplit(']').next().and_then(|end| end.split_once(':'));
-            rest.contains('@') && port.is_some_and(|(_, port)| port.parse::<u16>().is_err())
-        }
+    if text.split_once("://").is_some_and(|(scheme, _)| !scheme.contains('/')) {
+        return login::hide(text) != text;
     }
+    // A path, unless it is a URL that lacks its scheme.
+    let login = text.split_once('@').map_or("", |(login, _)| login);
+    login.contains(':') && !login.contains(['/', '\\']) && !login.starts_with("unix:")
 }
 
 /// Whom a URL leads to.
@@ -138,7 +125,11 @@ pub(crate) fn redirect_of<B>(url: &Uri, response: &Response<B>) -> Result<Option
     }
     let next = resolve_location(url, location).context("the redirect cannot be followed")?;
     let is_web = matches!(next.scheme_str(), Some("http" | "https")) || is_httpsy(&next);
-    ensure!(is_web, "the redirect to {next} is not to an http, https or httpsy URL");
+    ensure!(
+        is_web,
+        "the redirect to {} is not to an http, https or httpsy URL",
+        login::hide(&next.to_string())
+    );
     Ok(Some(Login::take_from(&next.to_string()).0.parse()?))
 }
 

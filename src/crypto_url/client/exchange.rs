@@ -12,6 +12,7 @@ use crate::crypto_url::content::ContentCheck;
 use crate::crypto_url::pins::Pins;
 use crate::crypto_url::profile::Checks;
 use crate::crypto_url::{CryptoUrl, Error, ErrorKind};
+use crate::support::login;
 
 /// Whatever is beneath the layer.
 pub(super) trait Transport<B>: Send {
@@ -103,7 +104,11 @@ impl Settings {
         match &self.pinned {
             _ if gathered.pins.is_empty() => inner.send(Request::from_parts(head, body)).await,
             _ if head.uri.scheme_str() != Some("https") => refuse("which can be enforced only over https"),
-            _ if head.uri.authority().is_some_and(|authority| authority.as_str().starts_with('+')) => {
+            _ if head
+                .uri
+                .authority()
+                .is_some_and(|authority| login::key_id_of(authority.as_str()).is_some()) =>
+            {
                 refuse("and an HTTPSY key-id too, which would go unchecked")
             }
             None => refuse("which this client cannot enforce without `enforce_pins`"),

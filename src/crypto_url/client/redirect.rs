@@ -8,6 +8,7 @@ use crate::ParseError;
 use crate::crypto_url::{CryptoUrl, Error, ErrorKind};
 use crate::error::Escaped;
 use crate::fetch::{is_redirect, is_web, redirect_target};
+use crate::support::login;
 
 /// Where a `Location` leads from `base`, as the layer reads it.
 ///
@@ -35,7 +36,10 @@ pub(super) fn follow<B>(
     };
     let (location, base) = (String::from_utf8_lossy(header.as_bytes()), head.uri.to_string());
     let refuse = |why| {
-        Error::new(ErrorKind::Redirect, format_args!("the redirect to \"{}\" {why}", Escaped(&location)))
+        Error::new(
+            ErrorKind::Redirect,
+            format_args!("the redirect to \"{}\" {why}", Escaped(&login::hide(&location))),
+        )
     };
 
     let crypto_url = CryptoUrl::has_prefix(&location).then(|| location.parse::<CryptoUrl>()?.resolve(&base));

@@ -11,7 +11,10 @@ use iri_string::types::UriStr;
 
 use super::{Body, Error, ErrorKind};
 use crate::ParseError;
+use crate::error::Escaped;
+use crate::fetch::invalid_url;
 use crate::pki::{Certificate, Reader};
+use crate::support::login;
 
 mod fetcher;
 
@@ -64,7 +67,7 @@ impl FromStr for CertificateUrl {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let invalid = |cause| ParseError::new("a certificate URL", text, cause);
+        let invalid = |cause| invalid_url("a certificate URL", text, cause);
         let url = UriStr::new(text)
             .map_err(|_| invalid("it is not an absolute URL"))?
             .normalize()
@@ -148,7 +151,7 @@ impl Presented {
                 Vec::new(),
                 Some(format!(
                     "its certificate URL {} is not under an allowed prefix",
-                    crate::error::Escaped(&url)
+                    Escaped(&login::hide(&url))
                 )),
             )),
         }

@@ -7,6 +7,7 @@ use super::settings::Settings;
 use crate::httpsec::peer::Standing;
 use crate::httpsec::protocol::Origin;
 use crate::httpsec::{Error, ErrorKind, PeerId};
+use crate::support::login;
 
 pub(super) struct Destination {
     pub(super) url: String,
@@ -17,9 +18,9 @@ impl Destination {
     /// The URL as the responder will see it, which is with the `Host` header if the caller set one.
     pub(super) fn of(head: &Parts) -> Result<Self, Error> {
         let authority = head.uri.authority().map_or("", |authority| authority.as_str());
-        let (scheme, authority) = if authority.starts_with('+') {
+        let (scheme, authority) = if let Some(key_id) = login::key_id_of(authority) {
             // In an HTTPSY URL the key-id is the authority, and the locators are mere hints.
-            ("httpsy", authority.split(['@', ';']).next().unwrap_or_default())
+            ("httpsy", key_id)
         } else {
             let host = head.headers.get(HOST).map(|host| host.to_str().unwrap_or_default());
             (
@@ -72,8 +73,7 @@ impl Destination {
     fn expected_peer<'a>(&self, settings: &'a Settings) -> Option<&'a PeerId> {
         let (own, _) = Origin::split(&self.url)?;
         let rules = settings.expected_at.iter().filter(|(origin, _)| {
-            let key_id = origin.authority().and_then(|authority| authority.as_str().split(['@', ';']).next());
-            match key_id.filter(|key_id| key_id.starts_with('+')) {
+            match origin.authority().and_then(|authority| login::key_id_of(authority.as_str())) {
                 Some(key_id) => own.host.eq_ignore_ascii_case(key_id),
                 None => {
                     origin.host().is_some_and(|host| own.host.eq_ignore_ascii_case(host))

@@ -12,7 +12,9 @@ use percent_encoding::percent_decode_str;
 
 use crate::ParseError;
 use crate::error::Escaped;
+use crate::fetch::invalid_url;
 use crate::httpsec::{Error, ErrorKind};
+use crate::support::login;
 
 /// The URL at which requesters reach a responder, when a proxy changes the host or the path on the way.
 ///
@@ -56,7 +58,7 @@ impl FromStr for PublicUrl {
     fn from_str(text: &str) -> Result<Self, ParseError> {
         if UriStr::new(text).is_err() || Origin::split(text).is_none() || text.contains(['?', '#']) {
             let cause = "expected a scheme, a host and perhaps a path, such as https://example.com/api";
-            return Err(ParseError::new("a public URL", text, cause));
+            return Err(invalid_url("a public URL", text, cause));
         }
         Ok(Self { base: text.trim_end_matches('/').to_owned(), forwarded_to: String::new() })
     }
@@ -91,7 +93,8 @@ impl Target<'_> {
             return Ok(());
         }
         let advice = advice(signed, path, public);
-        let (signed, host, path) = (Escaped(signed), Escaped(host.unwrap_or_default()), Escaped(path));
+        let signed = login::hide(signed);
+        let (signed, host, path) = (Escaped(&signed), Escaped(host.unwrap_or_default()), Escaped(path));
         Err(mismatch(match public.first() {
             None => format!("the signed URL is {signed}, but the request is for {host}{path}; {advice}"),
             Some(public) => format!(

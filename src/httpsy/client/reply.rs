@@ -7,6 +7,7 @@ use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt};
 
 use crate::error::Escaped;
 use crate::httpsy::{HttpsyUrl, Locator, is_tls_token};
+use crate::support::login;
 
 /// For the whole answer, interim responses included.
 const MAX_LEN: u64 = 16 << 10;
@@ -74,7 +75,7 @@ impl Reply {
             let unusable = || {
                 invalid(format!(
                     "it redirected to \"{}\", which is no http or httpsy URL with a locator",
-                    Escaped(&location)
+                    Escaped(&login::hide(&location))
                 ))
             };
             Self::Redirect(

@@ -21,6 +21,7 @@ mod keys;
 mod languages;
 mod large;
 mod link;
+mod logins;
 mod monitor;
 mod network;
 mod proxy;

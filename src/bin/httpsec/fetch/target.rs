@@ -5,6 +5,7 @@ use http::Uri;
 use tower_httpsec::crypto_url::CryptoUrl;
 
 use crate::client::parse_url;
+use crate::login;
 
 pub(super) enum Target {
     /// Verified by HTTPsec or HTTPSY.
@@ -24,7 +25,7 @@ impl Target {
         match link.target().split_once(':').map(|(scheme, _)| scheme.to_ascii_lowercase()).as_deref() {
             Some("http" | "https" | "httpsy") => parse_url(link.target()).map(|url| Self::Link(link, url)),
             Some("file") => Ok(Self::File(link)),
-            _ => bail!("{} is not an http, https, httpsy or file URL", link.target()),
+            _ => bail!("{} is not an http, https, httpsy or file URL", login::hide(link.target())),
         }
     }
 

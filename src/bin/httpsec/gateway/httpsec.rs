@@ -10,6 +10,7 @@ use super::Args;
 use super::called::Publication;
 use super::token_file::TokenFile;
 use crate::monitor::Metrics;
+use crate::url::NoLogin;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "HTTPsec")]
@@ -33,7 +34,7 @@ pub(super) struct HttpsecArgs {
     #[arg(long, value_name = "GROUPS", value_delimiter = ',')]
     groups: Vec<Group>,
     /// The URL that clients use, if a proxy changes the host or takes off a path prefix
-    #[arg(long, value_name = "URL")]
+    #[arg(long, value_name = "URL", value_parser = NoLogin(str::parse::<PublicUrl>))]
     public_url: Vec<PublicUrl>,
     /// The prefix that the proxy puts in place of the public URL's path
     #[arg(long, value_name = "PATH", requires = "public_url", default_value = "/")]

@@ -28,7 +28,11 @@ pub(super) async fn data(args: &Args, login: Option<Login>) -> Result<Vec<Datum>
 }
 
 async fn fetch(args: &Args, login: Option<Login>) -> Result<Vec<Datum>> {
-    ensure!(args.url.contains("://"), "{} is no absolute URL; for a relative link, give --file", args.url);
+    ensure!(
+        args.url.contains("://"),
+        "{} is no absolute URL; for a relative link, give --file",
+        crate::login::hide(&args.url)
+    );
     let (head, body) = get(args, login).await?.into_parts();
     ensure!(head.status == StatusCode::OK, "the server answered {}, expected 200 OK", head.status);
 

@@ -25,7 +25,7 @@ pub(super) async fn datum(args: &Args) -> Result<Datum> {
 }
 
 async fn presented(url: &str) -> Result<Certificate> {
-    let url: http::Uri = url.parse().with_context(|| format!("{url} is not a URL"))?;
+    let url: http::Uri = url.parse().with_context(|| format!("{} is not a URL", crate::login::hide(url)))?;
     let port = match url.scheme_str() {
         Some("http" | "httpsy") | None => None,
         Some("https") => url.port_u16().or(Some(443)),

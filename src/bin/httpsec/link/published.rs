@@ -60,7 +60,7 @@ fn names_usable_hash(url: &str) -> bool {
 
 fn from_sums(path: &Path, url: &str) -> Result<Datum> {
     let name = percent_decode_str(crate::url::file_name(url)).decode_utf8_lossy();
-    ensure!(!name.is_empty(), "{url} has no file name to look for; give --hash");
+    ensure!(!name.is_empty(), "{} has no file name to look for; give --hash", crate::login::hide(url));
     let find = || {
         let source: Box<dyn Read> =
             if path == "-" { Box::new(std::io::stdin()) } else { Box::new(File::open(path)?) };

@@ -4,7 +4,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use http::header::{AUTHORIZATION, EXPECT, HOST, PROXY_AUTHORIZATION, UPGRADE};
 use http::request::Parts;
-use http::uri::Builder;
+use http::uri::{Authority, Builder};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri};
 use percent_encoding::percent_decode_str;
 
@@ -13,6 +13,7 @@ use crate::httpsec::client::escape::escape;
 use crate::httpsec::client::settings::Settings;
 use crate::httpsec::protocol::sealed::replaces;
 use crate::httpsec::{Body, Error, ErrorKind};
+use crate::support::login;
 
 /// Leaves `head` with the URL that travels outside, and returns the one that is sealed.
 pub(super) fn conceal_url(head: &mut Parts) -> Result<Destination, Error> {
@@ -35,15 +36,9 @@ pub(super) fn conceal_url(head: &mut Parts) -> Result<Destination, Error> {
 
 /// A URL's user and password become a sealed `Authorization`, unless there is one.
 fn move_credentials(head: &mut Parts) -> Result<(), Error> {
-    // In an HTTPSY URL, the key-id stands there.
-    let authority = head
-        .uri
-        .authority()
-        .map(|authority| authority.as_str())
-        .filter(|text| memchr::memchr(b'@', text.as_bytes()).is_some() && !text.starts_with('+'));
-    let Some((credentials, host)) = authority.and_then(|authority| authority.rsplit_once('@')) else {
-        return Ok(());
-    };
+    let authority = head.uri.authority().map_or("", Authority::as_str);
+    let Some(credentials) = login::of(authority) else { return Ok(()) };
+    let host = &authority[credentials.len() + "@".len()..];
     let mut pair: Vec<_> = percent_decode_str(credentials).collect();
     pair.extend((!credentials.contains(':')).then_some(b':'));
     let mut value =
