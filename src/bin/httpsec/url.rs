@@ -133,10 +133,14 @@ pub(crate) fn redirect_of<B>(url: &Uri, response: &Response<B>) -> Result<Option
     Ok(Some(Login::take_from(&next.to_string()).0.parse()?))
 }
 
+/// A URL's path, as it is written.
+pub(crate) fn path(url: &str) -> &str {
+    let url = url.split(['?', '#']).next().unwrap_or_default();
+    let Some((_, rest)) = url.split_once("://") else { return url };
+    rest.find('/').map_or("", |start| &rest[start..])
+}
+
 /// The last segment of a URL's path, as it is written.
 pub(crate) fn file_name(url: &str) -> &str {
-    let url = url.split(['?', '#']).next().unwrap_or_default();
-    let path =
-        url.split_once("://").map_or(url, |(_, rest)| rest.split_once('/').map_or("", |(_, path)| path));
-    path.rsplit(['/', '\\']).next().unwrap_or_default()
+    path(url).rsplit(['/', '\\']).next().unwrap_or_default()
 }

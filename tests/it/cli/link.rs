@@ -97,6 +97,27 @@ fn nowhere() -> String {
 }
 
 #[tokio::test]
+async fn the_line_with_the_longest_path_that_ends_the_urls_is_taken() {
+    let paths = ["./a.iso", "./gtk/a.iso", "tk/a.iso", "old/gtk/a.iso", "/q t/a.iso", "dist/b.iso"];
+    let hash = |line: usize| line.to_string().repeat(64);
+    let lines = paths.iter().enumerate().map(|(line, path)| format!("{}  {path}\n", hash(line)));
+    let dir = Scratch::new();
+    let sums = dir.write("SHA256SUMS", lines.collect::<String>());
+    for (path, line) in [
+        ("/cd/a.iso", 0),
+        ("/cd/gtk/a.iso?from=/tk/a.iso", 1),
+        ("/cd/xgtk/a.iso", 0),
+        ("/old/gtk/a.iso", 3),
+        ("/cd/q%20t/a.iso", 4),
+        ("/v1/b.iso", 5),
+    ] {
+        let url = nowhere() + path;
+        let expected = link(&[&url, "--hash", &hash(line)]).await;
+        assert_eq!(link(&[&url, "--sums", &sums]).await, expected);
+    }
+}
+
+#[tokio::test]
 async fn a_published_hash_makes_a_link_and_nothing_is_fetched() {
     let (dir, url) = (Scratch::new(), nowhere() + "/dist/a%20b.gz?mirror=1");
     let (file, hex) = (fixture("links/archive.tar.gz"), hash_of("sha256", "archive.tar.gz"));

@@ -33,7 +33,7 @@ pub(crate) struct Args {
     /// The published SHA-256 or SHA-512: HEX, sha256:HEX or sha256-BASE64
     #[arg(long, conflicts_with_all = ["pin", "sums"], value_parser = Datum::content_hash)]
     hash: Option<Datum>,
-    /// Find the URL's file name in this output of sha256sum or sha256, or in standard input for -
+    /// Find the URL's file in this output of sha256sum or sha256, or in standard input for -
     #[arg(long, value_name = "FILE", conflicts_with = "pin")]
     sums: Option<PathBuf>,
     /// Pin the server's certificate, and not the content

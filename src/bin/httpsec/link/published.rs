@@ -67,10 +67,27 @@ fn from_sums(path: &Path, url: &str) -> Result<Datum> {
         let mut sums = Vec::new();
         let len = source.take(MAX_SUMS + 1).read_to_end(&mut sums)?;
         ensure!(len as u64 <= MAX_SUMS, "it is over the limit of {} MiB", MAX_SUMS >> 20);
-        let found = Datum::from_sums(&String::from_utf8_lossy(&sums), &name)?;
+        let found = find_longest(&String::from_utf8_lossy(&sums), url)?;
         found.with_context(|| {
             format!("no line has a hash of {name}; expected the output of sha256sum or of sha256")
         })
     };
     find().with_context(|| path.display().to_string())
+}
+
+/// The hash on the line with the longest path that ends the URL's, by whole segments.
+fn find_longest(sums: &str, url: &str) -> Result<Option<Datum>> {
+    let whole = percent_decode_str(crate::url::path(url)).decode_utf8_lossy();
+    let mut ending = &*whole;
+    loop {
+        // The last ending is the file's name, which also finds a line that has it in some other folder.
+        if let Some(found) = Datum::from_sums(sums, ending)? {
+            return Ok(Some(found));
+        }
+        ending = match ending.find('/') {
+            Some(0) => &ending[1..],
+            Some(slash) => &ending[slash..],
+            None => return Ok(None),
+        };
+    }
 }
