@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::Protocol;
 use crate::ParseError;
 use crate::pki::{Certificate, Fingerprint, PublicKey};
-use crate::primitives::hash::Sha256;
+use crate::primitives::hash::{Sha256, sha256};
 
 /// The other end of an exchange: an id together with the key that it proved to hold.
 ///
@@ -37,13 +37,16 @@ impl Hash for Tag {
 }
 
 /// The part that a peer plays, which decides what may vouch for it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Standing {
     Requester,
     /// A responder with the id that the caller named, or that is the URL's host.
     ExpectedResponder,
-    /// A responder with some other id. Only a pin will do: a CA vouches for many.
-    OtherResponder,
+    /// A responder with some other id, at a URL with this host. Only a pin will do: a CA vouches for many. If the host is
+    /// a pinned id too, the key must be one of that id's.
+    OtherResponder {
+        host: Arc<str>,
+    },
 }
 
 impl Peer {
@@ -70,7 +73,14 @@ impl Peer {
 
     pub(crate) fn new(id: PeerId, key: PublicKey, standing: Standing, chain: Vec<Certificate>) -> Self {
         let mut hash = Sha256::new();
-        hash.update(&[standing as u8]);
+        match &standing {
+            Standing::Requester => hash.update(&[0]),
+            Standing::ExpectedResponder => hash.update(&[1]),
+            Standing::OtherResponder { host } => {
+                hash.update(&[2]);
+                hash.update(&sha256(host.as_bytes()));
+            }
+        }
         hash.update(key.fingerprint().as_bytes());
         hash.update(id.as_str().as_bytes());
         // No id has this byte, and each certificate states its own length.
@@ -91,7 +101,7 @@ impl Peer {
     }
 
     pub(crate) fn standing(&self) -> Standing {
-        self.0.standing
+        self.0.standing.clone()
     }
 
     pub(crate) fn chain(&self) -> &[Certificate] {

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use tower_httpsec::httpsec::{Dialect, Group, PeerId};
-use tower_httpsec::{HttpsecClientLayer, Identity};
+use tower_httpsec::{HttpsecClientLayer, Identity, Trust};
 
 use crate::keys::IdentityArgs;
 use crate::limits::BodyArgs;
@@ -46,12 +46,19 @@ impl RequesterArgs {
         if self.identity.is_empty() && self.trust.is_empty() {
             return Ok(None);
         }
-        self.layer_as(self.identity.identity()?).map(Some)
+        let identity = self.identity.identity()?;
+        let trust = self.trust.load(&self.identity.password)?;
+        self.layer_with(identity, trust).map(Some)
     }
 
-    pub(crate) fn layer_as(&self, identity: Identity) -> Result<HttpsecClientLayer> {
+    /// Whether the responder must have one id, whichever host it is at.
+    pub(crate) fn expects_peer(&self) -> bool {
+        self.httpsec.expect.is_some()
+    }
+
+    pub(crate) fn layer_with(&self, identity: Identity, trust: Trust) -> Result<HttpsecClientLayer> {
         let new = if self.httpsec.sealed { HttpsecClientLayer::sealed } else { HttpsecClientLayer::new };
-        let mut layer = new(identity, self.trust.load(&self.identity.password)?)
+        let mut layer = new(identity, trust)
             .cipher(self.httpsec.cipher)
             .dialect(if self.httpsec.secarta { Dialect::Secarta } else { Dialect::Standard })
             .groups(self.httpsec.groups.iter().copied())

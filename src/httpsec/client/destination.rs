@@ -55,18 +55,20 @@ impl Destination {
 
     /// The part that a responder which goes by `id` would play here.
     pub(super) fn standing(&self, id: &PeerId, settings: &Settings) -> Result<Standing, Error> {
+        let host = self.host();
         match self.expected_peer(settings) {
             Some(expected) if expected != id => {
                 let message = format_args!("the responder at {} is {id}, expected {expected}", self.origin());
                 Err(Error::new(ErrorKind::UntrustedPeer, message))
             }
-            None if !self.has_host(id) => Ok(Standing::OtherResponder),
+            None if *id != *host => Ok(Standing::OtherResponder { host: host.into() }),
             _ => Ok(Standing::ExpectedResponder),
         }
     }
 
-    fn has_host(&self, id: &PeerId) -> bool {
-        Origin::split(&self.url).is_some_and(|(origin, _)| *id == *origin.host.to_ascii_lowercase())
+    /// In lower case.
+    fn host(&self) -> String {
+        Origin::split(&self.url).map(|(origin, _)| origin.host.to_ascii_lowercase()).unwrap_or_default()
     }
 
     /// The id that the caller has named for this origin. A rule with a port wins over one without.

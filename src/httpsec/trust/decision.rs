@@ -61,9 +61,9 @@ impl Trust {
         let is_alone = self.roots.is_empty() && self.sources.is_empty() && self.first_use.is_empty();
         let pins = self.pins.get(id, is_alone).iter().map(|pin| (pin.fingerprint, pin.key.as_ref()));
         if let Some(keys) = doubts.select(presented, pins) {
-            return accept(keys, Basis::Pin);
+            return accept(self.keep_those_of_host(claim, keys)?, Basis::Pin);
         }
-        if claim.standing == Standing::OtherResponder && !is_alone {
+        if matches!(claim.standing, Standing::OtherResponder { .. }) && !is_alone {
             let advice =
                 "it is not the URL's host, so name it as the expected peer (`expect_peer`, or `--expect`)";
             return Err(doubts.into_error(claim, presented).noting(advice));
@@ -124,6 +124,26 @@ impl Trust {
             }
         }
         Err(doubts.into_error(claim, presented))
+    }
+
+    /// One pinned peer must not answer at a host that is another's id. Of a responder's pinned keys, this leaves those
+    /// that may answer at its URL.
+    fn keep_those_of_host(&self, claim: &Claim, mut keys: Vec<PublicKey>) -> Result<Vec<PublicKey>, Error> {
+        let Standing::OtherResponder { host } = &claim.standing else { return Ok(keys) };
+        let keys_of_host = self.pins.of_host(host);
+        if keys_of_host.is_empty() {
+            return Ok(keys);
+        }
+        keys.retain(|key| keys_of_host.contains(&key.fingerprint()));
+        if keys.is_empty() {
+            let id = &claim.id;
+            let advice =
+                format_args!("if {id} is meant, name it as the expected peer (`expect_peer`, or `--expect`)");
+            return Err(untrusted(format_args!(
+                "{id} answered at {host}, for which another key is pinned; {advice}"
+            )));
+        }
+        Ok(keys)
     }
 }
 

@@ -40,6 +40,7 @@ pub(crate) use watch::Watch;
 ///
 /// The first two rows pin a key: dates and extensions play no part. The other three vouch for many peers, so a client
 /// applies them only to the id that it [expects](super::HttpsecClientLayer::expect_peer), or that is the URL's host.
+/// A client that expects nobody accepts any pinned peer, but not at a host for which another key is pinned.
 ///
 /// ```
 /// # use tower_httpsec::Trust;
@@ -142,10 +143,16 @@ impl Trust {
 
     /// How long a peer stays accepted before the sources are asked again. The default is one minute.
     ///
-    /// This is how long an expired certificate, or a key that a lookup has dropped, keeps its tokens.
+    /// This is how long an expired certificate, or a key that a lookup has dropped, keeps its tokens and what it has open.
+    /// With zero, they are asked for each request and each piece of a body, and once a second for a silent one.
     pub fn recheck_after(mut self, interval: Duration) -> Self {
         self.recheck_after = Some(interval);
         self
+    }
+
+    /// Each pinned id, with each key that is pinned for it, in no order.
+    pub fn pins(&self) -> impl Iterator<Item = (&PeerId, Fingerprint)> {
+        self.pins.iter()
     }
 
     fn pinning(pins: Pins) -> Self {

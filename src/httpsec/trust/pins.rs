@@ -102,6 +102,16 @@ impl Pins {
         self.by_id.keys().any(|known| known.as_str().eq_ignore_ascii_case(id.as_str()))
     }
 
+    /// The keys of the ids that spell a URL's host, in any way that leads to the same server.
+    pub(super) fn of_host(&self, host: &str) -> Vec<Fingerprint> {
+        let is_host = |id: &PeerId| bare_host(id.as_str()).eq_ignore_ascii_case(bare_host(host));
+        self.iter().filter(|(id, _)| is_host(id)).map(|(_, fingerprint)| fingerprint).collect()
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&PeerId, Fingerprint)> {
+        self.by_id.iter().flat_map(|(id, pins)| pins.iter().map(move |pin| (id, pin.fingerprint)))
+    }
+
     pub(super) fn has_sole_key(&self) -> bool {
         self.sole.is_some()
     }
@@ -113,6 +123,11 @@ impl Pins {
     fn is_empty(&self) -> bool {
         self.by_id.is_empty() && self.sole.is_none()
     }
+}
+
+/// Without the brackets of an IPv6 address, or the final dot of a DNS name.
+fn bare_host(host: &str) -> &str {
+    host.trim_start_matches('[').trim_end_matches([']', '.'])
 }
 
 pub(super) fn warn_of_crls(bundle: &Bundle, source: impl std::fmt::Display) {

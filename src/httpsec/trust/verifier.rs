@@ -67,7 +67,7 @@ impl Verifier {
         let decision = trust.decide(&claim, None, workers).await;
         let decision = decision.map_err(|error| note.into_iter().fold(error, Error::noting))?;
         let peer = |key| {
-            let peer = Peer::new(claim.id.clone(), key, claim.standing, claim.chain.clone());
+            let peer = Peer::new(claim.id.clone(), key, claim.standing.clone(), claim.chain.clone());
             // A peer's tokens share one copy of its certificates.
             let known = self.approvals.read().by_peer.get(peer.tag()).map(|known| known.peer().clone());
             known.unwrap_or(peer)

@@ -196,3 +196,25 @@ async fn a_trailer_of_a_response_cannot_name_a_peer() {
     let body = send(with_header(get(&sidecar.url), "te", "trailers")).await.collect().await.unwrap();
     assert_eq!(body.trailers().unwrap().keys().collect::<Vec<_>>(), ["x-sum"]);
 }
+
+#[tokio::test]
+async fn it_warns_of_several_pins_and_no_expected_peer() {
+    let pin = |id: &str, holder: tower_httpsec::Identity| {
+        format!("{id}={}", holder.certificate().public_key().fingerprint())
+    };
+    let another_peer = pin(CAROL, carol());
+    for (options, warns) in [
+        (&["--pin", &another_peer][..], true),
+        (&["--pin", &another_peer, "--expect", ALICE], false),
+        (&["--pin", &pin(ALICE, carol())], false),
+        (&["--pin", &pin("alias", alice())], false),
+    ] {
+        let dir = Scratch::new();
+        let log = std::fs::File::create(dir.path("log")).unwrap();
+        let mut command = connect("http://127.0.0.1:1", options);
+        let mut sidecar = Process::spawn(command.stdout(Stdio::piped()).stderr(log));
+        BufReader::new(sidecar.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+        let log = std::fs::read_to_string(dir.path("log")).unwrap();
+        assert_eq!(log.contains("several peers are pinned"), warns, "{options:?}");
+    }
+}

@@ -240,3 +240,37 @@ async fn a_lookup_that_hangs_lets_nobody_in() {
     refuses(&Trust::lookup(|_| std::future::pending()), &bob(), "could not be looked up: no answer in 10s")
         .await;
 }
+
+#[tokio::test]
+async fn a_pinned_peer_cannot_answer_at_a_host_that_is_another_pinned_id() {
+    let shop = impostor("shop");
+    let pinning_host = |host: &str, holder: &Identity| {
+        trusting(&shop).or(Trust::key(id(host), holder.certificate().public_key()))
+    };
+    let wire = Wire::to(HttpsecServerLayer::sealed(shop.clone(), trusting(&bob())).allow_standard(true));
+    for new_client in [HttpsecClientLayer::new, HttpsecClientLayer::sealed] {
+        let call = async |client: &HttpsecClientLayer, host: &str| {
+            wire.send(client, get(format!("http://{host}/"))).await
+        };
+        for (pinned, host) in [
+            ("localhost", "localhost"),
+            ("localhost", "LOCALHOST.:81"),
+            ("LocalHost", "localhost"),
+            ("::1", "[::1]"),
+        ] {
+            let client = new_client(bob(), pinning_host(pinned, &alice()));
+            let error = fails(call(&client, host).await, "for which another key is pinned");
+            assert!(error.kind() == ErrorKind::UntrustedPeer && !error.may_have_run());
+            call(&client, "elsewhere").await.unwrap();
+            call(&client.expect_peer(id("shop")), host).await.unwrap();
+            call(&new_client(bob(), pinning_host(pinned, &shop)), host).await.unwrap();
+        }
+
+        // An arrangement that was made before the host was pinned does not outlive that.
+        let client = new_client(bob(), trusting(&shop));
+        call(&client, "localhost").await.unwrap();
+        client.replace_trust(pinning_host("localhost", &alice()));
+        call(&client, "elsewhere").await.unwrap();
+        fails(call(&client, "localhost").await, "for which another key is pinned");
+    }
+}

@@ -11,6 +11,7 @@ use crate::requester::RequesterArgs;
 use crate::serve::{Access, ListenArgs};
 
 mod guard;
+mod pins;
 mod sidecar;
 
 use guard::Guard;
@@ -73,7 +74,9 @@ pub(crate) async fn run(args: Args) -> Result<()> {
 fn layer(args: &Args, metrics: &Metrics) -> Result<HttpsecClientLayer> {
     let identity = args.requester.identity.identity()?;
     metrics.set_certificate(identity.certificate());
-    let layer = args.requester.layer_as(identity)?;
+    let trust = args.requester.trust.load(&args.requester.identity.password)?;
+    pins::warn_of_several(&args.requester, &trust);
+    let layer = args.requester.layer_with(identity, trust)?;
     ensure!(
         layer.protocol() == Protocol::Sealed || !args.resend_with_idempotency_key,
         "--resend-with-idempotency-key needs --sealed: in HTTPsec/1.0, anyone on the path could change the key"
@@ -83,7 +86,10 @@ fn layer(args: &Args, metrics: &Metrics) -> Result<HttpsecClientLayer> {
 
 fn reload(args: &RequesterArgs, layer: &HttpsecClientLayer, metrics: &Metrics) -> Result<()> {
     // Trust first, so that a damaged key file does not keep a removed peer in.
-    let trust = args.trust.reload(&args.identity.password, |trust| layer.replace_trust(trust));
+    let trust = args.trust.reload(&args.identity.password, |trust| {
+        pins::warn_of_several(args, &trust);
+        layer.replace_trust(trust);
+    });
     let identity = args.identity.identity()?;
     layer.replace_identity(identity.clone())?;
     metrics.set_certificate(identity.certificate());
