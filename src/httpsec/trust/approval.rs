@@ -51,6 +51,8 @@ struct State {
     next_question: Instant,
     is_asking: bool,
     answers: u64,
+    /// Whether the latest answer came from the trust that is in force.
+    is_answer_current: bool,
     /// How often the trust has been replaced. An answer from an earlier trust is ignored.
     replacements: u64,
     /// The runtime that asked last, for a body that is read outside of any.
@@ -68,6 +70,7 @@ impl Approval {
             next_question: now,
             is_asking: false,
             answers: 0,
+            is_answer_current: false,
             replacements: 0,
             runtime: Handle::current(),
         };
@@ -113,8 +116,7 @@ impl Approval {
             {
                 let state = self.state();
                 state.check_not_withdrawn()?;
-                // A caller that was not polled for a while must not go by an answer that is out of date.
-                if state.answers != answers_before && Instant::now() < state.next_question {
+                if state.answers != answers_before && state.is_answer_current {
                     return state.outage.clone().map_or(Ok(()), Err);
                 }
                 self.ask(state);
@@ -135,6 +137,11 @@ impl Approval {
     pub(super) fn passes_at_once(&self) -> bool {
         let now = Instant::now();
         self.holds_at(now) || self.is_in_grace(now)
+    }
+
+    /// Whether the latest answer is too old for anything new to pass on it.
+    pub(super) fn is_overdue(&self) -> bool {
+        !self.passes_at_once() && Instant::now() >= self.state().next_question
     }
 
     pub(super) async fn confirm_by_asking(&self) -> Result<(), Error> {
@@ -176,6 +183,7 @@ impl Approval {
         let mut state = self.state();
         self.0.holds_for.store(0, SeqCst);
         state.replacements += 1;
+        state.is_answer_current = false;
         state.is_asking = false;
         state.outage = None;
         state.next_question = Instant::now();
@@ -225,6 +233,7 @@ impl Approval {
         let now = Instant::now();
         state.is_asking = false;
         state.answers += 1;
+        state.is_answer_current = true;
         match answer.verdict {
             Ok(Acceptance { recheck_after, can_be_down }) => {
                 self.0.holds_for.store(self.nanoseconds_until(answer.asked + recheck_after), SeqCst);

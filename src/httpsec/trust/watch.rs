@@ -21,7 +21,8 @@ impl Watch {
         Self { approval, confirmation: None, withdrawal: None, has_waited: false }
     }
 
-    /// Confirms the approval for a piece that is already in hand.
+    /// Confirms the approval for a piece that is in hand, and stays the same until this is ready. An answer that came
+    /// while it was held is good for it, however long its reader then takes.
     pub(crate) fn poll_confirm(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
         if self.approval.passes_at_once() {
             self.confirmation = None;
@@ -34,6 +35,14 @@ impl Watch {
         let confirmed = ready!(confirmation.as_mut().poll(cx));
         self.confirmation = None;
         Poll::Ready(confirmed)
+    }
+
+    /// Confirms the approval for whatever is offered now, which may not be what an earlier poll was for.
+    pub(crate) fn poll_confirm_afresh(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        if self.confirmation.is_some() && self.approval.is_overdue() {
+            self.confirmation = None;
+        }
+        self.poll_confirm(cx)
     }
 
     /// For when there is nothing to pass on. It is ready once the approval has been withdrawn.

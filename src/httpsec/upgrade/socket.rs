@@ -96,7 +96,7 @@ impl<C: AsyncRead + Unpin> AsyncRead for GuardedSocket<C> {
 impl<C: AsyncWrite + Unpin> AsyncWrite for GuardedSocket<C> {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
-        if let Err(reason) = ready!(this.writing.poll_confirm(cx)) {
+        if let Err(reason) = ready!(this.writing.poll_confirm_afresh(cx)) {
             return Poll::Ready(Err(this.cut(reason)));
         }
         this.poll_writing(cx, |connection, cx| connection.poll_write(cx, bytes))
