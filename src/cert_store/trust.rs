@@ -72,8 +72,8 @@ impl StoreTrust {
         let mut found = self.client.certificates(&Query::Name(id.into())).await?;
         let by_uri = self.client.certificates(&Query::Uri(without_scheme(id).into())).await?;
         found.extend(by_uri.into_iter().filter(|other| !found.contains(other)).collect::<Vec<_>>());
-        if let Some(presented) = claim.certificates().first() {
-            found.retain(|found| found.public_key() == presented.public_key());
+        if let Some(presented) = &claim.key {
+            found.retain(|found| found.public_key() == presented);
         }
         found.sort_by_cached_key(|found| std::cmp::Reverse(found.parsed().validity().not_before));
         found.truncate(MAX_CANDIDATES);
@@ -140,6 +140,10 @@ impl TrustSource for StoreTrust {
             }
         }
         Ok(keys)
+    }
+
+    fn reads_certificates(&self) -> bool {
+        false
     }
 }
 

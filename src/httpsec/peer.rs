@@ -21,8 +21,9 @@ struct Inner {
     id: PeerId,
     key: PublicKey,
     standing: Standing,
-    /// As presented and unverified, so that trust can be asked again.
-    chain: Vec<Certificate>,
+    /// Those of its certificates that trust needs to be asked again. They are kept as DER, since one with many names takes
+    /// many times that room once it is parsed.
+    chain: Box<[Box<[u8]>]>,
 }
 
 /// Stands for all that trust is asked about: a peer's id, key, standing and certificates.
@@ -89,6 +90,7 @@ impl Peer {
             hash.update(certificate.as_der());
         }
         let tag = Tag(hash.finish());
+        let chain = chain.iter().map(|certificate| certificate.as_der().into()).collect();
         Self(Arc::new(Inner { tag, id, key, standing, chain }), Protocol::Standard)
     }
 
@@ -104,8 +106,19 @@ impl Peer {
         self.0.standing.clone()
     }
 
-    pub(crate) fn chain(&self) -> &[Certificate] {
-        &self.0.chain
+    pub(crate) fn chain_der(&self) -> impl Iterator<Item = &[u8]> {
+        self.0.chain.iter().map(|der| &**der)
+    }
+
+    pub(crate) fn chain(&self) -> Vec<Certificate> {
+        let parse = |der| Certificate::from_der(der).expect("it has been parsed before");
+        self.chain_der().map(parse).collect()
+    }
+
+    /// How many bytes it holds whose number the peer can choose.
+    pub(crate) fn size(&self) -> usize {
+        let chain_size: usize = self.chain_der().map(<[u8]>::len).sum();
+        self.id().as_str().len() + self.public_key().as_der().len() + chain_size
     }
 }
 

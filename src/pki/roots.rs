@@ -258,7 +258,25 @@ impl Roots {
         let constrained = |found: &Certificate| !matches!(found.parsed().name_constraints(), Ok(None));
         let is_constrained = path.anchor().name_constraints.is_some()
             || used.any(|used| candidates.iter().any(|found| found.as_der() == &*used && constrained(found)));
-        Ok(ValidPath { is_constrained })
+        let certificates = self.certificates_of(&path, leaf, &candidates).unwrap_or_default();
+        Ok(ValidPath { is_constrained, presented_issuers: self.issuers_among(presented, &certificates) })
+    }
+
+    /// Those of `presented` that a later check of `path` may need: its intermediates, and other certificates of its
+    /// issuers, which may have signed a CRL or give another way up. The holder of the leaf can make none of them.
+    fn issuers_among(&self, presented: &[Certificate], path: &[&Certificate]) -> Vec<Certificate> {
+        let authorities = path.split_last().map_or(&[][..], |(_leaf, above)| above);
+        let is_needed = |found: &&Certificate| {
+            if authorities.contains(found) {
+                return true;
+            }
+            let names_an_issuer = path.iter().any(|below| below.issuer_key() == found.subject_key());
+            let has_signed = |signer: &Certificate| {
+                signer.subject_key() == found.issuer_key() && found.is_signed_by(signer.public_key())
+            };
+            names_an_issuer && authorities.iter().copied().chain(self.known()).any(has_signed)
+        };
+        presented.iter().filter(is_needed).cloned().collect()
     }
 
     /// Root first.
@@ -314,6 +332,8 @@ impl fmt::Debug for Roots {
 pub(crate) struct ValidPath {
     /// An issuer limits the names below it. webpki enforces that for DNS and IP names only.
     pub(crate) is_constrained: bool,
+    /// Of the certificates that were presented with the leaf, those that it takes to validate it again.
+    pub(crate) presented_issuers: Vec<Certificate>,
 }
 
 fn path_error(error: webpki::Error) -> Error {

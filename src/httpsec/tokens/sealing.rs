@@ -61,11 +61,7 @@ impl SealingKey {
     pub fn seal(&self, token: Token, arrangement: &Arrangement) -> Vec<u8> {
         let peer = arrangement.peer();
         let ids = [arrangement.responder(), peer.id()].map(|id| id.as_str().as_bytes());
-        let fields = || {
-            ids.into_iter()
-                .chain([peer.public_key().as_der()])
-                .chain(peer.chain().iter().map(Certificate::as_der))
-        };
+        let fields = || ids.into_iter().chain([peer.public_key().as_der()]).chain(peer.chain_der());
         // Enough for either format, so that no reallocation leaves keys behind.
         let len = 1 + standard::Keys::LEN + 8 + fields().map(|field| 4 + field.len()).sum::<usize>();
         let mut plain = Zeroizing::new(Vec::with_capacity(len));

@@ -8,7 +8,7 @@ use super::{Claim, Trust};
 use crate::httpsec::peer::Standing;
 use crate::httpsec::workers::Workers;
 use crate::httpsec::{Error, ErrorKind};
-use crate::pki::{self, Fingerprint, PublicKey};
+use crate::pki::{self, Certificate, Fingerprint, PublicKey};
 use crate::support::task::within;
 
 const SOURCE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -22,7 +22,8 @@ pub(super) struct Decision {
 /// Which part of the trust accepted a claim.
 pub(super) enum Basis {
     Pin,
-    Authority,
+    /// A CA, with those of the claim's certificates that its check used.
+    Authority(Vec<Certificate>),
     Source,
     /// A known-peers file has the key.
     KnownPeer,
@@ -43,15 +44,9 @@ struct Doubts {
 }
 
 impl Trust {
-    /// `proven` is the key that the peer holds, if that is known already.
-    pub(super) async fn decide(
-        &self,
-        claim: &Claim,
-        proven: Option<&PublicKey>,
-        workers: &Workers,
-    ) -> Result<Decision, Error> {
+    pub(super) async fn decide(&self, claim: &Claim, workers: &Workers) -> Result<Decision, Error> {
         let id = &claim.id;
-        let presented = proven.or(claim.chain.first().map(|certificate| certificate.public_key()));
+        let presented = claim.key.as_ref();
         if let Some(Err(error)) = presented.map(|key| key.kind().check_for_httpsec()) {
             return Err(untrusted(format_args!("{id} presented an unusable key")).caused_by(error));
         }
@@ -69,28 +64,8 @@ impl Trust {
             return Err(doubts.into_error(claim, presented).noting(advice));
         }
 
-        let mut is_vouched_for = false;
-        for roots in self.roots.iter().filter(|_| !claim.chain.is_empty()) {
-            let (roots, owned) = (roots.clone(), claim.clone());
-            let path = workers.run(move || {
-                roots.validate(&owned.chain[0], &owned.chain[1..], owned.purpose(), UnixTime::now())
-            });
-            match path.await {
-                Ok(path) if claim.is_named_by(&claim.chain[0], &path) => is_vouched_for = true,
-                Ok(_) => doubts.objection = Some("its certificate does not vouch for that id".into()),
-                Err(error) if error.kind() == pki::ErrorKind::UnknownIssuer => {
-                    doubts.unknown_issuer = Some(error)
-                }
-                // Another set may have the same root without this CRL.
-                Err(error) if error.kind() == pki::ErrorKind::Revoked => {
-                    (is_vouched_for, doubts.objection) = (false, Some(error.to_string()));
-                    break;
-                }
-                Err(error) => doubts.objection = Some(error.to_string()),
-            }
-        }
-        if is_vouched_for {
-            return accept(Vec::from_iter(presented.cloned()), Basis::Authority);
+        if let Some(used) = self.ask_authorities(claim, &mut doubts, workers).await {
+            return accept(Vec::from_iter(presented.cloned()), Basis::Authority(used));
         }
 
         for source in &self.sources {
@@ -124,6 +99,71 @@ impl Trust {
             }
         }
         Err(doubts.into_error(claim, presented))
+    }
+
+    /// Of the certificates of a claim that was accepted, those that it takes to ask this trust again.
+    ///
+    /// A responder keeps them with each token, and the requester chooses what it presents.
+    pub(super) async fn needed_certificates(
+        &self,
+        claim: &Claim,
+        basis: Basis,
+        workers: &Workers,
+    ) -> Vec<Certificate> {
+        let is_any_read = self.sources.iter().any(|source| source.reads_certificates());
+        match basis {
+            // A requester has few arrangements, and so keeps whatever a later trust may need.
+            _ if claim.standing != Standing::Requester => claim.chain.clone(),
+            Basis::Authority(used) => used,
+            // A CA that vouches too keeps the peer in when its pin is removed.
+            Basis::Pin => {
+                self.ask_authorities(claim, &mut Doubts::default(), workers).await.unwrap_or_default()
+            }
+            Basis::Source | Basis::KnownPeer | Basis::FirstUse if is_any_read => claim.chain.clone(),
+            Basis::Source | Basis::KnownPeer | Basis::FirstUse => Vec::new(),
+        }
+    }
+
+    /// If a CA vouches for the claim, the presented certificates that it took to find that, the leaf first.
+    async fn ask_authorities(
+        &self,
+        claim: &Claim,
+        doubts: &mut Doubts,
+        workers: &Workers,
+    ) -> Option<Vec<Certificate>> {
+        let leaf = claim.chain.first()?;
+        let mut is_vouched_for = false;
+        let mut used = vec![leaf.clone()];
+        for roots in &self.roots {
+            let (roots, owned) = (roots.clone(), claim.clone());
+            let path = workers.run(move || {
+                roots.validate(&owned.chain[0], &owned.chain[1..], owned.purpose(), UnixTime::now())
+            });
+            match path.await {
+                Ok(path) => {
+                    if claim.is_named_by(leaf, &path) {
+                        is_vouched_for = true;
+                    } else {
+                        doubts.objection = Some("its certificate does not vouch for that id".into());
+                    }
+                    for issuer in path.presented_issuers {
+                        if !used.contains(&issuer) {
+                            used.push(issuer);
+                        }
+                    }
+                }
+                Err(error) if error.kind() == pki::ErrorKind::UnknownIssuer => {
+                    doubts.unknown_issuer = Some(error)
+                }
+                // Another set may have the same root without this CRL.
+                Err(error) if error.kind() == pki::ErrorKind::Revoked => {
+                    doubts.objection = Some(error.to_string());
+                    return None;
+                }
+                Err(error) => doubts.objection = Some(error.to_string()),
+            }
+        }
+        is_vouched_for.then_some(used)
     }
 
     /// One pinned peer must not answer at a host that is another's id. Of a responder's pinned keys, this leaves those

@@ -35,14 +35,13 @@ impl Judge {
 
     pub(super) async fn judge(&self, peer: &Peer) -> Result<Acceptance, Error> {
         let trust = self.trust.load_full();
-        let claim = Claim { id: peer.id().clone(), chain: peer.chain().to_vec(), standing: peer.standing() };
-        let decision = trust.decide(&claim, Some(peer.public_key()), &self.workers).await?;
+        let decision = trust.decide(&Claim::of(peer), &self.workers).await?;
         if matches!(decision.basis, Basis::FirstUse) {
             self.record_first_use(&trust, peer).await?;
         }
         Ok(Acceptance {
             recheck_after: trust.recheck_after.unwrap_or(RECHECK_AFTER).min(LONGEST_INTERVAL),
-            can_be_down: !matches!(decision.basis, Basis::Pin | Basis::Authority),
+            can_be_down: !matches!(decision.basis, Basis::Pin | Basis::Authority(_)),
         })
     }
 

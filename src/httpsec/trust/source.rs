@@ -1,6 +1,6 @@
 use crate::BoxError;
-use crate::httpsec::PeerId;
 use crate::httpsec::peer::Standing;
+use crate::httpsec::{Peer, PeerId};
 use crate::pki::{Certificate, PublicKey, Purpose};
 use crate::support::task::BoxFuture;
 
@@ -11,6 +11,13 @@ pub trait TrustSource: Send + Sync + 'static {
     /// The claim is a stranger's word, so bound the work that it causes. A call gets 10 seconds. An error lets nobody
     /// in, and a server answers it with 503.
     fn keys(&self, claim: &Claim) -> impl Future<Output = Result<Vec<PublicKey>, BoxError>> + Send;
+
+    /// Whether [`keys`](Self::keys) reads [`Claim::certificates`], as it is taken to by default.
+    ///
+    /// If no source does, a server keeps none of the certificates that a requester presents, and a recheck has none.
+    fn reads_certificates(&self) -> bool {
+        true
+    }
 }
 
 /// What a peer says of itself, none of it verified.
@@ -19,9 +26,22 @@ pub struct Claim {
     pub(crate) id: PeerId,
     pub(crate) chain: Vec<Certificate>,
     pub(crate) standing: Standing,
+    /// The key that was presented or, at a recheck, proved.
+    pub(crate) key: Option<PublicKey>,
 }
 
 impl Claim {
+    pub(crate) fn new(id: PeerId, chain: Vec<Certificate>, standing: Standing) -> Self {
+        let key = chain.first().map(|leaf| leaf.public_key().clone());
+        Self { id, chain, standing, key }
+    }
+
+    /// The claim that `peer` has proved, to be checked again.
+    pub(super) fn of(peer: &Peer) -> Self {
+        let key = Some(peer.public_key().clone());
+        Self { id: peer.id().clone(), chain: peer.chain(), standing: peer.standing(), key }
+    }
+
     /// The id that the peer goes by.
     pub fn id(&self) -> &PeerId {
         &self.id
@@ -65,11 +85,16 @@ pub enum Role {
 
 pub(super) trait DynTrustSource: Send + Sync {
     fn keys<'a>(&'a self, claim: &'a Claim) -> BoxFuture<'a, Result<Vec<PublicKey>, BoxError>>;
+    fn reads_certificates(&self) -> bool;
 }
 
 impl<S: TrustSource> DynTrustSource for S {
     fn keys<'a>(&'a self, claim: &'a Claim) -> BoxFuture<'a, Result<Vec<PublicKey>, BoxError>> {
         Box::pin(TrustSource::keys(self, claim))
+    }
+
+    fn reads_certificates(&self) -> bool {
+        TrustSource::reads_certificates(self)
     }
 }
 
@@ -82,5 +107,9 @@ where
 {
     async fn keys(&self, claim: &Claim) -> Result<Vec<PublicKey>, BoxError> {
         (self.0)(claim.id.clone()).await
+    }
+
+    fn reads_certificates(&self) -> bool {
+        false
     }
 }

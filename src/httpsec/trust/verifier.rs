@@ -15,8 +15,10 @@ use crate::httpsec::{Error, Peer, PeerId};
 use crate::support::read_mostly::ReadMostly;
 use crate::support::task::seldom;
 
-/// After this many new approvals, those that nothing is using are forgotten.
-const CAPACITY: usize = 100_000;
+/// After this many bytes of new approvals, those that nothing is using are forgotten.
+const CAPACITY: usize = 128 << 20;
+/// What an approval counts for beside its peer's id, key and certificates.
+const APPROVAL_SIZE: usize = 1 << 10;
 
 pub(crate) struct Verifier {
     judge: Arc<Judge>,
@@ -28,7 +30,7 @@ pub(crate) struct Verifier {
 struct Approvals {
     /// It has only peers that have proved their key, so that strangers cannot fill it.
     by_peer: HashMap<Tag, Approval, RandomState>,
-    added_since_sweep: usize,
+    bytes_since_sweep: usize,
 }
 
 impl Verifier {
@@ -64,10 +66,11 @@ impl Verifier {
         workers: &Workers,
     ) -> Result<Vec<Peer>, Error> {
         let trust = self.judge.trust.load_full();
-        let decision = trust.decide(&claim, None, workers).await;
+        let decision = trust.decide(&claim, workers).await;
         let decision = decision.map_err(|error| note.into_iter().fold(error, Error::noting))?;
+        let chain = trust.needed_certificates(&claim, decision.basis, workers).await;
         let peer = |key| {
-            let peer = Peer::new(claim.id.clone(), key, claim.standing.clone(), claim.chain.clone());
+            let peer = Peer::new(claim.id.clone(), key, claim.standing.clone(), chain.clone());
             // A peer's tokens share one copy of its certificates.
             let known = self.approvals.read().by_peer.get(peer.tag()).map(|known| known.peer().clone());
             known.unwrap_or(peer)
@@ -104,10 +107,10 @@ impl Verifier {
         if let Some(approval) = approvals.by_peer.get(peer.tag()).cloned().filter(is_renewable) {
             return approval;
         }
-        let unused = (approvals.added_since_sweep >= CAPACITY).then(|| approvals.sweep());
+        let unused = (approvals.bytes_since_sweep >= CAPACITY).then(|| approvals.sweep());
         let approval = Approval::new(peer.clone(), self.judge.clone());
         approvals.by_peer.insert(*peer.tag(), approval.clone());
-        approvals.added_since_sweep += 1;
+        approvals.bytes_since_sweep += APPROVAL_SIZE + peer.size();
         drop(approvals);
         drop(unused);
         approval
@@ -117,7 +120,7 @@ impl Verifier {
 impl Approvals {
     /// Takes out those that nothing is using. Freeing them takes milliseconds, so that is left until the lock is free.
     fn sweep(&mut self) -> Vec<Approval> {
-        self.added_since_sweep = 0;
+        self.bytes_since_sweep = 0;
         let unused = self.by_peer.extract_if(|_, approval| !approval.is_in_use());
         unused.map(|(_, approval)| approval).collect()
     }
@@ -157,8 +160,9 @@ mod tests {
         let key = lone_key();
         let verifier = Verifier::new(Trust::from_path(LONE_KEY).unwrap());
         let in_use = verifier.confirm(&peer("streaming", &key), Instant::now()).await.unwrap();
-        for number in 0..CAPACITY {
-            verifier.confirm(&peer(number, &key), Instant::now()).await.unwrap();
+        let size = APPROVAL_SIZE + in_use.peer().size();
+        for number in 0..CAPACITY.div_ceil(size) {
+            verifier.confirm(&peer(format!("{number:09}"), &key), Instant::now()).await.unwrap();
         }
         assert_eq!(verifier.approvals.read().by_peer.len(), 2);
         verifier.replace(Trust::default());

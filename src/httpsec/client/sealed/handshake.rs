@@ -32,7 +32,7 @@ pub(super) async fn shake_hands(
     };
 
     let standing = destination.standing(&answer.from.id, settings)?;
-    let claim = Claim { id: answer.from.id.clone(), chain: answer.from.chain.clone(), standing };
+    let claim = Claim::new(answer.from.id.clone(), answer.from.chain.clone(), standing);
     // With a chain, the one candidate has the leaf's key.
     let peer = settings.verifier.candidates(claim, None, &settings.workers).await?.swap_remove(0);
     let is_quick =

@@ -94,7 +94,7 @@ impl Pool {
         let standing = destination.standing(&response.from.id, settings)?;
         let presented = Presented::read(response.from.certificate.as_deref(), body).await?;
         let (chain, note) = presented.chain(settings.fetcher.as_ref()).await?;
-        let claim = Claim { id: response.from.id.clone(), chain, standing };
+        let claim = Claim::new(response.from.id.clone(), chain, standing);
         let mut candidates = settings.verifier.candidates(claim, note, &settings.workers).await?;
 
         let identity = self.identity.clone();

@@ -23,7 +23,7 @@ pub(super) async fn answer(
     }
     let _place = responder.join_queue()?;
     let from = offer.introduction()?;
-    let claim = Claim { id: from.id, chain: from.chain, standing: Standing::Requester };
+    let claim = Claim::new(from.id, from.chain, Standing::Requester);
     // With a chain, the one candidate has the leaf's key.
     let peer = responder.verifier.candidates(claim, None, &responder.workers).await?.swap_remove(0);
 

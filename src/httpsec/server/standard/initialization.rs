@@ -60,7 +60,7 @@ impl Responder {
         let presented = Presented::read(request.from.certificate.as_deref(), body).await?;
         let _place = self.join_queue()?;
         let (chain, note) = presented.chain(self.fetcher.as_ref()).await?;
-        let claim = Claim { id: request.from.id.clone(), chain, standing: Standing::Requester };
+        let claim = Claim::new(request.from.id.clone(), chain, Standing::Requester);
         // `auth` is encrypted to one key. A peer that has two says which by presenting its certificate.
         let peer = self.verifier.candidates(claim, note, &self.workers).await?.swap_remove(0);
 
