@@ -3,6 +3,9 @@ use std::time::Duration;
 /// Longer lives are cut to this, so that adding one to a time cannot overflow.
 const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
+/// A working token counts against the capacity once for each of these that it needs, in bytes.
+pub(super) const PLACE_SIZE: usize = 4 << 10;
+
 /// How many tokens a store keeps, and for how long.
 ///
 /// A token is *unused* until its first valid request. Anyone can have such tokens made, so they have a quota and a
@@ -29,7 +32,10 @@ impl TokenLimits {
         }
     }
 
-    /// How many working tokens are kept. One more ends a long-idle one. The default is 100,000.
+    /// How many working tokens are kept. The default is 100,000.
+    ///
+    /// It bounds their bytes too: a token with large certificates or many lanes counts once for each 4 KiB. When there is
+    /// no room, whichever peer holds most loses a long-idle token.
     pub fn capacity(mut self, tokens: usize) -> Self {
         self.capacity = tokens.max(1);
         self

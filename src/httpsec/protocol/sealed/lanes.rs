@@ -72,6 +72,10 @@ impl LastCounts {
         is_new
     }
 
+    pub(crate) fn has_lane_of(&self, count: LaneCount) -> bool {
+        self.as_slice().binary_search_by_key(&count.lane(), |last| last.lane()).is_ok()
+    }
+
     pub(crate) fn as_slice(&self) -> &[LaneCount] {
         match self {
             Self::None => &[],

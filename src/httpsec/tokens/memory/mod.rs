@@ -2,19 +2,22 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
+use dashmap::mapref::one::RefMut;
 use tokio::time::Instant;
 
 use super::{Advance, Arrangement, Count, LaneCount, Record, Terms, Token, TokenLimits, TokenStore};
 use crate::BoxError;
 use crate::httpsec::protocol::{sealed, standard};
 use crate::httpsec::{Error, ErrorKind, PeerId};
-use crate::support::task::lock;
 
 mod file;
+mod holdings;
 mod saving;
 mod table;
+mod working;
 
-use table::{Entry, Slot, Table};
+use table::{Entry, Slot, Table, Time};
+use working::Growth;
 
 /// Tokens in this process's memory. Clones share them.
 ///
@@ -53,7 +56,7 @@ impl MemoryTokenStore {
     }
 
     pub(super) fn advance_at(&self, token: Token, count: Count, now: Instant) -> Result<Advance, Error> {
-        self.advance_with(token, now, |slot| {
+        self.advance_with(token, now, Slot::is_unused, |slot| {
             let Slot::Standard(_, last) = slot else { return Advance::Unknown };
             if count.get() <= u128::from_be_bytes(*last) {
                 return Advance::Stale;
@@ -70,12 +73,16 @@ impl MemoryTokenStore {
         proven: Option<Box<Arrangement>>,
         now: Instant,
     ) -> Result<Advance, Error> {
-        self.advance_with(token, now, |slot| {
+        let may_grow = |slot: &Slot| !matches!(slot, Slot::Sealed(_, last) if last.has_lane_of(count));
+        self.advance_with(token, now, may_grow, |slot| {
             let Slot::Sealed(record, last) = slot else { return Advance::Unknown };
             if !last.advance(count) {
                 return Advance::Stale;
             }
-            if let Some(Arrangement(Terms::Sealed(proven))) = proven.as_deref() {
+            // It has the same peer, so the token stays the size that it was charged for.
+            if let Some(Arrangement(Terms::Sealed(proven))) = proven.as_deref()
+                && proven.peer.tag() == record.peer.tag()
+            {
                 *record = Arc::new(proven.clone());
             }
             Advance::Advanced
@@ -93,27 +100,44 @@ impl MemoryTokenStore {
         Ok(self.0.entries.get(&token).filter(|entry| now < entry.expires).and_then(|entry| read(&entry.slot)))
     }
 
+    /// Most requests lock only their entry. One that `may_grow` its token also needs the table's accounts.
     fn advance_with(
         &self,
         token: Token,
         now: Instant,
+        may_grow: impl FnOnce(&Slot) -> bool,
         step: impl FnOnce(&mut Slot) -> Advance,
     ) -> Result<Advance, Error> {
         let now = self.0.time(now);
+        let Some(mut entry) = self.lock_entry(token, now)? else { return Ok(Advance::Unknown) };
+        if !may_grow(&entry.slot) {
+            return Ok(self.take_step(&mut entry, now, step));
+        }
+        drop(entry);
+
+        let mut working = self.0.working();
+        let Some(mut entry) = self.lock_entry(token, now)? else { return Ok(Advance::Unknown) };
+        let before = entry.slot.places();
+        let advance = self.take_step(&mut entry, now, step);
+        let growth = Growth { token, id: entry.slot.peer().id().clone(), before, after: entry.slot.places() };
+        drop(entry);
+        working.note_growth(growth, now);
+        Ok(advance)
+    }
+
+    fn lock_entry(&self, token: Token, now: Time) -> Result<Option<RefMut<'_, Token, Entry>>, Error> {
         let entry = self.0.entries.get_mut(&token).filter(|entry| now < entry.expires);
         // Under the entry's lock, so that whoever closes the table and then reads it has seen every advance.
         self.check_open()?;
-        let Some(mut entry) = entry else { return Ok(Advance::Unknown) };
-        let was_unused = entry.slot.is_unused();
+        Ok(entry)
+    }
+
+    fn take_step(&self, entry: &mut Entry, now: Time, step: impl FnOnce(&mut Slot) -> Advance) -> Advance {
         let advance = step(&mut entry.slot);
         if advance == Advance::Advanced {
             entry.expires = entry.deadline.min(now.after(self.0.limits.idle_timeout));
-            drop(entry);
-            if was_unused {
-                self.0.admit_working(token, now);
-            }
         }
-        Ok(advance)
+        advance
     }
 
     fn check_open(&self) -> Result<(), Error> {
@@ -160,13 +184,12 @@ impl TokenStore for MemoryTokenStore {
     }
 
     async fn remove(&self, token: Token) -> Result<(), BoxError> {
-        self.0.entries.remove(&token);
+        self.0.working().remove(token);
         Ok(())
     }
 
     async fn remove_peer(&self, peer: &PeerId) -> Result<(), BoxError> {
-        self.0.entries.retain(|_, entry| entry.slot.peer().id() != peer);
-        lock(&self.0.working).retain(|token| self.0.entries.contains_key(token));
+        self.0.working().remove_peer(peer);
         Ok(())
     }
 }

@@ -9,14 +9,17 @@ use std::time::Duration;
 use dashmap::DashMap;
 use tokio::time::Instant;
 
+use super::holdings::Holdings;
+use super::working::{Growth, Working};
 use crate::httpsec::Peer;
 use crate::httpsec::protocol::sealed::{self, LastCounts};
 use crate::httpsec::protocol::standard;
+use crate::httpsec::tokens::limits::PLACE_SIZE;
 use crate::httpsec::tokens::{Arrangement, Record, Terms, Token, TokenLimits};
 use crate::support::task::lock;
 
-/// How many working tokens are looked at for each new one, to drop the expired and to find one to evict.
-const SAMPLE: usize = 8;
+/// What a token is reckoned to take beside its peer and its lanes.
+const RECORD_SIZE: usize = 512;
 
 pub(super) struct Table {
     pub(super) limits: TokenLimits,
@@ -25,8 +28,8 @@ pub(super) struct Table {
     epoch: Instant,
     /// The latest tokens, oldest first. Every unused token is here. A queue is locked before an entry, never after.
     unused: Mutex<VecDeque<Token>>,
-    /// Every working token, in the order in which they will next be looked at.
-    pub(super) working: Mutex<VecDeque<Token>>,
+    /// The accounts of the working tokens. Whoever adds or removes one, or changes its size, holds this lock.
+    working: Mutex<Holdings>,
 }
 
 /// The table has room for about two entries for each token, so every byte of one counts twice.
@@ -85,6 +88,16 @@ impl Slot {
             Self::Sealed(_, last) => last.as_slice().is_empty(),
         }
     }
+
+    /// How many places it takes among the working tokens. Certificates that tokens share count for each.
+    pub(super) fn places(&self) -> usize {
+        let lanes_size = match self {
+            _ if self.is_unused() => return 0,
+            Self::Standard(..) => 0,
+            Self::Sealed(_, last) => size_of_val(last.as_slice()).next_power_of_two(),
+        };
+        (RECORD_SIZE + self.peer().size() + lanes_size).div_ceil(PLACE_SIZE)
+    }
 }
 
 impl Table {
@@ -98,9 +111,22 @@ impl Table {
     }
 
     pub(super) fn add(&self, token: Token, entry: Entry, now: Time) {
-        let is_unused = entry.slot.is_unused();
+        let id = entry.slot.peer().id().clone();
+        let places = entry.slot.places();
+        let mut working = self.working();
+        working.remove(token);
         self.entries.insert(token, entry);
-        if is_unused { self.admit_unused(token, now) } else { self.admit_working(token, now) }
+        if places == 0 {
+            drop(working);
+            self.admit_unused(token, now);
+        } else {
+            working.note_growth(Growth { token, id, before: 0, after: places }, now);
+        }
+    }
+
+    /// Lock this before any entry.
+    pub(super) fn working(&self) -> Working<'_> {
+        Working::new(self, lock(&self.working))
     }
 
     fn admit_unused(&self, token: Token, now: Time) {
@@ -115,22 +141,6 @@ impl Table {
             unused.pop_front();
         }
         unused.push_back(token);
-    }
-
-    pub(super) fn admit_working(&self, token: Token, now: Time) {
-        let mut working = lock(&self.working);
-        let is_full = working.len() >= self.limits.capacity;
-        // With room to spare, looking at two for each new one is enough to keep up with expiry.
-        let len = working.len().min(if is_full { SAMPLE } else { 2 });
-        let mut live = Vec::with_capacity(len);
-        for token in working.drain(..len) {
-            self.entries.remove_if(&token, |_, entry| entry.expires <= now);
-            live.extend(self.entries.get(&token).map(|entry| (entry.expires, token)));
-        }
-        live.sort_unstable_by_key(|(expires, _)| *expires);
-        let evicted = usize::from(is_full && live.len() == len);
-        live.drain(..evicted).for_each(|(_, token)| drop(self.entries.remove(&token)));
-        working.extend(live.into_iter().map(|(_, token)| token).chain([token]));
     }
 }
 
