@@ -5,11 +5,13 @@
 //!
 //! | Key | Type | Holds |
 //! |---|---|---|
-//! | `httpsec:{SHARD}:TOKEN` | hash | `record` (sealed), `count`, `deadline`, `member`, and each lane that is used |
+//! | `httpsec:{SHARD}:TOKEN` | hash | `record` (sealed), `count`, `deadline`, `member`, `bytes`, and each lane that is used |
 //! | `httpsec:{SHARD}:unused`, `:working` | sorted set | Each token's `member`, by its time of expiry |
+//! | `httpsec:{SHARD}:extra` | sorted set | `member:N` for each 4 KiB of a working token after its first, likewise |
 //!
 //! A member is the token and its peer's pseudonym, both in hexadecimal. `count` is empty while the token is unused.
-//! For a sealed token it is then 0, and each lane's last count is under the lane's number.
+//! For a sealed token it is then 0, and each lane's last count is under the lane's number. `bytes` is the room that
+//! the token is reckoned to take. An older replica writes neither that nor `extra`, and its tokens count as small.
 
 use std::fmt;
 use std::sync::{Arc, LazyLock, Mutex};
