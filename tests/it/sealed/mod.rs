@@ -15,6 +15,7 @@ use tower_httpsec::{BoxError, HttpsecClientLayer, HttpsecServerLayer, Identity};
 use crate::support::*;
 
 mod bodies;
+mod capacity;
 mod exchange;
 mod grpc;
 mod identities;

@@ -2,7 +2,9 @@
 
 use ::redis::Commands;
 use futures_util::future::join_all;
-use tower_httpsec::httpsec::tokens::{Advance, LaneCount, RedisTokenStore, SealingKey, Token, TokenStore};
+use tower_httpsec::httpsec::tokens::{
+    Advance, LaneCount, RedisTokenStore, SealingKey, Token, TokenLimits, TokenStore,
+};
 
 use super::*;
 
@@ -106,7 +108,7 @@ async fn lanes_are_apart_counts_are_exact_and_only_used_lanes_are_kept() {
     store.insert(token, store.get(token).await.unwrap().unwrap()).await.unwrap();
     assert_eq!(connect(&redis).hget::<_, _, String>(key(token), "count").unwrap(), "0");
     assert_eq!(new(join_all(steps.map(advance)).await), [false; 6]);
-    assert_eq!(connect(&redis).hlen::<_, usize>(key(token)).unwrap(), 4 + 3);
+    assert_eq!(connect(&redis).hlen::<_, usize>(key(token)).unwrap(), 5 + 3);
     // More than one batch holds.
     assert_eq!(new(join_all((0..1000).map(|lane| advance((lane + 6, 1)))).await), [true; 1000]);
 }
@@ -152,4 +154,15 @@ async fn a_replaced_token_ends_on_every_replica() {
     let second = Register::behind(sealed_server().token_store(store(&redis).await));
     held_writes_never_run_late(&first, &second).await;
     held_bodies_never_run_late(&first).await;
+}
+
+#[tokio::test]
+#[ignore = "needs Redis"]
+async fn whoever_holds_most_loses_first_and_lanes_count_as_bytes() {
+    let redis = Redis::start().await;
+    let store = store(&redis).await.limits(TokenLimits::new().capacity(64 * 200));
+    // Each lane is reckoned at 64 bytes here.
+    super::capacity::check_fairness(&store, 200, 17).await;
+    store.remove_peer(&id(CAROL)).await.unwrap();
+    assert_eq!(connect(&redis).zcard::<_, usize>("httpsec:{0}:extra").unwrap(), 0);
 }
