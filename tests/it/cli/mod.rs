@@ -25,6 +25,7 @@ mod logins;
 mod monitor;
 mod network;
 mod proxy;
+mod removal;
 #[cfg(unix)]
 mod restarts;
 mod revocation;

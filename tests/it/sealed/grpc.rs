@@ -122,8 +122,12 @@ impl tower::Service<Request<tonic::body::Body>> for Service {
 type Transport = Client<HttpConnector, Body>;
 
 async fn start() -> (http::Uri, Transport, mpsc::UnboundedReceiver<String>) {
+    start_behind(sealed_server()).await
+}
+
+async fn start_behind(layer: HttpsecServerLayer) -> (http::Uri, Transport, mpsc::UnboundedReceiver<String>) {
     let ((listener, address), (report, seen)) = (listen().await, mpsc::unbounded_channel());
-    let server = tonic::transport::Server::builder().layer(sealed_server()).add_service(Service(report));
+    let server = tonic::transport::Server::builder().layer(layer).add_service(Service(report));
     tokio::spawn(server.serve_with_incoming(TcpIncoming::from(listener)));
     let transport = Client::builder(TokioExecutor::new()).http2_only(true).build_http();
     (format!("http://{address}").parse().unwrap(), transport, seen)
@@ -214,4 +218,20 @@ async fn an_upload_that_is_cut_is_an_error_to_the_handler() {
         assert_eq!(promptly(seen.recv()).await.unwrap(), "Err(Unknown)");
         promptly(call).await.unwrap().unwrap_err();
     }
+}
+
+#[tokio::test]
+async fn a_peer_that_is_removed_can_start_nothing_on_its_open_stream() {
+    let layer = sealed_server();
+    let (origin, transport, mut seen) = start_behind(layer.clone()).await;
+    let mut client = tonic::client::Grpc::with_origin(sealed_client().layer(transport), origin);
+    let (sender, mut pieces) = mpsc::unbounded_channel();
+    let request = tonic::Request::new(stream::poll_fn(move |cx| pieces.poll_recv(cx)));
+    let call = tokio::spawn(async move { client.client_streaming(request, path("upload"), Text).await });
+    sender.send("one".to_owned()).unwrap();
+    assert_eq!(promptly(seen.recv()).await.unwrap(), "Ok(\"one\")");
+    layer.replace_trust(tower_httpsec::Trust::default());
+    sender.send("two".to_owned()).unwrap();
+    assert_eq!(promptly(seen.recv()).await.unwrap(), "Err(Unknown)");
+    promptly(call).await.unwrap().unwrap_err();
 }
