@@ -125,6 +125,11 @@ impl Certificate {
         self.name_keys()[1]
     }
 
+    /// Whether its issuer has the name of `other`. No signature is checked.
+    pub(crate) fn names_as_issuer(&self, other: &Self) -> bool {
+        self.issuer_key() == other.subject_key()
+    }
+
     fn name_keys(&self) -> &[NameKey; 2] {
         self.0.name_keys.get_or_init(|| {
             let parsed = self.parsed();

@@ -270,9 +270,9 @@ impl Roots {
             if authorities.contains(found) {
                 return true;
             }
-            let names_an_issuer = path.iter().any(|below| below.issuer_key() == found.subject_key());
+            let names_an_issuer = path.iter().any(|below| below.names_as_issuer(found));
             let has_signed = |signer: &Certificate| {
-                signer.subject_key() == found.issuer_key() && found.is_signed_by(signer.public_key())
+                found.names_as_issuer(signer) && found.is_signed_by(signer.public_key())
             };
             names_an_issuer && authorities.iter().copied().chain(self.known()).any(has_signed)
         };

@@ -83,7 +83,10 @@ impl Trust {
 
         // First use is for strangers only: it must not overrule a source that knows better, or might.
         let is_stranger = doubts.expected.is_empty() && doubts.objection.is_none() && doubts.outage.is_none();
-        if is_stranger && !self.first_use.is_empty() && !self.pins.has_lookalike(id) {
+        // A token that kept no certificates cannot show that no CA objects, so its peer must shake hands again.
+        let may_hide_an_objection = claim.chain.is_empty() && !self.roots.is_empty();
+        if is_stranger && !may_hide_an_objection && !self.first_use.is_empty() && !self.pins.has_lookalike(id)
+        {
             for file in &self.first_use {
                 let (file, owned) = (file.clone(), id.clone());
                 let known = workers
@@ -120,7 +123,9 @@ impl Trust {
                 self.ask_authorities(claim, &mut Doubts::default(), workers).await.unwrap_or_default()
             }
             Basis::Source | Basis::KnownPeer | Basis::FirstUse if is_any_read => claim.chain.clone(),
-            Basis::Source | Basis::KnownPeer | Basis::FirstUse => Vec::new(),
+            Basis::Source => Vec::new(),
+            // First use holds only while no CA objects.
+            Basis::KnownPeer | Basis::FirstUse => linked_by_name(&claim.chain),
         }
     }
 
@@ -223,6 +228,18 @@ impl Doubts {
                 untrusted(format_args!("{id} presented no certificate, and no usable key is known for it"))
             }
         }
+    }
+}
+
+/// The leaf, and those certificates of `chain` that stand above it by their names. No other can be on a path.
+fn linked_by_name(chain: &[Certificate]) -> Vec<Certificate> {
+    let mut linked = Vec::from_iter(chain.first().cloned());
+    loop {
+        let is_next = |found: &&Certificate| {
+            !linked.contains(found) && linked.iter().any(|below| below.names_as_issuer(found))
+        };
+        let Some(issuer) = chain.iter().find(is_next) else { return linked };
+        linked.push(issuer.clone());
     }
 }
 

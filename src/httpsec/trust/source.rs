@@ -14,7 +14,7 @@ pub trait TrustSource: Send + Sync + 'static {
 
     /// Whether [`keys`](Self::keys) reads [`Claim::certificates`], as it is taken to by default.
     ///
-    /// If no source does, a server keeps none of the certificates that a requester presents, and a recheck has none.
+    /// If no source does, a server keeps no certificates for their sake, and a recheck may have none.
     fn reads_certificates(&self) -> bool {
         true
     }

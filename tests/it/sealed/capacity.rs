@@ -67,15 +67,18 @@ impl TrustSource for ChainReader {
 }
 
 #[tokio::test]
-async fn a_token_keeps_no_certificate_for_a_trust_that_reads_none() {
+async fn a_token_keeps_no_certificate_that_its_trust_does_not_read() {
     let dir = Scratch::new();
     let bob = &PEERS[1];
     let key = bob.certificate().public_key().clone();
     let lookup = Trust::lookup(move |_| std::future::ready(Ok(vec![key.clone()])));
     let padded = presenting(bob, &[junk(&authority("nobody"), "junk")]);
-    for trust in [trusting(bob), lookup, Trust::on_first_use(dir.path("known")).unwrap()] {
+    let leaf_len = bob.certificate().as_der().len();
+    for (trust, kept) in
+        [(trusting(bob), 0), (lookup, 0), (Trust::on_first_use(dir.path("known")).unwrap(), leaf_len)]
+    {
         let visited = Visited::by(padded.clone(), trust.clone()).await;
-        assert!(visited.record_len() < 300, "{trust:?}");
+        assert!((kept..kept + 300).contains(&visited.record_len()), "{trust:?}");
         visited.assert_token_passes(trust).await;
     }
 
@@ -116,6 +119,26 @@ async fn a_token_keeps_another_key_of_its_issuer_which_may_sign_the_crl() {
     visited.layer.replace_trust(with_crl(&[bob.certificate()]));
     visited.wire.ping(&visited.client).await.unwrap_err();
     assert_has(visited.wire.last().reason(), "is revoked");
+}
+
+#[tokio::test]
+async fn what_a_token_does_not_keep_never_makes_a_revoked_peer_a_stranger() {
+    let root = authority("root");
+    let issuer = issue(&root, "intermediate", as_ca);
+    let bob = presenting(&certified(&issuer, &PEERS[1], as_is), &[issuer.certificate().clone()]);
+    let revoking = || Trust::ca(roots(&root).crls([crl(&root, 1, &[issuer.certificate()])]).unwrap());
+    let key = bob.certificate().public_key().clone();
+    let lookup = Trust::lookup(move |_| std::future::ready(Ok(vec![key.clone()])));
+    for at_first in [Some(trusting(&bob).or(revoking())), Some(lookup.or(revoking())), None] {
+        let dir = Scratch::new();
+        let first_use = Trust::on_first_use(dir.path("known")).unwrap();
+        let is_recorded = at_first.is_none();
+        let visited = Visited::by(bob.clone(), at_first.unwrap_or_default().or(first_use.clone())).await;
+        visited.layer.replace_trust(revoking().or(first_use));
+        visited.wire.ping(&visited.client).await.unwrap_err();
+        assert_eq!(visited.wire.last().rejection(), Some(ErrorKind::UntrustedPeer));
+        assert_eq!(std::fs::exists(dir.path("known")).unwrap(), is_recorded);
+    }
 }
 
 async fn arrangement_of(name: &str) -> Arrangement {
