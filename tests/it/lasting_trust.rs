@@ -485,3 +485,21 @@ async fn an_application_never_gets_the_connection_of_an_upgrade_that_the_layer_r
     assert_eq!(response.status(), 500);
     assert!(promptly(servers_upgrade).await.is_err());
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_trust_that_is_asked_every_time_gives_no_request_the_answer_to_an_earlier_one() {
+    let directory = Directory::of(bob());
+    let servers = directory.trust().recheck_after(Duration::ZERO);
+    let runs = Counter::default();
+    let wire = Wire::new(counting_echo(&runs).layer(HttpsecServerLayer::sealed(alice(), servers)));
+    let client = HttpsecClientLayer::sealed(bob(), trusting(&alice()));
+    wire.ping(&client).await.unwrap();
+    let after_the_removal = async {
+        // The directory takes 5 ms to answer the other request.
+        sleep(Duration::from_millis(2)).await;
+        directory.set(Answer::Unknown);
+        wire.ping(&client).await.unwrap_err();
+    };
+    let _ = tokio::join!(wire.ping(&client), after_the_removal);
+    assert_eq!(runs.get(), 2);
+}

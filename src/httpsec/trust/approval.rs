@@ -110,13 +110,20 @@ impl Approval {
 
     /// Waits for the trust's next answer. An outage is an error, as it must be for a new request.
     pub(super) async fn renew(&self) -> Result<(), Error> {
-        let answers_before = self.state().answers;
+        let started = Instant::now();
+        let (answers_before, is_joining) = {
+            let state = self.state();
+            (state.answers, state.is_asking)
+        };
         loop {
             let changed = self.0.changed.notified();
             {
                 let state = self.state();
                 state.check_not_withdrawn()?;
-                if state.answers != answers_before && state.is_answer_current {
+                let new_answers = state.answers - answers_before;
+                // A question that was already running may have read its source longer ago than the trust allows.
+                let is_recent = new_answers > u64::from(is_joining) || self.holds_at(started);
+                if new_answers > 0 && state.is_answer_current && (is_recent || state.outage.is_some()) {
                     return state.outage.clone().map_or(Ok(()), Err);
                 }
                 self.ask(state);
