@@ -74,7 +74,7 @@ pub struct ParseError(Box<str>);
 
 impl ParseError {
     pub(crate) fn new(what: &str, text: &str, cause: impl fmt::Display) -> Self {
-        let text = if text.contains("//") { login::hide(text) } else { text.into() };
+        let text = if text.contains("//") { login::hide_in_malformed(text) } else { text.into() };
         Self(format!("\"{}\" is not {what}: {cause}", Escaped(&text)).into())
     }
 }

@@ -33,11 +33,23 @@ pub(crate) fn hide(url: &str) -> Cow<'_, str> {
         Some((before, _)) => of(authority).is_some() || before.contains(':'),
         // A password with a raw `/`, `?` or `#` looks like a port that is no number.
         None => {
-            let host_and_port = authority.rsplit(']').next().unwrap_or_default();
+            let after_ipv6 = authority.strip_prefix('[').and_then(|rest| rest.split_once(']'));
+            let host_and_port = after_ipv6.map_or(authority, |(_, after)| after);
             host_and_port.split_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_err())
         }
     };
     if has_login { format!("{}...{}", &url[..start], &url[last_at..]).into() } else { url.into() }
+}
+
+/// As [`hide`], for a URL that has failed to parse. In that, what looks like a port may be the start of a password.
+pub(crate) fn hide_in_malformed(url: &str) -> Cow<'_, str> {
+    let Some(last_at) = url.rfind('@') else { return url.into() };
+    let start = authority_start(&url[..last_at]);
+    if url[start..last_at].contains(':') {
+        format!("{}...{}", &url[..start], &url[last_at..]).into()
+    } else {
+        hide(url)
+    }
 }
 
 /// What follows the first `//`, unless that is itself part of a login or a path.
@@ -79,9 +91,10 @@ mod tests {
 
     #[test]
     fn a_password_is_hidden_however_it_is_written() {
-        for password in
-            ["secret", "se/cret", "se?cret", "se#cret", "se@cret", "se@cr/et", "se cret", "se//cret"]
-        {
+        for password in [
+            "secret", "se/cret", "se?cret", "se#cret", "se@cret", "se@cr/et", "se cret", "se//cret",
+            "se]cr/et",
+        ] {
             for (start, user) in [("http://", "u"), ("crypto:https://", "+4917"), ("//", ""), ("", "u")] {
                 let url = format!("{start}{user}:{password}@host/a");
                 assert_eq!(hide(&url), format!("{start}...@host/a"), "{url}");
@@ -92,5 +105,6 @@ mod tests {
         {
             assert_eq!(hide(url), url);
         }
+        assert_eq!(hide_in_malformed("http://u:123/secret@host/a b"), "http://...@host/a b");
     }
 }

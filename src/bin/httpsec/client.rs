@@ -92,7 +92,7 @@ pub(crate) fn parse_url(text: &str) -> Result<Uri> {
     if scheme.eq_ignore_ascii_case("httpsy") || login::key_id_of(authority).is_some() {
         return Ok(text.parse::<HttpsyUrl>()?.into());
     }
-    text.parse().with_context(|| format!("{} is not a URL", login::hide(text)))
+    text.parse().with_context(|| format!("{} is not a URL", login::hide_in_malformed(text)))
 }
 
 /// Trusts the CAs in `cacert` for TLS, or else the system's.

@@ -10,7 +10,7 @@ use tower_httpsec::httpsy::HttpsyUrl;
 use super::streams::{fetch_sealed, sealed_server};
 use super::*;
 
-const LOGINS: [&str; 5] = ["u:secret", "+4917:secret", "+4917:secret/x", "u:secret x", "u:x@secret"];
+const LOGINS: [&str; 5] = ["u:secret", "+4917:secret", "+4917:secret/x", "u:secret x", "u:x]/secret"];
 
 #[track_caller]
 fn assert_no_password(message: &str) {

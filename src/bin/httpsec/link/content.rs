@@ -31,7 +31,7 @@ async fn fetch(args: &Args, login: Option<Login>) -> Result<Vec<Datum>> {
     ensure!(
         args.url.contains("://"),
         "{} is no absolute URL; for a relative link, give --file",
-        crate::login::hide(&args.url)
+        crate::login::hide_in_malformed(&args.url)
     );
     let (head, body) = get(args, login).await?.into_parts();
     ensure!(head.status == StatusCode::OK, "the server answered {}, expected 200 OK", head.status);

@@ -25,7 +25,8 @@ pub(super) async fn datum(args: &Args) -> Result<Datum> {
 }
 
 async fn presented(url: &str) -> Result<Certificate> {
-    let url: http::Uri = url.parse().with_context(|| format!("{} is not a URL", crate::login::hide(url)))?;
+    let url: http::Uri =
+        url.parse().with_context(|| format!("{} is not a URL", crate::login::hide_in_malformed(url)))?;
     let port = match url.scheme_str() {
         Some("http" | "httpsy") | None => None,
         Some("https") => url.port_u16().or(Some(443)),
