@@ -192,8 +192,8 @@ async fn nothing_passes_in_either_direction_once_either_end_has_replaced_its_tru
         let mut open = ends.open().await;
         open.assert_flows().await;
         ends.distrust_at(end);
-        open.upload.data("chosen afterwards");
-        open.download.data("a secret");
+        open.upload.offer("chosen afterwards");
+        open.download.offer("a secret");
         assert_has(open.assert_cut().await, "is not a trusted peer");
     }
 }
@@ -280,7 +280,7 @@ async fn end_tokens_cuts_what_is_open_and_the_peer_can_start_anew() {
         let anew = ends.start(get(URL));
         drop(ends.arrivals.recv().await);
         assert_eq!(anew.await.unwrap().unwrap().status(), 200);
-        open.upload.data("late");
+        open.upload.offer("late");
         assert_has(open.assert_cut().await, "the tokens of bob.example.com were ended");
     }
 }
@@ -297,7 +297,7 @@ async fn a_parked_request_does_not_run_with_a_body_that_is_chosen_afterwards() {
         let mut parked = tokio::spawn(app.oneshot(Request::from_parts(head, body)));
         assert!(timeout(Duration::from_millis(200), &mut parked).await.is_err());
         server.replace_trust(Trust::default());
-        feed.data(sealed_body);
+        feed.offer(sealed_body);
         drop(feed);
         let response = parked.await.unwrap().unwrap();
         assert_eq!(response.status(), 400);
@@ -363,8 +363,8 @@ async fn what_is_open_outlasts_an_outage_by_five_minutes_at_most() {
             assert_eq!(ends.start(get(URL)).await.unwrap().unwrap_err().kind(), ErrorKind::Unavailable);
             open.assert_flows().await;
             tokio::time::sleep_until(start + 5 * MINUTE).await;
-            open.upload.data("late");
-            open.download.data("late");
+            open.upload.offer("late");
+            open.download.offer("late");
             assert_has(open.assert_cut().await, "could not be looked up");
         }
     }
@@ -391,7 +391,7 @@ async fn an_outage_gives_no_grace_to_a_peer_whose_pin_was_removed() {
         Ends::with_trust(Protocol::Sealed, trusting(&bob()).or(directory.trust()), trusting(&alice()));
     let open = ends.open().await;
     ends.server.replace_trust(directory.trust());
-    open.download.data("a secret");
+    open.download.offer("a secret");
     open.assert_cut().await;
 }
 
@@ -403,7 +403,7 @@ async fn a_trust_that_is_asked_every_time_still_lets_streams_flow() {
         let mut open = Ends::with_trust(protocol, servers, trusting(&alice())).open().await;
         open.assert_flows().await;
         directory.set(Answer::Unknown);
-        open.download.data("a secret");
+        open.download.offer("a secret");
         open.assert_cut().await;
     }
 }
@@ -498,8 +498,21 @@ async fn a_trust_that_is_asked_every_time_gives_no_request_the_answer_to_an_earl
         // The directory takes 5 ms to answer the other request.
         sleep(Duration::from_millis(2)).await;
         directory.set(Answer::Unknown);
-        wire.ping(&client).await.unwrap_err();
+        wire.send(&client, get(URL)).await.unwrap_err();
     };
-    let _ = tokio::join!(wire.ping(&client), after_the_removal);
+    let _ = tokio::join!(wire.send(&client, get(URL)), after_the_removal);
     assert_eq!(runs.get(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_peer_that_stops_reading_does_not_keep_the_source_of_its_response() {
+    for protocol in PROTOCOLS {
+        let (directory, mut ends) = Directory::at(End::Server, protocol);
+        let mut open = ends.open().await;
+        open.assert_flows().await;
+        timeout(3 * MINUTE + MINUTE / 2, open.download.until_dropped()).await.unwrap_err();
+        directory.set(Answer::Unknown);
+        timeout(MINUTE, open.download.until_dropped()).await.unwrap();
+        open.assert_cut().await;
+    }
 }

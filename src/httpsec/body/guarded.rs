@@ -1,14 +1,16 @@
 //! Cuts a body once the other end is no longer trusted.
 
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::sync::{Arc, Mutex, Weak};
+use std::task::{Context, Poll, Waker, ready};
 
 use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 
 use super::{Body, Inner, Source};
 use crate::httpsec::Error;
-use crate::httpsec::trust::{Approval, Watch};
+use crate::httpsec::trust::{Approval, Sentry, Watch};
+use crate::support::task::lock;
 
 impl Body {
     /// The same body, for as long as `approval` lasts. One that is whole in memory leaves in one piece, so its caller
@@ -26,10 +28,19 @@ impl Body {
 ///
 /// It asks when the frame is already in hand, so that nothing which the source makes after a withdrawal can pass.
 pub(super) struct Guarded<S> {
+    flow: Arc<Mutex<Flow<S>>>,
+    watch: Watch,
+    /// The task that cuts a body which is silent, or which nobody reads. One that ends at once never needs it.
+    sentry: Option<Sentry>,
+    has_waited: bool,
+}
+
+/// What a body shares with its sentry.
+struct Flow<S> {
     /// After a cut, the source is gone and every poll gives the reason, so that no reader takes it for a clean end.
     source: Result<S, Error>,
     held: Option<Box<Held>>,
-    watch: Watch,
+    reader: Option<Waker>,
 }
 
 /// What the source gave, while the trust is being asked.
@@ -40,25 +51,56 @@ struct Held {
 
 impl<S: Source + Unpin> Guarded<S> {
     pub(super) fn new(source: S, approval: &Approval) -> Self {
-        Self { source: Ok(source), held: None, watch: Watch::new(approval.clone()) }
+        let flow = Arc::new(Mutex::new(Flow { source: Ok(source), held: None, reader: None }));
+        Self { flow, watch: Watch::new(approval.clone()), sentry: None, has_waited: false }
     }
 
-    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Frame<Bytes>>, Error>> {
+    fn post_sentry(&mut self) {
+        if self.sentry.is_none() {
+            let flow = Arc::downgrade(&self.flow);
+            self.sentry = Some(self.watch.post_sentry(move |reason| cut_from_outside(&flow, reason)));
+        }
+    }
+}
+
+/// Dropping the source frees what stands behind it, such as a subscription or a connection to an upstream.
+fn cut_from_outside<S>(flow: &Weak<Mutex<Flow<S>>>, reason: Error) {
+    let Some(flow) = flow.upgrade() else { return };
+    let mut flow = lock(&flow);
+    let source = flow.cut(reason);
+    let reader = flow.reader.take();
+    drop(flow);
+    drop(source);
+    if let Some(reader) = reader {
+        reader.wake();
+    }
+}
+
+impl<S> Flow<S> {
+    fn cut(&mut self, reason: Error) -> Result<S, Error> {
+        self.held = None;
+        std::mem::replace(&mut self.source, Err(reason))
+    }
+}
+
+impl<S: Source + Unpin> Flow<S> {
+    fn poll_next(
+        &mut self,
+        watch: &mut Watch,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<Frame<Bytes>>, Error>> {
         let source = self.source.as_mut().map_err(|reason| reason.clone())?;
         let frame = match self.held.take() {
             Some(held) => held.frame,
             None if source.is_end_stream() => return Poll::Ready(Ok(None)),
-            None => match Pin::new(source).poll_frame(cx) {
-                Poll::Ready(frame) => frame.transpose()?,
-                Poll::Pending => {
-                    let reason = ready!(self.watch.poll_withdrawal(cx));
-                    return Poll::Ready(Err(self.cut(reason)));
-                }
-            },
+            None => ready!(Pin::new(source).poll_frame(cx)).transpose()?,
         };
-        match self.watch.poll_confirm(cx) {
+        match watch.poll_confirm(cx) {
             Poll::Ready(Ok(())) => Poll::Ready(Ok(frame)),
-            Poll::Ready(Err(reason)) => Poll::Ready(Err(self.cut(reason))),
+            Poll::Ready(Err(reason)) => {
+                drop(self.cut(reason.clone()));
+                Poll::Ready(Err(reason))
+            }
             Poll::Pending => {
                 self.held = Some(Box::new(Held { frame }));
                 Poll::Pending
@@ -66,9 +108,8 @@ impl<S: Source + Unpin> Guarded<S> {
         }
     }
 
-    fn cut(&mut self, reason: Error) -> Error {
-        self.source = Err(reason.clone());
-        reason
+    fn is_end(&self) -> bool {
+        self.held.is_none() && self.source.as_ref().is_ok_and(S::is_end_stream)
     }
 }
 
@@ -77,16 +118,41 @@ impl<S: Source + Unpin> http_body::Body for Guarded<S> {
     type Error = Error;
 
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
-        self.get_mut().poll_next(cx).map(Result::transpose)
+        let this = self.get_mut();
+        let mut flow = lock(&this.flow);
+        let polled = flow.poll_next(&mut this.watch, cx);
+        let needs_sentry = match &polled {
+            // hyper hands over a body that came with its head on the next poll, and that needs no task.
+            Poll::Pending if !this.has_waited => {
+                this.has_waited = true;
+                cx.waker().wake_by_ref();
+                false
+            }
+            Poll::Pending => {
+                flow.reader = Some(cx.waker().clone());
+                true
+            }
+            Poll::Ready(Ok(Some(_))) => !flow.is_end(),
+            Poll::Ready(_) => false,
+        };
+        drop(flow);
+        if needs_sentry {
+            this.post_sentry();
+        } else if polled.is_ready() {
+            // A body that is over stays as it ended.
+            this.sentry = None;
+        }
+        polled.map(Result::transpose)
     }
 
     fn is_end_stream(&self) -> bool {
-        self.held.is_none() && self.source.as_ref().is_ok_and(S::is_end_stream)
+        lock(&self.flow).is_end()
     }
 
     fn size_hint(&self) -> SizeHint {
-        let Ok(source) = &self.source else { return SizeHint::new() };
-        let Some(held) = &self.held else { return source.size_hint() };
+        let flow = lock(&self.flow);
+        let Ok(source) = &flow.source else { return SizeHint::new() };
+        let Some(held) = &flow.held else { return source.size_hint() };
         let held_len = held.frame.as_ref().and_then(Frame::data_ref).map_or(0, Bytes::len) as u64;
         match source.size_hint().exact() {
             // A length of 0 would tell the reader that it need not wait for the verdict.

@@ -185,6 +185,10 @@ impl Approval {
         }
     }
 
+    pub(super) fn runtime(&self) -> Handle {
+        self.state().runtime()
+    }
+
     /// Forgets what an earlier trust has said, so that nothing passes until the new one has answered.
     pub(super) fn note_new_trust(&self) {
         let mut state = self.state();

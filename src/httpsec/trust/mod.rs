@@ -26,7 +26,7 @@ use pins::Pins;
 pub use source::{Claim, Role, TrustSource};
 use source::{DynTrustSource, Lookup};
 pub(crate) use verifier::Verifier;
-pub(crate) use watch::Watch;
+pub(crate) use watch::{Sentry, Watch};
 
 /// The peers that a layer accepts. The default accepts nobody.
 ///

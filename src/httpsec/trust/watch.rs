@@ -3,6 +3,8 @@
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
+use tokio::task::AbortHandle;
+
 use super::Approval;
 use crate::httpsec::Error;
 
@@ -13,12 +15,20 @@ pub(crate) struct Watch {
     approval: Approval,
     confirmation: Option<Waiting<Result<(), Error>>>,
     withdrawal: Option<Waiting<Error>>,
-    has_waited: bool,
+}
+
+/// A task that waits for a withdrawal, until this is dropped.
+pub(crate) struct Sentry(AbortHandle);
+
+impl Drop for Sentry {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
 }
 
 impl Watch {
     pub(crate) fn new(approval: Approval) -> Self {
-        Self { approval, confirmation: None, withdrawal: None, has_waited: false }
+        Self { approval, confirmation: None, withdrawal: None }
     }
 
     /// Confirms the approval for a piece that is in hand, and stays the same until this is ready. An answer that came
@@ -45,14 +55,15 @@ impl Watch {
         self.poll_confirm(cx)
     }
 
+    /// Has `cut` called once the approval is withdrawn, whether or not anything is polled.
+    pub(crate) fn post_sentry(&self, cut: impl FnOnce(Error) + Send + 'static) -> Sentry {
+        let approval = self.approval.clone();
+        let task = self.approval.runtime().spawn(async move { cut(approval.until_withdrawn().await) });
+        Sentry(task.abort_handle())
+    }
+
     /// For when there is nothing to pass on. It is ready once the approval has been withdrawn.
     pub(crate) fn poll_withdrawal(&mut self, cx: &mut Context<'_>) -> Poll<Error> {
-        // hyper hands over a body that came with its head on the next poll, and that needs no timer.
-        if !self.has_waited {
-            self.has_waited = true;
-            cx.waker().wake_by_ref();
-            return Poll::Pending;
-        }
         let withdrawal = self.withdrawal.get_or_insert_with(|| {
             let approval = self.approval.clone();
             Box::pin(async move { approval.until_withdrawn().await })

@@ -32,6 +32,11 @@ impl Feed {
         let _ = self.0.send(Ok(Frame::data(data.into())));
     }
 
+    /// Waits until the body has been dropped.
+    pub(crate) async fn until_dropped(&self) {
+        self.0.closed().await;
+    }
+
     pub(crate) fn trailers(&self, name: &'static str, value: &str) {
         let trailers = HeaderMap::from_iter([(http::HeaderName::from_static(name), value.parse().unwrap())]);
         self.0.send(Ok(Frame::trailers(trailers))).unwrap();
