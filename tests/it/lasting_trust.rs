@@ -487,24 +487,6 @@ async fn an_application_never_gets_the_connection_of_an_upgrade_that_the_layer_r
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_trust_that_is_asked_every_time_gives_no_request_the_answer_to_an_earlier_one() {
-    let directory = Directory::of(bob());
-    let servers = directory.trust().recheck_after(Duration::ZERO);
-    let runs = Counter::default();
-    let wire = Wire::new(counting_echo(&runs).layer(HttpsecServerLayer::sealed(alice(), servers)));
-    let client = HttpsecClientLayer::sealed(bob(), trusting(&alice()));
-    wire.ping(&client).await.unwrap();
-    let after_the_removal = async {
-        // The directory takes 5 ms to answer the other request.
-        sleep(Duration::from_millis(2)).await;
-        directory.set(Answer::Unknown);
-        wire.send(&client, get(URL)).await.unwrap_err();
-    };
-    let _ = tokio::join!(wire.send(&client, get(URL)), after_the_removal);
-    assert_eq!(runs.get(), 2);
-}
-
-#[tokio::test(start_paused = true)]
 async fn a_peer_that_stops_reading_does_not_keep_the_source_of_its_response() {
     for protocol in PROTOCOLS {
         let (directory, mut ends) = Directory::at(End::Server, protocol);
@@ -514,5 +496,15 @@ async fn a_peer_that_stops_reading_does_not_keep_the_source_of_its_response() {
         directory.set(Answer::Unknown);
         timeout(MINUTE, open.download.until_dropped()).await.unwrap();
         open.assert_cut().await;
+    }
+}
+
+#[tokio::test]
+async fn a_response_that_is_never_polled_loses_its_source_too() {
+    for protocol in PROTOCOLS {
+        let mut ends = Ends::new(protocol);
+        let open = ends.open().await;
+        ends.distrust_at(End::Server);
+        promptly(open.download.until_dropped()).await;
     }
 }

@@ -12,13 +12,16 @@ use crate::httpsec::Error;
 use crate::httpsec::trust::{Approval, Sentry, Watch};
 use crate::support::task::lock;
 
+/// A body of up to this known length is not worth a task before it has been polled.
+const LONG: u64 = 64 << 10;
+
 impl Body {
     /// The same body, for as long as `approval` lasts. One that is whole in memory leaves in one piece, so its caller
     /// confirms the approval itself.
     pub(crate) fn guarded_by(mut self, approval: &Approval) -> Self {
         if let Inner::Stream(stream) = &mut self.0 {
             let source = std::mem::replace(&mut stream.source, Box::pin(Body::empty()));
-            stream.source = Box::pin(Guarded::new(source, approval));
+            stream.source = Box::pin(Guarded::new(source, approval).watched_if_long());
         }
         self
     }
@@ -55,8 +58,16 @@ impl<S: Source + Unpin> Guarded<S> {
         Self { flow, watch: Watch::new(approval.clone()), sentry: None, has_waited: false }
     }
 
+    /// Has a long body cut even if it is never polled, as when its peer does not read the head before it.
+    pub(super) fn watched_if_long(mut self) -> Self {
+        if http_body::Body::size_hint(&self).exact().is_none_or(|len| len > LONG) {
+            self.post_sentry();
+        }
+        self
+    }
+
     fn post_sentry(&mut self) {
-        if self.sentry.is_none() {
+        if self.sentry.as_ref().is_none_or(Sentry::has_ended) {
             let flow = Arc::downgrade(&self.flow);
             self.sentry = Some(self.watch.post_sentry(move |reason| cut_from_outside(&flow, reason)));
         }
@@ -64,16 +75,19 @@ impl<S: Source + Unpin> Guarded<S> {
 }
 
 /// Dropping the source frees what stands behind it, such as a subscription or a connection to an upstream.
-fn cut_from_outside<S>(flow: &Weak<Mutex<Flow<S>>>, reason: Error) {
+fn cut_from_outside<S: Source + Unpin>(flow: &Weak<Mutex<Flow<S>>>, reason: Error) {
     let Some(flow) = flow.upgrade() else { return };
     let mut flow = lock(&flow);
+    if flow.is_end() {
+        return;
+    }
     let source = flow.cut(reason);
     let reader = flow.reader.take();
     drop(flow);
-    drop(source);
     if let Some(reader) = reader {
         reader.wake();
     }
+    drop(source);
 }
 
 impl<S> Flow<S> {

@@ -75,7 +75,7 @@ impl Outgoing {
                     state: State::Writing(writer),
                     fault,
                 };
-                Ok(Body::streaming(Guarded::new(sealing, approval)))
+                Ok(Body::streaming(Guarded::new(sealing, approval).watched_if_long()))
             }
         }
     }
