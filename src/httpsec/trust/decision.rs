@@ -231,7 +231,7 @@ impl Doubts {
     }
 }
 
-/// The leaf, and those certificates of `chain` that stand above it by their names. No other can be on a path.
+/// The leaf, and those certificates of `chain` that stand above it by their names.
 fn linked_by_name(chain: &[Certificate]) -> Vec<Certificate> {
     let mut linked = Vec::from_iter(chain.first().cloned());
     loop {

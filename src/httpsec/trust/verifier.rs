@@ -138,11 +138,17 @@ impl fmt::Debug for Verifier {
 
 #[cfg(test)]
 mod tests {
+    use std::future::poll_fn;
+    use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+    use std::time::Duration;
+
     use tokio::sync::Notify;
+    use tokio::time::{sleep, timeout};
 
     use super::*;
     use crate::httpsec::ErrorKind;
     use crate::httpsec::peer::Standing;
+    use crate::httpsec::trust::Watch;
     use crate::pki::PublicKey;
 
     const LONE_KEY: &str = "tests/fixtures/keys/spki.pub";
@@ -190,6 +196,49 @@ mod tests {
         let bob = peer("bob", &lone_key());
         let (confirmed, ()) = tokio::join!(verifier.confirm(&bob, Instant::now()), replace);
         assert_eq!(confirmed.err().unwrap().kind(), ErrorKind::UntrustedPeer);
+    }
+
+    /// It is asked every time, takes two seconds, and goes by what `is_known` was when it was asked.
+    fn slow_lookup(is_known: &Arc<AtomicBool>) -> Trust {
+        let is_known = is_known.clone();
+        let lookup = Trust::lookup(move |_| {
+            let keys = Vec::from_iter(is_known.load(SeqCst).then(lone_key));
+            async move {
+                sleep(Duration::from_secs(2)).await;
+                Ok(keys)
+            }
+        });
+        lookup.recheck_after(Duration::ZERO)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn no_request_passes_on_a_question_that_is_older_than_its_trust_allows() {
+        let is_known = Arc::new(AtomicBool::new(true));
+        let verifier = Verifier::new(slow_lookup(&is_known));
+        let bob = peer("bob", &lone_key());
+        let after_the_removal = async {
+            sleep(Duration::from_secs(1)).await;
+            is_known.store(false, SeqCst);
+            verifier.confirm(&bob, Instant::now()).await
+        };
+        let (before, after) = tokio::join!(verifier.confirm(&bob, Instant::now()), after_the_removal);
+        assert!(before.is_ok());
+        assert!(after.is_err());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_slow_source_does_not_starve_the_writes_of_a_socket_that_is_also_read() {
+        let verifier = Verifier::new(slow_lookup(&Arc::new(AtomicBool::new(true))));
+        let approval = verifier.confirm(&peer("bob", &lone_key()), Instant::now()).await.unwrap();
+        let mut reading = Watch::new(approval.clone());
+        let mut writing = Watch::new(approval);
+        for _ in 0..5 {
+            let write = poll_fn(|cx| {
+                assert!(reading.poll_withdrawal(cx).is_pending());
+                writing.poll_confirm_afresh(cx)
+            });
+            timeout(Duration::from_secs(10), write).await.unwrap().unwrap();
+        }
     }
 
     #[tokio::test]

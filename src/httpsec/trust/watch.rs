@@ -20,6 +20,13 @@ pub(crate) struct Watch {
 /// A task that waits for a withdrawal, until this is dropped.
 pub(crate) struct Sentry(AbortHandle);
 
+impl Sentry {
+    /// A task also ends with its runtime.
+    pub(crate) fn has_ended(&self) -> bool {
+        self.0.is_finished()
+    }
+}
+
 impl Drop for Sentry {
     fn drop(&mut self) {
         self.0.abort();
@@ -49,10 +56,12 @@ impl Watch {
 
     /// Confirms the approval for whatever is offered now, which may not be what an earlier poll was for.
     pub(crate) fn poll_confirm_afresh(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
-        if self.confirmation.is_some() && self.approval.is_overdue() {
-            self.confirmation = None;
+        loop {
+            ready!(self.poll_confirm(cx))?;
+            if !self.approval.is_overdue() {
+                return Poll::Ready(Ok(()));
+            }
         }
-        self.poll_confirm(cx)
     }
 
     /// Has `cut` called once the approval is withdrawn, whether or not anything is polled.

@@ -67,9 +67,9 @@ pub(super) async fn admit<'a>(
     responder.tokens.advance_lane(token, count, proven, now).await?;
     if !replaced.is_empty() {
         seldom(|| end_replaced(responder, replaced, &record.peer)).await?;
-        // The peer chooses how many calls to the store that took.
-        approval.confirm().await?;
     }
+    // The trust may have changed while the store was answering.
+    approval.confirm().await?;
     head.extensions.insert(record.peer.clone());
     let reply = Reply::new(record, approval, exchange, head.method.clone());
     Ok(Admitted { reply, records, fault, listing })
