@@ -1,7 +1,7 @@
 //! Cuts a body once the other end is no longer trusted.
 
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker, ready};
 
 use bytes::Bytes;
@@ -9,10 +9,10 @@ use http_body::{Frame, SizeHint};
 
 use super::{Body, Inner, Source};
 use crate::httpsec::Error;
-use crate::httpsec::trust::{Approval, Sentry, Watch};
+use crate::httpsec::trust::{Approval, Cut, Registration, Watch};
 use crate::support::task::lock;
 
-/// A body of up to this known length is not worth a task before it has been polled.
+/// A body of up to this known length is not registered with the sentry before it has been polled.
 const LONG: u64 = 64 << 10;
 
 impl Body {
@@ -33,12 +33,12 @@ impl Body {
 pub(super) struct Guarded<S> {
     flow: Arc<Mutex<Flow<S>>>,
     watch: Watch,
-    /// The task that cuts a body which is silent, or which nobody reads. One that ends at once never needs it.
-    sentry: Option<Sentry>,
+    /// The sentry cuts a body that is silent, or that nobody reads. One that ends at once never needs it.
+    registration: Option<Registration>,
     has_waited: bool,
 }
 
-/// What a body shares with its sentry.
+/// What a body shares with the sentry.
 struct Flow<S> {
     /// After a cut, the source is gone and every poll gives the reason, so that no reader takes it for a clean end.
     source: Result<S, Error>,
@@ -55,39 +55,40 @@ struct Held {
 impl<S: Source + Unpin> Guarded<S> {
     pub(super) fn new(source: S, approval: &Approval) -> Self {
         let flow = Arc::new(Mutex::new(Flow { source: Ok(source), held: None, reader: None }));
-        Self { flow, watch: Watch::new(approval.clone()), sentry: None, has_waited: false }
+        Self { flow, watch: Watch::new(approval.clone()), registration: None, has_waited: false }
     }
 
     /// Has a long body cut even if it is never polled, as when its peer does not read the head before it.
     pub(super) fn watched_if_long(mut self) -> Self {
         if http_body::Body::size_hint(&self).exact().is_none_or(|len| len > LONG) {
-            self.post_sentry();
+            self.register();
         }
         self
     }
 
-    fn post_sentry(&mut self) {
-        if self.sentry.as_ref().is_none_or(Sentry::has_ended) {
+    fn register(&mut self) {
+        if self.registration.is_none() {
             let flow = Arc::downgrade(&self.flow);
-            self.sentry = Some(self.watch.post_sentry(move |reason| cut_from_outside(&flow, reason)));
+            self.registration = Some(self.watch.register(flow));
         }
     }
 }
 
-/// Dropping the source frees what stands behind it, such as a subscription or a connection to an upstream.
-fn cut_from_outside<S: Source + Unpin>(flow: &Weak<Mutex<Flow<S>>>, reason: Error) {
-    let Some(flow) = flow.upgrade() else { return };
-    let mut flow = lock(&flow);
-    if flow.is_end() {
-        return;
+impl<S: Source + Unpin> Cut for Mutex<Flow<S>> {
+    /// Dropping the source frees what stands behind it, such as a subscription or a connection to an upstream.
+    fn cut(&self, reason: Error) {
+        let mut flow = lock(self);
+        if flow.is_end() {
+            return;
+        }
+        let source = flow.cut(reason);
+        let reader = flow.reader.take();
+        drop(flow);
+        if let Some(reader) = reader {
+            reader.wake();
+        }
+        drop(source);
     }
-    let source = flow.cut(reason);
-    let reader = flow.reader.take();
-    drop(flow);
-    if let Some(reader) = reader {
-        reader.wake();
-    }
-    drop(source);
 }
 
 impl<S> Flow<S> {
@@ -136,7 +137,7 @@ impl<S: Source + Unpin> http_body::Body for Guarded<S> {
         let mut flow = lock(&this.flow);
         let polled = flow.poll_next(&mut this.watch, cx);
         let needs_sentry = match &polled {
-            // hyper hands over a body that came with its head on the next poll, and that needs no task.
+            // hyper hands over a body that came with its head on the next poll, and that needs no sentry.
             Poll::Pending if !this.has_waited => {
                 this.has_waited = true;
                 cx.waker().wake_by_ref();
@@ -144,6 +145,9 @@ impl<S: Source + Unpin> http_body::Body for Guarded<S> {
             }
             Poll::Pending => {
                 flow.reader = Some(cx.waker().clone());
+                if let Some(registration) = &this.registration {
+                    registration.keep_sentry_running();
+                }
                 true
             }
             Poll::Ready(Ok(Some(_))) => !flow.is_end(),
@@ -151,10 +155,10 @@ impl<S: Source + Unpin> http_body::Body for Guarded<S> {
         };
         drop(flow);
         if needs_sentry {
-            this.post_sentry();
+            this.register();
         } else if polled.is_ready() {
             // A body that is over stays as it ended.
-            this.sentry = None;
+            this.registration = None;
         }
         polled.map(Result::transpose)
     }

@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use tracing::Instrument;
 
 use super::judge::{Acceptance, Judge};
+use super::sentry::Sentry;
 use crate::httpsec::{Error, ErrorKind, Peer};
 use crate::support::task::{lock, seldom};
 
@@ -38,6 +39,8 @@ struct Shared {
     state: Mutex<State>,
     /// Signals each answer, each replacement of the trust, and the withdrawal.
     changed: Notify,
+    /// It is locked before `state`, never after.
+    sentry: Mutex<Sentry>,
 }
 
 struct State {
@@ -81,6 +84,7 @@ impl Approval {
             holds_for: AtomicU64::new(0),
             state: Mutex::new(state),
             changed: Notify::new(),
+            sentry: Mutex::default(),
         }))
     }
 
@@ -183,6 +187,10 @@ impl Approval {
                 None => changed.await,
             }
         }
+    }
+
+    pub(super) fn sentry(&self) -> MutexGuard<'_, Sentry> {
+        lock(&self.0.sentry)
     }
 
     pub(super) fn runtime(&self) -> Handle {

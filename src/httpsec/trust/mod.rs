@@ -15,6 +15,7 @@ mod decision;
 mod judge;
 mod known_peers;
 mod pins;
+mod sentry;
 mod source;
 mod verifier;
 mod watch;
@@ -23,10 +24,11 @@ pub use allow::IdPattern;
 pub(crate) use approval::Approval;
 use known_peers::KnownPeers;
 use pins::Pins;
+pub(crate) use sentry::{Cut, Registration};
 pub use source::{Claim, Role, TrustSource};
 use source::{DynTrustSource, Lookup};
 pub(crate) use verifier::Verifier;
-pub(crate) use watch::{Sentry, Watch};
+pub(crate) use watch::Watch;
 
 /// The peers that a layer accepts. The default accepts nobody.
 ///

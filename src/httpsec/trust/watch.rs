@@ -1,11 +1,10 @@
 //! An approval, for code that polls.
 
 use std::pin::Pin;
+use std::sync::Weak;
 use std::task::{Context, Poll, ready};
 
-use tokio::task::AbortHandle;
-
-use super::Approval;
+use super::{Approval, Cut, Registration};
 use crate::httpsec::Error;
 
 type Waiting<T> = Pin<Box<dyn Future<Output = T> + Send + Sync>>;
@@ -15,22 +14,6 @@ pub(crate) struct Watch {
     approval: Approval,
     confirmation: Option<Waiting<Result<(), Error>>>,
     withdrawal: Option<Waiting<Error>>,
-}
-
-/// A task that waits for a withdrawal, until this is dropped.
-pub(crate) struct Sentry(AbortHandle);
-
-impl Sentry {
-    /// A task also ends with its runtime.
-    pub(crate) fn has_ended(&self) -> bool {
-        self.0.is_finished()
-    }
-}
-
-impl Drop for Sentry {
-    fn drop(&mut self) {
-        self.0.abort();
-    }
 }
 
 impl Watch {
@@ -64,11 +47,9 @@ impl Watch {
         }
     }
 
-    /// Has `cut` called once the approval is withdrawn, whether or not anything is polled.
-    pub(crate) fn post_sentry(&self, cut: impl FnOnce(Error) + Send + 'static) -> Sentry {
-        let approval = self.approval.clone();
-        let task = self.approval.runtime().spawn(async move { cut(approval.until_withdrawn().await) });
-        Sentry(task.abort_handle())
+    /// Has `body` cut once the approval is withdrawn, whether or not it is polled.
+    pub(crate) fn register(&self, body: Weak<dyn Cut>) -> Registration {
+        Registration::new(self.approval.clone(), body)
     }
 
     /// For when there is nothing to pass on. It is ready once the approval has been withdrawn.
