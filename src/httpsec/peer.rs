@@ -41,8 +41,10 @@ impl Hash for Tag {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Standing {
     Requester,
-    /// A responder with the id that the caller named, or that is the URL's host.
+    /// A responder with the id that the caller named.
     ExpectedResponder,
+    /// A responder whose id is the URL's host, where the caller named none. If that id is pinned, only its pins will do.
+    HostResponder,
     /// A responder with some other id, at a URL with this host. Only a pin will do: a CA vouches for many. If the host is
     /// a pinned id too, the key must be one of that id's.
     OtherResponder {
@@ -77,6 +79,7 @@ impl Peer {
         match &standing {
             Standing::Requester => hash.update(&[0]),
             Standing::ExpectedResponder => hash.update(&[1]),
+            Standing::HostResponder => hash.update(&[3]),
             Standing::OtherResponder { host } => {
                 hash.update(&[2]);
                 hash.update(&sha256(host.as_bytes()));

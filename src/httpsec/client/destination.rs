@@ -62,7 +62,8 @@ impl Destination {
                 Err(Error::new(ErrorKind::UntrustedPeer, message))
             }
             None if *id != *host => Ok(Standing::OtherResponder { host: host.into() }),
-            _ => Ok(Standing::ExpectedResponder),
+            None => Ok(Standing::HostResponder),
+            Some(_) => Ok(Standing::ExpectedResponder),
         }
     }
 

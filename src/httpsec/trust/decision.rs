@@ -64,6 +64,15 @@ impl Trust {
             return Err(doubts.into_error(claim, presented).noting(advice));
         }
 
+        if claim.standing == Standing::HostResponder {
+            let keys_of_host = self.pins.of_host(id.as_str());
+            let is_pinned_key = presented.is_some_and(|key| keys_of_host.contains(&key.fingerprint()));
+            if !keys_of_host.is_empty() && !is_pinned_key {
+                doubts.expected = keys_of_host;
+                return Err(doubts.into_error(claim, presented));
+            }
+        }
+
         if let Some(used) = self.ask_authorities(claim, &mut doubts, workers).await {
             return accept(Vec::from_iter(presented.cloned()), Basis::Authority(used));
         }

@@ -274,3 +274,16 @@ async fn a_pinned_peer_cannot_answer_at_a_host_that_is_another_pinned_id() {
         fails(call(&client, "localhost").await, "for which another key is pinned");
     }
 }
+
+#[tokio::test]
+async fn a_ca_does_not_overrule_the_pin_of_a_host_unless_its_peer_is_expected() {
+    let root = authority("root");
+    let responder = certified(&root, &alice(), as_is);
+    let wire = Wire::to(HttpsecServerLayer::sealed(responder, trusting(&bob())).allow_standard(true));
+    for new_client in [HttpsecClientLayer::new, HttpsecClientLayer::sealed] {
+        wire.ping(&new_client(bob(), Trust::ca(roots(&root)))).await.unwrap();
+        let client = new_client(bob(), trusting(&impostor(ALICE)).or(Trust::ca(roots(&root))));
+        assert_eq!(fails(wire.ping(&client).await, "expected").kind(), ErrorKind::UntrustedPeer);
+        wire.ping(&client.expect_peer(id(ALICE))).await.unwrap();
+    }
+}
