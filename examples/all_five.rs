@@ -7,13 +7,15 @@ use std::time::Duration;
 
 use axum::{Router, routing::get};
 use tower::{ServiceBuilder, ServiceExt};
-use tower_httpsec::cert_store::{CertStore, CertStoreClient, MemoryCertStore, StoreLocation, StoreTrust};
+use tower_httpsec::cert_store::{
+    CertStore, CertStoreClient, MemoryCertStore, StoreLocation, StoreTrust,
+};
 use tower_httpsec::crypto_url::{ContentHasher, CryptoUrl, Profile};
 use tower_httpsec::httpsy::{HttpsyClient, HttpsyUrl};
 use tower_httpsec::pki::{Credentials, KeyAlgorithm, Roots};
 use tower_httpsec::{
-    BoxError, CertStoreService, CryptoUrlVerifyLayer, HttpsecClientLayer, HttpsecServerLayer, Identity, Peer,
-    TlsUpgradeLayer, Trust,
+    BoxError, CertStoreService, CryptoUrlVerifyLayer, HttpsecClientLayer, HttpsecServerLayer,
+    Identity, Peer, TlsUpgradeLayer, Trust,
 };
 
 const REPORT: &str = "the annual report";
@@ -30,13 +32,22 @@ async fn main() -> Result<(), BoxError> {
     let store = MemoryCertStore::new();
     store.insert(bob.certificate().clone().into()).await?;
     let store = CertStoreService::new(store);
-    let lookup = CertStoreClient::new::<String>(store.clone(), StoreLocation::under("http://localhost")?);
-    let trust = Trust::source(StoreTrust::new(lookup, Roots::new([ca.certificate().clone()])?));
+    let lookup =
+        CertStoreClient::new::<String>(store.clone(), StoreLocation::under("http://localhost")?);
+    let trust = Trust::source(StoreTrust::new(
+        lookup,
+        Roots::new([ca.certificate().clone()])?,
+    ));
     let app = Router::new()
         .route("/report", get(REPORT))
-        .route_layer(HttpsecServerLayer::new(Identity::new(alice.clone())?, trust))
+        .route_layer(HttpsecServerLayer::new(
+            Identity::new(alice.clone())?,
+            trust,
+        ))
         .nest_service("/pki", store);
-    tokio::spawn(axum::serve(listener, TlsUpgradeLayer::new(alice.clone()).wrap(app)).into_future());
+    tokio::spawn(
+        axum::serve(listener, TlsUpgradeLayer::new(alice.clone()).wrap(app)).into_future(),
+    );
 
     let mut hasher = ContentHasher::new(None);
     hasher.update(REPORT.as_bytes());
@@ -45,10 +56,19 @@ async fn main() -> Result<(), BoxError> {
 
     let client = ServiceBuilder::new()
         .layer(CryptoUrlVerifyLayer::new().profile(Profile::download()))
-        .layer(HttpsecClientLayer::new(Identity::new(bob)?, Trust::certificate(alice.certificate())))
+        .layer(HttpsecClientLayer::new(
+            Identity::new(bob)?,
+            Trust::certificate(alice.certificate()),
+        ))
         .service(HttpsyClient::new());
-    let (head, body) = client.oneshot(link.request().body(String::new())?).await?.into_parts();
-    let responder = head.extensions.get::<Peer>().ok_or("a verified response has a peer")?;
+    let (head, body) = client
+        .oneshot(link.request().body(String::new())?)
+        .await?
+        .into_parts();
+    let responder = head
+        .extensions
+        .get::<Peer>()
+        .ok_or("a verified response has a peer")?;
     println!("{} sent {:?}", responder.id(), body.bytes().await?);
     Ok(())
 }

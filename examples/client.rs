@@ -16,12 +16,25 @@ async fn main() -> Result<(), BoxError> {
     // Make it once and clone it: clones share the handshake.
     let client = ServiceBuilder::new()
         .timeout(Duration::from_secs(30))
-        .layer(HttpsecClientLayer::sealed(Identity::from_files(key, certificate)?, Trust::from_path(trust)?))
+        .layer(HttpsecClientLayer::sealed(
+            Identity::from_files(key, certificate)?,
+            Trust::from_path(trust)?,
+        ))
         .service(Client::builder(TokioExecutor::new()).build_http());
 
-    let (head, body) =
-        client.oneshot(http::Request::post(url).body("two pears".to_owned())?).await?.into_parts();
-    let responder = head.extensions.get::<Peer>().ok_or("a verified response has a peer")?;
-    println!("{} answered {}: {:?}", responder.id(), head.status, body.bytes().await?);
+    let (head, body) = client
+        .oneshot(http::Request::post(url).body("two pears".to_owned())?)
+        .await?
+        .into_parts();
+    let responder = head
+        .extensions
+        .get::<Peer>()
+        .ok_or("a verified response has a peer")?;
+    println!(
+        "{} answered {}: {:?}",
+        responder.id(),
+        head.status,
+        body.bytes().await?
+    );
     Ok(())
 }

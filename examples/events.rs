@@ -14,7 +14,10 @@ use tower_httpsec::{BoxError, HttpsecClientLayer, HttpsecServerLayer, Identity, 
 
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
-    let (alice, bob) = (Identity::generate("alice.example.com")?, Identity::generate("bob.example.com")?);
+    let (alice, bob) = (
+        Identity::generate("alice.example.com")?,
+        Identity::generate("bob.example.com")?,
+    );
 
     let ticks = async |peer: Peer| {
         Sse::new(stream::iter(1..=3).then(move |tick| {
@@ -27,14 +30,20 @@ async fn main() -> Result<(), BoxError> {
     };
     let app = Router::new()
         .route("/ticks", get(ticks))
-        .layer(HttpsecServerLayer::sealed(alice.clone(), Trust::certificate(bob.certificate())));
+        .layer(HttpsecServerLayer::sealed(
+            alice.clone(),
+            Trust::certificate(bob.certificate()),
+        ));
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
     let url = format!("http://{}/ticks", listener.local_addr()?);
     tokio::spawn(axum::serve(listener, app).into_future());
 
     let client = HttpsecClientLayer::sealed(bob, Trust::certificate(alice.certificate()))
         .layer(Client::builder(TokioExecutor::new()).build_http());
-    let mut events = client.oneshot(http::Request::get(url).body(String::new())?).await?.into_data_stream();
+    let mut events = client
+        .oneshot(http::Request::get(url).body(String::new())?)
+        .await?
+        .into_data_stream();
     // A stream that was cut on the way ends in an error, so the end of this loop is the server's own.
     while let Some(event) = events.next().await {
         print!("{}", String::from_utf8_lossy(&event?));

@@ -16,8 +16,9 @@ async fn main() -> Result<(), BoxError> {
     let link = CryptoUrl::new("app.bin", hasher.finish())?;
     println!("{link}");
 
-    let mirrors =
-        Router::new().route("/good/app.bin", get("the release")).route("/corrupt/app.bin", get("a trojan"));
+    let mirrors = Router::new()
+        .route("/good/app.bin", get("the release"))
+        .route("/corrupt/app.bin", get("a trojan"));
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
     let address = listener.local_addr()?;
     tokio::spawn(axum::serve(listener, mirrors).into_future());
@@ -25,8 +26,17 @@ async fn main() -> Result<(), BoxError> {
     let verify = CryptoUrlVerifyLayer::new().profile(Profile::download());
     let client = verify.layer(Client::builder(TokioExecutor::new()).build_http());
     for mirror in ["good", "corrupt"] {
-        let request = link.resolve(&format!("http://{address}/{mirror}/"))?.request().body(String::new())?;
-        let download = client.clone().oneshot(request).await?.into_body().bytes().await;
+        let request = link
+            .resolve(&format!("http://{address}/{mirror}/"))?
+            .request()
+            .body(String::new())?;
+        let download = client
+            .clone()
+            .oneshot(request)
+            .await?
+            .into_body()
+            .bytes()
+            .await;
         assert_eq!(download.is_ok(), mirror == "good");
         match download {
             Ok(content) => println!("{mirror}: verified {content:?}"),

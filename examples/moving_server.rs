@@ -16,8 +16,15 @@ async fn main() -> Result<(), BoxError> {
 
     // The URL names the key, and a redirectory that stays put.
     let (redirectory, listener) = (Redirectory::new(), TcpListener::bind("127.0.0.1:0").await?);
-    let url = HttpsyUrl::from_certificate(credentials.certificate(), [listener.local_addr()?.into()]);
-    tokio::spawn(axum::serve(listener, Router::new().fallback_service(redirectory.clone())).into_future());
+    let url =
+        HttpsyUrl::from_certificate(credentials.certificate(), [listener.local_addr()?.into()]);
+    tokio::spawn(
+        axum::serve(
+            listener,
+            Router::new().fallback_service(redirectory.clone()),
+        )
+        .into_future(),
+    );
     println!("{url}");
 
     for _ in 0..2 {
@@ -28,7 +35,9 @@ async fn main() -> Result<(), BoxError> {
         let server = tokio::spawn(axum::serve(listener, tls.wrap(app)).into_future());
         redirectory.insert(url.key_id(), [address.into()]);
 
-        let response = HttpsyClient::new().request(Request::get(&url).body(String::new())?).await?;
+        let response = HttpsyClient::new()
+            .request(Request::get(&url).body(String::new())?)
+            .await?;
         println!("{:?}", response.into_body().collect().await?.to_bytes());
 
         server.abort();

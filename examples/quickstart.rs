@@ -16,17 +16,29 @@ use tower_httpsec::{BoxError, HttpsecClientLayer, HttpsecServerLayer, Identity, 
 
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
-    let (alice, bob) = (Identity::generate("alice.example.com")?, Identity::generate("bob.example.com")?);
-    let (alices_peers, bobs_peers) =
-        (Trust::certificate(bob.certificate()), Trust::certificate(alice.certificate()));
+    let (alice, bob) = (
+        Identity::generate("alice.example.com")?,
+        Identity::generate("bob.example.com")?,
+    );
+    let (alices_peers, bobs_peers) = (
+        Trust::certificate(bob.certificate()),
+        Trust::certificate(alice.certificate()),
+    );
 
     println!("Sealed HTTPsec hides all but the method, the host and the path.");
     let server = HttpsecServerLayer::sealed(alice.clone(), alices_peers.clone());
-    show(server, HttpsecClientLayer::sealed(bob.clone(), bobs_peers.clone())).await?;
+    show(
+        server,
+        HttpsecClientLayer::sealed(bob.clone(), bobs_peers.clone()),
+    )
+    .await?;
 
     println!("\nHTTPsec/1.0 can cipher the body.");
-    show(HttpsecServerLayer::new(alice, alices_peers), HttpsecClientLayer::new(bob, bobs_peers).cipher(true))
-        .await
+    show(
+        HttpsecServerLayer::new(alice, alices_peers),
+        HttpsecClientLayer::new(bob, bobs_peers).cipher(true),
+    )
+    .await
 }
 
 async fn show(server: HttpsecServerLayer, auth: HttpsecClientLayer) -> Result<(), BoxError> {
@@ -51,7 +63,11 @@ async fn show(server: HttpsecServerLayer, auth: HttpsecClientLayer) -> Result<()
             let (http, seen, (head, body)) = (http.clone(), seen.clone(), request.into_parts());
             async move {
                 let mut bytes = body.bytes().await?.to_vec();
-                bytes.iter_mut().rev().take(1).for_each(|byte| *byte ^= flip);
+                bytes
+                    .iter_mut()
+                    .rev()
+                    .take(1)
+                    .for_each(|byte| *byte ^= flip);
                 let request = Request::from_parts(head, Bytes::from(bytes));
                 *seen.lock().unwrap() = request.clone();
                 Ok::<_, BoxError>(http.request(request.map(Body::from)).await?)
@@ -60,16 +76,35 @@ async fn show(server: HttpsecServerLayer, auth: HttpsecClientLayer) -> Result<()
     };
 
     let response = auth.layer(intermediary(0)).oneshot(order()?).await?;
-    let responder = response.extensions().get::<Peer>().cloned().ok_or("a verified response has a peer")?;
+    let responder = response
+        .extensions()
+        .get::<Peer>()
+        .cloned()
+        .ok_or("a verified response has a peer")?;
     let recorded = seen.lock().unwrap().clone();
-    println!("accepted: {} answered {:?}", responder.id(), response.into_body().bytes().await?);
-    println!("          on the wire: {} {:x}", recorded.uri(), recorded.body());
+    println!(
+        "accepted: {} answered {:?}",
+        responder.id(),
+        response.into_body().bytes().await?
+    );
+    println!(
+        "          on the wire: {} {:x}",
+        recorded.uri(),
+        recorded.body()
+    );
 
     let tampered = auth.layer(intermediary(1)).oneshot(order()?).await;
-    println!("tampered: refused: {}", tampered.err().ok_or("a tampered request was accepted")?);
+    println!(
+        "tampered: refused: {}",
+        tampered.err().ok_or("a tampered request was accepted")?
+    );
 
     let replayed = http.request(recorded.map(Body::from)).await?;
     assert_eq!(replayed.status(), 401);
-    println!("replayed: refused: {}, {:?}", replayed.status(), replayed.headers()["httpsec-rejection"]);
+    println!(
+        "replayed: refused: {}, {:?}",
+        replayed.status(),
+        replayed.headers()["httpsec-rejection"]
+    );
     Ok(())
 }

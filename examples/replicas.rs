@@ -15,7 +15,10 @@ use tower_httpsec::{BoxError, HttpsecClientLayer, HttpsecServerLayer, Identity, 
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
     let redis = std::env::args().nth(1).ok_or("usage: replicas REDIS_URL")?;
-    let (alice, bob) = (Identity::generate("alice.example.com")?, Identity::generate("bob.example.com")?);
+    let (alice, bob) = (
+        Identity::generate("alice.example.com")?,
+        Identity::generate("bob.example.com")?,
+    );
 
     // Each of these would be a process of its own, with the same key and the same Redis.
     let mut replicas = Vec::new();
@@ -23,17 +26,24 @@ async fn main() -> Result<(), BoxError> {
         let tokens = RedisTokenStore::connect(&*redis, SealingKey::from_identity(&alice)?).await?;
         let auth = HttpsecServerLayer::sealed(alice.clone(), Trust::certificate(bob.certificate()))
             .token_store(tokens);
-        let handler = move |peer: Peer| async move { format!("replica {number} greets {}", peer.id()) };
+        let handler =
+            move |peer: Peer| async move { format!("replica {number} greets {}", peer.id()) };
         replicas.push(Router::new().route("/", post(handler)).layer(auth));
     }
 
     let turn = Arc::new(AtomicUsize::new(0));
-    let balancer =
-        service_fn(move |request| replicas[turn.fetch_add(1, Relaxed) % 2].clone().oneshot(request));
-    let client = HttpsecClientLayer::sealed(bob, Trust::certificate(alice.certificate())).layer(balancer);
+    let balancer = service_fn(move |request| {
+        replicas[turn.fetch_add(1, Relaxed) % 2]
+            .clone()
+            .oneshot(request)
+    });
+    let client =
+        HttpsecClientLayer::sealed(bob, Trust::certificate(alice.certificate())).layer(balancer);
     for _ in 0..4 {
-        let response =
-            client.clone().oneshot(Request::post("http://alice.example.com/").body(String::new())?).await?;
+        let response = client
+            .clone()
+            .oneshot(Request::post("http://alice.example.com/").body(String::new())?)
+            .await?;
         println!("{:?}", response.into_body().bytes().await?);
     }
     Ok(())

@@ -10,11 +10,17 @@ use tower_httpsec::{BoxError, HttpsecServerLayer, Identity, Peer, Trust};
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
     // Each refusal is an event, with its reason.
-    tracing_subscriber::fmt().with_writer(std::io::stderr).init();
-    let [key, certificate, trust, address] = &std::env::args().skip(1).collect::<Vec<_>>()[..] else {
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .init();
+    let [key, certificate, trust, address] = &std::env::args().skip(1).collect::<Vec<_>>()[..]
+    else {
         return Err("usage: server KEY CERTIFICATE TRUST ADDRESS".into());
     };
-    let auth = HttpsecServerLayer::sealed(Identity::from_files(key, certificate)?, Trust::from_path(trust)?);
+    let auth = HttpsecServerLayer::sealed(
+        Identity::from_files(key, certificate)?,
+        Trust::from_path(trust)?,
+    );
     let app = Router::new().route("/", any(hello)).layer(auth);
 
     let listener = tokio::net::TcpListener::bind(address).await?;

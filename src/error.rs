@@ -74,7 +74,11 @@ pub struct ParseError(Box<str>);
 
 impl ParseError {
     pub(crate) fn new(what: &str, text: &str, cause: impl fmt::Display) -> Self {
-        let text = if text.contains("//") { login::hide_in_malformed(text) } else { text.into() };
+        let text = if text.contains("//") {
+            login::hide_in_malformed(text)
+        } else {
+            text.into()
+        };
         Self(format!("\"{}\" is not {what}: {cause}", Escaped(&text)).into())
     }
 }
@@ -99,7 +103,11 @@ impl fmt::Display for Escaped<'_> {
                 _ => write!(f, "{}", c.escape_debug())?,
             }
         }
-        if chars.next().is_some() { f.write_str("…") } else { Ok(()) }
+        if chars.next().is_some() {
+            f.write_str("…")
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -109,7 +117,9 @@ pub(crate) struct Causes<'a>(pub(crate) &'a (dyn std::error::Error + 'static));
 impl fmt::Display for Causes<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.0)?;
-        sources(self.0).skip(1).try_for_each(|source| write!(f, ": {source}"))
+        sources(self.0)
+            .skip(1)
+            .try_for_each(|source| write!(f, ": {source}"))
     }
 }
 
@@ -126,7 +136,13 @@ mod tests {
 
     #[test]
     fn a_peers_text_stays_text() {
-        assert_eq!(Escaped("a\r\n\x1b[2J\u{202e}é").to_string(), r"a\r\n\u{1b}[2J\u{202e}é");
-        assert_eq!(Escaped(&"x".repeat(9000)).to_string(), "x".repeat(256) + "…");
+        assert_eq!(
+            Escaped("a\r\n\x1b[2J\u{202e}é").to_string(),
+            r"a\r\n\u{1b}[2J\u{202e}é"
+        );
+        assert_eq!(
+            Escaped(&"x".repeat(9000)).to_string(),
+            "x".repeat(256) + "…"
+        );
     }
 }

@@ -40,7 +40,9 @@ mod sealed {
 
     impl<S, B, R> Sealed<B> for S
     where
-        S: Service<Request<B>, Response = Response<R>, Future: Send, Error: Into<BoxError>> + Send + 'static,
+        S: Service<Request<B>, Response = Response<R>, Future: Send, Error: Into<BoxError>>
+            + Send
+            + 'static,
         B: Default + Send + 'static,
         R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
     {
@@ -73,7 +75,10 @@ pub(crate) struct Fetcher {
 
 impl Fetcher {
     pub(crate) fn new<B>(client: impl HttpClient<B>, timeout: Duration) -> Self {
-        Self { send: Arc::new(move |request| client.clone().send(request)), timeout }
+        Self {
+            send: Arc::new(move |request| client.clone().send(request)),
+            timeout,
+        }
     }
 
     /// The 200 response for `url`, following only redirects that are `allowed`.
@@ -83,9 +88,13 @@ impl Fetcher {
         max_size: usize,
         allowed: impl Fn(&Uri) -> bool + Send,
     ) -> Result<Response<Bytes>, FetchError> {
-        let fetched = tokio::time::timeout(self.timeout, self.follow(url.clone(), max_size, allowed)).await;
+        let fetched =
+            tokio::time::timeout(self.timeout, self.follow(url.clone(), max_size, allowed)).await;
         fetched.map_err(|_| {
-            FetchError::new(Failure::Timeout, format_args!("{} took over {:?}", Shown(url), self.timeout))
+            FetchError::new(
+                Failure::Timeout,
+                format_args!("{} took over {:?}", Shown(url), self.timeout),
+            )
         })?
     }
 
@@ -99,8 +108,9 @@ impl Fetcher {
             let fail = |kind, what: fmt::Arguments<'_>| {
                 FetchError::new(kind, format_args!("{} {what}", Shown(&url)))
             };
-            let request =
-                Request::get(&url).header(ACCEPT_ENCODING, "identity").header(CACHE_CONTROL, "no-cache");
+            let request = Request::get(&url)
+                .header(ACCEPT_ENCODING, "identity")
+                .header(CACHE_CONTROL, "no-cache");
             let reply = (self.send)(request.body(()).expect("the parts are valid")).await;
             let (head, body) = reply
                 .map_err(|cause| {
@@ -108,7 +118,10 @@ impl Fetcher {
                 })?
                 .into_parts();
             if is_redirect(head.status) {
-                let location = head.headers.get(LOCATION).map_or(&[][..], |location| location.as_bytes());
+                let location = head
+                    .headers
+                    .get(LOCATION)
+                    .map_or(&[][..], |location| location.as_bytes());
                 let next = redirect_target(&url, location);
                 let location = String::from_utf8_lossy(location);
                 let next = next.filter(|next| is_web(next) && allowed(next));
@@ -124,25 +137,38 @@ impl Fetcher {
                 continue;
             }
             if head.status != StatusCode::OK {
-                return Err(fail(Failure::Status(head.status), format_args!("answered {}", head.status)));
+                return Err(fail(
+                    Failure::Status(head.status),
+                    format_args!("answered {}", head.status),
+                ));
             }
             let bytes = read_to_end(erase(Limited::new(body, max_size))).await;
             let bytes = bytes.map_err(|cause| match cause.is::<LengthLimitError>() {
-                true => fail(Failure::TooLarge, format_args!("is over the limit of {max_size} bytes")),
-                false => fail(Failure::Transport, format_args!("could not be read")).caused_by(cause),
+                true => fail(
+                    Failure::TooLarge,
+                    format_args!("is over the limit of {max_size} bytes"),
+                ),
+                false => {
+                    fail(Failure::Transport, format_args!("could not be read")).caused_by(cause)
+                }
             })?;
             return Ok(Response::from_parts(head, bytes));
         }
         Err(FetchError::new(
             Failure::Redirect,
-            format_args!("{} is behind more than {MAX_REDIRECTS} redirects", Shown(&url)),
+            format_args!(
+                "{} is behind more than {MAX_REDIRECTS} redirects",
+                Shown(&url)
+            ),
         ))
     }
 }
 
 impl fmt::Debug for Fetcher {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Fetcher").field("timeout", &self.timeout).finish_non_exhaustive()
+        f.debug_struct("Fetcher")
+            .field("timeout", &self.timeout)
+            .finish_non_exhaustive()
     }
 }
 
@@ -151,7 +177,10 @@ pub(crate) struct Shown<'a>(pub(crate) &'a Uri);
 
 impl fmt::Display for Shown<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let authority = self.0.authority().map_or("", |authority| authority.as_str());
+        let authority = self
+            .0
+            .authority()
+            .map_or("", |authority| authority.as_str());
         let url = self.0.to_string();
         match login::of(authority) {
             Some(login) => Escaped(&url.replacen(&format!("{login}@"), "...@", 1)).fmt(f),
@@ -174,9 +203,19 @@ pub(crate) fn parse_web_url(what: &str, text: &str) -> Result<Uri, ParseError> {
     let url = url.ok_or_else(|| invalid_url(what, text, "expected an http or https URL"))?;
     // The user's name would be taken for the host, and be sent the rest of the password.
     let authority = url.authority().map_or("", |authority| authority.as_str());
-    let port = authority.rsplit(['@', ']']).next().and_then(|host| host.split_once(':'));
-    if text.matches('@').count() > authority.matches('@').count() && port.is_some() && url.port().is_none() {
-        return Err(invalid_url(what, text, "a password's /, ? and # must be percent-encoded"));
+    let port = authority
+        .rsplit(['@', ']'])
+        .next()
+        .and_then(|host| host.split_once(':'));
+    if text.matches('@').count() > authority.matches('@').count()
+        && port.is_some()
+        && url.port().is_none()
+    {
+        return Err(invalid_url(
+            what,
+            text,
+            "a password's /, ? and # must be percent-encoded",
+        ));
     }
     Ok(url)
 }
@@ -190,31 +229,55 @@ pub(crate) fn invalid_url(what: &str, text: &str, cause: &str) -> ParseError {
 /// RFC 3986 section 5.
 pub(crate) fn resolve(base: &str, reference: &str) -> Option<String> {
     let base = UriAbsoluteStr::new(base.split('#').next()?).ok()?;
-    Some(UriReferenceStr::new(reference).ok()?.resolve_against(base).to_dedicated_string().into())
+    Some(
+        UriReferenceStr::new(reference)
+            .ok()?
+            .resolve_against(base)
+            .to_dedicated_string()
+            .into(),
+    )
 }
 
 /// As [`resolve`], for a `Location` as servers write it: with raw UTF-8, spaces, brackets or a stray `%`.
 pub(crate) fn redirect_target(base: &Uri, location: &[u8]) -> Option<Uri> {
-    resolve(&escape_url(base.to_string().as_bytes()), &escape_url(location))?.parse().ok()
+    resolve(
+        &escape_url(base.to_string().as_bytes()),
+        &escape_url(location),
+    )?
+    .parse()
+    .ok()
 }
 
 /// Escapes what a path or a query may not hold, and drops the fragment.
 fn escape_url(url: &[u8]) -> String {
     let url = url.split(|byte| *byte == b'#').next().unwrap_or_default();
     let end_of_part = |from: usize| {
-        url[from..].iter().position(|byte| b"/?".contains(byte)).map_or(url.len(), |len| from + len)
+        url[from..]
+            .iter()
+            .position(|byte| b"/?".contains(byte))
+            .map_or(url.len(), |len| from + len)
     };
     // An authority stays as it is, since its brackets are an IPv6 address's.
     let first = end_of_part(0);
     let has_authority = url[first..].starts_with(b"//") && (first == 0 || url[first - 1] == b':');
-    let path = if has_authority { end_of_part(first + 2) } else { 0 };
+    let path = if has_authority {
+        end_of_part(first + 2)
+    } else {
+        0
+    };
     let mut escaped = String::from_utf8_lossy(&url[..path]).into_owned();
     for (at, &byte) in url.iter().enumerate().skip(path) {
         let is_allowed = match byte {
-            b'%' => url.get(at + 1..at + 3).is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit)),
+            b'%' => url
+                .get(at + 1..at + 3)
+                .is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit)),
             _ => byte.is_ascii_alphanumeric() || b"-._~!$&'()*+,;=:@/?".contains(&byte),
         };
-        if is_allowed { escaped.push(byte.into()) } else { escaped.push_str(percent_encode_byte(byte)) }
+        if is_allowed {
+            escaped.push(byte.into())
+        } else {
+            escaped.push_str(percent_encode_byte(byte))
+        }
     }
     escaped
 }

@@ -28,8 +28,18 @@
 #![cfg_attr(docsrs, feature(doc_cfg))]
 // The shared modules serve all four protocols, so only a build with all four can tell what is dead.
 #![cfg_attr(
-    not(all(feature = "httpsec", feature = "httpsy", feature = "crypto-url", feature = "cert-store")),
-    allow(dead_code, unused_imports, unused_macros, rustdoc::broken_intra_doc_links)
+    not(all(
+        feature = "httpsec",
+        feature = "httpsy",
+        feature = "crypto-url",
+        feature = "cert-store"
+    )),
+    allow(
+        dead_code,
+        unused_imports,
+        unused_macros,
+        rustdoc::broken_intra_doc_links
+    )
 )]
 
 #[cfg(feature = "cert-store")]
@@ -72,7 +82,13 @@ pub use httpsec::{HttpsecClientLayer, HttpsecServerLayer, Identity, Peer, Trust}
 pub use httpsy::TlsUpgradeLayer;
 
 /// Compiles the code in the manual.
-#[cfg(all(doctest, feature = "cli", feature = "reqwest", feature = "redis", feature = "postgres"))]
+#[cfg(all(
+    doctest,
+    feature = "cli",
+    feature = "reqwest",
+    feature = "redis",
+    feature = "postgres"
+))]
 mod manual {
     macro_rules! pages {
         ($($name:ident $path:literal)*) => {$(

@@ -15,19 +15,31 @@ use super::KIB;
 use super::race::{Contender, repeating_async};
 
 pub(crate) const MEDIA_TYPE: &str = "application/json";
-pub(crate) static URL: LazyLock<Uri> = LazyLock::new(|| Uri::from_static("http://alice.example.com/orders"));
+pub(crate) static URL: LazyLock<Uri> =
+    LazyLock::new(|| Uri::from_static("http://alice.example.com/orders"));
 
 pub(crate) fn identity(name: &str) -> Identity {
-    let path = |extension| format!("{}/tests/vectors/{name}.{extension}", env!("CARGO_MANIFEST_DIR"));
+    let path = |extension| {
+        format!(
+            "{}/tests/vectors/{name}.{extension}",
+            env!("CARGO_MANIFEST_DIR")
+        )
+    };
     Identity::from_files(path("key"), path("crt")).unwrap()
 }
 
 pub(crate) fn server() -> HttpsecServerLayer {
-    HttpsecServerLayer::new(identity("alice"), Trust::certificate(identity("bob").certificate()))
+    HttpsecServerLayer::new(
+        identity("alice"),
+        Trust::certificate(identity("bob").certificate()),
+    )
 }
 
 pub(crate) fn client() -> HttpsecClientLayer {
-    HttpsecClientLayer::new(identity("bob"), Trust::certificate(identity("alice").certificate()))
+    HttpsecClientLayer::new(
+        identity("bob"),
+        Trust::certificate(identity("alice").certificate()),
+    )
 }
 
 /// alice and bob, with Ed25519 keys.
@@ -37,24 +49,34 @@ pub(crate) static SEALED: LazyLock<[Identity; 2]> = LazyLock::new(|| {
 });
 
 pub(crate) fn sealed_server() -> HttpsecServerLayer {
-    HttpsecServerLayer::sealed(SEALED[0].clone(), Trust::certificate(SEALED[1].certificate()))
+    HttpsecServerLayer::sealed(
+        SEALED[0].clone(),
+        Trust::certificate(SEALED[1].certificate()),
+    )
 }
 
 pub(crate) fn sealed_client() -> HttpsecClientLayer {
-    HttpsecClientLayer::sealed(SEALED[1].clone(), Trust::certificate(SEALED[0].certificate()))
+    HttpsecClientLayer::sealed(
+        SEALED[1].clone(),
+        Trust::certificate(SEALED[0].certificate()),
+    )
 }
 
 /// The same messages for every contender.
 pub(crate) fn request<B: From<Bytes>>(url: &Uri) -> Request<B> {
     let mut request = Request::new(Bytes::from_static(&KIB).into());
     (*request.method_mut(), *request.uri_mut()) = (Method::POST, url.clone());
-    request.headers_mut().insert(CONTENT_TYPE, const { HeaderValue::from_static(MEDIA_TYPE) });
+    request
+        .headers_mut()
+        .insert(CONTENT_TYPE, const { HeaderValue::from_static(MEDIA_TYPE) });
     request
 }
 
 pub(crate) fn response<B: From<Bytes>>() -> Response<B> {
     let mut response = Response::new(Bytes::from_static(&KIB).into());
-    response.headers_mut().insert(CONTENT_TYPE, const { HeaderValue::from_static(MEDIA_TYPE) });
+    response
+        .headers_mut()
+        .insert(CONTENT_TYPE, const { HeaderValue::from_static(MEDIA_TYPE) });
     response
 }
 
@@ -63,8 +85,8 @@ pub(crate) trait Stack:
 {
 }
 
-impl<S: Service<Request<Body>, Response = Response<Body>, Error = Error> + Clone + Send + 'static> Stack
-    for S
+impl<S: Service<Request<Body>, Response = Response<Body>, Error = Error> + Clone + Send + 'static>
+    Stack for S
 {
 }
 
@@ -77,7 +99,13 @@ pub(crate) fn stack(client: HttpsecClientLayer, server: HttpsecServerLayer) -> i
 }
 
 pub(crate) async fn exchange(stack: &mut impl Stack) {
-    let response = stack.ready().await.unwrap().call(request(&URL)).await.unwrap();
+    let response = stack
+        .ready()
+        .await
+        .unwrap()
+        .call(request(&URL))
+        .await
+        .unwrap();
     assert!(response.status() == 200 && response.extensions().get::<Peer>().is_some());
     assert_eq!(response.into_body().bytes().await.unwrap().len(), KIB.len());
 }

@@ -22,8 +22,17 @@ fn key(bytes: &[u8]) -> LessSafeKey {
 fn seal_and_open(sealer: &LessSafeKey, opener: &LessSafeKey, buffer: &mut [u8]) {
     let nonce = || Nonce::assume_unique_for_key([0; 12]);
     let (text, room) = buffer.split_at_mut(buffer.len() - TAG);
-    room.copy_from_slice(sealer.seal_in_place_separate_tag(nonce(), Aad::empty(), text).unwrap().as_ref());
-    black_box(opener.open_in_place(nonce(), Aad::empty(), black_box(buffer)).unwrap());
+    room.copy_from_slice(
+        sealer
+            .seal_in_place_separate_tag(nonce(), Aad::empty(), text)
+            .unwrap()
+            .as_ref(),
+    );
+    black_box(
+        opener
+            .open_in_place(nonce(), Aad::empty(), black_box(buffer))
+            .unwrap(),
+    );
 }
 
 /// Prepared beforehand, which is the least that an exchange could do.
@@ -48,5 +57,9 @@ pub(crate) fn floor() -> Contender {
 /// Seals and opens this many pieces of 16 KiB.
 pub(crate) fn bulk(pieces: usize) -> impl FnMut() + Send {
     let (key, mut buffer) = (key(&[7; 32]), vec![0; pieces * ((16 << 10) + TAG)]);
-    move || buffer.chunks_mut((16 << 10) + TAG).for_each(|piece| seal_and_open(&key, &key, piece))
+    move || {
+        buffer
+            .chunks_mut((16 << 10) + TAG)
+            .for_each(|piece| seal_and_open(&key, &key, piece))
+    }
 }

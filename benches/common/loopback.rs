@@ -69,12 +69,33 @@ where
             let (mut client, make) = (client.clone(), make.clone());
             async move {
                 for number in (first + lane..sent).step_by(IN_FLIGHT as usize) {
-                    let response = client.ready().await.unwrap().call(make(number)).await.unwrap();
+                    let response = client
+                        .ready()
+                        .await
+                        .unwrap()
+                        .call(make(number))
+                        .await
+                        .unwrap();
                     assert_eq!(response.status(), 200);
-                    assert_eq!(response.into_body().collect().await.unwrap().to_bytes().len(), len);
+                    assert_eq!(
+                        response
+                            .into_body()
+                            .collect()
+                            .await
+                            .unwrap()
+                            .to_bytes()
+                            .len(),
+                        len
+                    );
                 }
             }
         };
-        runtime.block_on(async { (0..IN_FLIGHT).map(lane).collect::<JoinSet<_>>().join_all().await });
+        runtime.block_on(async {
+            (0..IN_FLIGHT)
+                .map(lane)
+                .collect::<JoinSet<_>>()
+                .join_all()
+                .await
+        });
     })
 }

@@ -37,7 +37,11 @@ impl Clock {
         let cpu = || std::time::Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap();
         let (wall_start, cpu_start) = (Instant::now(), cpu());
         contender(count);
-        let spent = if let Self::Wall = self { wall_start.elapsed() } else { cpu() - cpu_start };
+        let spent = if let Self::Wall = self {
+            wall_start.elapsed()
+        } else {
+            cpu() - cpu_start
+        };
         spent.as_secs_f64() / count as f64
     }
 }
@@ -48,7 +52,14 @@ pub(crate) struct Times(Vec<f64>);
 impl Times {
     /// The median of the rounds' ratios.
     pub(crate) fn over(&self, other: &Self) -> f64 {
-        quantile(self.0.iter().zip(&other.0).map(|(own, other)| own / other).collect(), 0.5)
+        quantile(
+            self.0
+                .iter()
+                .zip(&other.0)
+                .map(|(own, other)| own / other)
+                .collect(),
+            0.5,
+        )
     }
 }
 
@@ -69,7 +80,10 @@ pub(crate) fn race<const N: usize>(clock: Clock, contenders: [(&str, Contender);
         }
     }
     entries.map(|(name, _, _, times)| {
-        println!("  {name:<52}{:>10.2} µs", quantile(times.clone(), 0.5) * 1e6);
+        println!(
+            "  {name:<52}{:>10.2} µs",
+            quantile(times.clone(), 0.5) * 1e6
+        );
         Times(times)
     })
 }

@@ -20,8 +20,14 @@ pub(crate) struct Spread {
 
 impl Spread {
     pub(crate) fn over(len: u64) -> Self {
-        let limits = TokenLimits::new().capacity(len as usize).idle_timeout(Duration::from_secs(3600));
-        Self { store: MemoryTokenStore::new(limits), len, exchanges: AtomicU64::new(0) }
+        let limits = TokenLimits::new()
+            .capacity(len as usize)
+            .idle_timeout(Duration::from_secs(3600));
+        Self {
+            store: MemoryTokenStore::new(limits),
+            len,
+            exchanges: AtomicU64::new(0),
+        }
     }
 
     fn current(&self) -> Token {
@@ -37,11 +43,17 @@ impl TokenStore for Spread {
     async fn insert(&self, _: Token, arrangement: Arrangement) -> Result<(), BoxError> {
         if arrangement.peer().protocol() == Protocol::Sealed {
             // Its copies are made once it is proven. This is where the first exchange will look.
-            return self.store.insert(token(scattered(1) % self.len), arrangement).await;
+            return self
+                .store
+                .insert(token(scattered(1) % self.len), arrangement)
+                .await;
         }
         for token in (0..self.len).map(token) {
             self.store.insert(token, arrangement.clone()).await?;
-            assert_eq!(self.store.advance(token, Count::new(1).unwrap()).await?, Advance::Advanced);
+            assert_eq!(
+                self.store.advance(token, Count::new(1).unwrap()).await?,
+                Advance::Advanced
+            );
         }
         Ok(())
     }
@@ -53,7 +65,9 @@ impl TokenStore for Spread {
 
     async fn advance(&self, _: Token, count: Count) -> Result<Advance, BoxError> {
         // Past the count that made the token a working one.
-        self.store.advance(self.current(), Count::new(count.get() + 2).unwrap()).await
+        self.store
+            .advance(self.current(), Count::new(count.get() + 2).unwrap())
+            .await
     }
 
     async fn advance_lane(
@@ -62,10 +76,15 @@ impl TokenStore for Spread {
         count: LaneCount,
         proven: Option<Arrangement>,
     ) -> Result<Advance, BoxError> {
-        let Some(proven) = proven else { return self.store.advance_lane(self.current(), count, None).await };
+        let Some(proven) = proven else {
+            return self.store.advance_lane(self.current(), count, None).await;
+        };
         for token in (0..self.len).map(token) {
             self.store.insert(token, proven.clone()).await?;
-            assert_eq!(self.store.advance_lane(token, count, None).await?, Advance::Advanced);
+            assert_eq!(
+                self.store.advance_lane(token, count, None).await?,
+                Advance::Advanced
+            );
         }
         Ok(Advance::Advanced)
     }

@@ -43,7 +43,10 @@ pub(crate) fn httpsec(client: HttpsecClientLayer, server: HttpsecServerLayer) ->
         Ok::<_, Infallible>(Response::new(Body::empty()))
     })));
     repeating_async(async move || {
-        let response = stack.clone().oneshot(Request::post(&*URL).body(in_pieces()).unwrap()).await;
+        let response = stack
+            .clone()
+            .oneshot(Request::post(&*URL).body(in_pieces()).unwrap())
+            .await;
         assert_eq!(response.unwrap().status(), 200);
     })
 }
@@ -52,17 +55,27 @@ pub(crate) fn crypto_url() -> Contender {
     let mut hasher = ContentHasher::new(None);
     hasher.update(&MIB);
     let url = CryptoUrl::new("http://mirror.example/a", hasher.finish()).unwrap();
-    let stack = CryptoUrlVerifyLayer::new()
-        .layer(service_fn(async |_| Ok::<_, Infallible>(Response::new(in_pieces()))));
+    let stack = CryptoUrlVerifyLayer::new().layer(service_fn(async |_| {
+        Ok::<_, Infallible>(Response::new(in_pieces()))
+    }));
     repeating_async(async move || {
-        drain(stack.clone().oneshot(url.request().body(Body::empty()).unwrap()).await.unwrap().into_body())
-            .await;
+        drain(
+            stack
+                .clone()
+                .oneshot(url.request().body(Body::empty()).unwrap())
+                .await
+                .unwrap()
+                .into_body(),
+        )
+        .await;
     })
 }
 
 /// As it would come from a socket.
 fn in_pieces() -> axum::body::Body {
-    let pieces = MIB.chunks(16 << 10).map(|piece| Ok::<_, Infallible>(Bytes::from_static(piece)));
+    let pieces = MIB
+        .chunks(16 << 10)
+        .map(|piece| Ok::<_, Infallible>(Bytes::from_static(piece)));
     axum::body::Body::from_stream(futures_util::stream::iter(pieces))
 }
 

@@ -31,17 +31,27 @@ use crate::tls::Pki;
 const CERTIFICATES: u64 = 100_000;
 
 fn orders(origin: String) -> impl Fn(u64) -> Request<Body> + Clone {
-    let url: Uri = format!("{}/orders", origin.trim_end_matches('/')).parse().unwrap();
+    let url: Uri = format!("{}/orders", origin.trim_end_matches('/'))
+        .parse()
+        .unwrap();
     move |_| request(&url)
 }
 
 pub(crate) fn bare() -> Contender {
-    load(KIB.len(), async { (http_client(), orders(format!("http://{}", serve(app()).await))) })
+    load(KIB.len(), async {
+        (
+            http_client(),
+            orders(format!("http://{}", serve(app()).await)),
+        )
+    })
 }
 
 pub(crate) fn httpsec(client: HttpsecClientLayer, server: HttpsecServerLayer) -> Contender {
     load(KIB.len(), async {
-        (client.layer(http_client()), orders(format!("http://{}", serve(app().layer(server)).await)))
+        (
+            client.layer(http_client()),
+            orders(format!("http://{}", serve(app().layer(server)).await)),
+        )
     })
 }
 
@@ -75,7 +85,10 @@ pub(crate) fn httpsy() -> Contender {
         let leaf = Pki::new().leaf;
         let address = serve(TlsUpgradeLayer::new(leaf.clone()).wrap(app())).await;
         let url = HttpsyUrl::from_certificate(leaf.certificate(), [address.into()]);
-        (HttpsyClient::http1_only(HttpsyConnector::new()), orders(url.to_string()))
+        (
+            HttpsyClient::http1_only(HttpsyConnector::new()),
+            orders(url.to_string()),
+        )
     })
 }
 
@@ -87,7 +100,9 @@ pub(crate) fn tls() -> Contender {
 }
 
 /// Returns a client for it.
-pub(crate) async fn serve_tls(app: Router) -> (Client<HttpsConnector<HttpConnector>, Body>, SocketAddr) {
+pub(crate) async fn serve_tls(
+    app: Router,
+) -> (Client<HttpsConnector<HttpConnector>, Body>, SocketAddr) {
     let ((client, server), (listener, address)) = (Pki::new().configs(false), listen().await);
     let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(server));
     let app = TowerToHyperService::new(app.with_state::<()>(()));
@@ -96,24 +111,31 @@ pub(crate) async fn serve_tls(app: Router) -> (Client<HttpsConnector<HttpConnect
             stream.set_nodelay(true).unwrap();
             let (handshake, app) = (acceptor.accept(stream), app.clone());
             tokio::spawn(async {
-                Builder::new(TokioExecutor::new()).serve_connection(TokioIo::new(handshake.await?), app).await
+                Builder::new(TokioExecutor::new())
+                    .serve_connection(TokioIo::new(handshake.await?), app)
+                    .await
             });
         }
     });
-    let tls = hyper_rustls::HttpsConnectorBuilder::new().with_tls_config(client).https_only();
+    let tls = hyper_rustls::HttpsConnectorBuilder::new()
+        .with_tls_config(client)
+        .https_only();
     let tls = tls.with_server_name_resolver(hyper_rustls::FixedServerNameResolver::new(
         "localhost".try_into().unwrap(),
     ));
-    let client = Client::builder(TokioExecutor::new()).build(tls.enable_http1().wrap_connector(connector()));
+    let client =
+        Client::builder(TokioExecutor::new()).build(tls.enable_http1().wrap_connector(connector()));
     (client, address)
 }
 
 fn lookups(address: SocketAddr) -> impl Fn(u64) -> Request<Body> + Clone {
     move |number| {
         let name = certificates::name(scattered(number) % CERTIFICATES);
-        Request::get(format!("http://{address}/certificates/search.cgi?name={name}"))
-            .body(Body::empty())
-            .unwrap()
+        Request::get(format!(
+            "http://{address}/certificates/search.cgi?name={name}"
+        ))
+        .body(Body::empty())
+        .unwrap()
     }
 }
 
@@ -123,11 +145,15 @@ pub(crate) fn store(dir: &Path) -> Contender {
     certificates::import(&pem, &database, CERTIFICATES);
     let service = CertStoreService::new(SqliteCertStore::open_read_only(database).unwrap());
     let app = Router::new().route_service("/certificates/search.cgi", service);
-    load(certificates::der(0).len(), async { (http_client(), lookups(serve(app).await)) })
+    load(certificates::der(0).len(), async {
+        (http_client(), lookups(serve(app).await))
+    })
 }
 
 pub(crate) fn fixed_bytes() -> Contender {
     let der = Bytes::from(certificates::der(0));
     let app = Router::new().route("/certificates/search.cgi", axum::routing::get(der.clone()));
-    load(der.len(), async { (http_client(), lookups(serve(app).await)) })
+    load(der.len(), async {
+        (http_client(), lookups(serve(app).await))
+    })
 }

@@ -12,7 +12,8 @@ use httpsig_hyper::prelude::{
     AlgorithmName, HttpSignatureParams, SecretKey, SharedKey, SigningKey, VerifyingKey,
 };
 use httpsig_hyper::{
-    ContentDigestType, MessageSignatureReq, MessageSignatureRes, RequestContentDigest, ResponseContentDigest,
+    ContentDigestType, MessageSignatureReq, MessageSignatureRes, RequestContentDigest,
+    ResponseContentDigest,
 };
 
 use crate::common::KIB;
@@ -34,17 +35,28 @@ pub(crate) fn hawk() -> Contender {
     };
     let write = |header: &Header| format!("Hawk {header}").try_into().unwrap();
     let read = |headers: &HeaderMap, name| {
-        headers[&name].to_str().unwrap()["Hawk ".len()..].parse::<Header>().unwrap()
+        headers[&name].to_str().unwrap()["Hawk ".len()..]
+            .parse::<Header>()
+            .unwrap()
     };
-    let credentials = Credentials { id: "bob.example.com".into(), key: Key::new([7; 32], SHA256).unwrap() };
+    let credentials = Credentials {
+        id: "bob.example.com".into(),
+        key: Key::new([7; 32], SHA256).unwrap(),
+    };
     repeating(move || {
         let mut request: Request<Bytes> = request(&URL);
         let digest = hash(request.headers(), request.body());
-        let sent = describe(&request).hash(&digest[..]).request().make_header(&credentials).unwrap();
+        let sent = describe(&request)
+            .hash(&digest[..])
+            .request()
+            .make_header(&credentials)
+            .unwrap();
         request.headers_mut().insert(AUTHORIZATION, write(&sent));
 
-        let (received, digest) =
-            (read(request.headers(), AUTHORIZATION), hash(request.headers(), request.body()));
+        let (received, digest) = (
+            read(request.headers(), AUTHORIZATION),
+            hash(request.headers(), request.body()),
+        );
         let at_server = describe(&request).hash(&digest[..]).request();
         assert!(at_server.validate_header(&received, &credentials.key, Duration::from_secs(60)));
         let mut response: Response<Bytes> = response();
@@ -54,11 +66,22 @@ pub(crate) fn hawk() -> Contender {
             .hash(&digest[..])
             .response()
             .make_header(&credentials.key);
-        response.headers_mut().insert(SERVER_AUTHORIZATION, write(&answer.unwrap()));
+        response
+            .headers_mut()
+            .insert(SERVER_AUTHORIZATION, write(&answer.unwrap()));
 
-        let (at_client, digest) = (describe(&request).request(), hash(response.headers(), response.body()));
-        let expected = at_client.make_response_builder(&sent).hash(&digest[..]).response();
-        assert!(expected.validate_header(&read(response.headers(), SERVER_AUTHORIZATION), &credentials.key));
+        let (at_client, digest) = (
+            describe(&request).request(),
+            hash(response.headers(), response.body()),
+        );
+        let expected = at_client
+            .make_response_builder(&sent)
+            .hash(&digest[..])
+            .response();
+        assert!(expected.validate_header(
+            &read(response.headers(), SERVER_AUTHORIZATION),
+            &credentials.key
+        ));
     })
 }
 
@@ -78,12 +101,21 @@ fn httpsig(
     verifying: impl VerifyingKey + Sync + 'static,
 ) -> Contender {
     let components = |names: &[&str]| {
-        Vec::from_iter(names.iter().map(|name| HttpMessageComponentId::try_from(*name).unwrap()))
+        Vec::from_iter(
+            names
+                .iter()
+                .map(|name| HttpMessageComponentId::try_from(*name).unwrap()),
+        )
     };
     let of_request = components(&["@method", "@target-uri", "content-type", "content-digest"]);
     // As in HTTPsec, a response is bound to its request.
-    let of_response =
-        components(&["@status", "\"@method\";req", "\"@target-uri\";req", "content-type", "content-digest"]);
+    let of_response = components(&[
+        "@status",
+        "\"@method\";req",
+        "\"@target-uri\";req",
+        "content-type",
+        "content-digest",
+    ]);
     let key_id = signing.key_id();
     // Each message has its own `created`.
     let parameters = move |components: &[_]| {
@@ -93,21 +125,42 @@ fn httpsig(
     };
     let digest = ContentDigestType::Sha256;
     repeating_async(async move || {
-        let mut request = request::<Full<Bytes>>(&URL).set_content_digest(&digest).await.unwrap();
-        request.set_message_signature(&parameters(&of_request), &signing, None).await.unwrap();
+        let mut request = request::<Full<Bytes>>(&URL)
+            .set_content_digest(&digest)
+            .await
+            .unwrap();
+        request
+            .set_message_signature(&parameters(&of_request), &signing, None)
+            .await
+            .unwrap();
 
-        request.verify_message_signature(&verifying, None).await.unwrap();
+        request
+            .verify_message_signature(&verifying, None)
+            .await
+            .unwrap();
         let (head, body) = request.verify_content_digest().await.unwrap().into_parts();
         assert_eq!(body.collect().await.unwrap().to_bytes().len(), KIB.len());
         let request = Request::from_parts(head, ());
-        let mut response = response::<Full<Bytes>>().set_content_digest(&digest).await.unwrap();
+        let mut response = response::<Full<Bytes>>()
+            .set_content_digest(&digest)
+            .await
+            .unwrap();
         response
             .set_message_signature(&parameters(&of_response), &signing, None, Some(&request))
             .await
             .unwrap();
 
-        response.verify_message_signature(&verifying, None, Some(&request)).await.unwrap();
-        let body = response.verify_content_digest().await.unwrap().collect().await.unwrap();
+        response
+            .verify_message_signature(&verifying, None, Some(&request))
+            .await
+            .unwrap();
+        let body = response
+            .verify_content_digest()
+            .await
+            .unwrap()
+            .collect()
+            .await
+            .unwrap();
         assert_eq!(body.to_bytes().len(), KIB.len());
     })
 }

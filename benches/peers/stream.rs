@@ -18,10 +18,15 @@ use crate::common::race::Contender;
 static PIECE: [u8; 64 << 10] = [b'x'; 64 << 10];
 
 fn app() -> Router {
-    let pieces =
-        |mib| std::iter::repeat_n(Ok::<_, Infallible>(Bytes::from_static(&PIECE)), (mib << 20) / PIECE.len());
-    let handler =
-        move |Path(mib): Path<usize>| async move { axum::body::Body::from_stream(stream::iter(pieces(mib))) };
+    let pieces = |mib| {
+        std::iter::repeat_n(
+            Ok::<_, Infallible>(Bytes::from_static(&PIECE)),
+            (mib << 20) / PIECE.len(),
+        )
+    };
+    let handler = move |Path(mib): Path<usize>| async move {
+        axum::body::Body::from_stream(stream::iter(pieces(mib)))
+    };
     Router::new().route("/{mib}", axum::routing::get(handler))
 }
 
@@ -50,8 +55,13 @@ where
     let (client, origin) = runtime.block_on(start);
     Box::new(move |mib| {
         runtime.block_on(async {
-            let request = Request::get(format!("{origin}/{mib}")).body(Body::empty()).unwrap();
-            let (mut body, mut len) = (client.clone().oneshot(request).await.unwrap().into_body(), 0);
+            let request = Request::get(format!("{origin}/{mib}"))
+                .body(Body::empty())
+                .unwrap();
+            let (mut body, mut len) = (
+                client.clone().oneshot(request).await.unwrap().into_body(),
+                0,
+            );
             while let Some(frame) = body.frame().await {
                 len += frame.unwrap().data_ref().map_or(0, Bytes::len) as u64;
             }

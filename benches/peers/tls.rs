@@ -5,8 +5,8 @@ use std::sync::Arc;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{
-    ClientConfig, ClientConnection, Connection, HandshakeKind, NamedGroup, RootCertStore, ServerConfig,
-    ServerConnection,
+    ClientConfig, ClientConnection, Connection, HandshakeKind, NamedGroup, RootCertStore,
+    ServerConfig, ServerConnection,
 };
 use tower_httpsec::pki::{self, Credentials, KeyAlgorithm};
 
@@ -28,7 +28,11 @@ impl Pki {
     pub(crate) fn modern() -> Self {
         Self::with(
             KeyAlgorithm::Ed25519,
-            if cfg!(feature = "aws-lc-rs") { NamedGroup::X25519MLKEM768 } else { NamedGroup::X25519 },
+            if cfg!(feature = "aws-lc-rs") {
+                NamedGroup::X25519MLKEM768
+            } else {
+                NamedGroup::X25519
+            },
         )
     }
 
@@ -39,32 +43,49 @@ impl Pki {
         Self {
             group,
             roots: roots.into(),
-            leaf: ca.issue("localhost", algorithm, std::time::Duration::from_secs(3600)).unwrap(),
+            leaf: ca
+                .issue("localhost", algorithm, std::time::Duration::from_secs(3600))
+                .unwrap(),
         }
     }
 
     pub(crate) fn configs(&self, is_mutual: bool) -> (ClientConfig, ServerConfig) {
         let mut provider = Arc::unwrap_or_clone(pki::tls_provider());
-        provider.kx_groups.retain(|group| group.name() == self.group);
+        provider
+            .kx_groups
+            .retain(|group| group.name() == self.group);
         let provider = Arc::new(provider);
-        let chain = || vec![CertificateDer::from(self.leaf.certificate().as_der().to_vec())];
-        let key = || PrivateKeyDer::from_pem_slice(self.leaf.private_key().to_pem().as_bytes()).unwrap();
+        let chain = || {
+            vec![CertificateDer::from(
+                self.leaf.certificate().as_der().to_vec(),
+            )]
+        };
+        let key =
+            || PrivateKeyDer::from_pem_slice(self.leaf.private_key().to_pem().as_bytes()).unwrap();
 
         let client = ClientConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()
             .unwrap();
-        let mut client =
-            client.with_root_certificates(self.roots.clone()).with_client_auth_cert(chain(), key()).unwrap();
+        let mut client = client
+            .with_root_certificates(self.roots.clone())
+            .with_client_auth_cert(chain(), key())
+            .unwrap();
         client.resumption = rustls::client::Resumption::disabled();
         let verifier = match is_mutual {
-            true => WebPkiClientVerifier::builder_with_provider(self.roots.clone(), provider.clone())
-                .build()
-                .unwrap(),
+            true => {
+                WebPkiClientVerifier::builder_with_provider(self.roots.clone(), provider.clone())
+                    .build()
+                    .unwrap()
+            }
             false => WebPkiClientVerifier::no_client_auth(),
         };
-        let server =
-            ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions().unwrap();
-        let mut server = server.with_client_cert_verifier(verifier).with_single_cert(chain(), key()).unwrap();
+        let server = ServerConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .unwrap();
+        let mut server = server
+            .with_client_cert_verifier(verifier)
+            .with_single_cert(chain(), key())
+            .unwrap();
         server.send_tls13_tickets = 0;
         (client, server)
     }
@@ -75,8 +96,9 @@ pub(crate) fn mutual_handshake(pki: Pki) -> Contender {
     let (client, server) = pki.configs(true);
     let (client, server) = (Arc::new(client), Arc::new(server));
     repeating(move || {
-        let mut from =
-            Connection::from(ClientConnection::new(client.clone(), "localhost".try_into().unwrap()).unwrap());
+        let mut from = Connection::from(
+            ClientConnection::new(client.clone(), "localhost".try_into().unwrap()).unwrap(),
+        );
         let mut to = Connection::from(ServerConnection::new(server.clone()).unwrap());
         while from.is_handshaking() || to.is_handshaking() {
             let mut flight = Vec::new();
@@ -90,8 +112,11 @@ pub(crate) fn mutual_handshake(pki: Pki) -> Contender {
             }
             std::mem::swap(&mut from, &mut to);
         }
-        assert!([from, to].iter().all(
-            |end| end.peer_certificates().is_some() && end.handshake_kind() == Some(HandshakeKind::Full)
-        ));
+        assert!(
+            [from, to]
+                .iter()
+                .all(|end| end.peer_certificates().is_some()
+                    && end.handshake_kind() == Some(HandshakeKind::Full))
+        );
     })
 }

@@ -38,9 +38,13 @@ fn main() {
         ("store", store::run),
     ];
     let wanted = groups.iter().filter(|(name, _)| common::is_wanted(name));
-    let rows: Rows = wanted.inspect(|(name, _)| println!("{name}:")).flat_map(|(_, run)| run()).collect();
+    let rows: Rows = wanted
+        .inspect(|(name, _)| println!("{name}:"))
+        .flat_map(|(_, run)| run())
+        .collect();
     println!();
-    rows.iter().for_each(|(name, figure)| println!("{name} {figure:.3}"));
+    rows.iter()
+        .for_each(|(name, figure)| println!("{name} {figure:.3}"));
 }
 
 fn ciphering() -> Rows {
@@ -67,9 +71,15 @@ fn memory() -> Rows {
 
         let mut usual = exchanging(client(), server());
         usual(1);
-        (per_token, allocation_counter::measure(|| usual(1000)).count_total as f64 / 1000.0)
+        (
+            per_token,
+            allocation_counter::measure(|| usual(1000)).count_total as f64 / 1000.0,
+        )
     };
-    let (sealed, standard) = (measure(sealed_client, sealed_server), measure(client, server));
+    let (sealed, standard) = (
+        measure(sealed_client, sealed_server),
+        measure(client, server),
+    );
     vec![
         ("sealed_bytes_per_token", sealed.0),
         ("sealed_allocations_per_exchange", sealed.1),
@@ -80,5 +90,13 @@ fn memory() -> Rows {
 
 fn resident_kib(field: &str) -> f64 {
     let status = std::fs::read_to_string("/proc/self/status").unwrap();
-    status.split(field).nth(1).unwrap().split_whitespace().nth(1).unwrap().parse().unwrap()
+    status
+        .split(field)
+        .nth(1)
+        .unwrap()
+        .split_whitespace()
+        .nth(1)
+        .unwrap()
+        .parse()
+        .unwrap()
 }

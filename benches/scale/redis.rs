@@ -7,7 +7,9 @@ use tower_httpsec::httpsec::tokens::{RedisTokenStore, SealingKey};
 use tower_httpsec::{HttpsecClientLayer, HttpsecServerLayer};
 
 use crate::Rows;
-use crate::common::exchange::{client, exchange, exchanging, sealed_client, sealed_server, server, stack};
+use crate::common::exchange::{
+    client, exchange, exchanging, sealed_client, sealed_server, server, stack,
+};
 use crate::common::race::{Clock, Contender, race};
 use crate::process::{Server, free_address};
 
@@ -17,9 +19,19 @@ pub(crate) fn run() -> Rows {
     let (dir, address) = (tempfile::tempdir().unwrap(), free_address());
     let mut command = Command::new("redis-server");
     command
-        .args(["--bind", "127.0.0.1", "--port", &address.port().to_string(), "--save", ""])
+        .args([
+            "--bind",
+            "127.0.0.1",
+            "--port",
+            &address.port().to_string(),
+            "--save",
+            "",
+        ])
         .current_dir(&dir);
-    let (redis, url) = (Server::start(&mut command, address), format!("redis://{address}"));
+    let (redis, url) = (
+        Server::start(&mut command, address),
+        format!("redis://{address}"),
+    );
 
     let sealed = [
         "sealed_redis_round_trips",
@@ -33,8 +45,16 @@ pub(crate) fn run() -> Rows {
         "redis_pipelined_vs_memory",
         "redis_server_cpu_us_per_exchange",
     ];
-    let sealed = sealed.into_iter().zip(measure(&redis, &url, || (sealed_client(), sealed_server())));
-    sealed.chain(standard.into_iter().zip(measure(&redis, &url, || (client(), server())))).collect()
+    let sealed = sealed
+        .into_iter()
+        .zip(measure(&redis, &url, || (sealed_client(), sealed_server())));
+    sealed
+        .chain(
+            standard
+                .into_iter()
+                .zip(measure(&redis, &url, || (client(), server()))),
+        )
+        .collect()
 }
 
 fn measure(redis: &Server, url: &str, layers: Layers) -> [f64; 4] {
@@ -50,7 +70,10 @@ fn measure(redis: &Server, url: &str, layers: Layers) -> [f64; 4] {
     let mut connection = redis::Client::open(url).unwrap().get_connection().unwrap();
     // With one request at a time, Redis writes once for each round trip.
     let mut writes = || {
-        let stats: redis::InfoDict = redis::cmd("INFO").arg("stats").query(&mut connection).unwrap();
+        let stats: redis::InfoDict = redis::cmd("INFO")
+            .arg("stats")
+            .query(&mut connection)
+            .unwrap();
         stats.get::<f64>("total_writes_processed").unwrap()
     };
     let mut lone = on(url, layers, 1);
@@ -61,12 +84,20 @@ fn measure(redis: &Server, url: &str, layers: Layers) -> [f64; 4] {
 
     let (mut busy, before) = (on(url, layers, 32), redis.cpu());
     busy(64_000);
-    [round_trips, alone.over(&memory), many.over(&memory), (redis.cpu() - before) * 1e6 / 64e3]
+    [
+        round_trips,
+        alone.over(&memory),
+        many.over(&memory),
+        (redis.cpu() - before) * 1e6 / 64e3,
+    ]
 }
 
 fn on(url: &str, layers: Layers, in_flight: u64) -> Contender {
     let (runtime, (client, server)) = (crate::common::runtime(), layers());
-    let store = runtime.block_on(RedisTokenStore::connect(url, SealingKey::from_secret(&[7; 32]).unwrap()));
+    let store = runtime.block_on(RedisTokenStore::connect(
+        url,
+        SealingKey::from_secret(&[7; 32]).unwrap(),
+    ));
     let stack = stack(client, server.token_store(store.unwrap()));
     Box::new(move |count| {
         let lane = async |lane| {

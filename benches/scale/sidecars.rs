@@ -29,20 +29,41 @@ pub(crate) fn run() -> Rows {
     let ca = Credentials::generate_issuer("ca", KeyAlgorithm::Ed25519).unwrap();
     std::fs::write(dir.path().join("ca.crt"), ca.certificate().to_pem()).unwrap();
     for name in ["alice", "bob"] {
-        let issued = ca.issue(name, KeyAlgorithm::Ed25519, Duration::from_secs(3600)).unwrap();
-        std::fs::write(dir.path().join(format!("{name}.key")), issued.private_key().to_pem()).unwrap();
-        std::fs::write(dir.path().join(format!("{name}.crt")), issued.certificate().to_pem()).unwrap();
+        let issued = ca
+            .issue(name, KeyAlgorithm::Ed25519, Duration::from_secs(3600))
+            .unwrap();
+        std::fs::write(
+            dir.path().join(format!("{name}.key")),
+            issued.private_key().to_pem(),
+        )
+        .unwrap();
+        std::fs::write(
+            dir.path().join(format!("{name}.crt")),
+            issued.certificate().to_pem(),
+        )
+        .unwrap();
     }
     let mut pairs = [ours, nginx].map(|start| Pair::new(dir.path(), start));
-    let rounds: Vec<_> =
-        (0..=ROUNDS).map(|_| pairs.each_mut().map(Pair::cpu_for_a_request)).skip(1).collect();
-    for (at, name) in ["connect and gateway, CPU", "two nginx, CPU"].into_iter().enumerate() {
+    let rounds: Vec<_> = (0..=ROUNDS)
+        .map(|_| pairs.each_mut().map(Pair::cpu_for_a_request))
+        .skip(1)
+        .collect();
+    for (at, name) in ["connect and gateway, CPU", "two nginx, CPU"]
+        .into_iter()
+        .enumerate()
+    {
         println!(
             "  {name:<52}{:>10.2} µs",
             quantile(rounds.iter().map(|round| round[at]).collect(), 0.5) * 1e6
         );
     }
-    vec![("sidecars_vs_nginx", quantile(rounds.iter().map(|[ours, nginx]| ours / nginx).collect(), 0.5))]
+    vec![(
+        "sidecars_vs_nginx",
+        quantile(
+            rounds.iter().map(|[ours, nginx]| ours / nginx).collect(),
+            0.5,
+        ),
+    )]
 }
 
 impl Pair {
@@ -73,7 +94,8 @@ fn ours(dir: &Path, [entry, middle, application]: [SocketAddr; 3]) -> [Server; 2
 }
 
 fn nginx(dir: &Path, [entry, middle, application]: [SocketAddr; 3]) -> [Server; 2] {
-    let inner = "ssl; ssl_protocols TLSv1.3; ssl_certificate alice.crt; ssl_certificate_key alice.key;
+    let inner =
+        "ssl; ssl_protocols TLSv1.3; ssl_certificate alice.crt; ssl_certificate_key alice.key;
         ssl_client_certificate ca.crt; ssl_verify_client on;
         location / { proxy_pass http://next; }";
     let outer =
@@ -95,6 +117,11 @@ fn nginx(dir: &Path, [entry, middle, application]: [SocketAddr; 3]) -> [Server; 
             }}"
         );
         std::fs::write(dir.join(&name), config).unwrap();
-        Server::start(Command::new("nginx").args(["-e", "stderr", "-c", &name, "-p"]).arg(dir), listen)
+        Server::start(
+            Command::new("nginx")
+                .args(["-e", "stderr", "-c", &name, "-p"])
+                .arg(dir),
+            listen,
+        )
     })
 }

@@ -11,23 +11,49 @@ type Worker = Box<dyn FnMut(u64) + Send>;
 
 pub(crate) fn run() -> Rows {
     let (standard, sealed, shared) = (server(), sealed_server(), sealed_client());
-    let [gcm_one, gcm_two, one, apart, together, standard_one, standard_two] = race(
+    let [
+        gcm_one,
+        gcm_two,
+        one,
+        apart,
+        together,
+        standard_one,
+        standard_two,
+    ] = race(
         Clock::Wall,
         [
             ("AES-GCM of 16 KiB, both ways", on_threads(1, ciphering)),
             ("on two threads", on_threads(2, ciphering)),
-            ("sealed", on_threads(1, || calling(sealed_client(), &sealed))),
-            ("on two threads, with a client each", on_threads(2, || calling(sealed_client(), &sealed))),
-            ("on two threads, with one client and token", on_threads(2, || calling(shared.clone(), &sealed))),
-            ("HTTPsec/1.0", on_threads(1, || calling(client(), &standard))),
-            ("on two threads, with a client each", on_threads(2, || calling(client(), &standard))),
+            (
+                "sealed",
+                on_threads(1, || calling(sealed_client(), &sealed)),
+            ),
+            (
+                "on two threads, with a client each",
+                on_threads(2, || calling(sealed_client(), &sealed)),
+            ),
+            (
+                "on two threads, with one client and token",
+                on_threads(2, || calling(shared.clone(), &sealed)),
+            ),
+            (
+                "HTTPsec/1.0",
+                on_threads(1, || calling(client(), &standard)),
+            ),
+            (
+                "on two threads, with a client each",
+                on_threads(2, || calling(client(), &standard)),
+            ),
         ],
     );
     let gain = gcm_one.over(&gcm_two);
     vec![
         ("gcm_two_threads_vs_one", gain),
         ("sealed_two_threads_vs_gcm", one.over(&apart) / gain),
-        ("sealed_shared_two_threads_vs_gcm", one.over(&together) / gain),
+        (
+            "sealed_shared_two_threads_vs_gcm",
+            one.over(&together) / gain,
+        ),
         ("two_threads_vs_one", standard_one.over(&standard_two)),
     ]
 }
@@ -52,7 +78,9 @@ fn on_threads(threads: u64, worker: impl Fn() -> Worker) -> Contender {
     let mut workers: Vec<_> = (0..threads).map(|_| worker()).collect();
     Box::new(move |count| {
         std::thread::scope(|scope| {
-            workers.iter_mut().for_each(|worker| _ = scope.spawn(move || worker(count / threads)))
+            workers
+                .iter_mut()
+                .for_each(|worker| _ = scope.spawn(move || worker(count / threads)))
         })
     })
 }

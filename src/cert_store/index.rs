@@ -15,8 +15,10 @@ impl Query {
     pub fn all_for(certificate: &Certificate) -> Vec<Self> {
         let parsed = certificate.parsed();
         let issuer = parsed.issuer().as_raw();
-        let issuer_and_serial =
-            der(Tag::Sequence, &[issuer, &der(Tag::Integer, parsed.raw_serial())].concat());
+        let issuer_and_serial = der(
+            Tag::Sequence,
+            &[issuer, &der(Tag::Integer, parsed.raw_serial())].concat(),
+        );
         let mut all = vec![
             Self::CertHash(SearchKey::of(certificate.as_der())),
             Self::SubjectHash(SearchKey::of(parsed.subject().as_raw())),
@@ -41,19 +43,29 @@ impl Query {
             }
         }
         let mut seen = HashSet::new();
-        all.extend(names.iter().filter(|name| !name.value().is_empty() && seen.insert(*name)).cloned());
+        all.extend(
+            names
+                .iter()
+                .filter(|name| !name.value().is_empty() && seen.insert(*name))
+                .cloned(),
+        );
         all
     }
 
     /// Whether this query finds `certificate`. An `sKIDHash` may also be the key identifier itself, as in EJBCA.
     pub fn matches(&self, certificate: &Certificate) -> bool {
         let all = Self::all_for(certificate);
-        all.contains(self) || self.as_bare_key_id().is_some_and(|other| all.contains(&other))
+        all.contains(self)
+            || self
+                .as_bare_key_id()
+                .is_some_and(|other| all.contains(&other))
     }
 
     /// The query that this one stands for if its `sKIDHash` is the identifier itself. Stores index only the hash.
     pub(super) fn as_bare_key_id(&self) -> Option<Self> {
-        let Self::KeyIdHash(key_id) = self else { return None };
+        let Self::KeyIdHash(key_id) = self else {
+            return None;
+        };
         Some(Self::KeyIdHash(SearchKey::of(key_id.as_bytes())))
     }
 }
@@ -62,14 +74,23 @@ impl CrlQuery {
     /// Every query that `crl` matches.
     pub fn all_for(crl: &Crl) -> Vec<Self> {
         let summary = crl.summary();
-        let by_key = summary.authority_key_id.as_deref().map(|id| Self::KeyIdHash(SearchKey::of(id)));
-        [Self::IssuerHash(SearchKey::of(&summary.issuer))].into_iter().chain(by_key).collect()
+        let by_key = summary
+            .authority_key_id
+            .as_deref()
+            .map(|id| Self::KeyIdHash(SearchKey::of(id)));
+        [Self::IssuerHash(SearchKey::of(&summary.issuer))]
+            .into_iter()
+            .chain(by_key)
+            .collect()
     }
 
     /// Whether `crl` is from the issuer that this query names, by either reading of `sKIDHash`.
     pub fn matches(&self, crl: &Crl) -> bool {
         let all = Self::all_for(crl);
-        all.contains(self) || self.as_bare_key_id().is_some_and(|other| all.contains(&other))
+        all.contains(self)
+            || self
+                .as_bare_key_id()
+                .is_some_and(|other| all.contains(&other))
     }
 
     pub(super) fn as_bare_key_id(self) -> Option<Self> {
@@ -89,10 +110,21 @@ impl Issuer {
     /// `None` if it is its own. One with its own name and another key links two keys of a CA.
     pub(super) fn of(certificate: &Certificate) -> Option<Self> {
         let parsed = certificate.parsed();
-        let (KeyIds { own, authority, bare_authority }, name) = (key_ids(&parsed), parsed.issuer().as_raw());
+        let (
+            KeyIds {
+                own,
+                authority,
+                bare_authority,
+            },
+            name,
+        ) = (key_ids(&parsed), parsed.issuer().as_raw());
         let is_own = name == parsed.subject().as_raw()
             && ((authority.is_some() && authority == own) || certificate.is_self_signed());
-        (!is_own).then(|| Self { name: SearchKey::of(name), key_id: authority, bare_key_id: bare_authority })
+        (!is_own).then(|| Self {
+            name: SearchKey::of(name),
+            key_id: authority,
+            bare_key_id: bare_authority,
+        })
     }
 
     pub(super) fn of_crl(crl: &Crl) -> Self {
@@ -100,7 +132,10 @@ impl Issuer {
         Self {
             name: SearchKey::of(&summary.issuer),
             key_id: summary.authority_key_id.as_deref().map(SearchKey::of),
-            bare_key_id: summary.authority_key_id.as_deref().and_then(SearchKey::bare),
+            bare_key_id: summary
+                .authority_key_id
+                .as_deref()
+                .and_then(SearchKey::bare),
         }
     }
 
@@ -123,8 +158,14 @@ fn key_ids(certificate: &X509Certificate<'_>) -> KeyIds {
         match extension.parsed_extension() {
             ParsedExtension::SubjectKeyIdentifier(id) => ids.own = Some(SearchKey::of(id.0)),
             ParsedExtension::AuthorityKeyIdentifier(authority) => {
-                ids.authority = authority.key_identifier.as_ref().map(|id| SearchKey::of(id.0));
-                ids.bare_authority = authority.key_identifier.as_ref().and_then(|id| SearchKey::bare(id.0));
+                ids.authority = authority
+                    .key_identifier
+                    .as_ref()
+                    .map(|id| SearchKey::of(id.0));
+                ids.bare_authority = authority
+                    .key_identifier
+                    .as_ref()
+                    .and_then(|id| SearchKey::bare(id.0));
             }
             _ => {}
         }
@@ -154,7 +195,11 @@ impl CrlKind {
     /// As in EJBCA, the parameter `delta` counts whatever its value.
     pub(super) fn from_form(form: &str) -> Self {
         let mut names = form.split('&').filter_map(|pair| pair.split('=').next());
-        if names.any(|name| name.eq_ignore_ascii_case("delta")) { Self::Delta } else { Self::Complete }
+        if names.any(|name| name.eq_ignore_ascii_case("delta")) {
+            Self::Delta
+        } else {
+            Self::Complete
+        }
     }
 
     /// What follows the query in a URL.
@@ -167,7 +212,11 @@ impl CrlKind {
 pub(super) fn newest(mut crls: Vec<Crl>, kind: CrlKind) -> Vec<Crl> {
     crls.retain(|crl| crl.summary().is_delta == (kind == CrlKind::Delta));
     crls.sort_by_key(Crl::recency);
-    crls.into_iter().map(|crl| (scope(&crl), crl)).collect::<BTreeMap<_, _>>().into_values().collect()
+    crls.into_iter()
+        .map(|crl| (scope(&crl), crl))
+        .collect::<BTreeMap<_, _>>()
+        .into_values()
+        .collect()
 }
 
 /// As a CRL's summary has it.
@@ -180,9 +229,12 @@ pub(super) fn has_number(crl: &Crl, number: u128) -> bool {
 }
 
 pub(super) fn without_scheme(uri: &str) -> &str {
-    uri.split_once(':').map_or(uri, |(_, rest)| rest.strip_prefix("//").unwrap_or(rest))
+    uri.split_once(':')
+        .map_or(uri, |(_, rest)| rest.strip_prefix("//").unwrap_or(rest))
 }
 
 fn der(tag: Tag, content: &[u8]) -> Vec<u8> {
-    AnyRef::new(tag, content).and_then(|value| value.to_der()).unwrap_or_default()
+    AnyRef::new(tag, content)
+        .and_then(|value| value.to_der())
+        .unwrap_or_default()
 }

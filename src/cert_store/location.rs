@@ -43,7 +43,16 @@ impl Collection {
 
     /// id-ad-http-certs or id-ad-http-crls, as DER.
     fn access_method(self) -> [u8; 8] {
-        [43, 6, 1, 5, 5, 7, 48, if self == Self::Certificates { 6 } else { 7 }]
+        [
+            43,
+            6,
+            1,
+            5,
+            5,
+            7,
+            48,
+            if self == Self::Certificates { 6 } else { 7 },
+        ]
     }
 }
 
@@ -55,13 +64,20 @@ pub struct StoreLocation(Vec<(Collection, Uri)>);
 impl StoreLocation {
     /// One query URI, which may have parameters of its own.
     pub fn new(collection: Collection, query_uri: &str) -> Result<Self, ParseError> {
-        Ok(Self(vec![(collection, parse_web_url("a query URI", query_uri)?)]))
+        Ok(Self(vec![(
+            collection,
+            parse_web_url("a query URI", query_uri)?,
+        )]))
     }
 
     /// `BASE/certificates/search.cgi` and `BASE/crls/search.cgi`, as on a device or a nested service.
     pub fn under(base: &str) -> Result<Self, ParseError> {
         if base.contains(['?', '#']) {
-            return Err(invalid_url("a base URL", base, "it has a query or a fragment"));
+            return Err(invalid_url(
+                "a base URL",
+                base,
+                "it has a query or a fragment",
+            ));
         }
         if base.ends_with("/search.cgi") {
             return Err(invalid_url(
@@ -106,7 +122,10 @@ impl StoreLocation {
 
     /// The query URIs of one collection, in order.
     pub fn query_uris(&self, collection: Collection) -> impl Iterator<Item = &Uri> {
-        self.0.iter().filter(move |(found, _)| *found == collection).map(|(_, uri)| uri)
+        self.0
+            .iter()
+            .filter(move |(found, _)| *found == collection)
+            .map(|(_, uri)| uri)
     }
 
     pub(super) fn only(collection: Collection, query_uri: Uri) -> Self {
@@ -126,8 +145,10 @@ impl StoreLocation {
     ) -> Self {
         let parsed = certificate.parsed();
         let of = |collection: Collection| {
-            let all =
-                parsed.extensions().iter().flat_map(|extension| descriptions(extension.parsed_extension()));
+            let all = parsed
+                .extensions()
+                .iter()
+                .flat_map(|extension| descriptions(extension.parsed_extension()));
             all.filter(move |found| found.access_method.as_bytes() == collection.access_method())
                 .filter_map(move |found| Some((collection, web_url(&found.access_location)?)))
                 .take(MAX_FROM_CERTIFICATE)
@@ -138,12 +159,25 @@ impl StoreLocation {
 
 impl fmt::Debug for StoreLocation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let stores = self.0.iter().map(|(collection, uri)| (collection, Shown(uri).to_string()));
-        f.debug_tuple("StoreLocation").field(&Vec::from_iter(stores)).finish()
+        let stores = self
+            .0
+            .iter()
+            .map(|(collection, uri)| (collection, Shown(uri).to_string()));
+        f.debug_tuple("StoreLocation")
+            .field(&Vec::from_iter(stores))
+            .finish()
     }
 }
 
 /// The whole URL of a query.
 pub(super) fn with_query(query_uri: &Uri, query: &super::Query) -> String {
-    format!("{query_uri}{}{}", if query_uri.query().is_some() { '&' } else { '?' }, query.to_form())
+    format!(
+        "{query_uri}{}{}",
+        if query_uri.query().is_some() {
+            '&'
+        } else {
+            '?'
+        },
+        query.to_form()
+    )
 }

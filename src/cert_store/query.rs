@@ -77,15 +77,28 @@ impl Query {
         let url = url.split('#').next().unwrap_or_default();
         let (path, form) = url.split_once('?').unwrap_or((url, ""));
         let is_other = |pair: &&str| attribute_in(pair).is_none();
-        let others = form.split('&').filter(is_other).collect::<Vec<_>>().join("&");
-        Ok((if others.is_empty() { path.into() } else { format!("{path}?{others}") }, Self::from_form(form)?))
+        let others = form
+            .split('&')
+            .filter(is_other)
+            .collect::<Vec<_>>()
+            .join("&");
+        Ok((
+            if others.is_empty() {
+                path.into()
+            } else {
+                format!("{path}?{others}")
+            },
+            Self::from_form(form)?,
+        ))
     }
 
     /// Reads the query of a URL. Parameters that are no attribute are ignored.
     pub(crate) fn from_form(form: &str) -> Result<Self, ParseError> {
         let invalid = |cause: &dyn fmt::Display| ParseError::new(WHAT, form, cause);
         if form.len() > MAX_LEN {
-            return Err(invalid(&format_args!("it is over the limit of {MAX_LEN} bytes")));
+            return Err(invalid(&format_args!(
+                "it is over the limit of {MAX_LEN} bytes"
+            )));
         }
         let mut known = form.split('&').filter_map(attribute_in);
         match (known.next(), known.next()) {
@@ -100,43 +113,60 @@ impl Query {
     }
 
     pub(crate) fn to_form(&self) -> String {
-        format!("{}={}", self.attribute(), utf8_percent_encode(&self.value(), RESERVED))
+        format!(
+            "{}={}",
+            self.attribute(),
+            utf8_percent_encode(&self.value(), RESERVED)
+        )
     }
 }
 
-const EXPECTED: &str =
-    "expected ATTRIBUTE=VALUE, with one of certHash, sHash, iHash, iAndSHash, sKIDHash, name, email and uri";
+const EXPECTED: &str = "expected ATTRIBUTE=VALUE, with one of certHash, sHash, iHash, iAndSHash, sKIDHash, name, email and uri";
 
 type Parser = fn(&str) -> Result<Query, ParseError>;
 
 fn attribute_in(pair: &str) -> Option<(Parser, &str)> {
     let (attribute, value) = pair.split_once('=').unwrap_or((pair, ""));
-    Some((parser_of(&percent_decode_str(attribute).decode_utf8_lossy())?, value))
+    Some((
+        parser_of(&percent_decode_str(attribute).decode_utf8_lossy())?,
+        value,
+    ))
 }
 
 fn parser_of(attribute: &str) -> Option<Parser> {
     fn text(value: &str) -> Result<String, ParseError> {
-        if value.is_empty() { Err(ParseError::new("a name", value, "it is empty")) } else { Ok(value.into()) }
+        if value.is_empty() {
+            Err(ParseError::new("a name", value, "it is empty"))
+        } else {
+            Ok(value.into())
+        }
     }
     let parsers: [(&str, Parser); 9] = [
         ("certHash", |value| value.parse().map(Query::CertHash)),
         ("sHash", |value| value.parse().map(Query::SubjectHash)),
         ("iHash", |value| value.parse().map(Query::IssuerHash)),
-        ("iAndSHash", |value| value.parse().map(Query::IssuerAndSerialHash)),
+        ("iAndSHash", |value| {
+            value.parse().map(Query::IssuerAndSerialHash)
+        }),
         ("sKIDHash", |value| value.parse().map(Query::KeyIdHash)),
         ("sKID", |value| value.parse().map(Query::KeyIdHash)),
         ("name", |value| text(value).map(Query::Name)),
         ("email", |value| text(value).map(Query::Email)),
         ("uri", |value| text(value).map(Query::Uri)),
     ];
-    parsers.into_iter().find(|(name, _)| name.eq_ignore_ascii_case(attribute)).map(|(_, parser)| parser)
+    parsers
+        .into_iter()
+        .find(|(name, _)| name.eq_ignore_ascii_case(attribute))
+        .map(|(_, parser)| parser)
 }
 
 impl FromStr for Query {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let parsed = text.split_once('=').and_then(|(attribute, value)| Some(parser_of(attribute)?(value)));
+        let parsed = text
+            .split_once('=')
+            .and_then(|(attribute, value)| Some(parser_of(attribute)?(value)));
         parsed.unwrap_or_else(|| Err(ParseError::new(WHAT, text, EXPECTED)))
     }
 }
@@ -163,9 +193,11 @@ impl TryFrom<Query> for CrlQuery {
         match query {
             Query::IssuerHash(key) => Ok(Self::IssuerHash(key)),
             Query::KeyIdHash(key) => Ok(Self::KeyIdHash(key)),
-            _ => {
-                Err(ParseError::new("an attribute of CRLs", query.attribute(), "expected iHash or sKIDHash"))
-            }
+            _ => Err(ParseError::new(
+                "an attribute of CRLs",
+                query.attribute(),
+                "expected iHash or sKIDHash",
+            )),
         }
     }
 }

@@ -37,11 +37,15 @@ impl FromStr for SearchKey {
     fn from_str(text: &str) -> Result<Self, ParseError> {
         let mut key = [0; 20];
         let digits = <[u8; 27]>::try_from(text.strip_suffix('=').unwrap_or(text).as_bytes()).ok();
-        let digits =
-            digits.map(|digits| digits.map(|digit| if b". ".contains(&digit) { b'+' } else { digit }));
+        let digits = digits
+            .map(|digits| digits.map(|digit| if b". ".contains(&digit) { b'+' } else { digit }));
         match digits.map(|digits| BASE64.decode_slice(digits, &mut key)) {
             Some(Ok(20)) => Ok(Self(key)),
-            _ => Err(ParseError::new("a search key", text, "expected a SHA-1 as 27 characters of base64")),
+            _ => Err(ParseError::new(
+                "a search key",
+                text,
+                "expected a SHA-1 as 27 characters of base64",
+            )),
         }
     }
 }

@@ -12,12 +12,22 @@ pub(super) struct Seen(Vec<(Crl, Certificate)>);
 impl Seen {
     /// Those in the name of an issuer of `certificates`.
     pub(super) fn about(&self, certificates: &[Certificate]) -> Vec<(Crl, Certificate)> {
-        let is_about = |crl: &Crl| certificates.iter().any(|certificate| crl.names_issuer_of(certificate));
-        self.0.iter().filter(|(crl, _)| is_about(crl)).cloned().collect()
+        let is_about = |crl: &Crl| {
+            certificates
+                .iter()
+                .any(|certificate| crl.names_issuer_of(certificate))
+        };
+        self.0
+            .iter()
+            .filter(|(crl, _)| is_about(crl))
+            .cloned()
+            .collect()
     }
 
     pub(super) fn update(&mut self, superseded: &[Crl], needed: Vec<(Crl, Certificate)>) {
-        self.0.retain(|(crl, _)| !superseded.contains(crl) && needed.iter().all(|(other, _)| other != crl));
+        self.0.retain(|(crl, _)| {
+            !superseded.contains(crl) && needed.iter().all(|(other, _)| other != crl)
+        });
         self.0.extend(needed);
         let mut bytes = 0;
         let fitting = self.0.iter().rev().take(MAX_CRLS).take_while(|(crl, _)| {

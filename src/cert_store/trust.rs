@@ -70,8 +70,16 @@ impl StoreTrust {
     async fn candidates(&self, claim: &Claim) -> Result<Vec<Certificate>, BoxError> {
         let id = claim.id().as_str();
         let mut found = self.client.certificates(&Query::Name(id.into())).await?;
-        let by_uri = self.client.certificates(&Query::Uri(without_scheme(id).into())).await?;
-        found.extend(by_uri.into_iter().filter(|other| !found.contains(other)).collect::<Vec<_>>());
+        let by_uri = self
+            .client
+            .certificates(&Query::Uri(without_scheme(id).into()))
+            .await?;
+        found.extend(
+            by_uri
+                .into_iter()
+                .filter(|other| !found.contains(other))
+                .collect::<Vec<_>>(),
+        );
         if let Some(presented) = &claim.key {
             found.retain(|found| found.public_key() == presented);
         }
@@ -88,24 +96,42 @@ impl StoreTrust {
             if cached.len() > MAX_CACHED {
                 cached.clear();
             }
-            cached.entry(covered.iter().filter_map(Issuer::of).collect()).or_default().clone()
+            cached
+                .entry(covered.iter().filter_map(Issuer::of).collect())
+                .or_default()
+                .clone()
         };
         let mut slot = slot.lock().await;
-        if let Some((_, roots)) = slot.as_ref().filter(|(fetched, _)| fetched.elapsed() < self.crl_cache) {
+        if let Some((_, roots)) = slot
+            .as_ref()
+            .filter(|(fetched, _)| fetched.elapsed() < self.crl_cache)
+        {
             return Ok(roots.clone());
         }
         let mut crls = self.client.crls_for(&covered).await?;
         // Another key of an issuer may list these certificates, unless that key is itself revoked.
-        let known: Vec<_> = covered.iter().chain(self.roots.anchors()).cloned().collect();
+        let known: Vec<_> = covered
+            .iter()
+            .chain(self.roots.anchors())
+            .cloned()
+            .collect();
         let mut signers = self.client.signers_of(&crls, &known).await?;
         let asked: Vec<_> = covered.iter().map(Issuer::of).collect();
-        let unasked = signers.iter().filter(|signer| !asked.contains(&Issuer::of(signer)));
-        crls.extend(self.client.crls_for(&unasked.cloned().collect::<Vec<_>>()).await?);
+        let unasked = signers
+            .iter()
+            .filter(|signer| !asked.contains(&Issuer::of(signer)));
+        crls.extend(
+            self.client
+                .crls_for(&unasked.cloned().collect::<Vec<_>>())
+                .await?,
+        );
         let (roots, seen) = (self.roots.clone(), self.seen.clone());
         let load = move || {
             // The copies that were seen come first, since they have been indexed and verified.
-            let (mut all, earlier): (Vec<_>, Vec<_>) =
-                lock(&seen).about(&[&covered[..], &signers].concat()).into_iter().unzip();
+            let (mut all, earlier): (Vec<_>, Vec<_>) = lock(&seen)
+                .about(&[&covered[..], &signers].concat())
+                .into_iter()
+                .unzip();
             all.extend(crls);
             Crl::dedup(&mut all);
             for signer in earlier {
@@ -149,7 +175,8 @@ impl TrustSource for StoreTrust {
 
 async fn vouches(roots: Roots, chain: &[Certificate], claim: &Claim) -> bool {
     let (owned, purpose) = (chain.to_vec(), claim.purpose());
-    let path = blocking(move || roots.validate(&owned[0], &owned[1..], purpose, UnixTime::now())).await;
+    let path =
+        blocking(move || roots.validate(&owned[0], &owned[1..], purpose, UnixTime::now())).await;
     let path = path.inspect_err(
         |reason| tracing::info!(peer = %claim.id(), %reason, "a certificate in the store is not valid"),
     );

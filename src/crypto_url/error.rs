@@ -50,8 +50,12 @@ impl Error {
     /// Our own error, if that is what came up through a client's.
     pub(super) fn transport(cause: impl Into<BoxError>) -> Self {
         let cause = cause.into();
-        let ours = sources(&*cause).find_map(|source| source.downcast_ref::<Self>()).cloned();
-        ours.unwrap_or_else(|| Self::new(ErrorKind::Transport, "the request failed").caused_by(cause))
+        let ours = sources(&*cause)
+            .find_map(|source| source.downcast_ref::<Self>())
+            .cloned();
+        ours.unwrap_or_else(|| {
+            Self::new(ErrorKind::Transport, "the request failed").caused_by(cause)
+        })
     }
 }
 

@@ -39,7 +39,10 @@ impl Profile {
 
     /// For bytes that go to a file: where the URL has no `content_type`, the response's `Content-Type` is removed.
     pub fn download() -> Self {
-        Self { is_download: true, ..Self::default() }
+        Self {
+            is_download: true,
+            ..Self::default()
+        }
     }
 
     /// Refuses a URL that lacks this type.
@@ -73,7 +76,8 @@ impl Profile {
     }
 
     pub(super) fn checks(&self, url: &CryptoUrl) -> Result<Checks, Error> {
-        let has = |wanted: &CryptoType| url.data().iter().any(|datum| datum.crypto_type() == wanted);
+        let has =
+            |wanted: &CryptoType| url.data().iter().any(|datum| datum.crypto_type() == wanted);
         if let Some(missing) = self.required.iter().find(|required| !has(required)) {
             return Err(Error::new(
                 ErrorKind::Profile,
@@ -81,9 +85,14 @@ impl Profile {
             ));
         }
         match self.further_checks(url)? {
-            Checks { content: None, pins: None, pgp: None } => {
-                Err(Error::new(ErrorKind::NothingToCheck, "the profile ignores all that the URL could check"))
-            }
+            Checks {
+                content: None,
+                pins: None,
+                pgp: None,
+            } => Err(Error::new(
+                ErrorKind::NothingToCheck,
+                "the profile ignores all that the URL could check",
+            )),
             checks => Ok(checks),
         }
     }
@@ -93,8 +102,12 @@ impl Profile {
         let (mut content, mut pins, mut pgp) = (ContentCheck::default(), Pins::default(), None);
         for compound in url.data().chunk_by(|_, next| next.is_tail()) {
             let (head, name) = (&compound[0], compound[0].crypto_type());
-            let refuse =
-                |why| Err(Error::new(ErrorKind::Profile, format_args!("{name} cannot be checked: {why}")));
+            let refuse = |why| {
+                Err(Error::new(
+                    ErrorKind::Profile,
+                    format_args!("{name} cannot be checked: {why}"),
+                ))
+            };
             let tails = || {
                 compound[1..]
                     .iter()
@@ -102,7 +115,10 @@ impl Profile {
                     .map(Datum::clone)
                     .collect()
             };
-            let pin = || Pin { head: head.clone(), tails: tails() };
+            let pin = || Pin {
+                head: head.clone(),
+                tails: tails(),
+            };
             match (head.meaning(), &head.value) {
                 // Even where it is not compared, it says how the hash was made.
                 (_, Value::MediaType(media_type)) => content.media_type = Some(media_type.clone()),
@@ -119,8 +135,8 @@ impl Profile {
                 _ => return refuse("the type is unknown, and the profile does not ignore it"),
             }
         }
-        content.drops_type =
-            self.ignores(&CryptoType::CONTENT_TYPE) || (self.is_download && content.media_type.is_none());
+        content.drops_type = self.ignores(&CryptoType::CONTENT_TYPE)
+            || (self.is_download && content.media_type.is_none());
         Ok(Checks {
             content: (!content.hashes.is_empty()).then_some(content),
             pins: (pins != Pins::default()).then_some(pins),
@@ -140,7 +156,12 @@ impl Checks {
     /// Refuses what is left once `checker` has taken the parts that it can check.
     pub(super) fn refuse_rest(&self, checker: &str) -> Result<(), Error> {
         let content = self.content.iter().flat_map(|content| &content.hashes);
-        let pins = self.pins.iter().flat_map(Pins::all).chain(&self.pgp).map(|pin| &pin.head);
+        let pins = self
+            .pins
+            .iter()
+            .flat_map(Pins::all)
+            .chain(&self.pgp)
+            .map(|pin| &pin.head);
         match content.chain(pins).next().map(Datum::crypto_type) {
             Some(name) => Err(Error::new(
                 ErrorKind::Profile,

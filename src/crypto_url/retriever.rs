@@ -87,7 +87,9 @@ impl Retriever {
                 Ok(bytes) => match accept(bytes).await {
                     Ok(found) => return Ok(found),
                     Err(why) => {
-                        kind = why.downcast_ref().map_or(ErrorKind::PinMismatch, Error::kind);
+                        kind = why
+                            .downcast_ref()
+                            .map_or(ErrorKind::PinMismatch, Error::kind);
                         format!("{}: {}", Escaped(&login::hide(&url)), Causes(&*why))
                     }
                 },
@@ -95,9 +97,15 @@ impl Retriever {
             };
             outcomes.push(outcome);
         }
-        let outcomes =
-            if outcomes.is_empty() { "the URL does not say where it is".into() } else { outcomes.join("; ") };
-        Err(Error::new(kind, format_args!("{wanted} was not found: {outcomes}")))
+        let outcomes = if outcomes.is_empty() {
+            "the URL does not say where it is".into()
+        } else {
+            outcomes.join("; ")
+        };
+        Err(Error::new(
+            kind,
+            format_args!("{wanted} was not found: {outcomes}"),
+        ))
     }
 
     /// For a leaf whose path is valid already, so that only a CA chooses what is fetched.
@@ -126,16 +134,20 @@ impl Retriever {
                 Ok::<_, pki::Error>((roots, path))
             };
             outcomes.push(match self.get(&url, self.max_crl_size).await {
-                Ok(bytes) => match blocking(move || validate(bytes)).await.and_then(|(more, path)| {
-                    roots = more;
-                    path
-                }) {
-                    Ok(_) => return Ok(()),
-                    Err(error) if error.kind() == pki::ErrorKind::Revoked => {
-                        return Err(Error::new(ErrorKind::PinMismatch, error));
+                Ok(bytes) => {
+                    match blocking(move || validate(bytes))
+                        .await
+                        .and_then(|(more, path)| {
+                            roots = more;
+                            path
+                        }) {
+                        Ok(_) => return Ok(()),
+                        Err(error) if error.kind() == pki::ErrorKind::Revoked => {
+                            return Err(Error::new(ErrorKind::PinMismatch, error));
+                        }
+                        Err(error) => format!("{}: {error}", Escaped(&login::hide(&url))),
                     }
-                    Err(error) => format!("{}: {error}", Escaped(&login::hide(&url))),
-                },
+                }
                 Err(why) => Causes(&*why).to_string(),
             });
         }
@@ -143,25 +155,35 @@ impl Retriever {
             true => Ok(()),
             false => Err(Error::new(
                 ErrorKind::Retrieval,
-                format_args!("the certificate's CRL could not be checked: {}", outcomes.join("; ")),
+                format_args!(
+                    "the certificate's CRL could not be checked: {}",
+                    outcomes.join("; ")
+                ),
             )),
         }
     }
 
     async fn get(&self, url: &str, max_size: usize) -> Result<Bytes, BoxError> {
-        let parsed = url
-            .parse()
-            .ok()
-            .filter(is_web)
-            .ok_or_else(|| format!("{} is not an http or https URL", Escaped(&login::hide(url))))?;
-        Ok(self.fetcher.get(&parsed, max_size, |_| true).await?.into_body())
+        let parsed =
+            url.parse().ok().filter(is_web).ok_or_else(|| {
+                format!("{} is not an http or https URL", Escaped(&login::hide(url)))
+            })?;
+        Ok(self
+            .fetcher
+            .get(&parsed, max_size, |_| true)
+            .await?
+            .into_body())
     }
 }
 
 /// One certificate (RFC 2585) or a certs-only PKCS #7, as DER or PEM.
 pub(super) fn certificates_in(bytes: &[u8]) -> Result<Vec<Certificate>, BoxError> {
-    let certificates: Vec<_> =
-        Reader::new().public_only().read_bytes(bytes)?.certificates().cloned().collect();
+    let certificates: Vec<_> = Reader::new()
+        .public_only()
+        .read_bytes(bytes)?
+        .certificates()
+        .cloned()
+        .collect();
     match certificates.len() {
         0 => Err("it has no certificate".into()),
         1..=MAX_CERTIFICATES => Ok(certificates),

@@ -17,7 +17,9 @@ use crate::cert_store::client::reply::parts;
 use crate::cert_store::{CrlQuery, Query, StoreLocation};
 use crate::crypto_url::{CryptoUrl, Datum, PgpKey, PinVerifier, Profile, resolve_location};
 use crate::error::Causes;
-use crate::httpsec::protocol::standard::{self, ContinuationRequest, Count, Exchange, Header, Keys};
+use crate::httpsec::protocol::standard::{
+    self, ContinuationRequest, Count, Exchange, Header, Keys,
+};
 use crate::httpsec::protocol::{Origin, Target};
 use crate::httpsy::HttpsyUrl;
 use crate::httpsy::client::reply::Reply;
@@ -32,19 +34,39 @@ pub use sealed::{sealed_handshake, sealed_head, sealed_records};
 /// Our header's value, then further headers, one on each line.
 pub fn httpsec_header(input: &[u8]) {
     let (line, rest) = first_line(input);
-    let Ok(line) = HeaderValue::from_bytes(line) else { return };
+    let Ok(line) = HeaderValue::from_bytes(line) else {
+        return;
+    };
     let others = rest.split(|byte| *byte == b'\n').filter_map(|line| {
         let (name, value) = line.split_at(line.iter().position(|byte| *byte == b':')?);
-        Some((HeaderName::from_bytes(name).ok()?, HeaderValue::from_bytes(&value[1..]).ok()?))
+        Some((
+            HeaderName::from_bytes(name).ok()?,
+            HeaderValue::from_bytes(&value[1..]).ok()?,
+        ))
     });
-    let mut headers: HeaderMap = others.take(100).chain([(WWW_AUTHENTICATE, line.clone())]).collect();
+    let mut headers: HeaderMap = others
+        .take(100)
+        .chain([(WWW_AUTHENTICATE, line.clone())])
+        .collect();
 
-    let readings = [plain(Header::parse(line.as_bytes())), plain(Header::of_response(&headers)).flatten()];
+    let readings = [
+        plain(Header::parse(line.as_bytes())),
+        plain(Header::of_response(&headers)).flatten(),
+    ];
     for header in readings.into_iter().flatten() {
         plain(standard::InitRequest::parse(&header));
         plain(standard::InitResponse::parse(&header, &headers));
-        let (keys, count) = (Keys::from_bytes(header.dialect, &[7; Keys::LEN]), Count::new(1).unwrap());
-        let exchange = Exchange { keys: &keys, token: "t", url: "http://a/", method: &Method::GET, count };
+        let (keys, count) = (
+            Keys::from_bytes(header.dialect, &[7; Keys::LEN]),
+            Count::new(1).unwrap(),
+        );
+        let exchange = Exchange {
+            keys: &keys,
+            token: "t",
+            url: "http://a/",
+            method: &Method::GET,
+            count,
+        };
         // No input knows these keys.
         assert!(plain(exchange.verify_response(&header, StatusCode::OK, &headers)).is_none());
         if let Some(request) = plain(ContinuationRequest::parse(&header)) {
@@ -60,12 +82,22 @@ pub fn url_comparison(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
     let mut lines = text.split('\n');
     let [signed, target, host, public] = [(); 4].map(|()| lines.next().unwrap_or_default());
-    let (Ok(uri), Ok(host)) = (target.parse::<Uri>(), HeaderValue::from_str(host)) else { return };
-    let (headers, public) = (HeaderMap::from_iter([(HOST, host)]), Vec::from_iter(plain(public.parse())));
-    let target = Target { uri: &uri, headers: &headers, proven: None };
+    let (Ok(uri), Ok(host)) = (target.parse::<Uri>(), HeaderValue::from_str(host)) else {
+        return;
+    };
+    let (headers, public) = (
+        HeaderMap::from_iter([(HOST, host)]),
+        Vec::from_iter(plain(public.parse())),
+    );
+    let target = Target {
+        uri: &uri,
+        headers: &headers,
+        proven: None,
+    };
     plain(target.check(signed, &public));
     // Only an escape or a dot segment lets two spellings of a path agree.
-    if plain(target.check(signed, &[])).is_some() && !signed.contains('%') && !signed.contains("/.") {
+    if plain(target.check(signed, &[])).is_some() && !signed.contains('%') && !signed.contains("/.")
+    {
         let received = uri.path_and_query().map_or("/", |path| path.as_str());
         let [signed, received] = [Origin::split(signed).unwrap().1, received];
         assert_eq!(
@@ -78,9 +110,14 @@ pub fn url_comparison(input: &[u8]) {
 /// A URL, then a reference to resolve against it.
 pub fn httpsy_url(input: &[u8]) {
     let (url, reference) = first_line(input);
-    let Some(url) = stable::<HttpsyUrl>(url) else { return };
+    let Some(url) = stable::<HttpsyUrl>(url) else {
+        return;
+    };
     let carried = HttpsyUrl::try_from(&Uri::from(&url)).unwrap();
-    assert_eq!((carried.key_id(), carried.locators()), (url.key_id(), url.locators()));
+    assert_eq!(
+        (carried.key_id(), carried.locators()),
+        (url.key_id(), url.locators())
+    );
     if let Some(joined) = plain(url.join(&String::from_utf8_lossy(reference))) {
         assert_eq!(stable(joined.to_string().as_bytes()), Some(joined));
     }
@@ -90,18 +127,29 @@ pub fn httpsy_url(input: &[u8]) {
 pub fn crypto_url(input: &[u8]) {
     let (url, base) = first_line(input);
     let [line, rest] = [url, base].map(String::from_utf8_lossy);
-    for hash in [plain(Datum::content_hash(&line)), plain(Datum::from_sums(&rest, &line)).flatten()] {
+    for hash in [
+        plain(Datum::content_hash(&line)),
+        plain(Datum::from_sums(&rest, &line)).flatten(),
+    ] {
         assert!(hash.is_none_or(|hash| stable(hash.to_string().as_bytes()) == Some(hash)));
     }
     if let Some(link) = plain(CryptoUrl::from_fragment(&line)).flatten() {
         assert_eq!(link.data().len(), 1);
     }
     if let (Ok(location), Ok(base)) = (HeaderValue::from_bytes(url), rest.parse::<Uri>()) {
-        assert!(plain(resolve_location(&base, &location)).is_none_or(|next| next.to_string().is_ascii()));
+        assert!(
+            plain(resolve_location(&base, &location))
+                .is_none_or(|next| next.to_string().is_ascii())
+        );
     }
-    let Some(url) = stable::<CryptoUrl>(url) else { return };
+    let Some(url) = stable::<CryptoUrl>(url) else {
+        return;
+    };
     plain(PinVerifier::new(&url, &Profile::new().ignore_unknown(true)));
-    plain(crate::crypto_url::ContentVerifier::new(&url, &Profile::download()));
+    plain(crate::crypto_url::ContentVerifier::new(
+        &url,
+        &Profile::download(),
+    ));
     if let Some(resolved) = plain(url.resolve(&String::from_utf8_lossy(base))) {
         assert_eq!(resolved.data(), url.data());
     }
@@ -110,7 +158,9 @@ pub fn crypto_url(input: &[u8]) {
 pub fn upgrade_reply(input: &[u8]) {
     let mut rest = input;
     let reply = pin!(Reply::read(&mut rest)).poll(&mut Context::from_waker(Waker::noop()));
-    let Poll::Ready(reply) = reply else { panic!("it waited after the end of the input") };
+    let Poll::Ready(reply) = reply else {
+        panic!("it waited after the end of the input")
+    };
     let taken = &input[..input.len() - rest.len()];
     // What follows the blank line is TLS, and must be left.
     assert!(
@@ -130,7 +180,9 @@ pub fn store_query(input: &[u8]) {
 /// A content type, then a body.
 pub fn multipart(input: &[u8]) {
     let (content_type, body) = first_line(input);
-    let response = Response::builder().header(CONTENT_TYPE, content_type).body(Bytes::copy_from_slice(body));
+    let response = Response::builder()
+        .header(CONTENT_TYPE, content_type)
+        .body(Bytes::copy_from_slice(body));
     if let Some(parts) = response.ok().and_then(|response| plain(parts(response, 4))) {
         assert!(parts.len() <= 4 && parts.iter().map(Bytes::len).sum::<usize>() <= body.len());
     }
@@ -139,7 +191,9 @@ pub fn multipart(input: &[u8]) {
 /// A fingerprint, then a file.
 pub fn openpgp(input: &[u8]) {
     let (wanted, file) = first_line(input);
-    let Some(wanted) = stable::<Datum>(wanted) else { return };
+    let Some(wanted) = stable::<Datum>(wanted) else {
+        return;
+    };
     match PgpKey::find(file, &wanted) {
         Ok(key) => assert_eq!(key.fingerprint(), wanted),
         Err(error) => assert_is_plain(&*error),
@@ -154,21 +208,40 @@ pub fn key_file(input: &[u8]) {
     failures.iter().for_each(|error| assert_is_plain(error));
     for crl in &crls {
         assert!(crl.entry_count() < crl.as_der().len());
-        let _ = (crl.issuer(), crl.this_update(), crl.next_update(), crl.number().map(|n| n.to_string()));
+        let _ = (
+            crl.issuer(),
+            crl.this_update(),
+            crl.next_update(),
+            crl.number().map(|n| n.to_string()),
+        );
     }
-    let Some(bundle) = plain(Reader::new().public_only().read_bytes(input)) else { return };
+    let Some(bundle) = plain(Reader::new().public_only().read_bytes(input)) else {
+        return;
+    };
     assert_eq!(bundle.private_keys().count(), 0);
     assert!(bundle.crls().all(|crl| !CrlQuery::all_for(crl).is_empty()));
     let chain: Vec<_> = bundle.certificates().take(8).cloned().collect();
     for certificate in &chain {
         assert!(Query::all_for(certificate).len() >= 4);
-        let _ =
-            (StoreLocation::of_issuer(certificate), certificate.crl_urls(), certificate.public_key().rsa());
+        let _ = (
+            StoreLocation::of_issuer(certificate),
+            certificate.crl_urls(),
+            certificate.public_key().rsa(),
+        );
         crls.iter().for_each(|crl| crl.consult(certificate));
-        let roots = Roots::new([certificate.clone()]).and_then(|roots| roots.crls(bundle.crls().cloned()));
+        let roots =
+            Roots::new([certificate.clone()]).and_then(|roots| roots.crls(bundle.crls().cloned()));
         plain(roots.and_then(|roots| {
-            roots.crl_warnings().iter().for_each(|warning| assert_is_plain(warning));
-            roots.validate(&chain[0], &chain, Purpose::Client, rustls::pki_types::UnixTime::now())
+            roots
+                .crl_warnings()
+                .iter()
+                .for_each(|warning| assert_is_plain(warning));
+            roots.validate(
+                &chain[0],
+                &chain,
+                Purpose::Client,
+                rustls::pki_types::UnixTime::now(),
+            )
         }));
     }
 }
@@ -178,7 +251,9 @@ fn first_line(input: &[u8]) -> (&[u8], &[u8]) {
 }
 
 /// Whatever parses must print as text that parses to the same.
-fn stable<T: FromStr<Err = crate::ParseError> + Display + Debug + PartialEq>(input: &[u8]) -> Option<T> {
+fn stable<T: FromStr<Err = crate::ParseError> + Display + Debug + PartialEq>(
+    input: &[u8],
+) -> Option<T> {
     let value: T = plain(String::from_utf8_lossy(input).parse())?;
     assert_eq!(value.to_string().parse().as_ref(), Ok(&value));
     Some(value)

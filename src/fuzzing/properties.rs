@@ -15,7 +15,12 @@ enum Edit {
 
 impl Edit {
     fn any() -> impl Strategy<Value = Self> {
-        let byte = || prop_oneof![any::<u8>(), select(&b"\0\t\n\r \"%,-./:;=?@[\\]\x1b\x80\xff"[..])];
+        let byte = || {
+            prop_oneof![
+                any::<u8>(),
+                select(&b"\0\t\n\r \"%,-./:;=?@[\\]\x1b\x80\xff"[..])
+            ]
+        };
         prop_oneof![
             4 => byte().prop_map(Self::Replace),
             4 => byte().prop_map(Self::Insert),
@@ -40,7 +45,9 @@ impl Edit {
 
 fn check(name: &str, parser: fn(&[u8])) {
     let files = std::fs::read_dir(format!("tests/fixtures/seeds/{name}")).unwrap();
-    let mut seeds: Vec<_> = files.map(|file| std::fs::read(file.unwrap().path()).unwrap()).collect();
+    let mut seeds: Vec<_> = files
+        .map(|file| std::fs::read(file.unwrap().path()).unwrap())
+        .collect();
     seeds.sort();
     seeds.iter().for_each(|seed| parser(seed));
 
@@ -52,8 +59,12 @@ fn check(name: &str, parser: fn(&[u8])) {
         }
         input
     });
-    let config =
-        Config { cases: 10_000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() };
+    let config = Config {
+        cases: 10_000,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Config::default()
+    };
     let outcome = TestRunner::new(config).run(&inputs, |input| {
         parser(&input);
         Ok(())

@@ -13,20 +13,39 @@ use crate::httpsec::protocol::sealed::{
 pub fn sealed_handshake(input: &[u8]) {
     if let Some(answer) = plain(Answer::parse(input)) {
         // No input was signed for this offer.
-        assert!(plain(Offer::new(&answer.from.id, &answer.from.chain).unwrap().finish(&answer)).is_none());
+        assert!(
+            plain(
+                Offer::new(&answer.from.id, &answer.from.chain)
+                    .unwrap()
+                    .finish(&answer)
+            )
+            .is_none()
+        );
     }
-    let lines = input.split(|byte| *byte == b'\n').filter_map(|line| HeaderValue::from_bytes(line).ok());
+    let lines = input
+        .split(|byte| *byte == b'\n')
+        .filter_map(|line| HeaderValue::from_bytes(line).ok());
     match Message::of(&lines.take(100).map(|line| (HEADER, line)).collect()).and_then(plain) {
         Some(Message::Offer(offer)) => {
-            let Some(from) = plain(offer.introduction()) else { return };
-            if let Some(acceptance) = plain(offer.accept(&from.id, &from.chain, Token::new([7; 16]))) {
-                assert_eq!(Answer::parse(&acceptance.finish(b"").0).unwrap().from.chain, from.chain);
+            let Some(from) = plain(offer.introduction()) else {
+                return;
+            };
+            if let Some(acceptance) =
+                plain(offer.accept(&from.id, &from.chain, Token::new([7; 16])))
+            {
+                assert_eq!(
+                    Answer::parse(&acceptance.finish(b"").0).unwrap().from.chain,
+                    from.chain
+                );
             }
         }
         // No input knows these keys.
         Some(Message::Request(request)) => assert!(plain(request.open(&raw::secrets())).is_none()),
         Some(Message::Response(response)) => {
-            assert!(plain(raw::exchange().open_response(&raw::secrets(), &Method::GET, response)).is_none());
+            assert!(
+                plain(raw::exchange().open_response(&raw::secrets(), &Method::GET, response))
+                    .is_none()
+            );
         }
         Some(Message::Answer) | None => {}
     }
@@ -38,13 +57,30 @@ pub fn sealed_head(input: &[u8]) {
         assert!(response.status.as_u16() >= 200);
         check_fields(&response.headers);
     }
-    let Some(request) = plain(raw::open_request(input)) else { return };
+    let Some(request) = plain(raw::open_request(input)) else {
+        return;
+    };
     check_fields(&request.headers);
-    let Ok(url) = str::from_utf8(&request.url) else { return };
-    let (has_body, proof, method, headers) =
-        (request.records.is_some(), &request.proof, &request.method, &request.headers);
-    let head = RequestHead { has_body, proof, method, url, headers, length: None };
-    let Some((text, _)) = plain(raw::exchange().seal_request(&raw::secrets(), &head)) else { return };
+    let Ok(url) = str::from_utf8(&request.url) else {
+        return;
+    };
+    let (has_body, proof, method, headers) = (
+        request.records.is_some(),
+        &request.proof,
+        &request.method,
+        &request.headers,
+    );
+    let head = RequestHead {
+        has_body,
+        proof,
+        method,
+        url,
+        headers,
+        length: None,
+    };
+    let Some((text, _)) = plain(raw::exchange().seal_request(&raw::secrets(), &head)) else {
+        return;
+    };
     let mut outer = HeaderMap::new();
     text.add_to(&mut outer);
     let Some(Ok(Message::Request(again))) = Message::of(&outer) else {
@@ -60,7 +96,9 @@ pub fn sealed_head(input: &[u8]) {
 /// A `content-length` (255 for none), the size of the pieces that arrive, the place of a byte to damage (0 for none),
 /// and then records as a type, a length and a plaintext. Each number is one byte.
 pub fn sealed_records(input: &[u8]) {
-    let Some((&[length, piece, damaged], mut rest)) = input.split_first_chunk() else { return };
+    let Some((&[length, piece, damaged], mut rest)) = input.split_first_chunk() else {
+        return;
+    };
     let records: Vec<_> = std::iter::from_fn(|| {
         let (kind, len) = (*rest.split_off_first()?, *rest.split_off_first()?);
         Some((kind, rest.split_off(..usize::from(len))?))
@@ -68,20 +106,30 @@ pub fn sealed_records(input: &[u8]) {
     .collect();
     let length = (length != 255).then_some(length.into());
     let (mut sealed, mut reader) = raw::records(&records, length);
-    let damaged = usize::from(damaged).checked_sub(1).filter(|at| *at < sealed.len());
+    let damaged = usize::from(damaged)
+        .checked_sub(1)
+        .filter(|at| *at < sealed.len());
     damaged.inspect(|at| sealed[*at] ^= 1);
 
     let (mut expected, mut end, mut given) = (records.iter(), 0, 0);
-    for mut piece in sealed.chunks(usize::from(piece) + 1).map(Bytes::copy_from_slice) {
+    for mut piece in sealed
+        .chunks(usize::from(piece) + 1)
+        .map(Bytes::copy_from_slice)
+    {
         while !piece.is_empty() {
-            let Some(record) = plain(reader.read(&mut piece)) else { return };
+            let Some(record) = plain(reader.read(&mut piece)) else {
+                return;
+            };
             let Some(record) = record else { continue };
             let (kind, plaintext) = expected.next().unwrap();
             end += plaintext.len() + 19;
             assert!(damaged.is_none_or(|at| at >= end));
             match &record {
                 Record::More(data) | Record::Last(data) => {
-                    assert_eq!((*kind, *plaintext), (u8::from(matches!(record, Record::Last(_))), &data[..]));
+                    assert_eq!(
+                        (*kind, *plaintext),
+                        (u8::from(matches!(record, Record::Last(_))), &data[..])
+                    );
                     given += data.len() as u64;
                 }
                 Record::Trailers(trailers) => check_fields(trailers),
@@ -101,6 +149,11 @@ fn check_fields(fields: &HeaderMap) {
             byte.is_ascii_lowercase() || byte.is_ascii_digit() || b"!#$%&'*+-.^_`|~".contains(&byte)
         };
         assert!(!is_hop_by_hop(name) && name.as_str().bytes().all(is_token));
-        assert!(value.as_bytes().iter().all(|byte| *byte == b'\t' || !byte.is_ascii_control()));
+        assert!(
+            value
+                .as_bytes()
+                .iter()
+                .all(|byte| *byte == b'\t' || !byte.is_ascii_control())
+        );
     }
 }

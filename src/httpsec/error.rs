@@ -62,7 +62,8 @@ pub enum ErrorKind {
 }
 
 /// Names the kind of a rejection to the requester. Nothing vouches for it, so it only ever adds to an error's text.
-pub(super) const REJECTION_HEADER: http::HeaderName = http::HeaderName::from_static("httpsec-rejection");
+pub(super) const REJECTION_HEADER: http::HeaderName =
+    http::HeaderName::from_static("httpsec-rejection");
 
 impl ErrorKind {
     /// The value of [`REJECTION_HEADER`].
@@ -119,7 +120,10 @@ impl Error {
     /// Its causes become text. tonic takes a cancelled stream among an error's sources for a clean end, and a source of
     /// trust may have failed with one.
     pub(crate) fn into_cut(self) -> Self {
-        Self::new(self.kind(), format_args!("the exchange was cut: {}", Causes(&self)))
+        Self::new(
+            self.kind(),
+            format_args!("the exchange was cut: {}", Causes(&self)),
+        )
     }
 
     /// Adds to the end of the message.

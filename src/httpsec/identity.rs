@@ -53,12 +53,19 @@ impl Identity {
     }
 
     /// Reads a key and its certificate, in any form that [`pki::Reader`] knows. The two may be one file.
-    pub fn from_files(key: impl AsRef<Path>, certificate: impl AsRef<Path>) -> Result<Self, pki::Error> {
-        Self::new(Credentials::from_files(&key, certificate)?).map_err(|error| error.in_file(key.as_ref()))
+    pub fn from_files(
+        key: impl AsRef<Path>,
+        certificate: impl AsRef<Path>,
+    ) -> Result<Self, pki::Error> {
+        Self::new(Credentials::from_files(&key, certificate)?)
+            .map_err(|error| error.in_file(key.as_ref()))
     }
 
     /// As [`from_files`](Self::from_files), from the files' contents.
-    pub fn from_bytes(key: impl AsRef<[u8]>, certificate: impl AsRef<[u8]>) -> Result<Self, pki::Error> {
+    pub fn from_bytes(
+        key: impl AsRef<[u8]>,
+        certificate: impl AsRef<[u8]>,
+    ) -> Result<Self, pki::Error> {
         Self::new(Credentials::from_bytes(key, certificate)?)
     }
 
@@ -69,11 +76,25 @@ impl Identity {
 
     /// Goes by `id`: another of the certificate's names, or an id that peers bind to this key.
     pub fn with_id(id: PeerId, credentials: Credentials) -> Result<Self, pki::Error> {
-        credentials.certificate().public_key().kind().check_for_httpsec()?;
-        let is_rsa = matches!(credentials.certificate().public_key().kind(), KeyKind::Rsa(_));
-        let rsa = is_rsa.then(|| RsaKey::from_pkcs8(credentials.private_key().pkcs8()).map(Arc::new));
-        let rsa = rsa.transpose().map_err(|_| pki::Error::malformed("the RSA key is inconsistent"))?;
-        Ok(Self::assemble(id, credentials.chain().to_vec(), Key::Local(credentials, rsa)))
+        credentials
+            .certificate()
+            .public_key()
+            .kind()
+            .check_for_httpsec()?;
+        let is_rsa = matches!(
+            credentials.certificate().public_key().kind(),
+            KeyKind::Rsa(_)
+        );
+        let rsa =
+            is_rsa.then(|| RsaKey::from_pkcs8(credentials.private_key().pkcs8()).map(Arc::new));
+        let rsa = rsa
+            .transpose()
+            .map_err(|_| pki::Error::malformed("the RSA key is inconsistent"))?;
+        Ok(Self::assemble(
+            id,
+            credentials.chain().to_vec(),
+            Key::Local(credentials, rsa),
+        ))
     }
 
     /// Uses a key that lives in a KMS or an HSM. `chain` starts with that key's certificate.
@@ -83,9 +104,9 @@ impl Identity {
         key: impl RemoteKey,
     ) -> Result<Self, pki::Error> {
         let chain: Vec<_> = chain.into_iter().collect();
-        let own = chain
-            .first()
-            .ok_or_else(|| pki::Error::new(pki::ErrorKind::Missing, "the chain has no certificate"))?;
+        let own = chain.first().ok_or_else(|| {
+            pki::Error::new(pki::ErrorKind::Missing, "the chain has no certificate")
+        })?;
         own.public_key().kind().check_for_httpsec()?;
         Ok(Self::assemble(id, chain, Key::Remote(Arc::new(key))))
     }
@@ -122,7 +143,13 @@ impl Identity {
 
     fn assemble(id: PeerId, chain: Vec<Certificate>, key: Key) -> Self {
         let data_uri = certificate::data_uri(&chain[0]);
-        Self(Arc::new(Inner { id, chain, key, delivery: CertificateDelivery::DataUri, data_uri }))
+        Self(Arc::new(Inner {
+            id,
+            chain,
+            key,
+            delivery: CertificateDelivery::DataUri,
+            data_uri,
+        }))
     }
 
     pub(crate) fn chain(&self) -> &[Certificate] {
@@ -131,13 +158,20 @@ impl Identity {
 
     /// What a layer speaks with this identity, unless it is told to be sealed.
     pub(crate) fn implied_protocol(&self) -> Protocol {
-        if self.check_for_standard().is_ok() { Protocol::Standard } else { Protocol::Sealed }
+        if self.check_for_standard().is_ok() {
+            Protocol::Standard
+        } else {
+            Protocol::Sealed
+        }
     }
 
     pub(crate) fn check_for_standard(&self) -> Result<(), Error> {
         let usable = self.certificate().public_key().kind().check_for_standard();
         usable.map_err(|cause| {
-            Error::new(ErrorKind::Unsupported, format_args!("{} cannot be used: {cause}", self.id()))
+            Error::new(
+                ErrorKind::Unsupported,
+                format_args!("{} cannot be used: {cause}", self.id()),
+            )
         })
     }
 
@@ -160,7 +194,9 @@ impl Identity {
         let certificate = match &self.0.delivery {
             CertificateDelivery::PriorKnowledge => None,
             CertificateDelivery::EntityBody if can_have_body => Some(certificate::ENTITY_BODY),
-            CertificateDelivery::EntityBody | CertificateDelivery::DataUri => Some(&*self.0.data_uri),
+            CertificateDelivery::EntityBody | CertificateDelivery::DataUri => {
+                Some(&*self.0.data_uri)
+            }
             CertificateDelivery::Url(url) => Some(url.as_str()),
         };
         (self.id(), certificate)
@@ -170,7 +206,10 @@ impl Identity {
     pub(crate) fn entity_body(&self) -> Option<Vec<u8>> {
         (self.0.delivery == CertificateDelivery::EntityBody).then(|| match &self.0.chain[..] {
             [only] => only.as_der().to_vec(),
-            chain => chain.iter().flat_map(|certificate| certificate.to_pem().into_bytes()).collect(),
+            chain => chain
+                .iter()
+                .flat_map(|certificate| certificate.to_pem().into_bytes())
+                .collect(),
         })
     }
 
@@ -183,27 +222,33 @@ impl Identity {
                     Some(rsa) => rsa.sign(message),
                     None => signature::sign(credentials.private_key(), message),
                 };
-                Box::pin(ready(
-                    signed.map_err(|_| Error::new(ErrorKind::Unavailable, "the key could not sign")),
-                ))
+                Box::pin(ready(signed.map_err(|_| {
+                    Error::new(ErrorKind::Unavailable, "the key could not sign")
+                })))
             }
             Key::Remote(key) => Box::pin(remotely("sign", key.clone().sign(message.to_vec()))),
         }
     }
 
     /// Divides its work as [`sign`](Self::sign) does.
-    pub(crate) fn decrypt(&self, auth: &[u8]) -> BoxFuture<'static, Result<Zeroizing<Vec<u8>>, Error>> {
+    pub(crate) fn decrypt(
+        &self,
+        auth: &[u8],
+    ) -> BoxFuture<'static, Result<Zeroizing<Vec<u8>>, Error>> {
         match &self.0.key {
-            Key::Local(_, rsa) => {
-                Box::pin(ready(rsa.as_ref().ok_or(Failed).and_then(|rsa| rsa.decrypt(auth)).map_err(|_| {
-                    let message = format_args!(
-                        "the responder holds another key than {} for {}",
-                        self.fingerprint(),
-                        self.id()
-                    );
-                    Error::new(ErrorKind::BadKeyExchange, message)
-                })))
-            }
+            Key::Local(_, rsa) => Box::pin(ready(
+                rsa.as_ref()
+                    .ok_or(Failed)
+                    .and_then(|rsa| rsa.decrypt(auth))
+                    .map_err(|_| {
+                        let message = format_args!(
+                            "the responder holds another key than {} for {}",
+                            self.fingerprint(),
+                            self.id()
+                        );
+                        Error::new(ErrorKind::BadKeyExchange, message)
+                    }),
+            )),
             Key::Remote(key) => {
                 let secret = remotely("decrypt", key.clone().decrypt(auth.to_vec()));
                 Box::pin(async { secret.await.map(Zeroizing::new) })
@@ -246,7 +291,10 @@ pub trait RemoteKey: Send + Sync + 'static {
     /// Decrypts with RSAES-OAEP: SHA-1, MGF1 with SHA-1, and no label. By default it fails.
     fn decrypt(&self, ciphertext: &[u8]) -> impl Future<Output = Result<Vec<u8>, BoxError>> + Send {
         let _ = ciphertext;
-        ready(Err("it can only sign, and a requester of HTTPsec/1.0 must decrypt; use sealed HTTPsec".into()))
+        ready(Err(
+            "it can only sign, and a requester of HTTPsec/1.0 must decrypt; use sealed HTTPsec"
+                .into(),
+        ))
     }
 }
 
@@ -268,7 +316,13 @@ impl<K: RemoteKey> DynRemoteKey for K {
 }
 
 async fn remotely(verb: &str, operation: Operation) -> Result<Vec<u8>, Error> {
-    crate::support::task::within(REMOTE_TIMEOUT, operation).await.map_err(|cause| {
-        Error::new(ErrorKind::Unavailable, format_args!("the remote key could not {verb}")).caused_by(cause)
-    })
+    crate::support::task::within(REMOTE_TIMEOUT, operation)
+        .await
+        .map_err(|cause| {
+            Error::new(
+                ErrorKind::Unavailable,
+                format_args!("the remote key could not {verb}"),
+            )
+            .caused_by(cause)
+        })
 }

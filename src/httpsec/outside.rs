@@ -1,6 +1,8 @@
 //! The headers that travel outside the seal.
 
-use http::header::{CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, TRAILER, USER_AGENT};
+use http::header::{
+    CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, TRAILER, USER_AGENT,
+};
 use http::{HeaderMap, HeaderName};
 
 use super::protocol::sealed::is_hop_by_hop;
@@ -26,7 +28,10 @@ pub(crate) struct Crossing {
 impl Crossing {
     pub(crate) fn new() -> Self {
         let others = ["traceparent", "tracestate", "grpc-timeout"].map(HeaderName::from_static);
-        Self { copied: [USER_AGENT].into_iter().chain(others).collect(), taken: Vec::new() }
+        Self {
+            copied: [USER_AGENT].into_iter().chain(others).collect(),
+            taken: Vec::new(),
+        }
     }
 
     pub(crate) fn set_copied(&mut self, names: impl IntoIterator<Item = HeaderName>) {
@@ -70,8 +75,14 @@ impl Crossing {
 /// The others describe the message that has them, and would be false on the other side.
 fn may_cross(name: &HeaderName) -> bool {
     let is_own = is_hop_by_hop(name)
-        || matches!(*name, CONTENT_LENGTH | CONTENT_TYPE | CONTENT_ENCODING | TRAILER | CACHE_CONTROL)
-        || matches!(name.as_str(), "httpsec" | "httpsec-route" | "httpsec-rejection" | "httpsec-replaces");
+        || matches!(
+            *name,
+            CONTENT_LENGTH | CONTENT_TYPE | CONTENT_ENCODING | TRAILER | CACHE_CONTROL
+        )
+        || matches!(
+            name.as_str(),
+            "httpsec" | "httpsec-route" | "httpsec-rejection" | "httpsec-replaces"
+        );
     if is_own {
         tracing::warn!("the {name} header never crosses the seal, so naming it has no effect");
     }

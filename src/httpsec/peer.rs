@@ -74,7 +74,12 @@ impl Peer {
         self.1
     }
 
-    pub(crate) fn new(id: PeerId, key: PublicKey, standing: Standing, chain: Vec<Certificate>) -> Self {
+    pub(crate) fn new(
+        id: PeerId,
+        key: PublicKey,
+        standing: Standing,
+        chain: Vec<Certificate>,
+    ) -> Self {
         let mut hash = Sha256::new();
         match &standing {
             Standing::Requester => hash.update(&[0]),
@@ -93,8 +98,20 @@ impl Peer {
             hash.update(certificate.as_der());
         }
         let tag = Tag(hash.finish());
-        let chain = chain.iter().map(|certificate| certificate.as_der().into()).collect();
-        Self(Arc::new(Inner { tag, id, key, standing, chain }), Protocol::Standard)
+        let chain = chain
+            .iter()
+            .map(|certificate| certificate.as_der().into())
+            .collect();
+        Self(
+            Arc::new(Inner {
+                tag,
+                id,
+                key,
+                standing,
+                chain,
+            }),
+            Protocol::Standard,
+        )
     }
 
     pub(crate) fn by(self, protocol: Protocol) -> Self {
@@ -135,7 +152,10 @@ impl Eq for Peer {}
 
 impl fmt::Debug for Peer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Peer").field("id", self.id()).field("key", self.public_key()).finish()
+        f.debug_struct("Peer")
+            .field("id", self.id())
+            .field("key", self.public_key())
+            .finish()
     }
 }
 
@@ -153,7 +173,11 @@ impl PeerId {
 
     /// The names of `certificate` that can be ids, its common name first.
     pub fn named_by(certificate: &Certificate) -> Vec<Self> {
-        certificate.names().into_iter().filter_map(|name| name.parse().ok()).collect()
+        certificate
+            .names()
+            .into_iter()
+            .filter_map(|name| name.parse().ok())
+            .collect()
     }
 }
 

@@ -52,7 +52,10 @@ impl Workers {
         self.run(work).await
     }
 
-    pub(crate) async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
+    pub(crate) async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> T {
         let permit = self.permits.clone().acquire_owned().await;
         // The work keeps the permit, so that hanging up frees no place while it still runs.
         blocking(move || {

@@ -48,8 +48,13 @@ impl FromStr for KeyId {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let bytes = BASE32_NOPAD.decode(text.to_ascii_uppercase().as_bytes()).unwrap_or_default();
-        let hash = bytes[..].try_into().map(Hash::Sha1).or_else(|_| bytes[..].try_into().map(Hash::Sha256));
+        let bytes = BASE32_NOPAD
+            .decode(text.to_ascii_uppercase().as_bytes())
+            .unwrap_or_default();
+        let hash = bytes[..]
+            .try_into()
+            .map(Hash::Sha1)
+            .or_else(|_| bytes[..].try_into().map(Hash::Sha256));
         hash.map(Self).map_err(|_| {
             ParseError::new(
                 "a key-id",

@@ -32,7 +32,9 @@ impl Locator {
         self.host.clone()
     }
 
-    pub(super) fn parse_list<'a>(items: impl Iterator<Item = &'a str>) -> Result<Vec<Self>, ParseError> {
+    pub(super) fn parse_list<'a>(
+        items: impl Iterator<Item = &'a str>,
+    ) -> Result<Vec<Self>, ParseError> {
         let parse = |(index, item): (usize, &str)| match index < MAX_IN_LIST {
             true => item.parse(),
             false => Err(ParseError::new(
@@ -47,7 +49,10 @@ impl Locator {
 
 impl From<SocketAddr> for Locator {
     fn from(address: SocketAddr) -> Self {
-        Self { host: address.ip().into(), port: Some(address.port()) }
+        Self {
+            host: address.ip().into(),
+            port: Some(address.port()),
+        }
     }
 }
 
@@ -56,10 +61,21 @@ impl FromStr for Locator {
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
         let invalid = |cause| ParseError::new("a locator", text, cause);
-        let (host, port) = text.rsplit_once(':').filter(|_| !text.ends_with(']')).unwrap_or((text, ""));
-        let host = match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
-            Some(address) => address.parse::<Ipv6Addr>().ok().map(|address| IpAddr::V6(address).into()),
-            None => ServerName::try_from(host.to_ascii_lowercase()).ok().filter(|_| !host.contains(':')),
+        let (host, port) = text
+            .rsplit_once(':')
+            .filter(|_| !text.ends_with(']'))
+            .unwrap_or((text, ""));
+        let host = match host
+            .strip_prefix('[')
+            .and_then(|host| host.strip_suffix(']'))
+        {
+            Some(address) => address
+                .parse::<Ipv6Addr>()
+                .ok()
+                .map(|address| IpAddr::V6(address).into()),
+            None => ServerName::try_from(host.to_ascii_lowercase())
+                .ok()
+                .filter(|_| !host.contains(':')),
         };
         let number = || {
             port.parse()
@@ -71,7 +87,11 @@ impl FromStr for Locator {
             host: host.ok_or_else(|| {
                 invalid("expected a host name, an IPv4 address or an IPv6 address in brackets")
             })?,
-            port: if port.is_empty() { None } else { Some(number()?) },
+            port: if port.is_empty() {
+                None
+            } else {
+                Some(number()?)
+            },
         })
     }
 }

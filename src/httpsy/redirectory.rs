@@ -54,12 +54,20 @@ impl Redirectory {
     pub(super) fn answer(&self, headers: &HeaderMap) -> Response<&'static str> {
         let response = Response::builder().header(CACHE_CONTROL, "no-store");
         let response = match requested_key_id(headers) {
-            Ok(Some(key_id)) => match lock(&self.0).get(&key_id).filter(|locators| !locators.is_empty()) {
+            Ok(Some(key_id)) => match lock(&self.0)
+                .get(&key_id)
+                .filter(|locators| !locators.is_empty())
+            {
                 Some(locators) => response
                     .status(StatusCode::FOUND)
-                    .header(LOCATION, HttpsyUrl::new(key_id, locators.clone()).to_string())
+                    .header(
+                        LOCATION,
+                        HttpsyUrl::new(key_id, locators.clone()).to_string(),
+                    )
                     .body(""),
-                None => response.status(StatusCode::NOT_FOUND).body("this key-id is not known here\n"),
+                None => response
+                    .status(StatusCode::NOT_FOUND)
+                    .body("this key-id is not known here\n"),
             },
             _ => response
                 .status(StatusCode::BAD_REQUEST)
@@ -75,17 +83,32 @@ fn add_line(lists: &mut HashMap<KeyId, Vec<Locator>>, line: &str) -> Result<(), 
         .split([' ', '\t', ','])
         .filter(|word| !word.is_empty())
         .take_while(|word| !word.starts_with('#'));
-    let list = lists.entry(words.next().unwrap_or_default().trim_start_matches('+').parse()?).or_default();
+    let list = lists
+        .entry(
+            words
+                .next()
+                .unwrap_or_default()
+                .trim_start_matches('+')
+                .parse()?,
+        )
+        .or_default();
     let known: Vec<_> = list.iter().map(Locator::to_string).collect();
     *list = Locator::parse_list(known.iter().map(String::as_str).chain(words))?;
-    if list.len() == known.len() { Err("expected a key-id and one or more locators".into()) } else { Ok(()) }
+    if list.len() == known.len() {
+        Err("expected a key-id and one or more locators".into())
+    } else {
+        Ok(())
+    }
 }
 
 /// The header is there but is not one key-id.
 pub(super) struct BadKeyId;
 
 pub(super) fn requested_key_id(headers: &HeaderMap) -> Result<Option<KeyId>, BadKeyId> {
-    let mut lines = headers.get_all(KEY_IDENTIFIER).iter().map(|line| line.to_str().ok()?.parse().ok());
+    let mut lines = headers
+        .get_all(KEY_IDENTIFIER)
+        .iter()
+        .map(|line| line.to_str().ok()?.parse().ok());
     match (lines.next(), lines.next()) {
         (None, _) => Ok(None),
         (Some(Some(key_id)), None) => Ok(Some(key_id)),

@@ -46,7 +46,10 @@ impl HttpsyUrl {
     /// Names the server by the SHA-256 of this certificate's key.
     ///
     /// With an issuer's certificate, the URL accepts every server that the issuer certifies. Never give a public CA's.
-    pub fn from_certificate(certificate: &Certificate, locators: impl IntoIterator<Item = Locator>) -> Self {
+    pub fn from_certificate(
+        certificate: &Certificate,
+        locators: impl IntoIterator<Item = Locator>,
+    ) -> Self {
         Self::new(KeyId::sha256(certificate.public_key()), locators)
     }
 
@@ -67,7 +70,10 @@ impl HttpsyUrl {
 
     /// The same resource as `https://+KEYID@LOCATOR/path`. `None` unless there is exactly one locator.
     pub fn to_https(&self) -> Option<Self> {
-        (self.locators.len() == 1).then(|| Self { is_https: true, ..self.clone() })
+        (self.locators.len() == 1).then(|| Self {
+            is_https: true,
+            ..self.clone()
+        })
     }
 
     /// Resolves a reference, as in a link or a `Location` header. One that leaves HTTPSY is an error.
@@ -75,16 +81,26 @@ impl HttpsyUrl {
         if reference.starts_with("//") {
             return format!("{}:{reference}", self.scheme()).parse();
         }
-        if reference.split(['/', '?', '#']).next().is_some_and(|start| start.contains(':')) {
+        if reference
+            .split(['/', '?', '#'])
+            .next()
+            .is_some_and(|start| start.contains(':'))
+        {
             return reference.parse();
         }
         const STAND_IN: &str = "http://host";
         let resolved = crate::fetch::resolve(&format!("{STAND_IN}{}", self.path), reference);
-        let rest = resolved.as_deref().and_then(|resolved| resolved.strip_prefix(STAND_IN));
+        let rest = resolved
+            .as_deref()
+            .and_then(|resolved| resolved.strip_prefix(STAND_IN));
         let (path, fragment) = rest
             .and_then(parse_rest)
             .ok_or_else(|| ParseError::new("a relative URL", reference, UNESCAPED))?;
-        Ok(Self { path, fragment, ..self.clone() })
+        Ok(Self {
+            path,
+            fragment,
+            ..self.clone()
+        })
     }
 
     fn scheme(&self) -> &'static str {
@@ -98,9 +114,17 @@ fn parse_rest(rest: &str) -> Option<(PathAndQuery, Option<String>)> {
     if !rest.bytes().all(|byte| byte.is_ascii_graphic()) {
         return None;
     }
-    let (path, fragment) =
-        rest.split_once('#').map_or((rest, None), |(path, fragment)| (path, Some(fragment.to_owned())));
-    Some((format!("/{}", path.strip_prefix('/').unwrap_or(path)).parse().ok()?, fragment))
+    let (path, fragment) = rest
+        .split_once('#')
+        .map_or((rest, None), |(path, fragment)| {
+            (path, Some(fragment.to_owned()))
+        });
+    Some((
+        format!("/{}", path.strip_prefix('/').unwrap_or(path))
+            .parse()
+            .ok()?,
+        fragment,
+    ))
 }
 
 impl FromStr for HttpsyUrl {
@@ -110,24 +134,36 @@ impl FromStr for HttpsyUrl {
         let invalid = |cause: &dyn fmt::Display| {
             let shown = login::hide(text);
             // The cause would quote the password, as a bad key-id or a bad locator.
-            let cause = if shown == text { cause } else { &"it has a login in place of a key-id" };
+            let cause = if shown == text {
+                cause
+            } else {
+                &"it has a login in place of a key-id"
+            };
             ParseError::new("an HTTPSY URL", &shown, cause)
         };
         let is_ours = |(scheme, _): &(&str, &str)| {
-            ["httpsy", "https"].iter().any(|ours| scheme.eq_ignore_ascii_case(ours))
+            ["httpsy", "https"]
+                .iter()
+                .any(|ours| scheme.eq_ignore_ascii_case(ours))
         };
         let (scheme, rest) = text
             .split_once("://+")
             .filter(is_ours)
             .ok_or_else(|| invalid(&"it must start with httpsy://+ or https://+"))?;
         let (authority, rest) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
-        let (user, hints) =
-            authority.split_once('@').map_or((authority, None), |(user, hints)| (user, Some(hints)));
-        let (key_id, folded) =
-            user.split_once(';').map_or((user, None), |(key_id, folded)| (key_id, Some(folded)));
+        let (user, hints) = authority
+            .split_once('@')
+            .map_or((authority, None), |(user, hints)| (user, Some(hints)));
+        let (key_id, folded) = user
+            .split_once(';')
+            .map_or((user, None), |(key_id, folded)| (key_id, Some(folded)));
         let folded = folded.map(|folded| percent_decode_str(folded).decode_utf8_lossy());
-        let locators =
-            Locator::parse_list(hints.into_iter().chain(folded.as_deref()).flat_map(|list| list.split(',')));
+        let locators = Locator::parse_list(
+            hints
+                .into_iter()
+                .chain(folded.as_deref())
+                .flat_map(|list| list.split(',')),
+        );
         let (path, fragment) = parse_rest(rest).ok_or_else(|| invalid(&UNESCAPED))?;
         let url = Self {
             is_https: scheme.len() == "https".len(),
@@ -152,7 +188,10 @@ impl TryFrom<&Uri> for HttpsyUrl {
             uri.authority().map_or("", |authority| authority.as_str()),
         );
         let root: Self = format!("{scheme}://{authority}").parse()?;
-        Ok(Self { path: uri.path_and_query().cloned().unwrap_or(root.path), ..root })
+        Ok(Self {
+            path: uri.path_and_query().cloned().unwrap_or(root.path),
+            ..root
+        })
     }
 }
 
@@ -165,7 +204,10 @@ impl From<&HttpsyUrl> for Uri {
             }
             authority += &format!("@{first}");
         }
-        let uri = Self::builder().scheme(url.scheme()).authority(authority).path_and_query(url.path.clone());
+        let uri = Self::builder()
+            .scheme(url.scheme())
+            .authority(authority)
+            .path_and_query(url.path.clone());
         uri.build().expect("each part is valid")
     }
 }
@@ -177,14 +219,27 @@ impl From<HttpsyUrl> for Uri {
 }
 
 fn join(locators: &[Locator]) -> String {
-    locators.iter().map(Locator::to_string).collect::<Vec<_>>().join(",")
+    locators
+        .iter()
+        .map(Locator::to_string)
+        .collect::<Vec<_>>()
+        .join(",")
 }
 
 impl fmt::Display for HttpsyUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let at = if self.locators.is_empty() { "" } else { "@" };
-        write!(f, "{}://+{}{at}{}{}", self.scheme(), self.key_id, join(&self.locators), self.path)?;
-        self.fragment.as_ref().map_or(Ok(()), |fragment| write!(f, "#{fragment}"))
+        write!(
+            f,
+            "{}://+{}{at}{}{}",
+            self.scheme(),
+            self.key_id,
+            join(&self.locators),
+            self.path
+        )?;
+        self.fragment
+            .as_ref()
+            .map_or(Ok(()), |fragment| write!(f, "#{fragment}"))
     }
 }
 

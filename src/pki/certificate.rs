@@ -45,7 +45,10 @@ impl Certificate {
 
     /// Reads a certificate that OpenSSL's trust settings may follow.
     pub(super) fn from_trusted_der(input: &[u8]) -> Result<Self, Error> {
-        let Some(settings) = der::split(input).map(|first| first.rest).filter(|rest| !rest.is_empty()) else {
+        let Some(settings) = der::split(input)
+            .map(|first| first.rest)
+            .filter(|rest| !rest.is_empty())
+        else {
             return Self::from_der(input);
         };
         let damaged = || Error::malformed("the certificate's trust settings are damaged");
@@ -59,7 +62,11 @@ impl Certificate {
         let parsed = match X509Certificate::from_der(der) {
             Ok(([], parsed)) => parsed,
             Ok(_) => return Err(Error::malformed("other data follows the certificate")),
-            Err(error) => return Err(Error::malformed(format_args!("the certificate is damaged ({error})"))),
+            Err(error) => {
+                return Err(Error::malformed(format_args!(
+                    "the certificate is damaged ({error})"
+                )));
+            }
         };
         let key = PublicKey::from_der(parsed.public_key().raw)?;
         Ok(Self(Arc::new(Inner {
@@ -91,7 +98,9 @@ impl Certificate {
     pub fn names(&self) -> Vec<&str> {
         let mut seen = std::collections::HashSet::new();
         let texts = self.0.names.iter().filter_map(|name| match name {
-            Name::Common(text) | Name::Dns(text) | Name::Email(text) | Name::Uri(text) => Some(&**text),
+            Name::Common(text) | Name::Dns(text) | Name::Email(text) | Name::Uri(text) => {
+                Some(&**text)
+            }
             Name::Ip(_) | Name::SubjectEmail(_) => None,
         });
         texts.filter(|text| seen.insert(*text)).collect()
@@ -138,10 +147,13 @@ impl Certificate {
     }
 
     pub(super) fn key_id(&self) -> Option<Vec<u8>> {
-        self.parsed().extensions().iter().find_map(|extension| match extension.parsed_extension() {
-            ParsedExtension::SubjectKeyIdentifier(id) => Some(id.0.to_vec()),
-            _ => None,
-        })
+        self.parsed()
+            .extensions()
+            .iter()
+            .find_map(|extension| match extension.parsed_extension() {
+                ParsedExtension::SubjectKeyIdentifier(id) => Some(id.0.to_vec()),
+                _ => None,
+            })
     }
 
     pub(super) fn is_signed_by(&self, key: &PublicKey) -> bool {
@@ -152,7 +164,8 @@ impl Certificate {
     pub(crate) fn is_self_signed(&self) -> bool {
         *self.0.is_self_signed.get_or_init(|| {
             self.subject_key() == self.issuer_key()
-                && (signature::unsupported(self.as_der()).is_some() || self.is_signed_by(self.public_key()))
+                && (signature::unsupported(self.as_der()).is_some()
+                    || self.is_signed_by(self.public_key()))
         })
     }
 
@@ -163,7 +176,9 @@ impl Certificate {
 
     pub(super) fn allows_crl_signing(&self) -> bool {
         let parsed = self.parsed();
-        parsed.key_usage().is_ok_and(|usage| usage.map_or(parsed.is_ca(), |usage| usage.value.crl_sign()))
+        parsed
+            .key_usage()
+            .is_ok_and(|usage| usage.map_or(parsed.is_ca(), |usage| usage.value.crl_sign()))
     }
 
     pub(crate) fn is_rejected_for(&self, purpose: Purpose) -> bool {
@@ -183,7 +198,9 @@ impl Certificate {
     }
 
     pub(crate) fn parsed(&self) -> X509Certificate<'_> {
-        X509Certificate::from_der(self.as_der()).expect("it parsed when it was read").1
+        X509Certificate::from_der(self.as_der())
+            .expect("it parsed when it was read")
+            .1
     }
 
     /// Whether it can stand at the top of a path. Version 1 has no way to say CA:TRUE.
@@ -195,10 +212,14 @@ impl Certificate {
     /// The http and https URLs of its CRL distribution points.
     pub(crate) fn crl_urls(&self) -> Vec<http::Uri> {
         let parsed = self.parsed();
-        let points = parsed.extensions().iter().flat_map(|extension| match extension.parsed_extension() {
-            ParsedExtension::CRLDistributionPoints(points) => &points.points[..],
-            _ => &[],
-        });
+        let points =
+            parsed
+                .extensions()
+                .iter()
+                .flat_map(|extension| match extension.parsed_extension() {
+                    ParsedExtension::CRLDistributionPoints(points) => &points.points[..],
+                    _ => &[],
+                });
         let names = points.flat_map(|point| match &point.distribution_point {
             Some(x509_parser::extensions::DistributionPointName::FullName(names)) => &names[..],
             _ => &[],
@@ -221,33 +242,47 @@ impl Eq for Certificate {}
 
 impl fmt::Debug for Certificate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Certificate").field("names", &self.names()).field("key", &self.0.key).finish()
+        f.debug_struct("Certificate")
+            .field("names", &self.names())
+            .field("key", &self.0.key)
+            .finish()
     }
 }
 
 pub(crate) fn web_url(name: &GeneralName<'_>) -> Option<http::Uri> {
-    let GeneralName::URI(url) = name else { return None };
+    let GeneralName::URI(url) = name else {
+        return None;
+    };
     url.parse().ok().filter(crate::fetch::is_web)
 }
 
 fn names(certificate: &X509Certificate<'_>) -> Vec<Name> {
     let subject = certificate.subject();
-    let common =
-        subject.iter_common_name().filter_map(|name| der::string(name.attr_value())).map(Name::Common);
-    let email =
-        subject.iter_email().filter_map(|name| der::string(name.attr_value())).map(Name::SubjectEmail);
+    let common = subject
+        .iter_common_name()
+        .filter_map(|name| der::string(name.attr_value()))
+        .map(Name::Common);
+    let email = subject
+        .iter_email()
+        .filter_map(|name| der::string(name.attr_value()))
+        .map(Name::SubjectEmail);
     let alternative =
-        certificate.extensions().iter().flat_map(|extension| match extension.parsed_extension() {
-            ParsedExtension::SubjectAlternativeName(names) => &names.general_names[..],
-            _ => &[],
-        });
+        certificate
+            .extensions()
+            .iter()
+            .flat_map(|extension| match extension.parsed_extension() {
+                ParsedExtension::SubjectAlternativeName(names) => &names.general_names[..],
+                _ => &[],
+            });
     let alternative = alternative.filter_map(|name| match *name {
         GeneralName::DNSName(name) => Some(Name::Dns(name.into())),
         GeneralName::RFC822Name(name) => Some(Name::Email(name.into())),
         GeneralName::URI(name) => Some(Name::Uri(name.into())),
         GeneralName::IPAddress(bytes) => {
             let v4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
-            v4.or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok().map(Name::Ip)
+            v4.or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from))
+                .ok()
+                .map(Name::Ip)
         }
         _ => None,
     });

@@ -7,21 +7,29 @@ use zeroize::Zeroizing;
 
 use super::der::{self, Element};
 use super::item::{Found, Secrets};
-use super::{Certificate, Crl, Error, ErrorKind, Item, PrivateKey, PublicKey, encrypted, private_key};
+use super::{
+    Certificate, Crl, Error, ErrorKind, Item, PrivateKey, PublicKey, encrypted, private_key,
+};
 
 /// Reads one `-----BEGIN` to `-----END` block, however it is wrapped and indented.
 pub(super) fn from_pem(block: &str, secrets: Secrets<'_>) -> Found {
-    let label = block.trim_start_matches("-----BEGIN ").split("-----").next().unwrap_or_default();
+    let label = block
+        .trim_start_matches("-----BEGIN ")
+        .split("-----")
+        .next()
+        .unwrap_or_default();
     let is_private = label.ends_with("PRIVATE KEY");
-    if (is_private && !secrets.wanted) || label.ends_with("PARAMETERS") || label.ends_with("REQUEST") {
+    if (is_private && !secrets.wanted)
+        || label.ends_with("PARAMETERS")
+        || label.ends_with("REQUEST")
+    {
         return Vec::new();
     }
     if label.starts_with("OPENSSH") {
         return vec![Err(openssh())];
     }
     if block.contains("Proc-Type:") {
-        let message =
-            "the key has OpenSSL's legacy encryption; convert it with `openssl pkcs8 -topk8 -in FILE`";
+        let message = "the key has OpenSSL's legacy encryption; convert it with `openssl pkcs8 -topk8 -in FILE`";
         return vec![Err(Error::new(ErrorKind::Unsupported, message))];
     }
     // A blank line would end a header section, which these blocks do not have.
@@ -34,20 +42,29 @@ pub(super) fn from_pem(block: &str, secrets: Secrets<'_>) -> Found {
                 "the {label} block has no END line; it was cut short"
             )))];
         }
-        Err(_) => return vec![Err(Error::malformed(format_args!("the {label} block is not valid PEM")))],
+        Err(_) => {
+            return vec![Err(Error::malformed(format_args!(
+                "the {label} block is not valid PEM"
+            )))];
+        }
     };
     if label.0 == "TRUSTED CERTIFICATE" {
         return vec![Certificate::from_trusted_der(&der).map(Item::Certificate)];
     }
     from_der(&der, secrets).unwrap_or_else(|| {
-        vec![Err(Error::malformed(format_args!("the {label} block is damaged or of an unknown kind")))]
+        vec![Err(Error::malformed(format_args!(
+            "the {label} block is damaged or of an unknown kind"
+        )))]
     })
 }
 
 /// Reads DER values, one or several in a row. `None` if the input is nothing known.
 pub(super) fn from_der(input: &[u8], secrets: Secrets<'_>) -> Option<Found> {
     let values = der::elements(input).filter(|values| !values.is_empty())?;
-    let found: Option<Vec<Found>> = values.iter().map(|value| classify(value, secrets)).collect();
+    let found: Option<Vec<Found>> = values
+        .iter()
+        .map(|value| classify(value, secrets))
+        .collect();
     Some(found?.into_iter().flatten().collect())
 }
 
@@ -64,8 +81,10 @@ fn classify(value: &Element<'_>, secrets: Secrets<'_>) -> Option<Found> {
     };
     let raw = value.raw;
     Some(if starts(&[T::Sequence, T::Sequence, T::BitString]) {
-        let is_crl =
-            fields[0].children()?.iter().any(|field| field.is(T::UtcTime) || field.is(T::GeneralizedTime));
+        let is_crl = fields[0]
+            .children()?
+            .iter()
+            .any(|field| field.is(T::UtcTime) || field.is(T::GeneralizedTime));
         vec![if is_crl {
             Crl::from_der(raw.to_vec()).map(Item::Crl)
         } else {
@@ -87,7 +106,10 @@ fn classify(value: &Element<'_>, secrets: Secrets<'_>) -> Option<Found> {
         private(&|| PrivateKey::from_pkcs1(raw))
     } else if starts(&[T::Integer; 2]) && fields.len() == 2 {
         let subject_public_key = BitStringRef::from_bytes(raw).ok()?;
-        let spki = pkcs8::SubjectPublicKeyInfoRef { algorithm: private_key::RSA, subject_public_key };
+        let spki = pkcs8::SubjectPublicKeyInfoRef {
+            algorithm: private_key::RSA,
+            subject_public_key,
+        };
         vec![PublicKey::from_der(&spki.to_der().ok()?).map(Item::PublicKey)]
     } else {
         return None;
@@ -97,16 +119,24 @@ fn classify(value: &Element<'_>, secrets: Secrets<'_>) -> Option<Found> {
 /// The certificates and CRLs of a `SignedData` (RFC 5652 section 5.1).
 fn pkcs7(content_info: &[Element<'_>]) -> Option<Found> {
     const SIGNED_DATA: &[u8] = &[0x2a, 0x86, 0x48, 0x86, 0xf7, 0x0d, 0x01, 0x07, 0x02];
-    let [kind, content] = content_info else { return None };
+    let [kind, content] = content_info else {
+        return None;
+    };
     let mut found = Vec::new();
     for field in der::fields(content.content).filter(|_| kind.content == SIGNED_DATA)? {
         if field.is_context(0) {
             found.extend(
-                field.children()?.iter().map(|value| Certificate::from_der(value.raw).map(Item::Certificate)),
+                field
+                    .children()?
+                    .iter()
+                    .map(|value| Certificate::from_der(value.raw).map(Item::Certificate)),
             );
         } else if field.is_context(1) {
             found.extend(
-                field.children()?.iter().map(|value| Crl::from_der(value.raw.to_vec()).map(Item::Crl)),
+                field
+                    .children()?
+                    .iter()
+                    .map(|value| Crl::from_der(value.raw.to_vec()).map(Item::Crl)),
             );
         }
     }

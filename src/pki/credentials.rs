@@ -15,11 +15,18 @@ type Source<'a> = (&'a Bundle, Option<&'a Path>);
 
 impl Credentials {
     /// Pairs `key` with its certificate, and puts the rest in order behind it.
-    pub fn new(key: PrivateKey, certificates: impl IntoIterator<Item = Certificate>) -> Result<Self, Error> {
+    pub fn new(
+        key: PrivateKey,
+        certificates: impl IntoIterator<Item = Certificate>,
+    ) -> Result<Self, Error> {
         let mut rest: Vec<_> = certificates.into_iter().collect();
-        let own = rest.iter().enumerate().filter(|(_, found)| found.public_key() == key.public_key());
+        let own = rest
+            .iter()
+            .enumerate()
+            .filter(|(_, found)| found.public_key() == key.public_key());
         // A renewed certificate is often appended to the old one.
-        let Some((leaf, _)) = own.max_by_key(|(_, found)| found.parsed().validity().not_after) else {
+        let Some((leaf, _)) = own.max_by_key(|(_, found)| found.parsed().validity().not_after)
+        else {
             let mut explicit = rest
                 .iter()
                 .map(Certificate::public_key)
@@ -31,8 +38,9 @@ impl Credentials {
                 return Err(Error::new(ErrorKind::Unsupported, message));
             }
             let ours = key.public_key().fingerprint();
-            let theirs =
-                rest.first().map_or("none".into(), |first| first.public_key().fingerprint().to_string());
+            let theirs = rest.first().map_or("none".into(), |first| {
+                first.public_key().fingerprint().to_string()
+            });
             let message = format!(
                 "the private key ({ours}) does not match the certificate's key ({theirs}); use the certificate made for it"
             );
@@ -43,7 +51,9 @@ impl Credentials {
         while !rest.is_empty() {
             let issuer = chain[chain.len() - 1].parsed().issuer().as_raw().to_vec();
             let next = rest.remove(
-                rest.iter().position(|found| found.parsed().subject().as_raw() == issuer).unwrap_or(0),
+                rest.iter()
+                    .position(|found| found.parsed().subject().as_raw() == issuer)
+                    .unwrap_or(0),
             );
             if !chain.contains(&next) {
                 chain.push(next);
@@ -62,8 +72,10 @@ impl Credentials {
     /// As [`from_files`](Self::from_files), from the files' contents.
     pub fn from_bytes(key: impl AsRef<[u8]>, chain: impl AsRef<[u8]>) -> Result<Self, Error> {
         let reader = Reader::new();
-        let (keys, chain) =
-            (reader.read_bytes(key)?, reader.certificates_despite_keys(|reader| reader.read_bytes(&chain))?);
+        let (keys, chain) = (
+            reader.read_bytes(key)?,
+            reader.certificates_despite_keys(|reader| reader.read_bytes(&chain))?,
+        );
         Self::from_bundles((&keys, None), (&chain, None), None)
     }
 
@@ -87,13 +99,16 @@ impl Credentials {
         (chain, chain_path): Source<'_>,
         name: Option<&str>,
     ) -> Result<Self, Error> {
-        let missing = |message, path| Error::new(ErrorKind::Missing, message).in_optional_file(path);
+        let missing =
+            |message, path| Error::new(ErrorKind::Missing, message).in_optional_file(path);
         let Some(first) = keys.private_keys().next() else {
             let message = match chain.private_keys().next() {
                 Some(_) => {
                     "found no private key where one was expected: the key and the certificate are swapped"
                 }
-                None => "found no private key; give the `.key` file that was made with the certificate",
+                None => {
+                    "found no private key; give the `.key` file that was made with the certificate"
+                }
             };
             return Err(missing(message, key_path));
         };
@@ -105,24 +120,41 @@ impl Credentials {
             ));
         }
         let mut certified = Vec::<&PrivateKey>::new();
-        for key in keys.private_keys().filter(|key| certificates_of(key, chain).next().is_some()) {
-            if certified.iter().all(|other| other.public_key() != key.public_key()) {
+        for key in keys
+            .private_keys()
+            .filter(|key| certificates_of(key, chain).next().is_some())
+        {
+            if certified
+                .iter()
+                .all(|other| other.public_key() != key.public_key())
+            {
                 certified.push(key);
             }
         }
         let credentials = match certified[..] {
             [] => Self::new(first.clone(), chain.certificates().cloned()),
             [key] => Self::new(key.clone(), chain.certificates().cloned()),
-            _ => choose(&certified, chain, name).and_then(|key| Self::new(key.clone(), path_of(key, chain))),
+            _ => choose(&certified, chain, name)
+                .and_then(|key| Self::new(key.clone(), path_of(key, chain))),
         };
         let chain_path = chain_path.filter(|_| chain_path != key_path);
-        credentials.map_err(|error| error.in_optional_file(chain_path).in_optional_file(key_path))
+        credentials.map_err(|error| {
+            error
+                .in_optional_file(chain_path)
+                .in_optional_file(key_path)
+        })
     }
 }
 
-fn choose<'a>(keys: &[&'a PrivateKey], chain: &Bundle, name: Option<&str>) -> Result<&'a PrivateKey, Error> {
+fn choose<'a>(
+    keys: &[&'a PrivateKey],
+    chain: &Bundle,
+    name: Option<&str>,
+) -> Result<&'a PrivateKey, Error> {
     let is_named = |key: &&PrivateKey| {
-        name.is_some_and(|name| certificates_of(key, chain).any(|found| found.names().contains(&name)))
+        name.is_some_and(|name| {
+            certificates_of(key, chain).any(|found| found.names().contains(&name))
+        })
     };
     let named: Vec<_> = keys.iter().copied().filter(is_named).collect();
     let candidates = if named.is_empty() { keys } else { &named };
@@ -131,19 +163,42 @@ fn choose<'a>(keys: &[&'a PrivateKey], chain: &Bundle, name: Option<&str>) -> Re
         return Ok(candidates[0]);
     }
     let describe = |key: &&PrivateKey| {
-        let names = certificates_of(key, chain).next().map(|found| found.names().join(" or "));
-        format!("{} ({})", Escaped(&names.unwrap_or_default()), key.public_key().kind())
+        let names = certificates_of(key, chain)
+            .next()
+            .map(|found| found.names().join(" or "));
+        format!(
+            "{} ({})",
+            Escaped(&names.unwrap_or_default()),
+            key.public_key().kind()
+        )
     };
-    let (count, list) = (candidates.len(), candidates.iter().map(describe).collect::<Vec<_>>().join(", "));
+    let (count, list) = (
+        candidates.len(),
+        candidates
+            .iter()
+            .map(describe)
+            .collect::<Vec<_>>()
+            .join(", "),
+    );
     let fix = match named.is_empty() {
         true => "choose one by its name (`--id ID`, or `Reader::key_for`)",
-        false => "they share the name, so give the certificate of one in a file of its own (`--cert FILE`)",
+        false => {
+            "they share the name, so give the certificate of one in a file of its own (`--cert FILE`)"
+        }
     };
-    Err(Error::new(ErrorKind::KeyMismatch, format_args!("it has {count} keys, for {list}; {fix}")))
+    Err(Error::new(
+        ErrorKind::KeyMismatch,
+        format_args!("it has {count} keys, for {list}; {fix}"),
+    ))
 }
 
-fn certificates_of<'a>(key: &'a PrivateKey, chain: &'a Bundle) -> impl Iterator<Item = &'a Certificate> {
-    chain.certificates().filter(|found| found.public_key() == key.public_key())
+fn certificates_of<'a>(
+    key: &'a PrivateKey,
+    chain: &'a Bundle,
+) -> impl Iterator<Item = &'a Certificate> {
+    chain
+        .certificates()
+        .filter(|found| found.public_key() == key.public_key())
 }
 
 /// The key's certificates and their issuers', without those that are there for another key.
@@ -151,7 +206,9 @@ fn path_of(key: &PrivateKey, chain: &Bundle) -> Vec<Certificate> {
     let mut path: Vec<_> = certificates_of(key, chain).cloned().collect();
     let is_next = |found: &Certificate, path: &[Certificate]| {
         !path.contains(found)
-            && path.iter().any(|below| !below.is_self_signed() && below.issuer_key() == found.subject_key())
+            && path
+                .iter()
+                .any(|below| !below.is_self_signed() && below.issuer_key() == found.subject_key())
     };
     while let Some(issuer) = chain.certificates().find(|found| is_next(found, &path)) {
         path.push(issuer.clone());

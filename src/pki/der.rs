@@ -35,9 +35,16 @@ pub(crate) fn elements(mut input: &[u8]) -> Option<Vec<Element<'_>>> {
     const MAX_ELEMENTS: usize = 1 << 20;
     let mut found = Vec::new();
     while !input.is_empty() {
-        let (rest, any) = Any::from_ber(input).ok().filter(|_| found.len() < MAX_ELEMENTS)?;
+        let (rest, any) = Any::from_ber(input)
+            .ok()
+            .filter(|_| found.len() < MAX_ELEMENTS)?;
         let raw = &input[..input.len() - rest.len()];
-        found.push(Element { raw, content: any.data, class: any.class(), tag: any.tag() });
+        found.push(Element {
+            raw,
+            content: any.data,
+            class: any.class(),
+            tag: any.tag(),
+        });
         input = rest;
     }
     Some(found)
@@ -75,7 +82,12 @@ pub(super) fn split(input: &[u8]) -> Option<Split<'_>> {
         [tag, len @ ..=0x7f, ref rest @ ..] => (tag, usize::from(len), rest),
         [tag, size @ 0x81..=0x84, ref rest @ ..] => {
             let (len, rest) = rest.split_at_checked(usize::from(size & 7))?;
-            (tag, len.iter().fold(0, |len, digit| len << 8 | usize::from(*digit)), rest)
+            (
+                tag,
+                len.iter()
+                    .fold(0, |len, digit| len << 8 | usize::from(*digit)),
+                rest,
+            )
         }
         _ => return None,
     };
@@ -124,7 +136,9 @@ pub(super) fn system_time(timestamp: i64) -> SystemTime {
 /// The size of a positive INTEGER.
 pub(super) fn integer_bits(content: &[u8]) -> usize {
     let start = content.iter().position(|byte| *byte != 0);
-    start.map_or(0, |start| (content.len() - start) * 8 - content[start].leading_zeros() as usize)
+    start.map_or(0, |start| {
+        (content.len() - start) * 8 - content[start].leading_zeros() as usize
+    })
 }
 
 /// The text of any ASN.1 string type.
@@ -138,13 +152,16 @@ pub(super) fn string(value: &Any<'_>) -> Option<String> {
             _ => None,
         },
         Tag::UniversalString => match bytes.as_chunks() {
-            (units, []) => units.iter().map(|unit| char::from_u32(u32::from_be_bytes(*unit))).collect(),
+            (units, []) => units
+                .iter()
+                .map(|unit| char::from_u32(u32::from_be_bytes(*unit)))
+                .collect(),
             _ => None,
         },
         // CAs that wrote a TeletexString meant UTF-8 or Latin-1, never T.61.
-        _ => Some(
-            str::from_utf8(bytes)
-                .map_or_else(|_| bytes.iter().map(|byte| char::from(*byte)).collect(), str::to_owned),
-        ),
+        _ => Some(str::from_utf8(bytes).map_or_else(
+            |_| bytes.iter().map(|byte| char::from(*byte)).collect(),
+            str::to_owned,
+        )),
     }
 }

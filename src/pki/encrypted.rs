@@ -10,7 +10,9 @@ pub(super) fn pkcs8(der: &[u8], password: Option<&str>) -> Result<PrivateKey, Er
             "the key's encryption is not PBES2; convert it with `openssl pkcs8 -topk8 -v2 aes256 -in FILE`";
         Error::new(ErrorKind::Unsupported, message)
     })?;
-    let plain = info.decrypt(password.ok_or_else(password_required)?).map_err(|_| wrong_password())?;
+    let plain = info
+        .decrypt(password.ok_or_else(password_required)?)
+        .map_err(|_| wrong_password())?;
     PrivateKey::from_pkcs8(plain.as_bytes())
 }
 
@@ -26,18 +28,25 @@ pub(super) fn pkcs12(der: &[u8], secrets: Secrets<'_>) -> Result<Found, Error> {
         let message = "a PKCS #12 archive needs a password; take its certificates out with `openssl pkcs12 -nokeys -in FILE`";
         return Err(Error::new(ErrorKind::PasswordRequired, message));
     }
-    let store = KeyStore::from_pkcs12(der, secrets.password.unwrap_or_default(), Pkcs12ImportPolicy::Raw);
+    let store = KeyStore::from_pkcs12(
+        der,
+        secrets.password.unwrap_or_default(),
+        Pkcs12ImportPolicy::Raw,
+    );
     let store = store.map_err(|error| match error {
         P12::MacError(_) | P12::UnpadError | P12::Pkcs5Error(_) if secrets.password.is_none() => {
             password_required()
         }
         P12::MacError(_) | P12::UnpadError | P12::Pkcs5Error(_) => wrong_password(),
-        error => Error::malformed(format_args!("the PKCS #12 archive cannot be read ({error})")),
+        error => Error::malformed(format_args!(
+            "the PKCS #12 archive cannot be read ({error})"
+        )),
     })?;
     let items = store.entries().filter_map(|(_, entry)| match entry {
-        KeyStoreEntry::PrivateKeyChain(chain) if secrets.wanted => {
-            Some(PrivateKey::from_pkcs8(chain.key().as_der()).map(|key| Item::PrivateKey(key.in_archive())))
-        }
+        KeyStoreEntry::PrivateKeyChain(chain) if secrets.wanted => Some(
+            PrivateKey::from_pkcs8(chain.key().as_der())
+                .map(|key| Item::PrivateKey(key.in_archive())),
+        ),
         KeyStoreEntry::Certificate(certificate) => {
             Some(Certificate::from_der(certificate.as_der()).map(Item::Certificate))
         }
@@ -48,7 +57,8 @@ pub(super) fn pkcs12(der: &[u8], secrets: Secrets<'_>) -> Result<Found, Error> {
 
 #[cfg(feature = "encrypted-keys")]
 fn password_required() -> Error {
-    let message = "it is encrypted and needs a password (`--password-file FILE`, or `Reader::password`)";
+    let message =
+        "it is encrypted and needs a password (`--password-file FILE`, or `Reader::password`)";
     Error::new(ErrorKind::PasswordRequired, message)
 }
 

@@ -57,7 +57,11 @@ impl Error {
     pub(crate) fn in_file(mut self, path: &Path) -> Self {
         let name = path.to_string_lossy();
         // Someone passed the contents in place of the path: do not log a private key.
-        let name = if name.contains("-----BEGIN") { "(PEM text given as a path)" } else { &name };
+        let name = if name.contains("-----BEGIN") {
+            "(PEM text given as a path)"
+        } else {
+            &name
+        };
         self.details.message = format!("{}: {self}", name.replace(char::is_control, "?"));
         self
     }

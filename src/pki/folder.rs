@@ -5,21 +5,28 @@ use std::path::{Path, PathBuf};
 
 use super::Error;
 
-const KEY_EXTENSIONS: &[&str] = &["cer", "cert", "crl", "crt", "der", "p7b", "p7c", "pem", "pub"];
+const KEY_EXTENSIONS: &[&str] = &[
+    "cer", "cert", "crl", "crt", "der", "p7b", "p7c", "pem", "pub",
+];
 /// Notes, and copies that were set aside: renaming `bob.crt` to `bob.crt.old` must stop trusting it.
 const IGNORED_EXTENSIONS: &[&str] = &[
-    "backup", "bak", "disabled", "dpkg-old", "md", "off", "old", "orig", "revoked", "rpmsave", "save", "swp",
-    "tmp",
+    "backup", "bak", "disabled", "dpkg-old", "md", "off", "old", "orig", "revoked", "rpmsave",
+    "save", "swp", "tmp",
 ];
 
 /// The entries of `folder` that may hold keys or certificates, subfolders included, in no order.
 ///
 /// Hidden entries are left out, which covers the `..data` folders of a Kubernetes volume; its symlinks are followed.
-pub(crate) fn files_in(folder: &Path) -> Result<impl Iterator<Item = Result<PathBuf, Error>> + use<>, Error> {
+pub(crate) fn files_in(
+    folder: &Path,
+) -> Result<impl Iterator<Item = Result<PathBuf, Error>> + use<>, Error> {
     let entries = fs::read_dir(folder).map_err(|error| Error::io(error).in_file(folder))?;
     let folder = folder.to_owned();
-    let paths = entries
-        .map(move |entry| entry.map(|entry| entry.path()).map_err(|error| Error::io(error).in_file(&folder)));
+    let paths = entries.map(move |entry| {
+        entry
+            .map(|entry| entry.path())
+            .map_err(|error| Error::io(error).in_file(&folder))
+    });
     Ok(paths.filter(|path| !path.as_deref().is_ok_and(is_ignored)))
 }
 
@@ -29,7 +36,11 @@ pub(super) fn has_key_extension(path: &Path) -> bool {
 }
 
 fn is_ignored(path: &Path) -> bool {
-    let name = path.file_name().unwrap_or_default().to_string_lossy().to_ascii_lowercase();
+    let name = path
+        .file_name()
+        .unwrap_or_default()
+        .to_string_lossy()
+        .to_ascii_lowercase();
     name.starts_with('.')
         || name.ends_with('~')
         || has_extension(path, IGNORED_EXTENSIONS)
@@ -37,5 +48,9 @@ fn is_ignored(path: &Path) -> bool {
 }
 
 fn has_extension(path: &Path, known: &[&str]) -> bool {
-    path.extension().is_some_and(|extension| known.iter().any(|known| extension.eq_ignore_ascii_case(known)))
+    path.extension().is_some_and(|extension| {
+        known
+            .iter()
+            .any(|known| extension.eq_ignore_ascii_case(known))
+    })
 }

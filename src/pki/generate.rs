@@ -3,8 +3,8 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rcgen::{
-    BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, KeyPair, KeyUsagePurpose, SanType,
-    SigningKey,
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, KeyPair, KeyUsagePurpose,
+    SanType, SigningKey,
 };
 use rustls::pki_types::ServerName;
 
@@ -39,7 +39,11 @@ impl Credentials {
     }
 
     /// As [`generate`](Self::generate), for a `lifetime` of up to 100 years.
-    pub fn generate_lasting(name: &str, algorithm: KeyAlgorithm, lifetime: Duration) -> Result<Self, Error> {
+    pub fn generate_lasting(
+        name: &str,
+        algorithm: KeyAlgorithm,
+        lifetime: Duration,
+    ) -> Result<Self, Error> {
         self_signed(&params(name, lifetime)?, algorithm)
     }
 
@@ -61,19 +65,34 @@ impl Credentials {
     }
 
     /// A new key, with a certificate for `name` signed by this one and followed by this one's chain.
-    pub fn issue(&self, name: &str, algorithm: KeyAlgorithm, lifetime: Duration) -> Result<Self, Error> {
+    pub fn issue(
+        &self,
+        name: &str,
+        algorithm: KeyAlgorithm,
+        lifetime: Duration,
+    ) -> Result<Self, Error> {
         if !self.certificate().parsed().is_ca() {
-            let message = "the certificate does not say CA:TRUE, so nobody would accept what it issues";
+            let message =
+                "the certificate does not say CA:TRUE, so nobody would accept what it issues";
             return Err(Error::new(ErrorKind::Unsupported, message));
         }
-        let issuer =
-            rcgen::Issuer::from_ca_cert_der(&self.certificate().borrowed_der(), signer(self.private_key())?);
+        let issuer = rcgen::Issuer::from_ca_cert_der(
+            &self.certificate().borrowed_der(),
+            signer(self.private_key())?,
+        );
         let key = generate_key(algorithm)?;
         let mut params = params(name, lifetime)?;
         params.use_authority_key_identifier_extension = true;
-        let certificate = params.signed_by(&signer(&key)?, &issuer.map_err(failed)?).map_err(failed)?;
+        let certificate = params
+            .signed_by(&signer(&key)?, &issuer.map_err(failed)?)
+            .map_err(failed)?;
         let certificate = self.under_own_name(certificate.der())?;
-        Self::new(key, [certificate].into_iter().chain(self.chain().iter().cloned()))
+        Self::new(
+            key,
+            [certificate]
+                .into_iter()
+                .chain(self.chain().iter().cloned()),
+        )
     }
 
     /// rcgen writes the issuer's name anew, with each attribute once, so `DC=com, DC=example` would match no issuer.
@@ -83,14 +102,21 @@ impl Credentials {
             return Err(damaged());
         };
         let own = self.certificate().parsed();
-        let mut fields: Vec<_> =
-            content.children().ok_or_else(damaged)?.iter().map(|field| field.raw).collect();
+        let mut fields: Vec<_> = content
+            .children()
+            .ok_or_else(damaged)?
+            .iter()
+            .map(|field| field.raw)
+            .collect();
         // After the version, the serial number and the algorithm.
         *fields.get_mut(3).ok_or_else(damaged)? = own.subject().as_raw();
         let content = encode(tag::SEQUENCE, &fields);
         let signature = signer(self.private_key())?.sign(&content).map_err(failed)?;
         let signature = encode(tag::BIT_STRING, &[&[0], &signature]);
-        Certificate::from_der(&encode(tag::SEQUENCE, &[&content, algorithm.raw, &signature]))
+        Certificate::from_der(&encode(
+            tag::SEQUENCE,
+            &[&content, algorithm.raw, &signature],
+        ))
     }
 }
 
@@ -101,7 +127,9 @@ fn self_signed(params: &CertificateParams, algorithm: KeyAlgorithm) -> Result<Cr
 }
 
 fn params(name: &str, lifetime: Duration) -> Result<CertificateParams, Error> {
-    let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    let since_epoch = SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .unwrap_or_default();
     let now = rcgen::date_time_ymd(1970, 1, 1) + Duration::from_secs(since_epoch.as_secs());
     let mut params = CertificateParams::default();
     params.not_before = now - CLOCK_SKEW;
@@ -111,13 +139,15 @@ fn params(name: &str, lifetime: Duration) -> Result<CertificateParams, Error> {
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::CommonName, name);
     let text = || name.try_into().map_err(failed);
-    params.subject_alt_names.extend(match ServerName::try_from(name) {
-        Ok(ServerName::IpAddress(address)) => Some(SanType::IpAddress(address.into())),
-        Ok(_) => Some(SanType::DnsName(text()?)),
-        Err(_) if iri_string::types::UriStr::new(name).is_ok() => Some(SanType::URI(text()?)),
-        Err(_) if name.contains('@') => Some(SanType::Rfc822Name(text()?)),
-        Err(_) => None,
-    });
+    params
+        .subject_alt_names
+        .extend(match ServerName::try_from(name) {
+            Ok(ServerName::IpAddress(address)) => Some(SanType::IpAddress(address.into())),
+            Ok(_) => Some(SanType::DnsName(text()?)),
+            Err(_) if iri_string::types::UriStr::new(name).is_ok() => Some(SanType::URI(text()?)),
+            Err(_) if name.contains('@') => Some(SanType::Rfc822Name(text()?)),
+            Err(_) => None,
+        });
     Ok(params)
 }
 
@@ -133,7 +163,11 @@ fn generate_key(algorithm: KeyAlgorithm) -> Result<PrivateKey, Error> {
     // For Ed25519 the providers write version 2, with the public key, which OpenSSL 3.0 cannot read.
     let mut info = pkcs8::PrivateKeyInfoRef::try_from(key.serialized_der()).map_err(failed)?;
     info.public_key = None;
-    PrivateKey::from_pkcs8(pkcs8::SecretDocument::encode_msg(&info).map_err(failed)?.as_bytes())
+    PrivateKey::from_pkcs8(
+        pkcs8::SecretDocument::encode_msg(&info)
+            .map_err(failed)?
+            .as_bytes(),
+    )
 }
 
 fn signer(key: &PrivateKey) -> Result<KeyPair, Error> {
@@ -141,5 +175,8 @@ fn signer(key: &PrivateKey) -> Result<KeyPair, Error> {
 }
 
 fn failed(cause: impl std::fmt::Display) -> Error {
-    Error::new(ErrorKind::Unsupported, format_args!("the certificate could not be made: {cause}"))
+    Error::new(
+        ErrorKind::Unsupported,
+        format_args!("the certificate could not be made: {cause}"),
+    )
 }

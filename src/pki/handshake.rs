@@ -19,7 +19,11 @@ pub(crate) fn presented_chain(
             "the server sent over {MAX_CHAIN} certificates"
         ))));
     }
-    [leaf].into_iter().chain(others).map(|der| Certificate::from_der(der).map_err(refusal)).collect()
+    [leaf]
+        .into_iter()
+        .chain(others)
+        .map(|der| Certificate::from_der(der).map_err(refusal))
+        .collect()
 }
 
 /// Carries one of our errors through rustls.
@@ -28,7 +32,9 @@ pub(crate) fn refusal(error: impl std::error::Error + Send + Sync + 'static) -> 
 }
 
 /// The error that a verifier gave to [`refusal`], if that is why a handshake failed.
-pub(crate) fn refusal_in(error: &std::io::Error) -> Option<&(dyn std::error::Error + Send + Sync + 'static)> {
+pub(crate) fn refusal_in(
+    error: &std::io::Error,
+) -> Option<&(dyn std::error::Error + Send + Sync + 'static)> {
     match error.get_ref()?.downcast_ref()? {
         rustls::Error::InvalidCertificate(CertificateError::Other(other)) => Some(&*other.0),
         _ => None,
@@ -47,20 +53,31 @@ pub(crate) fn verify_signature(
     let key = SubjectPublicKeyInfoDer::from(certificate.public_key().as_der());
     let supported = &tls_provider().signature_verification_algorithms;
     if is_tls13 {
-        return rustls::crypto::verify_tls13_signature_with_raw_key(message, &key, signed, supported);
+        return rustls::crypto::verify_tls13_signature_with_raw_key(
+            message, &key, signed, supported,
+        );
     }
-    let key = webpki::RawPublicKeyEntity::try_from(&key).map_err(|_| CertificateError::BadEncoding)?;
+    let key =
+        webpki::RawPublicKeyEntity::try_from(&key).map_err(|_| CertificateError::BadEncoding)?;
     // In TLS 1.2 a scheme does not fix the curve, so several algorithms may fit.
-    let mut algorithms =
-        supported.mapping.iter().filter(|(scheme, _)| *scheme == signed.scheme).flat_map(|(_, all)| *all);
-    match algorithms.any(|algorithm| key.verify_signature(*algorithm, message, signed.signature()).is_ok()) {
+    let mut algorithms = supported
+        .mapping
+        .iter()
+        .filter(|(scheme, _)| *scheme == signed.scheme)
+        .flat_map(|(_, all)| *all);
+    match algorithms.any(|algorithm| {
+        key.verify_signature(*algorithm, message, signed.signature())
+            .is_ok()
+    }) {
         true => Ok(HandshakeSignatureValid::assertion()),
         false => Err(CertificateError::BadSignature.into()),
     }
 }
 
 pub(crate) fn signature_schemes() -> Vec<SignatureScheme> {
-    tls_provider().signature_verification_algorithms.supported_schemes()
+    tls_provider()
+        .signature_verification_algorithms
+        .supported_schemes()
 }
 
 /// The methods of a `ServerCertVerifier` other than `verify_server_cert`.
@@ -97,9 +114,12 @@ pub(crate) fn client_config(
 ) -> rustls::ClientConfig {
     let builder = rustls::ClientConfig::builder_with_provider(tls_provider().clone())
         .with_safe_default_protocol_versions();
-    let builder = builder.expect("the provider has the default versions").dangerous();
-    let mut config =
-        builder.with_custom_certificate_verifier(std::sync::Arc::new(verifier)).with_no_client_auth();
+    let builder = builder
+        .expect("the provider has the default versions")
+        .dangerous();
+    let mut config = builder
+        .with_custom_certificate_verifier(std::sync::Arc::new(verifier))
+        .with_no_client_auth();
     config.resumption = rustls::client::Resumption::disabled();
     config
 }

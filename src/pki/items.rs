@@ -26,9 +26,20 @@ enum State {
 }
 
 impl<'a> Items<'a> {
-    pub(super) fn new(reader: Reader, input: impl BufRead + Send + 'a, path: Option<&Path>) -> Self {
+    pub(super) fn new(
+        reader: Reader,
+        input: impl BufRead + Send + 'a,
+        path: Option<&Path>,
+    ) -> Self {
         let (path, input) = (path.map(Path::to_owned), Box::new(input));
-        Self { reader, path, input, state: State::Start, ready: VecDeque::new(), may_be_empty: false }
+        Self {
+            reader,
+            path,
+            input,
+            state: State::Start,
+            ready: VecDeque::new(),
+            may_be_empty: false,
+        }
     }
 
     /// Reads a binary file whole, turns UTF-16 into UTF-8, and takes off one layer of base64.
@@ -51,7 +62,9 @@ impl<'a> Items<'a> {
             return Ok(State::Done);
         }
         if let [0x30, 0x81..=0x84, ..] = bytes[..] {
-            return Err(Error::malformed("the DER is damaged, cut short or of an unknown kind"));
+            return Err(Error::malformed(
+                "the DER is damaged, cut short or of an unknown kind",
+            ));
         }
         let mut text = text::decode(&bytes)?;
         // Not in a stray file of a folder: trust must not come from what only looks like a token.
@@ -76,14 +89,23 @@ impl<'a> Items<'a> {
         let state = loop {
             let start = lines.len();
             let room = text::MAX_SIZE + 1 - start as u64;
-            if self.input.by_ref().take(room).read_until(b'\n', &mut lines).map_err(Error::io)? == 0 {
+            if self
+                .input
+                .by_ref()
+                .take(room)
+                .read_until(b'\n', &mut lines)
+                .map_err(Error::io)?
+                == 0
+            {
                 break State::Done;
             }
             text::check_size(lines.len())?;
             if start == 0 && !contains(&lines, b"-----BEGIN ") {
                 lines[..].zeroize();
                 lines.clear();
-            } else if contains(&lines[start..], b"-----END ") && !ends_inside_a_block(&lines[start..]) {
+            } else if contains(&lines[start..], b"-----END ")
+                && !ends_inside_a_block(&lines[start..])
+            {
                 break State::Text;
             }
         };
@@ -93,8 +115,11 @@ impl<'a> Items<'a> {
                 text = Zeroizing::new(text.replace(escape, "\n"));
             }
         }
-        let starts: Vec<_> =
-            text.match_indices("-----BEGIN ").map(|(at, _)| at).chain([text.len()]).collect();
+        let starts: Vec<_> = text
+            .match_indices("-----BEGIN ")
+            .map(|(at, _)| at)
+            .chain([text.len()])
+            .collect();
         for block in starts.windows(2) {
             let found = classify::from_pem(&text[block[0]..block[1]], self.reader.secrets());
             self.ready.extend(found);
@@ -131,6 +156,10 @@ impl Iterator for Items<'_> {
                 State::Done
             });
         }
-        Some(self.ready.pop_front()?.map_err(|error| error.in_optional_file(self.path.as_deref())))
+        Some(
+            self.ready
+                .pop_front()?
+                .map_err(|error| error.in_optional_file(self.path.as_deref())),
+        )
     }
 }

@@ -14,7 +14,9 @@ pub(super) struct NameKey([u8; 32]);
 
 impl NameKey {
     pub(super) fn of(name: &[u8]) -> Self {
-        let Ok((_, parsed)) = X509Name::from_der(name) else { return Self(sha256(name)) };
+        let Ok((_, parsed)) = X509Name::from_der(name) else {
+            return Self(sha256(name));
+        };
         let parts = parsed.iter().map(|part| {
             let mut attributes: Vec<_> = part.iter().map(folded).collect();
             attributes.sort_unstable();
@@ -26,19 +28,33 @@ impl NameKey {
 
 fn folded(attribute: &AttributeTypeAndValue<'_>) -> [u8; 32] {
     let value = attribute.attr_value();
-    let text =
-        der::string(value).map(|text| text.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase());
+    let text = der::string(value).map(|text| {
+        text.split_whitespace()
+            .collect::<Vec<_>>()
+            .join(" ")
+            .to_lowercase()
+    });
     let value = text.as_ref().map_or(value.data, String::as_bytes);
-    sha256([attribute.attr_type().as_bytes(), value].map(sha256).as_flattened())
+    sha256(
+        [attribute.attr_type().as_bytes(), value]
+            .map(sha256)
+            .as_flattened(),
+    )
 }
 
 /// Such as `O=Example, CN=root`, in the order of the DER.
 pub(super) fn to_text(name: &[u8]) -> String {
-    let Ok((_, parsed)) = X509Name::from_der(name) else { return "(a damaged name)".into() };
+    let Ok((_, parsed)) = X509Name::from_der(name) else {
+        return "(a damaged name)".into();
+    };
     let attributes = parsed.iter_attributes().map(|attribute| {
         let id = attribute.attr_type();
-        let label = oid2abbrev(id, oid_registry()).map_or_else(|_| id.to_id_string(), str::to_owned);
-        format!("{label}={}", der::string(attribute.attr_value()).unwrap_or_default())
+        let label =
+            oid2abbrev(id, oid_registry()).map_or_else(|_| id.to_id_string(), str::to_owned);
+        format!(
+            "{label}={}",
+            der::string(attribute.attr_value()).unwrap_or_default()
+        )
     });
     attributes.collect::<Vec<_>>().join(", ")
 }

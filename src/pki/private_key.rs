@@ -41,21 +41,27 @@ impl PrivateKey {
 
     pub(super) fn from_pkcs8(pkcs8: &[u8]) -> Result<Self, Error> {
         let info = PrivateKeyInfoRef::try_from(pkcs8).map_err(|_| damaged())?;
-        let modulus = || der::fields(info.private_key.as_bytes())?.get(1).map(|n| n.content);
+        let modulus = || {
+            der::fields(info.private_key.as_bytes())?
+                .get(1)
+                .map(|n| n.content)
+        };
         let kind = KeyKind::of(&info.algorithm, modulus).ok_or_else(damaged)?;
         let unsupported = || {
             let most = rsa::MAX_PRIVATE_BITS;
             let usable = format_args!("RSA of 2048 to {most} bits, P-256, P-384 or Ed25519");
-            let message =
-                format!("the private key is {kind}; it must be {usable}. `httpsec keygen ID` makes a key");
+            let message = format!(
+                "the private key is {kind}; it must be {usable}. `httpsec keygen ID` makes a key"
+            );
             Error::new(ErrorKind::Unsupported, message)
         };
-        let signer =
-            tls_provider().key_provider.load_private_key(PrivateKeyDer::Pkcs8(pkcs8.to_vec().into()));
+        let signer = tls_provider()
+            .key_provider
+            .load_private_key(PrivateKeyDer::Pkcs8(pkcs8.to_vec().into()));
         let signer = signer.map_err(|_| match kind {
-            KeyKind::Rsa(2048..=rsa::MAX_PRIVATE_BITS) | KeyKind::Ecdsa(256 | 384) | KeyKind::Ed25519 => {
-                damaged()
-            }
+            KeyKind::Rsa(2048..=rsa::MAX_PRIVATE_BITS)
+            | KeyKind::Ecdsa(256 | 384)
+            | KeyKind::Ed25519 => damaged(),
             KeyKind::ExplicitCurve => Error::new(
                 ErrorKind::Unsupported,
                 format_args!("the private key is {kind}. {NAME_THE_CURVE}"),
@@ -63,7 +69,12 @@ impl PrivateKey {
             _ => unsupported(),
         })?;
         let public = PublicKey::from_der(&signer.public_key().ok_or_else(unsupported)?)?;
-        Ok(Self { pkcs8: Arc::new(Zeroizing::new(pkcs8.to_vec())), signer, public, is_from_archive: false })
+        Ok(Self {
+            pkcs8: Arc::new(Zeroizing::new(pkcs8.to_vec())),
+            signer,
+            public,
+            is_from_archive: false,
+        })
     }
 
     pub(super) fn from_pkcs1(key: &[u8]) -> Result<Self, Error> {
@@ -72,22 +83,36 @@ impl PrivateKey {
 
     pub(super) fn from_sec1(key: &[u8]) -> Result<Self, Error> {
         let fields = der::fields(key).ok_or_else(damaged)?;
-        let curve = fields.iter().find(|field| field.is_context(0)).ok_or_else(damaged)?;
+        let curve = fields
+            .iter()
+            .find(|field| field.is_context(0))
+            .ok_or_else(damaged)?;
         let parameters = Some(AnyRef::try_from(curve.content).map_err(|_| damaged())?);
         Self::wrap(
-            AlgorithmIdentifierRef { oid: ObjectIdentifier::new_unwrap("1.2.840.10045.2.1"), parameters },
+            AlgorithmIdentifierRef {
+                oid: ObjectIdentifier::new_unwrap("1.2.840.10045.2.1"),
+                parameters,
+            },
             key,
         )
     }
 
     fn wrap(algorithm: AlgorithmIdentifierRef<'_>, key: &[u8]) -> Result<Self, Error> {
-        let info = PrivateKeyInfoRef::new(algorithm, OctetStringRef::new(key).map_err(|_| damaged())?);
-        Self::from_pkcs8(SecretDocument::encode_msg(&info).map_err(|_| damaged())?.as_bytes())
+        let info =
+            PrivateKeyInfoRef::new(algorithm, OctetStringRef::new(key).map_err(|_| damaged())?);
+        Self::from_pkcs8(
+            SecretDocument::encode_msg(&info)
+                .map_err(|_| damaged())?
+                .as_bytes(),
+        )
     }
 
     #[cfg(feature = "encrypted-keys")]
     pub(super) fn in_archive(self) -> Self {
-        Self { is_from_archive: true, ..self }
+        Self {
+            is_from_archive: true,
+            ..self
+        }
     }
 
     pub(super) fn is_from_archive(&self) -> bool {
@@ -104,7 +129,10 @@ impl PrivateKey {
 
     /// The same secret whichever tool wrote the file: an RSA key's primes, smaller first, or another's one number.
     pub(crate) fn canonical_secret(&self) -> Option<Zeroizing<Vec<u8>>> {
-        let key = PrivateKeyInfoRef::try_from(self.pkcs8()).ok()?.private_key.as_bytes();
+        let key = PrivateKeyInfoRef::try_from(self.pkcs8())
+            .ok()?
+            .private_key
+            .as_bytes();
         Some(Zeroizing::new(match self.public.kind() {
             KeyKind::Ed25519 => key.last_chunk::<32>()?.to_vec(),
             KeyKind::Ecdsa(bits) => {
@@ -124,7 +152,9 @@ impl PrivateKey {
 
 impl fmt::Debug for PrivateKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("PrivateKey").field("public", &self.public).finish_non_exhaustive()
+        f.debug_struct("PrivateKey")
+            .field("public", &self.public)
+            .finish_non_exhaustive()
     }
 }
 

@@ -12,8 +12,7 @@ use crate::primitives::hash::sha256;
 use crate::primitives::{Failed, rsa::RsaPublicKey};
 
 /// The fix for [`KeyKind::ExplicitCurve`].
-pub(super) const NAME_THE_CURVE: &str =
-    "Convert the key with `openssl ec -in KEY -param_enc named_curve`, and make its certificate again";
+pub(super) const NAME_THE_CURVE: &str = "Convert the key with `openssl ec -in KEY -param_enc named_curve`, and make its certificate again";
 
 /// A public key of any algorithm. Clones are cheap.
 #[derive(Clone)]
@@ -31,7 +30,11 @@ impl PublicKey {
     pub fn from_der(spki: &[u8]) -> Result<Self, Error> {
         let damaged = || Error::malformed("the public key is damaged");
         let parsed = SubjectPublicKeyInfoRef::try_from(spki).map_err(|_| damaged())?;
-        let modulus = || der::fields(parsed.subject_public_key.raw_bytes())?.first().map(|n| n.content);
+        let modulus = || {
+            der::fields(parsed.subject_public_key.raw_bytes())?
+                .first()
+                .map(|n| n.content)
+        };
         let kind = KeyKind::of(&parsed.algorithm, modulus).ok_or_else(damaged)?;
         Ok(Self(Arc::new(Inner {
             fingerprint: Fingerprint(sha256(spki)),
@@ -58,7 +61,12 @@ impl PublicKey {
 
     /// The key itself, without its algorithm and parameters.
     pub(super) fn bits(&self) -> Option<&[u8]> {
-        Some(SubjectPublicKeyInfoRef::try_from(self.as_der()).ok()?.subject_public_key.raw_bytes())
+        Some(
+            SubjectPublicKeyInfoRef::try_from(self.as_der())
+                .ok()?
+                .subject_public_key
+                .raw_bytes(),
+        )
     }
 
     pub(crate) fn rsa(&self) -> Result<&RsaPublicKey, Failed> {
@@ -109,12 +117,18 @@ impl KeyKind {
     ) -> Option<Self> {
         Some(match &*algorithm.oid.to_string() {
             "1.2.840.113549.1.1.1" => Self::Rsa(der::integer_bits(modulus()?)),
-            "1.2.840.10045.2.1" => match algorithm.parameters_oid().map(|curve| curve.to_string()).as_deref()
+            "1.2.840.10045.2.1" => match algorithm
+                .parameters_oid()
+                .map(|curve| curve.to_string())
+                .as_deref()
             {
                 Ok("1.2.840.10045.3.1.7") => Self::Ecdsa(256),
                 Ok("1.3.132.0.34") => Self::Ecdsa(384),
                 Ok("1.3.132.0.35") => Self::Ecdsa(521),
-                _ if algorithm.parameters.is_some_and(|curve| curve.tag() == Tag::Sequence) => {
+                _ if algorithm
+                    .parameters
+                    .is_some_and(|curve| curve.tag() == Tag::Sequence) =>
+                {
                     Self::ExplicitCurve
                 }
                 _ => Self::Other,
@@ -129,9 +143,10 @@ impl KeyKind {
     pub(crate) fn check_for_httpsec(self) -> Result<(), Error> {
         match self {
             Self::Rsa(2048..=8192) | Self::Ecdsa(256 | 384) | Self::Ed25519 => Ok(()),
-            Self::ExplicitCurve => {
-                Err(Error::new(ErrorKind::Unsupported, format_args!("the key is {self}. {NAME_THE_CURVE}")))
-            }
+            Self::ExplicitCurve => Err(Error::new(
+                ErrorKind::Unsupported,
+                format_args!("the key is {self}. {NAME_THE_CURVE}"),
+            )),
             _ => Err(Error::new(
                 ErrorKind::Unsupported,
                 format_args!(
@@ -192,7 +207,8 @@ impl FromStr for Fingerprint {
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
         let hash = parse_hex(text.trim(), ':').and_then(|bytes| bytes.try_into().ok());
-        hash.map(Self).ok_or_else(|| ParseError::new("a fingerprint", text, "expected 64 hexadecimal digits"))
+        hash.map(Self)
+            .ok_or_else(|| ParseError::new("a fingerprint", text, "expected 64 hexadecimal digits"))
     }
 }
 
@@ -210,5 +226,7 @@ impl fmt::Debug for Fingerprint {
 
 /// Hexadecimal in any case, with `separator` anywhere.
 pub(crate) fn parse_hex(text: &str, separator: char) -> Option<Vec<u8>> {
-    HEXLOWER_PERMISSIVE.decode(text.replace(separator, "").as_bytes()).ok()
+    HEXLOWER_PERMISSIVE
+        .decode(text.replace(separator, "").as_bytes())
+        .ok()
 }

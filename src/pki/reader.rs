@@ -6,7 +6,9 @@ use std::path::{Path, PathBuf};
 use zeroize::Zeroizing;
 
 use super::item::Secrets;
-use super::{Certificate, Credentials, Crl, Error, Item, Items, PrivateKey, PublicKey, folder, text};
+use super::{
+    Certificate, Credentials, Crl, Error, Item, Items, PrivateKey, PublicKey, folder, text,
+};
 
 /// Reads keys, certificates and CRLs in whatever form they were saved.
 ///
@@ -38,7 +40,12 @@ impl Reader {
 
     /// Takes the password from the first line of a text file.
     pub fn password_file(self, path: impl AsRef<Path>) -> Result<Self, Error> {
-        Ok(self.password(text::read_text(path.as_ref())?.split(['\r', '\n']).next().unwrap_or_default()))
+        Ok(self.password(
+            text::read_text(path.as_ref())?
+                .split(['\r', '\n'])
+                .next()
+                .unwrap_or_default(),
+        ))
     }
 
     /// Of several private keys, takes for credentials the one whose certificate has `name`. A single key is always taken.
@@ -85,9 +92,15 @@ impl Reader {
         chain: impl AsRef<Path>,
     ) -> Result<Credentials, Error> {
         let (key, chain) = (key.as_ref(), chain.as_ref());
-        let (keys, certificates) =
-            (self.read_path(key)?, self.certificates_despite_keys(|reader| reader.read_path(chain))?);
-        Credentials::from_bundles((&keys, Some(key)), (&certificates, Some(chain)), self.key_for.as_deref())
+        let (keys, certificates) = (
+            self.read_path(key)?,
+            self.certificates_despite_keys(|reader| reader.read_path(chain))?,
+        );
+        Credentials::from_bundles(
+            (&keys, Some(key)),
+            (&certificates, Some(chain)),
+            self.key_for.as_deref(),
+        )
     }
 
     /// A private key that cannot be read does not hide the certificates beside it. One that can shows a swap of files.
@@ -125,13 +138,18 @@ impl Reader {
         // A dangling link stays in, to be reported.
         files.retain(|file| file.is_file() || !file.exists());
         files.sort();
-        let read = |file: PathBuf| self.collect(self.items_if_any(&file)).map(|bundle| (file, bundle));
+        let read = |file: PathBuf| {
+            self.collect(self.items_if_any(&file))
+                .map(|bundle| (file, bundle))
+        };
         files.into_iter().map(read).collect()
     }
 
     fn collect(&self, items: Result<Items<'_>, Error>) -> Result<Bundle, Error> {
-        let (items, failure) =
-            items.map_or_else(|error| (None, Some(Err(error))), |items| (Some(items), None));
+        let (items, failure) = items.map_or_else(
+            |error| (None, Some(Err(error))),
+            |items| (Some(items), None),
+        );
         let is_kept = |found: &Result<Item, Error>| match found {
             Err(error) if self.skips_unreadable => {
                 tracing::warn!("passed over: {error}");
@@ -139,17 +157,27 @@ impl Reader {
             }
             _ => true,
         };
-        items.into_iter().flatten().chain(failure).filter(is_kept).collect()
+        items
+            .into_iter()
+            .flatten()
+            .chain(failure)
+            .filter(is_kept)
+            .collect()
     }
 
     pub(super) fn secrets(&self) -> Secrets<'_> {
-        Secrets { password: self.password.as_ref().map(|text| &***text), wanted: !self.public_only }
+        Secrets {
+            password: self.password.as_ref().map(|text| &***text),
+            wanted: !self.public_only,
+        }
     }
 }
 
 impl fmt::Debug for Reader {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Reader").field("public_only", &self.public_only).finish_non_exhaustive()
+        f.debug_struct("Reader")
+            .field("public_only", &self.public_only)
+            .finish_non_exhaustive()
     }
 }
 
@@ -165,22 +193,46 @@ impl Bundle {
 
     /// The certificates.
     pub fn certificates(&self) -> impl Iterator<Item = &Certificate> {
-        self.0.iter().filter_map(|item| if let Item::Certificate(found) = item { Some(found) } else { None })
+        self.0.iter().filter_map(|item| {
+            if let Item::Certificate(found) = item {
+                Some(found)
+            } else {
+                None
+            }
+        })
     }
 
     /// The CRLs.
     pub fn crls(&self) -> impl Iterator<Item = &Crl> {
-        self.0.iter().filter_map(|item| if let Item::Crl(found) = item { Some(found) } else { None })
+        self.0.iter().filter_map(|item| {
+            if let Item::Crl(found) = item {
+                Some(found)
+            } else {
+                None
+            }
+        })
     }
 
     /// The public keys that stand outside a certificate.
     pub fn public_keys(&self) -> impl Iterator<Item = &PublicKey> {
-        self.0.iter().filter_map(|item| if let Item::PublicKey(found) = item { Some(found) } else { None })
+        self.0.iter().filter_map(|item| {
+            if let Item::PublicKey(found) = item {
+                Some(found)
+            } else {
+                None
+            }
+        })
     }
 
     /// The private keys.
     pub fn private_keys(&self) -> impl Iterator<Item = &PrivateKey> {
-        self.0.iter().filter_map(|item| if let Item::PrivateKey(found) = item { Some(found) } else { None })
+        self.0.iter().filter_map(|item| {
+            if let Item::PrivateKey(found) = item {
+                Some(found)
+            } else {
+                None
+            }
+        })
     }
 }
 

@@ -29,16 +29,24 @@ pub struct Roots {
 impl Roots {
     /// Takes each certificate as a root, whether or not it is self-signed. One that another issued can be revoked.
     pub fn new(roots: impl IntoIterator<Item = Certificate>) -> Result<Self, Error> {
-        let anchor = |root: &Certificate| match webpki::anchor_from_trusted_cert(&root.borrowed_der()) {
-            Ok(anchor) => Ok(anchor.to_owned()),
-            Err(error) => {
-                Err(Error::malformed(format_args!("{:?} cannot be a root ({error})", root.names())))
-            }
-        };
+        let anchor =
+            |root: &Certificate| match webpki::anchor_from_trusted_cert(&root.borrowed_der()) {
+                Ok(anchor) => Ok(anchor.to_owned()),
+                Err(error) => Err(Error::malformed(format_args!(
+                    "{:?} cannot be a root ({error})",
+                    root.names()
+                ))),
+            };
         let certificates: Arc<[_]> = roots.into_iter().collect();
-        let anchors = certificates.iter().map(anchor).collect::<Result<Arc<[_]>, _>>()?;
+        let anchors = certificates
+            .iter()
+            .map(anchor)
+            .collect::<Result<Arc<[_]>, _>>()?;
         if anchors.is_empty() {
-            return Err(Error::new(ErrorKind::Missing, "found no certificate; give the certificate of a CA"));
+            return Err(Error::new(
+                ErrorKind::Missing,
+                "found no certificate; give the certificate of a CA",
+            ));
         }
         Ok(Self {
             certificates,
@@ -57,11 +65,14 @@ impl Roots {
     pub fn from_path(path: impl AsRef<Path>) -> Result<Self, Error> {
         let path = path.as_ref();
         let bundle = Reader::new().public_only().read_path(path)?;
-        let subjects: Vec<_> =
-            bundle.certificates().map(|found| found.parsed().subject().as_raw().to_vec()).collect();
+        let subjects: Vec<_> = bundle
+            .certificates()
+            .map(|found| found.parsed().subject().as_raw().to_vec())
+            .collect();
         // A CA that rolls its key certifies one key with the other, under one name.
-        let is_link =
-            |found: &Certificate| found.subject_key() == found.issuer_key() && !found.is_self_signed();
+        let is_link = |found: &Certificate| {
+            found.subject_key() == found.issuer_key() && !found.is_self_signed()
+        };
         let has_issuer = |found: &Certificate| match found.other_issuer() {
             Some(issuer) => subjects.contains(&issuer),
             None => bundle.certificates().any(|other| {
@@ -71,9 +82,12 @@ impl Roots {
                     && found.is_signed_by(other.public_key())
             }),
         };
-        let (intermediates, roots): (Vec<_>, Vec<_>) = bundle.certificates().cloned().partition(has_issuer);
+        let (intermediates, roots): (Vec<_>, Vec<_>) =
+            bundle.certificates().cloned().partition(has_issuer);
         let roots = Self::new(roots).and_then(|roots| roots.crls(bundle.crls().cloned()));
-        Ok(roots.map_err(|error| error.in_file(path))?.intermediates(intermediates))
+        Ok(roots
+            .map_err(|error| error.in_file(path))?
+            .intermediates(intermediates))
     }
 
     /// Adds certificates that may stand between a peer and a root. They are not trusted by themselves.
@@ -111,7 +125,11 @@ impl Roots {
     /// Refuses a path with a certificate that no CRL covers. Off by default.
     #[must_use]
     pub fn require_crls(mut self, require: bool) -> Self {
-        self.coverage = if require { Coverage::Path } else { Coverage::Optional };
+        self.coverage = if require {
+            Coverage::Path
+        } else {
+            Coverage::Optional
+        };
         self
     }
 
@@ -156,14 +174,19 @@ impl Roots {
         let mut revocation = self.revocation(&crls);
         revocation.admit(chain.iter().skip(1).collect());
         let issuer_of = |found: &&Certificate| {
-            let mut known = chain.iter().chain(self.known()).filter(|_| !found.is_self_signed());
+            let mut known = chain
+                .iter()
+                .chain(self.known())
+                .filter(|_| !found.is_self_signed());
             known.find(|other| {
                 other.subject_key() == found.issuer_key() && found.is_signed_by(other.public_key())
             })
         };
         // Two CAs may certify each other.
-        let path = std::iter::successors(chain.first(), issuer_of).take(chain.len() + self.known().count());
-        path.filter(|found| !found.is_self_signed()).any(|found| revocation.is_revoked(found))
+        let path = std::iter::successors(chain.first(), issuer_of)
+            .take(chain.len() + self.known().count());
+        path.filter(|found| !found.is_self_signed())
+            .any(|found| revocation.is_revoked(found))
     }
 
     pub(crate) fn anchors(&self) -> &[Certificate] {
@@ -173,12 +196,22 @@ impl Roots {
     /// The intermediates that may stand above `chain`, by their names, and such roots as another here issued.
     pub(crate) fn revocable_above(&self, chain: &[Certificate]) -> Vec<Certificate> {
         let has_issuer = |root: &&Certificate| {
-            self.known().any(|other| other != *root && other.subject_key() == root.issuer_key())
+            self.known()
+                .any(|other| other != *root && other.subject_key() == root.issuer_key())
         };
-        let mut rest: Vec<_> =
-            self.intermediates.iter().chain(self.certificates.iter().filter(has_issuer)).collect();
-        let (mut names, mut above) = (Vec::from_iter(chain.iter().map(Certificate::issuer_key)), Vec::new());
-        while let Some(at) = rest.iter().position(|found| names.contains(&found.subject_key())) {
+        let mut rest: Vec<_> = self
+            .intermediates
+            .iter()
+            .chain(self.certificates.iter().filter(has_issuer))
+            .collect();
+        let (mut names, mut above) = (
+            Vec::from_iter(chain.iter().map(Certificate::issuer_key)),
+            Vec::new(),
+        );
+        while let Some(at) = rest
+            .iter()
+            .position(|found| names.contains(&found.subject_key()))
+        {
             let found = rest.remove(at);
             names.push(found.issuer_key());
             above.push(found.clone());
@@ -190,7 +223,11 @@ impl Roots {
     pub(crate) fn sift(&self, crls: &[Crl]) -> (Vec<Crl>, Vec<(Crl, Certificate)>) {
         let revocation = self.revocation(crls);
         let (spare, needed) = revocation.spare_and_needed();
-        let signed = |crl: Crl| revocation.author_of(&crl).map(|signer| (crl, signer.clone()));
+        let signed = |crl: Crl| {
+            revocation
+                .author_of(&crl)
+                .map(|signer| (crl, signer.clone()))
+        };
         (spare, needed.into_iter().filter_map(signed).collect())
     }
 
@@ -199,16 +236,28 @@ impl Roots {
     }
 
     pub(crate) fn without_crls(&self) -> Self {
-        Self { crls: Vec::new(), feeds: Vec::new(), coverage: Coverage::Optional, ..self.clone() }
+        Self {
+            crls: Vec::new(),
+            feeds: Vec::new(),
+            coverage: Coverage::Optional,
+            ..self.clone()
+        }
     }
 
     /// Requires a CRL that covers the leaf, and none above it.
     pub(crate) fn require_leaf_crl(self) -> Self {
-        Self { coverage: Coverage::Leaf, ..self }
+        Self {
+            coverage: Coverage::Leaf,
+            ..self
+        }
     }
 
     fn all_crls(&self) -> Vec<Crl> {
-        self.crls.iter().cloned().chain(self.feeds.iter().flat_map(CrlFeed::crls)).collect()
+        self.crls
+            .iter()
+            .cloned()
+            .chain(self.feeds.iter().flat_map(CrlFeed::crls))
+            .collect()
     }
 
     /// With every key that is known without a peer's help.
@@ -227,7 +276,10 @@ impl Roots {
         now: UnixTime,
     ) -> Result<ValidPath, Error> {
         let candidates: Vec<_> = presented.iter().chain(&self.intermediates).collect();
-        let intermediates: Vec<_> = candidates.iter().map(|found| found.borrowed_der()).collect();
+        let intermediates: Vec<_> = candidates
+            .iter()
+            .map(|found| found.borrowed_der())
+            .collect();
         let (crls, objection) = (self.all_crls(), RefCell::new(None::<Error>));
         let tried = Cell::new(0);
         // webpki goes on to the next path, if there is one, when this refuses.
@@ -235,15 +287,21 @@ impl Roots {
             if tried.replace(tried.get() + 1) >= MAX_PATHS {
                 return Err(webpki::Error::MaximumPathBuildCallsExceeded);
             }
-            let path = self.certificates_of(path, leaf, &candidates).ok_or(webpki::Error::UnknownIssuer)?;
+            let path = self
+                .certificates_of(path, leaf, &candidates)
+                .ok_or(webpki::Error::UnknownIssuer)?;
             let revocation = Revocation::new(&crls, &self.certificates, seconds(now));
             let checked = self.check_trust_settings(&path, purpose);
             checked
-                .and_then(|()| revocation.check_path(&path, &self.intermediates, &candidates, self.coverage))
+                .and_then(|()| {
+                    revocation.check_path(&path, &self.intermediates, &candidates, self.coverage)
+                })
                 .map_err(|error| {
                     let mut objection = objection.borrow_mut();
-                    *objection =
-                        objection.take().filter(|first| first.kind() == ErrorKind::Revoked).or(Some(error));
+                    *objection = objection
+                        .take()
+                        .filter(|first| first.kind() == ErrorKind::Revoked)
+                        .or(Some(error));
                     webpki::Error::CertRevoked
                 })
         };
@@ -252,14 +310,32 @@ impl Roots {
         let algorithms = tls_provider().signature_verification_algorithms.all;
         let usage = KeyUsage::required_if_present(purpose.oid());
         let path = end_entity
-            .verify_for_usage(algorithms, &self.anchors, &intermediates, now, usage, None, Some(&check))
+            .verify_for_usage(
+                algorithms,
+                &self.anchors,
+                &intermediates,
+                now,
+                usage,
+                None,
+                Some(&check),
+            )
             .map_err(|error| objection.take().unwrap_or_else(|| path_error(error)))?;
         let mut used = path.intermediate_certificates().map(|used| used.der());
-        let constrained = |found: &Certificate| !matches!(found.parsed().name_constraints(), Ok(None));
+        let constrained =
+            |found: &Certificate| !matches!(found.parsed().name_constraints(), Ok(None));
         let is_constrained = path.anchor().name_constraints.is_some()
-            || used.any(|used| candidates.iter().any(|found| found.as_der() == &*used && constrained(found)));
-        let certificates = self.certificates_of(&path, leaf, &candidates).unwrap_or_default();
-        Ok(ValidPath { is_constrained, presented_issuers: self.issuers_among(presented, &certificates) })
+            || used.any(|used| {
+                candidates
+                    .iter()
+                    .any(|found| found.as_der() == &*used && constrained(found))
+            });
+        let certificates = self
+            .certificates_of(&path, leaf, &candidates)
+            .unwrap_or_default();
+        Ok(ValidPath {
+            is_constrained,
+            presented_issuers: self.issuers_among(presented, &certificates),
+        })
     }
 
     /// Those of `presented` that a later check of `path` may need: its intermediates, and other certificates of its
@@ -274,7 +350,12 @@ impl Roots {
             let has_signed = |signer: &Certificate| {
                 found.names_as_issuer(signer) && found.is_signed_by(signer.public_key())
             };
-            names_an_issuer && authorities.iter().copied().chain(self.known()).any(has_signed)
+            names_an_issuer
+                && authorities
+                    .iter()
+                    .copied()
+                    .chain(self.known())
+                    .any(has_signed)
         };
         presented.iter().filter(is_needed).cloned().collect()
     }
@@ -286,11 +367,22 @@ impl Roots {
         leaf: &'a Certificate,
         candidates: &[&'a Certificate],
     ) -> Option<Vec<&'a Certificate>> {
-        let root = self.anchors.iter().position(|anchor| std::ptr::eq(anchor, path.anchor()));
+        let root = self
+            .anchors
+            .iter()
+            .position(|anchor| std::ptr::eq(anchor, path.anchor()));
         let between = path.intermediate_certificates().rev();
-        let between =
-            between.map(|used| candidates.iter().copied().find(|found| found.as_der() == &*used.der()));
-        [root.map(|at| &self.certificates[at])].into_iter().chain(between).chain([Some(leaf)]).collect()
+        let between = between.map(|used| {
+            candidates
+                .iter()
+                .copied()
+                .find(|found| found.as_der() == &*used.der())
+        });
+        [root.map(|at| &self.certificates[at])]
+            .into_iter()
+            .chain(between)
+            .chain([Some(leaf)])
+            .collect()
     }
 
     /// By the key, since another copy of a certificate lacks the settings.
@@ -300,7 +392,10 @@ impl Roots {
             .iter()
             .chain(&self.intermediates)
             .filter(|found| found.is_rejected_for(purpose));
-        match rejected.find(|found| path.iter().any(|used| used.public_key() == found.public_key())) {
+        match rejected.find(|found| {
+            path.iter()
+                .any(|used| used.public_key() == found.public_key())
+        }) {
             Some(found) => Err(Error::new(
                 ErrorKind::InvalidPath,
                 format_args!(
@@ -352,14 +447,22 @@ fn path_error(error: webpki::Error) -> Error {
             ErrorKind::InvalidPath,
             "a certificate of the path is of version 1; issue it with an extension, such as `basicConstraints=CA:FALSE`",
         ),
-        E::CertExpired { .. } => (ErrorKind::InvalidPath, "a certificate of the path has expired"),
-        E::CertNotValidYet { .. } => (ErrorKind::InvalidPath, "a certificate of the path is not valid yet"),
-        E::EndEntityUsedAsCa => {
-            (ErrorKind::InvalidPath, "a certificate of the path was issued by one that is no CA")
-        }
-        E::RequiredEkuNotFoundContext(_) => {
-            (ErrorKind::InvalidPath, "the extended key usage does not allow this role")
-        }
+        E::CertExpired { .. } => (
+            ErrorKind::InvalidPath,
+            "a certificate of the path has expired",
+        ),
+        E::CertNotValidYet { .. } => (
+            ErrorKind::InvalidPath,
+            "a certificate of the path is not valid yet",
+        ),
+        E::EndEntityUsedAsCa => (
+            ErrorKind::InvalidPath,
+            "a certificate of the path was issued by one that is no CA",
+        ),
+        E::RequiredEkuNotFoundContext(_) => (
+            ErrorKind::InvalidPath,
+            "the extended key usage does not allow this role",
+        ),
         E::UnsupportedSignatureAlgorithmContext(context) => {
             let advice = signature::advice(&context.signature_algorithm_id);
             return Error::new(
@@ -379,12 +482,14 @@ fn path_error(error: webpki::Error) -> Error {
             ErrorKind::InvalidPath,
             "a certificate of the path has a critical extension that is not known here; issue it without, or as not critical",
         ),
-        E::PathLenConstraintViolated => {
-            (ErrorKind::InvalidPath, "the path has more intermediates than an issuer's `pathlen` allows")
-        }
-        E::NameConstraintViolation => {
-            (ErrorKind::InvalidPath, "an issuer's name constraints do not allow a name below it")
-        }
+        E::PathLenConstraintViolated => (
+            ErrorKind::InvalidPath,
+            "the path has more intermediates than an issuer's `pathlen` allows",
+        ),
+        E::NameConstraintViolation => (
+            ErrorKind::InvalidPath,
+            "an issuer's name constraints do not allow a name below it",
+        ),
         _ => {
             return Error::new(
                 ErrorKind::InvalidPath,

@@ -7,10 +7,14 @@ use crate::primitives::tls_provider;
 
 /// Whether `key` signed this certificate or CRL, with an algorithm that a path may use.
 pub(super) fn is_by(signed: &[u8], key: &PublicKey) -> bool {
-    let Some([content, algorithm, signature]) = parts(signed) else { return false };
+    let Some([content, algorithm, signature]) = parts(signed) else {
+        return false;
+    };
     let spki = SubjectPublicKeyInfoDer::from(key.as_der());
-    let (Ok(key), [0, signature @ ..]) = (webpki::RawPublicKeyEntity::try_from(&spki), signature.content)
-    else {
+    let (Ok(key), [0, signature @ ..]) = (
+        webpki::RawPublicKeyEntity::try_from(&spki),
+        signature.content,
+    ) else {
         return false;
     };
     let all = tls_provider().signature_verification_algorithms.all.iter();
@@ -22,12 +26,14 @@ pub(super) fn is_by(signed: &[u8], key: &PublicKey) -> bool {
 pub(super) fn unsupported(signed: &[u8]) -> Option<String> {
     let [_, algorithm, _] = parts(signed)?;
     let mut all = tls_provider().signature_verification_algorithms.all.iter();
-    all.all(|known| *known.signature_alg_id() != *algorithm.content).then(|| advice(algorithm.content))
+    all.all(|known| *known.signature_alg_id() != *algorithm.content)
+        .then(|| advice(algorithm.content))
 }
 
 /// For the content of an `AlgorithmIdentifier` that is not supported. It follows the words "is signed with".
 pub(super) fn advice(algorithm: &[u8]) -> String {
-    let id = der::split(algorithm).and_then(|id| pkcs8::ObjectIdentifier::from_bytes(id.content).ok());
+    let id =
+        der::split(algorithm).and_then(|id| pkcs8::ObjectIdentifier::from_bytes(id.content).ok());
     let broken = |hash| {
         format!(
             "{hash}, which is not safe; have it signed again with SHA-256 (OpenSSL's `-sha256`, or `-md sha256`)"

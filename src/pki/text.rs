@@ -18,8 +18,10 @@ pub(crate) fn read_text(path: &Path) -> Result<Zeroizing<String>, Error> {
 
 /// The lines that are neither blank nor `#` comments, trimmed, with their numbers.
 pub(crate) fn records(text: &str) -> impl Iterator<Item = (usize, &str)> {
-    let lines =
-        text.split('\n').zip(1..).flat_map(|(line, number)| line.split('\r').map(move |line| (number, line)));
+    let lines = text
+        .split('\n')
+        .zip(1..)
+        .flat_map(|(line, number)| line.split('\r').map(move |line| (number, line)));
     lines
         .map(|(number, line)| (number, line.trim()))
         .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
@@ -28,7 +30,10 @@ pub(crate) fn records(text: &str) -> impl Iterator<Item = (usize, &str)> {
 pub(super) fn read_all(input: impl Read) -> Result<Zeroizing<Vec<u8>>, Error> {
     // Room for any key, so that growing leaves no copy of one behind.
     let mut bytes = Zeroizing::new(Vec::with_capacity(16 << 10));
-    input.take(MAX_SIZE + 1).read_to_end(&mut bytes).map_err(Error::io)?;
+    input
+        .take(MAX_SIZE + 1)
+        .read_to_end(&mut bytes)
+        .map_err(Error::io)?;
     check_size(bytes.len())?;
     Ok(bytes)
 }

@@ -22,23 +22,40 @@ use crate::primitives::tls_provider;
 pub fn tls_verifier(
     trusted: impl IntoIterator<Item = Certificate>,
 ) -> Result<Arc<dyn ServerCertVerifier>, Error> {
-    let (rejected, mut own): (Vec<_>, Vec<_>) =
-        trusted.into_iter().partition(|found| found.is_rejected_for(Purpose::Server));
-    own.retain(|found| rejected.iter().all(|other| other.public_key() != found.public_key()));
+    let (rejected, mut own): (Vec<_>, Vec<_>) = trusted
+        .into_iter()
+        .partition(|found| found.is_rejected_for(Purpose::Server));
+    own.retain(|found| {
+        rejected
+            .iter()
+            .all(|other| other.public_key() != found.public_key())
+    });
     if own.is_empty() {
         let but = if rejected.is_empty() {
             ""
         } else {
             " but those whose trust settings reject them for serverAuth"
         };
-        return Err(Error::new(ErrorKind::Missing, format_args!("found no certificate{but}")));
+        return Err(Error::new(
+            ErrorKind::Missing,
+            format_args!("found no certificate{but}"),
+        ));
     }
     let mut roots = RootCertStore::empty();
     // Version 1 cannot say CA:FALSE, and a CA may have issued one to a server.
-    let is_authority =
-        |found: &&Certificate| found.is_ca() || (found.may_issue() && found.other_issuer().is_none());
-    roots.add_parsable_certificates(own.iter().filter(is_authority).map(Certificate::borrowed_der));
-    Ok(Arc::new(Verifier { own, rejected, roots }))
+    let is_authority = |found: &&Certificate| {
+        found.is_ca() || (found.may_issue() && found.other_issuer().is_none())
+    };
+    roots.add_parsable_certificates(
+        own.iter()
+            .filter(is_authority)
+            .map(Certificate::borrowed_der),
+    );
+    Ok(Arc::new(Verifier {
+        own,
+        rejected,
+        roots,
+    }))
 }
 
 #[derive(Debug)]
@@ -51,8 +68,11 @@ struct Verifier {
 impl Verifier {
     /// By the key, since the server's copy lacks the settings. One that cannot be read might have that key.
     fn rejects(&self, presented: &CertificateDer<'_>) -> bool {
-        let is_rejected =
-            |found: Certificate| self.rejected.iter().any(|other| other.public_key() == found.public_key());
+        let is_rejected = |found: Certificate| {
+            self.rejected
+                .iter()
+                .any(|other| other.public_key() == found.public_key())
+        };
         !self.rejected.is_empty() && Certificate::from_der(presented).map_or(true, is_rejected)
     }
 }
@@ -72,10 +92,22 @@ impl ServerCertVerifier for Verifier {
         } else if self.rejects(leaf) {
             return Err(CertificateError::InvalidPurpose.into());
         } else {
-            let intermediates: Vec<_> =
-                intermediates.iter().filter(|found| !self.rejects(found)).cloned().collect();
-            let (leaf, algorithms) = (leaf.try_into()?, tls_provider().signature_verification_algorithms.all);
-            verify_server_cert_signed_by_trust_anchor(&leaf, &self.roots, &intermediates, now, algorithms)?;
+            let intermediates: Vec<_> = intermediates
+                .iter()
+                .filter(|found| !self.rejects(found))
+                .cloned()
+                .collect();
+            let (leaf, algorithms) = (
+                leaf.try_into()?,
+                tls_provider().signature_verification_algorithms.all,
+            );
+            verify_server_cert_signed_by_trust_anchor(
+                &leaf,
+                &self.roots,
+                &intermediates,
+                now,
+                algorithms,
+            )?;
             verify_server_name(&leaf, name)?;
         }
         Ok(ServerCertVerified::assertion())
@@ -86,9 +118,12 @@ impl ServerCertVerifier for Verifier {
 
 fn check_use(certificate: &Certificate, time: UnixTime) -> Result<(), CertificateError> {
     let parsed = certificate.parsed();
-    let [not_before, not_after] = [parsed.validity().not_before, parsed.validity().not_after].map(|date| {
-        UnixTime::since_unix_epoch(std::time::Duration::from_secs(date.timestamp().try_into().unwrap_or(0)))
-    });
+    let [not_before, not_after] =
+        [parsed.validity().not_before, parsed.validity().not_after].map(|date| {
+            UnixTime::since_unix_epoch(std::time::Duration::from_secs(
+                date.timestamp().try_into().unwrap_or(0),
+            ))
+        });
     match parsed.extended_key_usage() {
         _ if time < not_before => Err(CertificateError::NotValidYetContext { time, not_before }),
         _ if time > not_after => Err(CertificateError::ExpiredContext { time, not_after }),
@@ -99,14 +134,32 @@ fn check_use(certificate: &Certificate, time: UnixTime) -> Result<(), Certificat
 
 fn check_name(certificate: &Certificate, expected: &ServerName<'_>) -> Result<(), rustls::Error> {
     let names = certificate.typed_names();
-    if names.iter().any(|name| matches!(name, Name::Dns(_) | Name::Ip(_))) {
-        return verify_server_name(&ParsedCertificate::try_from(&certificate.borrowed_der())?, expected);
+    if names
+        .iter()
+        .any(|name| matches!(name, Name::Dns(_) | Name::Ip(_)))
+    {
+        return verify_server_name(
+            &ParsedCertificate::try_from(&certificate.borrowed_der())?,
+            expected,
+        );
     }
-    let common =
-        names.iter().filter_map(|name| if let Name::Common(text) = name { Some(text) } else { None });
+    let common = names.iter().filter_map(|name| {
+        if let Name::Common(text) = name {
+            Some(text)
+        } else {
+            None
+        }
+    });
     let (presented, host) = (Vec::from_iter(common.cloned()), expected.to_str());
-    if presented.iter().any(|name| name.eq_ignore_ascii_case(host.trim_end_matches('.'))) {
+    if presented
+        .iter()
+        .any(|name| name.eq_ignore_ascii_case(host.trim_end_matches('.')))
+    {
         return Ok(());
     }
-    Err(CertificateError::NotValidForNameContext { expected: expected.to_owned(), presented }.into())
+    Err(CertificateError::NotValidForNameContext {
+        expected: expected.to_owned(),
+        presented,
+    }
+    .into())
 }

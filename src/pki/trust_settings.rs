@@ -36,11 +36,16 @@ impl Purpose {
 /// The purposes that an `X509_CERT_AUX` rules out. As in OpenSSL, a list of trusted ones rules out the others.
 pub(super) fn rejected(settings: &[u8]) -> Option<Vec<Purpose>> {
     let mut rejected = Vec::new();
-    for field in der::fields(settings)?.iter().filter(|field| field.is(Tag::Sequence) || field.is_context(0))
+    for field in der::fields(settings)?
+        .iter()
+        .filter(|field| field.is(Tag::Sequence) || field.is_context(0))
     {
         let listed = field.children()?;
-        let is_listed =
-            |purpose: &Purpose| listed.iter().any(|id| [purpose.oid(), ANY_PURPOSE].contains(&id.content));
+        let is_listed = |purpose: &Purpose| {
+            listed
+                .iter()
+                .any(|id| [purpose.oid(), ANY_PURPOSE].contains(&id.content))
+        };
         let all = [Purpose::Server, Purpose::Client, Purpose::Email].into_iter();
         rejected.extend(all.filter(|purpose| is_listed(purpose) == field.is_context(0)));
     }

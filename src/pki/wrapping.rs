@@ -15,9 +15,9 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
 /// Whether a file that starts so may be nothing but base64, as `kubectl get secret` prints a file.
 pub(super) fn may_be_base64(start: &[u8]) -> bool {
     let start = start.strip_prefix("\u{feff}".as_bytes()).unwrap_or(start);
-    start
-        .iter()
-        .all(|byte| byte.is_ascii_alphanumeric() || b"+/=".contains(byte) || is_noise(char::from(*byte)))
+    start.iter().all(|byte| {
+        byte.is_ascii_alphanumeric() || b"+/=".contains(byte) || is_noise(char::from(*byte))
+    })
 }
 
 pub(super) fn decode_base64(text: &str) -> Option<Zeroizing<Vec<u8>>> {

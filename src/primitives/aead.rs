@@ -22,7 +22,9 @@ impl AeadKey {
 
     /// Seals what `buffer` has from `start` on, and adds the tag. A `number` is for one use.
     pub(crate) fn seal(&self, number: u32, aad: &[u8], buffer: &mut Vec<u8>, start: usize) {
-        let tag = self.0.seal_in_place_separate_tag(nonce(number), Aad::from(aad), &mut buffer[start..]);
+        let tag =
+            self.0
+                .seal_in_place_separate_tag(nonce(number), Aad::from(aad), &mut buffer[start..]);
         buffer.extend_from_slice(tag.expect("a part is within GCM's limit").as_ref());
     }
 
@@ -35,7 +37,11 @@ impl AeadKey {
         start: usize,
     ) -> Result<(), Failed> {
         let sealed = buffer.get_mut(start..).ok_or(Failed)?;
-        let len = self.0.open_in_place(nonce(number), Aad::from(aad), sealed).map_err(|_| Failed)?.len();
+        let len = self
+            .0
+            .open_in_place(nonce(number), Aad::from(aad), sealed)
+            .map_err(|_| Failed)?
+            .len();
         buffer.truncate(start + len);
         Ok(())
     }
@@ -55,7 +61,12 @@ impl AeadKey {
     }
 
     /// As [`open`](Self::open), to a new buffer.
-    pub(crate) fn open_from(&self, number: u32, aad: &[u8], sealed: &[u8]) -> Result<Vec<u8>, Failed> {
+    pub(crate) fn open_from(
+        &self,
+        number: u32,
+        aad: &[u8],
+        sealed: &[u8],
+    ) -> Result<Vec<u8>, Failed> {
         #[cfg(feature = "aws-lc-rs")]
         {
             let (ciphertext, tag) = sealed.split_last_chunk::<TAG_LEN>().ok_or(Failed)?;
@@ -64,10 +75,13 @@ impl AeadKey {
             // Zeroed memory is slow to get from glibc, and only a long record makes up for that by not being copied.
             let opened = if ciphertext.len() <= 4 << 10 {
                 output = ciphertext.to_vec();
-                self.0.open_in_place_separate_tag(nonce, aad, tag, &mut output).map(drop)
+                self.0
+                    .open_in_place_separate_tag(nonce, aad, tag, &mut output)
+                    .map(drop)
             } else {
                 output = vec![0; ciphertext.len()];
-                self.0.open_separate_gather(nonce, aad, ciphertext, tag, &mut output)
+                self.0
+                    .open_separate_gather(nonce, aad, ciphertext, tag, &mut output)
             };
             opened.map(|()| output).map_err(|_| Failed)
         }
@@ -101,7 +115,11 @@ mod tests {
             for at in [0, sealed.len() - 1] {
                 let mut changed = sealed.clone();
                 changed[at] ^= 1;
-                assert_eq!(key.open_from(1, b"aad", &changed), Err(Failed), "{len} {at}");
+                assert_eq!(
+                    key.open_from(1, b"aad", &changed),
+                    Err(Failed),
+                    "{len} {at}"
+                );
             }
         }
     }

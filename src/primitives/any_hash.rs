@@ -14,12 +14,15 @@ pub(crate) enum Algorithm {
 
 impl Algorithm {
     pub(crate) fn output_len(self) -> usize {
-        self.backend().map_or(Md5::output_size(), digest::Algorithm::output_len)
+        self.backend()
+            .map_or(Md5::output_size(), digest::Algorithm::output_len)
     }
 
     pub(crate) fn start(self) -> Hasher {
-        self.backend()
-            .map_or_else(|| Hasher::Md5(Md5::new()), |algorithm| Hasher::Sha(digest::Context::new(algorithm)))
+        self.backend().map_or_else(
+            || Hasher::Md5(Md5::new()),
+            |algorithm| Hasher::Sha(digest::Context::new(algorithm)),
+        )
     }
 
     pub(crate) fn hash(self, data: &[u8]) -> Vec<u8> {

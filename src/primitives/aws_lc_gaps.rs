@@ -6,8 +6,8 @@ use aws_lc_rs::cipher::{
 use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::kem::{DecapsulationKey, EncapsulationKey, ML_KEM_768};
 use aws_lc_rs::rsa::{
-    KeySize, OAEP_SHA1_MGF1SHA1, OaepPrivateDecryptingKey, OaepPublicEncryptingKey, PrivateDecryptingKey,
-    PublicEncryptingKey,
+    KeySize, OAEP_SHA1_MGF1SHA1, OaepPrivateDecryptingKey, OaepPublicEncryptingKey,
+    PrivateDecryptingKey, PublicEncryptingKey,
 };
 use aws_lc_rs::signature::{ParsedPublicKey, RSA_PSS_2048_8192_SHA256};
 pub(super) use rustls::crypto::aws_lc_rs::default_provider as tls_provider;
@@ -20,7 +20,9 @@ pub(crate) const MAX_PRIVATE_BITS: usize = 8192;
 /// A new 2048-bit key, as PKCS #8.
 pub(crate) fn generate_rsa() -> Result<Zeroizing<Vec<u8>>, Failed> {
     let key = PrivateDecryptingKey::generate(KeySize::Rsa2048).map_err(|_| Failed)?;
-    Ok(Zeroizing::new(key.as_der().map_err(|_| Failed)?.as_ref().to_vec()))
+    Ok(Zeroizing::new(
+        key.as_der().map_err(|_| Failed)?.as_ref().to_vec(),
+    ))
 }
 
 /// Parsed once: the first use of a key costs as much as several more.
@@ -28,14 +30,19 @@ pub(crate) struct RsaPublicKey(PublicEncryptingKey, ParsedPublicKey);
 
 impl RsaPublicKey {
     pub(crate) fn from_spki(spki: &[u8]) -> Result<Self, Failed> {
-        let verifying = ParsedPublicKey::new(&RSA_PSS_2048_8192_SHA256, spki).map_err(|_| Failed)?;
-        Ok(Self(PublicEncryptingKey::from_der(spki).map_err(|_| Failed)?, verifying))
+        let verifying =
+            ParsedPublicKey::new(&RSA_PSS_2048_8192_SHA256, spki).map_err(|_| Failed)?;
+        Ok(Self(
+            PublicEncryptingKey::from_der(spki).map_err(|_| Failed)?,
+            verifying,
+        ))
     }
 
     pub(crate) fn encrypt(&self, plaintext: &[u8]) -> Result<Vec<u8>, Failed> {
         let key = OaepPublicEncryptingKey::new(self.0.clone()).map_err(|_| Failed)?;
         let mut output = vec![0; key.ciphertext_size()];
-        key.encrypt(&OAEP_SHA1_MGF1SHA1, plaintext, &mut output, None).map_err(|_| Failed)?;
+        key.encrypt(&OAEP_SHA1_MGF1SHA1, plaintext, &mut output, None)
+            .map_err(|_| Failed)?;
         Ok(output)
     }
 
@@ -49,7 +56,9 @@ pub(super) struct OaepKey(OaepPrivateDecryptingKey);
 impl OaepKey {
     pub(super) fn from_pkcs8(der: &[u8]) -> Result<Self, Failed> {
         let key = PrivateDecryptingKey::from_pkcs8(der).map_err(|_| Failed)?;
-        OaepPrivateDecryptingKey::new(key).map(Self).map_err(|_| Failed)
+        OaepPrivateDecryptingKey::new(key)
+            .map(Self)
+            .map_err(|_| Failed)
     }
 
     pub(super) fn modulus_len(&self) -> usize {
@@ -58,8 +67,11 @@ impl OaepKey {
 
     pub(super) fn decrypt(&self, ciphertext: &[u8]) -> Result<Zeroizing<Vec<u8>>, Failed> {
         let mut output = Zeroizing::new(vec![0; self.0.min_output_size()]);
-        let len =
-            self.0.decrypt(&OAEP_SHA1_MGF1SHA1, ciphertext, &mut output, None).map_err(|_| Failed)?.len();
+        let len = self
+            .0
+            .decrypt(&OAEP_SHA1_MGF1SHA1, ciphertext, &mut output, None)
+            .map_err(|_| Failed)?
+            .len();
         output.truncate(len);
         Ok(output)
     }
@@ -86,16 +98,27 @@ pub(super) struct KemKey(DecapsulationKey);
 
 impl KemKey {
     pub(super) fn generate() -> Self {
-        Self(DecapsulationKey::generate(&ML_KEM_768).expect("the system's random number generator failed"))
+        Self(
+            DecapsulationKey::generate(&ML_KEM_768)
+                .expect("the system's random number generator failed"),
+        )
     }
 
     pub(super) fn public(&self) -> Vec<u8> {
         let key = self.0.encapsulation_key().and_then(|key| key.key_bytes());
-        key.expect("a generated key has its public half").as_ref().to_vec()
+        key.expect("a generated key has its public half")
+            .as_ref()
+            .to_vec()
     }
 
     pub(super) fn decapsulate(&self, ciphertext: &[u8]) -> Result<Zeroizing<Vec<u8>>, Failed> {
-        Ok(Zeroizing::new(self.0.decapsulate(ciphertext.into()).map_err(|_| Failed)?.as_ref().to_vec()))
+        Ok(Zeroizing::new(
+            self.0
+                .decapsulate(ciphertext.into())
+                .map_err(|_| Failed)?
+                .as_ref()
+                .to_vec(),
+        ))
     }
 }
 
@@ -103,5 +126,8 @@ impl KemKey {
 pub(super) fn encapsulate(key: &[u8]) -> Result<(Vec<u8>, Zeroizing<Vec<u8>>), Failed> {
     let key = EncapsulationKey::new(&ML_KEM_768, key).map_err(|_| Failed)?;
     let (ciphertext, secret) = key.encapsulate().map_err(|_| Failed)?;
-    Ok((ciphertext.as_ref().to_vec(), Zeroizing::new(secret.as_ref().to_vec())))
+    Ok((
+        ciphertext.as_ref().to_vec(),
+        Zeroizing::new(secret.as_ref().to_vec()),
+    ))
 }

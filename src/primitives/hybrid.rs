@@ -25,12 +25,18 @@ impl Offered {
 
     pub(crate) fn finish(self, answer: &[u8; ANSWER_LEN]) -> Result<SharedSecret, Failed> {
         let (ciphertext, point) = answer.split_at(ANSWER_LEN - POINT_LEN);
-        Ok(join(&self.0.decapsulate(ciphertext)?, &self.1.agree(point)?))
+        Ok(join(
+            &self.0.decapsulate(ciphertext)?,
+            &self.1.agree(point)?,
+        ))
     }
 }
 
 /// Adds the share that answers `offer` to `output`.
-pub(crate) fn answer(offer: &[u8; OFFER_LEN], output: &mut Vec<u8>) -> Result<SharedSecret, Failed> {
+pub(crate) fn answer(
+    offer: &[u8; OFFER_LEN],
+    output: &mut Vec<u8>,
+) -> Result<SharedSecret, Failed> {
     let (key, point) = offer.split_at(OFFER_LEN - POINT_LEN);
     let ((ciphertext, secret), dh) = (encapsulate(key)?, x25519::Secret::generate());
     output.extend(ciphertext);
@@ -73,8 +79,11 @@ mod tests {
 
         let cases: serde_json::Value =
             serde_json::from_str(include_str!("../../tests/vectors/httpsec-sealed.json")).unwrap();
-        let value =
-            |name: &str| data_encoding::HEXLOWER.decode(cases[0][name].as_str().unwrap().as_bytes()).unwrap();
+        let value = |name: &str| {
+            data_encoding::HEXLOWER
+                .decode(cases[0][name].as_str().unwrap().as_bytes())
+                .unwrap()
+        };
         let kem = ml_kem::DecapsulationKey::<ml_kem::MlKem768>::from_seed(
             value("requester_ml_kem_seed")[..].try_into().unwrap(),
         );
@@ -88,7 +97,11 @@ mod tests {
         assert_eq!(*finish(&value("answer")[1..]), value("shared_secret"));
 
         let mut share = Vec::new();
-        let secret = answer(value("offer")[1..][..OFFER_LEN].try_into().unwrap(), &mut share).unwrap();
+        let secret = answer(
+            value("offer")[1..][..OFFER_LEN].try_into().unwrap(),
+            &mut share,
+        )
+        .unwrap();
         assert_eq!(secret, finish(&share));
     }
 
@@ -98,7 +111,10 @@ mod tests {
         let ours = Offered::generate(&mut share);
         let answer_to = |offer: Vec<u8>| answer(offer[..].try_into().unwrap(), &mut Vec::new());
         assert_eq!(answer_to([&share[..1184], &[0; 32]].concat()), Err(Failed));
-        assert_eq!(answer_to([&[0xff; 1184], &share[1184..]].concat()), Err(Failed));
+        assert_eq!(
+            answer_to([&[0xff; 1184], &share[1184..]].concat()),
+            Err(Failed)
+        );
         assert_eq!(ours.finish(&[0; ANSWER_LEN]), Err(Failed));
     }
 }

@@ -18,8 +18,11 @@ impl MacKey {
 
     pub(crate) fn sign(&self, message: &[u8]) -> [u8; 32] {
         // `Hmac` would move and wipe its state and its result several times over.
-        let (mut core, mut buffer, mut mac) =
-            (self.0.clone(), Buffer::<HmacCore<Sha256>>::default(), [0; 32]);
+        let (mut core, mut buffer, mut mac) = (
+            self.0.clone(),
+            Buffer::<HmacCore<Sha256>>::default(),
+            [0; 32],
+        );
         buffer.digest_blocks(message, |blocks| core.update_blocks(blocks));
         core.finalize_fixed_core(&mut buffer, (&mut mac).into());
         mac

@@ -55,6 +55,7 @@ pub(crate) fn random<const N: usize>() -> [u8; N] {
 
 /// Passed to rustls explicitly: its process default panics in a program that links two providers.
 pub(crate) fn tls_provider() -> &'static Arc<CryptoProvider> {
-    static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| Arc::new(gaps::tls_provider()));
+    static PROVIDER: LazyLock<Arc<CryptoProvider>> =
+        LazyLock::new(|| Arc::new(gaps::tls_provider()));
     &PROVIDER
 }

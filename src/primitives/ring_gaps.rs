@@ -2,7 +2,9 @@
 
 use aes::Aes256;
 use aes::cipher::{Array, BlockModeDecrypt, BlockModeEncrypt, KeyIvInit};
-use ml_kem::{Decapsulate, DecapsulationKey, Encapsulate, EncapsulationKey, Generate, KeyExport, MlKem768};
+use ml_kem::{
+    Decapsulate, DecapsulationKey, Encapsulate, EncapsulationKey, Generate, KeyExport, MlKem768,
+};
 use ring::signature::{RSA_PSS_2048_8192_SHA256, UnparsedPublicKey};
 use rsa::pkcs8::{DecodePrivateKey, DecodePublicKey, EncodePrivateKey};
 use rsa::traits::PublicKeyParts;
@@ -13,7 +15,10 @@ use super::Failed;
 
 pub(crate) const MAX_PRIVATE_BITS: usize = 4096;
 
-#[allow(deprecated, reason = "rustls deprecates this provider for having no post-quantum key exchange")]
+#[allow(
+    deprecated,
+    reason = "rustls deprecates this provider for having no post-quantum key exchange"
+)]
 pub(super) fn tls_provider() -> rustls::crypto::CryptoProvider {
     rustls::crypto::ring::default_provider()
 }
@@ -29,9 +34,15 @@ pub(crate) struct RsaPublicKey(rsa::PublicKey, UnparsedPublicKey<Vec<u8>>);
 
 impl RsaPublicKey {
     pub(crate) fn from_spki(spki: &[u8]) -> Result<Self, Failed> {
-        let bare = pkcs8::SubjectPublicKeyInfoRef::try_from(spki).map_err(|_| Failed)?.subject_public_key;
-        let verifying = UnparsedPublicKey::new(&RSA_PSS_2048_8192_SHA256, bare.raw_bytes().to_vec());
-        Ok(Self(rsa::PublicKey::from_public_key_der(spki).map_err(|_| Failed)?, verifying))
+        let bare = pkcs8::SubjectPublicKeyInfoRef::try_from(spki)
+            .map_err(|_| Failed)?
+            .subject_public_key;
+        let verifying =
+            UnparsedPublicKey::new(&RSA_PSS_2048_8192_SHA256, bare.raw_bytes().to_vec());
+        Ok(Self(
+            rsa::PublicKey::from_public_key_der(spki).map_err(|_| Failed)?,
+            verifying,
+        ))
     }
 
     pub(crate) fn encrypt(&self, plaintext: &[u8]) -> Result<Vec<u8>, Failed> {
@@ -47,7 +58,9 @@ pub(super) struct OaepKey(rsa::PrivateKey);
 
 impl OaepKey {
     pub(super) fn from_pkcs8(der: &[u8]) -> Result<Self, Failed> {
-        rsa::PrivateKey::from_pkcs8_der(der).map(Self).map_err(|_| Failed)
+        rsa::PrivateKey::from_pkcs8_der(der)
+            .map(Self)
+            .map_err(|_| Failed)
     }
 
     pub(super) fn modulus_len(&self) -> usize {
@@ -55,7 +68,10 @@ impl OaepKey {
     }
 
     pub(super) fn decrypt(&self, ciphertext: &[u8]) -> Result<Zeroizing<Vec<u8>>, Failed> {
-        self.0.oaep_decrypt::<Sha1>(ciphertext).map(Zeroizing::new).map_err(|_| Failed)
+        self.0
+            .oaep_decrypt::<Sha1>(ciphertext)
+            .map(Zeroizing::new)
+            .map_err(|_| Failed)
     }
 }
 
@@ -84,14 +100,21 @@ impl KemKey {
     }
 
     pub(super) fn decapsulate(&self, ciphertext: &[u8]) -> Result<Zeroizing<Vec<u8>>, Failed> {
-        let secret = Zeroizing::new(self.0.decapsulate(ciphertext.try_into().map_err(|_| Failed)?));
+        let secret = Zeroizing::new(
+            self.0
+                .decapsulate(ciphertext.try_into().map_err(|_| Failed)?),
+        );
         Ok(Zeroizing::new(secret.to_vec()))
     }
 }
 
 /// A ciphertext for `key`, and the secret in it.
 pub(super) fn encapsulate(key: &[u8]) -> Result<(Vec<u8>, Zeroizing<Vec<u8>>), Failed> {
-    let key = EncapsulationKey::<MlKem768>::new(key.try_into().map_err(|_| Failed)?).map_err(|_| Failed)?;
+    let key = EncapsulationKey::<MlKem768>::new(key.try_into().map_err(|_| Failed)?)
+        .map_err(|_| Failed)?;
     let (ciphertext, secret) = key.encapsulate();
-    Ok((ciphertext.to_vec(), Zeroizing::new(Zeroizing::new(secret).to_vec())))
+    Ok((
+        ciphertext.to_vec(),
+        Zeroizing::new(Zeroizing::new(secret).to_vec()),
+    ))
 }

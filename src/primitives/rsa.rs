@@ -18,13 +18,22 @@ impl RsaKey {
     pub(crate) fn from_pkcs8(der: &[u8]) -> Result<Self, Failed> {
         let signing = RsaKeyPair::from_pkcs8(der).map_err(|_| Failed)?;
         let decrypting = OaepKey::from_pkcs8(der)?;
-        Ok(Self { signing, modulus_len: decrypting.modulus_len(), decrypting })
+        Ok(Self {
+            signing,
+            modulus_len: decrypting.modulus_len(),
+            decrypting,
+        })
     }
 
     pub(crate) fn sign(&self, message: &[u8]) -> Result<Vec<u8>, Failed> {
         let mut output = vec![0; self.modulus_len];
         self.signing
-            .sign(&signature::RSA_PSS_SHA256, &SystemRandom::new(), message, &mut output)
+            .sign(
+                &signature::RSA_PSS_SHA256,
+                &SystemRandom::new(),
+                message,
+                &mut output,
+            )
             .map_err(|_| Failed)?;
         Ok(output)
     }

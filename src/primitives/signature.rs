@@ -10,11 +10,18 @@ pub(crate) enum Curve {
     P384,
 }
 
-pub(crate) fn verify(curve: Curve, point: &[u8], message: &[u8], signature: &[u8]) -> Result<(), Failed> {
+pub(crate) fn verify(
+    curve: Curve,
+    point: &[u8],
+    message: &[u8],
+    signature: &[u8],
+) -> Result<(), Failed> {
     let algorithm: &'static dyn VerificationAlgorithm = match curve {
         Curve::Ed25519 => &signature::ED25519,
         Curve::P256 => &signature::ECDSA_P256_SHA256_ASN1,
         Curve::P384 => &signature::ECDSA_P384_SHA384_ASN1,
     };
-    UnparsedPublicKey::new(algorithm, point).verify(message, signature).map_err(|_| Failed)
+    UnparsedPublicKey::new(algorithm, point)
+        .verify(message, signature)
+        .map_err(|_| Failed)
 }

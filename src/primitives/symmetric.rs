@@ -42,17 +42,24 @@ pub(crate) fn seal(secret: &[u8; 32], context: &[u8], plaintext: &[u8]) -> Vec<u
     sealed
 }
 
-pub(crate) fn open(secret: &[u8; 32], context: &[u8], sealed: &[u8]) -> Result<Zeroizing<Vec<u8>>, Failed> {
+pub(crate) fn open(
+    secret: &[u8; 32],
+    context: &[u8],
+    sealed: &[u8],
+) -> Result<Zeroizing<Vec<u8>>, Failed> {
     let (salt, ciphertext) = sealed.split_at_checked(SALT_LEN).ok_or(Failed)?;
     let mut plaintext = Zeroizing::new(ciphertext.to_vec());
     let (key, nonce) = message_key(secret, salt);
-    let len = key.open_in_place(nonce, Aad::from(context), &mut plaintext).map_err(|_| Failed)?.len();
+    let len = key
+        .open_in_place(nonce, Aad::from(context), &mut plaintext)
+        .map_err(|_| Failed)?
+        .len();
     plaintext.truncate(len);
     Ok(plaintext)
 }
 
 fn message_key(secret: &[u8; 32], salt: &[u8]) -> (LessSafeKey, Nonce) {
-    let key =
-        UnboundKey::new(&AES_256_GCM, &*derive(secret, salt, b"record")).expect("a key of the right size");
+    let key = UnboundKey::new(&AES_256_GCM, &*derive(secret, salt, b"record"))
+        .expect("a key of the right size");
     (LessSafeKey::new(key), Nonce::assume_unique_for_key([0; 12]))
 }

@@ -32,7 +32,11 @@ impl Secret {
     }
 
     pub(crate) fn public(&self) -> Vec<u8> {
-        self.0.compute_public_key().expect("every X25519 secret has a public key").as_ref().to_vec()
+        self.0
+            .compute_public_key()
+            .expect("every X25519 secret has a public key")
+            .as_ref()
+            .to_vec()
     }
 
     /// Both libraries refuse a result of all zeros.

@@ -25,7 +25,9 @@ impl Leak {
             return Some(Self::CookieStore);
         }
         while !rest.starts_with('}') {
-            let Some((name, value, after)) = entry(rest) else { return Some(Self::Unknown) };
+            let Some((name, value, after)) = entry(rest) else {
+                return Some(Self::Unknown);
+            };
             // The first is reqwest's own, and the second is copied outside anyway.
             if !matches!((name, value), ("accept", "*/*") | ("user-agent", _)) {
                 return Some(Self::DefaultHeader(name.into()));
@@ -43,22 +45,25 @@ fn entry(text: &str) -> Option<(&str, &str, &str)> {
         return Some((name, "", rest));
     }
     let rest = rest.strip_prefix('"')?;
-    let (end, _) = rest.match_indices('"').find(|(at, _)| !rest[..*at].ends_with('\\'))?;
+    let (end, _) = rest
+        .match_indices('"')
+        .find(|(at, _)| !rest[..*at].ends_with('\\'))?;
     Some((name, &rest[..end], &rest[end + 1..]))
 }
 
 impl fmt::Display for Leak {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::DefaultHeader(name) => {
-                write!(f, "reqwest would add the default header {name} outside the seal")?
-            }
+            Self::DefaultHeader(name) => write!(
+                f,
+                "reqwest would add the default header {name} outside the seal"
+            )?,
             Self::CookieStore => {
                 f.write_str("reqwest would add its cookie store's cookies outside the seal")?
             }
-            Self::Unknown => {
-                f.write_str("reqwest's default headers cannot be read, and would go outside the seal")?
-            }
+            Self::Unknown => f.write_str(
+                "reqwest's default headers cannot be read, and would go outside the seal",
+            )?,
         }
         f.write_str(": leave them out of the ClientBuilder, and set them on each request or in middleware above the layer")
     }

@@ -44,7 +44,10 @@ pub(crate) use leak::Leak;
 /// Leave `Content-*` headers out of the builder's default headers: they would be added after the MAC.
 pub fn passive_client(builder: ClientBuilder) -> reqwest::Result<Client> {
     let builder = builder.no_gzip().no_brotli().no_zstd().no_deflate();
-    builder.redirect(reqwest::redirect::Policy::none()).retry(reqwest::retry::never()).build()
+    builder
+        .redirect(reqwest::redirect::Policy::none())
+        .retry(reqwest::retry::never())
+        .build()
 }
 
 /// A [`passive_client`] as a tower service of `http::Request`.
@@ -106,7 +109,8 @@ impl Rest<'_, '_> {
         let response = self.next.clone().run(request, self.extensions).await?;
         if *response.url() != url {
             return Err(
-                "reqwest followed a redirect beneath the layer; build it with `passive_client`".into()
+                "reqwest followed a redirect beneath the layer; build it with `passive_client`"
+                    .into(),
             );
         }
         Ok(into_http(response))
@@ -145,6 +149,10 @@ pub(crate) fn restore_query(extensions: &mut Extensions, sealed_url: &str) {
 }
 
 pub(crate) fn set_url<B>(response: &mut Response<B>, url: reqwest::Url) {
-    let (carrier, ()) = Response::builder().url(url).body(()).expect("it has only a URL").into_parts();
+    let (carrier, ()) = Response::builder()
+        .url(url)
+        .body(())
+        .expect("it has only a URL")
+        .into_parts();
     response.extensions_mut().extend(carrier.extensions);
 }

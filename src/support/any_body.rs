@@ -12,7 +12,9 @@ use crate::BoxError;
 
 pub(crate) type AnyBody = UnsyncBoxBody<Bytes, BoxError>;
 
-pub(crate) fn erase<B: http_body::Body<Error: Into<BoxError>> + Send + 'static>(body: B) -> AnyBody {
+pub(crate) fn erase<B: http_body::Body<Error: Into<BoxError>> + Send + 'static>(
+    body: B,
+) -> AnyBody {
     Erased { body }.boxed_unsync()
 }
 

@@ -25,7 +25,11 @@ pub(crate) fn add_to_list(headers: &mut HeaderMap, name: HeaderName, item: &'sta
         headers.insert(name, HeaderValue::from_static(item));
         return;
     }
-    let lines = headers.get_all(&name).iter().map(HeaderValue::as_bytes).filter(|line| !line.is_empty());
+    let lines = headers
+        .get_all(&name)
+        .iter()
+        .map(HeaderValue::as_bytes)
+        .filter(|line| !line.is_empty());
     let list = join(lines.chain([item.as_bytes()]));
     headers.insert(name, list);
 }
@@ -38,5 +42,9 @@ pub(crate) fn join<'a>(items: impl Iterator<Item = &'a [u8]>) -> HeaderValue {
 
 /// The part of an item or of a media type before its parameters.
 pub(crate) fn essence(value: &[u8]) -> &[u8] {
-    value.split(|byte| *byte == b';').next().unwrap_or_default().trim_ascii()
+    value
+        .split(|byte| *byte == b';')
+        .next()
+        .unwrap_or_default()
+        .trim_ascii()
 }

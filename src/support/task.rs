@@ -13,13 +13,18 @@ pub(crate) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 #[cfg(feature = "httpsec")]
 #[cold]
 #[inline(never)]
-pub(crate) fn seldom<'a, F: Future + Send + 'a>(start: impl FnOnce() -> F) -> BoxFuture<'a, F::Output> {
+pub(crate) fn seldom<'a, F: Future + Send + 'a>(
+    start: impl FnOnce() -> F,
+) -> BoxFuture<'a, F::Output> {
     Box::pin(start())
 }
 
 /// Runs `work` off the async threads. Its panic is the caller's.
 pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await.map_err(tokio::task::JoinError::try_into_panic) {
+    match tokio::task::spawn_blocking(work)
+        .await
+        .map_err(tokio::task::JoinError::try_into_panic)
+    {
         Ok(output) => output,
         Err(Ok(panic)) => std::panic::resume_unwind(panic),
         // The runtime is shutting down, and will drop this task too.

@@ -1,6 +1,7 @@
 //! A client's TLS connection, as hyper wants it.
 
-pub(crate) type Tls = Box<hyper_util::rt::TokioIo<tokio_rustls::client::TlsStream<tokio::net::TcpStream>>>;
+pub(crate) type Tls =
+    Box<hyper_util::rt::TokioIo<tokio_rustls::client::TlsStream<tokio::net::TcpStream>>>;
 
 /// Implements hyper's I/O traits for a struct with a field `tls`.
 macro_rules! forward_io {
@@ -43,11 +44,17 @@ macro_rules! forward_io {
                     self.tls.is_write_vectored()
                 }
 
-                fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+                fn poll_flush(
+                    mut self: Pin<&mut Self>,
+                    cx: &mut Context<'_>,
+                ) -> Poll<io::Result<()>> {
                     Pin::new(&mut self.tls).poll_flush(cx)
                 }
 
-                fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+                fn poll_shutdown(
+                    mut self: Pin<&mut Self>,
+                    cx: &mut Context<'_>,
+                ) -> Poll<io::Result<()>> {
                     Pin::new(&mut self.tls).poll_shutdown(cx)
                 }
             }

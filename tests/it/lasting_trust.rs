@@ -61,13 +61,19 @@ impl Ends {
 
     fn as_peer(protocol: Protocol, requester: Identity, servers: Trust, clients: Trust) -> Self {
         let (server, client) = match protocol {
-            Protocol::Sealed => {
-                (HttpsecServerLayer::sealed(alice(), servers), HttpsecClientLayer::sealed(requester, clients))
-            }
-            _ => (HttpsecServerLayer::new(alice(), servers), HttpsecClientLayer::new(requester, clients)),
+            Protocol::Sealed => (
+                HttpsecServerLayer::sealed(alice(), servers),
+                HttpsecClientLayer::sealed(requester, clients),
+            ),
+            _ => (
+                HttpsecServerLayer::new(alice(), servers),
+                HttpsecClientLayer::new(requester, clients),
+            ),
         };
         let server = server.dangerous_allow_unauthenticated_streams(true);
-        let client = client.dangerous_allow_unauthenticated_streams(true).expect_peer(id(ALICE));
+        let client = client
+            .dangerous_allow_unauthenticated_streams(true)
+            .expect_peer(id(ALICE));
         Self::between(server, client)
     }
 
@@ -75,11 +81,22 @@ impl Ends {
         let (arrived, arrivals) = mpsc::unbounded_channel();
         let handler = async move |request: axum::extract::Request| {
             let (respond, response) = oneshot::channel();
-            arrived.send(Arrival { request: request.map(Body::new), respond }).ok().unwrap();
+            arrived
+                .send(Arrival {
+                    request: request.map(Body::new),
+                    respond,
+                })
+                .ok()
+                .unwrap();
             response.await.unwrap_or_default()
         };
         let app = Router::new().fallback(handler).layer(server.clone());
-        Self { server, client, app, arrivals }
+        Self {
+            server,
+            client,
+            app,
+            arrivals,
+        }
     }
 
     fn start(&self, request: Request<Body>) -> JoinHandle<Result<Response<Body>, Error>> {
@@ -95,7 +112,12 @@ impl Ends {
         response.extensions_mut().insert(EndlessBody);
         respond.send(response).unwrap();
         let received_download = call.await.unwrap().unwrap().into_body();
-        Open { upload, received_upload: request.into_body(), download, received_download }
+        Open {
+            upload,
+            received_upload: request.into_body(),
+            download,
+            received_download,
+        }
     }
 
     fn distrust_at(&self, end: End) {
@@ -116,8 +138,12 @@ impl Open {
 
     /// Both directions must fail without another byte. It returns the text of the errors.
     async fn assert_cut(self) -> String {
-        let both =
-            async { tokio::join!(until_error(self.received_upload), until_error(self.received_download)) };
+        let both = async {
+            tokio::join!(
+                until_error(self.received_upload),
+                until_error(self.received_download)
+            )
+        };
         let mut reasons = String::new();
         for (given, error) in <[_; 2]>::from(promptly(both).await) {
             assert_eq!(given, b"");
@@ -145,7 +171,11 @@ enum Answer {
 
 impl Directory {
     fn of(peer: Identity) -> Self {
-        Self { peer, answer: Arc::new(Mutex::new(Answer::Known)), questions: Counter::default() }
+        Self {
+            peer,
+            answer: Arc::new(Mutex::new(Answer::Known)),
+            questions: Counter::default(),
+        }
     }
 
     fn set(&self, answer: Answer) {
@@ -172,7 +202,11 @@ impl Directory {
 
     /// A directory at one end, and a pin at the other.
     fn at(end: End, protocol: Protocol) -> (Self, Ends) {
-        let directory = Self::of(if matches!(end, End::Server) { bob() } else { alice() });
+        let directory = Self::of(if matches!(end, End::Server) {
+            bob()
+        } else {
+            alice()
+        });
         let ends = match end {
             End::Server => Ends::with_trust(protocol, directory.trust(), trusting(&alice())),
             End::Client => Ends::with_trust(protocol, trusting(&bob()), directory.trust()),
@@ -182,7 +216,9 @@ impl Directory {
 }
 
 fn every_case() -> impl Iterator<Item = (Protocol, End)> {
-    PROTOCOLS.into_iter().flat_map(|protocol| [(protocol, End::Server), (protocol, End::Client)])
+    PROTOCOLS
+        .into_iter()
+        .flat_map(|protocol| [(protocol, End::Server), (protocol, End::Client)])
 }
 
 #[tokio::test]
@@ -202,7 +238,12 @@ async fn nothing_passes_in_either_direction_once_either_end_has_replaced_its_tru
 async fn a_body_that_ends_after_the_cut_is_not_taken_for_whole() {
     for (protocol, end) in every_case() {
         let mut ends = Ends::new(protocol);
-        let Open { upload, received_upload, download, received_download } = ends.open().await;
+        let Open {
+            upload,
+            received_upload,
+            download,
+            received_download,
+        } = ends.open().await;
         ends.distrust_at(end);
         drop((upload, download));
         for mut body in [received_upload, received_download] {
@@ -220,7 +261,10 @@ async fn a_silent_stream_is_cut_when_the_trust_is_replaced() {
         sleep(Duration::from_secs(1)).await;
         assert!(!cut.is_finished());
         ends.distrust_at(end);
-        timeout(Duration::from_millis(1), cut).await.unwrap().unwrap();
+        timeout(Duration::from_millis(1), cut)
+            .await
+            .unwrap()
+            .unwrap();
     }
 }
 
@@ -241,14 +285,23 @@ async fn a_silent_stream_is_cut_at_the_recheck_that_finds_its_peer_gone() {
 async fn a_certificate_that_expires_or_is_revoked_cuts_its_streams() {
     let root = authority("root");
     let in_two_seconds = std::time::SystemTime::now() + Duration::from_secs(2);
-    let brief = certified(&root, &bob(), |params| params.not_after = in_two_seconds.into());
+    let brief = certified(&root, &bob(), |params| {
+        params.not_after = in_two_seconds.into()
+    });
     let trust = Trust::ca(roots(&root)).recheck_after(Duration::from_millis(100));
     let mut ends = Ends::as_peer(Protocol::Sealed, brief, trust, trusting(&alice()));
     assert_has(ends.open().await.assert_cut().await, "has expired");
 
     let lasting = certified(&root, &bob(), as_is);
-    let revoking = roots(&root).crls([crl(&root, 1, &[lasting.certificate()])]).unwrap();
-    let mut ends = Ends::as_peer(Protocol::Sealed, lasting, Trust::ca(roots(&root)), trusting(&alice()));
+    let revoking = roots(&root)
+        .crls([crl(&root, 1, &[lasting.certificate()])])
+        .unwrap();
+    let mut ends = Ends::as_peer(
+        Protocol::Sealed,
+        lasting,
+        Trust::ca(roots(&root)),
+        trusting(&alice()),
+    );
     let open = ends.open().await;
     ends.server.replace_trust(Trust::ca(revoking));
     assert_has(open.assert_cut().await, "is revoked");
@@ -259,7 +312,10 @@ async fn a_reload_cuts_nothing_of_a_peer_that_it_still_has() {
     for protocol in PROTOCOLS {
         let mut ends = Ends::new(protocol);
         let mut open = ends.open().await;
-        for servers in [trusting(&bob()), trusting(&carol()).or(Directory::of(bob()).trust())] {
+        for servers in [
+            trusting(&bob()),
+            trusting(&carol()).or(Directory::of(bob()).trust()),
+        ] {
             ends.server.replace_trust(servers);
             ends.client.replace_trust(trusting(&alice()));
             open.assert_flows().await;
@@ -281,21 +337,36 @@ async fn end_tokens_cuts_what_is_open_and_the_peer_can_start_anew() {
         drop(ends.arrivals.recv().await);
         assert_eq!(anew.await.unwrap().unwrap().status(), 200);
         open.upload.offer("late");
-        assert_has(open.assert_cut().await, "the tokens of bob.example.com were ended");
+        assert_has(
+            open.assert_cut().await,
+            "the tokens of bob.example.com were ended",
+        );
     }
 }
 
 #[tokio::test]
 async fn a_parked_request_does_not_run_with_a_body_that_is_chosen_afterwards() {
-    for layers in [(server(), client()), (crate::sealed::sealed_server(), crate::sealed::sealed_client())] {
+    for layers in [
+        (server(), client()),
+        (
+            crate::sealed::sealed_server(),
+            crate::sealed::sealed_client(),
+        ),
+    ] {
         let (server, client) = layers;
         let runs = Counter::default();
         let app = counting_echo(&runs).layer(server.clone());
-        let (head, sealed_body) =
-            Wire::new(app.clone()).intercept(&client, post(URL, "late")).await.into_parts();
+        let (head, sealed_body) = Wire::new(app.clone())
+            .intercept(&client, post(URL, "late"))
+            .await
+            .into_parts();
         let (feed, body) = Feed::new();
         let mut parked = tokio::spawn(app.oneshot(Request::from_parts(head, body)));
-        assert!(timeout(Duration::from_millis(200), &mut parked).await.is_err());
+        assert!(
+            timeout(Duration::from_millis(200), &mut parked)
+                .await
+                .is_err()
+        );
         server.replace_trust(Trust::default());
         feed.offer(sealed_body);
         drop(feed);
@@ -360,7 +431,10 @@ async fn what_is_open_outlasts_an_outage_by_five_minutes_at_most() {
                 sleep(MINUTE / 3).await;
             }
             // A new request gets no such grace.
-            assert_eq!(ends.start(get(URL)).await.unwrap().unwrap_err().kind(), ErrorKind::Unavailable);
+            assert_eq!(
+                ends.start(get(URL)).await.unwrap().unwrap_err().kind(),
+                ErrorKind::Unavailable
+            );
             open.assert_flows().await;
             tokio::time::sleep_until(start + 5 * MINUTE).await;
             open.upload.offer("late");
@@ -387,8 +461,11 @@ async fn a_silent_stream_survives_a_short_outage_and_not_a_long_one() {
 async fn an_outage_gives_no_grace_to_a_peer_whose_pin_was_removed() {
     let directory = Directory::of(carol());
     directory.set(Answer::Fails);
-    let mut ends =
-        Ends::with_trust(Protocol::Sealed, trusting(&bob()).or(directory.trust()), trusting(&alice()));
+    let mut ends = Ends::with_trust(
+        Protocol::Sealed,
+        trusting(&bob()).or(directory.trust()),
+        trusting(&alice()),
+    );
     let open = ends.open().await;
     ends.server.replace_trust(directory.trust());
     open.download.offer("a secret");
@@ -400,7 +477,9 @@ async fn a_trust_that_is_asked_every_time_still_lets_streams_flow() {
     for protocol in PROTOCOLS {
         let directory = Directory::of(bob());
         let servers = directory.trust().recheck_after(Duration::ZERO);
-        let mut open = Ends::with_trust(protocol, servers, trusting(&alice())).open().await;
+        let mut open = Ends::with_trust(protocol, servers, trusting(&alice()))
+            .open()
+            .await;
         open.assert_flows().await;
         directory.set(Answer::Unknown);
         open.download.offer("a secret");
@@ -422,13 +501,18 @@ async fn a_stream_can_be_read_and_is_cut_outside_any_runtime() {
             if let std::task::Poll::Ready(result) = read.as_mut().poll(&mut context) {
                 return done.send(result).unwrap();
             }
-            reading.take_if(|_| polls == 3).map(|reading| reading.send(()));
+            reading
+                .take_if(|_| polls == 3)
+                .map(|reading| reading.send(()));
             std::thread::yield_now();
         }
     });
     has_begun.await.unwrap();
     ends.distrust_at(End::Client);
-    assert_eq!(promptly(result).await.unwrap().1.unwrap().kind(), ErrorKind::UntrustedPeer);
+    assert_eq!(
+        promptly(result).await.unwrap().1.unwrap().kind(),
+        ErrorKind::UntrustedPeer
+    );
 }
 
 /// Asks for an upgrade over a real connection, and returns the response with what the application awaits.
@@ -440,7 +524,9 @@ async fn upgrade(
     let call = tokio::spawn(ends.client.layer(hyper_client()).oneshot(request(&url)));
     let Arrival { request, respond } = ends.arrivals.recv().await.unwrap();
     let headers = [("connection", "upgrade"), ("upgrade", "websocket")];
-    respond.send((http::StatusCode::SWITCHING_PROTOCOLS, headers).into_response()).unwrap();
+    respond
+        .send((http::StatusCode::SWITCHING_PROTOCOLS, headers).into_response())
+        .unwrap();
     (call.await.unwrap().unwrap(), hyper::upgrade::on(request))
 }
 
@@ -460,8 +546,11 @@ async fn an_upgraded_connection_is_cut_at_either_end() {
             servers.write_u8(2).await.unwrap();
             assert_eq!(clients.read_u8().await.unwrap(), 2);
 
-            let (mut own, mut other) =
-                if matches!(end, End::Server) { (servers, clients) } else { (clients, servers) };
+            let (mut own, mut other) = if matches!(end, End::Server) {
+                (servers, clients)
+            } else {
+                (clients, servers)
+            };
             let distrust = async {
                 sleep(Duration::from_millis(50)).await;
                 ends.distrust_at(end);
@@ -470,7 +559,10 @@ async fn an_upgraded_connection_is_cut_at_either_end() {
                 }
             };
             let (read, ()) = promptly(async { tokio::join!(own.read_u8(), distrust) }).await;
-            assert_eq!(fails(read, "is not a trusted peer").kind(), std::io::ErrorKind::ConnectionReset);
+            assert_eq!(
+                fails(read, "is not a trusted peer").kind(),
+                std::io::ErrorKind::ConnectionReset
+            );
             fails(own.write_u8(4).await, "is not a trusted peer");
             assert!(promptly(other.read_u8()).await.is_err());
         }
@@ -479,7 +571,10 @@ async fn an_upgraded_connection_is_cut_at_either_end() {
 
 #[tokio::test]
 async fn an_application_never_gets_the_connection_of_an_upgrade_that_the_layer_refused() {
-    let mut ends = Ends::between(server(), client().dangerous_allow_unauthenticated_streams(true));
+    let mut ends = Ends::between(
+        server(),
+        client().dangerous_allow_unauthenticated_streams(true),
+    );
     let closing = |url: &str| with_header(websocket_request(url), "connection", "close");
     let (response, servers_upgrade) = upgrade(&mut ends, closing).await;
     assert_eq!(response.status(), 500);
@@ -492,9 +587,13 @@ async fn a_peer_that_stops_reading_does_not_keep_the_source_of_its_response() {
         let (directory, mut ends) = Directory::at(End::Server, protocol);
         let mut open = ends.open().await;
         open.assert_flows().await;
-        timeout(3 * MINUTE + MINUTE / 2, open.download.until_dropped()).await.unwrap_err();
+        timeout(3 * MINUTE + MINUTE / 2, open.download.until_dropped())
+            .await
+            .unwrap_err();
         directory.set(Answer::Unknown);
-        timeout(MINUTE, open.download.until_dropped()).await.unwrap();
+        timeout(MINUTE, open.download.until_dropped())
+            .await
+            .unwrap();
         open.assert_cut().await;
     }
 }

@@ -9,8 +9,12 @@ fn read(path: &str) -> String {
 
 fn sources_under(path: &Path) -> String {
     match fs::read_dir(path) {
-        Ok(entries) => entries.map(|entry| sources_under(&entry.unwrap().path())).collect(),
-        Err(_) if path.extension().is_some_and(|found| found == "rs") => fs::read_to_string(path).unwrap(),
+        Ok(entries) => entries
+            .map(|entry| sources_under(&entry.unwrap().path()))
+            .collect(),
+        Err(_) if path.extension().is_some_and(|found| found == "rs") => {
+            fs::read_to_string(path).unwrap()
+        }
         Err(_) => String::new(),
     }
 }
@@ -21,7 +25,9 @@ fn every_test_that_a_table_names_exists() {
         .map(|dir| sources_under(&Path::new(env!("CARGO_MANIFEST_DIR")).join(dir)))
         .concat();
     let page = read("docs/conformance.md");
-    let last_cells = page.lines().filter_map(|line| line.strip_suffix(" |")?.rsplit(" | ").next());
+    let last_cells = page
+        .lines()
+        .filter_map(|line| line.strip_suffix(" |")?.rsplit(" | ").next());
     let quoted = last_cells.flat_map(|cell| cell.split('`').skip(1).step_by(2));
     let names: Vec<_> = quoted.filter_map(|path| path.rsplit("::").next()).collect();
     assert!(names.len() > 40);
@@ -36,7 +42,8 @@ fn every_page_is_linked_and_its_code_is_compiled() {
     for entry in fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/docs")).unwrap() {
         let page = format!("docs/{}", entry.unwrap().file_name().display());
         assert!(
-            readme.contains(&format!("]({page})")) && front_page.contains(&format!("\"../{page}\"")),
+            readme.contains(&format!("]({page})"))
+                && front_page.contains(&format!("\"../{page}\"")),
             "{page}"
         );
     }

@@ -13,11 +13,21 @@ use crate::support::*;
 
 #[tokio::test]
 async fn known_peers_of_format_1() {
-    let (dir, original) = (Scratch::new(), fs::read_to_string(fixture("stored/known-peers-v1")).unwrap());
+    let (dir, original) = (
+        Scratch::new(),
+        fs::read_to_string(fixture("stored/known-peers-v1")).unwrap(),
+    );
     let path = dir.write("known", &original);
-    let wire = Wire::to(HttpsecServerLayer::new(alice(), Trust::on_first_use(&path).unwrap()));
+    let wire = Wire::to(HttpsecServerLayer::new(
+        alice(),
+        Trust::on_first_use(&path).unwrap(),
+    ));
     wire.ping(&client()).await.unwrap();
-    fails(wire.ping(&HttpsecClientLayer::new(impostor(BOB), trusting(&alice()))).await, "may not trust");
+    fails(
+        wire.ping(&HttpsecClientLayer::new(impostor(BOB), trusting(&alice())))
+            .await,
+        "may not trust",
+    );
     assert_eq!(fs::read_to_string(path).unwrap(), original);
 }
 
@@ -34,7 +44,9 @@ impl Recording {
     }
 
     fn bytes(&self, field: &str) -> Vec<u8> {
-        data_encoding::HEXLOWER.decode(self.text(field).as_bytes()).unwrap()
+        data_encoding::HEXLOWER
+            .decode(self.text(field).as_bytes())
+            .unwrap()
     }
 
     /// The request is ciphered, so the body shows that each key is in its place.
@@ -45,9 +57,14 @@ impl Recording {
         for name in ["authorization", "content-encoding", "content-type"] {
             request = request.header(name, self.text(name));
         }
-        let request = request.body(bytes::Bytes::from(self.bytes("body"))).unwrap();
+        let request = request
+            .body(bytes::Bytes::from(self.bytes("body")))
+            .unwrap();
         assert_eq!(wire.deliver(request.clone()).await.response.status(), 200);
-        assert_eq!(wire.deliver(request).await.rejection(), Some(ErrorKind::BadCount));
+        assert_eq!(
+            wire.deliver(request).await.rejection(),
+            Some(ErrorKind::BadCount)
+        );
         wire
     }
 }
@@ -58,7 +75,9 @@ async fn a_sealed_record_of_format_1() {
     let token = Token::from_bytes(&recording.bytes("member")[..16]).unwrap();
     let key = SealingKey::from_identity(&alice()).unwrap();
     let arrangement = key.open(token, &recording.bytes("record")).unwrap();
-    assert!(arrangement.peer().id() == BOB && arrangement.peer().fingerprint() == bob().fingerprint());
+    assert!(
+        arrangement.peer().id() == BOB && arrangement.peer().fingerprint() == bob().fingerprint()
+    );
     assert!(arrangement.created() > std::time::SystemTime::now());
     store.insert(token, arrangement).await.unwrap();
     recording.runs_once(server().token_store(store)).await;
@@ -71,22 +90,39 @@ async fn redis_keys_of_format_1() {
     use tower_httpsec::httpsec::tokens::RedisTokenStore;
 
     let (recording, redis) = (Recording::read(), Redis::start().await);
-    let (key, member, deadline) =
-        (recording.text("key"), recording.text("member"), recording.text("deadline"));
+    let (key, member, deadline) = (
+        recording.text("key"),
+        recording.text("member"),
+        recording.text("deadline"),
+    );
     let mut restore = redis::pipe();
     restore.hset(key, "record", recording.bytes("record"));
     restore.hset_multiple(
         key,
-        &[("count", recording.text("count")), ("deadline", deadline), ("member", member)],
+        &[
+            ("count", recording.text("count")),
+            ("deadline", deadline),
+            ("member", member),
+        ],
     );
     restore.zadd(recording.text("index"), member, deadline);
-    restore.exec(&mut redis::Client::open(redis.url()).unwrap().get_connection().unwrap()).unwrap();
+    restore
+        .exec(
+            &mut redis::Client::open(redis.url())
+                .unwrap()
+                .get_connection()
+                .unwrap(),
+        )
+        .unwrap();
 
     let store = RedisTokenStore::connect(redis.url(), SealingKey::from_identity(&alice()).unwrap());
     let layer = server().token_store(store.await.unwrap());
     let wire = recording.runs_once(layer.clone()).await;
     layer.end_tokens(&id(BOB)).await.unwrap();
-    assert_eq!(wire.deliver(wire.last().request).await.rejection(), Some(ErrorKind::UnknownToken));
+    assert_eq!(
+        wire.deliver(wire.last().request).await.rejection(),
+        Some(ErrorKind::UnknownToken)
+    );
 }
 
 /// Python's `cryptography` wrote the file from the formats' descriptions, dated in the year 3000. It has the first
@@ -97,17 +133,26 @@ async fn a_token_file_of_format_1() {
         serde_json::from_slice(&fs::read(vector("httpsec-sealed.json")).unwrap()).unwrap();
     let text = |pointer: &str| vectors[0].pointer(pointer).unwrap().as_str().unwrap();
     let identity =
-        tower_httpsec::Identity::from_bytes(text("/responder/key"), text("/responder/certificate")).unwrap();
-    let (dir, key) = (Scratch::new(), SealingKey::from_identity(&identity).unwrap());
+        tower_httpsec::Identity::from_bytes(text("/responder/key"), text("/responder/certificate"))
+            .unwrap();
+    let (dir, key) = (
+        Scratch::new(),
+        SealingKey::from_identity(&identity).unwrap(),
+    );
     let path = dir.write("tokens", fs::read(fixture("stored/tokens-v1")).unwrap());
     let store = MemoryTokenStore::restore(path, &key, Default::default()).unwrap();
     let trust = tower_httpsec::Trust::from_bytes(text("/requester/certificate")).unwrap();
-    let wire = Wire::to(tower_httpsec::HttpsecServerLayer::sealed(identity, trust).token_store(store));
+    let wire =
+        Wire::to(tower_httpsec::HttpsecServerLayer::sealed(identity, trust).token_store(store));
     for (exchange, expected) in [(0, Some(ErrorKind::BadCount)), (1, None)] {
         let field = |name| text(&format!("/exchanges/{exchange}/request/{name}"));
-        let request =
-            http::Request::builder().method(field("method")).uri(field("url").split('?').next().unwrap());
-        let request = request.header("httpsec", field("httpsec_header")).body(Default::default()).unwrap();
+        let request = http::Request::builder()
+            .method(field("method"))
+            .uri(field("url").split('?').next().unwrap());
+        let request = request
+            .header("httpsec", field("httpsec_header"))
+            .body(Default::default())
+            .unwrap();
         assert_eq!(wire.deliver(request).await.rejection(), expected);
     }
 }

@@ -37,9 +37,13 @@ impl Call {
     }
 
     pub(crate) fn request(&self, origin: &str) -> Request<Body> {
-        let request =
-            Request::builder().method(self.method()).uri(format!("{origin}/{0}?q={0}", self.number));
-        request.header(CONTENT_TYPE, self.content_type()).body(self.in_pieces(self.question())).unwrap()
+        let request = Request::builder()
+            .method(self.method())
+            .uri(format!("{origin}/{0}?q={0}", self.number));
+        request
+            .header(CONTENT_TYPE, self.content_type())
+            .body(self.in_pieces(self.question()))
+            .unwrap()
     }
 
     pub(crate) fn is_request(
@@ -48,7 +52,10 @@ impl Call {
         trailers: Option<HeaderMap>,
         body: &[u8],
     ) -> bool {
-        let has_type = head.headers.get(CONTENT_TYPE).is_some_and(|found| *found == self.content_type());
+        let has_type = head
+            .headers
+            .get(CONTENT_TYPE)
+            .is_some_and(|found| *found == self.content_type());
         let has_query = head.uri.query() == Some(&format!("q={}", self.number));
         head.method == self.method()
             && has_type
@@ -58,8 +65,12 @@ impl Call {
     }
 
     pub(crate) fn response(&self) -> Response<Body> {
-        let response = Response::builder().status(self.status()).header(CONTENT_TYPE, self.content_type());
-        response.body(self.in_pieces(self.content("answer"))).unwrap()
+        let response = Response::builder()
+            .status(self.status())
+            .header(CONTENT_TYPE, self.content_type());
+        response
+            .body(self.in_pieces(self.content("answer")))
+            .unwrap()
     }
 
     pub(crate) fn check_response(
@@ -87,12 +98,20 @@ impl Call {
     }
 
     fn question(&self) -> Bytes {
-        if self.method() == Method::GET { Bytes::new() } else { self.content("question") }
+        if self.method() == Method::GET {
+            Bytes::new()
+        } else {
+            self.content("question")
+        }
     }
 
     fn content(&self, purpose: &str) -> Bytes {
         let drawn = self.draw(purpose);
-        let len = if drawn.is_multiple_of(100) { 100_000 } else { drawn % 2000 };
+        let len = if drawn.is_multiple_of(100) {
+            100_000
+        } else {
+            drawn % 2000
+        };
         Bytes::from(drawn.to_le_bytes().repeat(len / 4 + 1)).slice(..len)
     }
 
@@ -111,10 +130,14 @@ impl Call {
             return content.into();
         }
         // An empty piece is a pause, which ends a record.
-        let pieces =
-            content.chunks(1000).flat_map(|piece| [content.slice_ref(piece), Bytes::new()]).map(Frame::data);
-        let frames: Vec<_> =
-            pieces.chain(self.trailers(&content).map(Frame::trailers)).map(Ok::<_, Infallible>).collect();
+        let pieces = content
+            .chunks(1000)
+            .flat_map(|piece| [content.slice_ref(piece), Bytes::new()])
+            .map(Frame::data);
+        let frames: Vec<_> = pieces
+            .chain(self.trailers(&content).map(Frame::trailers))
+            .map(Ok::<_, Infallible>)
+            .collect();
         Body::new(StreamBody::new(futures_util::stream::iter(frames)))
     }
 }

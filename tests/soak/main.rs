@@ -35,15 +35,18 @@ type Http = Client<HttpConnector, Body>;
 #[tokio::test(flavor = "multi_thread")]
 async fn nothing_is_altered_repeated_stuck_or_leaked() {
     let setting = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
-    let (round_len, seed) = (setting("SOAK_REQUESTS", 16_000) / ROUNDS, setting("SOAK_SEED", 1));
+    let (round_len, seed) = (
+        setting("SOAK_REQUESTS", 16_000) / ROUNDS,
+        setting("SOAK_SEED", 1),
+    );
 
     let ledger = Arc::new(Ledger::new(round_len * ROUNDS));
     let server = Server::start(seed, ledger.clone()).await;
     let (origin, faults) = proxy::start(seed, server.address).await;
     let standard = || HttpsecClientLayer::new(identity("bob"), trust("alice"));
     // Its token is renewed under load as well.
-    let sealed =
-        HttpsecClientLayer::sealed(identity("bob"), trust("alice")).pool_max_age(Duration::from_secs(1));
+    let sealed = HttpsecClientLayer::sealed(identity("bob"), trust("alice"))
+        .pool_max_age(Duration::from_secs(1));
     let clients = [standard(), standard().cipher(true), sealed]
         .map(|layer| layer.body_limits(spooling()).layer(http_client()));
 
@@ -54,7 +57,12 @@ async fn nothing_is_altered_repeated_stuck_or_leaked() {
                 server.restart();
             }
             let call = Call::new(seed, number);
-            let client = clients[if call.is_sealed() { 2 } else { number as usize / 2 % 2 }].clone();
+            let client = clients[if call.is_sealed() {
+                2
+            } else {
+                number as usize / 2 % 2
+            }]
+            .clone();
             tokio::spawn(make(call, client, origin.clone(), ledger.clone()))
         });
         let mut calls = calls.buffer_unordered(IN_FLIGHT);
@@ -77,11 +85,20 @@ async fn nothing_is_altered_repeated_stuck_or_leaked() {
     let (settled, last) = (levels[2], levels[ROUNDS as usize - 1]);
     assert!(last.resident_kib < settled.resident_kib + (16 << 10));
     // Each call in flight may have a connection on both sides of the proxy, from each client.
-    assert!(levels.iter().all(|level| level.tasks.max(level.files) < 16 * IN_FLIGHT));
+    assert!(
+        levels
+            .iter()
+            .all(|level| level.tasks.max(level.files) < 16 * IN_FLIGHT)
+    );
 }
 
 /// How the call ended.
-async fn make(call: Call, client: HttpsecClient<Http>, origin: String, ledger: Arc<Ledger>) -> String {
+async fn make(
+    call: Call,
+    client: HttpsecClient<Http>,
+    origin: String,
+    ledger: Arc<Ledger>,
+) -> String {
     let exchange = async {
         let (head, body) = client.oneshot(call.request(&origin)).await?.into_parts();
         let body = body.collect().await?;
@@ -89,14 +106,25 @@ async fn make(call: Call, client: HttpsecClient<Http>, origin: String, ledger: A
         assert!(ledger.has_run(&call));
         Ok::<_, tower_httpsec::httpsec::Error>(())
     };
-    let patience = if call.is_impatient() { Duration::from_millis(2) } else { PATIENCE };
+    let patience = if call.is_impatient() {
+        Duration::from_millis(2)
+    } else {
+        PATIENCE
+    };
     let outcome = match timeout(patience, exchange).await {
         Ok(Ok(())) => "verified".to_owned(),
         Ok(Err(error)) => format!("{:?}", error.kind()),
         Err(_) if call.is_impatient() => "cancelled".into(),
         Err(_) => panic!("{call:?} hung"),
     };
-    format!("{} {outcome}", if call.is_sealed() { "sealed" } else { "standard" })
+    format!(
+        "{} {outcome}",
+        if call.is_sealed() {
+            "sealed"
+        } else {
+            "standard"
+        }
+    )
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -119,14 +147,20 @@ impl Level {
                 .unwrap()
                 .parse()
                 .unwrap(),
-            tasks: tokio::runtime::Handle::current().metrics().num_alive_tasks(),
+            tasks: tokio::runtime::Handle::current()
+                .metrics()
+                .num_alive_tasks(),
             files: std::fs::read_dir("/proc/self/fd").unwrap().count(),
         }
     }
 }
 
 fn identity(name: &str) -> Identity {
-    Identity::from_files(format!("tests/vectors/{name}.key"), format!("tests/vectors/{name}.crt")).unwrap()
+    Identity::from_files(
+        format!("tests/vectors/{name}.key"),
+        format!("tests/vectors/{name}.crt"),
+    )
+    .unwrap()
 }
 
 fn trust(name: &str) -> Trust {
@@ -135,7 +169,9 @@ fn trust(name: &str) -> Trust {
 
 /// The large bodies go to files, and a share of the total that was not given back would soon show.
 fn spooling() -> BodyLimits {
-    BodyLimits::new().memory_threshold(32 << 10).max_total(16 << 20)
+    BodyLimits::new()
+        .memory_threshold(32 << 10)
+        .max_total(16 << 20)
 }
 
 fn http_client() -> Http {

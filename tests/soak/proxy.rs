@@ -66,14 +66,23 @@ pub(crate) async fn start(seed: u64, server: SocketAddr) -> (String, Arc<Proxy>)
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let origin = format!("http://{}", listener.local_addr().unwrap());
     let (seen, counts, stale) = Default::default();
-    let proxy = Arc::new(Proxy { seed, server, client: http_client(), seen, counts, stale });
+    let proxy = Arc::new(Proxy {
+        seed,
+        server,
+        client: http_client(),
+        seen,
+        counts,
+        stale,
+    });
     let shared = proxy.clone();
     let service = hyper::service::service_fn(move |request| shared.clone().handle(request));
     tokio::spawn(async move {
         loop {
             let (stream, _) = listener.accept().await.unwrap();
             stream.set_nodelay(true).unwrap();
-            tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service.clone()));
+            tokio::spawn(
+                http1::Builder::new().serve_connection(TokioIo::new(stream), service.clone()),
+            );
         }
     });
     (origin, proxy)
@@ -81,19 +90,29 @@ pub(crate) async fn start(seed: u64, server: SocketAddr) -> (String, Arc<Proxy>)
 
 impl Proxy {
     pub(crate) fn counts(&self) -> Vec<(Fault, u64)> {
-        FAULTS.into_iter().zip(&self.counts).map(|(fault, count)| (fault, count.load(Relaxed))).collect()
+        FAULTS
+            .into_iter()
+            .zip(&self.counts)
+            .map(|(fault, count)| (fault, count.load(Relaxed)))
+            .collect()
     }
 
     /// An error closes the connection.
-    async fn handle(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<Body>, BoxError> {
+    async fn handle(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+    ) -> Result<Response<Body>, BoxError> {
         let (head, body) = request.into_parts();
         let mut request = Request::from_parts(head, body.collect().await?.to_bytes());
         let number = self.seen.fetch_add(1, Relaxed);
-        let [which, how] = ["fault", "damage"].map(|purpose| draw(self.seed, purpose, number) as usize);
+        let [which, how] =
+            ["fault", "damage"].map(|purpose| draw(self.seed, purpose, number) as usize);
         // A challenge costs the client all its arrangements, so those are the rarest.
         let is_costly = |fault| matches!(fault, Duplicate | ForgedChallenge | CorruptRequest);
-        let fault =
-            FAULTS.get(which % 160).copied().filter(|fault| !is_costly(*fault) || which / 160 % 4 == 0);
+        let fault = FAULTS
+            .get(which % 160)
+            .copied()
+            .filter(|fault| !is_costly(*fault) || which / 160 % 4 == 0);
         fault.map(|fault| self.counts[fault as usize].fetch_add(1, Relaxed));
 
         match fault {
@@ -113,7 +132,9 @@ impl Proxy {
             Some(ForgedChallenge) => {
                 *response.status_mut() = StatusCode::UNAUTHORIZED;
                 response.headers_mut().remove(SEALED);
-                response.headers_mut().insert(WWW_AUTHENTICATE, "httpsec/1.0 challenge, id=a".parse()?);
+                response
+                    .headers_mut()
+                    .insert(WWW_AUTHENTICATE, "httpsec/1.0 challenge, id=a".parse()?);
             }
             Some(CorruptResponse) => corrupt_response(&mut response, how),
             _ => {}
@@ -133,10 +154,18 @@ impl Proxy {
     }
 
     async fn forward(&self, mut request: Request<Bytes>) -> Result<Response<Bytes>, BoxError> {
-        *request.uri_mut() =
-            format!("http://{}{}", self.server, request.uri().path_and_query().unwrap()).parse()?;
+        *request.uri_mut() = format!(
+            "http://{}{}",
+            self.server,
+            request.uri().path_and_query().unwrap()
+        )
+        .parse()?;
         request.headers_mut().remove(CONTENT_LENGTH);
-        let (head, body) = self.client.request(request.map(Body::from)).await?.into_parts();
+        let (head, body) = self
+            .client
+            .request(request.map(Body::from))
+            .await?
+            .into_parts();
         Ok(Response::from_parts(head, body.collect().await?.to_bytes()))
     }
 }
@@ -162,8 +191,14 @@ fn corrupt_response(response: &mut Response<Bytes>, how: usize) {
 }
 
 fn corrupt_header(headers: &mut HeaderMap, name: HeaderName, at: usize) {
-    let name = if headers.contains_key(SEALED) { SEALED } else { name };
-    let Some(mut value) = headers.get(&name).map(|value| value.as_bytes().to_vec()) else { return };
+    let name = if headers.contains_key(SEALED) {
+        SEALED
+    } else {
+        name
+    };
+    let Some(mut value) = headers.get(&name).map(|value| value.as_bytes().to_vec()) else {
+        return;
+    };
     let at = at % value.len();
     value[at] = if value[at] == b'7' { b'8' } else { b'7' };
     headers.insert(name, value.try_into().unwrap());

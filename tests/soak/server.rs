@@ -23,7 +23,11 @@ pub(crate) struct Ledger {
 
 impl Ledger {
     pub(crate) fn new(calls: u64) -> Self {
-        Self { runs: (0..calls).map(|_| 0.into()).collect(), altered: 0.into(), repeated: 0.into() }
+        Self {
+            runs: (0..calls).map(|_| 0.into()).collect(),
+            altered: 0.into(),
+            repeated: 0.into(),
+        }
     }
 
     pub(crate) fn has_run(&self, call: &Call) -> bool {
@@ -47,7 +51,8 @@ impl Ledger {
             return;
         };
         let most = if call.method().is_idempotent() { 3 } else { 1 };
-        self.repeated.fetch_add((runs.fetch_add(1, SeqCst) >= most).into(), SeqCst);
+        self.repeated
+            .fetch_add((runs.fetch_add(1, SeqCst) >= most).into(), SeqCst);
     }
 }
 
@@ -62,7 +67,9 @@ impl Server {
         let (address, restart) = (listener.local_addr().unwrap(), Arc::new(Notify::new()));
         let handler = async move |head: http::request::Parts, body: axum::body::Body| {
             // A sealed body can fail after its handler has begun.
-            let Ok(body) = body.collect().await else { return http::Response::default() };
+            let Ok(body) = body.collect().await else {
+                return http::Response::default();
+            };
             let call = Call::new(seed, head.uri.path()[1..].parse().unwrap_or(u64::MAX));
             ledger.record(&call, &head, body);
             call.response()

@@ -51,9 +51,14 @@ impl AuthorityArgs {
     /// A path that can no longer be read keeps its last contents, and is added to `stale`.
     pub(crate) fn load(&self, stale: &mut Vec<String>) -> Result<Option<Roots>> {
         let mut loaded = self.loaded().clone();
-        let each =
-            self.ca.iter().map(|path| loaded.read_authorities(path, stale)).collect::<Result<Vec<_>>>()?;
-        let Some(mut roots) = each.into_iter().reduce(Roots::merge) else { return Ok(None) };
+        let each = self
+            .ca
+            .iter()
+            .map(|path| loaded.read_authorities(path, stale))
+            .collect::<Result<Vec<_>>>()?;
+        let Some(mut roots) = each.into_iter().reduce(Roots::merge) else {
+            return Ok(None);
+        };
         for source in &self.crl {
             roots = match as_url(source) {
                 Some(url) => loaded.fetch(url, roots)?,
@@ -64,7 +69,10 @@ impl AuthorityArgs {
             tracing::warn!("{warning}");
         }
         let roots = roots.require_crls(self.require_crls);
-        *self.loaded() = Loaded { all: Some(roots.clone()), ..loaded };
+        *self.loaded() = Loaded {
+            all: Some(roots.clone()),
+            ..loaded
+        };
         Ok(Some(roots))
     }
 
@@ -99,10 +107,16 @@ impl Loaded {
 
     fn fetch(&mut self, url: &str, roots: Roots) -> Result<Roots> {
         if !self.feeds.contains_key(url) {
-            self.feeds.insert(url.to_owned(), CrlFeed::new(crate::client::new(None)?, url)?);
+            self.feeds.insert(
+                url.to_owned(),
+                CrlFeed::new(crate::client::new(None)?, url)?,
+            );
         }
         // Only the main future loads, and it blocks on files in any case. A task would wait for itself here.
-        let (fetched, runtime) = (roots.fetch_crls(&self.feeds[url]), tokio::runtime::Handle::current());
+        let (fetched, runtime) = (
+            roots.fetch_crls(&self.feeds[url]),
+            tokio::runtime::Handle::current(),
+        );
         let fetched = std::thread::scope(|scope| scope.spawn(|| runtime.block_on(fetched)).join());
         Ok(fetched.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?)
     }
@@ -112,16 +126,26 @@ impl Loaded {
 fn salvage(path: &Path, error: &anyhow::Error, stale: &mut Vec<String>) -> Vec<Crl> {
     stale.push(path.display().to_string());
     let error = plain(&format!("{error:#}"));
-    tracing::error!("{error}; what was last read from there stands, with any CRL that can be read now");
+    tracing::error!(
+        "{error}; what was last read from there stands, with any CRL that can be read now"
+    );
     read_crls(Reader::new().skip_unreadable(), path).unwrap_or_default()
 }
 
 fn read_crls(reader: Reader, path: &Path) -> Result<Vec<Crl>> {
-    let crls: Vec<_> = reader.public_only().read_path(path)?.crls().cloned().collect();
+    let crls: Vec<_> = reader
+        .public_only()
+        .read_path(path)?
+        .crls()
+        .cloned()
+        .collect();
     ensure!(!crls.is_empty(), "{}: found no CRL", path.display());
     Ok(crls)
 }
 
 fn as_url(source: &Path) -> Option<&str> {
-    source.to_str().filter(|text| text.split_once("://").is_some_and(|(scheme, _)| !scheme.contains('/')))
+    source.to_str().filter(|text| {
+        text.split_once("://")
+            .is_some_and(|(scheme, _)| !scheme.contains('/'))
+    })
 }

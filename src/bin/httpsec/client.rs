@@ -31,7 +31,11 @@ where
     S: Clone + Send + Sync + 'static,
     R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
 {
-    AnyClient::new(client.map_response(|response| response.map(Body::new)).map_err(Into::into))
+    AnyClient::new(
+        client
+            .map_response(|response| response.map(Body::new))
+            .map_err(Into::into),
+    )
 }
 
 /// The options of a command that calls the URL it is given.
@@ -48,9 +52,15 @@ pub(crate) struct ClientArgs {
 impl ClientArgs {
     /// A client for http, https and both forms of HTTPSY URL.
     pub(crate) fn build(&self) -> Result<AnyClient> {
-        let connector =
-            self.redirectory.iter().cloned().fold(HttpsyConnector::new(), HttpsyConnector::redirectory);
-        let (web, httpsy) = (new(self.cacert.as_deref())?, HttpsyClient::with_connector(connector));
+        let connector = self
+            .redirectory
+            .iter()
+            .cloned()
+            .fold(HttpsyConnector::new(), HttpsyConnector::redirectory);
+        let (web, httpsy) = (
+            new(self.cacert.as_deref())?,
+            HttpsyClient::with_connector(connector),
+        );
         Ok(AnyClient::new(service_fn(move |request: Request<Body>| {
             let (web, httpsy) = (web.clone(), httpsy.clone());
             async move {
@@ -68,11 +78,19 @@ impl ClientArgs {
         let (direct, proxies, cacert) = (self.build()?, proxies.clone(), self.cacert.clone());
         let tls = Arc::new(OnceCell::new());
         Ok(AnyClient::new(service_fn(move |request: Request<Body>| {
-            let proxy = if is_httpsy(request.uri()) { Ok(None) } else { proxies.choose(request.uri()) };
+            let proxy = if is_httpsy(request.uri()) {
+                Ok(None)
+            } else {
+                proxies.choose(request.uri())
+            };
             let (direct, cacert, tls) = (direct.clone(), cacert.clone(), tls.clone());
             async move {
-                let Some(proxy) = proxy? else { return direct.oneshot(request).await };
-                let tls = tls.get_or_try_init(async || tls_config(cacert.as_deref()).map(Arc::new)).await?;
+                let Some(proxy) = proxy? else {
+                    return direct.oneshot(request).await;
+                };
+                let tls = tls
+                    .get_or_try_init(async || tls_config(cacert.as_deref()).map(Arc::new))
+                    .await?;
                 Ok(proxy.send(request, tls.clone()).await?.map(Body::new))
             }
         })))
@@ -87,12 +105,15 @@ pub(crate) fn is_httpsy(url: &Uri) -> bool {
 
 /// As curl, it takes a URL with no scheme for http.
 pub(crate) fn parse_url(text: &str) -> Result<Uri> {
-    let Some((scheme, rest)) = text.split_once("://") else { return parse_url(&format!("http://{text}")) };
+    let Some((scheme, rest)) = text.split_once("://") else {
+        return parse_url(&format!("http://{text}"));
+    };
     let authority = rest.split(['/', '?', '#']).next().unwrap_or_default();
     if scheme.eq_ignore_ascii_case("httpsy") || login::key_id_of(authority).is_some() {
         return Ok(text.parse::<HttpsyUrl>()?.into());
     }
-    text.parse().with_context(|| format!("{} is not a URL", login::hide_in_malformed(text)))
+    text.parse()
+        .with_context(|| format!("{} is not a URL", login::hide_in_malformed(text)))
 }
 
 /// Trusts the CAs in `cacert` for TLS, or else the system's.
@@ -111,15 +132,18 @@ pub(crate) fn connector(tls: Arc<ClientConfig>) -> HttpsConnector<HttpConnector>
 }
 
 pub(crate) fn tls_config(cacert: Option<&Path>) -> Result<ClientConfig> {
-    let builder =
-        ClientConfig::builder_with_provider(pki::tls_provider()).with_safe_default_protocol_versions()?;
+    let builder = ClientConfig::builder_with_provider(pki::tls_provider())
+        .with_safe_default_protocol_versions()?;
     let Some(path) = cacert else {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         return Ok(builder.with_root_certificates(roots).with_no_client_auth());
     };
     let trusted = Reader::new().public_only().read_path(path)?;
-    let verifier =
-        pki::tls_verifier(trusted.certificates().cloned()).with_context(|| path.display().to_string())?;
-    Ok(builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth())
+    let verifier = pki::tls_verifier(trusted.certificates().cloned())
+        .with_context(|| path.display().to_string())?;
+    Ok(builder
+        .dangerous()
+        .with_custom_certificate_verifier(verifier)
+        .with_no_client_auth())
 }

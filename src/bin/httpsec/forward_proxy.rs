@@ -35,20 +35,39 @@ impl ProxyArgs {
             Some("https") => &["https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY"],
             _ => &["http_proxy", "all_proxy", "ALL_PROXY"],
         };
-        let proxy = self.proxy.clone().map(|proxy| ("--proxy", proxy)).or_else(|| variable(names));
-        let Some((name, proxy)) = proxy.filter(|(_, proxy)| !proxy.is_empty()) else { return Ok(None) };
-        let exempt = self.noproxy.clone().or_else(|| Some(variable(&["no_proxy", "NO_PROXY"])?.1));
+        let proxy = self
+            .proxy
+            .clone()
+            .map(|proxy| ("--proxy", proxy))
+            .or_else(|| variable(names));
+        let Some((name, proxy)) = proxy.filter(|(_, proxy)| !proxy.is_empty()) else {
+            return Ok(None);
+        };
+        let exempt = self
+            .noproxy
+            .clone()
+            .or_else(|| Some(variable(&["no_proxy", "NO_PROXY"])?.1));
         let exempt = exempt.unwrap_or_default().trim().replace(' ', ",");
         // The matcher ignores a proxy that it cannot parse, so the two questions are asked apart.
-        if exempt == "*" || Matcher::builder().all("any").no(exempt).build().intercept(url).is_none() {
+        if exempt == "*"
+            || Matcher::builder()
+                .all("any")
+                .no(exempt)
+                .build()
+                .intercept(url)
+                .is_none()
+        {
             return Ok(None);
         }
         // The value is left out of the messages, since it may have a password.
         let found = Matcher::builder().all(proxy).build().intercept(url);
-        let found =
-            found.with_context(|| format!("{name} is not a proxy's URL, such as http://HOST:PORT"))?;
+        let found = found
+            .with_context(|| format!("{name} is not a proxy's URL, such as http://HOST:PORT"))?;
         let scheme = found.uri().scheme_str().unwrap_or_default();
-        ensure!(scheme.starts_with("http"), "{name} is a {scheme} proxy; give an http one, or --noproxy '*'");
+        ensure!(
+            scheme.starts_with("http"),
+            "{name} is a {scheme} proxy; give an http one, or --noproxy '*'"
+        );
         Ok(Some(Proxy(found)))
     }
 }
@@ -74,9 +93,16 @@ impl Proxy {
         tls: Arc<ClientConfig>,
     ) -> Result<Response<Incoming>> {
         let (mut head, body) = request.into_parts();
-        let login = head.headers.remove(PROXY_AUTHORIZATION).or(self.0.basic_auth().cloned());
-        let tunnel = login.into_iter().fold(Tunnel::new(self.0.uri().clone(), connector), Tunnel::with_auth);
-        let client = Client::builder(TokioExecutor::new()).build(HttpsConnector::from((tunnel, tls)));
+        let login = head
+            .headers
+            .remove(PROXY_AUTHORIZATION)
+            .or(self.0.basic_auth().cloned());
+        let tunnel = login.into_iter().fold(
+            Tunnel::new(self.0.uri().clone(), connector),
+            Tunnel::with_auth,
+        );
+        let client =
+            Client::builder(TokioExecutor::new()).build(HttpsConnector::from((tunnel, tls)));
         Ok(client.request(Request::from_parts(head, body)).await?)
     }
 
@@ -85,17 +111,31 @@ impl Proxy {
         mut request: Request<Body>,
         connector: HttpsConnector<HttpConnector>,
     ) -> Result<Response<Incoming>> {
-        let host = request.uri().authority().context("the URL has no host")?.as_str().try_into()?;
+        let host = request
+            .uri()
+            .authority()
+            .context("the URL has no host")?
+            .as_str()
+            .try_into()?;
         request.headers_mut().try_entry(HOST)?.or_insert(host);
         if let Some(login) = self.0.basic_auth() {
-            request.headers_mut().try_entry(PROXY_AUTHORIZATION)?.or_insert(login.clone());
+            request
+                .headers_mut()
+                .try_entry(PROXY_AUTHORIZATION)?
+                .or_insert(login.clone());
         }
-        let stream = connector.oneshot(self.0.uri().clone()).await.map_err(anyhow::Error::from_boxed)?;
+        let stream = connector
+            .oneshot(self.0.uri().clone())
+            .await
+            .map_err(anyhow::Error::from_boxed)?;
         // Unlike the pooling client, this sends the whole URL, as a proxy needs it.
         let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
         tokio::spawn(connection);
         let response = sender.send_request(request).await?;
-        ensure!(response.status() != 407, "it asks for a password; give http://USER:PASSWORD@HOST:PORT");
+        ensure!(
+            response.status() != 407,
+            "it asks for a password; give http://USER:PASSWORD@HOST:PORT"
+        );
         Ok(response)
     }
 }
@@ -103,5 +143,7 @@ impl Proxy {
 /// The first that is set, with its name.
 fn variable(names: &[&'static str]) -> Option<(&'static str, String)> {
     let value = |name| Some(std::env::var_os(name)?.to_string_lossy().into_owned());
-    names.iter().find_map(|name| Some((*name, value(name).filter(|value| !value.is_empty())?)))
+    names
+        .iter()
+        .find_map(|name| Some((*name, value(name).filter(|value| !value.is_empty())?)))
 }

@@ -52,7 +52,10 @@ pub(crate) fn run(args: Args) -> Result<()> {
     // An id may be a URI, and must not choose a folder.
     let name = args.id.as_str().replace(['/', '\\', ':'], "_");
     let folder = args.out.as_deref().filter(|out| is_folder(out));
-    let prefix = folder.map(|folder| folder.join(&name)).or(args.out.clone()).unwrap_or_else(|| name.into());
+    let prefix = folder
+        .map(|folder| folder.join(&name))
+        .or(args.out.clone())
+        .unwrap_or_else(|| name.into());
     let [key, certificate] = files(&prefix);
     for path in [&key, &certificate] {
         ensure!(
@@ -62,15 +65,30 @@ pub(crate) fn run(args: Args) -> Result<()> {
         );
     }
     let credentials = generate(&args)?;
-    let chain: String = credentials.chain().iter().map(Certificate::to_pem).collect();
+    let chain: String = credentials
+        .chain()
+        .iter()
+        .map(Certificate::to_pem)
+        .collect();
     if let Some(folder) = folder {
         fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
     }
-    create(&key, &Zeroizing::new(credentials.private_key().to_pem()), 0o600)?;
+    create(
+        &key,
+        &Zeroizing::new(credentials.private_key().to_pem()),
+        0o600,
+    )?;
     create(&certificate, &chain, 0o644).inspect_err(|_| drop(fs::remove_file(&key)))?;
-    say!("wrote {} (keep it secret) and {} (give it to peers)", key.display(), certificate.display())?;
+    say!(
+        "wrote {} (keep it secret) and {} (give it to peers)",
+        key.display(),
+        certificate.display()
+    )?;
     say!("expires: {}", date(credentials.certificate().not_after()))?;
-    Ok(say!("fingerprint: {}", credentials.certificate().public_key().fingerprint())?)
+    Ok(say!(
+        "fingerprint: {}",
+        credentials.certificate().public_key().fingerprint()
+    )?)
 }
 
 fn generate(args: &Args) -> Result<Credentials> {
@@ -82,9 +100,13 @@ fn generate(args: &Args) -> Result<Credentials> {
     let (name, lifetime) = (args.id.as_str(), days(args.days.unwrap_or(3653)));
     Ok(match args.issued_by.as_deref().map(files) {
         Some([key, certificate]) => {
-            let issuer = args.password.read(&key, |reader| reader.read_credentials(&key, &certificate))?;
+            let issuer = args
+                .password
+                .read(&key, |reader| reader.read_credentials(&key, &certificate))?;
             let lifetime = days(args.days.unwrap_or(90));
-            issuer.issue(name, algorithm, lifetime).with_context(|| certificate.display().to_string())?
+            issuer
+                .issue(name, algorithm, lifetime)
+                .with_context(|| certificate.display().to_string())?
         }
         None if args.issuer => Credentials::generate_issuer_lasting(name, algorithm, lifetime)?,
         None => Credentials::generate_lasting(name, algorithm, lifetime)?,
@@ -93,7 +115,10 @@ fn generate(args: &Args) -> Result<Credentials> {
 
 /// By how it is written, since `--out keys` means `keys.key` whether or not there is such a folder.
 fn is_folder(out: &Path) -> bool {
-    matches!(out.to_string_lossy().rsplit(std::path::is_separator).next(), Some("" | "." | ".."))
+    matches!(
+        out.to_string_lossy().rsplit(std::path::is_separator).next(),
+        Some("" | "." | "..")
+    )
 }
 
 fn files(prefix: &Path) -> [PathBuf; 2] {
@@ -111,7 +136,11 @@ pub(crate) fn days(count: u32) -> Duration {
     Duration::from_secs(u64::from(count) * 24 * 3600)
 }
 
-fn create(path: &Path, text: &str, #[cfg_attr(not(unix), expect(unused_variables))] mode: u32) -> Result<()> {
+fn create(
+    path: &Path,
+    text: &str,
+    #[cfg_attr(not(unix), expect(unused_variables))] mode: u32,
+) -> Result<()> {
     let mut options = OpenOptions::new();
     options.write(true).create_new(true);
     #[cfg(unix)]

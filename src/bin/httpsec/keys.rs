@@ -31,14 +31,23 @@ impl PasswordArgs {
     }
 
     /// Reads `path` with the password, which is asked for only if it turns out to be needed.
-    pub(crate) fn read<T>(&self, path: &Path, read: impl Fn(&Reader) -> Result<T, pki::Error>) -> Result<T> {
+    pub(crate) fn read<T>(
+        &self,
+        path: &Path,
+        read: impl Fn(&Reader) -> Result<T, pki::Error>,
+    ) -> Result<T> {
         match read(&self.reader()?) {
             Err(error)
-                if error.kind() == pki::ErrorKind::PasswordRequired && std::io::stdin().is_terminal() =>
+                if error.kind() == pki::ErrorKind::PasswordRequired
+                    && std::io::stdin().is_terminal() =>
             {
-                let password = rpassword::prompt_password(format!("Password for {}: ", path.display()))
-                    .context(error)?;
-                Ok(read(self.prompted.get_or_init(|| Reader::new().password(password)))?)
+                let password =
+                    rpassword::prompt_password(format!("Password for {}: ", path.display()))
+                        .context(error)?;
+                Ok(read(
+                    self.prompted
+                        .get_or_init(|| Reader::new().password(password)),
+                )?)
             }
             result => Ok(result?),
         }
@@ -77,7 +86,10 @@ impl IdentityArgs {
     pub(crate) fn credentials(&self) -> Result<Credentials> {
         let key = self.key()?;
         self.password.read(key, |reader| {
-            let reader = self.id.iter().fold(reader.clone(), |reader, id| reader.key_for(id.as_str()));
+            let reader = self
+                .id
+                .iter()
+                .fold(reader.clone(), |reader, id| reader.key_for(id.as_str()));
             reader.read_credentials(key, self.cert.as_deref().unwrap_or(key))
         })
     }
@@ -93,7 +105,9 @@ impl IdentityArgs {
             None if self.send_chain => CertificateDelivery::EntityBody,
             None => CertificateDelivery::DataUri,
         };
-        Ok(identity.with_context(|| key.display().to_string())?.certificate_delivery(delivery))
+        Ok(identity
+            .with_context(|| key.display().to_string())?
+            .certificate_delivery(delivery))
     }
 
     fn key(&self) -> Result<&Path> {

@@ -94,13 +94,17 @@ enum Command {
 
 fn main() -> ExitCode {
     let command = Cli::parse().command;
-    let filter =
-        EnvFilter::try_from_default_env().unwrap_or_else(|_| "warn,httpsec=info,tower_httpsec=info".into());
-    let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
+    let filter = EnvFilter::try_from_default_env()
+        .unwrap_or_else(|_| "warn,httpsec=info,tower_httpsec=info".into());
+    let log = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr);
     log.with_ansi(std::io::stderr().is_terminal()).init();
 
     let result = runtime::block_on(run(command)).unwrap_or_else(|error| Err(error.into()));
-    let Err(error) = result else { return ExitCode::SUCCESS };
+    let Err(error) = result else {
+        return ExitCode::SUCCESS;
+    };
     // Whoever closed the pipe has what it wanted.
     if error
         .downcast_ref::<std::io::Error>()

@@ -25,5 +25,11 @@ pub(crate) struct Args {
 pub(crate) async fn run(args: Args) -> Result<()> {
     let redirectory = Redirectory::new();
     redirectory.load(&args.map)?;
-    args.listen.bind().await?.run(app(redirectory.clone()), async || Ok(redirectory.load(&args.map)?)).await
+    args.listen
+        .bind()
+        .await?
+        .run(app(redirectory.clone()), async || {
+            Ok(redirectory.load(&args.map)?)
+        })
+        .await
 }

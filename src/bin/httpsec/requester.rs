@@ -56,11 +56,23 @@ impl RequesterArgs {
         self.httpsec.expect.is_some()
     }
 
-    pub(crate) fn layer_with(&self, identity: Identity, trust: Trust) -> Result<HttpsecClientLayer> {
-        let new = if self.httpsec.sealed { HttpsecClientLayer::sealed } else { HttpsecClientLayer::new };
+    pub(crate) fn layer_with(
+        &self,
+        identity: Identity,
+        trust: Trust,
+    ) -> Result<HttpsecClientLayer> {
+        let new = if self.httpsec.sealed {
+            HttpsecClientLayer::sealed
+        } else {
+            HttpsecClientLayer::new
+        };
         let mut layer = new(identity, trust)
             .cipher(self.httpsec.cipher)
-            .dialect(if self.httpsec.secarta { Dialect::Secarta } else { Dialect::Standard })
+            .dialect(if self.httpsec.secarta {
+                Dialect::Secarta
+            } else {
+                Dialect::Standard
+            })
             .groups(self.httpsec.groups.iter().copied())
             .body_limits(self.bodies.limits()?)
             .dangerous_allow_unauthenticated_streams(self.bodies.allow_streams);

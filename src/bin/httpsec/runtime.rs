@@ -18,6 +18,8 @@ pub(crate) fn block_on<T>(main: impl Future<Output = T>) -> io::Result<T> {
     drop(runtime);
     let runtime = Builder::new_current_thread().enable_all().build()?;
     let handle = runtime.handle().clone();
-    std::thread::Builder::new().name("worker".into()).spawn(move || runtime.block_on(pending::<()>()))?;
+    std::thread::Builder::new()
+        .name("worker".into())
+        .spawn(move || runtime.block_on(pending::<()>()))?;
     Ok(handle.block_on(main))
 }

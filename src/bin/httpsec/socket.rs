@@ -13,7 +13,9 @@ impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
 
 /// The path of `unix:PATH`, or `None` for another kind of address.
 pub(crate) fn unix_path(address: &str) -> Result<Option<&Path>> {
-    let Some(path) = address.strip_prefix("unix:") else { return Ok(None) };
+    let Some(path) = address.strip_prefix("unix:") else {
+        return Ok(None);
+    };
     ensure!(cfg!(unix), "this system has no Unix sockets");
     ensure!(!path.is_empty(), "expected a path after unix:");
     Ok(Some(Path::new(path)))

@@ -13,8 +13,13 @@ pub(crate) use say;
 
 /// `text` on one line, with whatever could drive a terminal written out.
 pub(crate) fn plain(text: &str) -> String {
-    let escape =
-        |c: char| if matches!(c, '"' | '\'' | '\\') { c.to_string() } else { c.escape_debug().to_string() };
+    let escape = |c: char| {
+        if matches!(c, '"' | '\'' | '\\') {
+            c.to_string()
+        } else {
+            c.escape_debug().to_string()
+        }
+    };
     text.chars().map(escape).collect()
 }
 
@@ -27,18 +32,33 @@ pub(crate) fn date(time: SystemTime) -> String {
 pub(crate) fn report(error: &anyhow::Error) {
     // Other crates' errors cannot name our options.
     const HINTS: [(&str, &str); 6] = [
-        ("invalid peer certificate: UnknownIssuer", "; for a private CA, give --cacert"),
+        (
+            "invalid peer certificate: UnknownIssuer",
+            "; for a private CA, give --cacert",
+        ),
         (
             "CaUsedAsEndEntity",
             "; the server's certificate is a CA's, so give that certificate itself as trusted",
         ),
-        ("certificate: InvalidPurpose", "; the certificate is not one for TLS servers"),
-        ("certificate: BadSignature", "; the trusted CA of that name has another key"),
-        ("InvalidContentType", "; the server does not seem to speak TLS, so try http://"),
+        (
+            "certificate: InvalidPurpose",
+            "; the certificate is not one for TLS servers",
+        ),
+        (
+            "certificate: BadSignature",
+            "; the trusted CA of that name has another key",
+        ),
+        (
+            "InvalidContentType",
+            "; the server does not seem to speak TLS, so try http://",
+        ),
         ("NOAUTH", "; give the password as redis://:PASSWORD@HOST"),
     ];
     let text = plain(&format!("{error:#}"));
-    let hint = HINTS.into_iter().find(|(sign, _)| text.contains(sign)).map_or("", |(_, hint)| hint);
+    let hint = HINTS
+        .into_iter()
+        .find(|(sign, _)| text.contains(sign))
+        .map_or("", |(_, hint)| hint);
     let _ = writeln!(std::io::stderr(), "httpsec: {text}{hint}");
 }
 
@@ -69,7 +89,11 @@ mod tests {
     #[test]
     fn controls_do_not_reach_the_terminal() {
         let mut filter = ControlFilter::default();
-        let shown = [filter.apply(b"\x1b[2J\xc3\x89\r\n\xc2"), filter.apply(b"\x9b")].concat();
+        let shown = [
+            filter.apply(b"\x1b[2J\xc3\x89\r\n\xc2"),
+            filter.apply(b"\x9b"),
+        ]
+        .concat();
         assert_eq!(String::from_utf8(shown).unwrap(), "?[2JÉ\n¿");
         assert_eq!(plain("a\"\n\x1b\u{202e}"), "a\"\\n\\u{1b}\\u{202e}");
     }

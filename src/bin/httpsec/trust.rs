@@ -51,7 +51,10 @@ impl LastRead {
         let mut last = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let trust = match (read, last.get(path)) {
             (Err(error), Some(last)) => {
-                tracing::error!("{}; what was last read from there stands", plain(&format!("{error:#}")));
+                tracing::error!(
+                    "{}; what was last read from there stands",
+                    plain(&format!("{error:#}"))
+                );
                 stale.push(path.display().to_string());
                 last.clone()
             }
@@ -77,14 +80,22 @@ impl TrustArgs {
     /// As `load`, but a file or folder that is gone or has no peer left trusts nobody: failing would keep that peer in.
     ///
     /// One that cannot be read keeps its last peers. That is an error, but `replace` gets the new trust all the same.
-    pub(crate) fn reload(&self, password: &PasswordArgs, replace: impl FnOnce(Trust)) -> Result<()> {
+    pub(crate) fn reload(
+        &self,
+        password: &PasswordArgs,
+        replace: impl FnOnce(Trust),
+    ) -> Result<()> {
         let if_emptied = |error| {
             tracing::warn!("{error}");
             Ok(Trust::default())
         };
         let mut stale = Vec::new();
         replace(self.load_with(password, if_emptied, &mut stale)?);
-        ensure!(stale.is_empty(), "{} could not be read; the rest of the trust is new", stale.join(", "));
+        ensure!(
+            stale.is_empty(),
+            "{} could not be read; the rest of the trust is new",
+            stale.join(", ")
+        );
         Ok(())
     }
 
@@ -119,7 +130,9 @@ impl TrustArgs {
             let read = Trust::on_first_use(path).map_err(Into::into);
             trust = trust.or(self.last_known_peers.renew(path, read, stale)?);
         }
-        Ok(self.pin.iter().fold(trust, |trust, (id, key)| trust.or(Trust::fingerprint(id.clone(), *key))))
+        Ok(self.pin.iter().fold(trust, |trust, (id, key)| {
+            trust.or(Trust::fingerprint(id.clone(), *key))
+        }))
     }
 
     /// The CRLs that are in force now, given and fetched. Those of `--store` come and go with the peers, and are left out.
@@ -128,19 +141,26 @@ impl TrustArgs {
     }
 
     fn warn_of_revoked_pins(&self, password: &PasswordArgs, roots: &Roots) {
-        for path in self.trust.iter().filter(|_| !roots.current_crls().is_empty()) {
+        for path in self
+            .trust
+            .iter()
+            .filter(|_| !roots.current_crls().is_empty())
+        {
             // Loading the pins has reported whatever is wrong with the file.
             let bundle = password
                 .read(path, |reader| reader.clone().public_only().read_path(path))
                 .unwrap_or_default();
             let names: HashSet<_> = bundle.certificates().map(Certificate::issuer).collect();
-            let (mut issuers, peers): (Vec<_>, Vec<_>) =
-                bundle.certificates().cloned().partition(|found| names.contains(&found.subject()));
+            let (mut issuers, peers): (Vec<_>, Vec<_>) = bundle
+                .certificates()
+                .cloned()
+                .partition(|found| names.contains(&found.subject()));
             issuers.retain(Certificate::is_ca);
             issuers.sort_by(|a, b| a.as_der().cmp(b.as_der()));
             issuers.dedup();
-            for peer in
-                peers.iter().filter(|peer| roots.revokes(&[std::slice::from_ref(*peer), &issuers].concat()))
+            for peer in peers
+                .iter()
+                .filter(|peer| roots.revokes(&[std::slice::from_ref(*peer), &issuers].concat()))
             {
                 let (name, path) = (plain(&peer.subject()), path.display());
                 tracing::warn!(
@@ -154,16 +174,25 @@ impl TrustArgs {
         if self.allow_cert_url.is_empty() {
             return Ok(None);
         }
-        Ok(Some(CertificateFetcher::new(crate::client::new(None)?, self.allow_cert_url.iter().cloned())))
+        Ok(Some(CertificateFetcher::new(
+            crate::client::new(None)?,
+            self.allow_cert_url.iter().cloned(),
+        )))
     }
 }
 
 fn has_no_peer(reader: &Reader, path: &Path) -> bool {
-    let is_empty_file = path.metadata().is_ok_and(|file| file.is_file() && file.len() == 0);
+    let is_empty_file = path
+        .metadata()
+        .is_ok_and(|file| file.is_file() && file.len() == 0);
     let is_gone = path.try_exists().is_ok_and(|exists| !exists);
     is_empty_file
         || is_gone
-        || reader.clone().public_only().read_path(path).is_ok_and(|bundle| bundle.items().is_empty())
+        || reader
+            .clone()
+            .public_only()
+            .read_path(path)
+            .is_ok_and(|bundle| bundle.items().is_empty())
 }
 
 fn parse_pin(text: &str) -> Result<(PeerId, Fingerprint)> {

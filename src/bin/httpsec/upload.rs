@@ -28,8 +28,14 @@ pub(crate) struct State {
 
 impl Upload {
     pub(crate) fn wrap(body: &mut Body) -> Progress {
-        let progress = Progress(Arc::new(Mutex::new(State { moved: Instant::now(), awaits_sender: false })));
-        *body = Body::new(Self { body: std::mem::take(body), progress: progress.clone() });
+        let progress = Progress(Arc::new(Mutex::new(State {
+            moved: Instant::now(),
+            awaits_sender: false,
+        })));
+        *body = Body::new(Self {
+            body: std::mem::take(body),
+            progress: progress.clone(),
+        });
         progress
     }
 }
@@ -55,7 +61,12 @@ impl http_body::Body for Upload {
         let polled = Pin::new(&mut self.body).poll_frame(cx);
         self.progress.update(|state| match polled {
             Poll::Pending => state.awaits_sender = true,
-            Poll::Ready(_) => *state = State { moved: Instant::now(), awaits_sender: false },
+            Poll::Ready(_) => {
+                *state = State {
+                    moved: Instant::now(),
+                    awaits_sender: false,
+                }
+            }
         });
         polled
     }

@@ -27,7 +27,8 @@ pub(crate) struct Login(HeaderValue);
 impl Login {
     fn new(user: &[u8], password: &[u8]) -> Self {
         let encoded = BASE64_STANDARD.encode(&*Zeroizing::new([user, b":", password].concat()));
-        let mut header = HeaderValue::try_from(format!("Basic {encoded}")).expect("base64 is valid");
+        let mut header =
+            HeaderValue::try_from(format!("Basic {encoded}")).expect("base64 is valid");
         header.set_sensitive(true);
         Self(header)
     }
@@ -37,20 +38,37 @@ impl Login {
         if let Some((user, password)) = text.split_once(':') {
             return Ok(Self::new(user.as_bytes(), password.as_bytes()));
         }
-        ensure!(std::io::stdin().is_terminal(), "-u needs USER:PASSWORD, or a terminal to ask on");
-        let password = Zeroizing::new(rpassword::prompt_password(format!("Password for {text}: "))?);
+        ensure!(
+            std::io::stdin().is_terminal(),
+            "-u needs USER:PASSWORD, or a terminal to ask on"
+        );
+        let password = Zeroizing::new(rpassword::prompt_password(format!(
+            "Password for {text}: "
+        ))?);
         Ok(Self::new(text.as_bytes(), password.as_bytes()))
     }
 
     /// Takes `user:password@` out of a URL, before any message can show it.
     pub(crate) fn take_from(url: &str) -> (String, Option<Self>) {
         let is_scheme = |scheme: &str| !scheme.contains(['/', '?', '#', '@', '[']);
-        let start = url.find("://").filter(|at| is_scheme(&url[..*at])).map_or(0, |at| at + 3);
-        let authority = url[start..].split(['/', '?', '#']).next().unwrap_or_default();
-        let Some(login) = login::of(authority) else { return (url.into(), None) };
+        let start = url
+            .find("://")
+            .filter(|at| is_scheme(&url[..*at]))
+            .map_or(0, |at| at + 3);
+        let authority = url[start..]
+            .split(['/', '?', '#'])
+            .next()
+            .unwrap_or_default();
+        let Some(login) = login::of(authority) else {
+            return (url.into(), None);
+        };
         let (user, password) = login.split_once(':').unwrap_or((login, ""));
-        let [user, password] = [user, password].map(|text| Vec::from_iter(percent_decode_str(text)));
-        ([&url[..start], &url[start + login.len() + 1..]].concat(), Some(Self::new(&user, &password)))
+        let [user, password] =
+            [user, password].map(|text| Vec::from_iter(percent_decode_str(text)));
+        (
+            [&url[..start], &url[start + login.len() + 1..]].concat(),
+            Some(Self::new(&user, &password)),
+        )
     }
 
     /// Sends it with each of `client`'s requests to the origin of `home`, and with no other.
@@ -86,13 +104,17 @@ impl<P: TypedValueParser> TypedValueParser for NoLogin<P> {
             return self.0.parse_ref(command, arg, value);
         }
         let option = arg.and_then(clap::Arg::get_long).unwrap_or_default();
-        let message = format!("--{option} cannot send a user name or password; take them out of its URL\n");
+        let message =
+            format!("--{option} cannot send a user name or password; take them out of its URL\n");
         Err(clap::Error::raw(ErrorKind::ValueValidation, message).with_cmd(command))
     }
 }
 
 fn has_login(text: &str) -> bool {
-    if text.split_once("://").is_some_and(|(scheme, _)| !scheme.contains('/')) {
+    if text
+        .split_once("://")
+        .is_some_and(|(scheme, _)| !scheme.contains('/'))
+    {
         return login::hide(text) != text;
     }
     // A path, unless it is a URL that lacks its scheme.
@@ -110,8 +132,13 @@ impl Origin {
         if let Ok(url) = HttpsyUrl::try_from(url) {
             return Self(url.key_id().to_string());
         }
-        let (scheme, host) = (url.scheme_str().unwrap_or_default(), url.host().unwrap_or_default());
-        let port = url.port_u16().unwrap_or(if scheme == "https" { 443 } else { 80 });
+        let (scheme, host) = (
+            url.scheme_str().unwrap_or_default(),
+            url.host().unwrap_or_default(),
+        );
+        let port = url
+            .port_u16()
+            .unwrap_or(if scheme == "https" { 443 } else { 80 });
         Self(format!("{scheme}://{host}:{port}").to_ascii_lowercase())
     }
 }
@@ -119,8 +146,14 @@ impl Origin {
 /// Where a response to `url` redirects, if it does.
 pub(crate) fn redirect_of<B>(url: &Uri, response: &Response<B>) -> Result<Option<Uri>> {
     let is_redirect = matches!(response.status().as_u16(), 300..=303 | 307 | 308);
-    let Some(location) = response.headers().get(LOCATION).filter(|_| is_redirect) else { return Ok(None) };
-    if let Some(httpsy) = location.to_str().ok().and_then(|text| text.parse::<HttpsyUrl>().ok()) {
+    let Some(location) = response.headers().get(LOCATION).filter(|_| is_redirect) else {
+        return Ok(None);
+    };
+    if let Some(httpsy) = location
+        .to_str()
+        .ok()
+        .and_then(|text| text.parse::<HttpsyUrl>().ok())
+    {
         return Ok(Some(httpsy.into()));
     }
     let next = resolve_location(url, location).context("the redirect cannot be followed")?;
@@ -136,7 +169,9 @@ pub(crate) fn redirect_of<B>(url: &Uri, response: &Response<B>) -> Result<Option
 /// A URL's path, as it is written.
 pub(crate) fn path(url: &str) -> &str {
     let url = url.split(['?', '#']).next().unwrap_or_default();
-    let Some((_, rest)) = url.split_once("://") else { return url };
+    let Some((_, rest)) = url.split_once("://") else {
+        return url;
+    };
     rest.find('/').map_or("", |start| &rest[start..])
 }
 

@@ -5,7 +5,9 @@ use std::collections::HashSet;
 
 use super::CertStoreClient;
 use crate::cert_store::index::{CrlKind, Issuer};
-use crate::cert_store::{Collection, CrlQuery, Error, ErrorKind, MAX_MATCHES, Query, StoreLocation};
+use crate::cert_store::{
+    Collection, CrlQuery, Error, ErrorKind, MAX_MATCHES, Query, StoreLocation,
+};
 use crate::pki::{Certificate, Crl};
 
 const MAX_DEPTH: usize = 8;
@@ -17,11 +19,17 @@ impl CertStoreClient {
     /// Where a CA has several certificates, as after a renewal or a cross-certification, all are there, nearest first,
     /// for path validation to choose from. Over 8 levels or 32 certificates is an error.
     pub async fn chain(&self, leaf: &Certificate) -> Result<Vec<Certificate>, Error> {
-        let too_large = |what| Error::new(ErrorKind::TooLarge, format_args!("the chain has over {what}"));
+        let too_large = |what| {
+            Error::new(
+                ErrorKind::TooLarge,
+                format_args!("the chain has over {what}"),
+            )
+        };
         let (mut chain, mut asked, mut done) = (vec![leaf.clone()], HashSet::new(), 0);
         for _ in 0..=MAX_DEPTH {
             for at in std::mem::replace(&mut done, chain.len())..chain.len() {
-                let Some(issuer) = Issuer::of(&chain[at]).filter(|issuer| asked.insert(*issuer)) else {
+                let Some(issuer) = Issuer::of(&chain[at]).filter(|issuer| asked.insert(*issuer))
+                else {
                     continue;
                 };
                 let mut found = self.for_issuer_of(&chain[at]).issuers(issuer).await?;
@@ -42,7 +50,8 @@ impl CertStoreClient {
     pub async fn crls_for(&self, chain: &[Certificate]) -> Result<Vec<Crl>, Error> {
         let (mut crls, mut asked) = (Vec::<Crl>::new(), HashSet::new());
         for certificate in chain {
-            let Some(issuer) = Issuer::of(certificate).filter(|issuer| asked.insert(*issuer)) else {
+            let Some(issuer) = Issuer::of(certificate).filter(|issuer| asked.insert(*issuer))
+            else {
                 continue;
             };
             crls.extend(self.for_issuer_of(certificate).crls_of(issuer).await?);
@@ -55,7 +64,10 @@ impl CertStoreClient {
                 ));
             }
             if crls.iter().map(|crl| crl.as_der().len()).sum::<usize>() > self.max_crl_size {
-                let message = format!("the chain's CRLs are over the limit of {} bytes", self.max_crl_size);
+                let message = format!(
+                    "the chain's CRLs are over the limit of {} bytes",
+                    self.max_crl_size
+                );
                 return Err(Error::new(ErrorKind::TooLarge, message));
             }
         }
@@ -80,10 +92,17 @@ impl CertStoreClient {
         known: &[Certificate],
     ) -> Result<Vec<Certificate>, Error> {
         let (mut signers, mut asked) = (Vec::new(), HashSet::new());
-        for issuer in
-            crls.iter().map(Issuer::of_crl).filter(|issuer| asked.insert(*issuer)).collect::<Vec<_>>()
+        for issuer in crls
+            .iter()
+            .map(Issuer::of_crl)
+            .filter(|issuer| asked.insert(*issuer))
+            .collect::<Vec<_>>()
         {
-            let is_known = |key_id| known.iter().any(|found| Query::KeyIdHash(key_id).matches(found));
+            let is_known = |key_id| {
+                known
+                    .iter()
+                    .any(|found| Query::KeyIdHash(key_id).matches(found))
+            };
             if !issuer.key_id.is_some_and(is_known) {
                 let mut found = self.issuers(issuer).await?;
                 found.retain(|found| !known.contains(found) && !signers.contains(found));
@@ -100,7 +119,9 @@ impl CertStoreClient {
     /// The name finds the CRLs that have no key identifier, and those of the issuer's other keys. The key finds those
     /// that spell the name in another way, which may be the newer.
     async fn crls_of(&self, issuer: Issuer) -> Result<Vec<Crl>, Error> {
-        let mut found = self.crls_with_deltas(&CrlQuery::IssuerHash(issuer.name)).await?;
+        let mut found = self
+            .crls_with_deltas(&CrlQuery::IssuerHash(issuer.name))
+            .await?;
         for by_key in issuer.key_ids().map(CrlQuery::KeyIdHash) {
             let more = self.crls_with_deltas(&by_key).await?;
             let is_known_so = more.iter().any(|crl| !crl.is_delta());
@@ -122,7 +143,12 @@ impl CertStoreClient {
 
     fn for_issuer_of(&self, certificate: &Certificate) -> Cow<'_, Self> {
         match self.follows_issuers {
-            true => Cow::Owned(self.at(self.location.clone().or(StoreLocation::of_issuer(certificate)))),
+            true => Cow::Owned(
+                self.at(self
+                    .location
+                    .clone()
+                    .or(StoreLocation::of_issuer(certificate))),
+            ),
             false => Cow::Borrowed(self),
         }
     }

@@ -46,7 +46,10 @@ impl CertStoreClient {
 
     /// The same client for another store, such as one that a certificate names.
     pub fn at(&self, location: StoreLocation) -> Self {
-        Self { location, ..self.clone() }
+        Self {
+            location,
+            ..self.clone()
+        }
     }
 
     /// For a certificate's issuers and CRLs, also asks the stores that its AuthorityInfoAccess names.
@@ -83,9 +86,13 @@ impl CertStoreClient {
 
     /// The certificates that match. None of them is trusted for that.
     pub async fn certificates(&self, query: &Query) -> Result<Vec<Certificate>, Error> {
-        let read =
-            |der: Bytes| Certificate::from_der(&der).map(|found| query.matches(&found).then_some(found));
-        Ok(self.search(Collection::Certificates, query, "", self.max_size, read).await?.1)
+        let read = |der: Bytes| {
+            Certificate::from_der(&der).map(|found| query.matches(&found).then_some(found))
+        };
+        Ok(self
+            .search(Collection::Certificates, query, "", self.max_size, read)
+            .await?
+            .1)
     }
 
     /// The complete CRLs that match. Their signatures are not checked here.
@@ -101,9 +108,20 @@ impl CertStoreClient {
         Ok(found)
     }
 
-    async fn search_crls(&self, query: &CrlQuery, kind: CrlKind) -> Result<(Option<&Uri>, Vec<Crl>), Error> {
+    async fn search_crls(
+        &self,
+        query: &CrlQuery,
+        kind: CrlKind,
+    ) -> Result<(Option<&Uri>, Vec<Crl>), Error> {
         let read = |der| Crl::from_der(der).map(|found| query.matches(&found).then_some(found));
-        self.search(Collection::Crls, &(*query).into(), kind.to_form(), self.max_crl_size, read).await
+        self.search(
+            Collection::Crls,
+            &(*query).into(),
+            kind.to_form(),
+            self.max_crl_size,
+            read,
+        )
+        .await
     }
 
     /// The first store with a match, and its matches. `read` gives `None` for a result that does not match.
@@ -119,7 +137,14 @@ impl CertStoreClient {
         for store in self.location.query_uris(collection) {
             let fail = |kind, what: &dyn std::fmt::Display| {
                 let query = query.to_string();
-                Error::new(kind, format_args!("the reply of {} to {} {what}", Shown(store), Escaped(&query)))
+                Error::new(
+                    kind,
+                    format_args!(
+                        "the reply of {} to {} {what}",
+                        Shown(store),
+                        Escaped(&query)
+                    ),
+                )
             };
             let check = |der: Bytes| match read(der.clone()) {
                 // As EJBCA answers an attribute that it does not know.
@@ -127,26 +152,39 @@ impl CertStoreClient {
                     ErrorKind::Malformed,
                     &"is a web page; check the URL, and that the store knows the attribute",
                 )),
-                Ok(found) => {
-                    found.ok_or_else(|| fail(ErrorKind::Mismatch, &"has a result that does not match"))
-                }
+                Ok(found) => found
+                    .ok_or_else(|| fail(ErrorKind::Mismatch, &"has a result that does not match")),
                 Err(cause) => Err(fail(ErrorKind::Malformed, &"is damaged").caused_by(cause)),
             };
-            let parts = self.ask(with_query(store, query) + parameters, max_size).await;
-            match parts.and_then(|parts| parts.into_iter().map(check).collect::<Result<Vec<_>, _>>()) {
+            let parts = self
+                .ask(with_query(store, query) + parameters, max_size)
+                .await;
+            match parts
+                .and_then(|parts| parts.into_iter().map(check).collect::<Result<Vec<_>, _>>())
+            {
                 Ok(found) if !found.is_empty() => return Ok((Some(store), found)),
                 // A failure must not pass for "there is none".
                 result => outcome = outcome.filter(Result::is_err).or(Some(result)),
             }
         }
-        let nowhere =
-            || Error::new(ErrorKind::NoLocation, format_args!("no store of {} is known", collection.name()));
-        outcome.unwrap_or_else(|| Err(nowhere())).map(|none| (None, none))
+        let nowhere = || {
+            Error::new(
+                ErrorKind::NoLocation,
+                format_args!("no store of {} is known", collection.name()),
+            )
+        };
+        outcome
+            .unwrap_or_else(|| Err(nowhere()))
+            .map(|none| (None, none))
     }
 
     async fn ask(&self, url: String, max_size: usize) -> Result<Vec<Bytes>, Error> {
         let too_long = |_| Error::new(ErrorKind::TooLarge, "the query is too long for a URL");
-        match self.fetcher.get(&url.parse().map_err(too_long)?, max_size, |_| true).await {
+        match self
+            .fetcher
+            .get(&url.parse().map_err(too_long)?, max_size, |_| true)
+            .await
+        {
             Ok(response) => reply::parts(response, self.max_matches),
             // EJBCA's answer is 204.
             Err(error)
@@ -164,13 +202,17 @@ impl CertStoreClient {
 
 fn fetch_error(error: FetchError) -> Error {
     let (kind, message) = match error.kind() {
-        Failure::Status(StatusCode::UNPROCESSABLE_ENTITY) => {
-            (ErrorKind::TooManyMatches, "the query has too many matches; use a narrower attribute")
-        }
+        Failure::Status(StatusCode::UNPROCESSABLE_ENTITY) => (
+            ErrorKind::TooManyMatches,
+            "the query has too many matches; use a narrower attribute",
+        ),
         Failure::Status(_) => (ErrorKind::Status, "the store refused the query"),
         Failure::TooLarge => (ErrorKind::TooLarge, "the store's reply is too large"),
         Failure::Timeout => (ErrorKind::Timeout, "the store was too slow"),
-        Failure::Redirect => (ErrorKind::Redirect, "the store's redirect cannot be followed"),
+        Failure::Redirect => (
+            ErrorKind::Redirect,
+            "the store's redirect cannot be followed",
+        ),
         Failure::Transport => (ErrorKind::Transport, "the store could not be asked"),
     };
     Error::new(kind, message).caused_by(error)

@@ -11,19 +11,25 @@ use crate::cert_store::{Error, ErrorKind};
 /// What is not multipart is one result, whatever its type: static servers label certificates in many ways.
 pub(crate) fn parts(response: Response<Bytes>, max_matches: usize) -> Result<Vec<Bytes>, Error> {
     let (head, body) = response.into_parts();
-    let media_type =
-        head.headers.get(CONTENT_TYPE).and_then(|line| MediaType::parse(line.to_str().ok()?).ok());
+    let media_type = head
+        .headers
+        .get(CONTENT_TYPE)
+        .and_then(|line| MediaType::parse(line.to_str().ok()?).ok());
     let Some(media_type) = media_type.filter(|found| found.ty == names::MULTIPART) else {
         return Ok(vec![body]);
     };
-    let boundary = media_type.get_param(names::BOUNDARY).ok_or_else(|| malformed("has no boundary"))?;
+    let boundary = media_type
+        .get_param(names::BOUNDARY)
+        .ok_or_else(|| malformed("has no boundary"))?;
     split(&body, &boundary.unquoted_str(), max_matches)
 }
 
 /// RFC 2046 section 5.1.1. The crates for `form-data` refuse a part with no headers, and copy each part.
 fn split(body: &Bytes, boundary: &str, max_matches: usize) -> Result<Vec<Bytes>, Error> {
     let delimiter = format!("\r\n--{boundary}");
-    let (finder, cut_short) = (memmem::Finder::new(&delimiter), || malformed("is cut short"));
+    let (finder, cut_short) = (memmem::Finder::new(&delimiter), || {
+        malformed("is cut short")
+    });
     let until_delimiter = |rest| {
         finder
             .find(rest)
@@ -43,8 +49,8 @@ fn split(body: &Bytes, boundary: &str, max_matches: usize) -> Result<Vec<Bytes>,
             ));
         }
         let (part, after) = until_delimiter(rest).ok_or_else(cut_short)?;
-        let headers =
-            memmem::find(part, b"\r\n\r\n").ok_or_else(|| malformed("has a part with no content"))?;
+        let headers = memmem::find(part, b"\r\n\r\n")
+            .ok_or_else(|| malformed("has a part with no content"))?;
         parts.push(body.slice_ref(&part[headers + 4..]));
         rest = after;
     }
@@ -52,5 +58,8 @@ fn split(body: &Bytes, boundary: &str, max_matches: usize) -> Result<Vec<Bytes>,
 }
 
 fn malformed(cause: &str) -> Error {
-    Error::new(ErrorKind::Malformed, format_args!("the store's multipart reply {cause}"))
+    Error::new(
+        ErrorKind::Malformed,
+        format_args!("the store's multipart reply {cause}"),
+    )
 }

@@ -48,7 +48,10 @@ pub struct ImportReport {
 impl Import {
     /// Reads nothing yet.
     pub fn new(paths: impl IntoIterator<Item = impl Into<PathBuf>>) -> Self {
-        Self { walk: Some(Walk::new(paths.into_iter().map(Into::into))), batch_len: FIRST_BATCH }
+        Self {
+            walk: Some(Walk::new(paths.into_iter().map(Into::into))),
+            batch_len: FIRST_BATCH,
+        }
     }
 
     /// Imports everything. An unreadable file is reported and hides no other; an error is the store's.
@@ -65,11 +68,19 @@ impl Import {
     /// Commits one batch, for a caller that shows progress. `None` means that all are done.
     ///
     /// After an error or a cancelled call it only fails: start a new import.
-    pub async fn next_batch(&mut self, store: &impl CertStore) -> Result<Option<ImportReport>, Error> {
+    pub async fn next_batch(
+        &mut self,
+        store: &impl CertStore,
+    ) -> Result<Option<ImportReport>, Error> {
         let failed = |message| Error::new(ErrorKind::Database, message);
-        let (mut walk, len) =
-            (self.walk.take().ok_or_else(|| failed("the import was interrupted"))?, self.batch_len);
-        let ((bundle, unreadable), walk) = blocking(move || (read_batch(&mut walk, len), walk)).await;
+        let (mut walk, len) = (
+            self.walk
+                .take()
+                .ok_or_else(|| failed("the import was interrupted"))?,
+            self.batch_len,
+        );
+        let ((bundle, unreadable), walk) =
+            blocking(move || (read_batch(&mut walk, len), walk)).await;
         let found = bundle.items().len();
         let added = match found {
             0 => 0,

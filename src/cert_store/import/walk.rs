@@ -20,7 +20,13 @@ pub(in crate::cert_store) struct Walk {
 impl Walk {
     pub(in crate::cert_store) fn new(paths: impl IntoIterator<Item = PathBuf>) -> Self {
         let named = Vec::from_iter(paths).into_iter();
-        Self { named, barren: None, folders: Vec::new(), visited: HashSet::new(), file: None }
+        Self {
+            named,
+            barren: None,
+            folders: Vec::new(),
+            visited: HashSet::new(),
+            file: None,
+        }
     }
 
     /// Opens the next file or folder. `None` at the end.
@@ -32,7 +38,11 @@ impl Walk {
             }
         }
         if let Some(path) = self.barren.take() {
-            return Some(Err(Error::new(ErrorKind::Missing, "found no certificate or CRL").in_file(&path)));
+            return Some(Err(Error::new(
+                ErrorKind::Missing,
+                "found no certificate or CRL",
+            )
+            .in_file(&path)));
         }
         let path = self.named.next()?;
         self.barren = Some(path.clone());
@@ -43,7 +53,10 @@ impl Walk {
     fn enter(&mut self, path: PathBuf, is_named: bool) -> Result<(), Error> {
         let reader = Reader::new().public_only();
         if path.is_dir() {
-            if self.visited.insert(path.canonicalize().map_err(|cause| Error::io(cause).in_file(&path))?) {
+            if self.visited.insert(
+                path.canonicalize()
+                    .map_err(|cause| Error::io(cause).in_file(&path))?,
+            ) {
                 self.folders.push(Box::new(files_in(&path)?));
             }
         } else if is_named {

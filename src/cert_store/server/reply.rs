@@ -19,7 +19,11 @@ const SHARED_FROM: usize = 64 << 10;
 pub(super) fn found(collection: Collection, matches: Vec<Bytes>) -> Response<Body> {
     let media_type = collection.media_type();
     if matches.len() == 1 {
-        return respond(StatusCode::OK, HeaderValue::from_static(media_type), Body(matches.into()));
+        return respond(
+            StatusCode::OK,
+            HeaderValue::from_static(media_type),
+            Body(matches.into()),
+        );
     }
     // Drawn after the content is fixed, so no certificate can have been made to hold it.
     let boundary = HEXLOWER.encode(&random::<16>());
@@ -36,18 +40,32 @@ pub(super) fn found(collection: Collection, matches: Vec<Bytes>) -> Response<Bod
     }
     joined.extend_from_slice(format!("--{boundary}--\r\n").as_bytes());
     pieces.push_back(joined.into());
-    let content_type = format!("multipart/mixed; boundary={boundary}").try_into().expect("hex is valid");
+    let content_type = format!("multipart/mixed; boundary={boundary}")
+        .try_into()
+        .expect("hex is valid");
     respond(StatusCode::OK, content_type, Body(pieces))
 }
 
 pub(super) fn text(status: StatusCode, reason: impl Display) -> Response<Body> {
     let body = Body([format!("{reason}\n").into()].into());
-    let response = respond(status, HeaderValue::from_static("text/plain; charset=utf-8"), body);
+    let response = respond(
+        status,
+        HeaderValue::from_static("text/plain; charset=utf-8"),
+        body,
+    );
     // The reason may quote the query.
-    with(response, X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"))
+    with(
+        response,
+        X_CONTENT_TYPE_OPTIONS,
+        HeaderValue::from_static("nosniff"),
+    )
 }
 
-pub(super) fn with(mut response: Response<Body>, name: HeaderName, value: HeaderValue) -> Response<Body> {
+pub(super) fn with(
+    mut response: Response<Body>,
+    name: HeaderName,
+    value: HeaderValue,
+) -> Response<Body> {
     response.headers_mut().insert(name, value);
     response
 }

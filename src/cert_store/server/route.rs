@@ -15,9 +15,15 @@ pub(super) enum Search {
 }
 
 impl Search {
-    pub(super) fn of<B>(request: &Request<B>, only: Option<Collection>) -> Result<Self, Box<Response<Body>>> {
+    pub(super) fn of<B>(
+        request: &Request<B>,
+        only: Option<Collection>,
+    ) -> Result<Self, Box<Response<Body>>> {
         if !matches!(*request.method(), Method::GET | Method::HEAD) {
-            let refusal = reply::text(StatusCode::METHOD_NOT_ALLOWED, "a store takes only GET and HEAD");
+            let refusal = reply::text(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "a store takes only GET and HEAD",
+            );
             return Err(reply::with(refusal, ALLOW, HeaderValue::from_static("GET, HEAD")).into());
         }
         let collection = only.or_else(|| well_known(request)).ok_or_else(|| {
@@ -45,7 +51,9 @@ impl Search {
     pub(super) fn at(&self, query_uri: &Uri) -> String {
         match self {
             Self::Certificates(query) => with_query(query_uri, query),
-            Self::Crls(query, choice) => with_query(query_uri, &(*query).into()) + &choice.to_string(),
+            Self::Crls(query, choice) => {
+                with_query(query_uri, &(*query).into()) + &choice.to_string()
+            }
         }
     }
 }
@@ -56,9 +64,18 @@ fn well_known<B>(request: &Request<B>) -> Option<Collection> {
         "/certificates/search.cgi" => Some(Collection::Certificates),
         "/crls/search.cgi" => Some(Collection::Crls),
         "/search.cgi" => {
-            let host = request.uri().host().or_else(|| request.headers().get(HOST)?.to_str().ok());
-            let label = host.and_then(|host| host.split('.').next()).unwrap_or_default();
-            Some(if label.eq_ignore_ascii_case("crls") { Collection::Crls } else { Collection::Certificates })
+            let host = request
+                .uri()
+                .host()
+                .or_else(|| request.headers().get(HOST)?.to_str().ok());
+            let label = host
+                .and_then(|host| host.split('.').next())
+                .unwrap_or_default();
+            Some(if label.eq_ignore_ascii_case("crls") {
+                Collection::Crls
+            } else {
+                Collection::Certificates
+            })
         }
         _ => None,
     }

@@ -70,14 +70,21 @@ impl CertStoreService {
     }
 
     fn respond<B>(&self, request: &Request<B>) -> StoreFuture {
-        let (search, is_head) = (Search::of(request, self.0.only), request.method() == Method::HEAD);
+        let (search, is_head) = (
+            Search::of(request, self.0.only),
+            request.method() == Method::HEAD,
+        );
         let settings = self.0.clone();
         StoreFuture(Box::pin(async move {
             let response = match search {
                 Ok(search) => settings.answer(search).await,
                 Err(refusal) => *refusal,
             };
-            Ok(if is_head { response.map(|_| Body::default()) } else { response })
+            Ok(if is_head {
+                response.map(|_| Body::default())
+            } else {
+                response
+            })
         }))
     }
 }
@@ -85,7 +92,12 @@ impl CertStoreService {
 impl Settings {
     async fn answer(&self, search: Search) -> Response<Body> {
         let limit = self.max_matches;
-        match within(self.timeout, self.store.find(&search, limit.saturating_add(1))).await {
+        match within(
+            self.timeout,
+            self.store.find(&search, limit.saturating_add(1)),
+        )
+        .await
+        {
             Ok(matches) if matches.is_empty() => self.miss(search),
             Ok(matches) if matches.len() > limit => reply::text(
                 StatusCode::UNPROCESSABLE_ENTITY,
@@ -94,7 +106,8 @@ impl Settings {
             Ok(matches) => reply::found(search.collection(), matches),
             Err(error) => {
                 tracing::warn!(reason = %Causes(&*error), "the certificate store failed");
-                let response = reply::text(StatusCode::SERVICE_UNAVAILABLE, "the store is unavailable");
+                let response =
+                    reply::text(StatusCode::SERVICE_UNAVAILABLE, "the store is unavailable");
                 reply::with(response, RETRY_AFTER, HeaderValue::from_static("1"))
             }
         }
@@ -103,14 +116,18 @@ impl Settings {
     fn miss(&self, search: Search) -> Response<Body> {
         let other = self.elsewhere.query_uris(search.collection()).next();
         match other.and_then(|other| search.at(other).try_into().ok()) {
-            Some(location) => {
-                reply::with(reply::text(StatusCode::FOUND, "ask the other store"), LOCATION, location)
-            }
-            // It may well exist, so 404's "there is none" would be wrong.
-            None if matches!(&search, Search::Crls(_, choice) if choice.partition.is_some()) => reply::text(
-                StatusCode::BAD_REQUEST,
-                "no CRL here names that partition in its distribution point; leave it out, to get them all",
+            Some(location) => reply::with(
+                reply::text(StatusCode::FOUND, "ask the other store"),
+                LOCATION,
+                location,
             ),
+            // It may well exist, so 404's "there is none" would be wrong.
+            None if matches!(&search, Search::Crls(_, choice) if choice.partition.is_some()) => {
+                reply::text(
+                    StatusCode::BAD_REQUEST,
+                    "no CRL here names that partition in its distribution point; leave it out, to get them all",
+                )
+            }
             None => reply::text(StatusCode::NOT_FOUND, "nothing matches"),
         }
     }
@@ -147,16 +164,26 @@ opaque_future! {
 
 impl fmt::Debug for CertStoreService {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("CertStoreService").field("max_matches", &self.0.max_matches).finish_non_exhaustive()
+        f.debug_struct("CertStoreService")
+            .field("max_matches", &self.0.max_matches)
+            .finish_non_exhaustive()
     }
 }
 
 trait Find: Send + Sync {
-    fn find<'a>(&'a self, search: &'a Search, limit: usize) -> BoxFuture<'a, Result<Vec<Bytes>, BoxError>>;
+    fn find<'a>(
+        &'a self,
+        search: &'a Search,
+        limit: usize,
+    ) -> BoxFuture<'a, Result<Vec<Bytes>, BoxError>>;
 }
 
 impl<S: CertStore> Find for S {
-    fn find<'a>(&'a self, search: &'a Search, limit: usize) -> BoxFuture<'a, Result<Vec<Bytes>, BoxError>> {
+    fn find<'a>(
+        &'a self,
+        search: &'a Search,
+        limit: usize,
+    ) -> BoxFuture<'a, Result<Vec<Bytes>, BoxError>> {
         match search {
             Search::Certificates(query) => Box::pin(async move {
                 let found = self.certificates(query, limit).await?;

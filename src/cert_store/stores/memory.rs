@@ -46,19 +46,32 @@ impl MemoryCertStore {
 
     fn add(&self, bundle: &Bundle) -> usize {
         // The parsing and hashing are done before the lock is taken.
-        let certificates: Vec<_> =
-            bundle.certificates().map(|found| (found, Query::all_for(found))).collect();
-        let crls: Vec<_> = bundle.crls().map(|crl| (crl, SearchKey::of(crl.as_der()))).collect();
+        let certificates: Vec<_> = bundle
+            .certificates()
+            .map(|found| (found, Query::all_for(found)))
+            .collect();
+        let crls: Vec<_> = bundle
+            .crls()
+            .map(|crl| (crl, SearchKey::of(crl.as_der())))
+            .collect();
         let (mut tables, mut added) = (lock(&self.0), 0);
         for (certificate, queries) in certificates {
             let der = Bytes::copy_from_slice(certificate.as_der());
-            if !tables.certificates.get(&queries[0]).is_some_and(|same_hash| same_hash.contains(&der)) {
+            if !tables
+                .certificates
+                .get(&queries[0])
+                .is_some_and(|same_hash| same_hash.contains(&der))
+            {
                 link(&mut tables.certificates, queries, &der);
                 added += 1;
             }
         }
         for (crl, hash) in crls {
-            if !tables.crls_by_hash.get(&hash).is_some_and(|same_hash| same_hash.contains(crl)) {
+            if !tables
+                .crls_by_hash
+                .get(&hash)
+                .is_some_and(|same_hash| same_hash.contains(crl))
+            {
                 link(&mut tables.crls_by_hash, vec![hash], crl);
                 link(&mut tables.crls, CrlQuery::all_for(crl), crl);
                 added += 1;
@@ -70,7 +83,14 @@ impl MemoryCertStore {
 
 impl CertStore for MemoryCertStore {
     async fn certificates(&self, query: &Query, limit: usize) -> Result<Vec<Bytes>, BoxError> {
-        Ok(lock(&self.0).certificates.get(query).into_iter().flatten().take(limit).cloned().collect())
+        Ok(lock(&self.0)
+            .certificates
+            .get(query)
+            .into_iter()
+            .flatten()
+            .take(limit)
+            .cloned()
+            .collect())
     }
 
     async fn crls(&self, query: &CrlQuery, limit: usize) -> Result<Vec<Crl>, BoxError> {
@@ -89,20 +109,32 @@ impl CertStore for MemoryCertStore {
     ) -> Result<Vec<Crl>, BoxError> {
         let tables = lock(&self.0);
         let all = tables.crls.get(query).into_iter().flatten();
-        Ok(all.filter(|crl| index::has_number(crl, number)).take(limit).cloned().collect())
+        Ok(all
+            .filter(|crl| index::has_number(crl, number))
+            .take(limit)
+            .cloned()
+            .collect())
     }
 
-    async fn list(&self, mut visit: impl FnMut(Item) -> Result<(), BoxError> + Send) -> Result<(), BoxError> {
+    async fn list(
+        &self,
+        mut visit: impl FnMut(Item) -> Result<(), BoxError> + Send,
+    ) -> Result<(), BoxError> {
         // Copied, so that `visit` may use the store.
         let (certificates, crls): (Vec<_>, Vec<_>) = {
             let tables = lock(&self.0);
-            let by_hash = tables.certificates.iter().filter(|(query, _)| matches!(query, Query::CertHash(_)));
+            let by_hash = tables
+                .certificates
+                .iter()
+                .filter(|(query, _)| matches!(query, Query::CertHash(_)));
             (
                 by_hash.flat_map(|(_, all)| all.clone()).collect(),
                 tables.crls_by_hash.values().flatten().cloned().collect(),
             )
         };
-        certificates.iter().try_for_each(|der| visit(Item::Certificate(Certificate::from_der(der)?)))?;
+        certificates
+            .iter()
+            .try_for_each(|der| visit(Item::Certificate(Certificate::from_der(der)?)))?;
         crls.into_iter().map(Item::Crl).try_for_each(visit)
     }
 
@@ -112,24 +144,37 @@ impl CertStore for MemoryCertStore {
 
     async fn remove(&self, hash: SearchKey) -> Result<bool, BoxError> {
         let mut tables = lock(&self.0);
-        let certificates = tables.certificates.remove(&Query::CertHash(hash)).unwrap_or_default();
+        let certificates = tables
+            .certificates
+            .remove(&Query::CertHash(hash))
+            .unwrap_or_default();
         let crls = tables.crls_by_hash.remove(&hash).unwrap_or_default();
         for der in &certificates {
-            unlink(&mut tables.certificates, Query::all_for(&Certificate::from_der(der)?), der);
+            unlink(
+                &mut tables.certificates,
+                Query::all_for(&Certificate::from_der(der)?),
+                der,
+            );
         }
-        crls.iter().for_each(|crl| unlink(&mut tables.crls, CrlQuery::all_for(crl), crl));
+        crls.iter()
+            .for_each(|crl| unlink(&mut tables.crls, CrlQuery::all_for(crl), crl));
         Ok(!certificates.is_empty() || !crls.is_empty())
     }
 }
 
 fn link<K: Eq + Hash, V: Clone>(table: &mut HashMap<K, Vec<V>>, keys: Vec<K>, value: &V) {
-    keys.into_iter().for_each(|key| table.entry(key).or_default().push(value.clone()));
+    keys.into_iter()
+        .for_each(|key| table.entry(key).or_default().push(value.clone()));
 }
 
 fn unlink<K: Eq + Hash, V: PartialEq>(table: &mut HashMap<K, Vec<V>>, keys: Vec<K>, value: &V) {
     for key in keys {
-        let others: Vec<_> =
-            table.remove(&key).into_iter().flatten().filter(|other| other != value).collect();
+        let others: Vec<_> = table
+            .remove(&key)
+            .into_iter()
+            .flatten()
+            .filter(|other| other != value)
+            .collect();
         table.extend((!others.is_empty()).then_some((key, others)));
     }
 }

@@ -38,8 +38,11 @@ pub trait CertStore: Send + Sync + 'static {
     /// The newest complete CRL of each scope that matches, for up to `limit` scopes.
     ///
     /// Older and delta CRLs may be among them: the service leaves those out.
-    fn crls(&self, query: &CrlQuery, limit: usize)
-    -> impl Future<Output = Result<Vec<Crl>, BoxError>> + Send;
+    fn crls(
+        &self,
+        query: &CrlQuery,
+        limit: usize,
+    ) -> impl Future<Output = Result<Vec<Crl>, BoxError>> + Send;
 
     /// The newest delta CRL of each scope that matches, for up to `limit` scopes.
     ///
@@ -62,7 +65,13 @@ pub trait CertStore: Send + Sync + 'static {
         _number: u128,
         limit: usize,
     ) -> impl Future<Output = Result<Vec<Crl>, BoxError>> + Send {
-        async move { Ok([self.crls(query, limit).await?, self.delta_crls(query, limit).await?].concat()) }
+        async move {
+            Ok([
+                self.crls(query, limit).await?,
+                self.delta_crls(query, limit).await?,
+            ]
+            .concat())
+        }
     }
 
     /// Gives every certificate and then every CRL to `visit`, and stops at its first error. By default it fails.

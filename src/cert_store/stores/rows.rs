@@ -32,7 +32,10 @@ pub(super) struct CrlRow<'a> {
 
 impl<'a> CrlRow<'a> {
     pub(super) fn new(crl: &'a Crl) -> Self {
-        let keys: Vec<_> = CrlQuery::all_for(crl).into_iter().map(|query| key(&query.into())).collect();
+        let keys: Vec<_> = CrlQuery::all_for(crl)
+            .into_iter()
+            .map(|query| key(&query.into()))
+            .collect();
         let (summary, der) = (crl.summary(), crl.as_der());
         Self {
             sha256: sha256(der),
@@ -56,8 +59,7 @@ pub(super) const NEWEST_CRLS: &str = "
     ) AS ranked WHERE place = 1 LIMIT $3";
 
 /// Selects the SHA-256 of the CRLs with a number. It takes a key, the number and a limit.
-pub(super) const NUMBERED_CRLS: &str =
-    "SELECT sha256 FROM httpsec_crls WHERE (issuer_key = $1 OR key_id_key = $1) AND number = $2 LIMIT $3";
+pub(super) const NUMBERED_CRLS: &str = "SELECT sha256 FROM httpsec_crls WHERE (issuer_key = $1 OR key_id_key = $1) AND number = $2 LIMIT $3";
 
 /// Lists both tables a page at a time, so that no lock is held while the caller works. `select` gives the id and the
 /// DER of a statement's rows, which are those after the id that it is given.

@@ -35,14 +35,24 @@ impl Body {
         let mut slot = Some(body);
         match (&mut slot as &mut dyn Any).downcast_mut::<Option<Self>>() {
             Some(ours) => ours.take().unwrap_or_default(),
-            None => Self { source: Mutex::new(slot.map(erase).unwrap_or_default()), gate: None },
+            None => Self {
+                source: Mutex::new(slot.map(erase).unwrap_or_default()),
+                gate: None,
+            },
         }
     }
 
     pub(super) fn behind(self, gate: Gate) -> Self {
         // Two layers may be stacked, and neither's check may be lost.
-        let source = if self.gate.is_some() { Mutex::new(erase(self)) } else { self.source };
-        Self { source, gate: Some(Box::new(gate)) }
+        let source = if self.gate.is_some() {
+            Mutex::new(erase(self))
+        } else {
+            self.source
+        };
+        Self {
+            source,
+            gate: Some(Box::new(gate)),
+        }
     }
 }
 
@@ -50,13 +60,19 @@ impl http_body::Body for Body {
     type Data = Bytes;
     type Error = Error;
 
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
         let Self { source, gate } = self.get_mut();
         let mut source = Pin::new(source.get_mut().unwrap_or_else(PoisonError::into_inner));
         match gate {
             Some(gate) => gate
                 .poll_next(|| {
-                    source.as_mut().poll_frame(cx).map_ok(|frame| frame.into_data().unwrap_or_default())
+                    source
+                        .as_mut()
+                        .poll_frame(cx)
+                        .map_ok(|frame| frame.into_data().unwrap_or_default())
                 })
                 .map_ok(Frame::data),
             None => source.poll_frame(cx).map_err(Error::transport),
@@ -64,12 +80,17 @@ impl http_body::Body for Body {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.gate.as_ref().map_or_else(|| lock(&self.source).is_end_stream(), |gate| gate.is_done())
+        self.gate
+            .as_ref()
+            .map_or_else(|| lock(&self.source).is_end_stream(), |gate| gate.is_done())
     }
 
     fn size_hint(&self) -> SizeHint {
         match &self.gate {
-            Some(gate) => gate.remaining().map(SizeHint::with_exact).unwrap_or_default(),
+            Some(gate) => gate
+                .remaining()
+                .map(SizeHint::with_exact)
+                .unwrap_or_default(),
             None => lock(&self.source).size_hint(),
         }
     }
@@ -77,6 +98,8 @@ impl http_body::Body for Body {
 
 impl fmt::Debug for Body {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Body").field("is_hashed", &self.gate.is_some()).finish_non_exhaustive()
+        f.debug_struct("Body")
+            .field("is_hashed", &self.gate.is_some())
+            .finish_non_exhaustive()
     }
 }

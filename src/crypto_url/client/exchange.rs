@@ -16,7 +16,10 @@ use crate::support::login;
 
 /// Whatever is beneath the layer.
 pub(super) trait Transport<B>: Send {
-    fn send(&mut self, request: Request<B>) -> impl Future<Output = Result<Response<Body>, Error>> + Send;
+    fn send(
+        &mut self,
+        request: Request<B>,
+    ) -> impl Future<Output = Result<Response<Body>, Error>> + Send;
 }
 
 /// The checks of every URL so far, the caller's first. It only grows.
@@ -28,8 +31,14 @@ struct Gathered {
 
 impl Gathered {
     fn add(&mut self, mut checks: Checks) -> Result<(), Error> {
-        self.content.extend(checks.content.take().filter(|check| !self.content.contains(check)));
-        self.pins.extend(checks.pins.take().filter(|pins| !self.pins.contains(pins)));
+        self.content.extend(
+            checks
+                .content
+                .take()
+                .filter(|check| !self.content.contains(check)),
+        );
+        self.pins
+            .extend(checks.pins.take().filter(|pins| !self.pins.contains(pins)));
         checks.refuse_rest("an HTTP client")
     }
 }
@@ -60,19 +69,24 @@ impl Settings {
         gathered.add(self.profile.checks(&url)?)?;
         for _ in 0..=self.max_redirects {
             let has_body = !body.is_end_stream() && body.size_hint().exact() != Some(0);
-            let response = self.send(&gathered, head.clone(), std::mem::take(&mut body), inner).await?;
+            let response = self
+                .send(&gathered, head.clone(), std::mem::take(&mut body), inner)
+                .await?;
             match redirect::follow(&mut head, has_body, &response)? {
                 None if gathered.content.is_empty() => return Ok((response, head.uri)),
                 None => return Ok((self.verify(gathered.content, response).await?, head.uri)),
-                Some(redirect::Hop { crypto_url: Some(url) }) => {
-                    gathered.add(self.profile.further_checks(&url)?)?
-                }
+                Some(redirect::Hop {
+                    crypto_url: Some(url),
+                }) => gathered.add(self.profile.further_checks(&url)?)?,
                 Some(_) => {}
             }
         }
         Err(Error::new(
             ErrorKind::Redirect,
-            format_args!("the content is behind more than {} redirects", self.max_redirects),
+            format_args!(
+                "the content is behind more than {} redirects",
+                self.max_redirects
+            ),
         ))
     }
 
@@ -93,7 +107,8 @@ impl Settings {
                     "a HEAD response has no content to check the hash against",
                 ));
             }
-            head.headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+            head.headers
+                .insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
         }
         let refuse = |why| {
             Err(Error::new(
@@ -103,7 +118,9 @@ impl Settings {
         };
         match &self.pinned {
             _ if gathered.pins.is_empty() => inner.send(Request::from_parts(head, body)).await,
-            _ if head.uri.scheme_str() != Some("https") => refuse("which can be enforced only over https"),
+            _ if head.uri.scheme_str() != Some("https") => {
+                refuse("which can be enforced only over https")
+            }
             _ if head
                 .uri
                 .authority()
@@ -113,7 +130,10 @@ impl Settings {
             }
             None => refuse("which this client cannot enforce without `enforce_pins`"),
             Some(clients) => {
-                clients.get(&gathered.pins).oneshot(Request::from_parts(head, Body::new(body))).await
+                clients
+                    .get(&gathered.pins)
+                    .oneshot(Request::from_parts(head, Body::new(body)))
+                    .await
             }
         }
     }

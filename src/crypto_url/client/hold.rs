@@ -32,7 +32,11 @@ impl Settings {
                     format_args!("the content is over the limit of {} bytes", self.max_size),
                 ));
             }
-            let Ok(frame) = timeout(self.stall_timeout.saturating_sub(mark.0.elapsed()), body.frame()).await
+            let Ok(frame) = timeout(
+                self.stall_timeout.saturating_sub(mark.0.elapsed()),
+                body.frame(),
+            )
+            .await
             else {
                 let message = format_args!(
                     "the content stalled after {len} bytes: under 16 KiB came in {:?}",
@@ -40,7 +44,9 @@ impl Settings {
                 );
                 return Err(Error::new(ErrorKind::Timeout, message));
             };
-            let Some(piece) = frame.transpose()?.and_then(|frame| frame.into_data().ok()) else { break };
+            let Some(piece) = frame.transpose()?.and_then(|frame| frame.into_data().ok()) else {
+                break;
+            };
             len += piece.len() as u64;
             unwritten.extend_from_slice(&piece);
             if unwritten.len() > MEMORY_THRESHOLD {
@@ -55,12 +61,19 @@ impl Settings {
         }
         let mut file = self.write(file, &mut unwritten).await?;
         file.rewind().await.map_err(unreadable)?;
-        Ok(Body::new(FileBody { file, remaining: len, chunk: Vec::new() }))
+        Ok(Body::new(FileBody {
+            file,
+            remaining: len,
+            chunk: Vec::new(),
+        }))
     }
 
     async fn write(&self, file: Option<File>, bytes: &mut Vec<u8>) -> Result<File, Error> {
         let dir = self.spool_dir.clone().unwrap_or_else(std::env::temp_dir);
-        let message = format!("the content could not be written to a temporary file in {}", dir.display());
+        let message = format!(
+            "the content could not be written to a temporary file in {}",
+            dir.display()
+        );
         let write = async {
             let mut file = match file {
                 Some(file) => file,
@@ -70,7 +83,9 @@ impl Settings {
             bytes.clear();
             file.flush().await.map(|()| file)
         };
-        write.await.map_err(|cause| Error::new(ErrorKind::Io, message).caused_by(cause))
+        write
+            .await
+            .map_err(|cause| Error::new(ErrorKind::Io, message).caused_by(cause))
     }
 }
 
@@ -84,8 +99,15 @@ impl http_body::Body for FileBody {
     type Data = Bytes;
     type Error = Error;
 
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
-        let Self { file, remaining, chunk } = self.get_mut();
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+        let Self {
+            file,
+            remaining,
+            chunk,
+        } = self.get_mut();
         if *remaining == 0 {
             return Poll::Ready(None);
         }
@@ -109,5 +131,9 @@ impl http_body::Body for FileBody {
 }
 
 fn unreadable(cause: io::Error) -> Error {
-    Error::new(ErrorKind::Io, "the content could not be read from its temporary file").caused_by(cause)
+    Error::new(
+        ErrorKind::Io,
+        "the content could not be read from its temporary file",
+    )
+    .caused_by(cause)
 }

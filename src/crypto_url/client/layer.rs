@@ -101,6 +101,9 @@ impl<S> Layer<S> for CryptoUrlVerifyLayer {
     type Service = CryptoUrlVerify<S>;
 
     fn layer(&self, inner: S) -> CryptoUrlVerify<S> {
-        CryptoUrlVerify { inner, settings: self.0.clone() }
+        CryptoUrlVerify {
+            inner,
+            settings: self.0.clone(),
+        }
     }
 }

@@ -16,7 +16,11 @@ use crate::support::login;
 pub fn resolve_location(base: &Uri, location: &HeaderValue) -> Result<Uri, ParseError> {
     redirect_target(base, location.as_bytes()).ok_or_else(|| {
         let text = String::from_utf8_lossy(location.as_bytes());
-        ParseError::new("a location", &text, "expected a path, or a URL whose host is in ASCII")
+        ParseError::new(
+            "a location",
+            &text,
+            "expected a path, or a URL whose host is in ASCII",
+        )
     })
 }
 
@@ -31,20 +35,32 @@ pub(super) fn follow<B>(
     response: &Response<B>,
 ) -> Result<Option<Hop>, Error> {
     let status = response.status();
-    let Some(header) = response.headers().get(LOCATION).filter(|_| is_redirect(status)) else {
+    let Some(header) = response
+        .headers()
+        .get(LOCATION)
+        .filter(|_| is_redirect(status))
+    else {
         return Ok(None);
     };
-    let (location, base) = (String::from_utf8_lossy(header.as_bytes()), head.uri.to_string());
+    let (location, base) = (
+        String::from_utf8_lossy(header.as_bytes()),
+        head.uri.to_string(),
+    );
     let refuse = |why| {
         Error::new(
             ErrorKind::Redirect,
-            format_args!("the redirect to \"{}\" {why}", Escaped(&login::hide(&location))),
+            format_args!(
+                "the redirect to \"{}\" {why}",
+                Escaped(&login::hide(&location))
+            ),
         )
     };
 
-    let crypto_url = CryptoUrl::has_prefix(&location).then(|| location.parse::<CryptoUrl>()?.resolve(&base));
     let crypto_url =
-        crypto_url.transpose().map_err(|cause| refuse("is not a valid crypto URL").caused_by(cause))?;
+        CryptoUrl::has_prefix(&location).then(|| location.parse::<CryptoUrl>()?.resolve(&base));
+    let crypto_url = crypto_url
+        .transpose()
+        .map_err(|cause| refuse("is not a valid crypto URL").caused_by(cause))?;
     let next = match &crypto_url {
         Some(url) => url.target().parse().ok(),
         None => resolve_location(&head.uri, header).ok(),
@@ -55,7 +71,12 @@ pub(super) fn follow<B>(
     let next: Uri = next.ok_or_else(|| refuse("is not to an http or https URL"))?;
 
     if !is_same_origin(&next) {
-        for name in [header::AUTHORIZATION, header::COOKIE, header::PROXY_AUTHORIZATION, header::HOST] {
+        for name in [
+            header::AUTHORIZATION,
+            header::COOKIE,
+            header::PROXY_AUTHORIZATION,
+            header::HOST,
+        ] {
             head.headers.remove(name);
         }
     }
@@ -76,7 +97,9 @@ pub(super) fn follow<B>(
             head.headers.remove(name);
         }
     } else if has_body {
-        return Err(refuse("asks for the request's body again, which has been sent"));
+        return Err(refuse(
+            "asks for the request's body again, which has been sent",
+        ));
     }
     head.uri = next;
     Ok(Some(Hop { crypto_url }))

@@ -20,8 +20,15 @@ impl CryptoUrlVerifyLayer {
     /// ```
     ///
     /// To combine it with other middleware, start from [`passive_client`].
-    pub fn into_reqwest(self, builder: reqwest::ClientBuilder) -> reqwest::Result<ClientWithMiddleware> {
-        Ok(reqwest_middleware::ClientBuilder::new(passive_client(builder)?).with(self).build())
+    pub fn into_reqwest(
+        self,
+        builder: reqwest::ClientBuilder,
+    ) -> reqwest::Result<ClientWithMiddleware> {
+        Ok(
+            reqwest_middleware::ClientBuilder::new(passive_client(builder)?)
+                .with(self)
+                .build(),
+        )
     }
 }
 
@@ -47,16 +54,28 @@ impl Middleware for CryptoUrlVerifyLayer {
         }
         let mut request = Request::<reqwest::Body>::try_from(request)?;
         url.map(|url| request.extensions_mut().insert(url));
-        let exchanged = self.0.exchange(request, &mut Rest { next, extensions }).await;
+        let exchanged = self
+            .0
+            .exchange(request, &mut Rest { next, extensions })
+            .await;
         let (mut response, url) = exchanged.map_err(reqwest_middleware::Error::middleware)?;
-        set_url(&mut response, url.to_string().parse().map_err(reqwest_middleware::Error::middleware)?);
+        set_url(
+            &mut response,
+            url.to_string()
+                .parse()
+                .map_err(reqwest_middleware::Error::middleware)?,
+        );
         Ok(response.into())
     }
 }
 
 impl Transport<reqwest::Body> for Rest<'_, '_> {
     async fn send(&mut self, request: Request<reqwest::Body>) -> Result<Response<Body>, Error> {
-        Ok(self.run(request).await.map_err(Error::transport)?.map(Body::new))
+        Ok(self
+            .run(request)
+            .await
+            .map_err(Error::transport)?
+            .map(Body::new))
     }
 }
 

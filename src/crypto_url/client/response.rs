@@ -24,9 +24,13 @@ impl Settings {
                 format_args!("the server answered {status}, expected 200 OK"),
             ));
         } else if status == StatusCode::PARTIAL_CONTENT || range.is_some() {
-            let range = range.and_then(|range| range.to_str().ok()).unwrap_or("several ranges");
-            let message =
-                format!("the server answered {status} with {}, expected the whole content", Escaped(range));
+            let range = range
+                .and_then(|range| range.to_str().ok())
+                .unwrap_or("several ranges");
+            let message = format!(
+                "the server answered {status} with {}, expected the whole content",
+                Escaped(range)
+            );
             return Err(Error::new(ErrorKind::Partial, message));
         }
         ContentCheck::settle_type(&checks, &mut head.headers)?;
@@ -34,14 +38,27 @@ impl Settings {
         head.headers.remove(CONTENT_ENCODING);
         head.headers.remove(TRAILER);
 
-        let stated = head.headers.remove(CONTENT_LENGTH).and_then(|len| len.to_str().ok()?.parse().ok());
+        let stated = head
+            .headers
+            .remove(CONTENT_LENGTH)
+            .and_then(|len| len.to_str().ok()?.parse().ok());
         let declared = stated.or(body.size_hint().exact());
-        head.headers.extend(stated.map(|len: u64| (CONTENT_LENGTH, len.into())));
+        head.headers
+            .extend(stated.map(|len: u64| (CONTENT_LENGTH, len.into())));
         // Nobody reads a body that is said to be empty, so its verdict must come now.
-        let is_empty =
-            declared == Some(0) || matches!(status, StatusCode::NO_CONTENT | StatusCode::RESET_CONTENT);
-        let body =
-            body.behind(Gate::new(ContentVerifier::of(checks), if is_empty { Some(0) } else { declared }));
-        Ok(Response::from_parts(head, if self.holds || is_empty { self.hold(body).await? } else { body }))
+        let is_empty = declared == Some(0)
+            || matches!(status, StatusCode::NO_CONTENT | StatusCode::RESET_CONTENT);
+        let body = body.behind(Gate::new(
+            ContentVerifier::of(checks),
+            if is_empty { Some(0) } else { declared },
+        ));
+        Ok(Response::from_parts(
+            head,
+            if self.holds || is_empty {
+                self.hold(body).await?
+            } else {
+                body
+            },
+        ))
     }
 }

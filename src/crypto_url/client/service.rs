@@ -36,9 +36,16 @@ where
     }
 
     fn call(&mut self, request: Request<B>) -> VerifyFuture {
-        let (mut inner, settings) =
-            (Inner { service: take_ready(&mut self.inner), is_ready: true }, self.settings.clone());
-        VerifyFuture(Box::pin(async move { Ok(settings.exchange(request, &mut inner).await?.0) }))
+        let (mut inner, settings) = (
+            Inner {
+                service: take_ready(&mut self.inner),
+                is_ready: true,
+            },
+            self.settings.clone(),
+        );
+        VerifyFuture(Box::pin(async move {
+            Ok(settings.exchange(request, &mut inner).await?.0)
+        }))
     }
 }
 
@@ -61,6 +68,11 @@ where
         if !std::mem::take(&mut self.is_ready) {
             self.service.ready().await.map_err(Error::transport)?;
         }
-        Ok(self.service.call(request).await.map_err(Error::transport)?.map(Body::new))
+        Ok(self
+            .service
+            .call(request)
+            .await
+            .map_err(Error::transport)?
+            .map(Body::new))
     }
 }

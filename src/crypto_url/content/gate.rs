@@ -26,7 +26,12 @@ enum State {
 
 impl Gate {
     pub(in crate::crypto_url) fn new(verifier: ContentVerifier, declared: Option<u64>) -> Self {
-        Self { state: State::Checking(verifier), held: Bytes::new(), received: 0, declared }
+        Self {
+            state: State::Checking(verifier),
+            held: Bytes::new(),
+            received: 0,
+            declared,
+        }
     }
 
     /// The next piece that may be given out, which is never empty.
@@ -38,7 +43,9 @@ impl Gate {
             match &self.state {
                 State::Checking(_) => {}
                 State::Passed => {
-                    return Poll::Ready((!self.held.is_empty()).then(|| Ok(std::mem::take(&mut self.held))));
+                    return Poll::Ready(
+                        (!self.held.is_empty()).then(|| Ok(std::mem::take(&mut self.held))),
+                    );
                 }
                 State::Failed(error) => return Poll::Ready(Some(Err(error.clone()))),
             }
@@ -60,7 +67,9 @@ impl Gate {
     }
 
     fn accept(&mut self, next: Option<Result<Bytes, BoxError>>) -> Result<Bytes, Error> {
-        let State::Checking(verifier) = &mut self.state else { return Ok(Bytes::new()) };
+        let State::Checking(verifier) = &mut self.state else {
+            return Ok(Bytes::new());
+        };
         match next {
             Some(Ok(piece)) if piece.is_empty() => Ok(piece),
             Some(Ok(piece)) => {
@@ -76,7 +85,12 @@ impl Gate {
                 Ok(std::mem::replace(&mut self.held, piece))
             }
             Some(Err(cause)) => Err(self.truncated().caused_by(cause)),
-            None if self.declared.is_some_and(|declared| self.received < declared) => Err(self.truncated()),
+            None if self
+                .declared
+                .is_some_and(|declared| self.received < declared) =>
+            {
+                Err(self.truncated())
+            }
             None => match std::mem::replace(&mut self.state, State::Passed) {
                 State::Checking(verifier) => verifier.finish().map(|()| Bytes::new()),
                 _ => Ok(Bytes::new()),
@@ -85,10 +99,16 @@ impl Gate {
     }
 
     fn truncated(&self) -> Error {
-        let expected = self.declared.map(|declared| format!(", expected {declared}")).unwrap_or_default();
+        let expected = self
+            .declared
+            .map(|declared| format!(", expected {declared}"))
+            .unwrap_or_default();
         Error::new(
             ErrorKind::Truncated,
-            format_args!("the content broke off after {} bytes{expected}", self.received),
+            format_args!(
+                "the content broke off after {} bytes{expected}",
+                self.received
+            ),
         )
     }
 }

@@ -20,7 +20,11 @@ impl ContentHasher {
 
     /// Adds the next bytes.
     pub fn update(&mut self, mut bytes: &[u8]) {
-        let mut feed = |bytes| self.hashers.iter_mut().for_each(|(_, hasher)| hasher.update(bytes));
+        let mut feed = |bytes| {
+            self.hashers
+                .iter_mut()
+                .for_each(|(_, hasher)| hasher.update(bytes))
+        };
         if !self.media_type.as_ref().is_some_and(MediaType::is_text) {
             return feed(bytes);
         }
@@ -29,7 +33,9 @@ impl ContentHasher {
             if std::mem::take(&mut self.is_after_cr) && *first == b'\n' {
                 bytes = &bytes[1..];
             }
-            let Some(at) = memchr::memchr(b'\r', bytes) else { return feed(bytes) };
+            let Some(at) = memchr::memchr(b'\r', bytes) else {
+                return feed(bytes);
+            };
             feed(&bytes[..at]);
             feed(b"\n");
             (bytes, self.is_after_cr) = (&bytes[at + 1..], true);
@@ -38,8 +44,10 @@ impl ContentHasher {
 
     /// The data for [`CryptoUrl::new`](crate::crypto_url::CryptoUrl::new).
     pub fn finish(self) -> Vec<Datum> {
-        let hashes =
-            self.hashers.into_iter().map(|(name, hasher)| Datum::of(name, Value::Hash(hasher.finish())));
+        let hashes = self
+            .hashers
+            .into_iter()
+            .map(|(name, hasher)| Datum::of(name, Value::Hash(hasher.finish())));
         hashes.chain(self.media_type.map(Datum::from)).collect()
     }
 
@@ -48,9 +56,19 @@ impl ContentHasher {
         media_type: Option<MediaType>,
     ) -> Self {
         let start = |name: &CryptoType| {
-            (name.clone(), name.meaning().and_then(Meaning::algorithm).expect("it is a hash").start())
+            (
+                name.clone(),
+                name.meaning()
+                    .and_then(Meaning::algorithm)
+                    .expect("it is a hash")
+                    .start(),
+            )
         };
-        Self { hashers: names.into_iter().map(start).collect(), media_type, is_after_cr: false }
+        Self {
+            hashers: names.into_iter().map(start).collect(),
+            media_type,
+            is_after_cr: false,
+        }
     }
 }
 
@@ -67,6 +85,8 @@ impl io::Write for ContentHasher {
 
 impl fmt::Debug for ContentHasher {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("ContentHasher").field("media_type", &self.media_type).finish_non_exhaustive()
+        f.debug_struct("ContentHasher")
+            .field("media_type", &self.media_type)
+            .finish_non_exhaustive()
     }
 }

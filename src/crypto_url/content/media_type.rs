@@ -39,7 +39,9 @@ impl FromStr for MediaType {
             "" => format!(";{name}=\"\""),
             value => format!(";{name}={}", mediatype::Value::quote(value)),
         });
-        Ok(Self(parsed.essence().to_string().to_ascii_lowercase() + &parameters.collect::<String>()))
+        Ok(Self(
+            parsed.essence().to_string().to_ascii_lowercase() + &parameters.collect::<String>(),
+        ))
     }
 }
 

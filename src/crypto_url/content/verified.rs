@@ -28,7 +28,12 @@ pin_project_lite::pin_project! {
 
 impl<T> Verified<T> {
     pub(super) fn new(source: T, gate: Gate) -> Self {
-        Self { source, gate, scratch: Vec::new(), ready: Bytes::new() }
+        Self {
+            source,
+            gate,
+            scratch: Vec::new(),
+            ready: Bytes::new(),
+        }
     }
 }
 
@@ -58,9 +63,16 @@ fn poll_fill(
 
 impl<T: Read> Read for Verified<T> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let Self { source, gate, scratch, ready } = self;
+        let Self {
+            source,
+            gate,
+            scratch,
+            ready,
+        } = self;
         // Never pending, since the reader is not.
-        let _ = poll_fill(gate, scratch, ready, |scratch| Poll::Ready(source.read(scratch)))?;
+        let _ = poll_fill(gate, scratch, ready, |scratch| {
+            Poll::Ready(source.read(scratch))
+        })?;
         ready.reader().read(buffer)
     }
 }
@@ -74,9 +86,16 @@ impl<T: AsyncRead> AsyncRead for Verified<T> {
         let mut this = self.project();
         ready!(poll_fill(this.gate, this.scratch, this.ready, |scratch| {
             let mut scratch = ReadBuf::new(scratch);
-            this.source.as_mut().poll_read(cx, &mut scratch).map_ok(|()| scratch.filled().len())
+            this.source
+                .as_mut()
+                .poll_read(cx, &mut scratch)
+                .map_ok(|()| scratch.filled().len())
         }))?;
-        buffer.put_slice(&this.ready.split_to(this.ready.len().min(buffer.remaining())));
+        buffer.put_slice(
+            &this
+                .ready
+                .split_to(this.ready.len().min(buffer.remaining())),
+        );
         Poll::Ready(Ok(()))
     }
 }
@@ -86,6 +105,12 @@ impl<T: Stream<Item = Result<D, E>>, D: Into<Bytes>, E: Into<BoxError>> Stream f
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         let mut this = self.project();
-        this.gate.poll_next(|| this.source.as_mut().poll_next(cx).map_ok(Into::into).map_err(Into::into))
+        this.gate.poll_next(|| {
+            this.source
+                .as_mut()
+                .poll_next(cx)
+                .map_ok(Into::into)
+                .map_err(Into::into)
+        })
     }
 }

@@ -43,21 +43,28 @@ impl ContentVerifier {
         };
         let path = local_path(url).ok_or_else(not_local)?;
         let failed = |cause| {
-            Error::new(ErrorKind::Io, format_args!("cannot open {}", Escaped(&path.to_string_lossy())))
-                .caused_by(cause)
+            Error::new(
+                ErrorKind::Io,
+                format_args!("cannot open {}", Escaped(&path.to_string_lossy())),
+            )
+            .caused_by(cause)
         };
         Ok(verifier.wrap(File::open(&path).map_err(failed)?))
     }
 
     /// Adds the next bytes.
     pub fn update(&mut self, bytes: &[u8]) {
-        self.0.iter_mut().for_each(|(hasher, _)| hasher.update(bytes));
+        self.0
+            .iter_mut()
+            .for_each(|(hasher, _)| hasher.update(bytes));
     }
 
     /// Whether all the bytes were the content.
     pub fn finish(self) -> Result<(), Error> {
-        let mut pairs =
-            self.0.into_iter().flat_map(|(hasher, expected)| hasher.finish().into_iter().zip(expected));
+        let mut pairs = self
+            .0
+            .into_iter()
+            .flat_map(|(hasher, expected)| hasher.finish().into_iter().zip(expected));
         match pairs.find(|(actual, expected)| actual != expected) {
             Some((actual, expected)) => Err(Error::new(
                 ErrorKind::Mismatch,
@@ -74,7 +81,13 @@ impl ContentVerifier {
 
     pub(in crate::crypto_url) fn of(checks: impl IntoIterator<Item = ContentCheck>) -> Self {
         let start = |check: ContentCheck| {
-            (ContentHasher::of(check.hashes.iter().map(Datum::crypto_type), check.media_type), check.hashes)
+            (
+                ContentHasher::of(
+                    check.hashes.iter().map(Datum::crypto_type),
+                    check.media_type,
+                ),
+                check.hashes,
+            )
         };
         Self(checks.into_iter().map(start).collect())
     }
@@ -85,8 +98,14 @@ fn local_path(url: &CryptoUrl) -> Option<PathBuf> {
     let is_here = reference
         .authority_str()
         .is_none_or(|host| host.is_empty() || host.eq_ignore_ascii_case("localhost"));
-    let path = percent_decode_str(reference.path_str()).decode_utf8().ok()?;
+    let path = percent_decode_str(reference.path_str())
+        .decode_utf8()
+        .ok()?;
     // On Windows a drive follows the slash, and two slashes would name another machine.
-    let path = PathBuf::from(if cfg!(windows) { path.trim_start_matches(['/', '\\']) } else { &path });
+    let path = PathBuf::from(if cfg!(windows) {
+        path.trim_start_matches(['/', '\\'])
+    } else {
+        &path
+    });
     (url.scheme()? == "file" && is_here && path.is_absolute()).then_some(path)
 }

@@ -38,17 +38,29 @@ impl Retriever {
     /// ```
     pub async fn mail_keys(&self, url: &CryptoUrl) -> Result<Vec<MailKey>, Error> {
         let address = percent_decode_str(url.reference().path_str()).decode_utf8_lossy();
-        if url.scheme().as_deref() != Some("mailto") || !address.contains('@') || address.contains(',') {
-            return Err(Error::new(ErrorKind::InvalidUrl, "expected a mailto: URL with one address"));
+        if url.scheme().as_deref() != Some("mailto")
+            || !address.contains('@')
+            || address.contains(',')
+        {
+            return Err(Error::new(
+                ErrorKind::InvalidUrl,
+                "expected a mailto: URL with one address",
+            ));
         }
         let (checks, mut keys) = (self.profile.checks(url)?, Vec::new());
         if let Some(pins) = &checks.pins {
-            keys.extend(x509::fetch(self, pins, &address).await?.into_iter().map(MailKey::X509));
+            keys.extend(
+                x509::fetch(self, pins, &address)
+                    .await?
+                    .into_iter()
+                    .map(MailKey::X509),
+            );
         }
         if let Some(pin) = &checks.pgp {
             let accept = |bytes: bytes::Bytes| std::future::ready(PgpKey::find(&bytes, &pin.head));
             keys.push(MailKey::Pgp(
-                self.first(format!("the key with {}", pin.head), pin.urls(None), accept).await?,
+                self.first(format!("the key with {}", pin.head), pin.urls(None), accept)
+                    .await?,
             ));
         }
         Ok(keys)

@@ -42,8 +42,11 @@ impl PgpKey {
         let binary = dearmor(file)?;
         let keys = keys_in(if binary.is_empty() { file } else { &binary })
             .ok_or("it is not an OpenPGP key, or is damaged")?;
-        let first =
-            keys.first().map_or("no public key of version 4".into(), |key| key.fingerprint().to_string());
+        let first = keys
+            .first()
+            .map_or("no public key of version 4".into(), |key| {
+                key.fingerprint().to_string()
+            });
         Ok(keys
             .into_iter()
             .find(|key| key.fingerprint() == *wanted)
@@ -60,11 +63,23 @@ impl fmt::Debug for PgpKey {
 /// The contents of every armored block. The checksum is skipped, as section 6.1 asks.
 fn dearmor(file: &[u8]) -> Result<Vec<u8>, BoxError> {
     let mut binary = Vec::new();
-    for block in String::from_utf8_lossy(file).split("-----BEGIN PGP PUBLIC KEY BLOCK-----").skip(1) {
-        let (block, _) = block.split_once("-----END PGP").ok_or("its armor was cut short")?;
-        let is_data = |line: &&str| !(line.contains(':') || (line.len() == 5 && line.starts_with('=')));
-        let text: String = block.split(['\r', '\n']).map(str::trim).filter(is_data).collect();
-        BASE64_STANDARD.decode_vec(text, &mut binary).map_err(|_| "its armor is not base64")?;
+    for block in String::from_utf8_lossy(file)
+        .split("-----BEGIN PGP PUBLIC KEY BLOCK-----")
+        .skip(1)
+    {
+        let (block, _) = block
+            .split_once("-----END PGP")
+            .ok_or("its armor was cut short")?;
+        let is_data =
+            |line: &&str| !(line.contains(':') || (line.len() == 5 && line.starts_with('=')));
+        let text: String = block
+            .split(['\r', '\n'])
+            .map(str::trim)
+            .filter(is_data)
+            .collect();
+        BASE64_STANDARD
+            .decode_vec(text, &mut binary)
+            .map_err(|_| "its armor is not base64")?;
     }
     Ok(binary)
 }
@@ -79,11 +94,14 @@ fn keys_in(mut input: &[u8]) -> Option<Vec<PgpKey>> {
         }
         if tag == PUBLIC_KEY && body.first() == Some(&4) {
             let len = u16::try_from(body.len()).ok()?.to_be_bytes();
-            current =
-                Some(PgpKey { fingerprint: sha1(&[&[0x99], &len[..], body].concat()), packets: Vec::new() });
+            current = Some(PgpKey {
+                fingerprint: sha1(&[&[0x99], &len[..], body].concat()),
+                packets: Vec::new(),
+            });
         }
         if let Some(key) = current.as_mut().filter(|_| !FILLER.contains(&tag)) {
-            key.packets.extend_from_slice(&input[..input.len() - rest.len()]);
+            key.packets
+                .extend_from_slice(&input[..input.len() - rest.len()]);
         }
         input = rest;
     }
@@ -93,18 +111,25 @@ fn keys_in(mut input: &[u8]) -> Option<Vec<PgpKey>> {
 
 /// A packet's tag and body, and what follows (section 4.2). No packet of a key may have a partial or an open length.
 fn packet(input: &[u8]) -> Option<(u8, &[u8], &[u8])> {
-    let number = |bytes: &[u8]| bytes.iter().fold(0, |number, byte| number << 8 | usize::from(*byte));
+    let number = |bytes: &[u8]| {
+        bytes
+            .iter()
+            .fold(0, |number, byte| number << 8 | usize::from(*byte))
+    };
     let (tag, len, rest) = match *input {
         [first @ 0xc0..=0xff, len @ ..192, ref rest @ ..] => (first & 0x3f, usize::from(len), rest),
         [first @ 0xc0..=0xff, high @ 192..224, low, ref rest @ ..] => {
             (first & 0x3f, number(&[high - 192, low]) + 192, rest)
         }
-        [first @ 0xc0..=0xff, 255, a, b, c, d, ref rest @ ..] => (first & 0x3f, number(&[a, b, c, d]), rest),
+        [first @ 0xc0..=0xff, 255, a, b, c, d, ref rest @ ..] => {
+            (first & 0x3f, number(&[a, b, c, d]), rest)
+        }
         [first @ 0x80..0xc0, ref rest @ ..] if first & 3 != 3 => {
             let (len, rest) = rest.split_at_checked(1 << (first & 3))?;
             (first >> 2 & 0xf, number(len), rest)
         }
         _ => return None,
     };
-    rest.split_at_checked(len).map(|(body, rest)| (tag, body, rest))
+    rest.split_at_checked(len)
+        .map(|(body, rest)| (tag, body, rest))
 }

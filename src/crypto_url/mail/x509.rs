@@ -17,7 +17,14 @@ pub(super) async fn fetch(
     pins: &Pins,
     address: &str,
 ) -> Result<Vec<Certificate>, Error> {
-    let (search, mut results) = (Search { retriever, pins, address }, Vec::new());
+    let (search, mut results) = (
+        Search {
+            retriever,
+            pins,
+            address,
+        },
+        Vec::new(),
+    );
     for pin in &pins.certificates {
         results.push(search.by_certificate(pin).await);
     }
@@ -44,19 +51,34 @@ impl Search<'_> {
     }
 
     async fn by_root(&self, pin: &Pin) -> Result<Vec<Certificate>, Error> {
-        let wanted = format!("a certificate for {} under {}", Escaped(self.address), pin.head);
-        self.retriever.first(wanted, pin.urls(Some(Meaning::ChainUrl)), |bytes| self.in_chain(bytes)).await
+        let wanted = format!(
+            "a certificate for {} under {}",
+            Escaped(self.address),
+            pin.head
+        );
+        self.retriever
+            .first(wanted, pin.urls(Some(Meaning::ChainUrl)), |bytes| {
+                self.in_chain(bytes)
+            })
+            .await
     }
 
     async fn in_chain(&self, bytes: bytes::Bytes) -> Result<Vec<Certificate>, BoxError> {
         let (mut all, mut results) = (certificates_in(&bytes)?, Vec::new());
-        let leaves: Vec<_> = all.iter().filter(|found| certifies(found, self.address)).cloned().collect();
+        let leaves: Vec<_> = all
+            .iter()
+            .filter(|found| certifies(found, self.address))
+            .cloned()
+            .collect();
         if leaves.is_empty() {
             return Err("none of its certificates has that address".into());
         }
         self.add_roots(&mut all, Some(Meaning::RootUrl)).await;
         for leaf in leaves {
-            results.push(self.validate([leaf].into_iter().chain(all.iter().cloned()).collect()).await);
+            results.push(
+                self.validate([leaf].into_iter().chain(all.iter().cloned()).collect())
+                    .await,
+            );
         }
         Ok(any_of(results)?)
     }
@@ -73,11 +95,19 @@ impl Search<'_> {
     async fn validate(&self, chain: Vec<Certificate>) -> Result<Vec<Certificate>, Error> {
         let roots = self.pins.roots_among(chain.iter())?;
         let (owned, presented) = (roots.clone(), chain.clone());
-        let path =
-            blocking(move || owned.validate(&presented[0], &presented[1..], Purpose::Email, UnixTime::now()))
-                .await;
+        let path = blocking(move || {
+            owned.validate(
+                &presented[0],
+                &presented[1..],
+                Purpose::Email,
+                UnixTime::now(),
+            )
+        })
+        .await;
         let why = match path.map_err(invalid_path)? {
-            path if path.is_constrained => "has an issuer with name constraints, which cannot be checked for",
+            path if path.is_constrained => {
+                "has an issuer with name constraints, which cannot be checked for"
+            }
             _ if !certifies(&chain[0], self.address) => "does not have the address",
             _ => {
                 return self
@@ -97,7 +127,9 @@ impl Search<'_> {
 /// RFC 5280 section 7.5: only the domain ignores case.
 fn certifies(certificate: &Certificate, address: &str) -> bool {
     let split = |address: &str| {
-        address.rsplit_once('@').map(|(local, domain)| (local.to_owned(), domain.to_ascii_lowercase()))
+        address
+            .rsplit_once('@')
+            .map(|(local, domain)| (local.to_owned(), domain.to_ascii_lowercase()))
     };
     certificate.typed_names().iter().any(|name| matches!(name, Name::Email(found) | Name::SubjectEmail(found) if split(found) == split(address)))
 }
@@ -110,5 +142,9 @@ fn any_of(results: Vec<Result<Vec<Certificate>, Error>>) -> Result<Vec<Certifica
             found.push(certificate.clone());
         }
     }
-    results.into_iter().find_map(Result::err).filter(|_| found.is_empty()).map_or(Ok(found), Err)
+    results
+        .into_iter()
+        .find_map(Result::err)
+        .filter(|_| found.is_empty())
+        .map_or(Ok(found), Err)
 }

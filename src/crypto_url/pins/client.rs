@@ -16,11 +16,17 @@ pub struct PinnedClient(Client<PinnedConnector, Body>);
 
 impl PinnedClient {
     pub(super) fn new(connector: PinnedConnector) -> Self {
-        Self(Client::builder(TokioExecutor::new()).pool_timer(TokioTimer::new()).build(connector))
+        Self(
+            Client::builder(TokioExecutor::new())
+                .pool_timer(TokioTimer::new())
+                .build(connector),
+        )
     }
 }
 
-impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> tower::Service<Request<B>> for PinnedClient {
+impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> tower::Service<Request<B>>
+    for PinnedClient
+{
     type Response = Response<Incoming>;
     type Error = Error;
     type Future = PinnedFuture;

@@ -28,39 +28,68 @@ pub(super) struct PinnedConnector {
 
 impl PinnedConnector {
     pub(super) fn new(verifier: PinVerifier, retriever: Retriever, timeout: Duration) -> Self {
-        Self { tls: Arc::new(verifier.client_config()).into(), verifier, retriever, timeout }
+        Self {
+            tls: Arc::new(verifier.client_config()).into(),
+            verifier,
+            retriever,
+            timeout,
+        }
     }
 
     async fn connect(self, url: Uri) -> Result<PinnedStream, Error> {
-        let host = url.host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
-        let name = ServerName::try_from(host).ok().filter(|_| url.scheme_str() == Some("https"));
-        let name = name
-            .ok_or_else(|| Error::new(ErrorKind::PinNotEnforced, "a pin can be enforced only over https"))?;
+        let host = url
+            .host()
+            .unwrap_or_default()
+            .trim_matches(['[', ']'])
+            .to_owned();
+        let name = ServerName::try_from(host)
+            .ok()
+            .filter(|_| url.scheme_str() == Some("https"));
+        let name = name.ok_or_else(|| {
+            Error::new(
+                ErrorKind::PinNotEnforced,
+                "a pin can be enforced only over https",
+            )
+        })?;
         let port = url.port_u16().unwrap_or(443);
         // Read first, since another connection may fetch them meanwhile.
         let lacks_roots = !self.verifier.fetchable_roots().is_empty();
         let stream = match self.handshake(&name, port).await {
             Err(error) if error.kind() == ErrorKind::PinMismatch && lacks_roots => {
-                self.verifier.fetch_roots(&self.retriever).await.map_err(|cause| error.caused_by(cause))?;
+                self.verifier
+                    .fetch_roots(&self.retriever)
+                    .await
+                    .map_err(|cause| error.caused_by(cause))?;
                 self.handshake(&name, port).await?
             }
             result => result?,
         };
         self.verifier
-            .check_revocation(&self.retriever, stream.get_ref().1.peer_certificates().unwrap_or_default())
+            .check_revocation(
+                &self.retriever,
+                stream.get_ref().1.peer_certificates().unwrap_or_default(),
+            )
             .await?;
-        Ok(PinnedStream { tls: Box::new(TokioIo::new(stream)) })
+        Ok(PinnedStream {
+            tls: Box::new(TokioIo::new(stream)),
+        })
     }
 
-    async fn handshake(&self, name: &ServerName<'static>, port: u16) -> Result<TlsStream<TcpStream>, Error> {
+    async fn handshake(
+        &self,
+        name: &ServerName<'static>,
+        port: u16,
+    ) -> Result<TlsStream<TcpStream>, Error> {
         let handshake = async {
             let tcp = TcpStream::connect((&*name.to_str(), port)).await?;
             tcp.set_nodelay(true)?;
             self.tls.connect(name.clone(), tcp).await
         };
         within(self.timeout, handshake).await.map_err(|cause| {
-            let refusal =
-                cause.downcast_ref().and_then(refusal_in).and_then(|refusal| refusal.downcast_ref::<Error>());
+            let refusal = cause
+                .downcast_ref()
+                .and_then(refusal_in)
+                .and_then(|refusal| refusal.downcast_ref::<Error>());
             refusal.cloned().unwrap_or_else(|| {
                 Error::new(
                     ErrorKind::Transport,

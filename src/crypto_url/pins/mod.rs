@@ -53,14 +53,22 @@ impl Pins {
         &self,
         candidates: impl Iterator<Item = &'a Certificate>,
     ) -> Result<Roots, Error> {
-        let pinned: Vec<_> =
-            candidates.filter(|found| self.roots.iter().any(|pin| pin.matches(found))).cloned().collect();
+        let pinned: Vec<_> = candidates
+            .filter(|found| self.roots.iter().any(|pin| pin.matches(found)))
+            .cloned()
+            .collect();
         let message = match &pinned[..] {
-            [] => format!("the chain has no pinned root, expected {}", list(&self.roots)),
+            [] => format!(
+                "the chain has no pinned root, expected {}",
+                list(&self.roots)
+            ),
             _ if !pinned.iter().any(Certificate::may_issue) => {
                 "the pinned root is no CA; pin a leaf with x509_sha256".into()
             }
-            _ => return Roots::new(pinned.into_iter().filter(Certificate::may_issue)).map_err(invalid_path),
+            _ => {
+                return Roots::new(pinned.into_iter().filter(Certificate::may_issue))
+                    .map_err(invalid_path);
+            }
         };
         Err(Error::new(ErrorKind::PinMismatch, message))
     }
@@ -73,7 +81,11 @@ impl Pin {
 
     /// The URLs of one type, or of all.
     pub(super) fn urls(&self, only: Option<Meaning>) -> Vec<String> {
-        self.tails.iter().filter(|tail| only.is_none() || tail.meaning() == only).map(Datum::value).collect()
+        self.tails
+            .iter()
+            .filter(|tail| only.is_none() || tail.meaning() == only)
+            .map(Datum::value)
+            .collect()
     }
 
     /// The pinned certificate, then whichever came with it.
@@ -94,20 +106,39 @@ impl Pin {
             };
             std::future::ready(find())
         };
-        retriever.first(format!("the certificate with {}", self.head), self.urls(only), accept).await
+        retriever
+            .first(
+                format!("the certificate with {}", self.head),
+                self.urls(only),
+                accept,
+            )
+            .await
     }
 
     /// The datum of this type that `certificate` has.
     fn of(&self, certificate: &Certificate) -> Datum {
-        let algorithm = self.head.meaning().and_then(Meaning::algorithm).expect("a head is a hash");
-        Datum::of(self.head.crypto_type().clone(), Value::Hash(algorithm.hash(certificate.as_der())))
+        let algorithm = self
+            .head
+            .meaning()
+            .and_then(Meaning::algorithm)
+            .expect("a head is a hash");
+        Datum::of(
+            self.head.crypto_type().clone(),
+            Value::Hash(algorithm.hash(certificate.as_der())),
+        )
     }
 }
 
 fn list(pins: &[Pin]) -> String {
-    pins.iter().map(|pin| pin.head.to_string()).collect::<Vec<_>>().join(" or ")
+    pins.iter()
+        .map(|pin| pin.head.to_string())
+        .collect::<Vec<_>>()
+        .join(" or ")
 }
 
 pub(super) fn invalid_path(error: crate::pki::Error) -> Error {
-    Error::new(ErrorKind::PinMismatch, format_args!("there is no valid path to the pinned root: {error}"))
+    Error::new(
+        ErrorKind::PinMismatch,
+        format_args!("there is no valid path to the pinned root: {error}"),
+    )
 }

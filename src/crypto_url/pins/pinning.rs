@@ -34,8 +34,13 @@ pub struct Pinning {
 impl Pinning {
     /// The defaults.
     pub fn new() -> Self {
-        let retriever = Retriever::new(Client::builder(TokioExecutor::new()).build_http::<String>());
-        Self { retriever, connect_timeout: Duration::from_secs(10), wrap: Arc::new(erase) }
+        let retriever =
+            Retriever::new(Client::builder(TokioExecutor::new()).build_http::<String>());
+        Self {
+            retriever,
+            connect_timeout: Duration::from_secs(10),
+            wrap: Arc::new(erase),
+        }
     }
 
     /// Fetches roots that a server left out and, if it is set to, CRLs. The default speaks plain http, and checks no CRL.
@@ -75,7 +80,11 @@ where
         + 'static,
     R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
 {
-    AnyClient::new(client.map_response(|response| response.map(Body::new)).map_err(Error::transport))
+    AnyClient::new(
+        client
+            .map_response(|response| response.map(Body::new))
+            .map_err(Error::transport),
+    )
 }
 
 impl Default for Pinning {
@@ -86,7 +95,9 @@ impl Default for Pinning {
 
 impl fmt::Debug for Pinning {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Pinning").field("retriever", &self.retriever).finish_non_exhaustive()
+        f.debug_struct("Pinning")
+            .field("retriever", &self.retriever)
+            .finish_non_exhaustive()
     }
 }
 
@@ -99,7 +110,10 @@ pub(in crate::crypto_url) struct PinnedClients {
 
 impl PinnedClients {
     pub(in crate::crypto_url) fn new(pinning: Pinning) -> Self {
-        Self { pinning, clients: Mutex::default() }
+        Self {
+            pinning,
+            clients: Mutex::default(),
+        }
     }
 
     pub(in crate::crypto_url) fn get(&self, pins: &[Pins]) -> AnyClient {
@@ -110,9 +124,22 @@ impl PinnedClients {
         if clients.len() >= MAX_CLIENTS {
             clients.extract_if(|_, _| true).next();
         }
-        let (pins, Pinning { retriever, connect_timeout, wrap }) = (Arc::<[Pins]>::from(pins), &self.pinning);
-        let connector =
-            PinnedConnector::new(PinVerifier::of(pins.clone()), retriever.clone(), *connect_timeout);
-        clients.entry(pins).or_insert(wrap(PinnedClient::new(connector))).clone()
+        let (
+            pins,
+            Pinning {
+                retriever,
+                connect_timeout,
+                wrap,
+            },
+        ) = (Arc::<[Pins]>::from(pins), &self.pinning);
+        let connector = PinnedConnector::new(
+            PinVerifier::of(pins.clone()),
+            retriever.clone(),
+            *connect_timeout,
+        );
+        clients
+            .entry(pins)
+            .or_insert(wrap(PinnedClient::new(connector)))
+            .clone()
     }
 }

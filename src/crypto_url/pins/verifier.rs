@@ -48,8 +48,13 @@ impl PinVerifier {
     pub async fn fetch_roots(&self, retriever: &Retriever) -> Result<(), Error> {
         let mut result = None;
         for pin in self.fetchable_roots() {
-            let found = pin.fetch(retriever, None).await.map(|found| self.remember(found));
-            result = Some(result.map_or(found.clone(), |earlier: Result<(), Error>| earlier.or(found)));
+            let found = pin
+                .fetch(retriever, None)
+                .await
+                .map(|found| self.remember(found));
+            result = Some(result.map_or(found.clone(), |earlier: Result<(), Error>| {
+                earlier.or(found)
+            }));
         }
         result.unwrap_or(Ok(()))
     }
@@ -62,17 +67,27 @@ impl PinVerifier {
         retriever: &Retriever,
         presented: &[CertificateDer<'_>],
     ) -> Result<(), Error> {
-        let no_chain = || Error::new(ErrorKind::PinMismatch, "the server presented no usable certificate");
+        let no_chain = || {
+            Error::new(
+                ErrorKind::PinMismatch,
+                "the server presented no usable certificate",
+            )
+        };
         let (leaf, others) = presented.split_first().ok_or_else(no_chain)?;
         let chain = presented_chain(leaf, others).map_err(|cause| no_chain().caused_by(cause))?;
         for roots in self.validate(&chain, UnixTime::now())? {
-            retriever.check_revocation(&roots, &chain, Purpose::Server).await?;
+            retriever
+                .check_revocation(&roots, &chain, Purpose::Server)
+                .await?;
         }
         Ok(())
     }
 
     pub(super) fn of(pins: Arc<[Pins]>) -> Self {
-        Self { pins, fetched: Arc::default() }
+        Self {
+            pins,
+            fetched: Arc::default(),
+        }
     }
 
     pub(super) fn fetchable_roots(&self) -> Vec<Pin> {
@@ -92,14 +107,24 @@ impl PinVerifier {
 
     /// The roots of each URL that pins some.
     fn validate(&self, chain: &[Certificate], now: UnixTime) -> Result<Vec<Roots>, Error> {
-        self.pins.iter().try_for_each(|pins| pins.check_certificate(&chain[0]))?;
+        self.pins
+            .iter()
+            .try_for_each(|pins| pins.check_certificate(&chain[0]))?;
         let fetched = lock(&self.fetched).clone();
         let validate = |pins: &Pins| {
-            let roots =
-                pins.roots_among(chain.iter().chain(&fetched))?.intermediates(fetched.iter().cloned());
-            roots.validate(&chain[0], &chain[1..], Purpose::Server, now).map(|_| roots).map_err(invalid_path)
+            let roots = pins
+                .roots_among(chain.iter().chain(&fetched))?
+                .intermediates(fetched.iter().cloned());
+            roots
+                .validate(&chain[0], &chain[1..], Purpose::Server, now)
+                .map(|_| roots)
+                .map_err(invalid_path)
         };
-        self.pins.iter().filter(|pins| !pins.roots.is_empty()).map(validate).collect()
+        self.pins
+            .iter()
+            .filter(|pins| !pins.roots.is_empty())
+            .map(validate)
+            .collect()
     }
 }
 

@@ -90,7 +90,10 @@ impl Meaning {
 
     /// Whether it belongs to the head before it. Every tail is a URL.
     pub(in crate::crypto_url) fn is_tail(self) -> bool {
-        matches!(self, Self::CertificateUrl | Self::RootUrl | Self::ChainUrl | Self::PgpUrl)
+        matches!(
+            self,
+            Self::CertificateUrl | Self::RootUrl | Self::ChainUrl | Self::PgpUrl
+        )
     }
 
     pub(super) fn may_follow(self, head: Self) -> bool {
@@ -105,11 +108,17 @@ impl Meaning {
     pub(super) fn fits(self, scheme: &str) -> bool {
         match self {
             Self::Content(_) | Self::ContentType => {
-                matches!(scheme, "http" | "https" | "httpsy" | "ftp" | "ftps" | "file")
+                matches!(
+                    scheme,
+                    "http" | "https" | "httpsy" | "ftp" | "ftps" | "file"
+                )
             }
             Self::Pgp | Self::PgpUrl => scheme == "mailto",
             // Any scheme may run over TLS, unless it is known not to.
-            _ => !matches!(scheme, "http" | "httpsy" | "ws" | "file" | "data" | "crypto"),
+            _ => !matches!(
+                scheme,
+                "http" | "httpsy" | "ws" | "file" | "data" | "crypto"
+            ),
         }
     }
 }
@@ -119,7 +128,11 @@ impl FromStr for CryptoType {
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
         if text.is_empty() || !super::escape::is_escaped(text) {
-            return Err(ParseError::new("a crypto type", text, "expected a name such as content_sha256"));
+            return Err(ParseError::new(
+                "a crypto type",
+                text,
+                "expected a name such as content_sha256",
+            ));
         }
         Ok(Self(text.to_ascii_lowercase().into()))
     }

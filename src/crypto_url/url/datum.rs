@@ -30,13 +30,21 @@ pub(in crate::crypto_url) enum Value {
 impl Datum {
     /// `value` is not escaped: it is a hash in hex, a media type or an absolute URL, as the type asks.
     pub fn new(crypto_type: CryptoType, value: &str) -> Result<Self, ParseError> {
-        let invalid =
-            |cause: &dyn fmt::Display| ParseError::new(&format!("a value of {crypto_type}"), value, cause);
-        let value = match crypto_type.meaning().map(|meaning| (meaning, meaning.algorithm())) {
+        let invalid = |cause: &dyn fmt::Display| {
+            ParseError::new(&format!("a value of {crypto_type}"), value, cause)
+        };
+        let value = match crypto_type
+            .meaning()
+            .map(|meaning| (meaning, meaning.algorithm()))
+        {
             Some((_, Some(algorithm))) => {
-                let hash = parse_hex(value, '.').filter(|hash| hash.len() == algorithm.output_len());
+                let hash =
+                    parse_hex(value, '.').filter(|hash| hash.len() == algorithm.output_len());
                 Value::Hash(hash.ok_or_else(|| {
-                    invalid(&format_args!("expected {} hex digits", algorithm.output_len() * 2))
+                    invalid(&format_args!(
+                        "expected {} hex digits",
+                        algorithm.output_len() * 2
+                    ))
                 })?)
             }
             // RFC 2397 lets the type be left out.
@@ -47,9 +55,11 @@ impl Datum {
                 Value::MediaType(format!("text/plain{value}").parse()?)
             }
             Some((Meaning::ContentType, _)) => Value::MediaType(value.parse()?),
-            Some(_) => {
-                Value::Url(UriStr::new(value).map_err(|_| invalid(&"expected an absolute URL"))?.to_string())
-            }
+            Some(_) => Value::Url(
+                UriStr::new(value)
+                    .map_err(|_| invalid(&"expected an absolute URL"))?
+                    .to_string(),
+            ),
             None => Value::Unknown(value.into()),
         };
         Ok(Self { crypto_type, value })
@@ -57,12 +67,18 @@ impl Datum {
 
     /// Pins a peer's certificate, as `x509_sha256`.
     pub fn certificate(certificate: &Certificate) -> Self {
-        Self::of(CryptoType::X509_SHA256, Value::Hash(sha256(certificate.as_der()).into()))
+        Self::of(
+            CryptoType::X509_SHA256,
+            Value::Hash(sha256(certificate.as_der()).into()),
+        )
     }
 
     /// Pins a CA's certificate, as `x509_root_sha256`.
     pub fn root(certificate: &Certificate) -> Self {
-        Self { crypto_type: CryptoType::X509_ROOT_SHA256, ..Self::certificate(certificate) }
+        Self {
+            crypto_type: CryptoType::X509_ROOT_SHA256,
+            ..Self::certificate(certificate)
+        }
     }
 
     /// The type.
@@ -103,7 +119,9 @@ impl FromStr for Datum {
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
         let invalid = |cause| ParseError::new("a crypto datum", text, cause);
-        let (name, value) = text.split_once('=').ok_or_else(|| invalid("expected type=value"))?;
+        let (name, value) = text
+            .split_once('=')
+            .ok_or_else(|| invalid("expected type=value"))?;
         let crypto_type: CryptoType = name.parse()?;
         if !is_escaped(value) {
             return Err(invalid(
@@ -120,7 +138,11 @@ impl FromStr for Datum {
 
 impl fmt::Display for Datum {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let escape = if self.is_tail() { escape_url } else { escape_text };
+        let escape = if self.is_tail() {
+            escape_url
+        } else {
+            escape_text
+        };
         write!(f, "{}={}", self.crypto_type, escape(&self.value()))
     }
 }

@@ -15,12 +15,20 @@ const NOT_CRYPTO_CHARS: AsciiSet = {
 };
 
 /// The escapes that belong to the crypto URL. Any other in a URL value is that URL's own, and stays.
-const OUR_ESCAPES: [(char, &str); 5] = [('[', "%5B"), (']', "%5D"), ('=', "%3D"), (',', "%2C"), ('%', "%25")];
+const OUR_ESCAPES: [(char, &str); 5] = [
+    ('[', "%5B"),
+    (']', "%5D"),
+    ('=', "%3D"),
+    (',', "%2C"),
+    ('%', "%25"),
+];
 
 pub(super) fn is_escaped(text: &str) -> bool {
     let bytes = text.as_bytes();
     bytes.iter().enumerate().all(|(at, byte)| match byte {
-        b'%' => bytes.get(at + 1..at + 3).is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit)),
+        b'%' => bytes
+            .get(at + 1..at + 3)
+            .is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit)),
         _ => byte.is_ascii_alphanumeric() || CRYPTO_CHARS.contains(byte),
     })
 }
@@ -54,9 +62,16 @@ pub(super) fn unescape_url(mut rest: &str) -> String {
 /// The character whose escape `text` starts with.
 pub(super) fn our_escape(text: &str) -> Option<char> {
     let start = text.get(..3)?;
-    OUR_ESCAPES.iter().find(|(_, escape)| start.eq_ignore_ascii_case(escape)).map(|(plain, _)| *plain)
+    OUR_ESCAPES
+        .iter()
+        .find(|(_, escape)| start.eq_ignore_ascii_case(escape))
+        .map(|(plain, _)| *plain)
 }
 
 pub(in crate::crypto_url) fn dotted_hex(bytes: &[u8]) -> String {
-    bytes.chunks(2).map(|group| HEXLOWER.encode(group)).collect::<Vec<_>>().join(".")
+    bytes
+        .chunks(2)
+        .map(|group| HEXLOWER.encode(group))
+        .collect::<Vec<_>>()
+        .join(".")
 }

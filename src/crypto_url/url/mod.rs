@@ -57,13 +57,19 @@ pub enum Category {
 impl CryptoUrl {
     /// Attaches `data` to `target`, which may be relative. Tails follow their head.
     pub fn new(target: &str, data: impl IntoIterator<Item = Datum>) -> Result<Self, ParseError> {
-        let invalid =
-            |_| ParseError::new("a URL", target, "it is malformed, or has a character that must be escaped");
+        let invalid = |_| {
+            ParseError::new(
+                "a URL",
+                target,
+                "it is malformed, or has a character that must be escaped",
+            )
+        };
         let url = Self(Arc::new((
             UriReferenceStr::new(target).map_err(invalid)?.to_owned(),
             data.into_iter().collect(),
         )));
-        url.check_rules().map_err(|cause| ParseError::new(WHAT, &url.to_string(), cause))?;
+        url.check_rules()
+            .map_err(|cause| ParseError::new(WHAT, &url.to_string(), cause))?;
         Ok(url)
     }
 
@@ -80,13 +86,27 @@ impl CryptoUrl {
     /// The categories that it falls into, strongest first. Empty if it has only unknown types.
     pub fn categories(&self) -> Vec<Category> {
         let category = |datum: &Datum| match datum.meaning()? {
-            Meaning::Content(Algorithm::Sha256 | Algorithm::Sha512) => Some(Category::StronglyHashed),
+            Meaning::Content(Algorithm::Sha256 | Algorithm::Sha512) => {
+                Some(Category::StronglyHashed)
+            }
             Meaning::Content(_) => Some(Category::WeaklyHashed),
-            Meaning::Certificate(_) | Meaning::Root(_) | Meaning::Pgp => Some(Category::Fingerprinted),
+            Meaning::Certificate(_) | Meaning::Root(_) | Meaning::Pgp => {
+                Some(Category::Fingerprinted)
+            }
             _ => None,
         };
-        let all = [Category::StronglyHashed, Category::WeaklyHashed, Category::Fingerprinted];
-        all.into_iter().filter(|one| self.data().iter().any(|datum| category(datum) == Some(*one))).collect()
+        let all = [
+            Category::StronglyHashed,
+            Category::WeaklyHashed,
+            Category::Fingerprinted,
+        ];
+        all.into_iter()
+            .filter(|one| {
+                self.data()
+                    .iter()
+                    .any(|datum| category(datum) == Some(*one))
+            })
+            .collect()
     }
 
     /// Whether the target has no scheme.
@@ -119,7 +139,8 @@ impl CryptoUrl {
     }
 
     pub(super) fn has_prefix(text: &str) -> bool {
-        text.get(..SCHEME.len()).is_some_and(|start| start.eq_ignore_ascii_case(SCHEME))
+        text.get(..SCHEME.len())
+            .is_some_and(|start| start.eq_ignore_ascii_case(SCHEME))
     }
 
     /// Sections 5 and 6.
@@ -133,26 +154,42 @@ impl CryptoUrl {
             if !datum.is_tail() {
                 head = datum.meaning();
             }
-            let Some(meaning) = datum.meaning() else { continue };
+            let Some(meaning) = datum.meaning() else {
+                continue;
+            };
             if meaning.is_tail() && !head.is_some_and(|head| meaning.may_follow(head)) {
-                return Err(format!("{name} must follow the fingerprint that it belongs to"));
+                return Err(format!(
+                    "{name} must follow the fingerprint that it belongs to"
+                ));
             }
-            let is_single = matches!(meaning, Meaning::Content(_) | Meaning::ContentType | Meaning::Pgp);
-            if is_single && data[..index].iter().any(|earlier| earlier.crypto_type() == name) {
+            let is_single = matches!(
+                meaning,
+                Meaning::Content(_) | Meaning::ContentType | Meaning::Pgp
+            );
+            if is_single
+                && data[..index]
+                    .iter()
+                    .any(|earlier| earlier.crypto_type() == name)
+            {
                 return Err(format!("{name} may not be repeated"));
             }
             if let Some(scheme) = scheme.as_deref().filter(|scheme| !meaning.fits(scheme)) {
                 return Err(format!("{name} does not apply to {scheme} URLs"));
             }
         }
-        let has = |wanted: fn(Option<Meaning>) -> bool| data.iter().any(|datum| wanted(datum.meaning()));
+        let has =
+            |wanted: fn(Option<Meaning>) -> bool| data.iter().any(|datum| wanted(datum.meaning()));
         // An unknown type may be a hash too.
         if has(|meaning| meaning == Some(Meaning::ContentType))
             && !has(|meaning| matches!(meaning, None | Some(Meaning::Content(_))))
         {
             return Err("content_type checks nothing without a content hash".into());
         }
-        if data.is_empty() { Err("it has no crypto data, so it would check nothing".into()) } else { Ok(()) }
+        if data.is_empty() {
+            Err("it has no crypto data, so it would check nothing".into())
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -162,8 +199,10 @@ fn split(text: &str) -> Option<(&str, &str)> {
         return text.rsplit_once('[');
     }
     // Where the brackets were escaped on the way, those of a URL among the data look the same, and come in pairs.
-    let end =
-        text.len().checked_sub(3).filter(|end| text.get(*end..).and_then(escape::our_escape) == Some(']'))?;
+    let end = text
+        .len()
+        .checked_sub(3)
+        .filter(|end| text.get(*end..).and_then(escape::our_escape) == Some(']'))?;
     let mut depth = 0;
     let (start, _) = text.rmatch_indices('%').find(|(at, _)| {
         depth += match escape::our_escape(&text[*at..]) {
@@ -187,9 +226,12 @@ impl FromStr for CryptoUrl {
                 None => None,
             },
         };
-        let (target, data) =
-            parts.ok_or_else(|| ParseError::new(WHAT, text, "expected crypto:URL[type=value,…]"))?;
-        let data = data.split(',').filter(|_| !data.is_empty()).take(MAX_DATA + 1);
+        let (target, data) = parts
+            .ok_or_else(|| ParseError::new(WHAT, text, "expected crypto:URL[type=value,…]"))?;
+        let data = data
+            .split(',')
+            .filter(|_| !data.is_empty())
+            .take(MAX_DATA + 1);
         Self::new(target, data.map(str::parse).collect::<Result<Vec<_>, _>>()?)
     }
 }

@@ -25,7 +25,11 @@ pin_project_lite::pin_project! {
 impl<B> Foreign<B> {
     /// For a body that has not ended.
     pub(super) fn new(source: B, size_hint: SizeHint) -> Self {
-        Self { source: SyncWrapper::new(source), size_hint, is_end: false }
+        Self {
+            source: SyncWrapper::new(source),
+            size_hint,
+            is_end: false,
+        }
     }
 }
 
@@ -33,7 +37,10 @@ impl<B: http_body::Body<Error: Into<BoxError>>> http_body::Body for Foreign<B> {
     type Data = Bytes;
     type Error = Error;
 
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
         let this = self.project();
         let mut source = this.source.get_pin_mut();
         let frame = ready!(source.as_mut().poll_frame(cx));
@@ -56,10 +63,11 @@ impl<B: http_body::Body<Error: Into<BoxError>>> http_body::Body for Foreign<B> {
 fn read_error(error: BoxError) -> Error {
     match error.downcast::<Error>() {
         Ok(ours) => *ours,
-        Err(error) if sources(&*error).any(|source| source.is::<LengthLimitError>()) => {
-            Error::new(ErrorKind::TooLarge, "the body is over the size limit of another layer")
-                .caused_by(error)
-        }
+        Err(error) if sources(&*error).any(|source| source.is::<LengthLimitError>()) => Error::new(
+            ErrorKind::TooLarge,
+            "the body is over the size limit of another layer",
+        )
+        .caused_by(error),
         Err(error) => Error::new(ErrorKind::Body, "the body could not be read").caused_by(error),
     }
 }

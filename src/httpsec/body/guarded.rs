@@ -54,13 +54,25 @@ struct Held {
 
 impl<S: Source + Unpin> Guarded<S> {
     pub(super) fn new(source: S, approval: &Approval) -> Self {
-        let flow = Arc::new(Mutex::new(Flow { source: Ok(source), held: None, reader: None }));
-        Self { flow, watch: Watch::new(approval.clone()), registration: None, has_waited: false }
+        let flow = Arc::new(Mutex::new(Flow {
+            source: Ok(source),
+            held: None,
+            reader: None,
+        }));
+        Self {
+            flow,
+            watch: Watch::new(approval.clone()),
+            registration: None,
+            has_waited: false,
+        }
     }
 
     /// Has a long body cut even if it is never polled, as when its peer does not read the head before it.
     pub(super) fn watched_if_long(mut self) -> Self {
-        if http_body::Body::size_hint(&self).exact().is_none_or(|len| len > LONG) {
+        if http_body::Body::size_hint(&self)
+            .exact()
+            .is_none_or(|len| len > LONG)
+        {
             self.register();
         }
         self
@@ -132,7 +144,10 @@ impl<S: Source + Unpin> http_body::Body for Guarded<S> {
     type Data = Bytes;
     type Error = Error;
 
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
         let this = self.get_mut();
         let mut flow = lock(&this.flow);
         let polled = flow.poll_next(&mut this.watch, cx);
@@ -169,9 +184,17 @@ impl<S: Source + Unpin> http_body::Body for Guarded<S> {
 
     fn size_hint(&self) -> SizeHint {
         let flow = lock(&self.flow);
-        let Ok(source) = &flow.source else { return SizeHint::new() };
-        let Some(held) = &flow.held else { return source.size_hint() };
-        let held_len = held.frame.as_ref().and_then(Frame::data_ref).map_or(0, Bytes::len) as u64;
+        let Ok(source) = &flow.source else {
+            return SizeHint::new();
+        };
+        let Some(held) = &flow.held else {
+            return source.size_hint();
+        };
+        let held_len = held
+            .frame
+            .as_ref()
+            .and_then(Frame::data_ref)
+            .map_or(0, Bytes::len) as u64;
         match source.size_hint().exact() {
             // A length of 0 would tell the reader that it need not wait for the verdict.
             Some(unread) if held_len + unread > 0 => SizeHint::with_exact(held_len + unread),

@@ -22,9 +22,20 @@ pub(super) struct Intake {
 }
 
 impl Intake {
-    pub(super) fn new(body: Body, max_size: u64, padding: u64, timeout: Duration) -> Result<Self, Error> {
+    pub(super) fn new(
+        body: Body,
+        max_size: u64,
+        padding: u64,
+        timeout: Duration,
+    ) -> Result<Self, Error> {
         check_size(body.size_hint().lower().saturating_sub(padding), max_size)?;
-        Ok(Self { body: body.without_trailers(), len: 0, max_size, padding, stall: Stall::new(timeout) })
+        Ok(Self {
+            body: body.without_trailers(),
+            len: 0,
+            max_size,
+            padding,
+            stall: Stall::new(timeout),
+        })
     }
 
     /// The next piece, perhaps empty, and whether it is the last.
@@ -34,7 +45,10 @@ impl Intake {
 
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Result<(Bytes, bool), Error>> {
         if let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) {
-            let piece = frame.transpose()?.and_then(|frame| frame.into_data().ok()).unwrap_or_default();
+            let piece = frame
+                .transpose()?
+                .and_then(|frame| frame.into_data().ok())
+                .unwrap_or_default();
             self.len += piece.len() as u64;
             check_size(self.len.saturating_sub(self.padding), self.max_size)?;
             let is_last = self.body.is_end_stream();

@@ -16,7 +16,9 @@ use crate::support::headers;
 /// Whether waiting for the end of this body would be waiting for ever.
 pub(crate) fn is_endless(headers: &HeaderMap, extensions: &Extensions, body: &Body) -> bool {
     let is_events = || {
-        let media_type = headers.get(CONTENT_TYPE).map(|value| headers::essence(value.as_bytes()));
+        let media_type = headers
+            .get(CONTENT_TYPE)
+            .map(|value| headers::essence(value.as_bytes()));
         media_type.is_some_and(|media_type| media_type.eq_ignore_ascii_case(b"text/event-stream"))
     };
     body.size_hint().exact().is_none() && (extensions.get::<EndlessBody>().is_some() || is_events())
@@ -52,9 +54,14 @@ impl Spooler {
         };
         let spool = self.spool(body, 0, filter).await?;
         // A body that fell short must not get a digest that says it is whole.
-        if let Some(declared) = framing.length.flatten().filter(|declared| *declared != plain_len) {
-            let message =
-                format_args!("the body has {plain_len} bytes, but its Content-Length is {declared}");
+        if let Some(declared) = framing
+            .length
+            .flatten()
+            .filter(|declared| *declared != plain_len)
+        {
+            let message = format_args!(
+                "the body has {plain_len} bytes, but its Content-Length is {declared}"
+            );
             return Err(Error::new(ErrorKind::Body, message));
         }
         if cipher.is_some() && plain_len > 0 {
@@ -72,11 +79,20 @@ impl Spooler {
         &self,
         body: Body,
         (headers, extensions): (&mut HeaderMap, &mut Extensions),
-        Verified { digest, cipher, codings, .. }: Verified,
+        Verified {
+            digest,
+            cipher,
+            codings,
+            ..
+        }: Verified,
         needs_cipher: bool,
     ) -> Result<Body, Error> {
-        let refuse_plain =
-            || Error::new(ErrorKind::CipherRequired, "the body is not ciphered, and ciphering is demanded");
+        let refuse_plain = || {
+            Error::new(
+                ErrorKind::CipherRequired,
+                "the body is not ciphered, and ciphering is demanded",
+            )
+        };
         let framing = Framing::of(headers);
         if framing.has_blank_line || headers.len() > headers.keys_len() {
             join_lines(headers);
@@ -89,7 +105,10 @@ impl Spooler {
         let Some(digest) = digest else {
             if cipher.is_some() {
                 // Deciphering what anyone can alter would make a padding oracle.
-                return Err(Error::new(ErrorKind::MissingDigest, "a ciphered body must have a digest"));
+                return Err(Error::new(
+                    ErrorKind::MissingDigest,
+                    "a ciphered body must have a digest",
+                ));
             } else if needs_cipher {
                 return Err(refuse_plain());
             }
@@ -99,7 +118,10 @@ impl Spooler {
         };
 
         let padding = if cipher.is_some() { BLOCK as u64 } else { 0 };
-        let (mut hasher, mut tail) = (Hasher::default(), cipher.as_ref().map(|cipher| cipher.tail()));
+        let (mut hasher, mut tail) = (
+            Hasher::default(),
+            cipher.as_ref().map(|cipher| cipher.tail()),
+        );
         let filter = |piece: bytes::Bytes, is_last| {
             hasher.update(&piece, is_last);
             if let Some(tail) = &mut tail {
@@ -120,7 +142,9 @@ impl Spooler {
             None if needs_cipher => return Err(refuse_plain()),
             None => None,
         };
-        let len = decipher.as_ref().map_or(spool.len(), |decipher| decipher.remaining());
+        let len = decipher
+            .as_ref()
+            .map_or(spool.len(), |decipher| decipher.remaining());
         check_size(len, self.limits.max_size)?;
         framing.set(headers, len);
         Ok(spool.replay(decipher))
@@ -152,7 +176,11 @@ impl Framing {
         for (name, value) in headers {
             framing.has_blank_line |= is_blank(value);
             match *name {
-                CONTENT_LENGTH => _ = framing.length.get_or_insert_with(|| value.to_str().ok()?.parse().ok()),
+                CONTENT_LENGTH => {
+                    _ = framing
+                        .length
+                        .get_or_insert_with(|| value.to_str().ok()?.parse().ok())
+                }
                 TRANSFER_ENCODING => framing.is_chunked = true,
                 TRAILER => framing.has_trailer = true,
                 CONTENT_ENCODING => framing.has_codings = true,
@@ -187,7 +215,9 @@ impl Hasher {
             self.digest = sha256(piece);
             return;
         }
-        self.running.get_or_insert_with(|| Box::new(Sha256::new())).update(piece);
+        self.running
+            .get_or_insert_with(|| Box::new(Sha256::new()))
+            .update(piece);
         if let Some(running) = self.running.take_if(|_| is_last) {
             self.digest = running.finish();
         }

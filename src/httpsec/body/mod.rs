@@ -89,9 +89,13 @@ impl Drop for Stream {
         if self.lingers_for == 0 || self.is_end() {
             return;
         }
-        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
-        let (mut source, mut left) =
-            (std::mem::replace(&mut self.source, Box::pin(Body::empty())), self.lingers_for);
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else {
+            return;
+        };
+        let (mut source, mut left) = (
+            std::mem::replace(&mut self.source, Box::pin(Body::empty())),
+            self.lingers_for,
+        );
         let drain = async move {
             while left > 0
                 && let Some(Ok(frame)) = source.frame().await
@@ -120,7 +124,9 @@ impl Body {
         if let Some(ours) = (&mut slot as &mut dyn Any).downcast_mut::<Option<Self>>() {
             return ours.take().unwrap_or_default();
         }
-        let Some(body) = slot.filter(|body| !body.is_end_stream()) else { return Self::empty() };
+        let Some(body) = slot.filter(|body| !body.is_end_stream()) else {
+            return Self::empty();
+        };
         let size_hint = body.size_hint();
         Self::streaming(Foreign::new(body, size_hint))
     }
@@ -201,12 +207,16 @@ impl http_body::Body for Body {
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
         let stream = match &mut self.0 {
             Inner::Whole(bytes) => {
-                return Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))));
+                return Poll::Ready(
+                    (!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))),
+                );
             }
             Inner::Stream(stream) => stream,
         };
         let mut polled = stream.source.as_mut().poll_frame(cx);
-        if !stream.keeps_trailers && matches!(&polled, Poll::Ready(Some(Ok(frame))) if frame.is_trailers()) {
+        if !stream.keeps_trailers
+            && matches!(&polled, Poll::Ready(Some(Ok(frame))) if frame.is_trailers())
+        {
             polled = Poll::Ready(None);
         }
         stream.has_ended |= matches!(polled, Poll::Ready(None));
@@ -241,7 +251,9 @@ body_from!(Bytes, Vec<u8>, String, &'static [u8], &'static str);
 
 impl fmt::Debug for Body {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Body").field("len", &http_body::Body::size_hint(self).exact()).finish_non_exhaustive()
+        f.debug_struct("Body")
+            .field("len", &http_body::Body::size_hint(self).exact())
+            .finish_non_exhaustive()
     }
 }
 

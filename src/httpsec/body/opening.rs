@@ -41,7 +41,9 @@ impl Body {
             && let Inner::Whole(bytes) = &mut self.0
         {
             let received = bytes.len() as u64;
-            let Some(Record::Last(data)) = reader.read(bytes)? else { return Err(cut(received, None)) };
+            let Some(Record::Last(data)) = reader.read(bytes)? else {
+                return Err(cut(received, None));
+            };
             return Ok(data.into());
         }
         let opening = Opening {
@@ -64,15 +66,21 @@ impl Body {
     /// Reads a body that [is said to be empty](Self::is_said_to_be_empty), which fails if it is not. Its trailers stay.
     pub(crate) async fn check_empty(mut self) -> Result<Self, Error> {
         let last_frame = self.frame().await.transpose()?;
-        Ok(match last_frame.and_then(|frame| frame.into_trailers().ok()) {
-            Some(trailers) => Self::new(Self::empty().with_trailers(std::future::ready(Some(Ok(trailers))))),
-            None => Self::empty(),
-        })
+        Ok(
+            match last_frame.and_then(|frame| frame.into_trailers().ok()) {
+                Some(trailers) => {
+                    Self::new(Self::empty().with_trailers(std::future::ready(Some(Ok(trailers)))))
+                }
+                None => Self::empty(),
+            },
+        )
     }
 
     /// Whether it is all here and has room for just one record, which must then be the whole body.
     fn is_one_record(&self, reader: &RecordReader) -> bool {
-        let (Inner::Whole(bytes), Some(length @ 1..)) = (&self.0, reader.remaining()) else { return false };
+        let (Inner::Whole(bytes), Some(length @ 1..)) = (&self.0, reader.remaining()) else {
+            return false;
+        };
         let received = bytes.len() as u64;
         received == length.saturating_add(sealed_len(0)) && received == sealed_len(length)
     }
@@ -132,7 +140,9 @@ impl Opening {
             }
             match http_body::Body::poll_frame(Pin::new(&mut self.source), cx) {
                 Poll::Ready(Some(Ok(frame))) => self.input = frame.into_data().unwrap_or_default(),
-                Poll::Ready(Some(Err(cause))) => return Poll::Ready(Err(cut(self.received, Some(cause)))),
+                Poll::Ready(Some(Err(cause))) => {
+                    return Poll::Ready(Err(cut(self.received, Some(cause))));
+                }
                 Poll::Ready(None) => return Poll::Ready(Err(cut(self.received, None))),
                 Poll::Pending => break,
             }
@@ -227,7 +237,11 @@ fn cut(received: u64, cause: Option<Error>) -> Error {
         .map(Error::kind)
         .filter(|kind| *kind == ErrorKind::TooLarge)
         .unwrap_or(ErrorKind::Body);
-    let error =
-        Error::new(kind, format_args!("the body was cut after {received} bytes, before its last record"));
-    cause.iter().fold(error, |error, cause| error.noting(Causes(cause)))
+    let error = Error::new(
+        kind,
+        format_args!("the body was cut after {received} bytes, before its last record"),
+    );
+    cause
+        .iter()
+        .fold(error, |error, cause| error.noting(Causes(cause)))
 }

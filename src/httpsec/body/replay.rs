@@ -23,9 +23,13 @@ impl Spool {
         match (self, decipher) {
             (Self::Small(bytes), None) => bytes.into(),
             (Self::Small(bytes), Some(mut decipher)) => decipher.next(&bytes).into(),
-            (Self::Large(stored), decipher) => {
-                Body::streaming(Replay { stored, decipher, offset: 0, index: 0, reading: None })
-            }
+            (Self::Large(stored), decipher) => Body::streaming(Replay {
+                stored,
+                decipher,
+                offset: 0,
+                index: 0,
+                reading: None,
+            }),
         }
     }
 }
@@ -40,7 +44,9 @@ struct Replay {
 
 impl Replay {
     fn remaining(&self) -> u64 {
-        self.decipher.as_ref().map_or(self.stored.len - self.offset, Decipher::remaining)
+        self.decipher
+            .as_ref()
+            .map_or(self.stored.len - self.offset, Decipher::remaining)
     }
 
     fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Bytes>> {
@@ -75,8 +81,11 @@ impl http_body::Body for Replay {
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
         while self.remaining() > 0 {
             let mut piece = ready!(self.poll_piece(cx)).map_err(|error| {
-                Error::new(ErrorKind::Storage, "the body could not be read from its temporary file")
-                    .caused_by(error)
+                Error::new(
+                    ErrorKind::Storage,
+                    "the body could not be read from its temporary file",
+                )
+                .caused_by(error)
             })?;
             self.offset += piece.len() as u64;
             if let Some(decipher) = &mut self.decipher {

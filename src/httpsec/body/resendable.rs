@@ -61,7 +61,12 @@ impl Resendable {
                 recording.sends += 1;
                 let (send, size_hint) = (recording.sends, recording.size_hint);
                 drop(recording);
-                Some(Body::streaming(Playback { shared: shared.clone(), send, size_hint, position: 0 }))
+                Some(Body::streaming(Playback {
+                    shared: shared.clone(),
+                    send,
+                    size_hint,
+                    position: 0,
+                }))
             }
         }
     }
@@ -87,7 +92,8 @@ impl Recording {
             Some(piece) => {
                 self.room = room.checked_sub(piece.len() as u64 + OVERHEAD);
                 // A copy, since the piece may keep a whole read buffer alive.
-                self.pieces.extend(self.room.map(|_| Bytes::copy_from_slice(piece)));
+                self.pieces
+                    .extend(self.room.map(|_| Bytes::copy_from_slice(piece)));
             }
             None => self.trailers = frame.trailers_ref().cloned(),
         }
@@ -111,15 +117,30 @@ impl http_body::Body for Playback {
     type Data = Bytes;
     type Error = Error;
 
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
-        let Self { shared, send, size_hint, position } = self.get_mut();
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+        let Self {
+            shared,
+            send,
+            size_hint,
+            position,
+        } = self.get_mut();
         let mut recording = lock(shared);
         if recording.sends != *send {
-            return Poll::Ready(Some(Err(Error::new(ErrorKind::Body, "the request is being sent again"))));
+            return Poll::Ready(Some(Err(Error::new(
+                ErrorKind::Body,
+                "the request is being sent again",
+            ))));
         }
         let frame = if *position < recording.len() {
             *position += 1;
-            let piece = recording.pieces.get(*position - 1).cloned().map(Frame::data);
+            let piece = recording
+                .pieces
+                .get(*position - 1)
+                .cloned()
+                .map(Frame::data);
             piece.or_else(|| recording.trailers.clone().map(Frame::trailers))
         } else {
             if recording.room.is_none() {
@@ -131,7 +152,10 @@ impl http_body::Body for Playback {
             *position += usize::from(frame.as_ref().is_some_and(|frame| recording.keep(frame)));
             frame
         };
-        let given = frame.as_ref().and_then(Frame::data_ref).map_or(0, Bytes::len) as u64;
+        let given = frame
+            .as_ref()
+            .and_then(Frame::data_ref)
+            .map_or(0, Bytes::len) as u64;
         *size_hint = size_hint
             .exact()
             .map(|left| SizeHint::with_exact(left.saturating_sub(given)))
@@ -141,7 +165,9 @@ impl http_body::Body for Playback {
 
     fn is_end_stream(&self) -> bool {
         let recording = lock(&self.shared);
-        recording.sends == self.send && self.position >= recording.len() && recording.source.is_end_stream()
+        recording.sends == self.send
+            && self.position >= recording.len()
+            && recording.source.is_end_stream()
     }
 
     fn size_hint(&self) -> SizeHint {

@@ -31,11 +31,19 @@ pub(crate) struct Outgoing {
 
 impl Outgoing {
     pub(crate) fn new(headers: &HeaderMap, body: Body, limits: &BodyLimits) -> Result<Self, Error> {
-        let (Framing { length: declared, announces_trailers }, hinted) =
-            (Framing::of(headers)?, body.size_hint().exact());
-        if let Some((declared, hinted)) = declared.zip(hinted).filter(|(declared, hinted)| declared != hinted)
+        let (
+            Framing {
+                length: declared,
+                announces_trailers,
+            },
+            hinted,
+        ) = (Framing::of(headers)?, body.size_hint().exact());
+        if let Some((declared, hinted)) = declared
+            .zip(hinted)
+            .filter(|(declared, hinted)| declared != hinted)
         {
-            let message = format_args!("the body has {hinted} bytes, but its Content-Length is {declared}");
+            let message =
+                format_args!("the body has {hinted} bytes, but its Content-Length is {declared}");
             return Err(Error::new(ErrorKind::Body, message));
         }
         let is_sized = declared.or(hinted).is_some() && !announces_trailers;
@@ -43,11 +51,23 @@ impl Outgoing {
         let added_length = hinted.filter(|_| is_sized && has_body && declared.is_none());
         let length = declared.or(added_length);
         check_size(length.unwrap_or(0), limits.max_size)?;
-        Ok(Self { body, has_body, added_length, length, is_sized })
+        Ok(Self {
+            body,
+            has_body,
+            added_length,
+            length,
+            is_sized,
+        })
     }
 
     pub(crate) fn none() -> Self {
-        Self { body: Body::empty(), has_body: false, added_length: None, length: None, is_sized: true }
+        Self {
+            body: Body::empty(),
+            has_body: false,
+            added_length: None,
+            length: None,
+            is_sized: true,
+        }
     }
 
     /// Whether there is a body whose sealed length is unknown.
@@ -65,7 +85,9 @@ impl Outgoing {
     ) -> Result<Body, Error> {
         match &self.body.0 {
             _ if !self.has_body => Ok(Body::empty()),
-            Inner::Whole(bytes) if bytes.len() as u64 <= BATCH => writer.seal_all(bytes).map(Body::from),
+            Inner::Whole(bytes) if bytes.len() as u64 <= BATCH => {
+                writer.seal_all(bytes).map(Body::from)
+            }
             _ => {
                 let sealing = Sealing {
                     source: self.body,
@@ -75,7 +97,9 @@ impl Outgoing {
                     state: State::Writing(writer),
                     fault,
                 };
-                Ok(Body::streaming(Guarded::new(sealing, approval).watched_if_long()))
+                Ok(Body::streaming(
+                    Guarded::new(sealing, approval).watched_if_long(),
+                ))
             }
         }
     }
@@ -135,18 +159,23 @@ impl Sealing {
                 true => Poll::Ready(None),
                 false => Pin::new(&mut self.source).poll_frame(cx),
             };
-            let Poll::Ready(frame) = frame else { return Ok(Pause::SourceWaits) };
+            let Poll::Ready(frame) = frame else {
+                return Ok(Pause::SourceWaits);
+            };
             match frame.transpose()?.map(Frame::into_data) {
                 Some(Ok(piece)) if piece.is_empty() => {
                     cx.waker().wake_by_ref();
                     return Ok(Pause::SourceWaits);
                 }
                 Some(Ok(piece)) => {
-                    let unread =
-                        self.unread.map(|unread| unread.checked_sub(piece.len() as u64).ok_or("longer"));
+                    let unread = self
+                        .unread
+                        .map(|unread| unread.checked_sub(piece.len() as u64).ok_or("longer"));
                     (self.unread, self.piece) = (unread.transpose().map_err(wrong_length)?, piece);
                 }
-                _ if self.unread.is_some_and(|unread| unread > 0) => return Err(wrong_length("shorter")),
+                _ if self.unread.is_some_and(|unread| unread > 0) => {
+                    return Err(wrong_length("shorter"));
+                }
                 Some(Err(frame)) if self.unsent.is_none() => {
                     return Ok(Pause::End(frame.into_trailers().ok()));
                 }
@@ -168,7 +197,8 @@ impl Sealing {
         let failure = match pause {
             Ok(Pause::End(trailers)) => {
                 // The other end sees only a cut, and a server drops the error of its body.
-                let warn = |reason: &Error| tracing::warn!(%reason, "the end of a body cannot be sealed");
+                let warn =
+                    |reason: &Error| tracing::warn!(%reason, "the end of a body cannot be sealed");
                 return writer.finish(trailers.as_ref()).inspect_err(warn);
             }
             Ok(Pause::BatchIsFull) => None,
@@ -197,7 +227,9 @@ impl http_body::Body for Sealing {
             State::Writing(writer) => match self.next(writer, cx) {
                 Ok(records) if records.is_empty() => {}
                 Ok(records) => {
-                    self.unsent = self.unsent.map(|unsent| unsent.saturating_sub(records.len() as u64));
+                    self.unsent = self
+                        .unsent
+                        .map(|unsent| unsent.saturating_sub(records.len() as u64));
                     return Poll::Ready(Some(Ok(Frame::data(records))));
                 }
                 Err(error) => self.state = State::Failed(error),
@@ -221,5 +253,8 @@ impl http_body::Body for Sealing {
 }
 
 fn wrong_length(how: &str) -> Error {
-    Error::new(ErrorKind::Body, format_args!("the body is {how} than its Content-Length"))
+    Error::new(
+        ErrorKind::Body,
+        format_args!("the body is {how} than its Content-Length"),
+    )
 }

@@ -53,7 +53,11 @@ impl Spool {
 
 impl Spooler {
     pub(crate) fn new(limits: BodyLimits) -> Self {
-        Self { limits, total: Arc::default(), memory: Arc::default() }
+        Self {
+            limits,
+            total: Arc::default(),
+            memory: Arc::default(),
+        }
     }
 
     /// Reads `body` to its end, and keeps what `filter` makes of each piece. It is told which is the last.
@@ -66,10 +70,18 @@ impl Spooler {
         if let Inner::Whole(bytes) = &mut body.0
             && bytes.len() <= SLICE
         {
-            check_size((bytes.len() as u64).saturating_sub(padding), self.limits.max_size)?;
+            check_size(
+                (bytes.len() as u64).saturating_sub(padding),
+                self.limits.max_size,
+            )?;
             return Ok(Spool::Small(filter(std::mem::take(bytes), true)));
         }
-        let mut intake = Intake::new(body, self.limits.max_size, padding, self.limits.stall_timeout)?;
+        let mut intake = Intake::new(
+            body,
+            self.limits.max_size,
+            padding,
+            self.limits.stall_timeout,
+        )?;
         let (first, is_last) = intake.next().await?;
         if is_last && first.len() <= SLICE {
             return Ok(Spool::Small(filter(first, true)));
@@ -113,7 +125,10 @@ struct Writer<'a> {
 
 impl<'a> Writer<'a> {
     fn new(spooler: &'a Spooler, stays_in_memory: bool) -> Self {
-        let [total, memory] = [&spooler.total, &spooler.memory].map(|of| Share { of: of.clone(), bytes: 0 });
+        let [total, memory] = [&spooler.total, &spooler.memory].map(|of| Share {
+            of: of.clone(),
+            bytes: 0,
+        });
         let (pieces, small) = Default::default();
         Self {
             limits: &spooler.limits,
@@ -130,8 +145,10 @@ impl<'a> Writer<'a> {
     async fn push(&mut self, piece: Bytes) -> Result<(), Error> {
         let (len, limits) = (piece.len(), self.limits);
         if !self.total.grow(len, limits.max_total) {
-            let message =
-                format_args!("the bodies being held are at their limit of {} bytes in all", limits.max_total);
+            let message = format_args!(
+                "the bodies being held are at their limit of {} bytes in all",
+                limits.max_total
+            );
             return Err(Error::new(ErrorKind::Overloaded, message));
         }
         self.unwritten += len;
@@ -144,9 +161,16 @@ impl<'a> Writer<'a> {
         let must_write = match self.file {
             Some(_) => self.unwritten >= FILE_CHUNK,
             None if self.stays_in_memory => false,
-            None => self.total.bytes > limits.memory_threshold || !self.memory.grow(len, limits.max_memory),
+            None => {
+                self.total.bytes > limits.memory_threshold
+                    || !self.memory.grow(len, limits.max_memory)
+            }
         };
-        if must_write { self.write().await } else { Ok(()) }
+        if must_write {
+            self.write().await
+        } else {
+            Ok(())
+        }
     }
 
     fn end_small(&mut self) {
@@ -158,15 +182,24 @@ impl<'a> Writer<'a> {
     async fn write(&mut self) -> Result<(), Error> {
         self.end_small();
         let (file, pieces) = (self.file.take(), std::mem::take(&mut self.pieces));
-        let dir = self.limits.spool_dir.clone().unwrap_or_else(std::env::temp_dir);
+        let dir = self
+            .limits
+            .spool_dir
+            .clone()
+            .unwrap_or_else(std::env::temp_dir);
         let written = blocking(move || {
             let write = || {
                 let mut file = file.map_or_else(|| tempfile::tempfile_in(&dir), Ok)?;
-                pieces.iter().try_for_each(|piece| file.write_all(piece)).map(|()| file)
+                pieces
+                    .iter()
+                    .try_for_each(|piece| file.write_all(piece))
+                    .map(|()| file)
             };
             write().map_err(|error: io::Error| {
-                let message =
-                    format_args!("the body could not be written to a temporary file in {}", dir.display());
+                let message = format_args!(
+                    "the body could not be written to a temporary file in {}",
+                    dir.display()
+                );
                 Error::new(ErrorKind::Storage, message).caused_by(error)
             })
         });
@@ -202,7 +235,9 @@ impl Share {
         let by = by as u64;
         let fits = self
             .of
-            .fetch_update(Relaxed, Relaxed, |held| held.checked_add(by).filter(|held| *held <= limit))
+            .fetch_update(Relaxed, Relaxed, |held| {
+                held.checked_add(by).filter(|held| *held <= limit)
+            })
             .is_ok();
         self.bytes += if fits { by } else { 0 };
         fits

@@ -22,7 +22,12 @@ pub(super) struct Stall {
 
 impl Stall {
     pub(super) fn new(timeout: Duration) -> Self {
-        Self { timeout, has_waited: false, period: None, timer: None }
+        Self {
+            timeout,
+            has_waited: false,
+            period: None,
+            timer: None,
+        }
     }
 
     /// For a body that is not ready after `len` bytes.
@@ -32,12 +37,24 @@ impl Stall {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
-        if self.period.is_some_and(|(since, _)| len - since >= PROGRESS) {
+        if self
+            .period
+            .is_some_and(|(since, _)| len - since >= PROGRESS)
+        {
             self.reset();
         }
-        let (timeout, (_, left)) = (self.timeout, *self.period.get_or_insert((len, self.timeout)));
-        ready!(self.timer.get_or_insert_with(|| Box::pin(sleep(left))).as_mut().poll(cx));
-        let message = format_args!("the body stalled after {len} bytes: under 16 KiB came in {timeout:?}");
+        let (timeout, (_, left)) = (
+            self.timeout,
+            *self.period.get_or_insert((len, self.timeout)),
+        );
+        ready!(
+            self.timer
+                .get_or_insert_with(|| Box::pin(sleep(left)))
+                .as_mut()
+                .poll(cx)
+        );
+        let message =
+            format_args!("the body stalled after {len} bytes: under 16 KiB came in {timeout:?}");
         Poll::Ready(Error::new(ErrorKind::Timeout, message))
     }
 

@@ -35,7 +35,10 @@ type Entry = (Instant, Arc<OnceCell<Result<Vec<Certificate>, Error>>>);
 
 impl CertificateFetcher {
     /// Fetches with `client` from under `prefixes`. A prefix ends at a `/`, so `/certs` does not allow `/certs2`.
-    pub fn new<B>(client: impl HttpClient<B>, prefixes: impl IntoIterator<Item = CertificateUrl>) -> Self {
+    pub fn new<B>(
+        client: impl HttpClient<B>,
+        prefixes: impl IntoIterator<Item = CertificateUrl>,
+    ) -> Self {
         Self {
             fetcher: Fetcher::new(client, Duration::from_secs(5)),
             prefixes: prefixes.into_iter().collect(),
@@ -57,9 +60,9 @@ impl CertificateFetcher {
     }
 
     pub(super) fn allowed(&self, url: &str) -> Option<CertificateUrl> {
-        url.parse()
-            .ok()
-            .filter(|url: &CertificateUrl| self.prefixes.iter().any(|prefix| url.starts_with(prefix)))
+        url.parse().ok().filter(|url: &CertificateUrl| {
+            self.prefixes.iter().any(|prefix| url.starts_with(prefix))
+        })
     }
 
     pub(super) async fn fetch(&self, url: CertificateUrl) -> Result<Vec<Certificate>, Error> {
@@ -76,9 +79,9 @@ impl CertificateFetcher {
             if !cache.get(&url).is_some_and(is_fresh) {
                 if cache.len() >= CAPACITY {
                     // Failures go first, so that made-up URLs do not push out working ones.
-                    let worst = cache
-                        .iter()
-                        .min_by_key(|(_, (since, cell))| (matches!(cell.get(), Some(Ok(_))), *since));
+                    let worst = cache.iter().min_by_key(|(_, (since, cell))| {
+                        (matches!(cell.get(), Some(Ok(_))), *since)
+                    });
                     let worst = worst.map(|(url, _)| url.clone());
                     worst.and_then(|worst| cache.remove(&worst));
                 }
@@ -91,8 +94,12 @@ impl CertificateFetcher {
 
     async fn download(&self, url: &CertificateUrl) -> Result<Vec<Certificate>, Error> {
         let url: Uri = url.as_str().parse().map_err(Error::malformed)?;
-        let fetched =
-            self.fetcher.get(&url, MAX_SIZE, |next| self.allowed(&next.to_string()).is_some()).await;
+        let fetched = self
+            .fetcher
+            .get(&url, MAX_SIZE, |next| {
+                self.allowed(&next.to_string()).is_some()
+            })
+            .await;
         let response = fetched.map_err(|error| {
             let kind = match error.kind() {
                 Failure::Timeout | Failure::Transport => ErrorKind::Unavailable,

@@ -72,13 +72,22 @@ impl FromStr for CertificateUrl {
             .map_err(|_| invalid("it is not an absolute URL"))?
             .normalize()
             .to_dedicated_string();
-        let has_plain_host =
-            url.authority_components().is_some_and(|at| at.userinfo().is_none() && !at.host().is_empty());
-        if !matches!(url.scheme_str(), "http" | "https") || !has_plain_host || url.fragment().is_some() {
-            return Err(invalid("expected http or https and a host, with no user name or fragment"));
+        let has_plain_host = url
+            .authority_components()
+            .is_some_and(|at| at.userinfo().is_none() && !at.host().is_empty());
+        if !matches!(url.scheme_str(), "http" | "https")
+            || !has_plain_host
+            || url.fragment().is_some()
+        {
+            return Err(invalid(
+                "expected http or https and a host, with no user name or fragment",
+            ));
         }
         // Some servers read these as a way out of the folder.
-        if ["%2F", "%5C", "%25", "..;"].iter().any(|escape| url.path_str().contains(escape)) {
+        if ["%2F", "%5C", "%25", "..;"]
+            .iter()
+            .any(|escape| url.path_str().contains(escape))
+        {
             return Err(invalid("its path has a disguised separator"));
         }
         Ok(Self(url.into()))
@@ -92,7 +101,10 @@ impl fmt::Display for CertificateUrl {
 }
 
 pub(crate) fn data_uri(certificate: &Certificate) -> String {
-    format!("data:{MEDIA_TYPE};base64,{}", BASE64.encode(certificate.as_der()))
+    format!(
+        "data:{MEDIA_TYPE};base64,{}",
+        BASE64.encode(certificate.as_der())
+    )
 }
 
 /// What a peer's directive and body hold, before anything is fetched.
@@ -121,17 +133,26 @@ impl Presented {
             };
             return parse_chain(&bytes?).map(Self::Chain);
         }
-        if !directive.get(..5).is_some_and(|scheme| scheme.eq_ignore_ascii_case("data:")) {
+        if !directive
+            .get(..5)
+            .is_some_and(|scheme| scheme.eq_ignore_ascii_case("data:"))
+        {
             return Ok(Self::Url(directive.to_owned()));
         }
         let payload = directive[5..]
             .split_once(";base64,")
             .filter(|(media_type, _)| media_type.eq_ignore_ascii_case(MEDIA_TYPE));
         let der = payload.and_then(|(_, text)| {
-            BASE64.decode(std::borrow::Cow::from(percent_encoding::percent_decode_str(text))).ok()
+            BASE64
+                .decode(std::borrow::Cow::from(
+                    percent_encoding::percent_decode_str(text),
+                ))
+                .ok()
         });
         let der = der.ok_or_else(|| {
-            Error::malformed(format_args!("the certificate directive is not base64 of {MEDIA_TYPE}"))
+            Error::malformed(format_args!(
+                "the certificate directive is not base64 of {MEDIA_TYPE}"
+            ))
         })?;
         parse_chain(&der).map(Self::Chain)
     }
@@ -159,7 +180,8 @@ impl Presented {
 }
 
 fn parse_chain(bytes: &[u8]) -> Result<Vec<Certificate>, Error> {
-    let unreadable = |cause| Error::malformed("the peer's certificate cannot be read").caused_by(cause);
+    let unreadable =
+        |cause| Error::malformed("the peer's certificate cannot be read").caused_by(cause);
     let chain: Vec<_> = match Certificate::from_der(bytes) {
         Ok(only) => vec![only],
         Err(_) => Reader::new()
@@ -176,8 +198,17 @@ fn parse_chain(bytes: &[u8]) -> Result<Vec<Certificate>, Error> {
             chain.len()
         )));
     }
-    let unusable =
-        |cause| Error::new(ErrorKind::UntrustedPeer, "the peer presented an unusable key").caused_by(cause);
-    chain[0].public_key().kind().check_for_standard().map_err(unusable)?;
+    let unusable = |cause| {
+        Error::new(
+            ErrorKind::UntrustedPeer,
+            "the peer presented an unusable key",
+        )
+        .caused_by(cause)
+    };
+    chain[0]
+        .public_key()
+        .kind()
+        .check_for_standard()
+        .map_err(unusable)?;
     Ok(chain)
 }

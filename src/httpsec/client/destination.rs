@@ -17,16 +17,23 @@ pub(super) struct Destination {
 impl Destination {
     /// The URL as the responder will see it, which is with the `Host` header if the caller set one.
     pub(super) fn of(head: &Parts) -> Result<Self, Error> {
-        let authority = head.uri.authority().map_or("", |authority| authority.as_str());
+        let authority = head
+            .uri
+            .authority()
+            .map_or("", |authority| authority.as_str());
         let (scheme, authority) = if let Some(key_id) = login::key_id_of(authority) {
             // In an HTTPSY URL the key-id is the authority, and the locators are mere hints.
             ("httpsy", key_id)
         } else {
-            let host = head.headers.get(HOST).map(|host| host.to_str().unwrap_or_default());
+            let host = head
+                .headers
+                .get(HOST)
+                .map(|host| host.to_str().unwrap_or_default());
             (
                 head.uri.scheme_str().unwrap_or("http"),
                 host.unwrap_or_else(|| {
-                    memchr::memrchr(b'@', authority.as_bytes()).map_or(authority, |at| &authority[at + 1..])
+                    memchr::memrchr(b'@', authority.as_bytes())
+                        .map_or(authority, |at| &authority[at + 1..])
                 }),
             )
         };
@@ -46,7 +53,10 @@ impl Destination {
         if let Some(query) = query {
             url.extend(["?", query]);
         }
-        Ok(Self { url, origin_len: scheme.len() + 3 + authority.len() })
+        Ok(Self {
+            url,
+            origin_len: scheme.len() + 3 + authority.len(),
+        })
     }
 
     pub(super) fn origin(&self) -> &str {
@@ -58,7 +68,10 @@ impl Destination {
         let host = self.host();
         match self.expected_peer(settings) {
             Some(expected) if expected != id => {
-                let message = format_args!("the responder at {} is {id}, expected {expected}", self.origin());
+                let message = format_args!(
+                    "the responder at {} is {id}, expected {expected}",
+                    self.origin()
+                );
                 Err(Error::new(ErrorKind::UntrustedPeer, message))
             }
             None if *id != *host => Ok(Standing::OtherResponder { host: host.into() }),
@@ -69,17 +82,24 @@ impl Destination {
 
     /// In lower case.
     fn host(&self) -> String {
-        Origin::split(&self.url).map(|(origin, _)| origin.host.to_ascii_lowercase()).unwrap_or_default()
+        Origin::split(&self.url)
+            .map(|(origin, _)| origin.host.to_ascii_lowercase())
+            .unwrap_or_default()
     }
 
     /// The id that the caller has named for this origin. A rule with a port wins over one without.
     fn expected_peer<'a>(&self, settings: &'a Settings) -> Option<&'a PeerId> {
         let (own, _) = Origin::split(&self.url)?;
         let rules = settings.expected_at.iter().filter(|(origin, _)| {
-            match origin.authority().and_then(|authority| login::key_id_of(authority.as_str())) {
+            match origin
+                .authority()
+                .and_then(|authority| login::key_id_of(authority.as_str()))
+            {
                 Some(key_id) => own.host.eq_ignore_ascii_case(key_id),
                 None => {
-                    origin.host().is_some_and(|host| own.host.eq_ignore_ascii_case(host))
+                    origin
+                        .host()
+                        .is_some_and(|host| own.host.eq_ignore_ascii_case(host))
                         && origin.port_u16().is_none_or(|port| port == own.port)
                 }
             }

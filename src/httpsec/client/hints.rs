@@ -17,10 +17,16 @@ const SHARED: [(K, &str); 6] = [
         K::UnknownToken,
         "it does not know the token, as after a restart or on a replica that shares no token store",
     ),
-    (K::BadCount, "it has seen the count before, so something on the way repeated the request"),
+    (
+        K::BadCount,
+        "it has seen the count before, so something on the way repeated the request",
+    ),
     (K::BadDigest, "the body was changed on the way"),
     (K::Overloaded, "it is overloaded"),
-    (K::Unavailable, "its token store, its key or a source of its trust is out of service"),
+    (
+        K::Unavailable,
+        "its token store, its key or a source of its trust is out of service",
+    ),
 ];
 
 /// `own` has a protocol's words for the other reasons.
@@ -29,5 +35,8 @@ pub(super) fn hint(head: &Parts, own: &[(K, &'static str)]) -> Option<&'static s
     if code == K::UntrustedPeer.code() && head.status == StatusCode::UNAUTHORIZED {
         return Some("it no longer trusts this identity");
     }
-    own.iter().chain(&SHARED).find(|(kind, _)| code == kind.code()).map(|(_, hint)| *hint)
+    own.iter()
+        .chain(&SHARED)
+        .find(|(kind, _)| code == kind.code())
+        .map(|(_, hint)| *hint)
 }

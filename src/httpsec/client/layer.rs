@@ -228,7 +228,10 @@ impl<S> Layer<S> for HttpsecClientLayer {
     type Service = HttpsecClient<S>;
 
     fn layer(&self, inner: S) -> HttpsecClient<S> {
-        HttpsecClient { inner, requester: self.0.clone() }
+        HttpsecClient {
+            inner,
+            requester: self.0.clone(),
+        }
     }
 }
 

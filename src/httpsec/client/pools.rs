@@ -44,14 +44,19 @@ impl<P: Pool> Pools<P> {
         chosen: Option<&Identity>,
         settings: &Settings,
     ) -> Arc<P> {
-        let (origin, authority, own) = (destination.origin(), uri.authority(), settings.identity.load());
+        let (origin, authority, own) = (
+            destination.origin(),
+            uri.authority(),
+            settings.identity.load(),
+        );
         let identity = chosen.unwrap_or(&own);
         let find = |entries: &[Entry<P>]| {
             let is_same_place = |entry: &Entry<P>| {
                 entry.authority.as_ref().map(Authority::as_str) == authority.map(Authority::as_str)
             };
-            let found =
-                entries.iter().find(|entry| entry.pool.identity().is_same(identity) && is_same_place(entry));
+            let found = entries
+                .iter()
+                .find(|entry| entry.pool.identity().is_same(identity) && is_same_place(entry));
             found.map(|entry| entry.pool.clone())
         };
         if let Some(pool) = self.0.read().get(origin).and_then(|entries| find(entries)) {
@@ -61,9 +66,13 @@ impl<P: Pool> Pools<P> {
         let (_old_origin, _old_pool);
         let mut origins = self.0.write();
         if origins.len() >= MAX_ORIGINS {
-            let unused =
-                origins.iter().filter_map(|(origin, entries)| Some((unused_since(entries)?, origin))).min();
-            _old_origin = unused.map(|(_, origin)| origin.clone()).and_then(|origin| origins.remove(&origin));
+            let unused = origins
+                .iter()
+                .filter_map(|(origin, entries)| Some((unused_since(entries)?, origin)))
+                .min();
+            _old_origin = unused
+                .map(|(_, origin)| origin.clone())
+                .and_then(|origin| origins.remove(&origin));
         }
         let entries = origins.entry(origin.into()).or_default();
         if let Some(pool) = find(entries) {
@@ -78,7 +87,10 @@ impl<P: Pool> Pools<P> {
             _old_pool = unused.map(|(_, at)| entries.swap_remove(at));
         }
         let pool = Arc::new(P::new(identity.clone(), settings));
-        entries.push(Entry { authority: authority.cloned(), pool: pool.clone() });
+        entries.push(Entry {
+            authority: authority.cloned(),
+            pool: pool.clone(),
+        });
         pool
     }
 
@@ -93,6 +105,13 @@ impl<P: Pool> Pools<P> {
 
 /// When the pools were last used, if ever, unless a call is using one now.
 fn unused_since<P: Pool>(entries: &[Entry<P>]) -> Option<Option<Instant>> {
-    let is_unused = entries.iter().all(|entry| Arc::strong_count(&entry.pool) == 1);
-    is_unused.then(|| entries.iter().filter_map(|entry| entry.pool.last_used()).max())
+    let is_unused = entries
+        .iter()
+        .all(|entry| Arc::strong_count(&entry.pool) == 1);
+    is_unused.then(|| {
+        entries
+            .iter()
+            .filter_map(|entry| entry.pool.last_used())
+            .max()
+    })
 }

@@ -20,7 +20,11 @@ pub(super) struct Requester {
 
 impl Requester {
     pub(super) fn new(settings: Settings) -> Self {
-        Self { settings, standard: Pools::new(), sealed: Pools::new() }
+        Self {
+            settings,
+            standard: Pools::new(),
+            sealed: Pools::new(),
+        }
     }
 
     /// Each protocol has its own future, since that of HTTPsec/1.0 is twice the size of the other.
@@ -44,8 +48,14 @@ impl Requester {
                 call.await.map_err(|error| error.unsent(sends.is_unsent()))
             }),
             Protocol::Sealed => Box::pin(async move {
-                let call =
-                    sealed::send(&self.sealed, &self.settings, &mut head, body, &mut sends, &mut transport);
+                let call = sealed::send(
+                    &self.sealed,
+                    &self.settings,
+                    &mut head,
+                    body,
+                    &mut sends,
+                    &mut transport,
+                );
                 call.await.map_err(|error| error.unsent(sends.is_unsent()))
             }),
         }

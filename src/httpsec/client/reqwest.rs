@@ -27,10 +27,15 @@ impl HttpsecClientLayer {
     /// the seal. Set such headers on the request, or in other middleware.
     ///
     /// To combine it with other middleware, start from [`passive_client`] and add this layer last.
-    pub fn into_reqwest(self, builder: reqwest::ClientBuilder) -> reqwest::Result<ClientWithMiddleware> {
+    pub fn into_reqwest(
+        self,
+        builder: reqwest::ClientBuilder,
+    ) -> reqwest::Result<ClientWithMiddleware> {
         let client = passive_client(builder)?;
         let leak = Leak::of(&client).filter(|_| self.protocol() == Protocol::Sealed);
-        Ok(reqwest_middleware::ClientBuilder::new(client).with(Inspected(self, leak)).build())
+        Ok(reqwest_middleware::ClientBuilder::new(client)
+            .with(Inspected(self, leak))
+            .build())
     }
 
     async fn send_through(
@@ -38,13 +43,27 @@ impl HttpsecClientLayer {
         request: reqwest::Request,
         beneath: Beneath<'_, '_>,
     ) -> reqwest_middleware::Result<reqwest::Response> {
-        let ((mut head, body), extensions) =
-            (Request::<reqwest::Body>::try_from(request)?.into_parts(), &beneath.rest.extensions);
-        extensions.get::<Identity>().map(|identity| head.extensions.insert(identity.clone()));
-        extensions.get::<Idempotent>().map(|marker| head.extensions.insert(*marker));
-        extensions.get::<EndlessBody>().map(|marker| head.extensions.insert(*marker));
-        let response = self.0.clone().send(Request::from_parts(head, Body::new(body)), beneath).await;
-        Ok(response.map_err(reqwest_middleware::Error::middleware)?.into())
+        let ((mut head, body), extensions) = (
+            Request::<reqwest::Body>::try_from(request)?.into_parts(),
+            &beneath.rest.extensions,
+        );
+        extensions
+            .get::<Identity>()
+            .map(|identity| head.extensions.insert(identity.clone()));
+        extensions
+            .get::<Idempotent>()
+            .map(|marker| head.extensions.insert(*marker));
+        extensions
+            .get::<EndlessBody>()
+            .map(|marker| head.extensions.insert(*marker));
+        let response = self
+            .0
+            .clone()
+            .send(Request::from_parts(head, Body::new(body)), beneath)
+            .await;
+        Ok(response
+            .map_err(reqwest_middleware::Error::middleware)?
+            .into())
     }
 }
 
@@ -62,7 +81,14 @@ impl Middleware for HttpsecClientLayer {
         next: Next<'_>,
     ) -> reqwest_middleware::Result<reqwest::Response> {
         let blocks_cookies = self.protocol() == Protocol::Sealed;
-        self.send_through(request, Beneath { rest: Rest { next, extensions }, blocks_cookies }).await
+        self.send_through(
+            request,
+            Beneath {
+                rest: Rest { next, extensions },
+                blocks_cookies,
+            },
+        )
+        .await
     }
 }
 
@@ -80,7 +106,15 @@ impl Middleware for Inspected {
         if let Some(leak) = &self.1 {
             return Err(reqwest_middleware::Error::middleware(refusal(leak)));
         }
-        self.0.send_through(request, Beneath { rest: Rest { next, extensions }, blocks_cookies: false }).await
+        self.0
+            .send_through(
+                request,
+                Beneath {
+                    rest: Rest { next, extensions },
+                    blocks_cookies: false,
+                },
+            )
+            .await
     }
 }
 
@@ -97,14 +131,26 @@ impl Transport for Beneath<'_, '_> {
     async fn send(&mut self, mut request: Request<Body>) -> Result<Response<Body>, Error> {
         if self.blocks_cookies {
             // reqwest adds its store's cookies only to a request that has no such header.
-            request.headers_mut().entry(COOKIE).or_insert(HeaderValue::from_static(""));
+            request
+                .headers_mut()
+                .entry(COOKIE)
+                .or_insert(HeaderValue::from_static(""));
         }
-        Ok(self.rest.run(request).await.map_err(transport_error)?.map(Body::new))
+        Ok(self
+            .rest
+            .run(request)
+            .await
+            .map_err(transport_error)?
+            .map(Body::new))
     }
 }
 
 impl From<Body> for reqwest::Body {
     fn from(body: Body) -> Self {
-        if http_body::Body::is_end_stream(&body) { Self::default() } else { Self::wrap(body) }
+        if http_body::Body::is_end_stream(&body) {
+            Self::default()
+        } else {
+            Self::wrap(body)
+        }
     }
 }

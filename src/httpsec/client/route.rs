@@ -12,7 +12,12 @@ pub(super) struct Route(HeaderValue);
 
 impl Route {
     pub(super) fn generate() -> Self {
-        Self(BASE64.encode(random::<12>()).try_into().expect("base64 is a valid value"))
+        Self(
+            BASE64
+                .encode(random::<12>())
+                .try_into()
+                .expect("base64 is a valid value"),
+        )
     }
 
     pub(super) fn add_to(&self, headers: &mut HeaderMap) {

@@ -16,8 +16,12 @@ pub(super) struct Sends {
 
 impl Sends {
     pub(super) fn of(head: &Parts, settings: &Settings) -> Self {
-        let is_harmless = head.method.is_idempotent() || head.extensions.get::<Idempotent>().is_some();
-        Self { count: 0, may_repeat: is_harmless || settings.resends_all }
+        let is_harmless =
+            head.method.is_idempotent() || head.extensions.get::<Idempotent>().is_some();
+        Self {
+            count: 0,
+            may_repeat: is_harmless || settings.resends_all,
+        }
     }
 
     /// Counts a send, and says whether it is the last.
@@ -29,11 +33,14 @@ impl Sends {
     /// Takes back a send that failed before a byte of it could leave.
     pub(super) fn note_failure(&mut self, error: &Error) {
         let is_unconnected = |source: &(dyn std::error::Error + 'static)| {
-            source.downcast_ref().is_some_and(hyper_util::client::legacy::Error::is_connect)
+            source
+                .downcast_ref()
+                .is_some_and(hyper_util::client::legacy::Error::is_connect)
         };
         // Only the transport's own error: deeper down may be that of the body's source.
         if error.kind() == ErrorKind::InvalidRequest
-            || (error.kind() == ErrorKind::Transport && sources(error).nth(1).is_some_and(is_unconnected))
+            || (error.kind() == ErrorKind::Transport
+                && sources(error).nth(1).is_some_and(is_unconnected))
         {
             self.take_back();
         }

@@ -33,11 +33,16 @@ where
     type Future = ClientFuture;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
-        self.inner.poll_ready(cx).map_err(|cause| transport_error(cause).unsent(true))
+        self.inner
+            .poll_ready(cx)
+            .map_err(|cause| transport_error(cause).unsent(true))
     }
 
     fn call(&mut self, request: Request<B>) -> ClientFuture {
-        let inner = Inner { service: take_ready(&mut self.inner), is_ready: true };
+        let inner = Inner {
+            service: take_ready(&mut self.inner),
+            is_ready: true,
+        };
         ClientFuture(self.requester.clone().send(request.map(Body::new), inner))
     }
 }
@@ -54,16 +59,26 @@ struct Inner<S> {
 
 impl<S, R> Transport for Inner<S>
 where
-    S: Service<Request<Body>, Response = Response<R>, Error: Into<BoxError>, Future: Send> + Clone + Send,
+    S: Service<Request<Body>, Response = Response<R>, Error: Into<BoxError>, Future: Send>
+        + Clone
+        + Send,
     R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
 {
-    fn send(&mut self, request: Request<Body>) -> impl Future<Output = Result<Response<Body>, Error>> + Send {
+    fn send(
+        &mut self,
+        request: Request<Body>,
+    ) -> impl Future<Output = Result<Response<Body>, Error>> + Send {
         if std::mem::take(&mut self.is_ready) {
-            return Sending::Called { future: self.service.call(request) };
+            return Sending::Called {
+                future: self.service.call(request),
+            };
         }
         let future = seldom(|| async move {
             poll_fn(|cx| self.service.poll_ready(cx).map_err(transport_error)).await?;
-            Sending::Called { future: self.service.call(request) }.await
+            Sending::Called {
+                future: self.service.call(request),
+            }
+            .await
         });
         Sending::Unready { future }
     }

@@ -11,7 +11,9 @@ use crate::httpsec::body::Spooler;
 use crate::httpsec::outside::Crossing;
 use crate::httpsec::trust::Verifier;
 use crate::httpsec::workers::Workers;
-use crate::httpsec::{CertificateFetcher, Dialect, Error, ErrorKind, Group, Identity, PeerId, Protocol};
+use crate::httpsec::{
+    CertificateFetcher, Dialect, Error, ErrorKind, Group, Identity, PeerId, Protocol,
+};
 
 #[derive(Clone)]
 pub(super) struct Settings {
@@ -45,8 +47,9 @@ impl Settings {
     ) -> Result<T, Error> {
         let limit = self.initialization_timeout;
         tokio::time::timeout(limit, work).await.map_err(|_| {
-            let message =
-                format_args!("initializing with {origin} took over {limit:?}; the request was not sent");
+            let message = format_args!(
+                "initializing with {origin} took over {limit:?}; the request was not sent"
+            );
             Error::new(ErrorKind::Timeout, message)
         })?
     }
@@ -54,7 +57,13 @@ impl Settings {
 
 impl fmt::Debug for Settings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Settings { protocol, identity, verifier, ciphers, .. } = self;
+        let Settings {
+            protocol,
+            identity,
+            verifier,
+            ciphers,
+            ..
+        } = self;
         f.debug_struct("Settings")
             .field("protocol", protocol)
             .field("identity", &identity.load())

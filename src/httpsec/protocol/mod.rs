@@ -39,11 +39,13 @@ impl Protocol {
 
     /// The protocol that a refusal challenges for, if it names just one. Nothing vouches for it.
     pub(crate) fn sole_challenge(headers: &HeaderMap) -> Option<Self> {
-        let mut named = [Self::Standard, Self::Sealed].into_iter().filter(|protocol| {
-            let mut schemes = crate::support::headers::items(headers, &WWW_AUTHENTICATE)
-                .filter_map(|item| item.split(u8::is_ascii_whitespace).next());
-            schemes.any(|scheme| scheme.eq_ignore_ascii_case(protocol.scheme().as_bytes()))
-        });
+        let mut named = [Self::Standard, Self::Sealed]
+            .into_iter()
+            .filter(|protocol| {
+                let mut schemes = crate::support::headers::items(headers, &WWW_AUTHENTICATE)
+                    .filter_map(|item| item.split(u8::is_ascii_whitespace).next());
+                schemes.any(|scheme| scheme.eq_ignore_ascii_case(protocol.scheme().as_bytes()))
+            });
         named.next().filter(|_| named.next().is_none())
     }
 }

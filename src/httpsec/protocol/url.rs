@@ -37,13 +37,17 @@ impl PublicUrl {
     /// Says that the proxy puts `prefix` where the public URL's path was. By default it puts nothing there.
     #[must_use]
     pub fn forwarded_to(mut self, prefix: &str) -> Self {
-        self.forwarded_to =
-            prefix.split('/').filter(|part| !part.is_empty()).map(|part| format!("/{part}")).collect();
+        self.forwarded_to = prefix
+            .split('/')
+            .filter(|part| !part.is_empty())
+            .map(|part| format!("/{part}"))
+            .collect();
         self
     }
 
     fn covers(&self, signed: &str, received: &str) -> bool {
-        let Some(((origin, path), (own, prefix))) = Origin::split(signed).zip(Origin::split(&self.base))
+        let Some(((origin, path), (own, prefix))) =
+            Origin::split(signed).zip(Origin::split(&self.base))
         else {
             return false;
         };
@@ -56,11 +60,16 @@ impl FromStr for PublicUrl {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        if UriStr::new(text).is_err() || Origin::split(text).is_none() || text.contains(['?', '#']) {
-            let cause = "expected a scheme, a host and perhaps a path, such as https://example.com/api";
+        if UriStr::new(text).is_err() || Origin::split(text).is_none() || text.contains(['?', '#'])
+        {
+            let cause =
+                "expected a scheme, a host and perhaps a path, such as https://example.com/api";
             return Err(invalid_url("a public URL", text, cause));
         }
-        Ok(Self { base: text.trim_end_matches('/').to_owned(), forwarded_to: String::new() })
+        Ok(Self {
+            base: text.trim_end_matches('/').to_owned(),
+            forwarded_to: String::new(),
+        })
     }
 }
 
@@ -84,8 +93,9 @@ impl Target<'_> {
         let host = self.host()?;
         let path = self.uri.path_and_query().map_or("/", |path| path.as_str());
         let passes = |signed: &str| match public {
-            [] => Origin::split(signed)
-                .is_some_and(|(origin, rest)| self.has_origin(&origin, host) && same_path(rest, path)),
+            [] => Origin::split(signed).is_some_and(|(origin, rest)| {
+                self.has_origin(&origin, host) && same_path(rest, path)
+            }),
             _ => public.iter().any(|public| public.covers(signed, path)),
         };
         // A proxy may normalise. Never the other way round: routers tell `/admin/../x` from `/x`.
@@ -94,9 +104,15 @@ impl Target<'_> {
         }
         let advice = advice(signed, path, public);
         let signed = login::hide(signed);
-        let (signed, host, path) = (Escaped(&signed), Escaped(host.unwrap_or_default()), Escaped(path));
+        let (signed, host, path) = (
+            Escaped(&signed),
+            Escaped(host.unwrap_or_default()),
+            Escaped(path),
+        );
         Err(mismatch(match public.first() {
-            None => format!("the signed URL is {signed}, but the request is for {host}{path}; {advice}"),
+            None => {
+                format!("the signed URL is {signed}, but the request is for {host}{path}; {advice}")
+            }
             Some(public) => format!(
                 "the signed URL is {signed}, but the request is for {path} at the public URL {public}; {advice}"
             ),
@@ -110,11 +126,15 @@ impl Target<'_> {
         match (lines.next(), lines.next()) {
             (None, _) => Ok(authority),
             (Some(Ok(host)), None)
-                if authority.is_none_or(|other| Origin::new(scheme, other) == Origin::new(scheme, host)) =>
+                if authority.is_none_or(|other| {
+                    Origin::new(scheme, other) == Origin::new(scheme, host)
+                }) =>
             {
                 Ok(Some(host))
             }
-            _ => Err(mismatch("the Host header is repeated, or is not the request's authority")),
+            _ => Err(mismatch(
+                "the Host header is repeated, or is not the request's authority",
+            )),
         }
     }
 
@@ -125,7 +145,9 @@ impl Target<'_> {
             "http" if self.uri.scheme_str() == Some("https") => None,
             _ => host,
         };
-        host.is_some_and(|host| host == signed.authority || Origin::new(signed.scheme, host) == Some(*signed))
+        host.is_some_and(|host| {
+            host == signed.authority || Origin::new(signed.scheme, host) == Some(*signed)
+        })
     }
 }
 
@@ -156,7 +178,8 @@ impl<'a> Origin<'a> {
             _ => ("httpsy", 80),
         };
         let scheme = (scheme == known || scheme.eq_ignore_ascii_case(known)).then_some(known)?;
-        let colon = memchr::memrchr(b':', authority.as_bytes()).filter(|_| !authority.ends_with(']'));
+        let colon =
+            memchr::memrchr(b':', authority.as_bytes()).filter(|_| !authority.ends_with(']'));
         let (host, port) = match colon.map(|colon| (&authority[..colon], &authority[colon + 1..])) {
             None => (authority, default),
             Some((host, "")) => (host, default),
@@ -185,7 +208,9 @@ fn advice(signed: &str, received: &str, public: &[PublicUrl]) -> &'static str {
     let ends_alike = |a: &[u8], b: &[u8]| a.ends_with(b) || b.ends_with(a);
     let [decoded_signed, decoded_received] =
         [signed, received].map(|path| Cow::from(percent_decode_str(path)));
-    if ends_alike(&decoded_signed, &decoded_received) && !ends_alike(signed.as_bytes(), received.as_bytes()) {
+    if ends_alike(&decoded_signed, &decoded_received)
+        && !ends_alike(signed.as_bytes(), received.as_bytes())
+    {
         "a proxy changed its escapes: add `nocanon` to Apache's ProxyPass, or leave the path out of nginx's proxy_pass"
     } else if public.is_empty() && same_path(signed, received) {
         "have the proxy pass Host on, or set the public URL (`public_url`, or `--public-url`)"
@@ -197,13 +222,20 @@ fn advice(signed: &str, received: &str, public: &[PublicUrl]) -> &'static str {
 
 /// RFC 3986 section 6.2.2.
 fn normal_form(url: &str) -> Option<String> {
-    Some(UriStr::new(url).ok()?.normalize().to_dedicated_string().into())
+    Some(
+        UriStr::new(url)
+            .ok()?
+            .normalize()
+            .to_dedicated_string()
+            .into(),
+    )
 }
 
 fn strip_segments<'a>(path: &'a str, prefix: &str) -> Option<&'a str> {
     let (start, rest) = path.split_at_checked(prefix.len())?;
-    (prefix.is_empty() || (same_path(start, prefix) && (rest.is_empty() || rest.starts_with(['/', '?']))))
-        .then_some(rest)
+    (prefix.is_empty()
+        || (same_path(start, prefix) && (rest.is_empty() || rest.starts_with(['/', '?']))))
+    .then_some(rest)
 }
 
 /// Equal, but for the case of hex escapes and for an empty path being `/`.
@@ -215,7 +247,8 @@ fn same_path(a: &str, b: &str) -> bool {
     let is_escape = |at: usize| matches!(a.get(at..at + 3), Some([b'%', x, y]) if x.is_ascii_hexdigit() && y.is_ascii_hexdigit());
     let in_escape = |at: usize| (at.saturating_sub(2)..at).any(is_escape);
     a.len() == b.len()
-        && (0..a.len()).all(|at| a[at] == b[at] || (a[at].eq_ignore_ascii_case(&b[at]) && in_escape(at)))
+        && (0..a.len())
+            .all(|at| a[at] == b[at] || (a[at].eq_ignore_ascii_case(&b[at]) && in_escape(at)))
 }
 
 fn mismatch(message: impl fmt::Display) -> Error {
@@ -227,8 +260,17 @@ mod tests {
     use super::*;
 
     fn passes(signed: &str, hosts: &[&str], uri: &str, public: &[PublicUrl]) -> bool {
-        let headers = hosts.iter().map(|host| (HOST, host.parse().unwrap())).collect();
-        Target { uri: &uri.parse().unwrap(), headers: &headers, proven: None }.check(signed, public).is_ok()
+        let headers = hosts
+            .iter()
+            .map(|host| (HOST, host.parse().unwrap()))
+            .collect();
+        Target {
+            uri: &uri.parse().unwrap(),
+            headers: &headers,
+            proven: None,
+        }
+        .check(signed, public)
+        .is_ok()
     }
 
     #[test]
@@ -253,7 +295,11 @@ mod tests {
             ("ftp://a/x", &["a"], "/x", false),
             ("httpsy://a/x", &["a"], "/x", false),
         ] {
-            assert_eq!(passes(signed, hosts, uri, &[]), expected, "{signed} {hosts:?} {uri}");
+            assert_eq!(
+                passes(signed, hosts, uri, &[]),
+                expected,
+                "{signed} {hosts:?} {uri}"
+            );
         }
     }
 

@@ -13,8 +13,10 @@ use crate::httpsec::Body;
 pub(super) trait Application: Send + 'static {
     type Error;
 
-    fn call(self, request: Request<Body>)
-    -> impl Future<Output = Result<Response<Body>, Self::Error>> + Send;
+    fn call(
+        self,
+        request: Request<Body>,
+    ) -> impl Future<Output = Result<Response<Body>, Self::Error>> + Send;
 }
 
 impl<C, F, R, E> Application for C
@@ -25,8 +27,13 @@ where
 {
     type Error = E;
 
-    fn call(self, request: Request<Body>) -> impl Future<Output = Result<Response<Body>, E>> + Send {
-        Erasing { future: self(request) }
+    fn call(
+        self,
+        request: Request<Body>,
+    ) -> impl Future<Output = Result<Response<Body>, E>> + Send {
+        Erasing {
+            future: self(request),
+        }
     }
 }
 
@@ -46,6 +53,9 @@ where
     type Output = Result<Response<Body>, E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.project().future.poll(cx).map_ok(|response| response.map(Body::new))
+        self.project()
+            .future
+            .poll(cx)
+            .map_ok(|response| response.map(Body::new))
     }
 }

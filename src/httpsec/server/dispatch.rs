@@ -35,15 +35,23 @@ pub(super) fn respond<A: Application>(
             if response.status() == StatusCode::UNAUTHORIZED
                 && response.extensions().get::<Rejection>().is_some()
             {
-                response.headers_mut().append(WWW_AUTHENTICATE, sealed::CHALLENGE);
+                response
+                    .headers_mut()
+                    .append(WWW_AUTHENTICATE, sealed::CHALLENGE);
             }
             Ok(response)
         }),
         None if standard::is_addressed(&head.headers) => {
-            let error =
-                other("the request is HTTPsec/1.0, which needs `allow_standard` or `--allow-standard`");
+            let error = other(
+                "the request is HTTPsec/1.0, which needs `allow_standard` or `--allow-standard`",
+            );
             sealed::respond(responder, Err(error), head, body, application)
         }
-        None => Box::pin(sealed::respond_to_stranger(responder, head, body, application)),
+        None => Box::pin(sealed::respond_to_stranger(
+            responder,
+            head,
+            body,
+            application,
+        )),
     }
 }

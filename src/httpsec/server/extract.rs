@@ -16,8 +16,14 @@ impl<S: Sync> FromRequestParts<S> for Peer {
     type Rejection = MissingPeer;
 
     async fn from_request_parts(head: &mut Parts, _: &S) -> Result<Self, MissingPeer> {
-        let challenge = || head.extensions.get::<Anonymous>().map(|spared| spared.0.clone());
-        head.extensions.get().cloned().ok_or_else(|| MissingPeer { challenge: challenge() })
+        let challenge = || {
+            head.extensions
+                .get::<Anonymous>()
+                .map(|spared| spared.0.clone())
+        };
+        head.extensions.get().cloned().ok_or_else(|| MissingPeer {
+            challenge: challenge(),
+        })
     }
 }
 
@@ -42,7 +48,9 @@ impl IntoResponse for MissingPeer {
     fn into_response(self) -> Response {
         let message = self.to_string();
         match self.challenge {
-            Some(line) => with_challenge(line, Error::new(ErrorKind::Unprotected, message)).into_response(),
+            Some(line) => {
+                with_challenge(line, Error::new(ErrorKind::Unprotected, message)).into_response()
+            }
             None => (StatusCode::INTERNAL_SERVER_ERROR, message).into_response(),
         }
     }

@@ -19,7 +19,9 @@ impl SignedUrl {
 /// A query may hold secrets.
 impl fmt::Debug for SignedUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("SignedUrl").field(&self.as_str().split('?').next().unwrap_or_default()).finish()
+        f.debug_tuple("SignedUrl")
+            .field(&self.as_str().split('?').next().unwrap_or_default())
+            .finish()
     }
 }
 

@@ -20,13 +20,19 @@ pub(super) struct Gate<A> {
 
 impl<A> Gate<A> {
     pub(super) fn new(responder: &Arc<Responder>, application: A) -> Self {
-        Self { application, responder: responder.allowed.is_some().then(|| responder.clone()) }
+        Self {
+            application,
+            responder: responder.allowed.is_some().then(|| responder.clone()),
+        }
     }
 
     fn refusal(&self, request: &Request<Body>) -> Option<Box<Response<Body>>> {
         let responder = self.responder.as_ref()?;
         let peer = request.extensions().get::<Peer>()?;
-        let error = responder.verifier.check_allowed(peer.id(), responder.allowed.as_ref()?).err()?;
+        let error = responder
+            .verifier
+            .check_allowed(peer.id(), responder.allowed.as_ref()?)
+            .err()?;
         let (mut head, reason) = rejection::explanation(StatusCode::FORBIDDEN, error);
         head.extensions.insert(peer.clone());
         Some(Box::new(Response::from_parts(head, reason)))
@@ -36,9 +42,14 @@ impl<A> Gate<A> {
 impl<A: Application> Application for Gate<A> {
     type Error = A::Error;
 
-    fn call(self, request: Request<Body>) -> impl Future<Output = Result<Response<Body>, A::Error>> + Send {
+    fn call(
+        self,
+        request: Request<Body>,
+    ) -> impl Future<Output = Result<Response<Body>, A::Error>> + Send {
         match self.refusal(&request) {
-            None => Answer::Passed { future: self.application.call(request) },
+            None => Answer::Passed {
+                future: self.application.call(request),
+            },
             response => Answer::Refused { response },
         }
     }

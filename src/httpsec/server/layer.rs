@@ -159,7 +159,10 @@ impl HttpsecServerLayer {
     /// A token works only for requests that choose the id it was made under. Choose by the URL and the host: no
     /// other part of the request is authenticated. A sealed offer has only the outer host and path, and a sealed
     /// request has the sealed ones, so both must choose alike.
-    pub fn identity_for(self, choose: impl Fn(&Parts) -> Option<Identity> + Send + Sync + 'static) -> Self {
+    pub fn identity_for(
+        self,
+        choose: impl Fn(&Parts) -> Option<Identity> + Send + Sync + 'static,
+    ) -> Self {
         self.with(|responder| responder.choose_identity = Some(Arc::new(choose)))
     }
 
@@ -195,7 +198,9 @@ impl HttpsecServerLayer {
 
     /// How many initializations may be running or waiting. More get 503. The default is 256.
     pub fn initialization_queue(self, len: usize) -> Self {
-        self.with(|responder| responder.queue = Arc::new(Semaphore::new(len.min(Semaphore::MAX_PERMITS))))
+        self.with(|responder| {
+            responder.queue = Arc::new(Semaphore::new(len.min(Semaphore::MAX_PERMITS)))
+        })
     }
 
     /// Ends a token when a request that names it fails, as section 7.3 suggests.
@@ -252,7 +257,10 @@ impl HttpsecServerLayer {
     /// Ends every token of `peer`, and cuts what it has open on this replica. While it is still trusted, it can
     /// initialize again.
     pub async fn end_tokens(&self, peer: &PeerId) -> Result<(), Error> {
-        let reason = Error::new(ErrorKind::UnknownToken, format_args!("the tokens of {peer} were ended"));
+        let reason = Error::new(
+            ErrorKind::UnknownToken,
+            format_args!("the tokens of {peer} were ended"),
+        );
         self.0.verifier.withdraw(peer, &reason);
         let removed = self.0.tokens.remove_peer(peer).await;
         // A store may take a while, and admits requests until it is done.
@@ -270,7 +278,10 @@ impl<S> Layer<S> for HttpsecServerLayer {
     type Service = HttpsecServer<S>;
 
     fn layer(&self, inner: S) -> HttpsecServer<S> {
-        HttpsecServer { inner, responder: self.0.clone() }
+        HttpsecServer {
+            inner,
+            responder: self.0.clone(),
+        }
     }
 }
 

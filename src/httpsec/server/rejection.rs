@@ -62,7 +62,10 @@ pub(super) fn explanation(status: StatusCode, error: Error) -> (http::response::
         _ => format!("{error}\n"),
     };
     let (mut head, _) = response(status, error).into_parts();
-    head.headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
+    head.headers.insert(
+        CONTENT_TYPE,
+        HeaderValue::from_static("text/plain; charset=utf-8"),
+    );
     (head, reason.into())
 }
 

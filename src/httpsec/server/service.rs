@@ -35,15 +35,20 @@ where
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let mut inner = take_ready(&mut self.inner);
-        ServerFuture(respond(self.responder.clone(), request.map(Body::new), move |request| {
-            inner.call(request)
-        }))
+        ServerFuture(respond(
+            self.responder.clone(),
+            request.map(Body::new),
+            move |request| inner.call(request),
+        ))
     }
 }
 
 impl<S, B, R> hyper::service::Service<Request<B>> for HttpsecServer<S>
 where
-    S: hyper::service::Service<Request<Body>, Response = Response<R>, Future: Send> + Clone + Send + 'static,
+    S: hyper::service::Service<Request<Body>, Response = Response<R>, Future: Send>
+        + Clone
+        + Send
+        + 'static,
     B: http_body::Body<Error: Into<BoxError>> + Send + 'static,
     R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
 {
@@ -53,9 +58,11 @@ where
 
     fn call(&self, request: Request<B>) -> Self::Future {
         let inner = self.inner.clone();
-        ServerFuture(respond(self.responder.clone(), request.map(Body::new), move |request| {
-            inner.call(request)
-        }))
+        ServerFuture(respond(
+            self.responder.clone(),
+            request.map(Body::new),
+            move |request| inner.call(request),
+        ))
     }
 }
 

@@ -15,7 +15,9 @@ use crate::httpsec::protocol::Target;
 use crate::httpsec::tokens::Tokens;
 use crate::httpsec::trust::Verifier;
 use crate::httpsec::workers::Workers;
-use crate::httpsec::{CertificateFetcher, Error, ErrorKind, Group, IdPattern, Identity, Protocol, PublicUrl};
+use crate::httpsec::{
+    CertificateFetcher, Error, ErrorKind, Group, IdPattern, Identity, Protocol, PublicUrl,
+};
 
 #[derive(Clone)]
 pub(super) struct Responder {
@@ -45,12 +47,19 @@ type ChooseIdentity = dyn Fn(&Parts) -> Option<Identity> + Send + Sync;
 
 /// In the extensions of a request that was let through with no header: the challenge that it was spared.
 #[derive(Clone)]
-#[cfg_attr(not(feature = "axum"), expect(dead_code, reason = "only the extractor reads it"))]
+#[cfg_attr(
+    not(feature = "axum"),
+    expect(dead_code, reason = "only the extractor reads it")
+)]
 pub(super) struct Anonymous(pub(super) HeaderValue);
 
 impl Responder {
     pub(super) fn with_identity<T>(&self, head: &Parts, look: impl FnOnce(&Identity) -> T) -> T {
-        match self.choose_identity.as_ref().and_then(|choose| choose(head)) {
+        match self
+            .choose_identity
+            .as_ref()
+            .and_then(|choose| choose(head))
+        {
             Some(chosen) => look(&chosen),
             None => look(&self.identity.load()),
         }
@@ -58,23 +67,33 @@ impl Responder {
 
     /// A place among the handshakes that are running or waiting.
     pub(super) fn join_queue(&self) -> Result<SemaphorePermit<'_>, Error> {
-        self.queue
-            .try_acquire()
-            .map_err(|_| Error::new(ErrorKind::Overloaded, "the queue of initializations is full"))
+        self.queue.try_acquire().map_err(|_| {
+            Error::new(
+                ErrorKind::Overloaded,
+                "the queue of initializations is full",
+            )
+        })
     }
 
     pub(super) fn check_url(&self, signed: &str, head: &Parts) -> Result<(), Error> {
         // `Router::nest` takes its prefix off the URI before its layers run.
         #[cfg(feature = "axum")]
-        let uri =
-            head.extensions.get::<axum::extract::OriginalUri>().map_or(&head.uri, |original| &original.0);
+        let uri = head
+            .extensions
+            .get::<axum::extract::OriginalUri>()
+            .map_or(&head.uri, |original| &original.0);
         #[cfg(not(feature = "axum"))]
         let uri = &head.uri;
         #[cfg(feature = "httpsy")]
         let proven = head.extensions.get().map(crate::httpsy::Secured::authority);
         #[cfg(not(feature = "httpsy"))]
         let proven = None;
-        Target { uri, headers: &head.headers, proven }.check(signed, &self.public_urls)
+        Target {
+            uri,
+            headers: &head.headers,
+            proven,
+        }
+        .check(signed, &self.public_urls)
     }
 }
 

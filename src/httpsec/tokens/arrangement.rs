@@ -33,13 +33,17 @@ impl Arrangement {
     /// When the handshake was answered.
     pub fn created(&self) -> SystemTime {
         match self.0 {
-            Terms::Standard(Record { created, .. }) | Terms::Sealed(Record { created, .. }) => created,
+            Terms::Standard(Record { created, .. }) | Terms::Sealed(Record { created, .. }) => {
+                created
+            }
         }
     }
 
     pub(super) fn responder(&self) -> &PeerId {
         match &self.0 {
-            Terms::Standard(Record { responder, .. }) | Terms::Sealed(Record { responder, .. }) => responder,
+            Terms::Standard(Record { responder, .. }) | Terms::Sealed(Record { responder, .. }) => {
+                responder
+            }
         }
     }
 }

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Advance, Arrangement, Count, LaneCount, MemoryTokenStore, Record, Terms, Token, TokenStore};
+use super::{
+    Advance, Arrangement, Count, LaneCount, MemoryTokenStore, Record, Terms, Token, TokenStore,
+};
 use crate::BoxError;
 use crate::httpsec::protocol::{sealed, standard};
 use crate::httpsec::{Error, ErrorKind, Peer, PeerId};
@@ -56,7 +58,12 @@ impl Tokens {
         }
     }
 
-    pub(crate) async fn advance(&self, token: Token, count: Count, now: Instant) -> Result<(), Error> {
+    pub(crate) async fn advance(
+        &self,
+        token: Token,
+        count: Count,
+        now: Instant,
+    ) -> Result<(), Error> {
         let advance = match self {
             Self::Memory(store) => store.advance_at(token, count, now)?,
             Self::Custom(store) => store.advance(token, count).await?,
@@ -125,7 +132,10 @@ impl Advance {
 }
 
 pub(crate) fn unknown_token() -> Error {
-    Error::new(ErrorKind::UnknownToken, "the token has expired, was ended or never existed")
+    Error::new(
+        ErrorKind::UnknownToken,
+        "the token has expired, was ended or never existed",
+    )
 }
 
 type Call<'a, T> = BoxFuture<'a, Result<T, Error>>;
@@ -164,7 +174,12 @@ impl<S: TokenStore> DynTokenStore for S {
         count: LaneCount,
         proven: Option<Box<Arrangement>>,
     ) -> Call<'_, Advance> {
-        call(TokenStore::advance_lane(self, token, count, proven.map(|proven| *proven)))
+        call(TokenStore::advance_lane(
+            self,
+            token,
+            count,
+            proven.map(|proven| *proven),
+        ))
     }
 
     fn count_working(&self) -> Call<'_, Option<usize>> {
@@ -177,7 +192,11 @@ impl<S: TokenStore> DynTokenStore for S {
 
     fn remove_peer<'a>(&'a self, peer: &'a PeerId) -> Call<'a, ()> {
         // This one may have to walk the whole store.
-        Box::pin(async move { TokenStore::remove_peer(self, peer).await.map_err(unavailable) })
+        Box::pin(async move {
+            TokenStore::remove_peer(self, peer)
+                .await
+                .map_err(unavailable)
+        })
     }
 }
 

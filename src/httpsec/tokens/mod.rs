@@ -41,13 +41,20 @@ pub trait TokenStore: Send + Sync + 'static {
     ) -> impl Future<Output = Result<(), BoxError>> + Send;
 
     /// The arrangement of a token that has not expired. The request is not verified yet, so this is no use of it.
-    fn get(&self, token: Token) -> impl Future<Output = Result<Option<Arrangement>, BoxError>> + Send;
+    fn get(
+        &self,
+        token: Token,
+    ) -> impl Future<Output = Result<Option<Arrangement>, BoxError>> + Send;
 
     /// In one atomic step: if `count` is above the last count, which starts at 0, makes [`Count::of_response`] the
     /// last count and marks the token as used.
     ///
     /// This step alone is what stops replays.
-    fn advance(&self, token: Token, count: Count) -> impl Future<Output = Result<Advance, BoxError>> + Send;
+    fn advance(
+        &self,
+        token: Token,
+        count: Count,
+    ) -> impl Future<Output = Result<Advance, BoxError>> + Send;
 
     /// What [`advance`](Self::advance) is to HTTPsec/1.0, for a sealed token. In one atomic step: if the count is above
     /// the last of its lane, which starts at 0, makes it that lane's last, marks the token as used, and puts `proven`,
@@ -61,7 +68,9 @@ pub trait TokenStore: Send + Sync + 'static {
         proven: Option<Arrangement>,
     ) -> impl Future<Output = Result<Advance, BoxError>> + Send {
         let _ = (token, count, proven);
-        async { Err("it cannot keep sealed tokens: implement `TokenStore::advance_lane` for it".into()) }
+        async {
+            Err("it cannot keep sealed tokens: implement `TokenStore::advance_lane` for it".into())
+        }
     }
 
     /// How many tokens have been used and have not expired, if the store can tell. By default it cannot.

@@ -34,8 +34,9 @@ impl SealingKey {
     /// Whoever keeps a copy of the store, and later steals or breaks that key, can then read the recorded traffic of its
     /// tokens. For forward secrecy, use [`from_secret`](Self::from_secret), and change the secret from time to time.
     pub fn from_identity(identity: &Identity) -> Result<Self, pki::Error> {
-        let secret =
-            identity.credentials().and_then(|credentials| credentials.private_key().canonical_secret());
+        let secret = identity
+            .credentials()
+            .and_then(|credentials| credentials.private_key().canonical_secret());
         let remote = || {
             pki::Error::new(
                 pki::ErrorKind::Unsupported,
@@ -54,16 +55,25 @@ impl SealingKey {
             );
             return Err(pki::Error::new(pki::ErrorKind::Unsupported, message));
         }
-        Ok(Self(symmetric::derive(secret, &[], b"tower-httpsec token sealing")))
+        Ok(Self(symmetric::derive(
+            secret,
+            &[],
+            b"tower-httpsec token sealing",
+        )))
     }
 
     /// A record that only this key opens, and only for this token. Its first byte is its format.
     pub fn seal(&self, token: Token, arrangement: &Arrangement) -> Vec<u8> {
         let peer = arrangement.peer();
         let ids = [arrangement.responder(), peer.id()].map(|id| id.as_str().as_bytes());
-        let fields = || ids.into_iter().chain([peer.public_key().as_der()]).chain(peer.chain_der());
+        let fields = || {
+            ids.into_iter()
+                .chain([peer.public_key().as_der()])
+                .chain(peer.chain_der())
+        };
         // Enough for either format, so that no reallocation leaves keys behind.
-        let len = 1 + standard::Keys::LEN + 8 + fields().map(|field| 4 + field.len()).sum::<usize>();
+        let len =
+            1 + standard::Keys::LEN + 8 + fields().map(|field| 4 + field.len()).sum::<usize>();
         let mut plain = Zeroizing::new(Vec::with_capacity(len));
         let format = match &arrangement.0 {
             Terms::Standard(Record { keys, .. }) => {
@@ -78,13 +88,20 @@ impl SealingKey {
                 SEALED
             }
         };
-        let created = arrangement.created().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let created = arrangement
+            .created()
+            .duration_since(UNIX_EPOCH)
+            .unwrap_or_default();
         plain.extend((created.as_millis() as u64).to_be_bytes());
         for field in fields() {
             plain.extend((field.len() as u32).to_be_bytes());
             plain.extend(field);
         }
-        [&[format][..], &symmetric::seal(&self.0, &context(format, token), &plain)].concat()
+        [
+            &[format][..],
+            &symmetric::seal(&self.0, &context(format, token), &plain),
+        ]
+        .concat()
     }
 
     /// `None` if the record was changed, or is of another key, another token or an unknown format.
@@ -95,7 +112,11 @@ impl SealingKey {
             STANDARD => {
                 let (dialect, rest) = plain.split_first()?;
                 let (keys, rest) = rest.split_first_chunk()?;
-                let dialect = if *dialect == 1 { Dialect::Secarta } else { Dialect::Standard };
+                let dialect = if *dialect == 1 {
+                    Dialect::Secarta
+                } else {
+                    Dialect::Standard
+                };
                 Terms::Standard(read_record(
                     standard::Keys::from_bytes(dialect, keys),
                     Protocol::Standard,
@@ -110,7 +131,10 @@ impl SealingKey {
                         .split_first_chunk()
                         .map(|(hash, rest)| (Some(Box::new(Transcript(*hash))), rest))?,
                 };
-                let keys = sealed::Keys { secrets: Secrets::from_bytes(secrets), unproven };
+                let keys = sealed::Keys {
+                    secrets: Secrets::from_bytes(secrets),
+                    unproven,
+                };
                 Terms::Sealed(read_record(keys, Protocol::Sealed, rest)?)
             }
             _ => return None,
@@ -121,7 +145,8 @@ impl SealingKey {
     /// Stands for a peer in an index, without naming it.
     #[cfg(feature = "redis")]
     pub(super) fn pseudonym(&self, peer: &crate::httpsec::PeerId) -> String {
-        data_encoding::HEXLOWER.encode(&symmetric::derive(&*self.0, peer.as_str().as_bytes(), b"peer")[..16])
+        data_encoding::HEXLOWER
+            .encode(&symmetric::derive(&*self.0, peer.as_str().as_bytes(), b"peer")[..16])
     }
 }
 
@@ -136,7 +161,10 @@ fn read_record<K>(keys: K, protocol: Protocol, rest: &[u8]) -> Option<Record<K>>
     let mut id = || str::from_utf8(fields.next()?).ok()?.parse().ok();
     let (responder, id) = (id()?, id()?);
     let key = PublicKey::from_der(fields.next()?).ok()?;
-    let chain = fields.map(Certificate::from_der).collect::<Result<_, _>>().ok()?;
+    let chain = fields
+        .map(Certificate::from_der)
+        .collect::<Result<_, _>>()
+        .ok()?;
     Some(Record {
         keys,
         peer: Peer::new(id, key, Standing::Requester, chain).by(protocol),

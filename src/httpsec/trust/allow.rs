@@ -27,7 +27,9 @@ impl IdPattern {
         let (pattern, id) = (self.0.as_str(), id.as_str());
         match (pattern.strip_prefix('*'), pattern.strip_suffix('*')) {
             (Some(domain), _) => id.strip_suffix(domain).is_some_and(is_label),
-            (_, Some(base)) => id.strip_prefix(base).is_some_and(|path| path.split('/').all(is_segment)),
+            (_, Some(base)) => id
+                .strip_prefix(base)
+                .is_some_and(|path| path.split('/').all(is_segment)),
             (None, None) => id == pattern,
         }
     }
@@ -46,8 +48,7 @@ impl FromStr for IdPattern {
             (None, None) => !text.contains('*'),
         };
         if !is_valid {
-            let cause =
-                "a * may only start a DNS name, as in *.example.com, or end a path, as in spiffe://prod/*";
+            let cause = "a * may only start a DNS name, as in *.example.com, or end a path, as in spiffe://prod/*";
             return Err(ParseError::new("a pattern of ids", text, cause));
         }
         text.parse().map(Self)
@@ -62,16 +63,21 @@ impl fmt::Display for IdPattern {
 
 fn is_label(text: &str) -> bool {
     (1..=63).contains(&text.len())
-        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+        && text
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
 }
 
 /// RFC 3986's, and none that an application might resolve to somewhere else.
 fn is_segment(text: &str) -> bool {
-    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-._~%!$&'()*+,;=:@".contains(&byte);
+    let is_allowed =
+        |byte: u8| byte.is_ascii_alphanumeric() || b"-._~%!$&'()*+,;=:@".contains(&byte);
     let decoded = percent_decode_str(text).decode_utf8_lossy();
     !text.is_empty()
         && text.bytes().all(is_allowed)
-        && decoded.split(['/', '\\', ';']).all(|part| !matches!(part, "." | ".."))
+        && decoded
+            .split(['/', '\\', ';'])
+            .all(|part| !matches!(part, "." | ".."))
 }
 
 impl Trust {
@@ -85,7 +91,10 @@ impl Trust {
         } else {
             return Ok(());
         };
-        Err(Error::new(ErrorKind::NotAllowed, format_args!("peers cannot be allowed by their ids: {cause}")))
+        Err(Error::new(
+            ErrorKind::NotAllowed,
+            format_args!("peers cannot be allowed by their ids: {cause}"),
+        ))
     }
 
     /// Whether `patterns` admit a peer that this trust has accepted.
@@ -94,7 +103,10 @@ impl Trust {
         if patterns.iter().any(|pattern| pattern.matches(id)) {
             return Ok(());
         }
-        Err(Error::new(ErrorKind::NotAllowed, format_args!("{id} is trusted, but not allowed here")))
+        Err(Error::new(
+            ErrorKind::NotAllowed,
+            format_args!("{id} is trusted, but not allowed here"),
+        ))
     }
 }
 
@@ -106,7 +118,11 @@ mod tests {
     fn check(pattern: &str, matching: &[&str], others: &[&str]) {
         let pattern: IdPattern = pattern.parse().unwrap();
         for id in matching.iter().chain(others) {
-            assert_eq!(pattern.matches(&id.parse().unwrap()), matching.contains(id), "{id}");
+            assert_eq!(
+                pattern.matches(&id.parse().unwrap()),
+                matching.contains(id),
+                "{id}"
+            );
         }
     }
 
@@ -132,7 +148,11 @@ mod tests {
             "urn:x.example.com",
             "bob.example.com.evil",
         ];
-        check("*.example.com", &["bob.example.com", "web-1.example.com"], &others);
+        check(
+            "*.example.com",
+            &["bob.example.com", "web-1.example.com"],
+            &others,
+        );
     }
 
     #[test]
@@ -153,7 +173,11 @@ mod tests {
         ];
         let others = tails.map(|tail| format!("spiffe://prod{tail}"));
         let matching = ["spiffe://prod/a", "spiffe://prod/ns/a.b/..c"];
-        check("spiffe://prod/*", &matching, &others.each_ref().map(String::as_str));
+        check(
+            "spiffe://prod/*",
+            &matching,
+            &others.each_ref().map(String::as_str),
+        );
     }
 
     #[test]

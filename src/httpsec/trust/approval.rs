@@ -127,7 +127,10 @@ impl Approval {
                 let new_answers = state.answers - answers_before;
                 // A question that was already running may have read its source longer ago than the trust allows.
                 let is_recent = new_answers > u64::from(is_joining) || self.holds_at(started);
-                if new_answers > 0 && state.is_answer_current && (is_recent || state.outage.is_some()) {
+                if new_answers > 0
+                    && state.is_answer_current
+                    && (is_recent || state.outage.is_some())
+                {
                     return state.outage.clone().map_or(Ok(()), Err);
                 }
                 self.ask(state);
@@ -158,7 +161,9 @@ impl Approval {
     pub(super) async fn confirm_by_asking(&self) -> Result<(), Error> {
         // Every failure but an outage within the grace is a withdrawal.
         let renewed = self.renew().await;
-        renewed.or_else(|_| self.state().check_not_withdrawn()).map_err(Error::into_cut)
+        renewed
+            .or_else(|_| self.state().check_not_withdrawn())
+            .map_err(Error::into_cut)
     }
 
     /// Asks whenever that is due, for a message that is silent, and returns why the approval was withdrawn.
@@ -223,7 +228,8 @@ impl Approval {
     #[cold]
     fn is_in_grace(&self, now: Instant) -> bool {
         let state = self.state();
-        let is_in_grace = state.withdrawal.is_none() && state.outage.is_some() && state.has_grace_at(now);
+        let is_in_grace =
+            state.withdrawal.is_none() && state.outage.is_some() && state.has_grace_at(now);
         if is_in_grace && now >= state.next_question {
             self.ask(state);
         }
@@ -238,7 +244,11 @@ impl Approval {
         state.is_asking = true;
         let runtime = state.runtime();
         state.runtime = runtime.clone();
-        let question = Question { approval: self.clone(), replacements: state.replacements, answer: None };
+        let question = Question {
+            approval: self.clone(),
+            replacements: state.replacements,
+            answer: None,
+        };
         // A runtime that is shutting down drops the question at once, which takes the lock.
         drop(state);
         runtime.spawn(question.run().in_current_span());
@@ -254,8 +264,13 @@ impl Approval {
         state.answers += 1;
         state.is_answer_current = true;
         match answer.verdict {
-            Ok(Acceptance { recheck_after, can_be_down }) => {
-                self.0.holds_for.store(self.nanoseconds_until(answer.asked + recheck_after), SeqCst);
+            Ok(Acceptance {
+                recheck_after,
+                can_be_down,
+            }) => {
+                self.0
+                    .holds_for
+                    .store(self.nanoseconds_until(answer.asked + recheck_after), SeqCst);
                 state.outage = None;
                 state.grace_ends = can_be_down.then_some(answer.asked + GRACE);
                 state.next_question = now + recheck_after.max(MIN_SILENT_INTERVAL);
@@ -277,7 +292,10 @@ impl Approval {
     }
 
     fn nanoseconds_until(&self, time: Instant) -> u64 {
-        time.duration_since(self.0.created).as_nanos().try_into().unwrap_or(u64::MAX)
+        time.duration_since(self.0.created)
+            .as_nanos()
+            .try_into()
+            .unwrap_or(u64::MAX)
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -324,9 +342,13 @@ impl Drop for Question {
     fn drop(&mut self) {
         let answer = self.answer.take().unwrap_or_else(|| {
             let id = self.approval.peer().id();
-            let message =
-                format_args!("a source of trust panicked or was stopped while it was asked about {id}");
-            Answer { asked: Instant::now(), verdict: Err(Error::new(ErrorKind::Unavailable, message)) }
+            let message = format_args!(
+                "a source of trust panicked or was stopped while it was asked about {id}"
+            );
+            Answer {
+                asked: Instant::now(),
+                verdict: Err(Error::new(ErrorKind::Unavailable, message)),
+            }
         });
         self.approval.settle(self.replacements, answer);
     }

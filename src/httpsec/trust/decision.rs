@@ -53,20 +53,25 @@ impl Trust {
         let mut doubts = Doubts::default();
         let accept = |keys, basis| Ok(Decision { keys, basis });
 
-        let is_alone = self.roots.is_empty() && self.sources.is_empty() && self.first_use.is_empty();
-        let pins = self.pins.get(id, is_alone).iter().map(|pin| (pin.fingerprint, pin.key.as_ref()));
+        let is_alone =
+            self.roots.is_empty() && self.sources.is_empty() && self.first_use.is_empty();
+        let pins = self
+            .pins
+            .get(id, is_alone)
+            .iter()
+            .map(|pin| (pin.fingerprint, pin.key.as_ref()));
         if let Some(keys) = doubts.select(presented, pins) {
             return accept(self.keep_those_of_host(claim, keys)?, Basis::Pin);
         }
         if matches!(claim.standing, Standing::OtherResponder { .. }) && !is_alone {
-            let advice =
-                "it is not the URL's host, so name it as the expected peer (`expect_peer`, or `--expect`)";
+            let advice = "it is not the URL's host, so name it as the expected peer (`expect_peer`, or `--expect`)";
             return Err(doubts.into_error(claim, presented).noting(advice));
         }
 
         if claim.standing == Standing::HostResponder {
             let keys_of_host = self.pins.of_host(id.as_str());
-            let is_pinned_key = presented.is_some_and(|key| keys_of_host.contains(&key.fingerprint()));
+            let is_pinned_key =
+                presented.is_some_and(|key| keys_of_host.contains(&key.fingerprint()));
             if !keys_of_host.is_empty() && !is_pinned_key {
                 doubts.expected = keys_of_host;
                 return Err(doubts.into_error(claim, presented));
@@ -80,9 +85,10 @@ impl Trust {
         for source in &self.sources {
             match within(SOURCE_TIMEOUT, source.keys(claim)).await {
                 Ok(keys) => {
-                    if let Some(keys) =
-                        doubts.select(presented, keys.iter().map(|key| (key.fingerprint(), Some(key))))
-                    {
+                    if let Some(keys) = doubts.select(
+                        presented,
+                        keys.iter().map(|key| (key.fingerprint(), Some(key))),
+                    ) {
                         return accept(keys, Basis::Source);
                     }
                 }
@@ -91,10 +97,14 @@ impl Trust {
         }
 
         // First use is for strangers only: it must not overrule a source that knows better, or might.
-        let is_stranger = doubts.expected.is_empty() && doubts.objection.is_none() && doubts.outage.is_none();
+        let is_stranger =
+            doubts.expected.is_empty() && doubts.objection.is_none() && doubts.outage.is_none();
         // A token that kept no certificates cannot show that no CA objects, so its peer must shake hands again.
         let may_hide_an_objection = claim.chain.is_empty() && !self.roots.is_empty();
-        if is_stranger && !may_hide_an_objection && !self.first_use.is_empty() && !self.pins.has_lookalike(id)
+        if is_stranger
+            && !may_hide_an_objection
+            && !self.first_use.is_empty()
+            && !self.pins.has_lookalike(id)
         {
             for file in &self.first_use {
                 let (file, owned) = (file.clone(), id.clone());
@@ -102,7 +112,9 @@ impl Trust {
                     .run(move || file.keys_of(&owned))
                     .await
                     .map_err(|cause| unavailable(claim, cause))?;
-                if let Some(keys) = doubts.select(presented, known.into_iter().map(|known| (known, None))) {
+                if let Some(keys) =
+                    doubts.select(presented, known.into_iter().map(|known| (known, None)))
+                {
                     return accept(keys, Basis::KnownPeer);
                 }
             }
@@ -122,16 +134,22 @@ impl Trust {
         basis: Basis,
         workers: &Workers,
     ) -> Vec<Certificate> {
-        let is_any_read = self.sources.iter().any(|source| source.reads_certificates());
+        let is_any_read = self
+            .sources
+            .iter()
+            .any(|source| source.reads_certificates());
         match basis {
             // A requester has few arrangements, and so keeps whatever a later trust may need.
             _ if claim.standing != Standing::Requester => claim.chain.clone(),
             Basis::Authority(used) => used,
             // A CA that vouches too keeps the peer in when its pin is removed.
-            Basis::Pin => {
-                self.ask_authorities(claim, &mut Doubts::default(), workers).await.unwrap_or_default()
+            Basis::Pin => self
+                .ask_authorities(claim, &mut Doubts::default(), workers)
+                .await
+                .unwrap_or_default(),
+            Basis::Source | Basis::KnownPeer | Basis::FirstUse if is_any_read => {
+                claim.chain.clone()
             }
-            Basis::Source | Basis::KnownPeer | Basis::FirstUse if is_any_read => claim.chain.clone(),
             Basis::Source => Vec::new(),
             // First use holds only while no CA objects.
             Basis::KnownPeer | Basis::FirstUse => linked_by_name(&claim.chain),
@@ -151,14 +169,20 @@ impl Trust {
         for roots in &self.roots {
             let (roots, owned) = (roots.clone(), claim.clone());
             let path = workers.run(move || {
-                roots.validate(&owned.chain[0], &owned.chain[1..], owned.purpose(), UnixTime::now())
+                roots.validate(
+                    &owned.chain[0],
+                    &owned.chain[1..],
+                    owned.purpose(),
+                    UnixTime::now(),
+                )
             });
             match path.await {
                 Ok(path) => {
                     if claim.is_named_by(leaf, &path) {
                         is_vouched_for = true;
                     } else {
-                        doubts.objection = Some("its certificate does not vouch for that id".into());
+                        doubts.objection =
+                            Some("its certificate does not vouch for that id".into());
                     }
                     for issuer in path.presented_issuers {
                         if !used.contains(&issuer) {
@@ -182,8 +206,14 @@ impl Trust {
 
     /// One pinned peer must not answer at a host that is another's id. Of a responder's pinned keys, this leaves those
     /// that may answer at its URL.
-    fn keep_those_of_host(&self, claim: &Claim, mut keys: Vec<PublicKey>) -> Result<Vec<PublicKey>, Error> {
-        let Standing::OtherResponder { host } = &claim.standing else { return Ok(keys) };
+    fn keep_those_of_host(
+        &self,
+        claim: &Claim,
+        mut keys: Vec<PublicKey>,
+    ) -> Result<Vec<PublicKey>, Error> {
+        let Standing::OtherResponder { host } = &claim.standing else {
+            return Ok(keys);
+        };
         let keys_of_host = self.pins.of_host(host);
         if keys_of_host.is_empty() {
             return Ok(keys);
@@ -191,8 +221,9 @@ impl Trust {
         keys.retain(|key| keys_of_host.contains(&key.fingerprint()));
         if keys.is_empty() {
             let id = &claim.id;
-            let advice =
-                format_args!("if {id} is meant, name it as the expected peer (`expect_peer`, or `--expect`)");
+            let advice = format_args!(
+                "if {id} is meant, name it as the expected peer (`expect_peer`, or `--expect`)"
+            );
             return Err(untrusted(format_args!(
                 "{id} answered at {host}, for which another key is pinned; {advice}"
             )));
@@ -213,29 +244,53 @@ impl Doubts {
             self.expected.push(fingerprint);
             // Only in HTTPsec/1.0 may a peer present none.
             let key = presented.or(key.filter(|key| key.kind().check_for_standard().is_ok()));
-            keys.extend(key.filter(|key| key.fingerprint() == fingerprint && !keys.contains(*key)).cloned());
+            keys.extend(
+                key.filter(|key| key.fingerprint() == fingerprint && !keys.contains(*key))
+                    .cloned(),
+            );
         }
         (!keys.is_empty()).then_some(keys)
     }
 
     fn into_error(self, Claim { id, .. }: &Claim, presented: Option<&PublicKey>) -> Error {
-        let expected =
-            self.expected.iter().take(4).map(Fingerprint::to_string).collect::<Vec<_>>().join(" or ");
+        let expected = self
+            .expected
+            .iter()
+            .take(4)
+            .map(Fingerprint::to_string)
+            .collect::<Vec<_>>()
+            .join(" or ");
         match (self, presented.map(PublicKey::fingerprint)) {
-            (Self { outage: Some(outage), .. }, _) => outage,
-            (Self { objection: Some(objection), .. }, _) => {
-                untrusted(format_args!("{id} is not trusted: {objection}"))
+            (
+                Self {
+                    outage: Some(outage),
+                    ..
+                },
+                _,
+            ) => outage,
+            (
+                Self {
+                    objection: Some(objection),
+                    ..
+                },
+                _,
+            ) => untrusted(format_args!("{id} is not trusted: {objection}")),
+            (_, Some(key)) if !expected.is_empty() => untrusted(format_args!(
+                "{id} presented key {key}, expected {expected}"
+            )),
+            (
+                Self {
+                    unknown_issuer: Some(error),
+                    ..
+                },
+                _,
+            ) => untrusted(format_args!("{id} is not trusted: {error}")),
+            (_, Some(key)) => {
+                untrusted(format_args!("{id}, with key {key}, is not a trusted peer"))
             }
-            (_, Some(key)) if !expected.is_empty() => {
-                untrusted(format_args!("{id} presented key {key}, expected {expected}"))
-            }
-            (Self { unknown_issuer: Some(error), .. }, _) => {
-                untrusted(format_args!("{id} is not trusted: {error}"))
-            }
-            (_, Some(key)) => untrusted(format_args!("{id}, with key {key}, is not a trusted peer")),
-            (_, None) => {
-                untrusted(format_args!("{id} presented no certificate, and no usable key is known for it"))
-            }
+            (_, None) => untrusted(format_args!(
+                "{id} presented no certificate, and no usable key is known for it"
+            )),
         }
     }
 }
@@ -247,7 +302,9 @@ fn linked_by_name(chain: &[Certificate]) -> Vec<Certificate> {
         let is_next = |found: &&Certificate| {
             !linked.contains(found) && linked.iter().any(|below| below.names_as_issuer(found))
         };
-        let Some(issuer) = chain.iter().find(is_next) else { return linked };
+        let Some(issuer) = chain.iter().find(is_next) else {
+            return linked;
+        };
         linked.push(issuer.clone());
     }
 }
@@ -257,6 +314,9 @@ pub(super) fn untrusted(message: impl std::fmt::Display) -> Error {
 }
 
 fn unavailable(claim: &Claim, cause: impl Into<crate::BoxError>) -> Error {
-    Error::new(ErrorKind::Unavailable, format_args!("the keys of {} could not be looked up", claim.id))
-        .caused_by(cause)
+    Error::new(
+        ErrorKind::Unavailable,
+        format_args!("the keys of {} could not be looked up", claim.id),
+    )
+    .caused_by(cause)
 }

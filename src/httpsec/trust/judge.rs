@@ -30,7 +30,10 @@ pub(super) struct Acceptance {
 
 impl Judge {
     pub(super) fn new(trust: Trust) -> Self {
-        Self { trust: ArcSwap::from_pointee(trust), workers: Workers::new(Workers::default_concurrency()) }
+        Self {
+            trust: ArcSwap::from_pointee(trust),
+            workers: Workers::new(Workers::default_concurrency()),
+        }
     }
 
     pub(super) async fn judge(&self, peer: &Peer) -> Result<Acceptance, Error> {
@@ -40,22 +43,39 @@ impl Judge {
             self.record_first_use(&trust, peer).await?;
         }
         Ok(Acceptance {
-            recheck_after: trust.recheck_after.unwrap_or(RECHECK_AFTER).min(LONGEST_INTERVAL),
+            recheck_after: trust
+                .recheck_after
+                .unwrap_or(RECHECK_AFTER)
+                .min(LONGEST_INTERVAL),
             can_be_down: !matches!(decision.basis, Basis::Pin | Basis::Authority(_)),
         })
     }
 
     async fn record_first_use(&self, trust: &Trust, peer: &Peer) -> Result<(), Error> {
-        let file = Arc::clone(trust.first_use.first().expect("only a file accepts on first use"));
+        let file = Arc::clone(
+            trust
+                .first_use
+                .first()
+                .expect("only a file accepts on first use"),
+        );
         let id = peer.id();
         let key = peer.fingerprint();
         let owned_id = id.clone();
-        let recorded = self.workers.run(move || file.record(&owned_id, key)).await.map_err(|cause| {
-            Error::new(ErrorKind::Unavailable, format_args!("the key of {id} could not be recorded"))
+        let recorded = self
+            .workers
+            .run(move || file.record(&owned_id, key))
+            .await
+            .map_err(|cause| {
+                Error::new(
+                    ErrorKind::Unavailable,
+                    format_args!("the key of {id} could not be recorded"),
+                )
                 .caused_by(cause)
-        })?;
+            })?;
         if recorded != key {
-            return Err(untrusted(format_args!("{id} presented key {key}, expected {recorded}")));
+            return Err(untrusted(format_args!(
+                "{id} presented key {key}, expected {recorded}"
+            )));
         }
         Ok(())
     }

@@ -54,13 +54,18 @@ impl KnownPeers {
         if text.is_empty() {
             text = format!("{HEADING}{FORMAT}");
         }
-        self.replace(&format!("{}\n{id} {key}\n", text.trim_end())).map_err(failed)?;
+        self.replace(&format!("{}\n{id} {key}\n", text.trim_end()))
+            .map_err(failed)?;
         tracing::info!(peer = %id, fingerprint = %key, "trusting a new peer on first use");
         Ok(key)
     }
 
     fn read(&self) -> Result<(String, Vec<(PeerId, Fingerprint)>), Error> {
-        if !self.path.try_exists().map_err(|error| Error::io(error).in_file(&self.path))? {
+        if !self
+            .path
+            .try_exists()
+            .map_err(|error| Error::io(error).in_file(&self.path))?
+        {
             return Ok(Default::default());
         }
         let text = read_text(&self.path)?.to_string();
@@ -77,7 +82,11 @@ impl KnownPeers {
         new.as_file().sync_all()?;
         new.persist(&self.path)?;
         // Elsewhere a folder cannot be opened.
-        if cfg!(unix) { File::open(self.folder())?.sync_all() } else { Ok(()) }
+        if cfg!(unix) {
+            File::open(self.folder())?.sync_all()
+        } else {
+            Ok(())
+        }
     }
 
     fn folder(&self) -> &Path {
@@ -86,14 +95,22 @@ impl KnownPeers {
 }
 
 fn parse(text: &str) -> Result<Vec<(PeerId, Fingerprint)>, Error> {
-    let format = text.trim_start().strip_prefix(HEADING).and_then(|rest| rest.split_whitespace().next());
+    let format = text
+        .trim_start()
+        .strip_prefix(HEADING)
+        .and_then(|rest| rest.split_whitespace().next());
     if let Some(format) = format.filter(|format| *format != FORMAT) {
-        let message =
-            format_args!("it has format {format}, and this version reads {FORMAT}; upgrade tower-httpsec");
+        let message = format_args!(
+            "it has format {format}, and this version reads {FORMAT}; upgrade tower-httpsec"
+        );
         return Err(Error::new(ErrorKind::Unsupported, message));
     }
     let entry = |line: &str| -> Result<_, crate::BoxError> {
-        match line.split_whitespace().take_while(|word| !word.starts_with('#')).collect::<Vec<_>>()[..] {
+        match line
+            .split_whitespace()
+            .take_while(|word| !word.starts_with('#'))
+            .collect::<Vec<_>>()[..]
+        {
             [id, fingerprint] => Ok((id.parse()?, fingerprint.parse()?)),
             _ => Err("expected an id and a fingerprint".into()),
         }

@@ -86,7 +86,10 @@ impl Trust {
 
     /// Pins the key of `certificate`, for the ids that it names.
     pub fn certificate(certificate: &Certificate) -> Self {
-        Self::pinning(Pins::of_key(PeerId::named_by(certificate), certificate.public_key()))
+        Self::pinning(Pins::of_key(
+            PeerId::named_by(certificate),
+            certificate.public_key(),
+        ))
     }
 
     /// Pins `key` for `id`, whatever its certificate names.
@@ -103,14 +106,20 @@ impl Trust {
     ///
     /// Below an issuer with name constraints, only DNS alternative names count as ids.
     pub fn ca(roots: Roots) -> Self {
-        Self { roots: vec![Arc::new(roots)], ..Self::default() }
+        Self {
+            roots: vec![Arc::new(roots)],
+            ..Self::default()
+        }
     }
 
     /// Accepts the first key that proves itself for an id, records it in the file at `path`, and refuses any other.
     ///
     /// On a server this lets in any stranger with an unused id. It never applies to an id that another source knows.
     pub fn on_first_use(path: impl AsRef<Path>) -> Result<Self, pki::Error> {
-        Ok(Self { first_use: vec![Arc::new(KnownPeers::open(path.as_ref())?)], ..Self::default() })
+        Ok(Self {
+            first_use: vec![Arc::new(KnownPeers::open(path.as_ref())?)],
+            ..Self::default()
+        })
     }
 
     /// Asks `lookup` for the keys of an id. An empty list means that it does not know the id.
@@ -130,7 +139,10 @@ impl Trust {
 
     /// Asks `source`, which also sees the certificates that the peer presented.
     pub fn source(source: impl TrustSource) -> Self {
-        Self { sources: vec![Arc::new(source)], ..Self::default() }
+        Self {
+            sources: vec![Arc::new(source)],
+            ..Self::default()
+        }
     }
 
     /// Accepts whoever either accepts, but a certificate that one [`ca`](Self::ca) finds revoked passes no other.
@@ -139,7 +151,11 @@ impl Trust {
         self.roots.extend(other.roots);
         self.sources.extend(other.sources);
         self.first_use.extend(other.first_use);
-        self.recheck_after = self.recheck_after.into_iter().chain(other.recheck_after).min();
+        self.recheck_after = self
+            .recheck_after
+            .into_iter()
+            .chain(other.recheck_after)
+            .min();
         self
     }
 
@@ -158,7 +174,10 @@ impl Trust {
     }
 
     fn pinning(pins: Pins) -> Self {
-        Self { pins, ..Self::default() }
+        Self {
+            pins,
+            ..Self::default()
+        }
     }
 }
 

@@ -21,17 +21,33 @@ pub(super) struct Pin {
 
 impl Pin {
     fn of(key: &PublicKey) -> Self {
-        Self { fingerprint: key.fingerprint(), key: Some(key.clone()) }
+        Self {
+            fingerprint: key.fingerprint(),
+            key: Some(key.clone()),
+        }
     }
 }
 
 impl Pins {
     pub(super) fn of_key(ids: impl IntoIterator<Item = PeerId>, key: &PublicKey) -> Self {
-        Self { by_id: ids.into_iter().map(|id| (id, vec![Pin::of(key)])).collect(), sole: None }
+        Self {
+            by_id: ids.into_iter().map(|id| (id, vec![Pin::of(key)])).collect(),
+            sole: None,
+        }
     }
 
     pub(super) fn of_fingerprint(id: PeerId, fingerprint: Fingerprint) -> Self {
-        Self { by_id: [(id, vec![Pin { fingerprint, key: None }])].into(), sole: None }
+        Self {
+            by_id: [(
+                id,
+                vec![Pin {
+                    fingerprint,
+                    key: None,
+                }],
+            )]
+            .into(),
+            sole: None,
+        }
     }
 
     pub(super) fn read(reader: &Reader, path: &Path) -> Result<Self, Error> {
@@ -39,20 +55,29 @@ impl Pins {
         for (file, bundle) in reader.read_each(path)? {
             warn_of_crls(&bundle, file.display());
             if bundle.certificates().next().is_some() || bundle.public_keys().next().is_some() {
-                let name = file.file_stem().and_then(|name| name.to_str()?.parse().ok());
+                let name = file
+                    .file_stem()
+                    .and_then(|name| name.to_str()?.parse().ok());
                 pins.merge(Self::of_bundle(&bundle, name).map_err(|error| error.in_file(&file))?);
             }
         }
         // A folder gains peers, and its first must not have been able to take their ids.
         pins.sole.take_if(|_| path.is_dir());
-        if pins.is_empty() { Err(nothing_to_trust().in_file(path)) } else { Ok(pins) }
+        if pins.is_empty() {
+            Err(nothing_to_trust().in_file(path))
+        } else {
+            Ok(pins)
+        }
     }
 
     pub(super) fn of_bundle(bundle: &Bundle, name: Option<PeerId>) -> Result<Self, Error> {
         let mut pins = Self::default();
         let mut passed_over = None;
         // The issuers in a peer's chain are no peers.
-        let issuers: HashSet<_> = bundle.certificates().filter_map(Certificate::other_issuer).collect();
+        let issuers: HashSet<_> = bundle
+            .certificates()
+            .filter_map(Certificate::other_issuer)
+            .collect();
         let is_peer = |found: &&Certificate| !issuers.contains(found.parsed().subject().as_raw());
         for certificate in bundle.certificates().filter(is_peer) {
             let (ids, key) = (PeerId::named_by(certificate), certificate.public_key());
@@ -73,11 +98,21 @@ impl Pins {
         for key in bundle.public_keys() {
             key.kind().check_for_httpsec()?;
             if name.is_none() && bundle.items().len() > 1 {
-                return Err(Error::new(ErrorKind::Missing, "a bare public key names no id; bind it to one"));
+                return Err(Error::new(
+                    ErrorKind::Missing,
+                    "a bare public key names no id; bind it to one",
+                ));
             }
-            pins.merge(Self { sole: Some(Pin::of(key)), ..Self::of_key(name.clone(), key) });
+            pins.merge(Self {
+                sole: Some(Pin::of(key)),
+                ..Self::of_key(name.clone(), key)
+            });
         }
-        if pins.is_empty() { Err(passed_over.unwrap_or_else(nothing_to_trust)) } else { Ok(pins) }
+        if pins.is_empty() {
+            Err(passed_over.unwrap_or_else(nothing_to_trust))
+        } else {
+            Ok(pins)
+        }
     }
 
     pub(super) fn merge(&mut self, other: Self) {
@@ -87,29 +122,42 @@ impl Pins {
             self.sole = None;
             for (id, pins) in other.by_id {
                 let known = self.by_id.entry(id).or_default();
-                known.extend(pins.into_iter().filter(|pin| !known.contains(pin)).collect::<Vec<_>>());
+                known.extend(
+                    pins.into_iter()
+                        .filter(|pin| !known.contains(pin))
+                        .collect::<Vec<_>>(),
+                );
             }
         }
     }
 
     /// `alone` says that there is no other source of trust.
     pub(super) fn get(&self, id: &PeerId, alone: bool) -> &[Pin] {
-        self.by_id.get(id).map_or(if alone { self.sole.as_slice() } else { &[] }, |pins| pins)
+        self.by_id
+            .get(id)
+            .map_or(if alone { self.sole.as_slice() } else { &[] }, |pins| pins)
     }
 
     /// Whether the id is pinned in any mix of upper and lower case.
     pub(super) fn has_lookalike(&self, id: &PeerId) -> bool {
-        self.by_id.keys().any(|known| known.as_str().eq_ignore_ascii_case(id.as_str()))
+        self.by_id
+            .keys()
+            .any(|known| known.as_str().eq_ignore_ascii_case(id.as_str()))
     }
 
     /// The keys of the ids that spell a URL's host, in any way that leads to the same server.
     pub(super) fn of_host(&self, host: &str) -> Vec<Fingerprint> {
         let is_host = |id: &PeerId| bare_host(id.as_str()).eq_ignore_ascii_case(bare_host(host));
-        self.iter().filter(|(id, _)| is_host(id)).map(|(_, fingerprint)| fingerprint).collect()
+        self.iter()
+            .filter(|(id, _)| is_host(id))
+            .map(|(_, fingerprint)| fingerprint)
+            .collect()
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (&PeerId, Fingerprint)> {
-        self.by_id.iter().flat_map(|(id, pins)| pins.iter().map(move |pin| (id, pin.fingerprint)))
+        self.by_id
+            .iter()
+            .flat_map(|(id, pins)| pins.iter().map(move |pin| (id, pin.fingerprint)))
     }
 
     pub(super) fn has_sole_key(&self) -> bool {

@@ -44,7 +44,10 @@ impl Registration {
     pub(crate) fn keep_sentry_running(&self) {
         let mut sentry = self.approval.sentry();
         if sentry.task.as_ref().is_none_or(AbortHandle::is_finished) {
-            let task = self.approval.runtime().spawn(stand_guard(self.approval.clone()));
+            let task = self
+                .approval
+                .runtime()
+                .spawn(stand_guard(self.approval.clone()));
             sentry.task = Some(task.abort_handle());
         }
     }

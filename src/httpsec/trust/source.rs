@@ -33,13 +33,23 @@ pub struct Claim {
 impl Claim {
     pub(crate) fn new(id: PeerId, chain: Vec<Certificate>, standing: Standing) -> Self {
         let key = chain.first().map(|leaf| leaf.public_key().clone());
-        Self { id, chain, standing, key }
+        Self {
+            id,
+            chain,
+            standing,
+            key,
+        }
     }
 
     /// The claim that `peer` has proved, to be checked again.
     pub(super) fn of(peer: &Peer) -> Self {
         let key = Some(peer.public_key().clone());
-        Self { id: peer.id().clone(), chain: peer.chain(), standing: peer.standing(), key }
+        Self {
+            id: peer.id().clone(),
+            chain: peer.chain(),
+            standing: peer.standing(),
+            key,
+        }
     }
 
     /// The id that the peer goes by.
@@ -54,15 +64,27 @@ impl Claim {
 
     /// The part that it plays.
     pub fn role(&self) -> Role {
-        if self.standing == Standing::Requester { Role::Requester } else { Role::Responder }
+        if self.standing == Standing::Requester {
+            Role::Requester
+        } else {
+            Role::Responder
+        }
     }
 
     pub(crate) fn purpose(&self) -> Purpose {
-        if self.standing == Standing::Requester { Purpose::Client } else { Purpose::Server }
+        if self.standing == Standing::Requester {
+            Purpose::Client
+        } else {
+            Purpose::Server
+        }
     }
 
     /// Whether `certificate`, which has a valid path, vouches for the id.
-    pub(crate) fn is_named_by(&self, certificate: &Certificate, path: &crate::pki::ValidPath) -> bool {
+    pub(crate) fn is_named_by(
+        &self,
+        certificate: &Certificate,
+        path: &crate::pki::ValidPath,
+    ) -> bool {
         use crate::pki::Name;
         certificate.typed_names().iter().any(|name| match name {
             Name::Dns(name) => self.id == **name,

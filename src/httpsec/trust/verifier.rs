@@ -35,7 +35,10 @@ struct Approvals {
 
 impl Verifier {
     pub(crate) fn new(trust: Trust) -> Self {
-        Self { judge: Arc::new(Judge::new(trust)), approvals: ReadMostly::default() }
+        Self {
+            judge: Arc::new(Judge::new(trust)),
+            approvals: ReadMostly::default(),
+        }
     }
 
     pub(crate) fn replace(&self, trust: Trust) {
@@ -68,11 +71,18 @@ impl Verifier {
         let trust = self.judge.trust.load_full();
         let decision = trust.decide(&claim, workers).await;
         let decision = decision.map_err(|error| note.into_iter().fold(error, Error::noting))?;
-        let chain = trust.needed_certificates(&claim, decision.basis, workers).await;
+        let chain = trust
+            .needed_certificates(&claim, decision.basis, workers)
+            .await;
         let peer = |key| {
             let peer = Peer::new(claim.id.clone(), key, claim.standing.clone(), chain.clone());
             // A peer's tokens share one copy of its certificates.
-            let known = self.approvals.read().by_peer.get(peer.tag()).map(|known| known.peer().clone());
+            let known = self
+                .approvals
+                .read()
+                .by_peer
+                .get(peer.tag())
+                .map(|known| known.peer().clone());
             known.unwrap_or(peer)
         };
         Ok(decision.keys.into_iter().map(peer).collect())
@@ -90,13 +100,19 @@ impl Verifier {
     /// Cuts what the peers of this id have open. While they are still trusted, they can start anew.
     pub(crate) fn withdraw(&self, id: &PeerId, reason: &Error) {
         let approvals = self.approvals.read();
-        for approval in approvals.by_peer.values().filter(|approval| approval.peer().id() == id) {
+        for approval in approvals
+            .by_peer
+            .values()
+            .filter(|approval| approval.peer().id() == id)
+        {
             approval.withdraw(reason.clone());
         }
     }
 
     async fn approve(&self, peer: &Peer, lapsed: Option<Approval>) -> Result<Approval, Error> {
-        let approval = lapsed.filter(is_renewable).unwrap_or_else(|| self.add(peer));
+        let approval = lapsed
+            .filter(is_renewable)
+            .unwrap_or_else(|| self.add(peer));
         approval.renew().await?;
         Ok(approval)
     }
@@ -104,7 +120,12 @@ impl Verifier {
     fn add(&self, peer: &Peer) -> Approval {
         let mut approvals = self.approvals.write();
         // Another request may have been quicker.
-        if let Some(approval) = approvals.by_peer.get(peer.tag()).cloned().filter(is_renewable) {
+        if let Some(approval) = approvals
+            .by_peer
+            .get(peer.tag())
+            .cloned()
+            .filter(is_renewable)
+        {
             return approval;
         }
         let unused = (approvals.bytes_since_sweep >= CAPACITY).then(|| approvals.sweep());
@@ -154,25 +175,45 @@ mod tests {
     const LONE_KEY: &str = "tests/fixtures/keys/spki.pub";
 
     fn lone_key() -> PublicKey {
-        crate::pki::Reader::new().read_path(LONE_KEY).unwrap().public_keys().next().unwrap().clone()
+        crate::pki::Reader::new()
+            .read_path(LONE_KEY)
+            .unwrap()
+            .public_keys()
+            .next()
+            .unwrap()
+            .clone()
     }
 
     fn peer(id: impl ToString, key: &PublicKey) -> Peer {
-        Peer::new(id.to_string().parse().unwrap(), key.clone(), Standing::Requester, Vec::new())
+        Peer::new(
+            id.to_string().parse().unwrap(),
+            key.clone(),
+            Standing::Requester,
+            Vec::new(),
+        )
     }
 
     #[tokio::test]
     async fn approvals_stay_within_their_capacity_but_for_those_in_use() {
         let key = lone_key();
         let verifier = Verifier::new(Trust::from_path(LONE_KEY).unwrap());
-        let in_use = verifier.confirm(&peer("streaming", &key), Instant::now()).await.unwrap();
+        let in_use = verifier
+            .confirm(&peer("streaming", &key), Instant::now())
+            .await
+            .unwrap();
         let size = APPROVAL_SIZE + in_use.peer().size();
         for number in 0..CAPACITY.div_ceil(size) {
-            verifier.confirm(&peer(format!("{number:09}"), &key), Instant::now()).await.unwrap();
+            verifier
+                .confirm(&peer(format!("{number:09}"), &key), Instant::now())
+                .await
+                .unwrap();
         }
         assert_eq!(verifier.approvals.read().by_peer.len(), 2);
         verifier.replace(Trust::default());
-        assert_eq!(in_use.confirm().await.unwrap_err().kind(), ErrorKind::UntrustedPeer);
+        assert_eq!(
+            in_use.confirm().await.unwrap_err().kind(),
+            ErrorKind::UntrustedPeer
+        );
     }
 
     #[tokio::test]
@@ -221,7 +262,8 @@ mod tests {
             is_known.store(false, SeqCst);
             verifier.confirm(&bob, Instant::now()).await
         };
-        let (before, after) = tokio::join!(verifier.confirm(&bob, Instant::now()), after_the_removal);
+        let (before, after) =
+            tokio::join!(verifier.confirm(&bob, Instant::now()), after_the_removal);
         assert!(before.is_ok());
         assert!(after.is_err());
     }
@@ -229,7 +271,10 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_slow_source_does_not_starve_the_writes_of_a_socket_that_is_also_read() {
         let verifier = Verifier::new(slow_lookup(&Arc::new(AtomicBool::new(true))));
-        let approval = verifier.confirm(&peer("bob", &lone_key()), Instant::now()).await.unwrap();
+        let approval = verifier
+            .confirm(&peer("bob", &lone_key()), Instant::now())
+            .await
+            .unwrap();
         let mut reading = Watch::new(approval.clone());
         let mut writing = Watch::new(approval);
         for _ in 0..5 {
@@ -237,14 +282,19 @@ mod tests {
                 assert!(reading.poll_withdrawal(cx).is_pending());
                 writing.poll_confirm_afresh(cx)
             });
-            timeout(Duration::from_secs(10), write).await.unwrap().unwrap();
+            timeout(Duration::from_secs(10), write)
+                .await
+                .unwrap()
+                .unwrap();
         }
     }
 
     #[tokio::test]
     async fn a_source_that_panics_is_an_outage() {
         let verifier = Verifier::new(Trust::lookup(async |_| panic!("a fault in the lookup")));
-        let confirmed = verifier.confirm(&peer("bob", &lone_key()), Instant::now()).await;
+        let confirmed = verifier
+            .confirm(&peer("bob", &lone_key()), Instant::now())
+            .await;
         assert_eq!(confirmed.err().unwrap().kind(), ErrorKind::Unavailable);
     }
 }

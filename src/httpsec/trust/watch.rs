@@ -18,7 +18,11 @@ pub(crate) struct Watch {
 
 impl Watch {
     pub(crate) fn new(approval: Approval) -> Self {
-        Self { approval, confirmation: None, withdrawal: None }
+        Self {
+            approval,
+            confirmation: None,
+            withdrawal: None,
+        }
     }
 
     /// Confirms the approval for a piece that is in hand, and stays the same until this is ready. An answer that came

@@ -45,8 +45,16 @@ where
         let answer = lock(&answer_once).take().map(|answer| answer(request));
         async move { answer.ok_or("no request follows an upgrade")?.await }
     });
-    let io = TokioIo::new(Handover::Pretending { unread: REQUEST, arriving });
-    tokio::spawn(Builder::new().header_read_timeout(None).serve_connection(io, service).with_upgrades());
+    let io = TokioIo::new(Handover::Pretending {
+        unread: REQUEST,
+        arriving,
+    });
+    tokio::spawn(
+        Builder::new()
+            .header_read_timeout(None)
+            .serve_connection(io, service)
+            .with_upgrades(),
+    );
     upgrade.await.unwrap_or_else(|_| super::refused())
 }
 
@@ -76,7 +84,11 @@ impl<C: AsyncRead + Unpin> AsyncRead for Handover<C> {
 }
 
 impl<C: AsyncWrite + Unpin> AsyncWrite for Handover<C> {
-    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
         match this {
             Self::Real(connection) => Pin::new(connection).poll_write(cx, bytes),

@@ -25,7 +25,12 @@ impl<C: Unpin> GuardedSocket<C> {
     pub(super) fn new(connection: C, approval: Approval) -> Self {
         let reading = Watch::new(approval.clone());
         let writing = Watch::new(approval);
-        Self { connection: Ok(connection), held: None, reading, writing }
+        Self {
+            connection: Ok(connection),
+            held: None,
+            reading,
+            writing,
+        }
     }
 
     fn connection(&mut self) -> io::Result<Pin<&mut C>> {
@@ -94,7 +99,11 @@ impl<C: AsyncRead + Unpin> AsyncRead for GuardedSocket<C> {
 }
 
 impl<C: AsyncWrite + Unpin> AsyncWrite for GuardedSocket<C> {
-    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
         if let Err(reason) = ready!(this.writing.poll_confirm_afresh(cx)) {
             return Poll::Ready(Err(this.cut(reason)));

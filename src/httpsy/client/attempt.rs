@@ -23,7 +23,10 @@ pub(super) enum Miss {
 
 impl From<io::Error> for Miss {
     fn from(error: io::Error) -> Self {
-        match (refusal_in(&error), error.get_ref().and_then(|error| error.downcast_ref())) {
+        match (
+            refusal_in(&error),
+            error.get_ref().and_then(|error| error.downcast_ref()),
+        ) {
             (Some(refusal), _) => Self::WrongKey(refusal.to_string()),
             (_, Some(rustls::Error::InvalidCertificate(_))) => {
                 Self::WrongKey("it does not hold the key of its certificate".into())
@@ -52,19 +55,28 @@ pub(super) async fn attempt(
         Reply::Switching => return Err(Miss::Failed("cleartext followed its 101".into())),
         Reply::Redirect(locators) => return Err(Miss::Redirect(locators)),
         Reply::Other { status, .. } => {
-            return Err(Miss::Failed(format!("it answered {status} in cleartext, and did not upgrade")));
+            return Err(Miss::Failed(format!(
+                "it answered {status} in cleartext, and did not upgrade"
+            )));
         }
     }
 
     let mut config = client_config(KeyIdVerifier { key_id, crls });
-    config.alpn_protocols =
-        [&b"h2"[..], b"http/1.1"].into_iter().skip(usize::from(!offers_http2)).map(<[u8]>::to_vec).collect();
-    let mut tls =
-        TlsConnector::from(Arc::new(config)).connect(locator.server_name(), cleartext.into_inner()).await?;
+    config.alpn_protocols = [&b"h2"[..], b"http/1.1"]
+        .into_iter()
+        .skip(usize::from(!offers_http2))
+        .map(<[u8]>::to_vec)
+        .collect();
+    let mut tls = TlsConnector::from(Arc::new(config))
+        .connect(locator.server_name(), cleartext.into_inner())
+        .await?;
     match Reply::read(&mut tls).await? {
-        Reply::Other { status, has_body: false } if status.is_success() => {
-            Ok(HttpsyStream::new(tls, locator.clone()))
-        }
-        _ => Err(Miss::Failed("inside TLS, it did not answer the upgrade request with an empty 200".into())),
+        Reply::Other {
+            status,
+            has_body: false,
+        } if status.is_success() => Ok(HttpsyStream::new(tls, locator.clone())),
+        _ => Err(Miss::Failed(
+            "inside TLS, it did not answer the upgrade request with an empty 200".into(),
+        )),
     }
 }

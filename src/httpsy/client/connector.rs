@@ -51,7 +51,8 @@ impl HttpsyConnector {
     /// A server that holds the key of the key-id itself has no path, and cannot be revoked.
     pub fn crls(mut self, crls: impl IntoIterator<Item = Crl>) -> Self {
         // Indexes the entries now, so that no handshake waits for it.
-        self.crls.extend(crls.into_iter().inspect(|crl| _ = crl.entry_count()));
+        self.crls
+            .extend(crls.into_iter().inspect(|crl| _ = crl.entry_count()));
         self
     }
 
@@ -91,7 +92,9 @@ impl Service<Uri> for HttpsyConnector {
 
     fn call(&mut self, uri: Uri) -> ConnectFuture {
         let connector = self.clone();
-        ConnectFuture(Box::pin(async move { connector.search(&parse(&uri)?).await }))
+        ConnectFuture(Box::pin(
+            async move { connector.search(&parse(&uri)?).await },
+        ))
     }
 }
 

@@ -63,15 +63,27 @@ where
     B: http_body::Body<Data: Send, Error: Into<BoxError>> + Unpin + Send + 'static,
 {
     pub(super) fn new(connector: HttpsyConnector) -> Self {
-        Self { connector, servers: Mutex::default() }
+        Self {
+            connector,
+            servers: Mutex::default(),
+        }
     }
 
-    pub(super) async fn send(self: Arc<Self>, mut request: Request<B>) -> Result<Response<Incoming>, Error> {
+    pub(super) async fn send(
+        self: Arc<Self>,
+        mut request: Request<B>,
+    ) -> Result<Response<Incoming>, Error> {
         let uri = std::mem::take(request.uri_mut());
         // Anything else is never a key, and fails when it is parsed.
         let is_ours = matches!(uri.scheme_str(), Some("httpsy" | "https"));
-        let key = uri.authority().filter(|_| is_ours).map_or("", Authority::as_str);
-        let path = uri.path_and_query().cloned().unwrap_or(PathAndQuery::from_static("/"));
+        let key = uri
+            .authority()
+            .filter(|_| is_ours)
+            .map_or("", Authority::as_str);
+        let path = uri
+            .path_and_query()
+            .cloned()
+            .unwrap_or(PathAndQuery::from_static("/"));
         loop {
             let (mut connection, is_reused) = match self.take(key) {
                 Some(connection) => (connection, true),
@@ -79,7 +91,9 @@ where
             };
             match connection.send(request, path.clone()).await {
                 Ok(mut response) => {
-                    response.extensions_mut().insert(connection.place.locator.clone());
+                    response
+                        .extensions_mut()
+                        .insert(connection.place.locator.clone());
                     if matches!(connection.sender, Sender::Http1(_)) {
                         self.put(key, connection);
                     }
@@ -99,7 +113,11 @@ where
         let connections = &mut servers.get_mut(key)?.connections;
         let index = connections.iter().rposition(Connection::is_ready)?;
         connections[index].last_used = Instant::now();
-        Some(connections[index].share().unwrap_or_else(|| connections.remove(index)))
+        Some(
+            connections[index]
+                .share()
+                .unwrap_or_else(|| connections.remove(index)),
+        )
     }
 
     fn put(&self, key: &str, connection: Connection<B>) {
@@ -108,17 +126,25 @@ where
             Some(server) => server,
             None => servers.entry(key.into()).or_insert_with(Server::new),
         };
-        server.searching.take_if(|_| matches!(connection.sender, Sender::Http1(_)));
+        server
+            .searching
+            .take_if(|_| matches!(connection.sender, Sender::Http1(_)));
         server.connections.push(connection);
     }
 
     async fn connect(self: &Arc<Self>, key: &str, uri: &Uri) -> Result<Connection<B>, Error> {
         let url = parse(uri)?;
         let _tidy = Tidy(Arc::downgrade(self), key.into());
-        let gate = lock(&self.servers).entry(key.into()).or_insert_with(Server::new).searching.clone();
+        let gate = lock(&self.servers)
+            .entry(key.into())
+            .or_insert_with(Server::new)
+            .searching
+            .clone();
         // A slow search is not waited for twice over.
         let _turn = match gate.filter(|_| self.connector.offers_http2) {
-            Some(gate) => tokio::time::timeout(self.connector.stagger, gate.lock_owned()).await.ok(),
+            Some(gate) => tokio::time::timeout(self.connector.stagger, gate.lock_owned())
+                .await
+                .ok(),
             None => None,
         };
         if let Some(connection) = self.take(key) {
@@ -139,26 +165,41 @@ where
         let tidy = Tidy(Arc::downgrade(self), key.into());
         tokio::spawn(async move {
             let mut driver = driver;
-            while tokio::time::timeout(IDLE_TIMEOUT / 8, &mut driver).await.is_err() {
+            while tokio::time::timeout(IDLE_TIMEOUT / 8, &mut driver)
+                .await
+                .is_err()
+            {
                 tidy.sweep();
             }
         });
         let text = locator.to_string();
-        let (host, authority) =
-            (text.parse().expect("a locator is a host"), text.parse().expect("a locator is an authority"));
+        let (host, authority) = (
+            text.parse().expect("a locator is a host"),
+            text.parse().expect("a locator is an authority"),
+        );
         let connection = Connection {
             sender,
-            place: Arc::new(Place { locator, host, authority }),
+            place: Arc::new(Place {
+                locator,
+                host,
+                authority,
+            }),
             last_used: Instant::now(),
         };
-        connection.share().into_iter().for_each(|shared| self.put(key, shared));
+        connection
+            .share()
+            .into_iter()
+            .for_each(|shared| self.put(key, shared));
         Ok(connection)
     }
 }
 
 impl<B> Server<B> {
     fn new() -> Self {
-        Self { connections: Vec::new(), searching: Some(Arc::default()) }
+        Self {
+            connections: Vec::new(),
+            searching: Some(Arc::default()),
+        }
     }
 }
 
@@ -178,7 +219,9 @@ impl<B> Connection<B> {
     }
 
     fn share(&self) -> Option<Self> {
-        let Sender::Http2(sender) = &self.sender else { return None };
+        let Sender::Http2(sender) = &self.sender else {
+            return None;
+        };
         Some(Self {
             sender: Sender::Http2(sender.clone()),
             place: self.place.clone(),
@@ -220,12 +263,17 @@ impl<B> Tidy<B> {
     fn sweep(&self) {
         let Some(pool) = self.0.upgrade() else { return };
         let mut servers = lock(&pool.servers);
-        let Some(server) = servers.get_mut(&self.1) else { return };
-        server
-            .connections
-            .retain(|connection| !connection.is_closed() && connection.last_used.elapsed() < IDLE_TIMEOUT);
+        let Some(server) = servers.get_mut(&self.1) else {
+            return;
+        };
+        server.connections.retain(|connection| {
+            !connection.is_closed() && connection.last_used.elapsed() < IDLE_TIMEOUT
+        });
         if server.connections.is_empty()
-            && server.searching.as_ref().is_none_or(|gate| Arc::strong_count(gate) == 1)
+            && server
+                .searching
+                .as_ref()
+                .is_none_or(|gate| Arc::strong_count(gate) == 1)
         {
             servers.remove(&self.1);
         }
@@ -239,5 +287,9 @@ impl<B> Drop for Tidy<B> {
 }
 
 fn transport(locator: &Locator, cause: hyper::Error) -> Error {
-    Error::new(ErrorKind::Transport, format_args!("the connection to {locator} failed")).caused_by(cause)
+    Error::new(
+        ErrorKind::Transport,
+        format_args!("the connection to {locator} failed"),
+    )
+    .caused_by(cause)
 }

@@ -70,7 +70,10 @@ impl Reply {
                 return Err(invalid("it switched to a protocol other than TLS".into()));
             }
             Self::Switching
-        } else if let Some(location) = values("location").next().filter(|_| status.is_redirection()) {
+        } else if let Some(location) = values("location")
+            .next()
+            .filter(|_| status.is_redirection())
+        {
             let location = String::from_utf8_lossy(location);
             let unusable = || {
                 invalid(format!(
@@ -79,7 +82,9 @@ impl Reply {
                 ))
             };
             Self::Redirect(
-                locators_in(&location).filter(|locators| !locators.is_empty()).ok_or_else(unusable)?,
+                locators_in(&location)
+                    .filter(|locators| !locators.is_empty())
+                    .ok_or_else(unusable)?,
             )
         } else {
             Self::Other {
@@ -96,7 +101,10 @@ fn locators_in(location: &str) -> Option<Vec<Locator>> {
     if let Ok(url) = location.parse::<HttpsyUrl>() {
         return Some(url.locators().to_vec());
     }
-    let url = location.parse::<Uri>().ok().filter(|url| url.scheme_str() == Some("http"))?;
+    let url = location
+        .parse::<Uri>()
+        .ok()
+        .filter(|url| url.scheme_str() == Some("http"))?;
     Some(vec![url.authority()?.as_str().parse().ok()?])
 }
 

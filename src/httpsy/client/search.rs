@@ -17,7 +17,11 @@ const MAX_ATTEMPTS: usize = 64;
 impl HttpsyConnector {
     pub(super) async fn search(&self, url: &HttpsyUrl) -> Result<HttpsyStream, Error> {
         let key_id = url.key_id();
-        let hints = if url.locators().is_empty() { &self.redirectories } else { url.locators() };
+        let hints = if url.locators().is_empty() {
+            &self.redirectories
+        } else {
+            url.locators()
+        };
         if hints.is_empty() {
             return Err(Error::new(
                 ErrorKind::InvalidUrl,
@@ -34,11 +38,14 @@ impl HttpsyConnector {
                 let (limit, crls, offers_http2) =
                     (self.locator_timeout, self.crls.clone(), self.offers_http2);
                 running.spawn(async move {
-                    let result = timeout(limit, attempt(&locator, key_id, crls, offers_http2)).await;
+                    let result =
+                        timeout(limit, attempt(&locator, key_id, crls, offers_http2)).await;
                     (
                         locator,
                         may_redirect,
-                        result.unwrap_or_else(|_| Err(Miss::Failed(format!("no answer in {limit:?}")))),
+                        result.unwrap_or_else(|_| {
+                            Err(Miss::Failed(format!("no answer in {limit:?}")))
+                        }),
                     )
                 });
             }
@@ -53,7 +60,11 @@ impl HttpsyConnector {
             let what = match result {
                 Ok(stream) => return Ok(stream),
                 Err(Miss::Redirect(locators)) if may_redirect => {
-                    let list = locators.iter().map(Locator::to_string).collect::<Vec<_>>().join(",");
+                    let list = locators
+                        .iter()
+                        .map(Locator::to_string)
+                        .collect::<Vec<_>>()
+                        .join(",");
                     report.enqueue(&mut waiting, locators, false);
                     format!("redirected to {list}")
                 }
@@ -100,15 +111,28 @@ impl Report {
 
     fn into_error(self, url: &HttpsyUrl, timeout: Option<std::time::Duration>) -> Error {
         let line = |locator| {
-            format!("{locator}: {}", self.outcomes.get(locator).map_or("not tried", String::as_str))
+            format!(
+                "{locator}: {}",
+                self.outcomes
+                    .get(locator)
+                    .map_or("not tried", String::as_str)
+            )
         };
         let lines = self.order.iter().map(line).collect::<Vec<_>>().join("; ");
         let (kind, when) = match timeout {
             Some(limit) => (ErrorKind::Timeout, format!(" in {limit:?}")),
-            None => {
-                (if self.has_wrong_key { ErrorKind::WrongKey } else { ErrorKind::Unreachable }, String::new())
-            }
+            None => (
+                if self.has_wrong_key {
+                    ErrorKind::WrongKey
+                } else {
+                    ErrorKind::Unreachable
+                },
+                String::new(),
+            ),
         };
-        Error::new(kind, format_args!("the server +{} was not found{when}. {lines}", url.key_id()))
+        Error::new(
+            kind,
+            format_args!("the server +{} was not found{when}. {lines}", url.key_id()),
+        )
     }
 }

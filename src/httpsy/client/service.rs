@@ -29,7 +29,10 @@ where
 
     /// With a connector's redirectories and timeouts.
     pub fn with_connector(connector: HttpsyConnector) -> Self {
-        Self(Arc::new(Pool::new(HttpsyConnector { offers_http2: true, ..connector })))
+        Self(Arc::new(Pool::new(HttpsyConnector {
+            offers_http2: true,
+            ..connector
+        })))
     }
 
     /// As [`with_connector`](Self::with_connector), with HTTP/1.1 alone, which a WebSocket needs.

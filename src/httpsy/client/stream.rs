@@ -20,7 +20,10 @@ impl HttpsyStream {
     }
 
     pub(super) fn new(tls: TlsStream<TcpStream>, locator: Locator) -> Self {
-        Self { tls: Box::new(TokioIo::new(tls)), locator }
+        Self {
+            tls: Box::new(TokioIo::new(tls)),
+            locator,
+        }
     }
 
     pub(super) fn is_http2(&self) -> bool {

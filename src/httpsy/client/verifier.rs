@@ -14,21 +14,31 @@ pub(super) struct KeyIdVerifier {
 }
 
 impl KeyIdVerifier {
-    fn check(&self, leaf: &Certificate, others: &[Certificate], now: UnixTime) -> Result<(), String> {
+    fn check(
+        &self,
+        leaf: &Certificate,
+        others: &[Certificate],
+        now: UnixTime,
+    ) -> Result<(), String> {
         if self.key_id.matches(leaf.public_key()) {
             return Ok(());
         }
         // Anyone can send the issuer's certificate along, so only a path to it counts.
         let check_path = |issuer: &Certificate| {
             if !issuer.may_issue() {
-                return Err("the key-id is that of a leaf, which cannot vouch for another".to_owned());
+                return Err(
+                    "the key-id is that of a leaf, which cannot vouch for another".to_owned(),
+                );
             }
             let path = Roots::new([issuer.clone()])
                 .and_then(|roots| roots.crls(self.crls.iter().cloned()))
                 .and_then(|roots| roots.validate(leaf, others, Purpose::Server, now));
-            path.map(drop).map_err(|error| format!("it has no valid path to the key-id: {error}"))
+            path.map(drop)
+                .map_err(|error| format!("it has no valid path to the key-id: {error}"))
         };
-        let issuer = others.iter().find(|other| self.key_id.matches(other.public_key()));
+        let issuer = others
+            .iter()
+            .find(|other| self.key_id.matches(other.public_key()));
         issuer.map_or_else(
             || {
                 Err(format!(

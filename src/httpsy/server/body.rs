@@ -19,11 +19,19 @@ pin_project_lite::pin_project! {
 
 impl<B> UpgradeBody<B> {
     pub(super) fn inner(body: B, in_flight: Option<InFlight>) -> Self {
-        Self { inner: Some(body), text: "", _in_flight: in_flight }
+        Self {
+            inner: Some(body),
+            text: "",
+            _in_flight: in_flight,
+        }
     }
 
     pub(super) fn text(text: &'static str) -> Self {
-        Self { inner: None, text, _in_flight: None }
+        Self {
+            inner: None,
+            text,
+            _in_flight: None,
+        }
     }
 }
 
@@ -45,10 +53,14 @@ impl<B: Body<Data = Bytes>> Body for UpgradeBody<B> {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.inner.as_ref().map_or(self.text.is_empty(), B::is_end_stream)
+        self.inner
+            .as_ref()
+            .map_or(self.text.is_empty(), B::is_end_stream)
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.inner.as_ref().map_or(SizeHint::with_exact(self.text.len() as u64), B::size_hint)
+        self.inner
+            .as_ref()
+            .map_or(SizeHint::with_exact(self.text.len() as u64), B::size_hint)
     }
 }

@@ -27,8 +27,12 @@ const MAX_FIELDS: u32 = 128 << 10;
 
 /// A hyper service that can be served on a task of its own.
 pub(super) trait Application:
-    Service<Request<Incoming>, Response = Response<Self::Body>, Error: Into<BoxError>, Future: Send + 'static>
-    + Send
+    Service<
+        Request<Incoming>,
+        Response = Response<Self::Body>,
+        Error: Into<BoxError>,
+        Future: Send + 'static,
+    > + Send
     + 'static
 {
     type Body: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static;
@@ -36,8 +40,12 @@ pub(super) trait Application:
 
 impl<S, B> Application for S
 where
-    S: Service<Request<Incoming>, Response = Response<B>, Error: Into<BoxError>, Future: Send + 'static>
-        + Send
+    S: Service<
+            Request<Incoming>,
+            Response = Response<B>,
+            Error: Into<BoxError>,
+            Future: Send + 'static,
+        > + Send
         + 'static,
     B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
 {
@@ -67,8 +75,9 @@ impl Settings {
         });
         let mut builder = Builder::new(TokioExecutor::new());
         builder.http2().max_header_list_size(MAX_FIELDS);
-        let mut connection =
-            pin!(builder.serve_connection_with_upgrades(TokioIo::new(activity.watch(stream)), service));
+        let mut connection = pin!(
+            builder.serve_connection_with_upgrades(TokioIo::new(activity.watch(stream)), service)
+        );
         let mut timer = IdleTimer::new(&activity, self.idle_timeout);
         let report = |result: Result<(), BoxError>| {
             drop(result.inspect_err(|error| tracing::debug!(%error, "a connection failed")))

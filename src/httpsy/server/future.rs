@@ -19,16 +19,28 @@ pin_project_lite::pin_project! {
 
 impl<F> UpgradeFuture<F> {
     pub(super) fn ready(response: Response<&'static str>) -> Self {
-        Self { inner: None, own: Some(Box::new(response)), in_flight: None }
+        Self {
+            inner: None,
+            own: Some(Box::new(response)),
+            in_flight: None,
+        }
     }
 
     pub(super) fn inner(future: F) -> Self {
-        Self { inner: Some(future), own: None, in_flight: None }
+        Self {
+            inner: Some(future),
+            own: None,
+            in_flight: None,
+        }
     }
 
     /// Keeps a connection from counting as idle, until the response's body is done with.
     pub(super) fn tracked(future: F, in_flight: InFlight) -> Self {
-        Self { inner: Some(future), own: None, in_flight: Some(in_flight) }
+        Self {
+            inner: Some(future),
+            own: None,
+            in_flight: Some(in_flight),
+        }
     }
 }
 
@@ -38,12 +50,14 @@ impl<F: Future<Output = Result<Response<B>, E>>, B, E> Future for UpgradeFuture<
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         match this.inner.as_pin_mut() {
-            Some(inner) => inner
-                .poll(cx)
-                .map_ok(|response| response.map(|body| UpgradeBody::inner(body, this.in_flight.take()))),
-            None => {
-                Poll::Ready(Ok(this.own.take().expect("polled after it was ready").map(UpgradeBody::text)))
-            }
+            Some(inner) => inner.poll(cx).map_ok(|response| {
+                response.map(|body| UpgradeBody::inner(body, this.in_flight.take()))
+            }),
+            None => Poll::Ready(Ok(this
+                .own
+                .take()
+                .expect("polled after it was ready")
+                .map(UpgradeBody::text))),
         }
     }
 }

@@ -36,7 +36,13 @@ impl Identities {
     }
 
     pub(super) fn and(&self, credentials: Credentials) -> Self {
-        Self(Mutex::new(lock(&self.0).iter().cloned().chain([Held::new(credentials)]).collect()))
+        Self(Mutex::new(
+            lock(&self.0)
+                .iter()
+                .cloned()
+                .chain([Held::new(credentials)])
+                .collect(),
+        ))
     }
 
     pub(super) fn replace(&self, all: impl Iterator<Item = Credentials>) {
@@ -45,19 +51,28 @@ impl Identities {
     }
 
     pub(super) fn by_key_id(&self, key_id: KeyId) -> Option<Choice> {
-        lock(&self.0).iter().find(|held| held.key_ids.contains(&key_id)).map(|held| held.choose(key_id))
+        lock(&self.0)
+            .iter()
+            .find(|held| held.key_ids.contains(&key_id))
+            .map(|held| held.choose(key_id))
     }
 
     /// For a client that gives no key-id: the first whose certificate has the name, or the default.
     pub(super) fn by_name(&self, name: Option<&str>) -> Choice {
         let all = lock(&self.0);
         let covers = |pattern: &str, name: &str| match pattern.strip_prefix("*.") {
-            Some(parent) => name.split_once('.').is_some_and(|(_, rest)| rest.eq_ignore_ascii_case(parent)),
+            Some(parent) => name
+                .split_once('.')
+                .is_some_and(|(_, rest)| rest.eq_ignore_ascii_case(parent)),
             None => name.eq_ignore_ascii_case(pattern),
         };
         let named = name.and_then(|name| {
             all.iter().find(|held| {
-                held.credentials.certificate().names().iter().any(|pattern| covers(pattern, name))
+                held.credentials
+                    .certificate()
+                    .names()
+                    .iter()
+                    .any(|pattern| covers(pattern, name))
             })
         });
         let held = named.unwrap_or(&all[0]);
@@ -67,23 +82,40 @@ impl Identities {
 
 impl Held {
     fn new(credentials: Credentials) -> Self {
-        let keys = credentials.chain().iter().map(|certificate| certificate.public_key());
-        let key_ids = keys.flat_map(|key| [KeyId::sha256(key), KeyId::sha1(key)]).collect();
-        let chain =
-            credentials.chain().iter().map(|certificate| certificate.borrowed_der().into_owned()).collect();
-        let key =
-            SingleCertAndKey::from(CertifiedKey::new(chain, credentials.private_key().signer().clone()));
-        let builder =
-            ServerConfig::builder_with_provider(tls_provider().clone()).with_safe_default_protocol_versions();
+        let keys = credentials
+            .chain()
+            .iter()
+            .map(|certificate| certificate.public_key());
+        let key_ids = keys
+            .flat_map(|key| [KeyId::sha256(key), KeyId::sha1(key)])
+            .collect();
+        let chain = credentials
+            .chain()
+            .iter()
+            .map(|certificate| certificate.borrowed_der().into_owned())
+            .collect();
+        let key = SingleCertAndKey::from(CertifiedKey::new(
+            chain,
+            credentials.private_key().signer().clone(),
+        ));
+        let builder = ServerConfig::builder_with_provider(tls_provider().clone())
+            .with_safe_default_protocol_versions();
         let mut config = builder
             .expect("the provider has the default versions")
             .with_no_client_auth()
             .with_cert_resolver(Arc::new(key));
         config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-        Self { credentials, key_ids, config: Arc::new(config) }
+        Self {
+            credentials,
+            key_ids,
+            config: Arc::new(config),
+        }
     }
 
     fn choose(&self, key_id: KeyId) -> Choice {
-        Choice { config: self.config.clone(), secured: Secured::new(key_id) }
+        Choice {
+            config: self.config.clone(),
+            secured: Secured::new(key_id),
+        }
     }
 }

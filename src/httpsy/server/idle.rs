@@ -34,7 +34,10 @@ impl Activity {
     }
 
     pub(super) fn watch<T>(self: &Arc<Self>, stream: T) -> Watched<T> {
-        Watched { stream, activity: self.clone() }
+        Watched {
+            stream,
+            activity: self.clone(),
+        }
     }
 
     fn note<T>(&self, write: Poll<T>) -> Poll<T> {
@@ -56,7 +59,12 @@ pub(super) struct IdleTimer<'a> {
 impl<'a> IdleTimer<'a> {
     pub(super) fn new(activity: &'a Activity, timeout: Duration) -> Self {
         let now = Instant::now();
-        Self { activity, timeout, last_request: now, last_progress: now }
+        Self {
+            activity,
+            timeout,
+            last_request: now,
+            last_progress: now,
+        }
     }
 
     /// Until it has had no request, or has refused to read, for the timeout.
@@ -68,15 +76,23 @@ impl<'a> IdleTimer<'a> {
 
     /// Until a closing connection has nothing left to send, or refuses to read it.
     pub(super) async fn until_finished(&mut self, grace: Duration) {
-        while self.look_after(grace.min(self.timeout)).await && self.last_progress.elapsed() < self.timeout {}
+        while self.look_after(grace.min(self.timeout)).await
+            && self.last_progress.elapsed() < self.timeout
+        {}
     }
 
     /// Whether there is still work.
     async fn look_after(&mut self, wait: Duration) -> bool {
         sleep(wait).await;
-        let Activity { requests, was_requested, has_written, is_blocked } = self.activity;
+        let Activity {
+            requests,
+            was_requested,
+            has_written,
+            is_blocked,
+        } = self.activity;
         let is_serving = was_requested.swap(false, Relaxed) || Arc::strong_count(requests) > 1;
-        let (has_written, is_blocked) = (has_written.swap(false, Relaxed), is_blocked.load(Relaxed));
+        let (has_written, is_blocked) =
+            (has_written.swap(false, Relaxed), is_blocked.load(Relaxed));
         if is_serving {
             self.last_request = Instant::now();
         }
@@ -103,7 +119,11 @@ impl<T: AsyncRead + Unpin> AsyncRead for Watched<T> {
 }
 
 impl<T: AsyncWrite + Unpin> AsyncWrite for Watched<T> {
-    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         let Self { stream, activity } = self.get_mut();
         activity.note(Pin::new(stream).poll_write(cx, bytes))
     }

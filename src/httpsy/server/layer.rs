@@ -92,8 +92,14 @@ impl TlsUpgradeLayer {
     }
 
     /// Replaces every identity while running, as when a short-lived leaf is renewed. Open connections stay.
-    pub fn replace_identities(&self, default: Credentials, others: impl IntoIterator<Item = Credentials>) {
-        self.0.identities.replace([default].into_iter().chain(others));
+    pub fn replace_identities(
+        &self,
+        default: Credentials,
+        others: impl IntoIterator<Item = Credentials>,
+    ) {
+        self.0
+            .identities
+            .replace([default].into_iter().chain(others));
     }
 
     /// Refuses new upgrades, lets running requests finish, and returns once every connection has closed.
@@ -118,6 +124,9 @@ impl<S: 'static> Layer<S> for TlsUpgradeLayer {
             !(&inner as &dyn std::any::Any).is::<axum::routing::Route>(),
             "TlsUpgradeLayer must wrap the whole router: write `layer.wrap(router)` and not `router.layer(layer)`",
         );
-        TlsUpgrade { inner, settings: self.0.clone() }
+        TlsUpgrade {
+            inner,
+            settings: self.0.clone(),
+        }
     }
 }

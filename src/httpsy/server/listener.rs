@@ -19,8 +19,12 @@ const HANDSHAKE_RECORD: u8 = 0x16;
 
 impl<S, R> TlsUpgrade<S>
 where
-    S: tower::Service<Request<Incoming>, Response = Response<R>, Error: Into<BoxError>, Future: Send>
-        + Clone
+    S: tower::Service<
+            Request<Incoming>,
+            Response = Response<R>,
+            Error: Into<BoxError>,
+            Future: Send,
+        > + Clone
         + Send
         + 'static,
     R: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
@@ -37,7 +41,9 @@ where
                 _ = stopping.wait_for(|is_stopping| *is_stopping) => return,
             };
             match accepted {
-                Ok((stream, _)) => drop(tokio::spawn(self.clone().accept(stream, stopping.clone()))),
+                Ok((stream, _)) => {
+                    drop(tokio::spawn(self.clone().accept(stream, stopping.clone())))
+                }
                 Err(error) => {
                     // Most likely out of file descriptors, which a busy loop would not help.
                     tracing::warn!(%error, "cannot accept a connection");
@@ -47,7 +53,11 @@ where
         }
     }
 
-    async fn accept(self, stream: TcpStream, mut stopping: watch::Receiver<bool>) -> Result<(), BoxError> {
+    async fn accept(
+        self,
+        stream: TcpStream,
+        mut stopping: watch::Receiver<bool>,
+    ) -> Result<(), BoxError> {
         let (settings, inner) = (self.settings, TowerToHyperService::new(self.inner));
         stream.set_nodelay(true)?;
         let mut extensions = Extensions::new();
@@ -59,15 +69,25 @@ where
             _ = stopping.wait_for(|is_stopping| *is_stopping) => return Ok(()),
         };
         if first != [HANDSHAKE_RECORD] {
-            let app = TlsUpgrade { inner, settings: settings.clone() };
-            settings.serve(async { Ok(stream) }, app, extensions, stopping).await;
+            let app = TlsUpgrade {
+                inner,
+                settings: settings.clone(),
+            };
+            settings
+                .serve(async { Ok(stream) }, app, extensions, stopping)
+                .await;
             return Ok(());
         }
 
         let permit = settings.handshakes.try_acquire()?;
-        let hello =
-            within(settings.handshake_timeout, LazyConfigAcceptor::new(Default::default(), stream)).await?;
-        let choice = settings.identities.by_name(hello.client_hello().server_name());
+        let hello = within(
+            settings.handshake_timeout,
+            LazyConfigAcceptor::new(Default::default(), stream),
+        )
+        .await?;
+        let choice = settings
+            .identities
+            .by_name(hello.client_hello().server_name());
         extensions.insert(choice.secured);
         let handshake = async move {
             let _permit = permit;

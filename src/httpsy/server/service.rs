@@ -41,7 +41,9 @@ where
     }
 
     fn call(&mut self, mut request: Request<B>) -> Self::Future {
-        match self.settings.intercept(&mut request, || TowerToHyperService::new(self.inner.clone())) {
+        match self.settings.intercept(&mut request, || {
+            TowerToHyperService::new(self.inner.clone())
+        }) {
             Some(response) => UpgradeFuture::ready(response),
             None => UpgradeFuture::inner(self.inner.call(request)),
         }

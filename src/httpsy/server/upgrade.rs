@@ -26,8 +26,9 @@ impl Settings {
         request: &mut Request<B>,
         app: impl FnOnce() -> A,
     ) -> Option<Response<&'static str>> {
-        let offer =
-            headers::items(request.headers(), &UPGRADE).find(|item| is_tls_token(item)).map(<[u8]>::to_vec);
+        let offer = headers::items(request.headers(), &UPGRADE)
+            .find(|item| is_tls_token(item))
+            .map(<[u8]>::to_vec);
         match offer {
             Some(token) if may_upgrade(request) => Some(self.upgrade(request, &token, app)),
             _ if !self.allows_cleartext => Some(required()),
@@ -50,10 +51,14 @@ impl Settings {
             Ok(None) => Some(self.identities.by_name(None)),
             Err(_) => None,
         };
-        let Some(choice) = choice else { return self.redirectory.answer(request.headers()) };
+        let Some(choice) = choice else {
+            return self.redirectory.answer(request.headers());
+        };
         let mut extensions = std::mem::take(request.extensions_mut());
         let Some(on_upgrade) = extensions.remove::<OnUpgrade>() else {
-            tracing::error!("the server cannot upgrade connections; with hyper, serve them `with_upgrades`");
+            tracing::error!(
+                "the server cannot upgrade connections; with hyper, serve them `with_upgrades`"
+            );
             return respond(
                 StatusCode::INTERNAL_SERVER_ERROR,
                 [],
@@ -64,7 +69,12 @@ impl Settings {
         #[cfg(feature = "axum")]
         extensions.remove::<axum::extract::OriginalUri>();
         let stopping = self.stopping.subscribe();
-        let Some(permit) = self.handshakes.clone().try_acquire_owned().ok().filter(|_| !*stopping.borrow())
+        let Some(permit) = self
+            .handshakes
+            .clone()
+            .try_acquire_owned()
+            .ok()
+            .filter(|_| !*stopping.borrow())
         else {
             return respond(
                 StatusCode::SERVICE_UNAVAILABLE,
@@ -87,7 +97,11 @@ impl Settings {
             settings.serve(handshake, app, extensions, stopping).await;
         });
         let protocols = [token, b", HTTP/1.1"].concat();
-        respond(StatusCode::SWITCHING_PROTOCOLS, [(UPGRADE, &protocols), (CONNECTION, b"Upgrade")], "")
+        respond(
+            StatusCode::SWITCHING_PROTOCOLS,
+            [(UPGRADE, &protocols), (CONNECTION, b"Upgrade")],
+            "",
+        )
     }
 }
 
@@ -104,8 +118,13 @@ fn may_upgrade<B>(request: &Request<B>) -> bool {
 /// RFC 2817 section 4.2.
 pub(super) fn required() -> Response<&'static str> {
     let protocols = format!("{TLS_TOKENS}, HTTP/1.1");
-    let text = "this resource needs TLS: use its httpsy URL, or upgrade with OPTIONS * (RFC 2817)\n";
-    respond(StatusCode::UPGRADE_REQUIRED, [(UPGRADE, protocols.as_bytes()), (CONNECTION, b"Upgrade")], text)
+    let text =
+        "this resource needs TLS: use its httpsy URL, or upgrade with OPTIONS * (RFC 2817)\n";
+    respond(
+        StatusCode::UPGRADE_REQUIRED,
+        [(UPGRADE, protocols.as_bytes()), (CONNECTION, b"Upgrade")],
+        text,
+    )
 }
 
 fn respond<const N: usize>(
@@ -113,8 +132,9 @@ fn respond<const N: usize>(
     headers: [(http::HeaderName, &[u8]); N],
     text: &'static str,
 ) -> Response<&'static str> {
-    let response = headers
-        .into_iter()
-        .fold(Response::builder().status(status), |response, (name, value)| response.header(name, value));
+    let response = headers.into_iter().fold(
+        Response::builder().status(status),
+        |response, (name, value)| response.header(name, value),
+    );
     response.body(text).expect("the parts are valid")
 }

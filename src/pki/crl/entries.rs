@@ -40,19 +40,30 @@ impl Entries {
             entries.count += 1;
             entries.flaw = entries.flaw.or(entry.flaw);
             // An issuer holds for the entries that follow, too.
-            is_own = entry.issuer.map_or(is_own, |names| memmem::find(names, issuer).is_some());
+            is_own = entry
+                .issuer
+                .map_or(is_own, |names| memmem::find(names, issuer).is_some());
             if is_own {
-                entries.index.extend(der::range_in(list, entry.serial).map(|at| (at, entry.listing)));
+                entries
+                    .index
+                    .extend(der::range_in(list, entry.serial).map(|at| (at, entry.listing)));
             }
         }
-        entries.index.sort_unstable_by_key(|(at, listing)| (&list[at.start..at.end], *listing));
+        entries
+            .index
+            .sort_unstable_by_key(|(at, listing)| (&list[at.start..at.end], *listing));
         entries
     }
 
     pub(super) fn find(&self, list: &[u8], serial: &[u8]) -> Option<Listing> {
         let serial = der::shortest_integer(serial);
-        let first = self.index.partition_point(|(at, _)| list[at.clone()] < *serial);
-        self.index.get(first).filter(|(at, _)| list[at.clone()] == *serial).map(|(_, listing)| *listing)
+        let first = self
+            .index
+            .partition_point(|(at, _)| list[at.clone()] < *serial);
+        self.index
+            .get(first)
+            .filter(|(at, _)| list[at.clone()] == *serial)
+            .map(|(_, listing)| *listing)
     }
 }
 
@@ -68,7 +79,12 @@ impl<'a> Entry<'a> {
     pub(super) fn take(list: &mut &'a [u8]) -> Option<Self> {
         let mut fields = der::take(list, tag::SEQUENCE)?;
         let serial = der::shortest_integer(der::take(&mut fields, tag::INTEGER)?);
-        let mut entry = Self { serial, listing: Listing::Revoked, issuer: None, flaw: None };
+        let mut entry = Self {
+            serial,
+            listing: Listing::Revoked,
+            issuer: None,
+            flaw: None,
+        };
         if entry.read_extensions(fields).is_none() {
             (entry.listing, entry.flaw) = (Listing::Revoked, Some(Flaw::Damaged));
         }
@@ -77,7 +93,11 @@ impl<'a> Entry<'a> {
 
     fn read_extensions(&mut self, from_date: &'a [u8]) -> Option<()> {
         let mut rest = der::split(from_date)?.rest;
-        let mut extensions = if rest.is_empty() { rest } else { der::take(&mut rest, tag::SEQUENCE)? };
+        let mut extensions = if rest.is_empty() {
+            rest
+        } else {
+            der::take(&mut rest, tag::SEQUENCE)?
+        };
         while !extensions.is_empty() {
             let mut fields = der::take(&mut extensions, tag::SEQUENCE)?;
             let id = der::take(&mut fields, tag::OID)?;
@@ -86,7 +106,9 @@ impl<'a> Entry<'a> {
                 (REASON_CODE, [tag::ENUMERATED, 1, 6]) => self.listing = Listing::OnHold,
                 (REASON_CODE, [tag::ENUMERATED, 1, 8]) => self.listing = Listing::Released,
                 (REASON_CODE | HOLD_INSTRUCTION | INVALIDITY_DATE, _) => {}
-                (CERTIFICATE_ISSUER, names) => (self.issuer, self.flaw) = (Some(names), Some(Flaw::Indirect)),
+                (CERTIFICATE_ISSUER, names) => {
+                    (self.issuer, self.flaw) = (Some(names), Some(Flaw::Indirect))
+                }
                 _ if is_critical => self.flaw = Some(Flaw::CriticalExtension),
                 _ => {}
             }

@@ -43,7 +43,12 @@ impl Crl {
     pub fn from_der(der: impl Into<Bytes>) -> Result<Self, Error> {
         let der = der.into();
         let summary = Summary::of(&der).ok_or_else(|| Error::malformed("the CRL is damaged"))?;
-        Ok(Self(Arc::new(Inner { der, summary, entries: OnceLock::new(), signed_by: Mutex::default() })))
+        Ok(Self(Arc::new(Inner {
+            der,
+            summary,
+            entries: OnceLock::new(),
+            signed_by: Mutex::default(),
+        })))
     }
 
     /// The CRL as it was signed.
@@ -73,7 +78,9 @@ impl Crl {
 
     /// Its number, if it has one. It prints in decimal, and may have 160 bits.
     pub fn number(&self) -> Option<impl fmt::Display + use<>> {
-        self.summary().has_number.then(|| BigUint::from_bytes_be(&self.summary().number))
+        self.summary()
+            .has_number
+            .then(|| BigUint::from_bytes_be(&self.summary().number))
     }
 
     /// Whether it lists only the changes since a complete CRL.
@@ -133,7 +140,10 @@ impl Crl {
     #[cfg(any(test, fuzzing))]
     pub(crate) fn consult(&self, certificate: &Certificate) {
         let parsed = certificate.parsed();
-        let _ = (self.listing(parsed.raw_serial()), self.summary().scope.reasons_for(&parsed));
+        let _ = (
+            self.listing(parsed.raw_serial()),
+            self.summary().scope.reasons_for(&parsed),
+        );
     }
 
     /// Why it cannot show that a certificate is good.
@@ -152,11 +162,15 @@ impl Crl {
         if known.len() >= MAX_REMEMBERED_KEYS {
             known.retain(|_, is_signer| *is_signer);
         }
-        *known.entry(key.fingerprint()).or_insert_with(|| signature::is_by(self.as_der(), key))
+        *known
+            .entry(key.fingerprint())
+            .or_insert_with(|| signature::is_by(self.as_der(), key))
     }
 
     fn entries(&self) -> &Entries {
-        self.0.entries.get_or_init(|| Entries::index(self.entry_bytes(), &self.summary().issuer))
+        self.0
+            .entries
+            .get_or_init(|| Entries::index(self.entry_bytes(), &self.summary().issuer))
     }
 
     fn entry_bytes(&self) -> &[u8] {
@@ -174,6 +188,8 @@ impl Eq for Crl {}
 
 impl fmt::Debug for Crl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Crl").field("bytes", &self.as_der().len()).finish_non_exhaustive()
+        f.debug_struct("Crl")
+            .field("bytes", &self.as_der().len())
+            .finish_non_exhaustive()
     }
 }

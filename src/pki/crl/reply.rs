@@ -18,7 +18,8 @@ impl Crl {
                 Err(error) => failures.push(error),
             }
             if crls.len() + failures.len() > MAX_IN_REPLY {
-                let error = Error::malformed(format_args!("the reply has over {MAX_IN_REPLY} CRLs"));
+                let error =
+                    Error::malformed(format_args!("the reply has over {MAX_IN_REPLY} CRLs"));
                 return (Vec::new(), vec![error]);
             }
         }

@@ -33,7 +33,10 @@ impl Scope {
         let mut scope = Self::default();
         for field in der::fields(extension).ok_or(Flaw::Damaged)? {
             let is_set = field.content != [0];
-            match (0..=5).find(|number| field.is_context(*number)).ok_or(Flaw::Damaged)? {
+            match (0..=5)
+                .find(|number| field.is_context(*number))
+                .ok_or(Flaw::Damaged)?
+            {
                 0 => scope.names = Some(point_names(&field, issuer).ok_or(Flaw::Damaged)?),
                 1 => scope.excludes_authorities |= is_set,
                 2 => scope.excludes_leaves |= is_set,
@@ -49,35 +52,57 @@ impl Scope {
 
     /// The reasons for which `certificate`, of the same issuer, would be listed.
     pub(in crate::pki) fn reasons_for(&self, certificate: &X509Certificate<'_>) -> Reasons {
-        if if certificate.is_ca() { self.excludes_authorities } else { self.excludes_leaves } {
+        if if certificate.is_ca() {
+            self.excludes_authorities
+        } else {
+            self.excludes_leaves
+        } {
             return Reasons::NONE;
         }
-        let (own, issuer) = (self.reasons.unwrap_or(Reasons::ALL), certificate.issuer().as_raw());
+        let (own, issuer) = (
+            self.reasons.unwrap_or(Reasons::ALL),
+            certificate.issuer().as_raw(),
+        );
         let Some(names) = &self.names else { return own };
         // Every certificate has its issuer's name for a distribution point.
         if names.contains(&PointName::Directory(NameKey::of(issuer))) {
             return own;
         }
         let extensions = certificate.extensions().iter();
-        let points = extensions.filter(|found| found.oid == oid::OID_X509_EXT_CRL_DISTRIBUTION_POINTS);
+        let points =
+            extensions.filter(|found| found.oid == oid::OID_X509_EXT_CRL_DISTRIBUTION_POINTS);
         let reasons_at = |point: Element<'_>| {
             let fields = point.children()?;
             let field = |number| fields.iter().find(|field| field.is_context(number));
-            let is_ours = point_names(field(0)?, issuer)?.iter().any(|name| names.contains(name));
+            let is_ours = point_names(field(0)?, issuer)?
+                .iter()
+                .any(|name| names.contains(name));
             // A point with a `cRLIssuer` is for an indirect CRL.
             (is_ours && field(2).is_none()).then(|| field(1).map_or(Reasons::ALL, Reasons::read))
         };
-        let points = points.filter_map(|extension| der::fields(extension.value)).flatten();
-        own & points.filter_map(reasons_at).fold(Reasons::NONE, BitOr::bitor)
+        let points = points
+            .filter_map(|extension| der::fields(extension.value))
+            .flatten();
+        own & points
+            .filter_map(reasons_at)
+            .fold(Reasons::NONE, BitOr::bitor)
     }
 }
 
 /// The names of a `DistributionPointName`, which may be relative to the issuer's.
 fn point_names(field: &Element<'_>, issuer: &[u8]) -> Option<Vec<PointName>> {
-    let [choice] = field.children()?[..] else { return None };
+    let [choice] = field.children()?[..] else {
+        return None;
+    };
     if choice.is_context(1) {
-        let parts = [der::split(issuer)?.content, &der::encode(tag::SET, &[choice.content])];
-        return Some(vec![PointName::Directory(NameKey::of(&der::encode(tag::SEQUENCE, &parts)))]);
+        let parts = [
+            der::split(issuer)?.content,
+            &der::encode(tag::SET, &[choice.content]),
+        ];
+        return Some(vec![PointName::Directory(NameKey::of(&der::encode(
+            tag::SEQUENCE,
+            &parts,
+        )))]);
     }
     let name = |name: Element<'_>| match name.is_context(4) {
         true => PointName::Directory(NameKey::of(name.content)),

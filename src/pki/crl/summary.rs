@@ -42,10 +42,14 @@ pub(in crate::pki) enum Flaw {
 impl Summary {
     /// `None` if not even the issuer can be told. Lesser damage is a flaw, which troubles that issuer alone.
     pub(super) fn of(crl: &[u8]) -> Option<Self> {
-        let [list, _algorithm, signature] = der::fields(crl)?[..] else { return None };
+        let [list, _algorithm, signature] = der::fields(crl)?[..] else {
+            return None;
+        };
         let fields = list.children().filter(|_| signature.is(Tag::BitString))?;
         let versioned = usize::from(fields.first()?.is(Tag::Integer));
-        let [_algorithm, issuer, this_update, ref rest @ ..] = fields[versioned..] else { return None };
+        let [_algorithm, issuer, this_update, ref rest @ ..] = fields[versioned..] else {
+            return None;
+        };
         let mut summary = Self {
             issuer: issuer.raw.to_vec(),
             issuer_key: NameKey::of(issuer.raw),
@@ -54,7 +58,9 @@ impl Summary {
         };
 
         let mut rest = rest.iter().peekable();
-        if let Some(end) = rest.next_if(|field| field.is(Tag::UtcTime) || field.is(Tag::GeneralizedTime)) {
+        if let Some(end) =
+            rest.next_if(|field| field.is(Tag::UtcTime) || field.is(Tag::GeneralizedTime))
+        {
             summary.next_update = time(end);
             summary.flaw = summary.next_update.is_none().then_some(Flaw::Damaged);
         }
@@ -63,7 +69,9 @@ impl Summary {
         }
         if let Some(extensions) = rest.next_if(|field| field.is_context(0)) {
             for extension in der::fields(extensions.content)? {
-                let flaw = summary.read(&X509Extension::from_der(extension.raw).ok()?.1).err();
+                let flaw = summary
+                    .read(&X509Extension::from_der(extension.raw).ok()?.1)
+                    .err();
                 summary.flaw = summary.flaw.or(flaw);
             }
         }
@@ -81,7 +89,8 @@ impl Summary {
             }
             _ if extension.oid == oid::OID_X509_EXT_DELTA_CRL_INDICATOR => {
                 self.is_delta = true;
-                self.base_number = padded(der::split(extension.value).ok_or(Flaw::Damaged)?.content);
+                self.base_number =
+                    padded(der::split(extension.value).ok_or(Flaw::Damaged)?.content);
             }
             _ if extension.oid == oid::OID_X509_EXT_ISSUER_DISTRIBUTION_POINT => {
                 self.distribution_point = extension.value.to_vec();
@@ -101,7 +110,11 @@ fn time(field: &Element<'_>) -> Option<i64> {
 
 fn padded(digits: &[u8]) -> [u8; 20] {
     let mut number = [0; 20];
-    number.iter_mut().rev().zip(digits.iter().rev()).for_each(|(to, digit)| *to = *digit);
+    number
+        .iter_mut()
+        .rev()
+        .zip(digits.iter().rev())
+        .for_each(|(to, digit)| *to = *digit);
     number
 }
 
@@ -109,7 +122,9 @@ impl fmt::Display for Flaw {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Damaged => "it is damaged",
-            Self::Indirect => "it is an indirect CRL; give one that lists only its own issuer's certificates",
+            Self::Indirect => {
+                "it is an indirect CRL; give one that lists only its own issuer's certificates"
+            }
             Self::CriticalExtension => "it has a critical extension that is not known here",
         })
     }

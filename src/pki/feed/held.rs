@@ -34,7 +34,10 @@ impl Held {
 
     /// When the first of the newest CRLs expires.
     pub(super) fn next_update(&self) -> Option<SystemTime> {
-        self.newest().filter(|held| !held.is_orphan).filter_map(|held| held.crl.next_update()).min()
+        self.newest()
+            .filter(|held| !held.is_orphan)
+            .filter_map(|held| held.crl.next_update())
+            .min()
     }
 
     /// Takes each CRL of `reply` that it can, and gives what is wrong with the rest.
@@ -52,12 +55,20 @@ impl Held {
             }
         }
         for new in &verified {
-            failures.extend(self.add(new, &reply, is_first).err().map(|cause| failure(&new.crl, cause)));
+            failures.extend(
+                self.add(new, &reply, is_first)
+                    .err()
+                    .map(|cause| failure(&new.crl, cause)),
+            );
         }
 
-        let (all, is_known) = (self.0.clone(), |held: &Signed| signers.signer_of(&held.crl).is_ok());
+        let (all, is_known) = (self.0.clone(), |held: &Signed| {
+            signers.signer_of(&held.crl).is_ok()
+        });
         self.0.retain_mut(|held| {
-            let is_absorbed = all.iter().any(|other| other.is_kin_of(held) && other.crl.absorbs(&held.crl));
+            let is_absorbed = all
+                .iter()
+                .any(|other| other.is_kin_of(held) && other.crl.absorbs(&held.crl));
             held.is_orphan = held.has_expired() && !is_known(held);
             let must_make_room = held.is_orphan && all.len() >= MAX_HELD;
             reply.contains(&held.crl) || verified.is_empty() || !(is_absorbed || must_make_room)
@@ -65,7 +76,11 @@ impl Held {
         if failures.is_empty() {
             let is_missing = |held: &&Signed| is_known(held) && !reply.contains(&held.crl);
             let cause = "is not in the reply; if the CA meant that, restart";
-            failures.extend(self.newest().filter(is_missing).map(|held| failure(&held.crl, cause)));
+            failures.extend(
+                self.newest()
+                    .filter(is_missing)
+                    .map(|held| failure(&held.crl, cause)),
+            );
         }
         failures
     }
@@ -78,24 +93,35 @@ impl Held {
         if new.crl.this_update() > SystemTime::now() + CLOCK_SKEW {
             return Err("is dated in the future; check the clocks");
         }
-        let last = self.newest().find(|old| old.is_like(new)).map(|old| &old.crl);
+        let last = self
+            .newest()
+            .find(|old| old.is_like(new))
+            .map(|old| &old.crl);
         match last {
             // A bundle may keep its history.
-            Some(last) if reply.contains(last) && last.recency() > new.crl.recency() => return Ok(()),
+            Some(last) if reply.contains(last) && last.recency() > new.crl.recency() => {
+                return Ok(());
+            }
             Some(last) if last.recency() >= new.crl.recency() => {
                 return Err("is not newer than the one that is held");
             }
             Some(last) if !new.crl.is_numbered_after(last) => {
-                return Err("has a lower number than the one that is held; if the CA meant that, restart");
+                return Err(
+                    "has a lower number than the one that is held; if the CA meant that, restart",
+                );
             }
             None if self.0.len() >= MAX_HELD => return Err("is one too many for one URL"),
             // Anyone can replay one, and it would shut out another CA's peers.
-            None if !is_first && new.has_expired() && self.0.iter().all(|old| old.key != new.key) => {
+            None if !is_first
+                && new.has_expired()
+                && self.0.iter().all(|old| old.key != new.key) =>
+            {
                 return Err("has expired, and is of another key than those that are held");
             }
             _ => {}
         }
-        self.0.retain(|old| !old.is_like(new) || new.crl.has_later_base_than(&old.crl));
+        self.0
+            .retain(|old| !old.is_like(new) || new.crl.has_later_base_than(&old.crl));
         if self.0.iter().filter(|old| old.is_like(new)).count() >= MAX_DELTAS {
             let oldest = self.0.iter().position(|old| old.is_like(new));
             self.0.remove(oldest.expect("they were counted"));
@@ -106,9 +132,14 @@ impl Held {
 
     /// One of each key, scope and kind. Those are held in the order of their dates.
     fn newest(&self) -> impl Iterator<Item = &Signed> {
-        let is_last =
-            |(at, held): &(usize, &Signed)| !self.0[at + 1..].iter().any(|later| later.is_like(held));
-        self.0.iter().enumerate().filter(is_last).map(|(_, held)| held)
+        let is_last = |(at, held): &(usize, &Signed)| {
+            !self.0[at + 1..].iter().any(|later| later.is_like(held))
+        };
+        self.0
+            .iter()
+            .enumerate()
+            .filter(is_last)
+            .map(|(_, held)| held)
     }
 }
 
@@ -122,10 +153,15 @@ impl Signed {
     }
 
     fn has_expired(&self) -> bool {
-        self.crl.next_update().is_some_and(|end| end <= SystemTime::now())
+        self.crl
+            .next_update()
+            .is_some_and(|end| end <= SystemTime::now())
     }
 }
 
 fn failure(crl: &Crl, cause: &str) -> Error {
-    Error::new(ErrorKind::Fetch, format_args!("the CRL of {} {cause}", Escaped(&crl.issuer())))
+    Error::new(
+        ErrorKind::Fetch,
+        format_args!("the CRL of {} {cause}", Escaped(&crl.issuer())),
+    )
 }

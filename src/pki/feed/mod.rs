@@ -66,7 +66,11 @@ impl CrlFeed {
     ///
     /// A URL with `user:password@` is refused: have `client` add the header.
     pub fn new<B>(client: impl HttpClient<B>, url: &str) -> Result<Self, ParseError> {
-        let authority = url.split_once("//").map_or(url, |(_, rest)| rest).split(['/', '?', '#']).next();
+        let authority = url
+            .split_once("//")
+            .map_or(url, |(_, rest)| rest)
+            .split(['/', '?', '#'])
+            .next();
         if let Some(authority) = authority.filter(|authority| authority.contains('@')) {
             let cause = "it has a user name or password, which would not be sent";
             return Err(invalid_url("the URL of a CRL", authority, cause));
@@ -77,7 +81,10 @@ impl CrlFeed {
             max_size: 64 << 20,
             interval: Duration::from_secs(15 * 60),
         };
-        Ok(Self { source, state: Arc::default() })
+        Ok(Self {
+            source,
+            state: Arc::default(),
+        })
     }
 
     /// The longest time between fetches. The default is 15 minutes.
@@ -108,7 +115,11 @@ impl CrlFeed {
     pub(super) async fn follow(&self, roots: Roots) -> Result<(), Error> {
         let (source, state) = (self.source.clone(), Arc::downgrade(&self.state));
         let is_first = lock(&self.state).held.is_empty();
-        let mut wait = if is_first { source.refresh(&state, &roots).await? } else { Duration::ZERO };
+        let mut wait = if is_first {
+            source.refresh(&state, &roots).await?
+        } else {
+            Duration::ZERO
+        };
         let task = tokio::spawn(async move {
             loop {
                 tokio::time::sleep(wait).await;
@@ -127,10 +138,16 @@ impl Source {
     /// Gives the time until the next fetch.
     async fn refresh(&self, state: &Weak<Mutex<State>>, roots: &Roots) -> Result<Duration, Error> {
         let url = self.url.to_string();
-        let failed =
-            || Error::new(ErrorKind::Fetch, format_args!("no usable CRL came from {}", Escaped(&url)));
+        let failed = || {
+            Error::new(
+                ErrorKind::Fetch,
+                format_args!("no usable CRL came from {}", Escaped(&url)),
+            )
+        };
         let reply = self.fetcher.get(&self.url, self.max_size, |_| true).await;
-        let reply = reply.map_err(|cause| failed().caused_by(cause))?.into_body();
+        let reply = reply
+            .map_err(|cause| failed().caused_by(cause))?
+            .into_body();
         let (shared, roots) = (state.upgrade().ok_or_else(failed)?, roots.clone());
         let (news, failures) = blocking(move || take(&reply, &roots, &shared)).await;
         for crl in news {
@@ -164,8 +181,18 @@ fn take(reply: &Bytes, roots: &Roots, state: &Mutex<State>) -> (Vec<Crl>, Vec<Er
     let signers = roots.revocation(&[]);
     // Peers wait for the lock, so the signatures are checked before it is taken. A CRL remembers the outcome.
     let before = lock(state).held.clone();
-    let own_copy = |crl: Crl| before.crls().find(|held| **held == crl).cloned().unwrap_or(crl);
-    let crls: Vec<_> = crls.into_iter().map(own_copy).inspect(|crl| drop(signers.signer_of(crl))).collect();
+    let own_copy = |crl: Crl| {
+        before
+            .crls()
+            .find(|held| **held == crl)
+            .cloned()
+            .unwrap_or(crl)
+    };
+    let crls: Vec<_> = crls
+        .into_iter()
+        .map(own_copy)
+        .inspect(|crl| drop(signers.signer_of(crl)))
+        .collect();
 
     let mut state = lock(state);
     let (mut held, mut failures) = (state.held.clone(), damaged);
@@ -175,7 +202,11 @@ fn take(reply: &Bytes, roots: &Roots, state: &Mutex<State>) -> (Vec<Crl>, Vec<Er
     if state.held.is_empty() && !failures.is_empty() {
         return (Vec::new(), failures);
     }
-    let news = held.crls().filter(|crl| state.held.crls().all(|old| old != *crl)).cloned().collect();
+    let news = held
+        .crls()
+        .filter(|crl| state.held.crls().all(|old| old != *crl))
+        .cloned()
+        .collect();
     state.held = held;
     (news, failures)
 }
@@ -194,6 +225,8 @@ impl Drop for Task {
 
 impl fmt::Debug for CrlFeed {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("CrlFeed").field("url", &self.source.url).finish_non_exhaustive()
+        f.debug_struct("CrlFeed")
+            .field("url", &self.source.url)
+            .finish_non_exhaustive()
     }
 }

@@ -12,7 +12,13 @@ pub(super) fn ways_up<'a>(
     intermediates: &'a [Certificate],
     now: i64,
 ) -> Result<Vec<Vec<&'a Certificate>>, Error> {
-    let mut search = Search { roots, intermediates, now, steps: 0, ways: Vec::new() };
+    let mut search = Search {
+        roots,
+        intermediates,
+        now,
+        steps: 0,
+        ways: Vec::new(),
+    };
     search.climb(vec![anchor])?;
     Ok(search.ways)
 }
@@ -43,7 +49,8 @@ impl<'a> Search<'a> {
         for issuer in issuers.into_iter().filter(|issuer| !way.contains(issuer)) {
             self.steps += 1;
             if self.steps > MAX_STEPS {
-                let message = "the CAs above the path's root certify each other in too many ways; give fewer";
+                let message =
+                    "the CAs above the path's root certify each other in too many ways; give fewer";
                 return Err(Error::new(ErrorKind::InvalidPath, message));
             }
             if top.is_signed_by(issuer.public_key()) {

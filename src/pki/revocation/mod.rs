@@ -34,7 +34,12 @@ pub(super) struct Revocation<'a> {
 
 impl<'a> Revocation<'a> {
     pub(super) fn new(crls: &'a [Crl], roots: &'a [Certificate], now: i64) -> Self {
-        Self { crls, signers: roots.iter().collect(), roots, now }
+        Self {
+            crls,
+            signers: roots.iter().collect(),
+            roots,
+            now,
+        }
     }
 
     /// Checks a valid `path`, root first, and the roots and `known` intermediates above it, of which one way must pass.
@@ -52,12 +57,17 @@ impl<'a> Revocation<'a> {
         }
         let mut objections = Vec::new();
         for way in ancestry::ways_up(path[0], self.roots, known, self.now)? {
-            match self.clone().check_downwards(&[&way, &path[1..]].concat(), others, coverage) {
+            match self
+                .clone()
+                .check_downwards(&[&way, &path[1..]].concat(), others, coverage)
+            {
                 Ok(()) => return Ok(()),
                 Err(error) => objections.push(error),
             }
         }
-        let gravest = objections.into_iter().min_by_key(|error| error.kind() != ErrorKind::Revoked);
+        let gravest = objections
+            .into_iter()
+            .min_by_key(|error| error.kind() != ErrorKind::Revoked);
         Err(gravest.expect("a root is a way by itself"))
     }
 
@@ -84,11 +94,21 @@ impl<'a> Revocation<'a> {
                     other.public_key() == certificate.public_key()
                         && other.issuer_key() == certificate.issuer_key()
                 };
-                known
-                    .try_for_each(|other| if is_twin(other) { self.check_listing(other) } else { Ok(()) })?;
+                known.try_for_each(|other| {
+                    if is_twin(other) {
+                        self.check_listing(other)
+                    } else {
+                        Ok(())
+                    }
+                })?;
             }
             let is_leaf = at + 2 == path.len();
-            let is_required = coverage >= if is_leaf { Coverage::Leaf } else { Coverage::Path };
+            let is_required = coverage
+                >= if is_leaf {
+                    Coverage::Leaf
+                } else {
+                    Coverage::Path
+                };
             self.check_coverage(certificate, issuer, is_required)?;
             self.signers.push(certificate);
         }
@@ -108,7 +128,9 @@ impl<'a> Revocation<'a> {
 
     pub(super) fn is_revoked(&self, certificate: &Certificate) -> bool {
         let parsed = certificate.parsed();
-        self.series(certificate.issuer_key()).iter().any(|series| series.revokes(parsed.raw_serial()))
+        self.series(certificate.issuer_key())
+            .iter()
+            .any(|series| series.revokes(parsed.raw_serial()))
     }
 
     /// The signer of `crl`, if that can be used.
@@ -122,10 +144,14 @@ impl<'a> Revocation<'a> {
             "it matches no CA; if an intermediate issued it, give that one's certificate beside the root's"
                 .into()
         } else {
-            let signers: Vec<_> = named.filter(|signer| crl.is_signed_by(signer.public_key())).collect();
+            let signers: Vec<_> = named
+                .filter(|signer| crl.is_signed_by(signer.public_key()))
+                .collect();
             match signers.iter().find(|signer| self.may_sign_crls(signer)) {
                 Some(signer) => return Ok(signer),
-                None if signers.is_empty() => "it matches no CA: no valid key of that name signed it".into(),
+                None if signers.is_empty() => {
+                    "it matches no CA: no valid key of that name signed it".into()
+                }
                 None => "its signer's key usage lacks cRLSign".into(),
             }
         };
@@ -157,17 +183,26 @@ impl<'a> Revocation<'a> {
         let mut by_name = Vec::<(NameKey, Vec<Series<'a>>)>::new();
         self.crls.iter().cloned().partition(|crl| {
             let name = crl.summary().issuer_key;
-            let at = by_name.iter().position(|(known, _)| *known == name).unwrap_or_else(|| {
-                by_name.push((name, self.series(name)));
-                by_name.len() - 1
-            });
+            let at = by_name
+                .iter()
+                .position(|(known, _)| *known == name)
+                .unwrap_or_else(|| {
+                    by_name.push((name, self.series(name)));
+                    by_name.len() - 1
+                });
             by_name[at].1.iter().any(|series| test(series, crl))
         })
     }
 
     fn admit_keys_of(&mut self, name: NameKey, others: &[&'a Certificate]) {
         if !self.crls.is_empty() {
-            self.admit(others.iter().copied().filter(|other| other.subject_key() == name).collect());
+            self.admit(
+                others
+                    .iter()
+                    .copied()
+                    .filter(|other| other.subject_key() == name)
+                    .collect(),
+            );
         }
     }
 
@@ -175,7 +210,10 @@ impl<'a> Revocation<'a> {
         match self.is_revoked(certificate) {
             true => Err(Error::new(
                 ErrorKind::Revoked,
-                format_args!("a certificate of the path is revoked ({})", Escaped(&certificate.subject())),
+                format_args!(
+                    "a certificate of the path is revoked ({})",
+                    Escaped(&certificate.subject())
+                ),
             )),
             false => Ok(()),
         }
@@ -191,8 +229,9 @@ impl<'a> Revocation<'a> {
         let (name, parsed) = (certificate.issuer_key(), certificate.parsed());
         let mut usable = self.series(name);
         usable.retain(Series::is_usable);
-        let (own, others): (Vec<_>, Vec<_>) =
-            usable.iter().partition(|series| series.key == issuer.public_key());
+        let (own, others): (Vec<_>, Vec<_>) = usable
+            .iter()
+            .partition(|series| series.key == issuer.public_key());
 
         if own.is_empty() {
             // Another key's CRL stands in for one that is missing, but not for one that is unusable.
@@ -203,7 +242,9 @@ impl<'a> Revocation<'a> {
                     || (key_id.is_some() && crl.summary().authority_key_id == key_id)
                     || (crl.summary().authority_key_id.is_none() && self.signer_of(crl).is_err())
             };
-            self.crls_named(name).filter(is_meant).try_for_each(|crl| self.signer_of(crl).map(drop))?;
+            self.crls_named(name)
+                .filter(is_meant)
+                .try_for_each(|crl| self.signer_of(crl).map(drop))?;
         }
 
         let mut covered = Reasons::NONE;
@@ -216,8 +257,10 @@ impl<'a> Revocation<'a> {
                 let reasons = series.reasons_for(&parsed);
                 if reasons != Reasons::NONE && series.has_expired() {
                     let issuer = certificate.issuer();
-                    let message =
-                        format!("the issuer's CRL has expired; load a newer one of {}", Escaped(&issuer));
+                    let message = format!(
+                        "the issuer's CRL has expired; load a newer one of {}",
+                        Escaped(&issuer)
+                    );
                     return Err(Error::new(ErrorKind::InvalidPath, message));
                 }
                 if series.has_complete() {
@@ -240,8 +283,13 @@ impl<'a> Revocation<'a> {
     fn series(&self, name: NameKey) -> Vec<Series<'a>> {
         let mut all = Vec::<Series<'a>>::new();
         for crl in self.crls_named(name) {
-            let signers = self.signers_named(name).filter(|signer| self.may_sign_crls(signer));
-            let Some(key) = signers.map(Certificate::public_key).find(|key| crl.is_signed_by(key)) else {
+            let signers = self
+                .signers_named(name)
+                .filter(|signer| self.may_sign_crls(signer));
+            let Some(key) = signers
+                .map(Certificate::public_key)
+                .find(|key| crl.is_signed_by(key))
+            else {
                 continue;
             };
             match all.iter_mut().find(|series| series.takes(key, crl)) {
@@ -268,10 +316,15 @@ impl<'a> Revocation<'a> {
     }
 
     fn signers_named(&self, name: NameKey) -> impl Iterator<Item = &'a Certificate> {
-        self.signers.iter().copied().filter(move |signer| signer.subject_key() == name)
+        self.signers
+            .iter()
+            .copied()
+            .filter(move |signer| signer.subject_key() == name)
     }
 
     fn crls_named(&self, name: NameKey) -> impl Iterator<Item = &'a Crl> + use<'a> {
-        self.crls.iter().filter(move |crl| crl.summary().issuer_key == name)
+        self.crls
+            .iter()
+            .filter(move |crl| crl.summary().issuer_key == name)
     }
 }

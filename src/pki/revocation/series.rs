@@ -14,7 +14,11 @@ pub(super) struct Series<'a> {
 
 impl<'a> Series<'a> {
     pub(super) fn new(key: &'a PublicKey, first: &'a Crl, now: i64) -> Self {
-        Self { key, crls: vec![first], now }
+        Self {
+            key,
+            crls: vec![first],
+            now,
+        }
     }
 
     pub(super) fn takes(&self, key: &PublicKey, crl: &Crl) -> bool {
@@ -31,7 +35,9 @@ impl<'a> Series<'a> {
             None => false,
             Some(Listing::Released) if crl.is_delta() => false,
             Some(Listing::OnHold) if self.is_absorbed(crl) || self.lifts_hold(crl, serial) => false,
-            Some(_) => !self.successors(crl).any(|newer| self.leaves_no_gap(crl, newer)),
+            Some(_) => !self
+                .successors(crl)
+                .any(|newer| self.leaves_no_gap(crl, newer)),
         })
     }
 
@@ -54,7 +60,10 @@ impl<'a> Series<'a> {
     /// Whether `crl` has been replaced, and nothing is lost without it.
     pub(super) fn can_spare(&self, crl: &Crl) -> bool {
         self.crls.contains(&crl)
-            && (self.is_absorbed(crl) || self.successors(crl).any(|newer| self.leaves_no_gap(crl, newer)))
+            && (self.is_absorbed(crl)
+                || self
+                    .successors(crl)
+                    .any(|newer| self.leaves_no_gap(crl, newer)))
     }
 
     pub(super) fn reasons_for(&self, certificate: &X509Certificate<'_>) -> Reasons {
@@ -62,23 +71,33 @@ impl<'a> Series<'a> {
     }
 
     fn current(&self) -> impl Iterator<Item = &'a Crl> {
-        let is_newest = |crl: &&Crl| self.successors(crl).next().is_none() && !self.is_absorbed(crl);
-        self.crls.iter().copied().filter(|crl| crl.flaw().is_none()).filter(is_newest)
+        let is_newest =
+            |crl: &&Crl| self.successors(crl).next().is_none() && !self.is_absorbed(crl);
+        self.crls
+            .iter()
+            .copied()
+            .filter(|crl| crl.flaw().is_none())
+            .filter(is_newest)
     }
 
     /// One that was made ahead of its time knows nothing of what was revoked since, so it replaces none until then.
     fn effective(&self) -> impl Iterator<Item = &'a Crl> {
-        self.crls.iter().copied().filter(|crl| crl.flaw().is_none() && crl.summary().this_update <= self.now)
+        self.crls
+            .iter()
+            .copied()
+            .filter(|crl| crl.flaw().is_none() && crl.summary().this_update <= self.now)
     }
 
     fn successors(&self, crl: &Crl) -> impl Iterator<Item = &'a Crl> {
-        self.effective()
-            .filter(move |other| other.is_delta() == crl.is_delta() && other.recency() > crl.recency())
+        self.effective().filter(move |other| {
+            other.is_delta() == crl.is_delta() && other.recency() > crl.recency()
+        })
     }
 
     /// Whether all that `older` revokes can be learnt without it.
     fn leaves_no_gap(&self, older: &Crl, newer: &Crl) -> bool {
-        newer.is_numbered_after(older) && (!newer.has_later_base_than(older) || self.is_absorbed(older))
+        newer.is_numbered_after(older)
+            && (!newer.has_later_base_than(older) || self.is_absorbed(older))
     }
 
     /// Whether `delta` is one, and a complete CRL has come since.
@@ -93,10 +112,13 @@ impl<'a> Series<'a> {
                 && base.summary().has_number
                 && !base.is_delta()
         };
-        let mut deltas =
-            self.effective().filter(|crl| crl.is_delta() && self.successors(crl).next().is_none());
+        let mut deltas = self
+            .effective()
+            .filter(|crl| crl.is_delta() && self.successors(crl).next().is_none());
         deltas.any(|delta| {
-            fits(delta) && !delta.has_expired(self.now) && delta.listing(serial) == Some(Listing::Released)
+            fits(delta)
+                && !delta.has_expired(self.now)
+                && delta.listing(serial) == Some(Listing::Released)
         })
     }
 }

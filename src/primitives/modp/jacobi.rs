@@ -6,13 +6,19 @@ pub(super) fn is_one(mut a: Vec<u64>, mut n: Vec<u64>) -> bool {
     trim(&mut n);
     loop {
         trim(&mut a);
-        let Some(zero_limbs) = a.iter().position(|limb| *limb != 0) else { return n == [1] && !is_negated };
+        let Some(zero_limbs) = a.iter().position(|limb| *limb != 0) else {
+            return n == [1] && !is_negated;
+        };
         // A whole limb is an even number of twos, and (2/n) is -1 where n is 3 or 5 modulo 8.
         a.drain(..zero_limbs);
         let twos = a[0].trailing_zeros();
         is_negated ^= twos % 2 == 1 && matches!(n[0] % 8, 3 | 5);
         shift_right(&mut a, twos);
-        if a.len().cmp(&n.len()).then_with(|| a.iter().rev().cmp(n.iter().rev())).is_lt() {
+        if a.len()
+            .cmp(&n.len())
+            .then_with(|| a.iter().rev().cmp(n.iter().rev()))
+            .is_lt()
+        {
             // Quadratic reciprocity.
             is_negated ^= a[0] % 4 == 3 && n[0] % 4 == 3;
             std::mem::swap(&mut a, &mut n);
@@ -24,7 +30,10 @@ pub(super) fn is_one(mut a: Vec<u64>, mut n: Vec<u64>) -> bool {
 fn shift_right(number: &mut Vec<u64>, bits: u32) {
     let mut above = 0;
     for limb in number.iter_mut().rev() {
-        (*limb, above) = (((u128::from(above) << 64 | u128::from(*limb)) >> (bits % 64)) as u64, *limb);
+        (*limb, above) = (
+            ((u128::from(above) << 64 | u128::from(*limb)) >> (bits % 64)) as u64,
+            *limb,
+        );
     }
     trim(number);
 }
@@ -34,7 +43,8 @@ fn subtract(larger: &mut [u64], smaller: &[u64]) {
     low.iter_mut()
         .zip(smaller)
         .for_each(|(limb, other)| (*limb, borrow) = limb.borrowing_sub(*other, borrow));
-    high.iter_mut().for_each(|limb| (*limb, borrow) = limb.borrowing_sub(0, borrow));
+    high.iter_mut()
+        .for_each(|limb| (*limb, borrow) = limb.borrowing_sub(0, borrow));
 }
 
 fn trim(number: &mut Vec<u64>) {

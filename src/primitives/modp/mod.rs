@@ -27,7 +27,12 @@ pub(crate) struct Modp {
 
 impl Modp {
     const fn new(prime: &'static str, exponent_bits: u32) -> Self {
-        Self { prime, exponent_bits, params: OnceLock::new(), powers: OnceLock::new() }
+        Self {
+            prime,
+            exponent_bits,
+            params: OnceLock::new(),
+            powers: OnceLock::new(),
+        }
     }
 
     /// Reads a peer's value as unsigned, and checks that `1 < y < p` and `y^q = 1`.
@@ -44,7 +49,8 @@ impl Modp {
 
     fn params(&self) -> &BoxedMontyParams {
         self.params.get_or_init(|| {
-            let p = BoxedUint::from_be_hex(self.prime, self.prime.len() as u32 * 4).expect("hexadecimal");
+            let p = BoxedUint::from_be_hex(self.prime, self.prime.len() as u32 * 4)
+                .expect("hexadecimal");
             BoxedMontyParams::new_vartime(Odd::new(p).expect("an odd prime"))
         })
     }
@@ -86,7 +92,10 @@ impl Secret {
     pub(crate) fn from_bytes(group: &'static Modp, bytes: &[u8]) -> Self {
         Self {
             group,
-            exponent: Zeroizing::new(BoxedUint::from_be_slice_truncated(bytes, group.exponent_bits)),
+            exponent: Zeroizing::new(BoxedUint::from_be_slice_truncated(
+                bytes,
+                group.exponent_bits,
+            )),
         }
     }
 
@@ -98,7 +107,9 @@ impl Secret {
         for (row, digit) in self.group.powers().iter().zip(digits) {
             // Every entry is read, so that the cache learns nothing of the digit.
             for (index, entry) in (0u8..).zip(row) {
-                factor.as_montgomery_mut().ct_assign(entry.as_montgomery(), index.ct_eq(&digit));
+                factor
+                    .as_montgomery_mut()
+                    .ct_assign(entry.as_montgomery(), index.ct_eq(&digit));
             }
             *power *= &*factor;
         }
@@ -106,7 +117,11 @@ impl Secret {
     }
 
     pub(crate) fn agree(self, theirs: &Element) -> Zeroizing<Vec<u8>> {
-        twos_complement(&Zeroizing::new(theirs.0.pow_bounded_exp(&self.exponent, self.group.exponent_bits)))
+        twos_complement(&Zeroizing::new(
+            theirs
+                .0
+                .pow_bounded_exp(&self.exponent, self.group.exponent_bits),
+        ))
     }
 }
 
@@ -116,7 +131,11 @@ impl Secret {
 fn twos_complement(value: &BoxedMontyForm) -> Zeroizing<Vec<u8>> {
     let bytes = Zeroizing::new(Zeroizing::new(value.retrieve()).to_be_bytes());
     let digits = &bytes[leading_zeros(&bytes)..];
-    let sign: &[u8] = if digits.first().is_none_or(|first| *first >= 0x80) { &[0] } else { &[] };
+    let sign: &[u8] = if digits.first().is_none_or(|first| *first >= 0x80) {
+        &[0]
+    } else {
+        &[]
+    };
     Zeroizing::new([sign, digits].concat())
 }
 
@@ -125,7 +144,13 @@ fn leading_zeros(bytes: &[u8]) -> usize {
 }
 
 fn limbs(value: &BoxedUint) -> Vec<u64> {
-    value.to_le_bytes().as_chunks().0.iter().map(|limb| u64::from_le_bytes(*limb)).collect()
+    value
+        .to_le_bytes()
+        .as_chunks()
+        .0
+        .iter()
+        .map(|limb| u64::from_le_bytes(*limb))
+        .collect()
 }
 
 #[cfg(test)]
@@ -135,23 +160,36 @@ mod tests {
 
     #[test]
     fn the_jacobi_symbol_agrees_with_exponentiation() {
-        for (group, rounds) in
-            [(&GROUP_14, 64u8), (&GROUP_15, 12), (&GROUP_16, 8), (&GROUP_17, 6), (&GROUP_18, 6)]
-        {
+        for (group, rounds) in [
+            (&GROUP_14, 64u8),
+            (&GROUP_15, 12),
+            (&GROUP_16, 8),
+            (&GROUP_17, 6),
+            (&GROUP_18, 6),
+        ] {
             let p = group.params().modulus().as_ref();
             let q = p.shr(1);
             let mut squares = 0;
             for round in 0..rounds {
                 // Long and short values in turn.
-                let blocks = if round % 2 == 0 { group.prime.len() / 64 } else { 1 };
-                let bytes: Vec<u8> = (0..blocks as u8).flat_map(|block| sha256(&[round, block])).collect();
+                let blocks = if round % 2 == 0 {
+                    group.prime.len() / 64
+                } else {
+                    1
+                };
+                let bytes: Vec<u8> = (0..blocks as u8)
+                    .flat_map(|block| sha256(&[round, block]))
+                    .collect();
                 let y = BoxedUint::from_be_slice(&bytes, p.bits_precision()).unwrap();
-                let expected =
-                    BoxedMontyForm::new(y, group.params()).pow(&q) == BoxedMontyForm::one(group.params());
+                let expected = BoxedMontyForm::new(y, group.params()).pow(&q)
+                    == BoxedMontyForm::one(group.params());
                 assert_eq!(group.element(&bytes).is_ok(), expected, "round {round}");
                 squares += u8::from(expected);
             }
-            assert!(rounds < 8 || (0 < squares && squares < rounds), "only one answer was tested");
+            assert!(
+                rounds < 8 || (0 < squares && squares < rounds),
+                "only one answer was tested"
+            );
         }
     }
 
@@ -160,7 +198,16 @@ mod tests {
         let p = GROUP_14.params().modulus().as_ref();
         let below = |n: u8| p.wrapping_sub(BoxedUint::from(n)).to_be_bytes().to_vec();
         let above = p.wrapping_add(BoxedUint::from(4u8)).to_be_bytes().to_vec();
-        for bad in [vec![], vec![0], vec![1], below(0), below(1), below(2), above, vec![1; 257]] {
+        for bad in [
+            vec![],
+            vec![0],
+            vec![1],
+            below(0),
+            below(1),
+            below(2),
+            above,
+            vec![1; 257],
+        ] {
             assert!(GROUP_14.element(&bad).is_err(), "{bad:x?}");
         }
         assert!(GROUP_14.element(&[0, 0, 4]).is_ok());

@@ -12,14 +12,20 @@ fn answering(response: impl IntoResponse + Clone + Send + Sync + 'static) -> Cer
 }
 
 fn multipart(body: &[&[u8]]) -> CertStoreClient {
-    answering(([("content-type", "Multipart/Mixed; Boundary=\"a b\"")], body.concat()))
+    answering((
+        [("content-type", "Multipart/Mixed; Boundary=\"a b\"")],
+        body.concat(),
+    ))
 }
 
 #[tokio::test]
 async fn every_result_is_checked() {
     let (wanted, other) = (authority("wanted"), authority("other"));
-    let (good, bad, part) =
-        (wanted.certificate().as_der(), other.certificate().as_der(), b"\r\n--a b\r\n\r\n");
+    let (good, bad, part) = (
+        wanted.certificate().as_der(),
+        other.certificate().as_der(),
+        b"\r\n--a b\r\n\r\n",
+    );
     let foreign = multipart(&[
         b"preamble\r\n--a b\r\nContent-Length: 1\r\n\r\n",
         good,
@@ -27,26 +33,58 @@ async fn every_result_is_checked() {
         good,
         b"\r\n--a b--\r\nend",
     ]);
-    assert_eq!(foreign.certificates(&name("wanted")).await.unwrap().len(), 2);
+    assert_eq!(
+        foreign.certificates(&name("wanted")).await.unwrap().len(),
+        2
+    );
 
     let stalled = client_of(Router::new().fallback(async || Response::new(stalling("a"))));
     for (client, kind) in [
         (answering(bad.to_vec()), ErrorKind::Mismatch),
-        (multipart(&[part, good, part, bad, b"\r\n--a b--"]), ErrorKind::Mismatch),
+        (
+            multipart(&[part, good, part, bad, b"\r\n--a b--"]),
+            ErrorKind::Mismatch,
+        ),
         (multipart(&[part, good, part, good]), ErrorKind::Malformed),
         (answering("<html>"), ErrorKind::Malformed),
-        (answering(http::StatusCode::SERVICE_UNAVAILABLE), ErrorKind::Status),
+        (
+            answering(http::StatusCode::SERVICE_UNAVAILABLE),
+            ErrorKind::Status,
+        ),
         (answering(Redirect::to("/again")), ErrorKind::Redirect),
         (answering(vec![0; (8 << 20) + 1]), ErrorKind::TooLarge),
-        (stalled.timeout(Duration::from_millis(50)), ErrorKind::Timeout),
+        (
+            stalled.timeout(Duration::from_millis(50)),
+            ErrorKind::Timeout,
+        ),
         (foreign.at(StoreLocation::default()), ErrorKind::NoLocation),
     ] {
-        assert_eq!(client.certificates(&name("wanted")).await.unwrap_err().kind(), kind);
+        assert_eq!(
+            client
+                .certificates(&name("wanted"))
+                .await
+                .unwrap_err()
+                .kind(),
+            kind
+        );
     }
-    let (query, others) =
-        (by_issuer(&crl(&wanted, 1, &[])), answering(crl(&other, 1, &[]).as_der().to_vec()));
-    assert_eq!(others.crls(&query).await.unwrap_err().kind(), ErrorKind::Mismatch);
-    assert_eq!(others.max_crl_size(9).crls(&query).await.unwrap_err().kind(), ErrorKind::TooLarge);
+    let (query, others) = (
+        by_issuer(&crl(&wanted, 1, &[])),
+        answering(crl(&other, 1, &[]).as_der().to_vec()),
+    );
+    assert_eq!(
+        others.crls(&query).await.unwrap_err().kind(),
+        ErrorKind::Mismatch
+    );
+    assert_eq!(
+        others
+            .max_crl_size(9)
+            .crls(&query)
+            .await
+            .unwrap_err()
+            .kind(),
+        ErrorKind::TooLarge
+    );
 }
 
 #[tokio::test]
@@ -54,8 +92,14 @@ async fn a_failure_does_not_show_the_stores_password() {
     let location = StoreLocation::under("http://user:p@ss@store.example").unwrap();
     let shown = "http://...@store.example/certificates/search.cgi";
     assert!(format!("{location:?}").contains(shown));
-    for client in [answering(http::StatusCode::UNAUTHORIZED), answering("<html>")] {
-        fails(client.at(location.clone()).certificates(&name("ca")).await, shown);
+    for client in [
+        answering(http::StatusCode::UNAUTHORIZED),
+        answering("<html>"),
+    ] {
+        fails(
+            client.at(location.clone()).certificates(&name("ca")).await,
+            shown,
+        );
     }
 }
 
@@ -64,7 +108,10 @@ async fn stores_are_asked_in_turn_and_a_failure_is_no_miss() {
     let ca = authority("ca");
     let app = Router::new().nest_service("/up", CertStoreService::new(holding(&[&ca]).await));
     let at = |base: &str| StoreLocation::under(&format!("http://store.example/{base}")).unwrap();
-    let client = client_of(app.nest("/down", Router::new().fallback(http::StatusCode::BAD_GATEWAY)));
+    let client = client_of(app.nest(
+        "/down",
+        Router::new().fallback(http::StatusCode::BAD_GATEWAY),
+    ));
     let client = client.at(at("empty").or(at("down")).or(at("up")));
     assert_eq!(client.certificates(&name("ca")).await.unwrap(), ca.chain());
     fails(client.certificates(&name("nobody")).await, "502");
@@ -77,66 +124,137 @@ fn access(kind: u64, urls: &[(u8, &str)]) -> impl FnOnce(&mut rcgen::Certificate
         len => [&[tag, 0x81, len as u8], content].concat(),
     };
     let description = |(method, url): &(u8, &str)| {
-        wrap(0x30, &[wrap(6, &[43, 6, 1, 5, 5, 7, 48, *method]), wrap(0x86, url.as_bytes())].concat())
+        wrap(
+            0x30,
+            &[
+                wrap(6, &[43, 6, 1, 5, 5, 7, 48, *method]),
+                wrap(0x86, url.as_bytes()),
+            ]
+            .concat(),
+        )
     };
     let content = wrap(0x30, &urls.iter().flat_map(description).collect::<Vec<_>>());
     move |params| {
         params
             .custom_extensions
-            .push(rcgen::CustomExtension::from_oid_content(&[1, 3, 6, 1, 5, 5, 7, 1, kind], content))
+            .push(rcgen::CustomExtension::from_oid_content(
+                &[1, 3, 6, 1, 5, 5, 7, 1, kind],
+                content,
+            ))
     }
 }
 
 #[test]
 fn a_store_is_found_from_a_certificate_a_domain_or_an_address() {
     let uris = |location: StoreLocation| {
-        [Collection::Certificates, Collection::Crls]
-            .map(|kind| location.query_uris(kind).map(ToString::to_string).collect::<String>())
+        [Collection::Certificates, Collection::Crls].map(|kind| {
+            location
+                .query_uris(kind)
+                .map(ToString::to_string)
+                .collect::<String>()
+        })
     };
     for text in ["kiwisign.com", "fred@kiwisign.com"] {
-        let expected = ["http://certificates.kiwisign.com/search.cgi", "http://crls.kiwisign.com/search.cgi"];
+        let expected = [
+            "http://certificates.kiwisign.com/search.cgi",
+            "http://crls.kiwisign.com/search.cgi",
+        ];
         assert_eq!(uris(StoreLocation::well_known(text).unwrap()), expected);
     }
-    fails(StoreLocation::under("http://a/certificates/search.cgi"), "it is a query URI");
+    fails(
+        StoreLocation::under("http://a/certificates/search.cgi"),
+        "it is a query URI",
+    );
     fails(StoreLocation::well_known("fred@a/b"), "not a domain");
 
-    let (ca, urls) =
-        (authority("ca"), [(2, "http://ca/"), (6, "ldap://a/"), (6, "http://c/"), (7, "http://r/")]);
-    let (with_aia, with_sia) = (issue(&ca, "a", access(1, &urls)), issue(&ca, "a", access(11, &urls)));
-    assert_eq!(uris(StoreLocation::of_issuer(with_aia.certificate())), ["http://c/", "http://r/"]);
-    assert_eq!(uris(StoreLocation::of_subject(with_sia.certificate())), ["http://c/", "http://r/"]);
-    assert_eq!(StoreLocation::of_issuer(with_sia.certificate()), StoreLocation::default());
+    let (ca, urls) = (
+        authority("ca"),
+        [
+            (2, "http://ca/"),
+            (6, "ldap://a/"),
+            (6, "http://c/"),
+            (7, "http://r/"),
+        ],
+    );
+    let (with_aia, with_sia) = (
+        issue(&ca, "a", access(1, &urls)),
+        issue(&ca, "a", access(11, &urls)),
+    );
+    assert_eq!(
+        uris(StoreLocation::of_issuer(with_aia.certificate())),
+        ["http://c/", "http://r/"]
+    );
+    assert_eq!(
+        uris(StoreLocation::of_subject(with_sia.certificate())),
+        ["http://c/", "http://r/"]
+    );
+    assert_eq!(
+        StoreLocation::of_issuer(with_sia.certificate()),
+        StoreLocation::default()
+    );
     let many = issue(&ca, "a", access(1, &[(6, "http://c/"); 5]));
-    assert_eq!(StoreLocation::of_issuer(many.certificate()).query_uris(Collection::Certificates).count(), 4);
+    assert_eq!(
+        StoreLocation::of_issuer(many.certificate())
+            .query_uris(Collection::Certificates)
+            .count(),
+        4
+    );
 }
 
 #[tokio::test]
 async fn a_chain_and_its_crls_are_gathered() {
     let root = authority("root");
     let middle = issue(&root, "middle", as_ca);
-    let (namesake, crls) = (issue(&root, "middle", as_ca), [crl(&middle, 1, &[]), crl(&root, 1, &[])]);
+    let (namesake, crls) = (
+        issue(&root, "middle", as_ca),
+        [crl(&middle, 1, &[]), crl(&root, 1, &[])],
+    );
     let store = holding(&[&root, &middle, &namesake]).await;
     // The other key of the name may list the leaf too.
     let all = [&crls[..], &[crl(&namesake, 1, &[])]].concat();
-    store.insert(all.iter().cloned().map(Item::Crl).collect()).await.unwrap();
+    store
+        .insert(all.iter().cloned().map(Item::Crl).collect())
+        .await
+        .unwrap();
     let client = client_of(router(store));
 
-    let leaf = issue(&middle, "leaf", access(1, &[(6, "http://a/search.cgi?x=1")]));
-    assert_eq!(client.chain(leaf.certificate()).await.unwrap(), leaf.chain());
+    let leaf = issue(
+        &middle,
+        "leaf",
+        access(1, &[(6, "http://a/search.cgi?x=1")]),
+    );
+    assert_eq!(
+        client.chain(leaf.certificate()).await.unwrap(),
+        leaf.chain()
+    );
     let found = client.crls_for(leaf.chain()).await.unwrap();
     assert!(found.len() == 3 && all.iter().all(|crl| found.contains(crl)));
     let store = MemoryCertStore::new();
-    store.insert(crls.iter().cloned().map(Item::Crl).collect()).await.unwrap();
+    store
+        .insert(crls.iter().cloned().map(Item::Crl).collect())
+        .await
+        .unwrap();
     let small = client_of(router(store)).max_crl_size(crls[0].as_der().len() + 50);
     fails(small.crls_for(leaf.chain()).await, "the chain's CRLs");
     // With only a name to go by, both CAs are candidates.
-    let vague = issue(&middle, "leaf", |params| params.use_authority_key_identifier_extension = false);
+    let vague = issue(&middle, "leaf", |params| {
+        params.use_authority_key_identifier_extension = false
+    });
     assert_eq!(client.chain(vague.certificate()).await.unwrap().len(), 4);
 
-    let unconfigured = client.at(StoreLocation::new(Collection::Certificates, "http://a/nothing").unwrap());
-    assert_eq!(unconfigured.chain(leaf.certificate()).await.unwrap().len(), 1);
+    let unconfigured =
+        client.at(StoreLocation::new(Collection::Certificates, "http://a/nothing").unwrap());
     assert_eq!(
-        unconfigured.follow_authority_info_access(true).chain(leaf.certificate()).await.unwrap().len(),
+        unconfigured.chain(leaf.certificate()).await.unwrap().len(),
+        1
+    );
+    assert_eq!(
+        unconfigured
+            .follow_authority_info_access(true)
+            .chain(leaf.certificate())
+            .await
+            .unwrap()
+            .len(),
         2
     );
 }
@@ -144,11 +262,19 @@ async fn a_chain_and_its_crls_are_gathered() {
 #[tokio::test]
 async fn chains_have_limits_and_loops_end() {
     let (a, b) = (authority("a"), authority("b"));
-    let cross =
-        |issuer, subject: &Credentials, name| certify(issuer, &subject.private_key().to_pem(), name, as_ca);
+    let cross = |issuer, subject: &Credentials, name| {
+        certify(issuer, &subject.private_key().to_pem(), name, as_ca)
+    };
     let (a_by_b, b_by_a) = (cross(&b, &a, "a"), cross(&a, &b, "b"));
     let client = client_of(router(holding(&[&a_by_b, &b_by_a]).await));
-    assert_eq!(client.chain(issue(&a_by_b, "leaf", as_is).certificate()).await.unwrap().len(), 3);
+    assert_eq!(
+        client
+            .chain(issue(&a_by_b, "leaf", as_is).certificate())
+            .await
+            .unwrap()
+            .len(),
+        3
+    );
 
     let tower: Vec<_> = std::iter::successors(Some(a.clone()), |top| {
         Some(issue(top, &format!("c{}", top.chain().len()), as_ca))
@@ -161,7 +287,12 @@ async fn chains_have_limits_and_loops_end() {
 
     let renewals: Vec<_> = (0..32).map(|_| cross(&b, &a, "a")).collect();
     let client = client_of(router(holding(&Vec::from_iter(&renewals)).await));
-    fails(client.chain(issue(&renewals[0], "leaf", as_is).certificate()).await, "over 32 certificates");
+    fails(
+        client
+            .chain(issue(&renewals[0], "leaf", as_is).certificate())
+            .await,
+        "over 32 certificates",
+    );
 }
 
 #[test]
@@ -174,9 +305,17 @@ fn a_location_that_is_refused_does_not_show_its_password() {
         "http://u:secret@store/search.cgi",
     ] {
         let error = StoreLocation::under(base).unwrap_err().to_string();
-        assert!(error.starts_with("\"...@store") && !error.contains("secret"), "{error}");
+        assert!(
+            error.starts_with("\"...@store") && !error.contains("secret"),
+            "{error}"
+        );
     }
-    for base in ["http://u:p@store:80", "http://store:80/a@b", "http://[::1]/a@b", "http://u:p@store/a@b"] {
+    for base in [
+        "http://u:p@store:80",
+        "http://store:80/a@b",
+        "http://[::1]/a@b",
+        "http://u:p@store/a@b",
+    ] {
         assert!(StoreLocation::under(base).is_ok(), "{base}");
     }
 }

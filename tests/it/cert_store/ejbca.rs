@@ -13,46 +13,72 @@ use super::*;
 /// EJBCA's `sKIDHash`: the identifier itself.
 fn bare_key_id(certificate: &Certificate) -> String {
     let (_, parsed) = x509_parser::parse_x509_certificate(certificate.as_der()).unwrap();
-    let id = parsed.extensions().iter().find_map(|extension| match extension.parsed_extension() {
-        ParsedExtension::SubjectKeyIdentifier(id) => Some(id.0),
-        _ => None,
-    });
+    let id = parsed
+        .extensions()
+        .iter()
+        .find_map(|extension| match extension.parsed_extension() {
+            ParsedExtension::SubjectKeyIdentifier(id) => Some(id.0),
+            _ => None,
+        });
     BASE64_STANDARD_NO_PAD.encode(id.unwrap())
 }
 
 fn key(attribute: &str, certificate: &Certificate) -> String {
-    Query::all_for(certificate).iter().find(|query| query.attribute() == attribute).unwrap().value().into()
+    Query::all_for(certificate)
+        .iter()
+        .find(|query| query.attribute() == attribute)
+        .unwrap()
+        .value()
+        .into()
 }
 
 /// CAs with their CRLs. A name finds only the last CA that has it, as after a change of key.
 fn mock(all: Vec<(Certificate, Crl)>) -> CertStoreClient {
     type Form = axum::extract::Query<HashMap<String, String>>;
     let answer = async move |Path(collection): Path<String>, axum::extract::Query(form): Form| {
-        let Some(attribute) =
-            ["sHash", "iHash", "sKIDHash"].into_iter().find(|name| form.contains_key(*name))
+        let Some(attribute) = ["sHash", "iHash", "sKIDHash"]
+            .into_iter()
+            .find(|name| form.contains_key(*name))
         else {
-            return axum::response::Html("<html><title>CA certificates</title></html>").into_response();
+            return axum::response::Html("<html><title>CA certificates</title></html>")
+                .into_response();
         };
         let is_crl = collection == "crls";
         let mut found = all.iter().filter(|(ca, _)| match attribute {
             "sKIDHash" => form[attribute] == bare_key_id(ca),
             _ => form[attribute] == key(if is_crl { "sHash" } else { attribute }, ca),
         });
-        match found.clone().next_back().filter(|_| !form.contains_key("delta")) {
+        match found
+            .clone()
+            .next_back()
+            .filter(|_| !form.contains_key("delta"))
+        {
             None => StatusCode::NO_CONTENT.into_response(),
             Some((_, crl)) if is_crl => crl.as_der().to_vec().into_response(),
             Some((ca, _)) if attribute != "iHash" => ca.as_der().to_vec().into_response(),
             Some(_) => {
                 let start = &b"\r\n--BOUNDARY\r\nContent-type: application/pkix-cert\r\n\r\n"[..];
                 let mut body = b"This is a multi-part message in MIME format.".to_vec();
-                found.by_ref().for_each(|(ca, _)| body.extend([start, ca.as_der()].concat()));
+                found
+                    .by_ref()
+                    .for_each(|(ca, _)| body.extend([start, ca.as_der()].concat()));
                 body.extend(b"\r\n--BOUNDARY--\r\n");
-                ([("content-type", "multipart/mixed; boundary=\"BOUNDARY\"")], body).into_response()
+                (
+                    [("content-type", "multipart/mixed; boundary=\"BOUNDARY\"")],
+                    body,
+                )
+                    .into_response()
             }
         }
     };
-    let app = Router::new().route("/ejbca/publicweb/{collection}/search.cgi", axum::routing::get(answer));
-    CertStoreClient::new::<String>(app, StoreLocation::under("http://ca.example/ejbca/publicweb/").unwrap())
+    let app = Router::new().route(
+        "/ejbca/publicweb/{collection}/search.cgi",
+        axum::routing::get(answer),
+    );
+    CertStoreClient::new::<String>(
+        app,
+        StoreLocation::under("http://ca.example/ejbca/publicweb/").unwrap(),
+    )
 }
 
 #[tokio::test]
@@ -64,50 +90,114 @@ async fn a_chain_and_its_crls_are_gathered_from_it() {
     let chain = client.chain(leaf.certificate()).await.unwrap();
     assert_eq!(chain, leaf.chain());
     let crls = client.crls_for(&chain).await.unwrap();
-    assert!(crls.len() == 3 && cas.iter().all(|(_, crl)| crls.contains(crl)), "{crls:?}");
+    assert!(
+        crls.len() == 3 && cas.iter().all(|(_, crl)| crls.contains(crl)),
+        "{crls:?}"
+    );
 
     let ask = async |query: String| client.certificates(&query.parse().unwrap()).await;
-    assert_eq!(ask(format!("iHash={}", key("sHash", root.certificate()))).await.unwrap().len(), 3);
-    assert_eq!(ask(format!("sHash={}", key("sHash", leaf.certificate()))).await.unwrap(), []);
+    assert_eq!(
+        ask(format!("iHash={}", key("sHash", root.certificate())))
+            .await
+            .unwrap()
+            .len(),
+        3
+    );
+    assert_eq!(
+        ask(format!("sHash={}", key("sHash", leaf.certificate())))
+            .await
+            .unwrap(),
+        []
+    );
     fails(ask("name=root".into()).await, "is a web page");
 }
 
 #[test]
 fn either_reading_matches_and_nothing_else() {
     let [ca, other] = [authority("ca"), authority("ca")];
-    for value in [bare_key_id(ca.certificate()), key("sKIDHash", ca.certificate())] {
+    for value in [
+        bare_key_id(ca.certificate()),
+        key("sKIDHash", ca.certificate()),
+    ] {
         let query: CrlQuery = format!("sKIDHash={value}").parse().unwrap();
         assert!(query.matches(&crl(&ca, 1, &[])) && Query::from(query).matches(ca.certificate()));
-        assert!(!query.matches(&crl(&other, 1, &[])) && !Query::from(query).matches(other.certificate()));
+        assert!(
+            !query.matches(&crl(&other, 1, &[]))
+                && !Query::from(query).matches(other.certificate())
+        );
     }
 }
 
 pub(super) async fn answers_its_urls(store: impl CertStore) {
     let ca = authority("a CA of EJBCA");
     let at = |url: &str, number| {
-        let distribution_point = rcgen::CrlDistributionPoint { uris: vec![url.into()] };
-        let point = rcgen::CrlIssuingDistributionPoint { distribution_point, scope: None };
-        crl_with(&ca, number, |params| params.issuing_distribution_point = Some(point))
+        let distribution_point = rcgen::CrlDistributionPoint {
+            uris: vec![url.into()],
+        };
+        let point = rcgen::CrlIssuingDistributionPoint {
+            distribution_point,
+            scope: None,
+        };
+        crl_with(&ca, number, |params| {
+            params.issuing_distribution_point = Some(point)
+        })
     };
     let [first, second] = [1, 2].map(|number| crl(&ca, number, &[]));
     let [earlier, later] =
         [3, 4].map(|number| at("http://ca.example/search.cgi?iHash=a&partition=12", number));
-    let crls = [&first, &second, &earlier, &later, &at("http://ca.example/1.crl", 5)];
-    store.insert(crls.map(|crl| Item::Crl(crl.clone())).into_iter().collect()).await.unwrap();
+    let crls = [
+        &first,
+        &second,
+        &earlier,
+        &later,
+        &at("http://ca.example/1.crl", 5),
+    ];
+    store
+        .insert(crls.map(|crl| Item::Crl(crl.clone())).into_iter().collect())
+        .await
+        .unwrap();
     store.insert(bundle([&ca])).await.unwrap();
 
     let service = CertStoreService::new(store).max_matches(1);
-    let (name, bare) = (key("sHash", ca.certificate()), bare_key_id(ca.certificate()));
+    let (name, bare) = (
+        key("sHash", ca.certificate()),
+        bare_key_id(ca.certificate()),
+    );
     for (target, expected) in [
-        (format!("certificates/search.cgi?sHash={name}="), ca.certificate().as_der()),
-        (format!("certificates/search.cgi?sKIDHash={bare}%3D"), ca.certificate().as_der()),
-        (format!("crls/search.cgi?iHash={name}&crlnumber=1"), first.as_der()),
-        (format!("crls/search.cgi?crlNumber=003&sKIDHash={bare}"), earlier.as_der()),
-        (format!("crls/search.cgi?iHash={name}&partition=12"), later.as_der()),
-        (format!("crls/search.cgi?iHash={name}&partition=12&crlnumber=3"), earlier.as_der()),
-        (format!("crls/search.cgi?sKIDHash={bare}&partition="), second.as_der()),
+        (
+            format!("certificates/search.cgi?sHash={name}="),
+            ca.certificate().as_der(),
+        ),
+        (
+            format!("certificates/search.cgi?sKIDHash={bare}%3D"),
+            ca.certificate().as_der(),
+        ),
+        (
+            format!("crls/search.cgi?iHash={name}&crlnumber=1"),
+            first.as_der(),
+        ),
+        (
+            format!("crls/search.cgi?crlNumber=003&sKIDHash={bare}"),
+            earlier.as_der(),
+        ),
+        (
+            format!("crls/search.cgi?iHash={name}&partition=12"),
+            later.as_der(),
+        ),
+        (
+            format!("crls/search.cgi?iHash={name}&partition=12&crlnumber=3"),
+            earlier.as_der(),
+        ),
+        (
+            format!("crls/search.cgi?sKIDHash={bare}&partition="),
+            second.as_der(),
+        ),
     ] {
-        assert_eq!(bytes(ask(&service, &format!("/{target}")).await).await, expected, "{target}");
+        assert_eq!(
+            bytes(ask(&service, &format!("/{target}")).await).await,
+            expected,
+            "{target}"
+        );
     }
     for (parameters, status) in [
         ("crlnumber=9", 404),
@@ -120,7 +210,11 @@ pub(super) async fn answers_its_urls(store: impl CertStore) {
         ("partition=a", 400),
         ("partition=12&crlnumber=1", 400),
     ] {
-        let response = ask(&service, &format!("/crls/search.cgi?iHash={name}&{parameters}")).await;
+        let response = ask(
+            &service,
+            &format!("/crls/search.cgi?iHash={name}&{parameters}"),
+        )
+        .await;
         assert_eq!(response.status(), status, "{parameters}");
     }
 }
@@ -128,9 +222,19 @@ pub(super) async fn answers_its_urls(store: impl CertStore) {
 #[tokio::test]
 async fn a_redirect_keeps_the_parameters() {
     let other = StoreLocation::under("http://other.example").unwrap();
-    let target = format!("/crls/search.cgi?iHash={}&delta=&crlnumber=7&partition=2", "A".repeat(27));
-    let response = ask(&CertStoreService::new(MemoryCertStore::new()).redirect_to(other), &target).await;
-    assert_eq!(response.headers()["location"], format!("http://other.example{target}"));
+    let target = format!(
+        "/crls/search.cgi?iHash={}&delta=&crlnumber=7&partition=2",
+        "A".repeat(27)
+    );
+    let response = ask(
+        &CertStoreService::new(MemoryCertStore::new()).redirect_to(other),
+        &target,
+    )
+    .await;
+    assert_eq!(
+        response.headers()["location"],
+        format!("http://other.example{target}")
+    );
 }
 
 #[tokio::test]
@@ -150,7 +254,10 @@ async fn a_store_that_knows_no_numbers_gives_no_other_crl() {
     }
     let service = CertStoreService::new(Newest(crl(&authority("ca"), 2, &[])));
     for (number, status) in [(1, 404), (2, 200)] {
-        let target = format!("/crls/search.cgi?iHash={}&crlnumber={number}", "A".repeat(27));
+        let target = format!(
+            "/crls/search.cgi?iHash={}&crlnumber={number}",
+            "A".repeat(27)
+        );
         assert_eq!(ask(&service, &target).await.status(), status);
     }
 }

@@ -11,7 +11,13 @@ async fn every_form_is_taken_and_each_failure_is_named() {
     let damaged = "-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n";
     dir.write(
         "in/bundle.pem",
-        [&leaves[1].to_pem(), damaged, &crl(&ca, 1, &[]).to_pem(), &leaves[2].to_pem()].concat(),
+        [
+            &leaves[1].to_pem(),
+            damaged,
+            &crl(&ca, 1, &[]).to_pem(),
+            &leaves[2].to_pem(),
+        ]
+        .concat(),
     );
     dir.write("in/cut.crt", &ca.certificate().as_der()[..200]);
     dir.write("in/README.md", "notes");
@@ -20,10 +26,16 @@ async fn every_form_is_taken_and_each_failure_is_named() {
     std::os::unix::fs::symlink(dir.path("in"), dir.path("in/deep/loop")).unwrap();
 
     for expected in [(8, 0), (0, 8)] {
-        let report = Import::new([dir.path("in"), dir.path("gone"), key.clone()]).run(&store).await.unwrap();
+        let report = Import::new([dir.path("in"), dir.path("gone"), key.clone()])
+            .run(&store)
+            .await
+            .unwrap();
         assert_eq!((report.added(), report.already_present()), expected);
-        let mut reasons: Vec<_> =
-            report.unreadable().iter().map(|error| error.to_string().replace(&dir.path(""), "")).collect();
+        let mut reasons: Vec<_> = report
+            .unreadable()
+            .iter()
+            .map(|error| error.to_string().replace(&dir.path(""), ""))
+            .collect();
         reasons.sort();
         assert_eq!(
             reasons,

@@ -5,8 +5,8 @@ use http::Response;
 use tower::ServiceExt;
 use tower_httpsec::CertStoreService;
 use tower_httpsec::cert_store::{
-    Body, CertStore, CertStoreClient, CrlQuery, ErrorKind, Import, MemoryCertStore, Query, SearchKey,
-    StoreLocation,
+    Body, CertStore, CertStoreClient, CrlQuery, ErrorKind, Import, MemoryCertStore, Query,
+    SearchKey, StoreLocation,
 };
 use tower_httpsec::pki::{Bundle, Certificate, Credentials, Crl, Item};
 
@@ -24,7 +24,9 @@ mod suite;
 mod trust;
 
 fn bundle<'a>(all: impl IntoIterator<Item = &'a Credentials>) -> Bundle {
-    all.into_iter().map(|one| Item::Certificate(one.certificate().clone())).collect()
+    all.into_iter()
+        .map(|one| Item::Certificate(one.certificate().clone()))
+        .collect()
 }
 
 async fn holding(all: &[&Credentials]) -> MemoryCertStore {
@@ -42,7 +44,9 @@ fn client_of(app: Router) -> CertStoreClient {
 }
 
 async fn ask(service: &CertStoreService, target: &str) -> Response<Body> {
-    promptly(service.clone().oneshot(get(target))).await.unwrap()
+    promptly(service.clone().oneshot(get(target)))
+        .await
+        .unwrap()
 }
 
 fn name(text: &str) -> Query {

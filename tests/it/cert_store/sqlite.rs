@@ -10,7 +10,11 @@ use super::*;
 async fn behaves() {
     let dir = Scratch::new();
     suite::behaves(SqliteCertStore::open(dir.path("db")).unwrap()).await;
-    assert_eq!(fs::read_dir(dir.root()).unwrap().count(), 1, "the log was left behind");
+    assert_eq!(
+        fs::read_dir(dir.root()).unwrap().count(),
+        1,
+        "the log was left behind"
+    );
 }
 
 #[tokio::test]
@@ -25,25 +29,42 @@ async fn version_1_opens_whole() {
     let dir = Scratch::new();
     let path = dir.write("db", fs::read(fixture("stored/store-v1.sqlite")).unwrap());
     suite::finds_the_oddities(router(SqliteCertStore::open_read_only(&path).unwrap())).await;
-    let report =
-        Import::new([fixture("store/odd")]).run(&SqliteCertStore::open(&path).unwrap()).await.unwrap();
+    let report = Import::new([fixture("store/odd")])
+        .run(&SqliteCertStore::open(&path).unwrap())
+        .await
+        .unwrap();
     assert_eq!((report.added(), report.already_present()), (0, 9));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn it_is_served_read_only_while_others_import() {
     let (dir, ca) = (Scratch::new(), authority("ca"));
-    SqliteCertStore::open(dir.path("db")).unwrap().insert(bundle([&ca])).await.unwrap();
+    SqliteCertStore::open(dir.path("db"))
+        .unwrap()
+        .insert(bundle([&ca]))
+        .await
+        .unwrap();
     let served = SqliteCertStore::open_read_only(dir.path("db")).unwrap();
-    assert_has(served.insert(bundle([&ca])).await.unwrap_err().to_string(), "read-only");
+    assert_has(
+        served.insert(bundle([&ca])).await.unwrap_err().to_string(),
+        "read-only",
+    );
     let client = client_of(router(served.clone()));
     let busy =
-        tokio::spawn(async move { while client.certificates(&name("ca")).await.unwrap().len() == 1 {} });
+        tokio::spawn(
+            async move { while client.certificates(&name("ca")).await.unwrap().len() == 1 {} },
+        );
     for count in 1..=5 {
         let importer = SqliteCertStore::open(dir.path("db")).unwrap();
-        importer.insert(bundle([&issue(&ca, "new", as_is)])).await.unwrap();
+        importer
+            .insert(bundle([&issue(&ca, "new", as_is)]))
+            .await
+            .unwrap();
         drop(importer);
-        assert_eq!(served.certificates(&name("new"), 9).await.unwrap().len(), count);
+        assert_eq!(
+            served.certificates(&name("new"), 9).await.unwrap().len(),
+            count
+        );
     }
     assert!(!busy.is_finished());
 }
@@ -51,8 +72,14 @@ async fn it_is_served_read_only_while_others_import() {
 #[test]
 fn what_is_not_a_store_of_this_version_is_refused_and_left_alone() {
     let dir = Scratch::new();
-    let newer = dir.write("newer", fs::read(fixture("stored/store-v1.sqlite")).unwrap());
-    rusqlite::Connection::open(&newer).unwrap().execute_batch("PRAGMA user_version = 2").unwrap();
+    let newer = dir.write(
+        "newer",
+        fs::read(fixture("stored/store-v1.sqlite")).unwrap(),
+    );
+    rusqlite::Connection::open(&newer)
+        .unwrap()
+        .execute_batch("PRAGMA user_version = 2")
+        .unwrap();
     rusqlite::Connection::open(dir.path("foreign"))
         .unwrap()
         .execute_batch("CREATE TABLE orders (id)")
@@ -67,7 +94,10 @@ fn what_is_not_a_store_of_this_version_is_refused_and_left_alone() {
         fails(SqliteCertStore::open_read_only(&path), cause);
         assert_eq!(fs::read(&path).unwrap(), before);
     }
-    fails(SqliteCertStore::open_read_only(dir.path("missing")), "No such file");
+    fails(
+        SqliteCertStore::open_read_only(dir.path("missing")),
+        "No such file",
+    );
 }
 
 #[tokio::test]
@@ -75,8 +105,15 @@ async fn lookups_beyond_the_queue_wait() {
     let (dir, ca, query) = (Scratch::new(), authority("ca"), name("ca"));
     let store = SqliteCertStore::open(dir.path("db")).unwrap();
     store.insert(bundle([&ca])).await.unwrap();
-    let found = futures_util::future::try_join_all((0..3000).map(|_| store.certificates(&query, 9)));
-    assert!(promptly(found).await.unwrap().iter().all(|found| *found == [ca.certificate().as_der()]));
+    let found =
+        futures_util::future::try_join_all((0..3000).map(|_| store.certificates(&query, 9)));
+    assert!(
+        promptly(found)
+            .await
+            .unwrap()
+            .iter()
+            .all(|found| *found == [ca.certificate().as_der()])
+    );
 }
 
 #[tokio::test]
@@ -86,5 +123,8 @@ async fn a_writer_gives_up_on_a_locked_file() {
     let store = SqliteCertStore::open(dir.path("db")).unwrap();
     let other = rusqlite::Connection::open(dir.path("db")).unwrap();
     other.execute_batch("BEGIN IMMEDIATE").unwrap();
-    fails(Import::new([vector("bob.crt")]).run(&store).await, "database is locked");
+    fails(
+        Import::new([vector("bob.crt")]).run(&store).await,
+        "database is locked",
+    );
 }

@@ -16,8 +16,15 @@ pub(super) async fn behaves(store: impl CertStore) {
 }
 
 async fn finds_real_oddities(store: &Arc<impl CertStore>) {
-    let report = Import::new([fixture("store/odd")]).run(store).await.unwrap();
-    assert_eq!((report.added(), report.unreadable().len()), (9, 0), "{report:?}");
+    let report = Import::new([fixture("store/odd")])
+        .run(store)
+        .await
+        .unwrap();
+    assert_eq!(
+        (report.added(), report.unreadable().len()),
+        (9, 0),
+        "{report:?}"
+    );
     finds_the_oddities(router(store.clone())).await;
 }
 
@@ -32,68 +39,152 @@ pub(super) async fn finds_the_oddities(app: Router) {
         ("teletex", &["name=Müller"]),
         (
             "five-names",
-            &["name=one", "name=two", "name=a b", "name=x'; DROP TABLE httpsec_crls; --", "name=五"],
+            &[
+                "name=one",
+                "name=two",
+                "name=a b",
+                "name=x'; DROP TABLE httpsec_crls; --",
+                "name=五",
+            ],
         ),
         ("five-names", &["email=Old@example.com"]),
         (
             "no-name",
-            &["uri=a.example", "uri=192.0.2.1", "uri=2001:db8::1", "uri=td/a?b&c", "uri=a+b@example.com"],
+            &[
+                "uri=a.example",
+                "uri=192.0.2.1",
+                "uri=2001:db8::1",
+                "uri=td/a?b&c",
+                "uri=a+b@example.com",
+            ],
         ),
     ] {
-        let file =
-            tower_httpsec::pki::Reader::new().read_path(fixture(&format!("store/odd/{file}.crt"))).unwrap();
+        let file = tower_httpsec::pki::Reader::new()
+            .read_path(fixture(&format!("store/odd/{file}.crt")))
+            .unwrap();
         let certificate = file.certificates().next().unwrap();
-        for query in queries.iter().map(|query| query.parse().unwrap()).chain(Query::all_for(certificate)) {
-            assert!(client.certificates(&query).await.unwrap().contains(certificate), "{query}");
+        for query in queries
+            .iter()
+            .map(|query| query.parse().unwrap())
+            .chain(Query::all_for(certificate))
+        {
+            assert!(
+                client
+                    .certificates(&query)
+                    .await
+                    .unwrap()
+                    .contains(certificate),
+                "{query}"
+            );
         }
     }
-    for query in
-        ["name=ONE", "name=on", "name=%", "name=one\0", "email=a.example", "email=old@example.com", "uri=one"]
-    {
-        assert_eq!(client.certificates(&query.parse().unwrap()).await.unwrap(), [], "{query}");
+    for query in [
+        "name=ONE",
+        "name=on",
+        "name=%",
+        "name=one\0",
+        "email=a.example",
+        "email=old@example.com",
+        "uri=one",
+    ] {
+        assert_eq!(
+            client.certificates(&query.parse().unwrap()).await.unwrap(),
+            [],
+            "{query}"
+        );
     }
-    let crl = tower_httpsec::pki::Reader::new().read_path(fixture("store/odd/version-1.crl")).unwrap();
+    let crl = tower_httpsec::pki::Reader::new()
+        .read_path(fixture("store/odd/version-1.crl"))
+        .unwrap();
     let crl = crl.crls().next().unwrap();
-    assert_eq!(client.crls(&by_issuer(crl)).await.unwrap(), std::slice::from_ref(crl));
+    assert_eq!(
+        client.crls(&by_issuer(crl)).await.unwrap(),
+        std::slice::from_ref(crl)
+    );
 }
 
 async fn adds_once_and_removes(store: &impl CertStore) {
     let ca = authority("ca");
     let twins = [(); 3].map(|()| issue(&ca, "twin", as_is));
-    assert_eq!(store.insert(bundle(twins.iter().chain(&twins))).await.unwrap(), 3);
-    assert_eq!(store.insert(bundle(twins.iter().chain([&ca]))).await.unwrap(), 1);
+    assert_eq!(
+        store
+            .insert(bundle(twins.iter().chain(&twins)))
+            .await
+            .unwrap(),
+        3
+    );
+    assert_eq!(
+        store
+            .insert(bundle(twins.iter().chain([&ca])))
+            .await
+            .unwrap(),
+        1
+    );
     assert_eq!(store.certificates(&name("twin"), 2).await.unwrap().len(), 2);
 
     let gone = twins[2].certificate();
     assert!(store.remove(SearchKey::of(gone.as_der())).await.unwrap());
     assert!(!store.remove(SearchKey::of(gone.as_der())).await.unwrap());
     for query in Query::all_for(gone) {
-        assert!(store.certificates(&query, 9).await.unwrap().iter().all(|found| found != gone.as_der()));
+        assert!(
+            store
+                .certificates(&query, 9)
+                .await
+                .unwrap()
+                .iter()
+                .all(|found| found != gone.as_der())
+        );
     }
-    assert_eq!(store.certificates(&name("twin"), usize::MAX).await.unwrap().len(), 2);
+    assert_eq!(
+        store
+            .certificates(&name("twin"), usize::MAX)
+            .await
+            .unwrap()
+            .len(),
+        2
+    );
     assert_eq!(store.insert(gone.clone().into()).await.unwrap(), 1);
 }
 
 async fn gives_the_newest_crl_of_each_scope_and_kind(store: &impl CertStore) {
     let ca = authority("issuer of CRLs");
-    let distribution_point = rcgen::CrlDistributionPoint { uris: vec!["http://ca.example/2.crl".into()] };
-    let point = rcgen::CrlIssuingDistributionPoint { distribution_point, scope: None };
-    let partition = crl_with(&ca, 1, |params| params.issuing_distribution_point = Some(point));
+    let distribution_point = rcgen::CrlDistributionPoint {
+        uris: vec!["http://ca.example/2.crl".into()],
+    };
+    let point = rcgen::CrlIssuingDistributionPoint {
+        distribution_point,
+        scope: None,
+    };
+    let partition = crl_with(&ca, 1, |params| {
+        params.issuing_distribution_point = Some(point)
+    });
     let (old, new) = (crl(&ca, 2, &[]), crl(&ca, 3, &[]));
     let renumbered = crl_with(&ca, 3, |params| params.crl_number = 256.into());
     // Its number's extension, under the OID of a delta CRL's.
     let mut delta = crl(&ca, 9, &[]).as_der().to_vec();
-    let at = delta.windows(5).position(|at| at == [6, 3, 85, 29, 20]).unwrap();
+    let at = delta
+        .windows(5)
+        .position(|at| at == [6, 3, 85, 29, 20])
+        .unwrap();
     delta[at + 4] = 27;
     let delta = Crl::from_der(delta).unwrap();
     let all = [&renumbered, &new, &old, &partition, &delta, &new];
-    assert_eq!(store.insert(all.into_iter().cloned().map(Item::Crl).collect()).await.unwrap(), 5);
+    assert_eq!(
+        store
+            .insert(all.into_iter().cloned().map(Item::Crl).collect())
+            .await
+            .unwrap(),
+        5
+    );
 
     for newest in [&renumbered, &new, &old] {
         for query in CrlQuery::all_for(newest) {
             let found = store.crls(&query, 9).await.unwrap();
             assert!(found.len() == 2 && found.contains(newest) && found.contains(&partition));
-            assert_eq!(store.delta_crls(&query, 9).await.unwrap(), std::slice::from_ref(&delta));
+            assert_eq!(
+                store.delta_crls(&query, 9).await.unwrap(),
+                std::slice::from_ref(&delta)
+            );
         }
         assert!(store.remove(SearchKey::of(newest.as_der())).await.unwrap());
     }
@@ -111,28 +202,64 @@ async fn lists_everything_once(store: &impl CertStore) {
     };
     let (before, ca) = (list().await, authority("listed"));
     // More than a page of each. Nothing checks the signatures that this spoils.
-    let (mut der, crls) = (ca.certificate().as_der().to_vec(), [1, 2].map(|number| crl(&ca, number, &[])));
+    let (mut der, crls) = (
+        ca.certificate().as_der().to_vec(),
+        [1, 2].map(|number| crl(&ca, number, &[])),
+    );
     let certificates = Vec::from_iter((0..1001u16).map(|index| {
         *der.last_chunk_mut().unwrap() = index.to_be_bytes();
         Certificate::from_der(&der).unwrap()
     }));
-    let items = certificates.iter().cloned().map(Item::Certificate).chain(crls.clone().map(Item::Crl));
+    let items = certificates
+        .iter()
+        .cloned()
+        .map(Item::Certificate)
+        .chain(crls.clone().map(Item::Crl));
     store.insert(items.collect()).await.unwrap();
     let after = list().await;
     assert_eq!(after.items().len(), before.items().len() + 1003);
-    assert!(certificates.iter().all(|one| after.certificates().any(|found| found == one)));
-    assert!(crls.iter().all(|one| after.crls().any(|found| found == one)));
-    assert_eq!(store.list(|_| Err("enough".into())).await.unwrap_err().to_string(), "enough");
+    assert!(
+        certificates
+            .iter()
+            .all(|one| after.certificates().any(|found| found == one))
+    );
+    assert!(
+        crls.iter()
+            .all(|one| after.crls().any(|found| found == one))
+    );
+    assert_eq!(
+        store
+            .list(|_| Err("enough".into()))
+            .await
+            .unwrap_err()
+            .to_string(),
+        "enough"
+    );
 }
 
 async fn takes_a_50_mb_crl(store: &Arc<impl CertStore>) {
     let (large, dir) = (large_crl(), Scratch::new());
     assert!(large.as_der().len() > 50_000_000);
-    assert_eq!(Import::new([dir.write("large.crl", large.as_der())]).run(store).await.unwrap().added(), 1);
-    assert!(client_of(router(store.clone())).crls(&by_issuer(&large)).await.unwrap() == [large.clone()]);
+    assert_eq!(
+        Import::new([dir.write("large.crl", large.as_der())])
+            .run(store)
+            .await
+            .unwrap()
+            .added(),
+        1
+    );
+    assert!(
+        client_of(router(store.clone()))
+            .crls(&by_issuer(&large))
+            .await
+            .unwrap()
+            == [large.clone()]
+    );
     // Readers share one copy.
-    let (first, second) =
-        (store.crls(&by_issuer(&large), 1).await.unwrap(), store.crls(&by_issuer(&large), 1).await.unwrap());
+    let (first, second) = (
+        store.crls(&by_issuer(&large), 1).await.unwrap(),
+        store.crls(&by_issuer(&large), 1).await.unwrap(),
+    );
     assert_eq!(first[0].as_der().as_ptr(), second[0].as_der().as_ptr());
 }
 
@@ -149,8 +276,14 @@ fn large_crl() -> Crl {
         }
         all
     };
-    let sequence =
-        |content: Vec<u8>| [&[0x30, 0x84][..], &(content.len() as u32).to_be_bytes(), &content].concat();
+    let sequence = |content: Vec<u8>| {
+        [
+            &[0x30, 0x84][..],
+            &(content.len() as u32).to_be_bytes(),
+            &content,
+        ]
+        .concat()
+    };
     let mut outer = children(small.as_der());
     let mut fields = children(&outer[0]);
     let entry = children(&fields[5]).remove(0);
@@ -161,7 +294,8 @@ fn large_crl() -> Crl {
 
 /// NIST PKITS and Debian's roots, checked by `check.py`.
 pub(super) async fn serves_real_pkis(store: impl CertStore) {
-    let script = "import cryptography_vectors as v; print(v.__path__[0] + '/x509/PKITS_data', end='')";
+    let script =
+        "import cryptography_vectors as v; print(v.__path__[0] + '/x509/PKITS_data', end='')";
     let pkits = run(Command::new("python3").args(["-B", "-c", script])).await;
     let folders = [
         format!("{pkits}/certs"),
@@ -172,17 +306,27 @@ pub(super) async fn serves_real_pkis(store: impl CertStore) {
     for (folder, expected) in folders.iter().zip([405..406, 173..174, 100..999, 9..10]) {
         let report = Import::new([folder]).run(&store).await.unwrap();
         assert!(
-            report.unreadable().is_empty() && expected.contains(&(report.added() + report.already_present())),
+            report.unreadable().is_empty()
+                && expected.contains(&(report.added() + report.already_present())),
             "{report:?}"
         );
     }
     assert_eq!(Import::new(&folders).run(&store).await.unwrap().added(), 0);
 
     let good =
-        Certificate::from_der(&std::fs::read(format!("{pkits}/certs/GoodCACert.crt")).unwrap()).unwrap();
-    assert!("sKIDHash=WAGEJBu8K1KUSj2lEHIUUfWvOsk".parse::<Query>().unwrap().matches(&good));
+        Certificate::from_der(&std::fs::read(format!("{pkits}/certs/GoodCACert.crt")).unwrap())
+            .unwrap();
+    assert!(
+        "sKIDHash=WAGEJBu8K1KUSj2lEHIUUfWvOsk"
+            .parse::<Query>()
+            .unwrap()
+            .matches(&good)
+    );
     assert_eq!(
-        Query::all_for(&good).iter().map(Query::to_string).collect::<Vec<_>>(),
+        Query::all_for(&good)
+            .iter()
+            .map(Query::to_string)
+            .collect::<Vec<_>>(),
         [
             "certHash=b0l3lTPVZei3wQYlA+q0FJLDjk0",
             "sHash=VxXuSEt3xnQnt2ZYH9tv+Bvxn7Y",
@@ -192,9 +336,12 @@ pub(super) async fn serves_real_pkis(store: impl CertStore) {
             "name=Good CA",
         ]
     );
-    let url = serve(Router::new().nest_service("/pki", CertStoreService::new(store))).await + "/pki";
-    let summary =
-        run(Command::new("python3").args(["-B", &fixture("store/check.py"), &url]).args(folders)).await;
+    let url =
+        serve(Router::new().nest_service("/pki", CertStoreService::new(store))).await + "/pki";
+    let summary = run(Command::new("python3")
+        .args(["-B", &fixture("store/check.py"), &url])
+        .args(folders))
+    .await;
     println!("{summary}");
     assert!(summary.split(' ').next().unwrap().parse::<u32>().unwrap() > 2500);
 }
@@ -202,7 +349,10 @@ pub(super) async fn serves_real_pkis(store: impl CertStore) {
 #[tokio::test]
 async fn in_memory() {
     behaves(MemoryCertStore::new()).await;
-    finds_the_oddities(router(MemoryCertStore::from_path(fixture("store/odd")).unwrap())).await;
+    finds_the_oddities(router(
+        MemoryCertStore::from_path(fixture("store/odd")).unwrap(),
+    ))
+    .await;
 }
 
 #[tokio::test]

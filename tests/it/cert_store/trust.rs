@@ -22,28 +22,56 @@ fn calling_as(identity: &Identity) -> HttpsecClientLayer {
 async fn publishing_lets_a_peer_in_and_a_crl_shuts_it_out() {
     let root = authority("root");
     let middle = issue(&root, "middle", as_ca);
-    let (bob, carol) = (certified(&middle, &bob(), as_is), certified(&middle, &carol(), as_is));
+    let (bob, carol) = (
+        certified(&middle, &bob(), as_is),
+        certified(&middle, &carol(), as_is),
+    );
     let store = holding(&[&middle, carol.credentials().unwrap()]).await;
-    let wire = Wire::to(HttpsecServerLayer::new(alice(), trust(router(store.clone()), roots(&root))));
-    let (bobs, carols) =
-        (calling_as(&bob), calling_as(&carol.certificate_delivery(CertificateDelivery::PriorKnowledge)));
+    let wire = Wire::to(HttpsecServerLayer::new(
+        alice(),
+        trust(router(store.clone()), roots(&root)),
+    ));
+    let (bobs, carols) = (
+        calling_as(&bob),
+        calling_as(&carol.certificate_delivery(CertificateDelivery::PriorKnowledge)),
+    );
 
     assert!(wire.ping(&bobs).await.is_err());
-    store.insert(bob.certificate().clone().into()).await.unwrap();
+    store
+        .insert(bob.certificate().clone().into())
+        .await
+        .unwrap();
     wire.ping(&bobs).await.unwrap();
-    store.insert(crl(&middle, 1, &[bob.certificate()]).into()).await.unwrap();
+    store
+        .insert(crl(&middle, 1, &[bob.certificate()]).into())
+        .await
+        .unwrap();
     assert!(wire.ping(&bobs).await.is_err() && wire.ping(&bobs).await.is_err());
     wire.ping(&carols).await.unwrap();
-    store.insert(crl(&root, 1, &[middle.certificate()]).into()).await.unwrap();
+    store
+        .insert(crl(&root, 1, &[middle.certificate()]).into())
+        .await
+        .unwrap();
     assert!(wire.ping(&carols).await.is_err());
 }
 
 #[tokio::test]
 async fn the_store_cannot_add_a_peer() {
     let (root, rogue) = (authority("root"), authority("root"));
-    let (forged, real) = (certified(&rogue, &impostor(BOB), as_is), certified(&root, &bob(), as_is));
-    let store = holding(&[&rogue, forged.credentials().unwrap(), real.credentials().unwrap()]).await;
-    let wire = Wire::to(HttpsecServerLayer::new(alice(), trust(router(store), roots(&root))));
+    let (forged, real) = (
+        certified(&rogue, &impostor(BOB), as_is),
+        certified(&root, &bob(), as_is),
+    );
+    let store = holding(&[
+        &rogue,
+        forged.credentials().unwrap(),
+        real.credentials().unwrap(),
+    ])
+    .await;
+    let wire = Wire::to(HttpsecServerLayer::new(
+        alice(),
+        trust(router(store), roots(&root)),
+    ));
     assert!(wire.ping(&calling_as(&forged)).await.is_err());
     wire.ping(&calling_as(&real)).await.unwrap();
 }
@@ -53,11 +81,14 @@ async fn crls_that_are_down_or_required_and_hidden_let_nobody_in() {
     let root = authority("root");
     let bob = certified(&root, &bob(), as_is);
     let app = router(holding(&[bob.credentials().unwrap()]).await);
-    let down =
-        app.clone().route("/crls/search.cgi", axum::routing::any(http::StatusCode::SERVICE_UNAVAILABLE));
-    for (trust, status) in
-        [(trust(down, roots(&root)), 503), (trust(app, roots(&root).require_crls(true)), 400)]
-    {
+    let down = app.clone().route(
+        "/crls/search.cgi",
+        axum::routing::any(http::StatusCode::SERVICE_UNAVAILABLE),
+    );
+    for (trust, status) in [
+        (trust(down, roots(&root)), 503),
+        (trust(app, roots(&root).require_crls(true)), 400),
+    ] {
         let wire = Wire::to(HttpsecServerLayer::new(alice(), trust));
         assert!(wire.ping(&calling_as(&bob)).await.is_err());
         assert_eq!(wire.last().response.status(), status);
@@ -71,7 +102,8 @@ async fn crls_are_not_fetched_for_each_initialization() {
     let empty = crl(&root, 1, &[]).as_der().to_vec();
     let crls = axum::routing::any(async move || (counter.add(), empty).1);
     let app = router(holding(&[bob.credentials().unwrap()]).await).route("/crls/search.cgi", crls);
-    let source = StoreTrust::new(client_of(app), roots(&root)).crl_cache_lifetime(Duration::from_secs(999));
+    let source =
+        StoreTrust::new(client_of(app), roots(&root)).crl_cache_lifetime(Duration::from_secs(999));
     let wire = Wire::to(HttpsecServerLayer::new(alice(), Trust::source(source)));
     for _ in 0..3 {
         wire.ping(&calling_as(&bob)).await.unwrap();
@@ -85,11 +117,18 @@ async fn only_the_eight_newest_certificates_of_an_id_are_tried() {
     let (root, rogue) = (authority("root"), authority("rogue"));
     let real = certified(&root, &bob(), as_is);
     let store = holding(&[real.credentials().unwrap()]).await;
-    let wire = Wire::to(HttpsecServerLayer::new(alice(), trust(router(store.clone()), roots(&root))));
+    let wire = Wire::to(HttpsecServerLayer::new(
+        alice(),
+        trust(router(store.clone()), roots(&root)),
+    ));
     for newer in 1..=8 {
-        let other =
-            certified(&rogue, &real, |params| params.not_before = rcgen::date_time_ymd(2020, 1, newer));
-        store.insert(other.certificate().clone().into()).await.unwrap();
+        let other = certified(&rogue, &real, |params| {
+            params.not_before = rcgen::date_time_ymd(2020, 1, newer)
+        });
+        store
+            .insert(other.certificate().clone().into())
+            .await
+            .unwrap();
         assert_eq!(wire.ping(&calling_as(&real)).await.is_ok(), newer < 8);
     }
     assert_has(wire.last().reason(), "is not a trusted peer");
@@ -97,18 +136,41 @@ async fn only_the_eight_newest_certificates_of_an_id_are_tried() {
 
 #[tokio::test]
 async fn past_64_issuers_the_cached_crls_are_fetched_again() {
-    let (root, fetches, store) = (authority("root"), Counter::default(), MemoryCertStore::new());
+    let (root, fetches, store) = (
+        authority("root"),
+        Counter::default(),
+        MemoryCertStore::new(),
+    );
     let counter = fetches.clone();
     let crls = axum::routing::any(async move || (counter.add(), http::StatusCode::NOT_FOUND).1);
     let app = router(store.clone()).route("/crls/search.cgi", crls);
-    let source = StoreTrust::new(client_of(app), roots(&root)).crl_cache_lifetime(Duration::from_secs(999));
+    let source =
+        StoreTrust::new(client_of(app), roots(&root)).crl_cache_lifetime(Duration::from_secs(999));
     let wire = Wire::to(HttpsecServerLayer::new(alice(), Trust::source(source)));
-    let peer = |n| certified(&issue(&root, &format!("ca{n}"), as_ca), &impostor(&format!("peer{n}")), as_is);
+    let peer = |n| {
+        certified(
+            &issue(&root, &format!("ca{n}"), as_ca),
+            &impostor(&format!("peer{n}")),
+            as_is,
+        )
+    };
     let peers: Vec<_> = (0..65).map(peer).collect();
-    for (at, is_fetched) in (0..64).map(|at| (at, true)).chain([(0, false), (64, true), (0, true)]) {
+    for (at, is_fetched) in (0..64)
+        .map(|at| (at, true))
+        .chain([(0, false), (64, true), (0, true)])
+    {
         let before = fetches.get();
         store
-            .insert(peers[at].credentials().unwrap().chain().iter().cloned().map(Item::Certificate).collect())
+            .insert(
+                peers[at]
+                    .credentials()
+                    .unwrap()
+                    .chain()
+                    .iter()
+                    .cloned()
+                    .map(Item::Certificate)
+                    .collect(),
+            )
             .await
             .unwrap();
         wire.ping(&calling_as(&peers[at])).await.unwrap();

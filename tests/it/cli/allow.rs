@@ -7,13 +7,19 @@ async fn only_matching_peers_get_in_also_after_a_reload() {
     let (runs, dir) = (Counter::default(), Scratch::new());
     let application = serve(counting_echo(&runs)).await;
     for protocol in PROTOCOLS {
-        let (sidecar, _gateway) =
-            pair(&application, protocol, &["--allow", "spiffe://prod/*", "--allow", "*.example.com"]);
+        let (sidecar, _gateway) = pair(
+            &application,
+            protocol,
+            &["--allow", "spiffe://prod/*", "--allow", "*.example.com"],
+        );
         assert_eq!(send(get(&sidecar.url)).await.status(), 200);
 
         let log = dir.write("log", "");
-        let (sidecar, mut gateway) =
-            pair(&application, protocol, &["--allow", "*.com", "--access-log", &log]);
+        let (sidecar, mut gateway) = pair(
+            &application,
+            protocol,
+            &["--allow", "*.com", "--access-log", &log],
+        );
         for _ in 0..2 {
             let response = send(post(&sidecar.url, "x")).await;
             assert!(response.status() == 403 && response.headers()["httpsec-peer-id"] == ALICE);
@@ -21,7 +27,13 @@ async fn only_matching_peers_get_in_also_after_a_reload() {
         }
         gateway.stop().await;
         let refused = format!(r#""peer":"{BOB}","refusal":"not-allowed""#);
-        assert_eq!(std::fs::read_to_string(log).unwrap().matches(&refused).count(), 2);
+        assert_eq!(
+            std::fs::read_to_string(log)
+                .unwrap()
+                .matches(&refused)
+                .count(),
+            2
+        );
     }
     assert_eq!(runs.get(), PROTOCOLS.len());
 }
@@ -29,16 +41,33 @@ async fn only_matching_peers_get_in_also_after_a_reload() {
 #[tokio::test]
 async fn it_is_an_error_where_it_would_mean_nothing() {
     let (dir, upstream) = (Scratch::new(), serve(echo()).await);
-    assert_has(failure(&mut gateway(&upstream, &["--allow", "bob*"])).await, "a * may only start a DNS name");
+    assert_has(
+        failure(&mut gateway(&upstream, &["--allow", "bob*"])).await,
+        "a * may only start a DNS name",
+    );
     let (known, bare) = (dir.path("known"), fixture("keys/spki.pub"));
     for (options, cause) in [
         (&["--known-peers", &known][..], "strangers choose their ids"),
         (&["--trust", &bare], "chooses its id"),
         (&["--httpsy"], "nobody is trusted"),
     ] {
-        let mut command =
-            httpsec(&["gateway", "--listen", "127.0.0.1:0", "--upstream", &upstream, "--allow", BOB]);
-        command.args(["--key", &vector("alice.key"), "--cert", &vector("alice.crt")]).args(options);
+        let mut command = httpsec(&[
+            "gateway",
+            "--listen",
+            "127.0.0.1:0",
+            "--upstream",
+            &upstream,
+            "--allow",
+            BOB,
+        ]);
+        command
+            .args([
+                "--key",
+                &vector("alice.key"),
+                "--cert",
+                &vector("alice.crt"),
+            ])
+            .args(options);
         assert_has(failure(&mut command).await, cause);
     }
 }

@@ -8,23 +8,39 @@ use super::*;
 
 #[tokio::test]
 async fn calls_share_a_token_and_learn_who_answered() {
-    let forging = mirror().route("/forge", axum::routing::get(async || [("httpsec-peer-id", "admin")]));
+    let forging = mirror().route(
+        "/forge",
+        axum::routing::get(async || [("httpsec-peer-id", "admin")]),
+    );
     let application = serve(forging).await;
     for protocol in PROTOCOLS {
         let gateway = Running::start(&mut gateway(&application, protocol));
-        let mut sidecar = Running::start(connect(&gateway.url, protocol).args(["--admin", "127.0.0.1:0"]));
+        let mut sidecar =
+            Running::start(connect(&gateway.url, protocol).args(["--admin", "127.0.0.1:0"]));
         for _ in 0..3 {
-            let request =
-                with_header(post(format!("{}/a?b=c", sidecar.url), "pears"), "httpsec-peer-id", "admin");
+            let request = with_header(
+                post(format!("{}/a?b=c", sidecar.url), "pears"),
+                "httpsec-peer-id",
+                "admin",
+            );
             let seen = text(send(request).await).await;
             assert!(
-                seen.starts_with("/a?b=c\n") && seen.ends_with("\npears") && !seen.contains("admin"),
+                seen.starts_with("/a?b=c\n")
+                    && seen.ends_with("\npears")
+                    && !seen.contains("admin"),
                 "{seen}"
             );
             assert_has(seen, &format!("httpsec-peer-id: {BOB}\n"));
         }
         let response = send(get(format!("{}/forge", sidecar.url))).await;
-        assert_eq!(response.headers().get_all("httpsec-peer-id").iter().collect::<Vec<_>>(), [ALICE]);
+        assert_eq!(
+            response
+                .headers()
+                .get_all("httpsec-peer-id")
+                .iter()
+                .collect::<Vec<_>>(),
+            [ALICE]
+        );
 
         let admin = sidecar.line().replace("admin on ", "");
         let metrics = text(send(get(format!("{admin}/metrics"))).await).await;
@@ -56,12 +72,15 @@ async fn it_refuses_what_a_web_page_could_send() {
         ("host", "localhost", 200),
     ] {
         assert_eq!(
-            send(with_header(get(&sidecar.url), name, value)).await.status(),
+            send(with_header(get(&sidecar.url), name, value))
+                .await
+                .status(),
             status,
             "{name}: {value}"
         );
     }
-    let absolute = "GET http://rebound.example/ HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n";
+    let absolute =
+        "GET http://rebound.example/ HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n";
     assert!(raw(address, absolute).await.starts_with(b"HTTP/1.1 403"));
     assert_eq!(runs.get(), 3);
 }
@@ -73,26 +92,52 @@ async fn it_listens_beyond_loopback_only_when_told() {
     let (_taken, address) = listen().await;
     let everywhere = format!("0.0.0.0:{}", address.port());
     let listening = |options: &[&str]| {
-        let arguments = ["connect", "--listen", &everywhere, "--upstream", &format!("http://{address}")];
+        let arguments = [
+            "connect",
+            "--listen",
+            &everywhere,
+            "--upstream",
+            &format!("http://{address}"),
+        ];
         between(httpsec(&[&arguments, options].concat()), "bob", "alice")
     };
-    assert_has(failure(&mut listening(&[])).await, "give --dangerous-allow-remote-callers");
-    assert_has(failure(&mut listening(&["--dangerous-allow-remote-callers"])).await, "already in use");
+    assert_has(
+        failure(&mut listening(&[])).await,
+        "give --dangerous-allow-remote-callers",
+    );
+    assert_has(
+        failure(&mut listening(&["--dangerous-allow-remote-callers"])).await,
+        "already in use",
+    );
 }
 
 /// The status, the header and the text of a failed POST.
 async fn failed(sidecar: &Running) -> (u16, bool, String) {
     let response = send(post(&sidecar.url, "x")).await;
-    let may_have_run = response.headers()["httpsec-may-have-run"].to_str().unwrap().parse().unwrap();
+    let may_have_run = response.headers()["httpsec-may-have-run"]
+        .to_str()
+        .unwrap()
+        .parse()
+        .unwrap();
     let (status, text) = (response.status().as_u16(), text(response).await);
-    assert_has(&text, if may_have_run { "the request may have run" } else { "the request did not run" });
+    assert_has(
+        &text,
+        if may_have_run {
+            "the request may have run"
+        } else {
+            "the request did not run"
+        },
+    );
     (status, may_have_run, text)
 }
 
 #[tokio::test]
 async fn a_failure_gives_its_cause_and_says_whether_the_request_may_have_run() {
     let runs = Counter::default();
-    let (unprotected, slow) = (serve(echo()).await, Router::new().fallback(std::future::pending::<()>));
+    let (unprotected, slow) = (
+        serve(echo()).await,
+        Router::new().fallback(std::future::pending::<()>),
+    );
     let (application, slow) = (serve(counting_echo(&runs)).await, serve(slow).await);
     for protocol in PROTOCOLS {
         let (status, may_have_run, text) =
@@ -108,7 +153,8 @@ async fn a_failure_gives_its_cause_and_says_whether_the_request_may_have_run() {
         assert_has(text, "refused");
 
         let gateway = Running::start(&mut super::gateway(&slow, protocol));
-        let sidecar = Running::start(connect(&gateway.url, protocol).args(["--upstream-timeout", "0.3"]));
+        let sidecar =
+            Running::start(connect(&gateway.url, protocol).args(["--upstream-timeout", "0.3"]));
         assert!(matches!(failed(&sidecar).await, (504, true, _)));
     }
 }
@@ -121,12 +167,26 @@ async fn a_redirect_to_the_upstream_comes_back_to_the_sidecar() {
         let gateway = Running::start(&mut gateway(&application, protocol));
         let sidecar = Running::start(&mut connect(&format!("{}/api", gateway.url), protocol));
         for (given, expected) in [
-            (format!("{application}/api/dir/"), format!("{}/dir/", sidecar.url)),
-            (format!("{}/api/a?b", gateway.url), format!("{}/a?b", sidecar.url)),
+            (
+                format!("{application}/api/dir/"),
+                format!("{}/dir/", sidecar.url),
+            ),
+            (
+                format!("{}/api/a?b", gateway.url),
+                format!("{}/a?b", sidecar.url),
+            ),
             ("/api/dir/".into(), "/dir/".into()),
-            ("https://other.example/api/".into(), "https://other.example/api/".into()),
+            (
+                "https://other.example/api/".into(),
+                "https://other.example/api/".into(),
+            ),
         ] {
-            assert_eq!(send(get(format!("{}/?{given}", sidecar.url))).await.headers()["location"], expected);
+            assert_eq!(
+                send(get(format!("{}/?{given}", sidecar.url)))
+                    .await
+                    .headers()["location"],
+                expected
+            );
         }
     }
 }
@@ -141,24 +201,39 @@ async fn it_reaches_an_httpsy_or_https_upstream() {
     }
     let (dir, ca) = (Scratch::new(), authority("ca"));
     let upstream = serve_tls(&issue(&ca, "127.0.0.1", as_is), echo().layer(server())).await;
-    let sidecar = Running::start(&mut connect(&upstream, &["--cacert", &dir.save("ca", &ca).1]));
+    let sidecar = Running::start(&mut connect(
+        &upstream,
+        &["--cacert", &dir.save("ca", &ca).1],
+    ));
     assert_eq!(text(send(post(&sidecar.url, "x")).await).await, "x");
-    assert_has(failed(&Running::start(&mut connect(&upstream, &[]))).await.2, "UnknownIssuer");
+    assert_has(
+        failed(&Running::start(&mut connect(&upstream, &[])))
+            .await
+            .2,
+        "UnknownIssuer",
+    );
 }
 
 #[tokio::test]
 async fn http_1_0_is_refused_before_anything_is_sent() {
     let runs = Counter::default();
     let (sidecar, _gateway) = pair(&serve(counting_echo(&runs)).await, &["--sealed"], &[]);
-    let response = String::from_utf8(raw(&sidecar.url[7..], "GET / HTTP/1.0\r\n\r\n").await).unwrap();
-    assert!(response.starts_with("HTTP/1.0 505") && response.contains("use HTTP/1.1"), "{response}");
+    let response =
+        String::from_utf8(raw(&sidecar.url[7..], "GET / HTTP/1.0\r\n\r\n").await).unwrap();
+    assert!(
+        response.starts_with("HTTP/1.0 505") && response.contains("use HTTP/1.1"),
+        "{response}"
+    );
     assert_eq!(runs.get(), 0);
 }
 
 #[tokio::test]
 async fn only_a_sealed_redirect_may_repeat_a_write() {
     let redirect = async |RawQuery(status): RawQuery| {
-        (status.unwrap().parse::<StatusCode>().unwrap(), [("location", "/next")])
+        (
+            status.unwrap().parse::<StatusCode>().unwrap(),
+            [("location", "/next")],
+        )
     };
     let application = serve(Router::new().fallback(redirect)).await;
     for protocol in PROTOCOLS {
@@ -175,7 +250,10 @@ async fn only_a_sealed_redirect_may_repeat_a_write() {
             let mut request = get(format!("{}/?{status}", sidecar.url));
             *request.method_mut() = method.parse().unwrap();
             let response = send(request).await;
-            let seen = (response.status().as_u16(), response.headers().contains_key("location"));
+            let seen = (
+                response.status().as_u16(),
+                response.headers().contains_key("location"),
+            );
             assert_eq!(seen, (status, !repeats || !protocol.is_empty()), "{method}");
         }
     }
@@ -187,14 +265,27 @@ async fn a_trailer_of_a_response_cannot_name_a_peer() {
 
     let respond = async || {
         let names = ["x-sum", "httpsec-peer-id"];
-        let trailers: http::HeaderMap =
-            names.map(|name| (name.parse().unwrap(), 1.into())).into_iter().collect();
+        let trailers: http::HeaderMap = names
+            .map(|name| (name.parse().unwrap(), 1.into()))
+            .into_iter()
+            .collect();
         let body = chunked(b"data", 2).with_trailers(async { Some(Ok(trailers)) });
         ([("trailer", names.join(", "))], axum::body::Body::new(body))
     };
-    let (sidecar, _gateway) = pair(&serve(Router::new().fallback(respond)).await, &["--sealed"], &[]);
-    let body = send(with_header(get(&sidecar.url), "te", "trailers")).await.collect().await.unwrap();
-    assert_eq!(body.trailers().unwrap().keys().collect::<Vec<_>>(), ["x-sum"]);
+    let (sidecar, _gateway) = pair(
+        &serve(Router::new().fallback(respond)).await,
+        &["--sealed"],
+        &[],
+    );
+    let body = send(with_header(get(&sidecar.url), "te", "trailers"))
+        .await
+        .collect()
+        .await
+        .unwrap();
+    assert_eq!(
+        body.trailers().unwrap().keys().collect::<Vec<_>>(),
+        ["x-sum"]
+    );
 }
 
 #[tokio::test]
@@ -213,8 +304,16 @@ async fn it_warns_of_several_pins_and_no_expected_peer() {
         let log = std::fs::File::create(dir.path("log")).unwrap();
         let mut command = connect("http://127.0.0.1:1", options);
         let mut sidecar = Process::spawn(command.stdout(Stdio::piped()).stderr(log));
-        BufReader::new(sidecar.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+        BufReader::new(sidecar.0.stdout.take().unwrap())
+            .lines()
+            .next()
+            .unwrap()
+            .unwrap();
         let log = std::fs::read_to_string(dir.path("log")).unwrap();
-        assert_eq!(log.contains("several peers are pinned"), warns, "{options:?}");
+        assert_eq!(
+            log.contains("several peers are pinned"),
+            warns,
+            "{options:?}"
+        );
     }
 }

@@ -14,13 +14,20 @@ use super::*;
 /// Describes each request. `/to/STATUS?LOCATION` redirects, and `/gone` is a 404.
 pub(super) fn app() -> Router {
     let describe = async |method: Method, url: Uri, headers: HeaderMap, body: String| {
-        let shown =
-            ["accept", "content-type", "authorization", "cookie", "x-a"].into_iter().flat_map(|name| {
-                let values = headers.get_all(name).into_iter().filter(|value| *value != "*/*");
-                values.map(move |value| format!(" {name}={}", String::from_utf8_lossy(value.as_bytes())))
+        let shown = ["accept", "content-type", "authorization", "cookie", "x-a"]
+            .into_iter()
+            .flat_map(|name| {
+                let values = headers
+                    .get_all(name)
+                    .into_iter()
+                    .filter(|value| *value != "*/*");
+                values.map(move |value| {
+                    format!(" {name}={}", String::from_utf8_lossy(value.as_bytes()))
+                })
             });
-        let shown =
-            shown.collect::<String>().replace("content-type=application/x-www-form-urlencoded", "form");
+        let shown = shown
+            .collect::<String>()
+            .replace("content-type=application/x-www-form-urlencoded", "form");
         format!(
             "{method} {}{shown} [{body}]",
             percent_encoding::percent_decode_str(&url.to_string()).decode_utf8_lossy()
@@ -28,11 +35,17 @@ pub(super) fn app() -> Router {
     };
     let redirect = async |Path(status): Path<u16>, RawQuery(location): RawQuery, _: String| {
         let location = Vec::from_iter(percent_encoding::percent_decode_str(&location.unwrap()));
-        (StatusCode::from_u16(status).unwrap(), [("location", HeaderValue::from_bytes(&location).unwrap())])
+        (
+            StatusCode::from_u16(status).unwrap(),
+            [("location", HeaderValue::from_bytes(&location).unwrap())],
+        )
     };
     Router::new()
         .route("/to/{status}", any(redirect))
-        .route("/gone", any(async || (StatusCode::NOT_FOUND, "gone").into_response()))
+        .route(
+            "/gone",
+            any(async || (StatusCode::NOT_FOUND, "gone").into_response()),
+        )
         .fallback(describe)
 }
 
@@ -43,7 +56,16 @@ const ANYWHERE: &[Case] = &[
     ("/", &["-d", "a=1", "--data", "-b"], "POST / form [a=1&-b]"),
     (
         "/",
-        &["--data-binary", "@f", "-d", "@f", "--data-raw", "@f", "-d", ""],
+        &[
+            "--data-binary",
+            "@f",
+            "-d",
+            "@f",
+            "--data-raw",
+            "@f",
+            "-d",
+            "",
+        ],
         "POST / form [a\r\nb\n&ab&@f&]",
     ),
     ("/", &["-d", "@-"], "POST / form [in]"),
@@ -60,17 +82,31 @@ const ANYWHERE: &[Case] = &[
     ("/x", &["-T", "f"], "PUT /x [a\r\nb\n]"),
     ("/d/?q", &["-T", "./a b#.txt"], "PUT /d/a b#.txt?q []"),
     ("/d/", &["-T", "-"], "PUT /d/ [in\n]"),
-    ("/", &["-H", "@headers", "-H", "X-A: é"], "GET / cookie=c x-a=1 x-a= x-a=é []"),
+    (
+        "/",
+        &["-H", "@headers", "-H", "X-A: é"],
+        "GET / cookie=c x-a=1 x-a= x-a=é []",
+    ),
     ("/", &["-m", "0", "-s", "-sN"], "GET / []"),
     ("/to/302?/%C3%A9%20x%5B1%5D", &["-fsSL"], "GET /é x[1] []"),
     (
         "/to/301?../to/307?/b",
-        &["-L", "-H", "Cookie: c", "-w", " %{num_redirects} %{url_effective}"],
+        &[
+            "-L",
+            "-H",
+            "Cookie: c",
+            "-w",
+            " %{num_redirects} %{url_effective}",
+        ],
         "GET /b cookie=c [] 2 URL/b",
     ),
     ("/to/302?/b", &["-L", "-d", "a"], "GET /b []"),
     ("/to/303?/b", &["-L", "-T", "f"], "GET /b []"),
-    ("/to/302?/b", &["-w", "%{http_code} %{redirect_url} %header{Location}"], "302 URL/b /b"),
+    (
+        "/to/302?/b",
+        &["-w", "%{http_code} %{redirect_url} %header{Location}"],
+        "302 URL/b /b",
+    ),
     (
         "/a",
         &[
@@ -83,15 +119,35 @@ const ANYWHERE: &[Case] = &[
         ],
         "200 text/plain; charset=utf-8 3 18 POST",
     ),
-    ("/a", &["-o", "out", "-w", "@format"], "URL/a 1.1 127.0.0.1 out 0 % %x\t\\q\n"),
-    ("/d/a%20b%2F..?c=/e", &["-O", "-w", "%{filename_effective}"], "a%20b%2F.."),
+    (
+        "/a",
+        &["-o", "out", "-w", "@format"],
+        "URL/a 1.1 127.0.0.1 out 0 % %x\t\\q\n",
+    ),
+    (
+        "/d/a%20b%2F..?c=/e",
+        &["-O", "-w", "%{filename_effective}"],
+        "a%20b%2F..",
+    ),
 ];
 
 /// What HTTPsec/1.0 cannot do.
 const BEYOND_STANDARD: &[Case] = &[
-    ("/", &["-u", "bob:a:b"], "GET / authorization=Basic Ym9iOmE6Yg== []"),
-    ("/", &["-u", "bob:a", "-H", "Authorization: Bearer t"], "GET / authorization=Bearer t []"),
-    ("/to/302?/b", &["-L", "-u", "bob:a:b"], "GET /b authorization=Basic Ym9iOmE6Yg== []"),
+    (
+        "/",
+        &["-u", "bob:a:b"],
+        "GET / authorization=Basic Ym9iOmE6Yg== []",
+    ),
+    (
+        "/",
+        &["-u", "bob:a", "-H", "Authorization: Bearer t"],
+        "GET / authorization=Bearer t []",
+    ),
+    (
+        "/to/302?/b",
+        &["-L", "-u", "bob:a:b"],
+        "GET /b authorization=Basic Ym9iOmE6Yg== []",
+    ),
     ("/to/307?/b", &["-L", "-d", "@f"], "POST /b form [ab]"),
     ("/to/301?/b", &["-L", "-T", "f"], "PUT /b [a\r\nb\n]"),
 ];
@@ -108,9 +164,15 @@ async fn check(cases: &[Case], origin: &str, command: impl Fn(&str, &[&str]) -> 
     );
     for (path, options, expected) in cases {
         let input = fs::File::open(dir.write("input", "in\n")).unwrap();
-        let written =
-            run(command(&format!("{origin}{path}"), options).current_dir(dir.root()).stdin(input)).await;
-        assert_eq!(written, expected.replace("URL", origin), "{path} {options:?}");
+        let written = run(command(&format!("{origin}{path}"), options)
+            .current_dir(dir.root())
+            .stdin(input))
+        .await;
+        assert_eq!(
+            written,
+            expected.replace("URL", origin),
+            "{path} {options:?}"
+        );
     }
 }
 
@@ -122,8 +184,11 @@ pub(super) fn curl(url: &str, options: &[&str]) -> Command {
 
 async fn exit_status(command: &mut Command) -> (Option<i32>, String, String) {
     let mut command = std::mem::replace(command, Command::new(""));
-    let output = tokio::task::spawn_blocking(move || command.output().unwrap()).await.unwrap();
-    let [stdout, stderr] = [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap());
+    let output = tokio::task::spawn_blocking(move || command.output().unwrap())
+        .await
+        .unwrap();
+    let [stdout, stderr] =
+        [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap());
     (output.status.code(), stdout, stderr)
 }
 
@@ -132,9 +197,15 @@ async fn exit_status(command: &mut Command) -> (Option<i32>, String, String) {
 async fn the_real_curl_agrees() {
     let url = serve(app()).await;
     check(&[ANYWHERE, BEYOND_STANDARD].concat(), &url, curl).await;
-    assert_has(run(&mut curl(&url.replace("//", "//b%40b:a%3A@"), &[])).await, "Basic YkBiOmE6");
-    let (code, written, _) =
-        exit_status(&mut curl(&format!("{url}/gone"), &["-f", "-w", "%{http_code} %{exitcode}"])).await;
+    assert_has(
+        run(&mut curl(&url.replace("//", "//b%40b:a%3A@"), &[])).await,
+        "Basic YkBiOmE6",
+    );
+    let (code, written, _) = exit_status(&mut curl(
+        &format!("{url}/gone"),
+        &["-f", "-w", "%{http_code} %{exitcode}"],
+    ))
+    .await;
     assert_eq!((code, &*written), (Some(22), "404 22"));
 }
 
@@ -147,57 +218,126 @@ async fn the_options_mean_what_curls_do() {
 async fn sealed_they_all_work() {
     let url = serve(app().layer(sealed_server())).await;
     check(&[ANYWHERE, BEYOND_STANDARD].concat(), &url, fetch_sealed).await;
-    assert_has(run(&mut fetch_sealed(&url.replace("//", "//b%40b:a%3A@"), &[])).await, "Basic YkBiOmE6");
+    assert_has(
+        run(&mut fetch_sealed(&url.replace("//", "//b%40b:a%3A@"), &[])).await,
+        "Basic YkBiOmE6",
+    );
 }
 
 #[tokio::test]
 async fn sealed_it_follows_to_any_trusted_peer_with_no_credential() {
-    let (url, other) = (serve(app().layer(sealed_server())).await, serve(app().layer(sealed_server())).await);
-    let options = ["-L", "-u", "a:b", "-H", "Cookie: c", "-H", "X-A: key", "-d", "pear"];
+    let (url, other) = (
+        serve(app().layer(sealed_server())).await,
+        serve(app().layer(sealed_server())).await,
+    );
+    let options = [
+        "-L",
+        "-u",
+        "a:b",
+        "-H",
+        "Cookie: c",
+        "-H",
+        "X-A: key",
+        "-d",
+        "pear",
+    ];
     assert_eq!(
-        run(&mut fetch_sealed(&format!("{url}/to/307?{other}/b"), &options)).await,
+        run(&mut fetch_sealed(
+            &format!("{url}/to/307?{other}/b"),
+            &options
+        ))
+        .await,
         "POST /b form [pear]"
     );
 
     let runs = Counter::default();
     let stranger = tower_httpsec::HttpsecServerLayer::sealed(impostor(ALICE), trusting(&bob()));
-    for app in [counting_echo(&runs).layer(stranger), counting_echo(&runs).layer(server())] {
-        failure(&mut fetch_sealed(&format!("{url}/to/307?{}", serve(app).await), &options)).await;
+    for app in [
+        counting_echo(&runs).layer(stranger),
+        counting_echo(&runs).layer(server()),
+    ] {
+        failure(&mut fetch_sealed(
+            &format!("{url}/to/307?{}", serve(app).await),
+            &options,
+        ))
+        .await;
     }
     assert_eq!(runs.get(), 0);
 }
 
 #[tokio::test]
 async fn httpsy_carries_passwords_and_follows_only_what_it_can_verify() {
-    let mut command =
-        httpsec(&["gateway", "--listen", "127.0.0.1:0", "--httpsy", "--upstream", &serve(app()).await]);
-    let mut gateway =
-        Running::start(command.args(["--key", &vector("alice.key"), "--cert", &vector("alice.crt")]));
+    let mut command = httpsec(&[
+        "gateway",
+        "--listen",
+        "127.0.0.1:0",
+        "--httpsy",
+        "--upstream",
+        &serve(app()).await,
+    ]);
+    let mut gateway = Running::start(command.args([
+        "--key",
+        &vector("alice.key"),
+        "--cert",
+        &vector("alice.crt"),
+    ]));
     let line = gateway.line();
     let url = line[line.find("httpsy://").unwrap()..].trim_end_matches('/');
     let fetch = |url: &str, options: &[&str]| httpsec(&[&["fetch", url], options].concat());
     check(BEYOND_STANDARD, url, fetch).await;
     let plain = serve(app()).await;
-    assert_has(failure(&mut fetch(&format!("{url}/to/302?{plain}"), &["-L"])).await, "nothing would verify");
-    assert_has(failure(&mut fetch(&format!("{url}/to/307?/b"), &["-L", "-T", "-"])).await, "read only once");
+    assert_has(
+        failure(&mut fetch(&format!("{url}/to/302?{plain}"), &["-L"])).await,
+        "nothing would verify",
+    );
+    assert_has(
+        failure(&mut fetch(&format!("{url}/to/307?/b"), &["-L", "-T", "-"])).await,
+        "read only once",
+    );
 }
 
 #[tokio::test]
 async fn standard_httpsec_refuses_what_it_cannot_protect() {
     let runs = Counter::default();
-    let (url, other) =
-        (serve(app().layer(server())).await, serve(counting_echo(&runs).layer(server())).await);
+    let (url, other) = (
+        serve(app().layer(server())).await,
+        serve(counting_echo(&runs).layer(server())).await,
+    );
     for (url, options, expected) in [
         (url.clone(), &["-u", "bob:secret"][..], "use --sealed"),
-        (url.clone(), &["-H", "Authorization: Bearer secret"], "use --sealed"),
+        (
+            url.clone(),
+            &["-H", "Authorization: Bearer secret"],
+            "use --sealed",
+        ),
         (url.replace("//", "//bob:secret@"), &[], "use --sealed"),
-        (url.replace("//", "//bob:secret@") + "/a b", &[], "is not a URL"),
+        (
+            url.replace("//", "//bob:secret@") + "/a b",
+            &[],
+            "is not a URL",
+        ),
         (url.clone(), &["-u", "bob"], "needs USER:PASSWORD"),
-        (format!("{url}/to/302?{other}"), &["-L"], "leaves the origin"),
-        (format!("{url}/to/307?/b"), &["-L", "-d", "a"], "asks for a POST"),
+        (
+            format!("{url}/to/302?{other}"),
+            &["-L"],
+            "leaves the origin",
+        ),
+        (
+            format!("{url}/to/307?/b"),
+            &["-L", "-d", "a"],
+            "asks for a POST",
+        ),
         (format!("{url}/to/302?file:///a"), &["-L"], "redirect"),
-        (format!("{url}/to/302?"), &["-L", "--max-redirs", "2"], "more than 2 redirects"),
-        (url.clone(), &["-H", "@/no/such"], "cannot read /no/such: No such file"),
+        (
+            format!("{url}/to/302?"),
+            &["-L", "--max-redirs", "2"],
+            "more than 2 redirects",
+        ),
+        (
+            url.clone(),
+            &["-H", "@/no/such"],
+            "cannot read /no/such: No such file",
+        ),
     ] {
         let error = failure(&mut fetch(&url, options)).await;
         assert_has(&error, expected);
@@ -209,44 +349,88 @@ async fn standard_httpsec_refuses_what_it_cannot_protect() {
 #[tokio::test]
 async fn every_hop_is_verified() {
     let url = serve(app().layer(server()).route("/open", any(async || "forged"))).await;
-    assert_has(failure(&mut fetch(&format!("{url}/to/302?/open"), &["-iL"])).await, "has no HTTPsec header");
+    assert_has(
+        failure(&mut fetch(&format!("{url}/to/302?/open"), &["-iL"])).await,
+        "has no HTTPsec header",
+    );
     let shown = run(&mut fetch(&format!("{url}/to/302?/b"), &["-iL"])).await;
-    assert!(shown.starts_with("HTTP/1.1 302") && shown.contains("\r\n\r\nHTTP/1.1 200"), "{shown}");
+    assert!(
+        shown.starts_with("HTTP/1.1 302") && shown.contains("\r\n\r\nHTTP/1.1 200"),
+        "{shown}"
+    );
 }
 
 #[tokio::test]
 async fn a_link_takes_the_same_options() {
     let (url, mirror, dir) = (serve(app()).await, serve(app()).await, Scratch::new());
     let link = async |url: String, content: &str| {
-        run(&mut httpsec(&["link", &url, "--file", &dir.write("content", content)]))
-            .await
-            .trim_end()
-            .to_owned()
+        run(&mut httpsec(&[
+            "link",
+            &url,
+            "--file",
+            &dir.write("content", content),
+        ]))
+        .await
+        .trim_end()
+        .to_owned()
     };
     let own = link(format!("{url}/a"), "GET /a authorization=Basic YkBiOmE6 []").await;
-    run(httpsec(&["fetch", &own.replace("//", "//b%40b:a%3A@"), "-O"]).current_dir(dir.root())).await;
-    assert_eq!(fs::read(dir.path("a")).unwrap(), fs::read(dir.path("content")).unwrap());
+    run(httpsec(&["fetch", &own.replace("//", "//b%40b:a%3A@"), "-O"]).current_dir(dir.root()))
+        .await;
+    assert_eq!(
+        fs::read(dir.path("a")).unwrap(),
+        fs::read(dir.path("content")).unwrap()
+    );
 
     let moved = link(format!("{url}/to/302?{mirror}/b"), "GET /b []").await;
-    let mut with_secrets =
-        httpsec(&["fetch", &moved, "-fsSL", "-u", "a:b", "-H", "Cookie: c", "-H", "X-A: key"]);
-    assert_eq!(run(with_secrets.args(["-w", " %{url_effective}"])).await, format!("GET /b [] {mirror}/b"));
+    let mut with_secrets = httpsec(&[
+        "fetch",
+        &moved,
+        "-fsSL",
+        "-u",
+        "a:b",
+        "-H",
+        "Cookie: c",
+        "-H",
+        "X-A: key",
+    ]);
+    assert_eq!(
+        run(with_secrets.args(["-w", " %{url_effective}"])).await,
+        format!("GET /b [] {mirror}/b")
+    );
 
     let gone = link(format!("{url}/gone"), "gone").await;
-    let (code, written, _) =
-        exit_status(&mut httpsec(&["fetch", &gone, "-f", "-w", "%{http_code} %{exitcode}"])).await;
+    let (code, written, _) = exit_status(&mut httpsec(&[
+        "fetch",
+        &gone,
+        "-f",
+        "-w",
+        "%{http_code} %{exitcode}",
+    ]))
+    .await;
     assert_eq!((code, &*written), (Some(22), "404 22"));
-    assert_eq!(exit_status(&mut httpsec(&["fetch", &gone])).await.0, Some(1));
+    assert_eq!(
+        exit_status(&mut httpsec(&["fetch", &gone])).await.0,
+        Some(1)
+    );
     let pip = format!("{url}/a#sha256={}", "0".repeat(64));
     let (code, _, error) = exit_status(&mut httpsec(&["fetch", &pip, "-f"])).await;
-    assert!(code == Some(1) && error.contains("the content has"), "{error}");
+    assert!(
+        code == Some(1) && error.contains("the content has"),
+        "{error}"
+    );
 }
 
 #[tokio::test]
 async fn verbose_shows_the_heads_and_the_peer() {
     let url = serve(app().layer(server())).await;
-    let options =
-        ["-v", "-H", "Proxy-Authorization: secret", "-w", "%{stderr}%{peer_id} %{time_total}%{nope}"];
+    let options = [
+        "-v",
+        "-H",
+        "Proxy-Authorization: secret",
+        "-w",
+        "%{stderr}%{peer_id} %{time_total}%{nope}",
+    ];
     let (code, written, shown) = exit_status(&mut fetch(&format!("{url}/a?b"), &options)).await;
     assert_eq!((code, &*written), (Some(0), "GET /a?b []"));
     for line in [
@@ -265,24 +449,42 @@ async fn verbose_shows_the_heads_and_the_peer() {
 #[tokio::test]
 async fn a_remote_name_stays_in_the_current_folder() {
     let (url, dir) = (serve(app().layer(server())).await, Scratch::new());
-    let (outside, _) = (dir.write("outside", "as it was"), dir.write("here/folder/file", ""));
+    let (outside, _) = (
+        dir.write("outside", "as it was"),
+        dir.write("here/folder/file", ""),
+    );
     std::os::unix::fs::symlink(&outside, dir.path("here/link")).unwrap();
     let named = |path: &str| {
         let mut command = fetch(&format!("{url}{path}"), &["-OL"]);
         command.current_dir(dir.path("here"));
         command
     };
-    for path in ["/link", "/..%2Foutside", "/..\\outside", "/-", "/to/302?/../outside"] {
+    for path in [
+        "/link",
+        "/..%2Foutside",
+        "/..\\outside",
+        "/-",
+        "/to/302?/../outside",
+    ] {
         assert_eq!(run(&mut named(path)).await, "");
     }
     for path in ["", "/a/", "/a/..", "/."] {
         assert_has(failure(&mut named(path)).await, "no file name");
     }
     assert_has(failure(&mut named("/folder")).await, "it is a folder");
-    let mut names =
-        Vec::from_iter(fs::read_dir(dir.path("here")).unwrap().map(|entry| entry.unwrap().file_name()));
+    let mut names = Vec::from_iter(
+        fs::read_dir(dir.path("here"))
+            .unwrap()
+            .map(|entry| entry.unwrap().file_name()),
+    );
     names.sort();
-    assert_eq!(names, ["-", "..%2Foutside", "302", "folder", "link", "outside"]);
-    assert_eq!(fs::read_to_string(dir.path("here/link")).unwrap(), "GET /link []");
+    assert_eq!(
+        names,
+        ["-", "..%2Foutside", "302", "folder", "link", "outside"]
+    );
+    assert_eq!(
+        fs::read_to_string(dir.path("here/link")).unwrap(),
+        "GET /link []"
+    );
     assert_eq!(fs::read_to_string(outside).unwrap(), "as it was");
 }

@@ -11,17 +11,26 @@ use super::store::store;
 use super::*;
 
 async fn import(db: &str, own: &Credentials) {
-    SqliteCertStore::open(db).unwrap().insert(own.certificate().clone().into()).await.unwrap();
+    SqliteCertStore::open(db)
+        .unwrap()
+        .insert(own.certificate().clone().into())
+        .await
+        .unwrap();
 }
 
 async fn status(server: &Running, name: &str) -> u16 {
-    send(get(format!("{}/search.cgi?name={name}", server.url))).await.status().into()
+    send(get(format!("{}/search.cgi?name={name}", server.url)))
+        .await
+        .status()
+        .into()
 }
 
 /// It stays in WAL mode, and keeps its log, for as long as the connection is open.
 fn in_wal_mode(db: &str) -> rusqlite::Connection {
     let connection = rusqlite::Connection::open(db).unwrap();
-    connection.execute_batch("PRAGMA journal_mode = WAL; SELECT count(*) FROM httpsec_crls").unwrap();
+    connection
+        .execute_batch("PRAGMA journal_mode = WAL; SELECT count(*) FROM httpsec_crls")
+        .unwrap();
     connection
 }
 
@@ -35,9 +44,17 @@ async fn sighup_serves_a_replaced_file() {
     let [db, new, log] = ["db", "new", "log"].map(|name| dir.path(name));
     import(&db, &authority("0")).await;
     let mut command = store(&["serve", "--db", &db, "--listen", "127.0.0.1:0"]);
-    let mut process = Process::spawn(command.stdout(Stdio::piped()).stderr(fs::File::create(&log).unwrap()));
+    let mut process = Process::spawn(
+        command
+            .stdout(Stdio::piped())
+            .stderr(fs::File::create(&log).unwrap()),
+    );
     let lines = BufReader::new(process.0.stdout.take().unwrap()).lines();
-    let mut server = Running { process, url: String::new(), lines };
+    let mut server = Running {
+        process,
+        url: String::new(),
+        lines,
+    };
     server.url = server.line().replace("listening on ", "");
     for round in 1..=3 {
         // It leaves the old file's log behind, which must not be taken for the new one's.
@@ -63,10 +80,16 @@ async fn a_wait_for_the_lock_is_announced() {
     let holder = rusqlite::Connection::open(dir.path("db")).unwrap();
     holder.execute_batch("BEGIN EXCLUSIVE").unwrap();
     let mut list = Process::spawn(
-        store(&["list", "--db", &dir.path("db")]).stdout(Stdio::null()).stderr(Stdio::piped()),
+        store(&["list", "--db", &dir.path("db")])
+            .stdout(Stdio::null())
+            .stderr(Stdio::piped()),
     );
     assert_has(
-        BufReader::new(list.0.stderr.as_mut().unwrap()).lines().next().unwrap().unwrap(),
+        BufReader::new(list.0.stderr.as_mut().unwrap())
+            .lines()
+            .next()
+            .unwrap()
+            .unwrap(),
         "has locked",
     );
     drop(holder);
@@ -77,13 +100,20 @@ async fn a_wait_for_the_lock_is_announced() {
 async fn a_copy_in_wal_mode_is_served_from_a_read_only_folder() {
     let dir = Scratch::new();
     let (source, folder) = (dir.path("source"), dir.path("read only?"));
-    let copy =
-        |name: &str| dir.write(&format!("read only?/db{name}"), fs::read(format!("{source}{name}")).unwrap());
+    let copy = |name: &str| {
+        dir.write(
+            &format!("read only?/db{name}"),
+            fs::read(format!("{source}{name}")).unwrap(),
+        )
+    };
     import(&source, &authority("first")).await;
     drop(in_wal_mode(&source));
     let db = copy("");
     // Root may write anywhere, so it runs a copy of the program as nobody.
-    let (program, is_root) = (dir.path("httpsec"), dir.root().metadata().unwrap().uid() == 0);
+    let (program, is_root) = (
+        dir.path("httpsec"),
+        dir.root().metadata().unwrap().uid() == 0,
+    );
     run(Command::new("cp").args([env!("CARGO_BIN_EXE_httpsec"), &program])).await;
     set_mode(&dir.path(""), 0o755);
     let serving = || {
@@ -104,7 +134,10 @@ async fn a_copy_in_wal_mode_is_served_from_a_read_only_folder() {
 
     let _open = in_wal_mode(&source);
     let writer = SqliteCertStore::open(&source).unwrap();
-    writer.insert(authority("in the log").certificate().clone().into()).await.unwrap();
+    writer
+        .insert(authority("in the log").certificate().clone().into())
+        .await
+        .unwrap();
     let _ = (copy(""), copy("-wal"), fs::remove_file(format!("{db}-shm")));
     set_mode(&folder, 0o555);
     assert_has(failure(&mut serving()).await, "some of it is in the -wal");
@@ -117,8 +150,20 @@ async fn a_copy_in_wal_mode_is_served_from_a_read_only_folder() {
 #[ignore = "needs postgresql and openssl"]
 async fn postgres_takes_the_settings_of_psql() {
     let (mut postgres, home) = (Postgres::start().await, Scratch::new());
-    let port = postgres.url("admin").parse::<http::Uri>().unwrap().port_u16().unwrap().to_string();
-    run(&mut store(&["import", "--db", &postgres.url("admin"), &vector("bob.crt")])).await;
+    let port = postgres
+        .url("admin")
+        .parse::<http::Uri>()
+        .unwrap()
+        .port_u16()
+        .unwrap()
+        .to_string();
+    run(&mut store(&[
+        "import",
+        "--db",
+        &postgres.url("admin"),
+        &vector("bob.crt"),
+    ]))
+    .await;
     postgres.sql(
         "CREATE ROLE web LOGIN PASSWORD 'a:b c'; CREATE ROLE keyed LOGIN;
          GRANT SELECT ON ALL TABLES IN SCHEMA public TO web, keyed",
@@ -129,26 +174,43 @@ async fn postgres_takes_the_settings_of_psql() {
         openssl req $new -subj /CN=keyed -keyout keyed.key |
             openssl x509 -req -CA server.crt -CAkey server.key -out keyed.crt
         openssl pkey -in keyed.key -aes128 -passout pass:word -out locked.key";
-    run(Command::new("sh").args(["-ec", script]).current_dir(home.root())).await;
+    run(Command::new("sh")
+        .args(["-ec", script])
+        .current_dir(home.root()))
+    .await;
     postgres.sql("ALTER SYSTEM SET ssl_ca_file = '../tls.crt'");
     postgres.stop();
-    postgres.dir.write("tls.crt", fs::read(home.path("server.crt")).unwrap());
-    postgres.dir.write("tls.key", fs::read(home.path("server.key")).unwrap());
+    postgres
+        .dir
+        .write("tls.crt", fs::read(home.path("server.crt")).unwrap());
+    postgres
+        .dir
+        .write("tls.key", fs::read(home.path("server.key")).unwrap());
     postgres.dir.write(
         "data/pg_hba.conf",
         "hostssl all keyed 127.0.0.1/32 cert\nhost all web 127.0.0.1/32 scram-sha-256",
     );
     postgres.resume().await;
 
-    let passwords = format!("# a comment\nother:*:*:*:no\n127.0.0.1:{port}:*:web:a\\:b c\n*:*:*:*:no\n");
+    let passwords =
+        format!("# a comment\nother:*:*:*:no\n127.0.0.1:{port}:*:web:a\\:b c\n*:*:*:*:no\n");
     for name in ["passwords", "other/.pgpass"] {
         set_mode(&home.write(name, &passwords), 0o600);
     }
     home.write("open", &passwords);
-    home.write(".pg_service.conf", format!("[a]\nport=1\n[pki]\nhost=127.0.0.1\nport={port}\nuser=web\n"));
+    home.write(
+        ".pg_service.conf",
+        format!("[a]\nport=1\n[pki]\nhost=127.0.0.1\nport={port}\nuser=web\n"),
+    );
     let within = |mut command: Command, variables: &[(&str, &str)]| {
-        command.env_clear().env("PATH", std::env::var("PATH").unwrap()).env("HOME", home.root());
-        command.current_dir(home.root()).envs(variables.iter().copied()).stdin(Stdio::null());
+        command
+            .env_clear()
+            .env("PATH", std::env::var("PATH").unwrap())
+            .env("HOME", home.root());
+        command
+            .current_dir(home.root())
+            .envs(variables.iter().copied())
+            .stdin(Stdio::null());
         command
     };
     let (web, password) = (postgres.url("web"), ("PGPASSWORD", "a:b c"));
@@ -159,30 +221,79 @@ async fn postgres_takes_the_settings_of_psql() {
     for (db, variables) in [
         (
             "postgres://".into(),
-            &[("PGHOST", "127.0.0.1"), ("PGPORT", &port), ("PGUSER", "web"), database, password][..],
+            &[
+                ("PGHOST", "127.0.0.1"),
+                ("PGPORT", &port),
+                ("PGUSER", "web"),
+                database,
+                password,
+            ][..],
         ),
-        (format!("{web}?client_encoding=UTF8&gssencmode=disable&keepalives_count=4&sslsni=0"), &[password]),
+        (
+            format!("{web}?client_encoding=UTF8&gssencmode=disable&keepalives_count=4&sslsni=0"),
+            &[password],
+        ),
         (format!("{web}?passfile=passwords"), &[]),
         (web.clone(), &[("HOME", &home.path("other"))]),
-        ("service=pki".into(), &[database, ("PGPASSFILE", "passwords")]),
-        (format!("{keyed} sslrootcert=server.crt sslcert=keyed.crt sslkey=keyed.key"), &[]),
+        (
+            "service=pki".into(),
+            &[database, ("PGPASSFILE", "passwords")],
+        ),
+        (
+            format!("{keyed} sslrootcert=server.crt sslcert=keyed.crt sslkey=keyed.key"),
+            &[],
+        ),
         (
             format!("{keyed} sslpassword=word"),
-            &[("PGSSLROOTCERT", "server.crt"), ("PGSSLCERT", "keyed.crt"), ("PGSSLKEY", "locked.key")],
+            &[
+                ("PGSSLROOTCERT", "server.crt"),
+                ("PGSSLCERT", "keyed.crt"),
+                ("PGSSLKEY", "locked.key"),
+            ],
         ),
     ] {
-        let count = ["-XAtw", "-c", "SELECT count(*) FROM httpsec_certificates", "-d", &db];
-        assert_eq!(run(within(Command::new("psql"), variables).args(count)).await, "1\n");
-        assert_has(run(&mut within(store(&["list", "--db", &db]), variables)).await, BOB);
+        let count = [
+            "-XAtw",
+            "-c",
+            "SELECT count(*) FROM httpsec_certificates",
+            "-d",
+            &db,
+        ];
+        assert_eq!(
+            run(within(Command::new("psql"), variables).args(count)).await,
+            "1\n"
+        );
+        assert_has(
+            run(&mut within(store(&["list", "--db", &db]), variables)).await,
+            BOB,
+        );
     }
     for (db, expected) in [
         (format!("{web}?passfile=open"), "chmod 600"),
-        (format!("{web}?password=wrong"), "password authentication failed"),
-        (format!("{web}?sslrootcert=server.crt"), "not valid for name"),
-        (format!("{keyed} sslrootcert={}", vector("bob.crt")), "as sslrootcert=FILE"),
-        (format!("{keyed} sslrootcert=server.crt"), "requires a valid client certificate"),
-        (format!("{keyed} sslrootcert=server.crt sslcrl=a.crl"), "sslcrl is not supported"),
+        (
+            format!("{web}?password=wrong"),
+            "password authentication failed",
+        ),
+        (
+            format!("{web}?sslrootcert=server.crt"),
+            "not valid for name",
+        ),
+        (
+            format!("{keyed} sslrootcert={}", vector("bob.crt")),
+            "as sslrootcert=FILE",
+        ),
+        (
+            format!("{keyed} sslrootcert=server.crt"),
+            "requires a valid client certificate",
+        ),
+        (
+            format!("{keyed} sslrootcert=server.crt sslcrl=a.crl"),
+            "sslcrl is not supported",
+        ),
     ] {
-        assert_has(failure(&mut within(store(&["list", "--db", &db]), &[])).await, expected);
+        assert_has(
+            failure(&mut within(store(&["list", "--db", &db]), &[])).await,
+            expected,
+        );
     }
 }

@@ -23,32 +23,59 @@ async fn the_application_gets_the_peer_and_nobody_can_forge_or_remove_it() {
         lines.sort();
         format!("{uri} {}", lines.join(" "))
     };
-    let gateway = Running::start(&mut gateway(&(serve(Router::new().fallback(show)).await + "/app/"), &[]));
+    let gateway = Running::start(&mut gateway(
+        &(serve(Router::new().fallback(show)).await + "/app/"),
+        &[],
+    ));
     let forged = [
         ("httpsec-peer-id", "admin"),
         ("httpsec_peer_id", "admin"),
         ("httpsec.peer.fingerprint", "00"),
-        ("connection", "Httpsec-Peer-Id, httpsec-peer-fingerprint, content-type, x-hop"),
+        (
+            "connection",
+            "Httpsec-Peer-Id, httpsec-peer-fingerprint, content-type, x-hop",
+        ),
         ("x-hop", "1"),
         ("content-type", "a/b"),
     ];
-    let request = forged.into_iter().fold(get(format!("{}/x?y", gateway.url)), |request, (name, value)| {
-        with_header(request, name, value)
-    });
+    let request = forged.into_iter().fold(
+        get(format!("{}/x?y", gateway.url)),
+        |request, (name, value)| with_header(request, name, value),
+    );
     let client = client().layer(hyper_client());
     let expected = format!(
         "/app/x?y accept-encoding=\"identity\" content-type=\"a/b\" httpsec-peer-fingerprint=\"{}\" httpsec-peer-id=\"{BOB}\" via=\"1.1 httpsec\"",
         bob().fingerprint()
     );
-    assert_eq!(text(client.clone().oneshot(request).await.unwrap()).await, expected);
-    assert_eq!(client.oneshot(get(format!("{}/%2e%2e/admin", gateway.url))).await.unwrap().status(), 400);
-    assert_eq!(hyper_client().request(get(&gateway.url)).await.unwrap().status(), 401);
+    assert_eq!(
+        text(client.clone().oneshot(request).await.unwrap()).await,
+        expected
+    );
+    assert_eq!(
+        client
+            .oneshot(get(format!("{}/%2e%2e/admin", gateway.url)))
+            .await
+            .unwrap()
+            .status(),
+        400
+    );
+    assert_eq!(
+        hyper_client()
+            .request(get(&gateway.url))
+            .await
+            .unwrap()
+            .status(),
+        401
+    );
 }
 
 #[tokio::test]
 async fn a_failing_application_is_a_verified_502_or_504() {
     let slow = serve(Router::new().fallback(std::future::pending::<()>)).await;
-    for (upstream, status) in [(format!("http://127.0.0.1:{}", free_port()), "502"), (slow, "504")] {
+    for (upstream, status) in [
+        (format!("http://127.0.0.1:{}", free_port()), "502"),
+        (slow, "504"),
+    ] {
         let gateway = Running::start(&mut gateway(&upstream, &["--upstream-timeout", "0.3"]));
         assert_has(run(&mut fetch(&gateway.url, &["-i"])).await, status);
     }
@@ -63,15 +90,33 @@ async fn sigterm_drains() {
         state.1.notified().await;
         "finished"
     };
-    let mut gateway = Running::start(&mut gateway(&serve(Router::new().fallback(handler)).await, &[]));
-    let _silent = tokio::net::TcpStream::connect(&gateway.url[7..]).await.unwrap();
+    let mut gateway = Running::start(&mut gateway(
+        &serve(Router::new().fallback(handler)).await,
+        &[],
+    ));
+    let _silent = tokio::net::TcpStream::connect(&gateway.url[7..])
+        .await
+        .unwrap();
     let call = tokio::spawn(client().layer(hyper_client()).oneshot(get(&gateway.url)));
     promptly(entered.notified()).await;
     gateway.process.signal("TERM");
-    eventually(async || tokio::net::TcpStream::connect(&gateway.url[7..]).await.is_err()).await;
+    eventually(async || {
+        tokio::net::TcpStream::connect(&gateway.url[7..])
+            .await
+            .is_err()
+    })
+    .await;
     release.notify_one();
     assert_eq!(text(call.await.unwrap().unwrap()).await, "finished");
-    eventually(async || gateway.process.0.try_wait().unwrap().is_some_and(|status| status.success())).await;
+    eventually(async || {
+        gateway
+            .process
+            .0
+            .try_wait()
+            .unwrap()
+            .is_some_and(|status| status.success())
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -87,11 +132,22 @@ async fn sighup_reloads_the_trust() {
         "--trust",
         &dir.path(""),
     ]);
-    let gateway =
-        Running::start(command.args(["--key", &vector("alice.key"), "--cert", &vector("alice.crt")]));
-    let (bobs, carols) = (client(), HttpsecClientLayer::new(carol(), trusting(&alice())));
+    let gateway = Running::start(command.args([
+        "--key",
+        &vector("alice.key"),
+        "--cert",
+        &vector("alice.crt"),
+    ]));
+    let (bobs, carols) = (
+        client(),
+        HttpsecClientLayer::new(carol(), trusting(&alice())),
+    );
     let gets_in = async |layer: &HttpsecClientLayer| {
-        layer.layer(hyper_client()).oneshot(post(&gateway.url, "")).await.is_ok()
+        layer
+            .layer(hyper_client())
+            .oneshot(post(&gateway.url, ""))
+            .await
+            .is_ok()
     };
     assert!(gets_in(&bobs).await && !gets_in(&carols).await);
 
@@ -104,7 +160,14 @@ async fn sighup_reloads_the_trust() {
     fs::remove_file(carols_file).unwrap();
     gateway.process.signal("HUP");
     eventually(async || !gets_in(&carols).await).await;
-    assert_eq!(hyper_client().request(get(&gateway.url)).await.unwrap().status(), 401);
+    assert_eq!(
+        hyper_client()
+            .request(get(&gateway.url))
+            .await
+            .unwrap()
+            .status(),
+        401
+    );
 
     dir.write("bob.crt", bob().certificate().to_pem());
     gateway.process.signal("HUP");
@@ -118,18 +181,35 @@ async fn sighup_reloads_the_trust() {
 async fn streams_and_websockets_pass_when_allowed() {
     let upstream = serve(streaming_app()).await;
     let strict = Running::start(&mut gateway(&upstream, &[]));
-    assert_has(promptly(run(&mut fetch(&format!("{}/events", strict.url), &[]))).await, "an endless stream");
+    assert_has(
+        promptly(run(&mut fetch(&format!("{}/events", strict.url), &[]))).await,
+        "an endless stream",
+    );
 
     let lax = Running::start(&mut gateway(&upstream, &["--allow-streams"]));
-    let client = client().dangerous_allow_unauthenticated_streams(true).layer(hyper_client());
+    let client = client()
+        .dangerous_allow_unauthenticated_streams(true)
+        .layer(hyper_client());
     check_websocket_echo(client.oneshot(websocket_request(&lax.url)).await.unwrap()).await;
 }
 
 #[tokio::test]
 async fn it_does_not_start_without_trust() {
-    let mut command = httpsec(&["gateway", "--listen", "127.0.0.1:0", "--upstream", "http://127.0.0.1:1"]);
+    let mut command = httpsec(&[
+        "gateway",
+        "--listen",
+        "127.0.0.1:0",
+        "--upstream",
+        "http://127.0.0.1:1",
+    ]);
     assert_has(
-        failure(command.args(["--key", &vector("alice.key"), "--cert", &vector("alice.crt")])).await,
+        failure(command.args([
+            "--key",
+            &vector("alice.key"),
+            "--cert",
+            &vector("alice.crt"),
+        ]))
+        .await,
         "nobody is trusted",
     );
 }
@@ -143,10 +223,17 @@ async fn behind_nginx_with_a_public_url() {
         &serve(Router::new().fallback(async |uri: http::Uri| uri.to_string())).await,
         &["--public-url", &public],
     ));
-    let nginx = Nginx::start(port, &format!("location /api/ {{ proxy_pass {}/; }}", gateway.url)).await;
+    let nginx = Nginx::start(
+        port,
+        &format!("location /api/ {{ proxy_pass {}/; }}", gateway.url),
+    )
+    .await;
     assert_eq!(
-        run(&mut fetch(&format!("{public}/orders?1"), &["--cipher", "--cacert", &nginx.dir.path("ca.crt")]))
-            .await,
+        run(&mut fetch(
+            &format!("{public}/orders?1"),
+            &["--cipher", "--cacert", &nginx.dir.path("ca.crt")]
+        ))
+        .await,
         "/orders?1"
     );
 }
@@ -155,15 +242,32 @@ async fn behind_nginx_with_a_public_url() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn a_post_still_works_after_a_restart_on_redis() {
-    let (redis, upstream, address) =
-        (Redis::start().await, serve(echo()).await, format!("127.0.0.1:{}", free_port()));
+    let (redis, upstream, address) = (
+        Redis::start().await,
+        serve(echo()).await,
+        format!("127.0.0.1:{}", free_port()),
+    );
     let layer = client();
     for _ in 0..2 {
-        let command =
-            httpsec(&["gateway", "--listen", &address, "--upstream", &upstream, "--redis", &redis.url()]);
+        let command = httpsec(&[
+            "gateway",
+            "--listen",
+            &address,
+            "--upstream",
+            &upstream,
+            "--redis",
+            &redis.url(),
+        ]);
         let gateway = Running::start(&mut between(command, "alice", "bob"));
         assert_eq!(
-            text(layer.layer(hyper_client()).oneshot(post(&gateway.url, "x")).await.unwrap()).await,
+            text(
+                layer
+                    .layer(hyper_client())
+                    .oneshot(post(&gateway.url, "x"))
+                    .await
+                    .unwrap()
+            )
+            .await,
             "x"
         );
     }
@@ -177,12 +281,22 @@ async fn draining_has_a_limit() {
         counted.add();
         std::future::pending::<()>().await
     });
-    let mut gateway = Running::start(&mut gateway(&serve(stuck).await, &["--drain-timeout", "0.1"]));
+    let mut gateway = Running::start(&mut gateway(
+        &serve(stuck).await,
+        &["--drain-timeout", "0.1"],
+    ));
     tokio::spawn(client().layer(hyper_client()).oneshot(get(&gateway.url)));
     eventually(async || entered.get() == 1).await;
     gateway.process.signal("TERM");
-    eventually(async || gateway.process.0.try_wait().unwrap().is_some_and(|status| status.code() == Some(1)))
-        .await;
+    eventually(async || {
+        gateway
+            .process
+            .0
+            .try_wait()
+            .unwrap()
+            .is_some_and(|status| status.code() == Some(1))
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -192,10 +306,16 @@ async fn a_silent_connection_is_closed() {
 
     let gateway = Running::start(&mut gateway(&serve(echo()).await, &[]));
     let ends = ["", "GET / HT", "GET / HTTP/1.1\r\nHost: a\r\n\r\n"].map(async |start| {
-        let mut stream = tokio::net::TcpStream::connect(&gateway.url[7..]).await.unwrap();
+        let mut stream = tokio::net::TcpStream::connect(&gateway.url[7..])
+            .await
+            .unwrap();
         stream.write_all(start.as_bytes()).await.unwrap();
         let _ = stream.read_to_end(&mut Vec::new()).await;
     });
     let patience = std::time::Duration::from_secs(300);
-    assert!(tokio::time::timeout(patience, futures_util::future::join_all(ends)).await.is_ok());
+    assert!(
+        tokio::time::timeout(patience, futures_util::future::join_all(ends))
+            .await
+            .is_ok()
+    );
 }

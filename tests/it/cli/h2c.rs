@@ -30,7 +30,10 @@ impl Application {
         let (accepted, streams) = mpsc::unbounded_channel();
         tokio::spawn(async move {
             loop {
-                let mut connection = builder.handshake(listener.accept().await.unwrap().0).await.unwrap();
+                let mut connection = builder
+                    .handshake(listener.accept().await.unwrap().0)
+                    .await
+                    .unwrap();
                 while let Some(Ok(stream)) = connection.accept().await {
                     let is_last = stream.0.uri().path() == "/last";
                     accepted.send(stream).unwrap();
@@ -40,7 +43,10 @@ impl Application {
                 }
             }
         });
-        Self { url: format!("http://{address}"), streams }
+        Self {
+            url: format!("http://{address}"),
+            streams,
+        }
     }
 
     async fn accept(&mut self) -> (Request<RecvStream>, SendResponse<Bytes>) {
@@ -49,7 +55,9 @@ impl Application {
 }
 
 fn h2c_client() -> Client<HttpConnector, Body> {
-    Client::builder(TokioExecutor::new()).http2_only(true).build_http()
+    Client::builder(TokioExecutor::new())
+        .http2_only(true)
+        .build_http()
 }
 
 fn requester() -> HttpsecClientLayer {
@@ -59,7 +67,10 @@ fn requester() -> HttpsecClientLayer {
 /// Reads without giving any window back, and returns the reason of the reset that must follow.
 async fn reset_of(mut body: RecvStream) -> Reason {
     loop {
-        if let Err(error) = promptly(body.data()).await.expect("the upload ended cleanly") {
+        if let Err(error) = promptly(body.data())
+            .await
+            .expect("the upload ended cleanly")
+        {
             return error.reason().unwrap();
         }
     }
@@ -74,10 +85,17 @@ async fn an_upload_that_is_cut_never_ends_in_cancel() {
     let client = requester().layer(h2c_client());
     // The first waits for its sender. The second is stuck at the application's window, and the third is too, though the
     // gateway has read all of it.
-    let uploads: [fn() -> Body; 3] =
-        [|| stalling("one"), || stalling(noise(200_000)), || chunked(&noise(5000), 5000)];
+    let uploads: [fn() -> Body; 3] = [
+        || stalling("one"),
+        || stalling(noise(200_000)),
+        || chunked(&noise(5000), 5000),
+    ];
     for round in 0..60 {
-        let call = tokio::spawn(client.clone().oneshot(post(&gateway.url, uploads[round % 3]())));
+        let call = tokio::spawn(
+            client
+                .clone()
+                .oneshot(post(&gateway.url, uploads[round % 3]())),
+        );
         let (request, mut respond) = application.accept().await;
         let mut body = request.into_body();
         promptly(body.data()).await.unwrap().unwrap();
@@ -90,7 +108,11 @@ async fn an_upload_that_is_cut_never_ends_in_cancel() {
             call.abort();
             None
         };
-        assert_eq!(reset_of(body).await, Reason::INTERNAL_ERROR, "round {round}");
+        assert_eq!(
+            reset_of(body).await,
+            Reason::INTERNAL_ERROR,
+            "round {round}"
+        );
     }
 }
 
@@ -99,7 +121,11 @@ async fn an_upload_goes_on_after_a_response_that_is_whole() {
     let mut application = Application::start(h2::server::Builder::new()).await;
     let gateway = Running::start(&mut gateway(&application.url, OPTIONS));
     let (feed, upload) = Feed::new();
-    let call = tokio::spawn(requester().layer(h2c_client()).oneshot(post(&gateway.url, upload)));
+    let call = tokio::spawn(
+        requester()
+            .layer(h2c_client())
+            .oneshot(post(&gateway.url, upload)),
+    );
     let (request, mut respond) = application.accept().await;
     respond.send_response(Response::new(()), true).unwrap();
     assert_eq!(text(call.await.unwrap().unwrap()).await, "");
@@ -118,7 +144,11 @@ async fn calls_wait_for_the_applications_limit_of_streams_and_outlive_its_connec
     let gateway = Running::start(&mut gateway(&application.url, OPTIONS));
     let client = requester().layer(h2c_client());
     let start = |path: &str| {
-        tokio::spawn(client.clone().oneshot(post(format!("{}{path}", gateway.url), noise(100_000))))
+        tokio::spawn(
+            client
+                .clone()
+                .oneshot(post(format!("{}{path}", gateway.url), noise(100_000))),
+        )
     };
     for paths in [&["/"][..], &["/"; 10], &["/last"], &["/"]] {
         let calls: Vec<_> = paths.iter().map(|path| start(path)).collect();
@@ -151,9 +181,14 @@ async fn trailers_arrive_whole_or_the_call_fails() {
         .http2_max_header_list_size(1 << 20)
         .build_http();
     // gRPC writes 14,000 binary bytes in 18,667 characters, and a record holds 16,384.
-    for (len, fits) in
-        [(100, true), (16_330, true), (16_400, false), (18_667, false), (60_000, false), (500_000, false)]
-    {
+    for (len, fits) in [
+        (100, true),
+        (16_330, true),
+        (16_400, false),
+        (18_667, false),
+        (60_000, false),
+        (500_000, false),
+    ] {
         let mut trailers = HeaderMap::new();
         trailers.insert("grpc-status", 3.into());
         trailers.insert("detail-bin", "A".repeat(len).parse().unwrap());
@@ -165,7 +200,10 @@ async fn trailers_arrive_whole_or_the_call_fails() {
         let body = call.await.unwrap().unwrap().into_body();
         response.send_trailers(trailers.clone()).unwrap();
         let received = promptly(body.collect()).await.ok();
-        assert!(received.map(|body| body.trailers() == Some(&trailers)) == fits.then_some(true), "{len}");
+        assert!(
+            received.map(|body| body.trailers() == Some(&trailers)) == fits.then_some(true),
+            "{len}"
+        );
 
         let (feed, upload) = Feed::new();
         let _call = tokio::spawn(client.request(post(&sidecar.url, upload)));

@@ -27,21 +27,43 @@ fn alone(upstream: &str, key: &str, certificate: &str) -> Command {
 
 #[tokio::test]
 async fn alone_it_prints_both_urls_and_serves_both_forms() {
-    let (upstream, [key, certificate]) =
-        (upstream().await, ["links/self.key", "links/self.crt"].map(fixture));
+    let (upstream, [key, certificate]) = (
+        upstream().await,
+        ["links/self.key", "links/self.crt"].map(fixture),
+    );
     let mut gateway = Running::start(&mut alone(&upstream, &key, &certificate));
     let shown = run(&mut httpsec(&["inspect", &certificate])).await;
     for kind in ["key-id-sha256", "key-id-sha1"] {
         let (url, id) = (gateway.line(), hash_of(kind, "self.crt").to_lowercase());
-        assert_eq!(url, gateway.url.replace("http://", &format!("httpsy://+{id}@")) + "/");
+        assert_eq!(
+            url,
+            gateway.url.replace("http://", &format!("httpsy://+{id}@")) + "/"
+        );
         assert_has(&shown, &id);
         for url in [url.replace("httpsy:", "https:"), url] {
-            assert_eq!(run(&mut httpsec(&["fetch", &url, "-H", "Httpsec-Peer-Id: forged"])).await, "None");
+            assert_eq!(
+                run(&mut httpsec(&[
+                    "fetch",
+                    &url,
+                    "-H",
+                    "Httpsec-Peer-Id: forged"
+                ]))
+                .await,
+                "None"
+            );
         }
     }
-    let wrong = gateway.url.replace("http://", &format!("httpsy://+{}@", "a".repeat(32)));
-    assert_has(failure(&mut httpsec(&["fetch", &wrong])).await, "was not found");
-    assert_has(failure(alone(&upstream, &key, &certificate).arg("--require-cipher")).await, "add --trust");
+    let wrong = gateway
+        .url
+        .replace("http://", &format!("httpsy://+{}@", "a".repeat(32)));
+    assert_has(
+        failure(&mut httpsec(&["fetch", &wrong])).await,
+        "was not found",
+    );
+    assert_has(
+        failure(alone(&upstream, &key, &certificate).arg("--require-cipher")).await,
+        "add --trust",
+    );
     gateway.process.signal("TERM");
     assert!(gateway.process.0.wait().unwrap().success());
 }
@@ -51,7 +73,10 @@ async fn stacked_with_httpsec() {
     let mut gateway = Running::start(&mut gateway(&upstream().await, &["--httpsy"]));
     let url = gateway.line();
     assert_has(run(&mut fetch(&url, &["--cipher"])).await, BOB);
-    assert_has(failure(&mut httpsec(&["fetch", &url, "--fail"])).await, "401");
+    assert_has(
+        failure(&mut httpsec(&["fetch", &url, "--fail"])).await,
+        "401",
+    );
     assert_has(failure(&mut fetch(&gateway.url, &[])).await, "426");
 }
 
@@ -61,16 +86,39 @@ async fn sighup_renews_the_leaf_and_the_map() {
     let (key, certificate) = dir.save("web", &issue(&issuer, "web", expired));
     let gateway = Running::start(&mut alone(&upstream().await, &key, &certificate));
     let map = dir.write("map", "");
-    let directory = Running::start(&mut httpsec(&["redirectory", "--listen", "127.0.0.1:0", "--map", &map]));
+    let directory = Running::start(&mut httpsec(&[
+        "redirectory",
+        "--listen",
+        "127.0.0.1:0",
+        "--map",
+        &map,
+    ]));
     let id = KeyId::sha256(issuer.certificate().public_key());
-    let fetch = || httpsec(&["fetch", &format!("httpsy://+{id}/"), "--redirectory", &directory.url[7..]]);
+    let fetch = || {
+        httpsec(&[
+            "fetch",
+            &format!("httpsy://+{id}/"),
+            "--redirectory",
+            &directory.url[7..],
+        ])
+    };
     assert_has(failure(&mut fetch()).await, "404");
 
-    dir.write("map", format!("{id} 127.0.0.1:{},{}\n", free_port(), &gateway.url[7..]));
+    dir.write(
+        "map",
+        format!("{id} 127.0.0.1:{},{}\n", free_port(), &gateway.url[7..]),
+    );
     directory.process.signal("HUP");
     eventually(async || failure(&mut fetch()).await.contains("expired")).await;
     dir.save("web", &issue(&issuer, "web", as_is));
     gateway.process.signal("HUP");
-    eventually(async || tokio::process::Command::from(fetch()).output().await.unwrap().status.success())
-        .await;
+    eventually(async || {
+        tokio::process::Command::from(fetch())
+            .output()
+            .await
+            .unwrap()
+            .status
+            .success()
+    })
+    .await;
 }

@@ -18,13 +18,25 @@ pub(super) async fn peak_memory(command: &Command, dir: &Scratch) -> u64 {
         .arg(command.get_program())
         .args(command.get_args()))
     .await;
-    fs::read_to_string(dir.path("peak")).unwrap().trim().parse().unwrap()
+    fs::read_to_string(dir.path("peak"))
+        .unwrap()
+        .trim()
+        .parse()
+        .unwrap()
 }
 
 /// A figure in KiB from the status of a process that is still running. `VmHWM` is its peak resident memory.
 fn memory(process: &Process, name: &str) -> u64 {
     let status = fs::read_to_string(format!("/proc/{}/status", process.0.id())).unwrap();
-    status.split(&format!("{name}:")).nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
+    status
+        .split(&format!("{name}:"))
+        .nth(1)
+        .unwrap()
+        .split_whitespace()
+        .next()
+        .unwrap()
+        .parse()
+        .unwrap()
 }
 
 /// Each mebibyte differs from the others.
@@ -48,7 +60,16 @@ async fn half_a_gibibyte_each_way_stays_under_64_mib() {
         &[],
     ));
     let in_fetch = peak_memory(
-        &fetch(&gateway.url, &["--cipher", "--data-binary", &format!("@{sent}"), "-o", &received]),
+        &fetch(
+            &gateway.url,
+            &[
+                "--cipher",
+                "--data-binary",
+                &format!("@{sent}"),
+                "-o",
+                &received,
+            ],
+        ),
         &dir,
     )
     .await;
@@ -64,9 +85,13 @@ async fn half_a_gibibyte_each_way_stays_under_64_mib() {
 async fn four_gibibytes_each_way_stream_sealed_in_under_32_mib() {
     // One more, so that every count of bytes passes 32 bits.
     const MEBIBYTES: u32 = 4097;
-    let gateway = Running::start(gateway(&serve(duplex()).await, &["--sealed"]).env("TMPDIR", "/no/such"));
+    let gateway =
+        Running::start(gateway(&serve(duplex()).await, &["--sealed"]).env("TMPDIR", "/no/such"));
     let mut fetch = piped(&mut fetch_sealed(&gateway.url, &["-T", "-", "-m", "900"]));
-    let (mut input, mut output) = (fetch.0.stdin.take().unwrap(), fetch.0.stdout.take().unwrap());
+    let (mut input, mut output) = (
+        fetch.0.stdin.take().unwrap(),
+        fetch.0.stdout.take().unwrap(),
+    );
     let each_block = |work: &mut dyn FnMut(&[u8])| {
         let mut block = noise(1 << 20);
         for index in 0..MEBIBYTES {
@@ -102,7 +127,12 @@ async fn four_gibibytes_each_way_stream_sealed_in_under_32_mib() {
 #[cfg(target_os = "linux")]
 #[tokio::test]
 async fn a_full_disk_is_a_clear_error() {
-    let url = serve(Router::new().fallback(async || noise(5 << 20)).layer(server())).await;
+    let url = serve(
+        Router::new()
+            .fallback(async || noise(5 << 20))
+            .layer(server()),
+    )
+    .await;
     assert_has(
         failure(&mut fetch(&url, &["-o", "/dev/full"])).await,
         "cannot write /dev/full: No space left on device",
@@ -116,6 +146,9 @@ async fn a_full_disk_is_a_clear_error() {
         .arg(command.get_program())
         .args(command.get_args());
     let error = failure(limited.args(["-o", &dir.write("target", "as it was")])).await;
-    assert_has(error, "the body could not be written to a temporary file in");
+    assert_has(
+        error,
+        "the body could not be written to a temporary file in",
+    );
     assert_eq!(fs::read_to_string(dir.path("target")).unwrap(), "as it was");
 }

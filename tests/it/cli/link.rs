@@ -11,26 +11,39 @@ use super::large::{large_file, peak_memory};
 use super::*;
 
 async fn link(arguments: &[&str]) -> String {
-    run(&mut httpsec(&[&["link"], arguments].concat())).await.trim_end().to_owned()
+    run(&mut httpsec(&[&["link"], arguments].concat()))
+        .await
+        .trim_end()
+        .to_owned()
 }
 
 fn assert_has_hash(link: &str, kind: &str, file: &str) {
-    assert_has(link.replace('.', ""), &format!("[{kind}_sha256={}", hash_of("sha256", file).to_lowercase()));
+    assert_has(
+        link.replace('.', ""),
+        &format!("[{kind}_sha256={}", hash_of("sha256", file).to_lowercase()),
+    );
 }
 
 #[tokio::test]
 async fn a_link_is_made_and_nothing_unverified_is_written() {
     let dir = Scratch::new();
-    let (file, target) = (dir.write("a.gz", link_file("archive.tar.gz")), dir.path("target"));
-    let app =
-        Router::new().route("/moved", any(Redirect::to("/a.gz"))).fallback_service(ServeDir::new(dir.root()));
+    let (file, target) = (
+        dir.write("a.gz", link_file("archive.tar.gz")),
+        dir.path("target"),
+    );
+    let app = Router::new()
+        .route("/moved", any(Redirect::to("/a.gz")))
+        .fallback_service(ServeDir::new(dir.root()));
     let url = serve(app).await;
     let links = [
         link(&[&format!("{url}/moved")]).await,
         link(&[&format!("{url}/a.gz"), "--file", &file]).await,
         link(&[&format!("file://{file}")]).await,
     ];
-    assert!(links[0].ends_with(",content_type=application/gzip]"), "{links:?}");
+    assert!(
+        links[0].ends_with(",content_type=application/gzip]"),
+        "{links:?}"
+    );
     for link in &links {
         assert_has_hash(link, "content", "archive.tar.gz");
         run(&mut httpsec(&["fetch", link, "-o", &target])).await;
@@ -38,40 +51,83 @@ async fn a_link_is_made_and_nothing_unverified_is_written() {
     }
     dir.write("a.gz", noise(3 << 20));
     for link in &links {
-        assert_has(failure(&mut httpsec(&["fetch", link, "-i"])).await, "the content has");
-        assert_has(failure(&mut httpsec(&["fetch", link, "-o", &target])).await, "the content has");
+        assert_has(
+            failure(&mut httpsec(&["fetch", link, "-i"])).await,
+            "the content has",
+        );
+        assert_has(
+            failure(&mut httpsec(&["fetch", link, "-o", &target])).await,
+            "the content has",
+        );
         assert_eq!(fs::read(&target).unwrap(), link_file("archive.tar.gz"));
     }
     assert_eq!(fs::read_dir(dir.root()).unwrap().count(), 2);
-    assert_has(failure(&mut httpsec(&["link", &format!("{url}/gone")])).await, "404");
+    assert_has(
+        failure(&mut httpsec(&["link", &format!("{url}/gone")])).await,
+        "404",
+    );
 }
 
 #[tokio::test]
 async fn a_download_has_limits() {
-    let url = serve(Router::new().fallback(async || http::Response::new(stalling(noise(40_000))))).await;
-    let (dir, link) = (Scratch::new(), link(&[&url, "--file", &fixture("links/unix.txt")]).await);
+    let url =
+        serve(Router::new().fallback(async || http::Response::new(stalling(noise(40_000))))).await;
+    let (dir, link) = (
+        Scratch::new(),
+        link(&[&url, "--file", &fixture("links/unix.txt")]).await,
+    );
     for output in ["-", &dir.path("target")] {
         assert_has(
-            failure(&mut httpsec(&["fetch", &link, "-o", output, "--stall-timeout", "0.1"])).await,
+            failure(&mut httpsec(&[
+                "fetch",
+                &link,
+                "-o",
+                output,
+                "--stall-timeout",
+                "0.1",
+            ]))
+            .await,
             "stalled",
         );
     }
     let large = serve(Router::new().fallback(async || noise(3 << 20))).await;
-    let mut limited =
-        httpsec(&["fetch", &link.replace(&url, &large), "--max-body-size", "1M", "-o", &dir.path("a")]);
+    let mut limited = httpsec(&[
+        "fetch",
+        &link.replace(&url, &large),
+        "--max-body-size",
+        "1M",
+        "-o",
+        &dir.path("a"),
+    ]);
     assert_has(failure(&mut limited).await, "limit of 1048576");
 }
 
 #[tokio::test]
 async fn a_pin_is_made_and_enforced() {
-    let url = serve_tls(&link_credentials("self", &[]), echo().layer(server().optional(true))).await;
+    let url = serve_tls(
+        &link_credentials("self", &[]),
+        echo().layer(server().optional(true)),
+    )
+    .await;
     let pinned = link(&[&url, "--pin"]).await;
     assert_has_hash(&pinned, "x509", "self.crt");
-    assert_eq!(run(&mut httpsec(&["fetch", &pinned, "--data-binary", "pear"])).await, "pear");
-    assert_eq!(run(&mut fetch(&pinned, &["--cipher", "--data-binary", "pear"])).await, "pear");
+    assert_eq!(
+        run(&mut httpsec(&["fetch", &pinned, "--data-binary", "pear"])).await,
+        "pear"
+    );
+    assert_eq!(
+        run(&mut fetch(&pinned, &["--cipher", "--data-binary", "pear"])).await,
+        "pear"
+    );
     let other = link(&[&url, "--pin", "--file", &fixture("links/server.crt")]).await;
-    assert_has(failure(&mut httpsec(&["fetch", &other])).await, "the certificate has");
-    assert_has(failure(&mut httpsec(&["link", "http://127.0.0.1/", "--pin"])).await, "needs an https URL");
+    assert_has(
+        failure(&mut httpsec(&["fetch", &other])).await,
+        "the certificate has",
+    );
+    assert_has(
+        failure(&mut httpsec(&["link", "http://127.0.0.1/", "--pin"])).await,
+        "needs an https URL",
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -98,9 +154,19 @@ fn nowhere() -> String {
 
 #[tokio::test]
 async fn the_line_with_the_longest_path_that_ends_the_urls_is_taken() {
-    let paths = ["./a.iso", "./gtk/a.iso", "tk/a.iso", "old/gtk/a.iso", "/q t/a.iso", "dist/b.iso"];
+    let paths = [
+        "./a.iso",
+        "./gtk/a.iso",
+        "tk/a.iso",
+        "old/gtk/a.iso",
+        "/q t/a.iso",
+        "dist/b.iso",
+    ];
     let hash = |line: usize| line.to_string().repeat(64);
-    let lines = paths.iter().enumerate().map(|(line, path)| format!("{}  {path}\n", hash(line)));
+    let lines = paths
+        .iter()
+        .enumerate()
+        .map(|(line, path)| format!("{}  {path}\n", hash(line)));
     let dir = Scratch::new();
     let sums = dir.write("SHA256SUMS", lines.collect::<String>());
     for (path, line) in [
@@ -120,9 +186,18 @@ async fn the_line_with_the_longest_path_that_ends_the_urls_is_taken() {
 #[tokio::test]
 async fn a_published_hash_makes_a_link_and_nothing_is_fetched() {
     let (dir, url) = (Scratch::new(), nowhere() + "/dist/a%20b.gz?mirror=1");
-    let (file, hex) = (fixture("links/archive.tar.gz"), hash_of("sha256", "archive.tar.gz"));
-    let (expected, pip) = (link(&[&url, "--file", &file]).await, format!("{url}#sha256={hex}"));
-    let sums = dir.write("SHA256SUMS", format!("{}  other\n{hex} *a b.gz\n", "0".repeat(64)));
+    let (file, hex) = (
+        fixture("links/archive.tar.gz"),
+        hash_of("sha256", "archive.tar.gz"),
+    );
+    let (expected, pip) = (
+        link(&[&url, "--file", &file]).await,
+        format!("{url}#sha256={hex}"),
+    );
+    let sums = dir.write(
+        "SHA256SUMS",
+        format!("{}  other\n{hex} *a b.gz\n", "0".repeat(64)),
+    );
     for arguments in [
         &[&url, "--hash", &hex][..],
         &[&url, "--sums", &sums],
@@ -135,10 +210,16 @@ async fn a_published_hash_makes_a_link_and_nothing_is_fetched() {
     for (arguments, expected) in [
         (&["link", &pip, "--hash", &"0".repeat(64)][..], "but 0000."),
         (&["link", &pip, "--file", &sums], "the content has"),
-        (&["link", &pip, "--content-type", "text/plain"], "leave out --content-type"),
+        (
+            &["link", &pip, "--content-type", "text/plain"],
+            "leave out --content-type",
+        ),
         (&["link", &pip[..pip.len() - 1]], "expected a SHA-256"),
         (&["link", &md5], "it is md5"),
-        (&["link", &(nowhere() + "/c.gz"), "--sums", &sums], "no line has a hash of c.gz"),
+        (
+            &["link", &(nowhere() + "/c.gz"), "--sums", &sums],
+            "no line has a hash of c.gz",
+        ),
         (&["link", &nowhere(), "--sums", &sums], "no file name"),
     ] {
         assert_has(failure(&mut httpsec(arguments)).await, expected);
@@ -159,9 +240,14 @@ async fn the_sums_of_the_real_tools_are_read() {
         ("sha512sum", "sha512=ddaf.35a1"),
         ("openssl dgst -sha512", "sha512=ddaf.35a1"),
     ] {
-        let sums =
-            run(Command::new("sh").args(["-c", &format!("{tool} ./a* other")]).current_dir(dir.root())).await;
-        assert_has(link(&[&url, "--sums", &dir.write("sums", sums)]).await, expected);
+        let sums = run(Command::new("sh")
+            .args(["-c", &format!("{tool} ./a* other")])
+            .current_dir(dir.root()))
+        .await;
+        assert_has(
+            link(&[&url, "--sums", &dir.write("sums", sums)]).await,
+            expected,
+        );
     }
 }
 
@@ -176,15 +262,25 @@ async fn a_password_goes_to_its_origin_alone_and_stays_out_of_the_link() {
             Ok(request)
         }
     });
-    let mirror = serve(Router::new().fallback_service(ServeDir::new(dir.root())).layer(refuse_login)).await;
-    let url = serve(Router::new().fallback(async move |headers: http::HeaderMap| {
-        // "bob:p@ss", as curl sends it.
-        let is_bob = headers.get("authorization").is_some_and(|login| login == "Basic Ym9iOnBAc3M=");
-        let location = http::HeaderValue::from_bytes(format!("{mirror}/é x[1].gz").as_bytes()).unwrap();
-        is_bob
-            .then_some((http::StatusCode::FOUND, [("location", location)]))
-            .ok_or(http::StatusCode::UNAUTHORIZED)
-    }))
+    let mirror = serve(
+        Router::new()
+            .fallback_service(ServeDir::new(dir.root()))
+            .layer(refuse_login),
+    )
+    .await;
+    let url = serve(
+        Router::new().fallback(async move |headers: http::HeaderMap| {
+            // "bob:p@ss", as curl sends it.
+            let is_bob = headers
+                .get("authorization")
+                .is_some_and(|login| login == "Basic Ym9iOnBAc3M=");
+            let location =
+                http::HeaderValue::from_bytes(format!("{mirror}/é x[1].gz").as_bytes()).unwrap();
+            is_bob
+                .then_some((http::StatusCode::FOUND, [("location", location)]))
+                .ok_or(http::StatusCode::UNAUTHORIZED)
+        }),
+    )
     .await;
     let made = link(&[&url.replace("//", "//bob:p%40ss@")]).await;
     assert!(made.starts_with(&format!("crypto:{url}[")), "{made}");
@@ -194,31 +290,65 @@ async fn a_password_goes_to_its_origin_alone_and_stays_out_of_the_link() {
 #[tokio::test]
 async fn a_bad_hash_in_the_url_is_an_error_beside_a_good_one() {
     let [zeros, ones] = ["0", "1"].map(|digit| digit.repeat(64));
-    for fragment in ["sha256=abc".to_owned(), format!("sha256={zeros}&sha256={ones}")] {
+    for fragment in [
+        "sha256=abc".to_owned(),
+        format!("sha256={zeros}&sha256={ones}"),
+    ] {
         let url = format!("http://localhost/a#{fragment}");
-        assert_has(failure(&mut httpsec(&["link", &url, "--hash", &zeros])).await, "hash cannot be used");
+        assert_has(
+            failure(&mut httpsec(&["link", &url, "--hash", &zeros])).await,
+            "hash cannot be used",
+        );
     }
-    run(&mut httpsec(&["link", &format!("http://localhost/a#md5={}", &zeros[..32]), "--hash", &zeros])).await;
+    run(&mut httpsec(&[
+        "link",
+        &format!("http://localhost/a#md5={}", &zeros[..32]),
+        "--hash",
+        &zeros,
+    ]))
+    .await;
 }
 
 #[tokio::test]
 async fn credentials_reach_neither_another_origin_nor_the_trace() {
-    let has_key =
-        async |headers: http::HeaderMap| if headers.contains_key("x-api-key") { "leaked" } else { "" };
+    let has_key = async |headers: http::HeaderMap| {
+        if headers.contains_key("x-api-key") {
+            "leaked"
+        } else {
+            ""
+        }
+    };
     let other = serve(axum::Router::new().fallback(has_key)).await;
     let redirect = move |headers: http::HeaderMap| {
         assert!(headers.contains_key("x-api-key"));
         std::future::ready((
             http::StatusCode::FOUND,
-            [("location", other.clone()), ("set-cookie", "a=secret".into())],
+            [
+                ("location", other.clone()),
+                ("set-cookie", "a=secret".into()),
+            ],
         ))
     };
     let home = serve(axum::Router::new().fallback(redirect)).await;
-    let empty = format!("{home}/#sha256=e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855");
-    let mut command = httpsec(&["fetch", &empty, "-v", "-H", "X-Api-Key: k", "-H", "Cookie: b=secret"]);
-    let output = tokio::task::spawn_blocking(move || command.output().unwrap()).await.unwrap();
+    let empty =
+        format!("{home}/#sha256=e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855");
+    let mut command = httpsec(&[
+        "fetch",
+        &empty,
+        "-v",
+        "-H",
+        "X-Api-Key: k",
+        "-H",
+        "Cookie: b=secret",
+    ]);
+    let output = tokio::task::spawn_blocking(move || command.output().unwrap())
+        .await
+        .unwrap();
     let trace = String::from_utf8(output.stderr).unwrap();
-    assert!(output.status.success() && !trace.contains("secret"), "{trace}");
+    assert!(
+        output.status.success() && !trace.contains("secret"),
+        "{trace}"
+    );
     assert_has(&trace, "> cookie: (hidden)");
     assert_has(&trace, "< set-cookie: (hidden)");
 }

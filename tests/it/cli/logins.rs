@@ -10,7 +10,13 @@ use tower_httpsec::httpsy::HttpsyUrl;
 use super::streams::{fetch_sealed, sealed_server};
 use super::*;
 
-const LOGINS: [&str; 5] = ["u:secret", "+4917:secret", "+4917:secret/x", "u:secret x", "u:x]/secret"];
+const LOGINS: [&str; 5] = [
+    "u:secret",
+    "+4917:secret",
+    "+4917:secret/x",
+    "u:secret x",
+    "u:x]/secret",
+];
 
 #[track_caller]
 fn assert_no_password(message: &str) {
@@ -19,16 +25,38 @@ fn assert_no_password(message: &str) {
 
 #[tokio::test]
 async fn a_user_that_starts_with_a_plus_is_a_login() {
-    let url = serve(mirror().layer(sealed_server())).await.replace("//", "//+4917:secret@");
+    let url = serve(mirror().layer(sealed_server()))
+        .await
+        .replace("//", "//+4917:secret@");
     let expected = "authorization: Basic KzQ5MTc6c2VjcmV0\n";
     assert_has(run(&mut fetch_sealed(&url, &[])).await, expected);
 
     let sealed = tower_httpsec::HttpsecClientLayer::sealed(bob(), trusting(&alice()));
-    assert_has(text(sealed.layer(hyper_client()).oneshot(get(&url)).await.unwrap()).await, expected);
+    assert_has(
+        text(
+            sealed
+                .layer(hyper_client())
+                .oneshot(get(&url))
+                .await
+                .unwrap(),
+        )
+        .await,
+        expected,
+    );
 
     // HTTPsec/1.0 sends no login, and signs the URL without it.
-    let url = serve(echo().layer(server())).await.replace("//", "//+4917:secret@");
-    assert_eq!(client().layer(hyper_client()).oneshot(get(&url)).await.unwrap().status(), 200);
+    let url = serve(echo().layer(server()))
+        .await
+        .replace("//", "//+4917:secret@");
+    assert_eq!(
+        client()
+            .layer(hyper_client())
+            .oneshot(get(&url))
+            .await
+            .unwrap()
+            .status(),
+        200
+    );
 }
 
 #[tokio::test]
@@ -36,7 +64,11 @@ async fn what_starts_with_a_key_id_never_passes_for_a_login() {
     let runs = Counter::default();
     let url = serve(counting_echo(&runs).layer(sealed_server())).await;
     for before in ["+cut".to_owned(), format!("+{}:secret", "a".repeat(32))] {
-        let error = failure(&mut fetch_sealed(&url.replace("//", &format!("//{before}@")), &[])).await;
+        let error = failure(&mut fetch_sealed(
+            &url.replace("//", &format!("//{before}@")),
+            &[],
+        ))
+        .await;
         assert_has(&error, "is not an HTTPSY URL");
         assert_no_password(&error);
     }
@@ -51,7 +83,10 @@ fn no_parser_shows_a_password() {
             url.parse::<CertificateUrl>().err(),
             url.parse::<PublicUrl>().err(),
             url.parse::<HttpsyUrl>().err(),
-            url.replace("https", "httpsy").replace(" b", "").parse::<HttpsyUrl>().err(),
+            url.replace("https", "httpsy")
+                .replace(" b", "")
+                .parse::<HttpsyUrl>()
+                .err(),
             format!("crypto:{url}").parse::<CryptoUrl>().err(),
             CryptoUrl::new(&url, []).err(),
         ];

@@ -60,19 +60,33 @@ fn without_proxy(mut command: Command) -> Command {
 
 /// Gives `command` the key of `own`, and trust in `other`.
 fn between(mut command: Command, own: &str, other: &str) -> Command {
-    let [key, certificate, trust] =
-        [format!("{own}.key"), format!("{own}.crt"), format!("{other}.crt")].map(|name| vector(&name));
+    let [key, certificate, trust] = [
+        format!("{own}.key"),
+        format!("{own}.crt"),
+        format!("{other}.crt"),
+    ]
+    .map(|name| vector(&name));
     command.args(["--key", &key, "--cert", &certificate, "--trust", &trust]);
     command
 }
 
 fn fetch(url: &str, options: &[&str]) -> Command {
-    between(httpsec(&[&["fetch", url], options].concat()), "bob", "alice")
+    between(
+        httpsec(&[&["fetch", url], options].concat()),
+        "bob",
+        "alice",
+    )
 }
 
 fn gateway(upstream: &str, options: &[&str]) -> Command {
     between(
-        httpsec(&[&["gateway", "--listen", "127.0.0.1:0", "--upstream", upstream], options].concat()),
+        httpsec(
+            &[
+                &["gateway", "--listen", "127.0.0.1:0", "--upstream", upstream],
+                options,
+            ]
+            .concat(),
+        ),
         "alice",
         "bob",
     )
@@ -80,7 +94,13 @@ fn gateway(upstream: &str, options: &[&str]) -> Command {
 
 fn connect(upstream: &str, options: &[&str]) -> Command {
     between(
-        httpsec(&[&["connect", "--listen", "127.0.0.1:0", "--upstream", upstream], options].concat()),
+        httpsec(
+            &[
+                &["connect", "--listen", "127.0.0.1:0", "--upstream", upstream],
+                options,
+            ]
+            .concat(),
+        ),
         "bob",
         "alice",
     )
@@ -92,7 +112,10 @@ const PROTOCOLS: [&[&str]; 2] = [&[], &["--sealed"]];
 /// A gateway in front of `application`, and a `connect` in front of that.
 fn pair(application: &str, protocol: &[&str], gateway_options: &[&str]) -> (Running, Running) {
     let gateway = Running::start(gateway(application, protocol).args(gateway_options));
-    (Running::start(&mut connect(&gateway.url, protocol)), gateway)
+    (
+        Running::start(&mut connect(&gateway.url, protocol)),
+        gateway,
+    )
 }
 
 /// With no layer.
@@ -103,25 +126,39 @@ async fn send(request: http::Request<Body>) -> http::Response<hyper::body::Incom
 /// Answers with the request's target, then a line for each header, then its body.
 fn mirror() -> axum::Router {
     axum::Router::new().fallback(async |head: http::request::Parts, body: String| {
-        let lines = head.headers.iter().map(|(name, value)| format!("{name}: {}\n", value.to_str().unwrap()));
+        let lines = head
+            .headers
+            .iter()
+            .map(|(name, value)| format!("{name}: {}\n", value.to_str().unwrap()));
         format!("{}\n{}\n{body}", head.uri, lines.collect::<String>())
     })
 }
 
 /// The same command with a terminal for its input and output.
 fn on_a_terminal(command: &Command) -> Command {
-    let words = [command.get_program()].into_iter().chain(command.get_args());
-    let line = words.map(|word| format!("'{}' ", word.display())).collect::<String>();
+    let words = [command.get_program()]
+        .into_iter()
+        .chain(command.get_args());
+    let line = words
+        .map(|word| format!("'{}' ", word.display()))
+        .collect::<String>();
     let mut script = without_proxy(Command::new("script"));
-    script.args(["-qec", &line, "/dev/null"]).env("TERM", "xterm");
+    script
+        .args(["-qec", &line, "/dev/null"])
+        .env("TERM", "xterm");
     script
 }
 
 /// The standard error of a command that must fail, and write nothing else.
 async fn failure(command: &mut Command) -> String {
     let mut command = std::mem::replace(command, Command::new(""));
-    let output = tokio::task::spawn_blocking(move || command.output().unwrap()).await.unwrap();
-    assert!(matches!(output.status.code(), Some(1 | 2 | 22)) && output.stdout.is_empty(), "{output:?}");
+    let output = tokio::task::spawn_blocking(move || command.output().unwrap())
+        .await
+        .unwrap();
+    assert!(
+        matches!(output.status.code(), Some(1 | 2 | 22)) && output.stdout.is_empty(),
+        "{output:?}"
+    );
     String::from_utf8(output.stderr).unwrap()
 }
 
@@ -136,8 +173,16 @@ impl Running {
     fn start(command: &mut Command) -> Self {
         let mut process = Process::spawn(command.stdout(Stdio::piped()).stderr(Stdio::null()));
         let lines = BufReader::new(process.0.stdout.take().unwrap()).lines();
-        let mut running = Self { process, url: String::new(), lines };
-        running.url = running.line().strip_prefix("listening on ").unwrap().to_owned();
+        let mut running = Self {
+            process,
+            url: String::new(),
+            lines,
+        };
+        running.url = running
+            .line()
+            .strip_prefix("listening on ")
+            .unwrap()
+            .to_owned();
         running
     }
 

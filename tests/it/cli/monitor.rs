@@ -53,7 +53,12 @@ async fn metrics_count_real_statuses_and_hold_no_strangers_text() {
         )
         .await;
         let metrics = admin.metrics().await;
-        let expiry = alice().certificate().not_after().duration_since(UNIX_EPOCH).unwrap().as_secs();
+        let expiry = alice()
+            .certificate()
+            .not_after()
+            .duration_since(UNIX_EPOCH)
+            .unwrap()
+            .as_secs();
         for line in [
             "httpsec_requests_total{status=\"418\"} 2",
             "httpsec_refusals_total{kind=\"unprotected\"} 1",
@@ -83,13 +88,24 @@ async fn promtool_accepts_the_metrics() {
     for _ in ["before any request", "after some"] {
         for admin in &admins {
             let file = fs::File::open(dir.write("metrics", admin.metrics().await)).unwrap();
-            run(Command::new("promtool").args(["check", "metrics"]).stdin(file)).await;
+            run(Command::new("promtool")
+                .args(["check", "metrics"])
+                .stdin(file))
+            .await;
         }
         send(get(&sidecar.url)).await;
         send(get(&gateway.url)).await;
     }
-    let expiry = list.next_update().unwrap().duration_since(UNIX_EPOCH).unwrap().as_secs();
-    assert_has(admins[0].metrics().await, &format!(" CA\",number=\"7\"}} {expiry}\n"));
+    let expiry = list
+        .next_update()
+        .unwrap()
+        .duration_since(UNIX_EPOCH)
+        .unwrap()
+        .as_secs();
+    assert_has(
+        admins[0].metrics().await,
+        &format!(" CA\",number=\"7\"}} {expiry}\n"),
+    );
 }
 
 #[cfg(feature = "redis")]
@@ -116,20 +132,55 @@ async fn health_fails_while_the_token_store_is_down() {
 async fn metrics_follow_a_reload() {
     let dir = Scratch::new();
     let (key, certificate) = dir.save("own", alice().credentials().unwrap());
-    let mut command = httpsec(&["gateway", "--listen", "127.0.0.1:0", "--upstream", &serve(echo()).await]);
-    command.args(["--key", &key, "--cert", &certificate, "--trust", &vector("bob.crt")]).args(ADMIN);
+    let mut command = httpsec(&[
+        "gateway",
+        "--listen",
+        "127.0.0.1:0",
+        "--upstream",
+        &serve(echo()).await,
+    ]);
+    command
+        .args([
+            "--key",
+            &key,
+            "--cert",
+            &certificate,
+            "--trust",
+            &vector("bob.crt"),
+        ])
+        .args(ADMIN);
     let mut gateway = Running::start(&mut command);
     let admin = Admin::of(&mut gateway);
 
     dir.write("own.key", "damaged");
     gateway.process.signal("HUP");
-    eventually(async || admin.metrics().await.contains("httpsec_last_reload_successful 0\n")).await;
+    eventually(async || {
+        admin
+            .metrics()
+            .await
+            .contains("httpsec_last_reload_successful 0\n")
+    })
+    .await;
 
     dir.save("own", carol().credentials().unwrap());
     gateway.process.signal("HUP");
-    eventually(async || admin.metrics().await.contains("httpsec_last_reload_successful 1\n")).await;
-    let expiry = carol().certificate().not_after().duration_since(UNIX_EPOCH).unwrap().as_secs();
-    assert_has(admin.metrics().await, &format!("httpsec_certificate_expiry_timestamp_seconds {expiry}\n"));
+    eventually(async || {
+        admin
+            .metrics()
+            .await
+            .contains("httpsec_last_reload_successful 1\n")
+    })
+    .await;
+    let expiry = carol()
+        .certificate()
+        .not_after()
+        .duration_since(UNIX_EPOCH)
+        .unwrap()
+        .as_secs();
+    assert_has(
+        admin.metrics().await,
+        &format!("httpsec_certificate_expiry_timestamp_seconds {expiry}\n"),
+    );
 }
 
 #[tokio::test]
@@ -140,7 +191,10 @@ async fn health_fails_while_draining() {
         state.0.notify_one();
         state.1.notified().await;
     };
-    let mut gateway = Running::start(&mut gateway(&serve(Router::new().fallback(handler)).await, &ADMIN));
+    let mut gateway = Running::start(&mut gateway(
+        &serve(Router::new().fallback(handler)).await,
+        &ADMIN,
+    ));
     let admin = Admin::of(&mut gateway);
     assert_eq!(admin.health().await.0, 200);
     let call = tokio::spawn(client().layer(hyper_client()).oneshot(get(&gateway.url)));
@@ -157,7 +211,13 @@ fn entries(log: &str) -> Vec<Value> {
         let entry: Value = serde_json::from_str(line).unwrap();
         assert!(entry["time"].as_str().unwrap().ends_with('Z') && entry["duration_ms"].is_number());
         assert!(entry["remote"].as_str().unwrap().starts_with("127.0.0.1:"));
-        json!([entry["method"], entry["path"], entry["status"], entry["peer"], entry["refusal"]])
+        json!([
+            entry["method"],
+            entry["path"],
+            entry["status"],
+            entry["peer"],
+            entry["refusal"]
+        ])
     };
     log.lines().map(entry).collect()
 }
@@ -167,11 +227,19 @@ async fn the_access_log_has_the_peer_and_the_real_status_and_no_secret() {
     let application = serve(teapot()).await;
     for protocol in PROTOCOLS {
         let (sidecar, mut gateway) = pair(&application, protocol, &["--access-log"]);
-        send(with_header(post(format!("{}/pot?key=secret", sidecar.url), "secret"), "cookie", "secret"))
-            .await;
+        send(with_header(
+            post(format!("{}/pot?key=secret", sidecar.url), "secret"),
+            "cookie",
+            "secret",
+        ))
+        .await;
         send(get(format!("{}/\"quoted\\?secret", gateway.url))).await;
         gateway.stop().await;
-        let log: String = gateway.lines.by_ref().map(|line| line.unwrap() + "\n").collect();
+        let log: String = gateway
+            .lines
+            .by_ref()
+            .map(|line| line.unwrap() + "\n")
+            .collect();
         assert!(!log.contains("secret"), "{log}");
         let expected = [
             json!(["POST", "/pot", 418, BOB, null]),
@@ -189,7 +257,8 @@ async fn the_access_log_follows_rotation_and_has_abandoned_requests() {
         notify.notify_one();
         std::future::pending::<()>().await
     });
-    let mut gateway = Running::start(gateway(&serve(stuck).await, &ADMIN).args(["--access-log", &log]));
+    let mut gateway =
+        Running::start(gateway(&serve(stuck).await, &ADMIN).args(["--access-log", &log]));
     let call = tokio::spawn(client().layer(hyper_client()).oneshot(get(&gateway.url)));
     promptly(entered.notified()).await;
     call.abort();
@@ -201,13 +270,18 @@ async fn the_access_log_follows_rotation_and_has_abandoned_requests() {
 
     fs::rename(&log, dir.path("access.log.1")).unwrap();
     gateway.process.signal("HUP");
-    eventually(async || send(get(&gateway.url)).await.status() == 401 && fs::exists(&log).unwrap()).await;
+    eventually(async || send(get(&gateway.url)).await.status() == 401 && fs::exists(&log).unwrap())
+        .await;
     gateway.stop().await;
     assert_has(fs::read_to_string(&log).unwrap(), "unprotected");
 
     let unwritable = dir.path("no/such/folder");
     assert_has(
-        failure(&mut super::gateway("unix:none", &["--access-log", &unwritable])).await,
+        failure(&mut super::gateway(
+            "unix:none",
+            &["--access-log", &unwritable],
+        ))
+        .await,
         "cannot open the access log",
     );
 }

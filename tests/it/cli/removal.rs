@@ -24,21 +24,38 @@ impl Pair {
                 &format!("{command}/peer.crt"),
                 std::fs::read(vector(&format!("{other}.crt"))).unwrap(),
             );
-            let mut running = httpsec(&[command, "--listen", "127.0.0.1:0", "--upstream", upstream]);
-            running.args(["--key", &vector(&format!("{own}.key")), "--cert", &vector(&format!("{own}.crt"))]);
+            let mut running =
+                httpsec(&[command, "--listen", "127.0.0.1:0", "--upstream", upstream]);
+            running.args([
+                "--key",
+                &vector(&format!("{own}.key")),
+                "--cert",
+                &vector(&format!("{own}.crt")),
+            ]);
             Running::start(running.args(["--trust", &dir.path(command)]).args(options))
         };
         let gateway = start("gateway", &serve(application).await, "alice", "bob");
         let sidecar = start("connect", &gateway.url, "bob", "alice");
-        Self { dir, gateway, sidecar }
+        Self {
+            dir,
+            gateway,
+            sidecar,
+        }
     }
 
     /// `silence` must outlast a reload of both that changes nothing, and end when `command` loses its peer.
-    async fn cut_at<T: std::fmt::Debug>(&self, command: &str, silence: impl Future<Output = T>) -> T {
-        let reload_both = || [&self.gateway, &self.sidecar].map(|running| running.process.signal("HUP"));
+    async fn cut_at<T: std::fmt::Debug>(
+        &self,
+        command: &str,
+        silence: impl Future<Output = T>,
+    ) -> T {
+        let reload_both =
+            || [&self.gateway, &self.sidecar].map(|running| running.process.signal("HUP"));
         let mut silence = std::pin::pin!(silence);
         reload_both();
-        tokio::time::timeout(Duration::from_millis(500), &mut silence).await.unwrap_err();
+        tokio::time::timeout(Duration::from_millis(500), &mut silence)
+            .await
+            .unwrap_err();
         std::fs::remove_file(self.dir.path(&format!("{command}/peer.crt"))).unwrap();
         reload_both();
         promptly(silence).await
@@ -50,7 +67,11 @@ async fn a_silent_event_stream_is_cut_at_either_command() {
     for options in [["--sealed"], ["--allow-streams"]] {
         for command in ["gateway", "connect"] {
             let pair = Pair::start(streaming_app(), &options).await;
-            let mut events = Body::new(send(get(format!("{}/events", pair.sidecar.url))).await.into_body());
+            let mut events = Body::new(
+                send(get(format!("{}/events", pair.sidecar.url)))
+                    .await
+                    .into_body(),
+            );
             assert_eq!(next(&mut events).await, "data: tick\n\n");
             assert!(pair.cut_at(command, until_error(events)).await.1.is_some());
         }

@@ -26,9 +26,27 @@ impl Site {
     }
 
     fn command(&self) -> Command {
-        let mut command = httpsec(&["gateway", "--listen", &self.address, "--upstream", &self.application]);
-        command.args(["--key", "own.key", "--cert", "own.crt", "--id", ALICE, "--token-file", "tokens"]);
-        command.args(["--trust", &vector("bob.crt")]).args(self.protocol).current_dir(self.dir.root());
+        let mut command = httpsec(&[
+            "gateway",
+            "--listen",
+            &self.address,
+            "--upstream",
+            &self.application,
+        ]);
+        command.args([
+            "--key",
+            "own.key",
+            "--cert",
+            "own.crt",
+            "--id",
+            ALICE,
+            "--token-file",
+            "tokens",
+        ]);
+        command
+            .args(["--trust", &vector("bob.crt")])
+            .args(self.protocol)
+            .current_dir(self.dir.root());
         command
     }
 
@@ -49,7 +67,10 @@ async fn a_post_works_after_a_graceful_restart_and_one_state_is_restored_once() 
         let sidecar = Running::start(&mut connect(&gateway.url, protocol));
         assert!(posts(&sidecar).await);
         gateway.stop().await;
-        assert_eq!(fs::metadata(&file).unwrap().permissions().mode() & 0o777, 0o600);
+        assert_eq!(
+            fs::metadata(&file).unwrap().permissions().mode() & 0o777,
+            0o600
+        );
 
         // A start that fails loses nothing.
         let taken = std::net::TcpListener::bind(&site.address).unwrap();
@@ -74,9 +95,17 @@ async fn the_file_is_saved_under_the_key_that_was_loaded_last() {
     site.dir.save("own", carol().credentials().unwrap());
     gateway.process.signal("HUP");
     let metrics = gateway.line().replace("admin on ", "") + "/metrics";
-    let expiry = carol().certificate().not_after().duration_since(std::time::UNIX_EPOCH).unwrap();
-    eventually(async || text(send(get(&metrics)).await).await.contains(&format!(" {}\n", expiry.as_secs())))
-        .await;
+    let expiry = carol()
+        .certificate()
+        .not_after()
+        .duration_since(std::time::UNIX_EPOCH)
+        .unwrap();
+    eventually(async || {
+        text(send(get(&metrics)).await)
+            .await
+            .contains(&format!(" {}\n", expiry.as_secs()))
+    })
+    .await;
     gateway.stop().await;
     gateway = site.start();
     assert!(posts(&sidecar).await);
@@ -94,7 +123,10 @@ async fn another_file_is_an_error_and_stays() {
     let file = site.dir.write("tokens", "my notes");
     assert_has(failure(&mut site.command()).await, "it is not a token file");
     assert_eq!(fs::read_to_string(file).unwrap(), "my notes");
-    assert_has(failure(site.command().args(["--redis", "unix:none"])).await, "cannot be used with");
+    assert_has(
+        failure(site.command().args(["--redis", "unix:none"])).await,
+        "cannot be used with",
+    );
 }
 
 #[tokio::test]

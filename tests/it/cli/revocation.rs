@@ -15,13 +15,15 @@ impl Pki {
         run(&mut pki.httpsec(&format!("keygen root --issuer --algorithm {algorithm}"))).await;
         let root = pki.credentials("root");
         for (name, peer) in [("bob", bob()), ("carol", carol())] {
-            pki.0.save(name, certified(&root, &peer, as_is).credentials().unwrap());
+            pki.0
+                .save(name, certified(&root, &peer, as_is).credentials().unwrap());
         }
         pki
     }
 
     fn credentials(&self, name: &str) -> tower_httpsec::pki::Credentials {
-        let [key, chain] = ["key", "crt"].map(|extension| self.0.path(&format!("{name}.{extension}")));
+        let [key, chain] =
+            ["key", "crt"].map(|extension| self.0.path(&format!("{name}.{extension}")));
         Reader::new().read_credentials(key, chain).unwrap()
     }
 
@@ -32,30 +34,60 @@ impl Pki {
     }
 
     fn shell(&self, script: &str) -> String {
-        output_of(Command::new("sh").args(["-ec", script]).current_dir(self.0.root()))
+        output_of(
+            Command::new("sh")
+                .args(["-ec", script])
+                .current_dir(self.0.root()),
+        )
     }
 
     fn crl(&self) -> Crl {
-        Reader::new().read_path(self.0.path("root.crl")).unwrap().crls().next().unwrap().clone()
+        Reader::new()
+            .read_path(self.0.path("root.crl"))
+            .unwrap()
+            .crls()
+            .next()
+            .unwrap()
+            .clone()
     }
 
     async fn gateway_command(&self, options: &str) -> Command {
         let upstream = serve(echo()).await;
-        let mut command =
-            self.httpsec(&format!("gateway --listen 127.0.0.1:0 --upstream {upstream} {options}"));
-        command.args(["--key", &vector("alice.key"), "--cert", &vector("alice.crt")]);
+        let mut command = self.httpsec(&format!(
+            "gateway --listen 127.0.0.1:0 --upstream {upstream} {options}"
+        ));
+        command.args([
+            "--key",
+            &vector("alice.key"),
+            "--cert",
+            &vector("alice.crt"),
+        ]);
         command
     }
 
     async fn gateway(&self, options: &str) -> Gateway<'_> {
-        let (mut command, log) =
-            (self.gateway_command(options).await, fs::File::create(self.0.path("log")).unwrap());
+        let (mut command, log) = (
+            self.gateway_command(options).await,
+            fs::File::create(self.0.path("log")).unwrap(),
+        );
         let mut process = Process::spawn(command.stdout(Stdio::piped()).stderr(log));
         let mut lines = BufReader::new(process.0.stdout.take().unwrap()).lines();
         // It may first fetch from a server of this test.
-        let (line, lines) = tokio::task::spawn_blocking(move || (lines.next(), lines)).await.unwrap();
-        let url = line.unwrap_or_else(|| panic!("{}", self.log())).unwrap().replace("listening on ", "");
-        Gateway(Running { process, url, lines }, self)
+        let (line, lines) = tokio::task::spawn_blocking(move || (lines.next(), lines))
+            .await
+            .unwrap();
+        let url = line
+            .unwrap_or_else(|| panic!("{}", self.log()))
+            .unwrap()
+            .replace("listening on ", "");
+        Gateway(
+            Running {
+                process,
+                url,
+                lines,
+            },
+            self,
+        )
     }
 
     fn log(&self) -> String {
@@ -70,7 +102,9 @@ impl Gateway<'_> {
         use tower::{Layer, ServiceExt};
         let identity = tower_httpsec::Identity::new(self.1.credentials(name)).unwrap();
         let layer = tower_httpsec::HttpsecClientLayer::new(identity, trusting(&alice()));
-        promptly(layer.layer(hyper_client()).oneshot(post(&self.0.url, ""))).await.is_ok()
+        promptly(layer.layer(hyper_client()).oneshot(post(&self.0.url, "")))
+            .await
+            .is_ok()
     }
 
     /// Reloads, and waits until that has logged `expected` once more.
@@ -78,25 +112,50 @@ impl Gateway<'_> {
         let counts = || ["reloaded", expected].map(|text| self.1.log().matches(text).count());
         let before = counts();
         self.0.process.signal("HUP");
-        eventually(async || counts().iter().zip(before).all(|(now, before)| *now > before)).await;
+        eventually(async || {
+            counts()
+                .iter()
+                .zip(before)
+                .all(|(now, before)| *now > before)
+        })
+        .await;
     }
 }
 
 #[tokio::test]
 async fn revoke_writes_extends_and_renews_a_crl() {
     let pki = Pki::new("ecdsa").await;
-    let state = || (pki.crl().number().unwrap().to_string(), pki.crl().entry_count());
-    assert_has(run(&mut pki.httpsec("revoke bob.crt --issued-by root")).await, "revoked CN=bob.example.com");
+    let state = || {
+        (
+            pki.crl().number().unwrap().to_string(),
+            pki.crl().entry_count(),
+        )
+    };
+    assert_has(
+        run(&mut pki.httpsec("revoke bob.crt --issued-by root")).await,
+        "revoked CN=bob.example.com",
+    );
     assert_eq!(state(), ("1".into(), 1));
     run(&mut pki.httpsec("revoke bob.crt carol.crt --issued-by root")).await;
     run(&mut pki.httpsec("revoke --issued-by root --days 7")).await;
     assert_eq!(state(), ("3".into(), 2));
-    let left = pki.crl().next_update().unwrap().duration_since(std::time::SystemTime::now()).unwrap();
+    let left = pki
+        .crl()
+        .next_update()
+        .unwrap()
+        .duration_since(std::time::SystemTime::now())
+        .unwrap();
     assert_eq!((left.as_secs() + 3600) / 86_400, 7);
 
     let shown = run(&mut pki.httpsec("inspect root.crl")).await;
     let shown = shown.split_whitespace().collect::<Vec<_>>().join(" ");
-    for line in ["issuer: CN=root", "issued: ", "expires: ", "number: 3", "entries: 2"] {
+    for line in [
+        "issuer: CN=root",
+        "issued: ",
+        "expires: ",
+        "number: 3",
+        "entries: 2",
+    ] {
         assert_has(&shown, line);
     }
 }
@@ -105,29 +164,45 @@ async fn revoke_writes_extends_and_renews_a_crl() {
 async fn revoke_refuses_what_is_not_its_own_and_loses_nothing() {
     let pki = Pki::new("ecdsa").await;
     let (root, namesake) = (pki.credentials("root"), authority("root"));
-    pki.0.save("stranger", &issue(&authority("other"), "stranger", as_is));
+    pki.0
+        .save("stranger", &issue(&authority("other"), "stranger", as_is));
     pki.0.save("forged", &issue(&namesake, "forged", as_is));
-    pki.0.save("grandchild", &issue(&issue(&root, "middle", as_ca), "grandchild", as_is));
+    pki.0.save(
+        "grandchild",
+        &issue(&issue(&root, "middle", as_ca), "grandchild", as_is),
+    );
     run(&mut pki.httpsec("revoke bob.crt --issued-by root")).await;
     let before = pki.crl();
     for (line, cause) in [
-        ("carol.crt stranger.crt --issued-by root", "CN=stranger was issued by CN=other, not by CN=root"),
+        (
+            "carol.crt stranger.crt --issued-by root",
+            "CN=stranger was issued by CN=other, not by CN=root",
+        ),
         ("forged.crt --issued-by root", "another key"),
         ("grandchild.crt --issued-by root", "was issued by CN=middle"),
         ("root.crt --issued-by root", "the issuer itself"),
         ("carol.key --issued-by root", "found no certificate"),
         ("--issued-by bob", "no CA's"),
     ] {
-        assert_has(failure(&mut pki.httpsec(&format!("revoke {line}"))).await, cause);
+        assert_has(
+            failure(&mut pki.httpsec(&format!("revoke {line}"))).await,
+            cause,
+        );
         assert_eq!(pki.crl(), before);
     }
     for (contents, cause) in [
-        (crl(&namesake, 1, &[]).to_pem(), "this issuer did not sign it"),
+        (
+            crl(&namesake, 1, &[]).to_pem(),
+            "this issuer did not sign it",
+        ),
         (before.to_pem().repeat(2), "other than one CRL"),
         (before.to_pem()[..99].to_owned(), "cut short"),
     ] {
         let path = pki.0.write("root.crl", &contents);
-        assert_has(failure(&mut pki.httpsec("revoke carol.crt --issued-by root")).await, cause);
+        assert_has(
+            failure(&mut pki.httpsec("revoke carol.crt --issued-by root")).await,
+            cause,
+        );
         assert_eq!(fs::read_to_string(path).unwrap(), contents);
     }
 }
@@ -136,9 +211,22 @@ async fn revoke_refuses_what_is_not_its_own_and_loses_nothing() {
 async fn revocations_at_the_same_time_are_all_kept() {
     let pki = Pki::new("ecdsa").await;
     let files: Vec<_> = (0..6)
-        .map(|at| pki.0.save(&at.to_string(), &issue(&pki.credentials("root"), "x", as_is)).1)
+        .map(|at| {
+            pki.0
+                .save(
+                    &at.to_string(),
+                    &issue(&pki.credentials("root"), "x", as_is),
+                )
+                .1
+        })
         .collect();
-    let start = |file| Process::spawn(pki.httpsec("revoke --issued-by root").arg(file).stdout(Stdio::null()));
+    let start = |file| {
+        Process::spawn(
+            pki.httpsec("revoke --issued-by root")
+                .arg(file)
+                .stdout(Stdio::null()),
+        )
+    };
     for mut process in files.iter().map(start).collect::<Vec<_>>() {
         assert!(process.0.wait().unwrap().success());
     }
@@ -155,7 +243,10 @@ async fn openssl_agrees_with_revoke() {
                 "openssl verify -crl_check -CAfile root.crt -CRLfile root.crl {name}.crt 2>&1 || :"
             ))
         };
-        run(&mut pki.httpsec(&format!("keygen dave --issued-by root --algorithm {algorithm}"))).await;
+        run(&mut pki.httpsec(&format!(
+            "keygen dave --issued-by root --algorithm {algorithm}"
+        )))
+        .await;
         run(&mut pki.httpsec("revoke --issued-by root")).await;
         assert_has(verify("dave"), "dave.crt: OK");
         run(&mut pki.httpsec("revoke dave.crt --issued-by root")).await;
@@ -170,8 +261,9 @@ async fn openssl_agrees_with_revoke() {
 async fn an_issuer_with_a_repeated_attribute_issues_and_revokes() {
     let pki = Pki(Scratch::new());
     pki.shell("openssl req -x509 -nodes -newkey ed25519 -subj /DC=com/DC=example/CN=ca -keyout root.key -out root.crt");
-    let verify =
-        || pki.shell("openssl verify -crl_check -CAfile root.crt -CRLfile root.crl dave.crt 2>&1 || :");
+    let verify = || {
+        pki.shell("openssl verify -crl_check -CAfile root.crt -CRLfile root.crl dave.crt 2>&1 || :")
+    };
     run(&mut pki.httpsec("keygen dave --issued-by root --algorithm ecdsa")).await;
     run(&mut pki.httpsec("revoke --issued-by root")).await;
     assert_has(verify(), "dave.crt: OK");
@@ -188,18 +280,30 @@ async fn openssls_version_1_crl_is_read_and_extended() {
         "[ca]\ndefault_ca=own\n[own]\ndatabase=index\ndefault_md=sha256\ndefault_crl_days=9\n",
     );
     let ca = "openssl ca -config ca.cnf -keyfile root.key -cert root.crt";
-    pki.shell(&format!(": > index; {ca} -revoke bob.crt; {ca} -gencrl -out root.crl"));
+    pki.shell(&format!(
+        ": > index; {ca} -revoke bob.crt; {ca} -gencrl -out root.crl"
+    ));
     assert_has(pki.shell("openssl crl -in root.crl -text"), "Version 1");
-    let gateway = pki.gateway("--ca root.crt --crl root.crl --require-crls").await;
+    let gateway = pki
+        .gateway("--ca root.crt --crl root.crl --require-crls")
+        .await;
     assert!(!gateway.admits("bob").await && gateway.admits("carol").await);
 
-    pki.shell(&format!("{ca} -revoke carol.crt -crl_hold holdInstructionReject; {ca} -gencrl -out root.crl"));
+    pki.shell(&format!(
+        "{ca} -revoke carol.crt -crl_hold holdInstructionReject; {ca} -gencrl -out root.crl"
+    ));
     run(&mut pki.httpsec("revoke --issued-by root")).await;
-    assert_has(pki.shell("openssl crl -in root.crl -text"), "Certificate Hold");
+    assert_has(
+        pki.shell("openssl crl -in root.crl -text"),
+        "Certificate Hold",
+    );
     gateway.reload("reloaded").await;
     assert!(!gateway.admits("bob").await && !gateway.admits("carol").await);
     run(&mut pki.httpsec("revoke carol.crt --issued-by root")).await;
-    assert!(pki.crl().entry_count() == 2 && !pki.shell("openssl crl -in root.crl -text").contains("Hold"));
+    assert!(
+        pki.crl().entry_count() == 2
+            && !pki.shell("openssl crl -in root.crl -text").contains("Hold")
+    );
 
     pki.shell(&format!("{ca} -gencrl -md sha1 -out root.crl"));
     gateway.reload("it is signed with SHA-1").await;
@@ -219,12 +323,19 @@ async fn openssls_trust_settings_are_honoured() {
         ("-addtrust clientAuth", true),
         ("-setalias ours", true),
     ] {
-        pki.shell(&format!("openssl x509 -in root.crt -trustout {settings} -out marked.crt"));
-        let theirs = pki.shell("openssl verify -purpose sslclient -CAfile marked.crt bob.crt 2>&1 || :");
+        pki.shell(&format!(
+            "openssl x509 -in root.crt -trustout {settings} -out marked.crt"
+        ));
+        let theirs =
+            pki.shell("openssl verify -purpose sslclient -CAfile marked.crt bob.crt 2>&1 || :");
         assert_eq!(theirs.contains("bob.crt: OK"), is_trusted, "{settings}");
         // A copy without the settings does not undo them.
         for options in ["--ca marked.crt", "--ca root.crt --ca marked.crt"] {
-            assert_eq!(pki.gateway(options).await.admits("bob").await, is_trusted, "{settings}");
+            assert_eq!(
+                pki.gateway(options).await.admits("bob").await,
+                is_trusted,
+                "{settings}"
+            );
         }
     }
     pki.shell("openssl x509 -in root.crt -trustout -addreject serverAuth -out marked.crt");
@@ -241,33 +352,56 @@ async fn a_damaged_crl_does_not_hold_up_a_revocation_on_reload() {
     for options in ["--ca root.crt --crl more", "--ca more"] {
         let pki = Pki::new("ecdsa").await;
         let (root, other) = (pki.credentials("root"), authority("other"));
-        pki.0.save("dave", certified(&other, &impostor("dave"), as_is).credentials().unwrap());
+        pki.0.save(
+            "dave",
+            certified(&other, &impostor("dave"), as_is)
+                .credentials()
+                .unwrap(),
+        );
         pki.0.write("more/root.crt", chain_pem(&root));
         pki.0.write("other.crt", chain_pem(&other));
-        pki.0.write("more/a.crl", crl(&other, 1, &[pki.credentials("dave").certificate()]).to_pem());
+        pki.0.write(
+            "more/a.crl",
+            crl(&other, 1, &[pki.credentials("dave").certificate()]).to_pem(),
+        );
         let gateway = pki.gateway(&format!("{options} --ca other.crt")).await;
         assert!(gateway.admits("bob").await && !gateway.admits("dave").await);
 
         pki.0.write("more/a.crl", "-----BEGIN X509 CRL-----\nMIIB");
-        pki.0.write("more/b.crl", crl(&root, 1, &[pki.credentials("bob").certificate()]).to_pem());
-        gateway.reload("a.crl: the X509 CRL block has no END line").await;
+        pki.0.write(
+            "more/b.crl",
+            crl(&root, 1, &[pki.credentials("bob").certificate()]).to_pem(),
+        );
+        gateway
+            .reload("a.crl: the X509 CRL block has no END line")
+            .await;
         assert_has(gateway.1.log(), "not reloaded");
         assert!(
-            !gateway.admits("bob").await && !gateway.admits("dave").await && gateway.admits("carol").await
+            !gateway.admits("bob").await
+                && !gateway.admits("dave").await
+                && gateway.admits("carol").await
         );
-        assert_has(failure(&mut pki.gateway_command(options).await).await, "cut short");
+        assert_has(
+            failure(&mut pki.gateway_command(options).await).await,
+            "cut short",
+        );
     }
 }
 
 #[tokio::test]
 async fn a_crl_url_is_fetched_at_the_start_and_never_goes_back() {
     let pki = Pki::new("ecdsa").await;
-    let files =
-        serve(axum::Router::new().fallback_service(tower_http::services::ServeDir::new(pki.0.root()))).await;
+    let files = serve(
+        axum::Router::new().fallback_service(tower_http::services::ServeDir::new(pki.0.root())),
+    )
+    .await;
     let options = format!("--ca root.crt --crl {files}/root.crl");
     for workers in ["1", "2"] {
         let mut command = pki.gateway_command(&options).await;
-        assert_has(failure(command.env("TOKIO_WORKER_THREADS", workers)).await, "answered 404");
+        assert_has(
+            failure(command.env("TOKIO_WORKER_THREADS", workers)).await,
+            "answered 404",
+        );
     }
 
     run(&mut pki.httpsec("revoke --issued-by root")).await;
@@ -282,9 +416,13 @@ async fn a_crl_url_is_fetched_at_the_start_and_never_goes_back() {
     gateway.reload("not newer than the one that is held").await;
     assert!(!gateway.admits("bob").await && gateway.admits("carol").await);
     let scoped = crl_with(&pki.credentials("root"), 9, |params| {
-        let distribution_point = rcgen::CrlDistributionPoint { uris: vec!["http://ca.invalid/".into()] };
-        params.issuing_distribution_point =
-            Some(rcgen::CrlIssuingDistributionPoint { distribution_point, scope: None });
+        let distribution_point = rcgen::CrlDistributionPoint {
+            uris: vec!["http://ca.invalid/".into()],
+        };
+        params.issuing_distribution_point = Some(rcgen::CrlIssuingDistributionPoint {
+            distribution_point,
+            scope: None,
+        });
     });
     pki.0.write("root.crl", scoped.as_der());
     gateway.reload("is not in the reply").await;
@@ -296,24 +434,46 @@ async fn a_crl_url_is_fetched_at_the_start_and_never_goes_back() {
 #[tokio::test]
 async fn required_crls_and_warnings() {
     let pki = Pki::new("ecdsa").await;
-    assert!(!pki.gateway("--ca root.crt --require-crls").await.admits("bob").await);
+    assert!(
+        !pki.gateway("--ca root.crt --require-crls")
+            .await
+            .admits("bob")
+            .await
+    );
     run(&mut pki.httpsec("revoke bob.crt --issued-by root")).await;
-    let gateway =
-        pki.gateway("--ca root.crt --crl root.crl --require-crls --trust bob.crt --trust carol.crt").await;
-    assert_has(pki.log(), "CN=bob.example.com is revoked, but --trust pins it");
+    let gateway = pki
+        .gateway("--ca root.crt --crl root.crl --require-crls --trust bob.crt --trust carol.crt")
+        .await;
+    assert_has(
+        pki.log(),
+        "CN=bob.example.com is revoked, but --trust pins it",
+    );
     assert!(!pki.log().contains("carol") && gateway.admits("bob").await);
     gateway.reload("is revoked, but").await;
 
-    let lapsed =
-        crl_with(&pki.credentials("root"), 1, |params| params.next_update = rcgen::date_time_ymd(2021, 1, 1));
-    pki.0.write("root.crl", lapsed.to_pem() + &crl(&authority("stray"), 1, &[]).to_pem());
+    let lapsed = crl_with(&pki.credentials("root"), 1, |params| {
+        params.next_update = rcgen::date_time_ymd(2021, 1, 1)
+    });
+    pki.0.write(
+        "root.crl",
+        lapsed.to_pem() + &crl(&authority("stray"), 1, &[]).to_pem(),
+    );
     gateway.reload("the CRL of CN=root has expired").await;
-    assert_has(pki.log(), "the CRL of CN=stray cannot be used: it matches no CA");
+    assert_has(
+        pki.log(),
+        "the CRL of CN=stray cannot be used: it matches no CA",
+    );
     drop(gateway);
 
-    pki.0.write("both.pem", chain_pem(&pki.credentials("bob")) + &lapsed.to_pem());
+    pki.0.write(
+        "both.pem",
+        chain_pem(&pki.credentials("bob")) + &lapsed.to_pem(),
+    );
     let _gateway = pki.gateway("--trust both.pem").await;
-    assert_has(pki.log(), "both.pem: a CRL among pinned peers revokes none of them");
+    assert_has(
+        pki.log(),
+        "both.pem: a CRL among pinned peers revokes none of them",
+    );
 }
 
 #[tokio::test]
@@ -322,7 +482,9 @@ async fn a_damaged_trust_file_does_not_hold_up_a_revocation_on_reload() {
     pki.0.save("dave", impostor("dave").credentials().unwrap());
     pki.0.write("pins.crt", chain_pem(&pki.credentials("dave")));
     run(&mut pki.httpsec("revoke --issued-by root")).await;
-    let gateway = pki.gateway("--trust pins.crt --ca root.crt --crl root.crl").await;
+    let gateway = pki
+        .gateway("--trust pins.crt --ca root.crt --crl root.crl")
+        .await;
     assert!(gateway.admits("bob").await);
 
     pki.0.write("pins.crt", "-----BEGIN CERTIFICATE-----\nMIIB");
@@ -330,7 +492,9 @@ async fn a_damaged_trust_file_does_not_hold_up_a_revocation_on_reload() {
     for _ in 0..2 {
         gateway.reload("not reloaded").await;
         assert!(
-            !gateway.admits("bob").await && gateway.admits("carol").await && gateway.admits("dave").await
+            !gateway.admits("bob").await
+                && gateway.admits("carol").await
+                && gateway.admits("dave").await
         );
     }
     assert_has(pki.log(), "pins.crt: the CERTIFICATE block has no END line");
@@ -340,10 +504,24 @@ async fn a_damaged_trust_file_does_not_hold_up_a_revocation_on_reload() {
 async fn a_password_in_an_options_url_is_refused_and_never_shown() {
     let options = ["--store", "--crl", "--allow-cert-url", "--upstream"];
     let lines = options.map(|option| vec!["gateway", option]).into_iter();
-    for line in lines.chain([vec!["connect", "--upstream"], vec!["store", "serve", "--redirect-to"]]) {
-        for start in ["http://me:secret", "https://secret", "http://me:secret/1", "me:secret"] {
+    for line in lines.chain([
+        vec!["connect", "--upstream"],
+        vec!["store", "serve", "--redirect-to"],
+    ]) {
+        for start in [
+            "http://me:secret",
+            "https://secret",
+            "http://me:secret/1",
+            "me:secret",
+        ] {
             let said = failure(httpsec(&line).arg(format!("{start}@127.0.0.1/"))).await;
-            assert_has(&said, &format!("{} cannot send a user name or password", line[line.len() - 1]));
+            assert_has(
+                &said,
+                &format!(
+                    "{} cannot send a user name or password",
+                    line[line.len() - 1]
+                ),
+            );
             assert!(!said.contains("secret"), "{said}");
         }
     }

@@ -24,7 +24,8 @@ async fn no_salt_comes_from_a_generator_in_the_process() {
     let library = dir.path("generator.so");
     run(Command::new("cc").args(["-shared", "-fPIC", "-o", &library, &source])).await;
 
-    let gateway = Running::start(gateway(&serve(echo()).await, &["--sealed"]).env("LD_PRELOAD", &library));
+    let gateway =
+        Running::start(gateway(&serve(echo()).await, &["--sealed"]).env("LD_PRELOAD", &library));
     let (seen, mut salts) = tokio::sync::mpsc::unbounded_channel();
     let upstream = gateway.url.clone();
     let path = axum::Router::new().fallback(async move |mut request: axum::extract::Request| {
@@ -33,15 +34,20 @@ async fn no_salt_comes_from_a_generator_in_the_process() {
         let response = send(request.map(Body::new)).await;
         if is_continuation(response.headers()) {
             let received = sealed_message(response.headers()).unwrap();
-            seen.send((sent[27..39].to_vec(), received[1..13].to_vec())).unwrap();
+            seen.send((sent[27..39].to_vec(), received[1..13].to_vec()))
+                .unwrap();
         }
         response
     });
-    let sidecar = Running::start(connect(&serve(path).await, &["--sealed"]).env("LD_PRELOAD", &library));
+    let sidecar =
+        Running::start(connect(&serve(path).await, &["--sealed"]).env("LD_PRELOAD", &library));
 
     for call in 1..=20 {
         assert_eq!(send(get(&sidecar.url)).await.status(), 200);
         // The requester's first twelve bytes went to its `Httpsec-Route`.
-        assert_eq!(salts.recv().await.unwrap(), (vec![call + 1; 12], vec![call; 12]));
+        assert_eq!(
+            salts.recv().await.unwrap(),
+            (vec![call + 1; 12], vec![call; 12])
+        );
     }
 }

@@ -19,17 +19,31 @@ fn sealed_client() -> HttpsecClientLayer {
 fn elliptic(name: &str) -> Credentials {
     let key = rcgen::KeyPair::generate().unwrap();
     let mut parameters = rcgen::CertificateParams::new([name.to_owned()]).unwrap();
-    parameters.distinguished_name.push(rcgen::DnType::CommonName, name);
-    Credentials::from_bytes(key.serialize_pem(), parameters.self_signed(&key).unwrap().pem()).unwrap()
+    parameters
+        .distinguished_name
+        .push(rcgen::DnType::CommonName, name);
+    Credentials::from_bytes(
+        key.serialize_pem(),
+        parameters.self_signed(&key).unwrap().pem(),
+    )
+    .unwrap()
 }
 
 #[tokio::test]
 async fn the_application_gets_the_query_and_authorization_and_gives_its_own_401() {
-    let locked = axum::routing::get(async || (StatusCode::UNAUTHORIZED, [("www-authenticate", "Bearer")]));
+    let locked =
+        axum::routing::get(async || (StatusCode::UNAUTHORIZED, [("www-authenticate", "Bearer")]));
     let (sidecar, _gateway) = pair(&serve(mirror().route("/locked", locked)).await, SEALED, &[]);
-    let request = with_header(get(format!("{}/a?b=c", sidecar.url)), "authorization", "Bearer t");
+    let request = with_header(
+        get(format!("{}/a?b=c", sidecar.url)),
+        "authorization",
+        "Bearer t",
+    );
     let seen = text(send(request).await).await;
-    assert!(seen.starts_with("/a?b=c\n") && seen.contains("\nauthorization: Bearer t\n"), "{seen}");
+    assert!(
+        seen.starts_with("/a?b=c\n") && seen.contains("\nauthorization: Bearer t\n"),
+        "{seen}"
+    );
 
     let response = send(get(format!("{}/locked", sidecar.url))).await;
     assert!(response.status() == 401 && response.headers()["www-authenticate"] == "Bearer");
@@ -48,25 +62,50 @@ async fn streams_flow_both_ways_outlast_the_timeout_and_keep_their_trailers() {
     let application = serve(Router::new().fallback(echo).route("/collect", collect)).await;
     let (sidecar, _gateway) = pair(&application, SEALED, &["--upstream-timeout", "0.5"]);
     let open = |path: &str| {
-        let (sender, mut receiver) = tokio::sync::mpsc::unbounded_channel::<http_body::Frame<bytes::Bytes>>();
+        let (sender, mut receiver) =
+            tokio::sync::mpsc::unbounded_channel::<http_body::Frame<bytes::Bytes>>();
         let frames = futures_util::stream::poll_fn(move |cx| {
-            receiver.poll_recv(cx).map(|frame| frame.map(Ok::<_, std::io::Error>))
+            receiver
+                .poll_recv(cx)
+                .map(|frame| frame.map(Ok::<_, std::io::Error>))
         });
-        let request =
-            post(format!("{}{path}", sidecar.url), Body::new(http_body_util::StreamBody::new(frames)));
-        (sender, tokio::spawn(send(with_header(with_header(request, "trailer", "x-sum"), "te", "trailers"))))
+        let request = post(
+            format!("{}{path}", sidecar.url),
+            Body::new(http_body_util::StreamBody::new(frames)),
+        );
+        (
+            sender,
+            tokio::spawn(send(with_header(
+                with_header(request, "trailer", "x-sum"),
+                "te",
+                "trailers",
+            ))),
+        )
     };
 
     let (sender, response) = open("/");
     let mut body = response.await.unwrap().into_body();
     for word in ["one", "two"] {
         sender.send(http_body::Frame::data(word.into())).unwrap();
-        assert_eq!(promptly(body.frame()).await.unwrap().unwrap().into_data().unwrap(), word);
+        assert_eq!(
+            promptly(body.frame())
+                .await
+                .unwrap()
+                .unwrap()
+                .into_data()
+                .unwrap(),
+            word
+        );
     }
     let trailers = http::HeaderMap::from_iter([("x-sum".parse().unwrap(), 2.into())]);
-    sender.send(http_body::Frame::trailers(trailers.clone())).unwrap();
+    sender
+        .send(http_body::Frame::trailers(trailers.clone()))
+        .unwrap();
     drop(sender);
-    assert_eq!(promptly(body.collect()).await.unwrap().trailers(), Some(&trailers));
+    assert_eq!(
+        promptly(body.collect()).await.unwrap().trailers(),
+        Some(&trailers)
+    );
 
     let (sender, response) = open("/collect");
     tokio::time::sleep(std::time::Duration::from_millis(1200)).await;
@@ -84,24 +123,59 @@ async fn a_gateway_takes_the_other_protocol_only_when_told() {
     };
     let [standard, sealed, both] = [&[][..], SEALED, &["--sealed", "--allow-standard"]]
         .map(|options| Running::start(&mut gateway(&application, options)));
-    fails::<_, tower_httpsec::httpsec::Error>(call(sealed_client(), &standard).await, "HTTPsec/1.0");
+    fails::<_, tower_httpsec::httpsec::Error>(
+        call(sealed_client(), &standard).await,
+        "HTTPsec/1.0",
+    );
     fails(call(client(), &sealed).await, "sealed");
-    assert_has(call(client(), &both).await.unwrap(), "\nhttpsec-protocol: 1.0\n");
-    assert_has(call(sealed_client(), &both).await.unwrap(), "\nhttpsec-protocol: sealed\n");
+    assert_has(
+        call(client(), &both).await.unwrap(),
+        "\nhttpsec-protocol: 1.0\n",
+    );
+    assert_has(
+        call(sealed_client(), &both).await.unwrap(),
+        "\nhttpsec-protocol: sealed\n",
+    );
 
-    assert_has(failure(&mut gateway(&application, &["--allow-standard"])).await, "needs --sealed");
+    assert_has(
+        failure(&mut gateway(&application, &["--allow-standard"])).await,
+        "needs --sealed",
+    );
 }
 
-fn with_key(subcommand: &str, upstream: &str, (key, certificate): &(String, String), trust: &str) -> Command {
-    let mut command = httpsec(&[subcommand, "--listen", "127.0.0.1:0", "--upstream", upstream]);
-    command.args(["--key", key, "--cert", certificate, "--trust", trust, "--admin", "127.0.0.1:0"]);
+fn with_key(
+    subcommand: &str,
+    upstream: &str,
+    (key, certificate): &(String, String),
+    trust: &str,
+) -> Command {
+    let mut command = httpsec(&[
+        subcommand,
+        "--listen",
+        "127.0.0.1:0",
+        "--upstream",
+        upstream,
+    ]);
+    command.args([
+        "--key",
+        key,
+        "--cert",
+        certificate,
+        "--trust",
+        trust,
+        "--admin",
+        "127.0.0.1:0",
+    ]);
     command
 }
 
 #[tokio::test]
 async fn a_key_that_is_not_rsa_implies_sealed() {
     let (dir, application) = (Scratch::new(), serve(mirror()).await);
-    let (alices, bobs) = (dir.save("alice", &elliptic(ALICE)), dir.save("bob", &elliptic(BOB)));
+    let (alices, bobs) = (
+        dir.save("alice", &elliptic(ALICE)),
+        dir.save("bob", &elliptic(BOB)),
+    );
     let gateway = Running::start(&mut with_key("gateway", &application, &alices, &bobs.1));
     let sidecar = Running::start(&mut with_key("connect", &gateway.url, &bobs, &alices.1));
     assert_has(
@@ -114,11 +188,20 @@ async fn a_key_that_is_not_rsa_implies_sealed() {
     );
 
     // HTTPSY alone asks for no HTTPsec.
-    let mut command =
-        httpsec(&["gateway", "--listen", "127.0.0.1:0", "--upstream", &application, "--httpsy"]);
+    let mut command = httpsec(&[
+        "gateway",
+        "--listen",
+        "127.0.0.1:0",
+        "--upstream",
+        &application,
+        "--httpsy",
+    ]);
     let mut alone = Running::start(command.args(["--key", &alices.0, "--cert", &alices.1]));
     assert_has(run(&mut httpsec(&["fetch", &alone.line()])).await, "via: ");
-    assert_has(failure(command.arg("--sealed").stderr(Stdio::piped())).await, "nobody is trusted");
+    assert_has(
+        failure(command.arg("--sealed").stderr(Stdio::piped())).await,
+        "nobody is trusted",
+    );
 }
 
 #[tokio::test]
@@ -128,34 +211,51 @@ async fn a_reload_replaces_the_key_and_never_the_protocol() {
         let (dir, renewed) = (Scratch::new(), [elliptic(ALICE), elliptic(BOB)]);
         let alices = dir.save("alice", alice().credentials().unwrap());
         let bobs = dir.save("bob", bob().credentials().unwrap());
-        for (at, credentials) in
-            renewed.iter().chain([alice(), bob()].iter().flat_map(|old| old.credentials())).enumerate()
+        for (at, credentials) in renewed
+            .iter()
+            .chain([alice(), bob()].iter().flat_map(|old| old.credentials()))
+            .enumerate()
         {
             dir.write(&format!("peers/{at}.crt"), chain_pem(credentials));
         }
-        let mut gateway =
-            Running::start(with_key("gateway", &application, &alices, &dir.path("peers")).args(protocol));
-        let mut sidecar =
-            Running::start(with_key("connect", &gateway.url, &bobs, &dir.path("peers")).args(protocol));
+        let mut gateway = Running::start(
+            with_key("gateway", &application, &alices, &dir.path("peers")).args(protocol),
+        );
+        let mut sidecar = Running::start(
+            with_key("connect", &gateway.url, &bobs, &dir.path("peers")).args(protocol),
+        );
         assert_eq!(send(get(&sidecar.url)).await.status(), 200);
 
-        for (name, credentials, server) in
-            [("alice", &renewed[0], &mut gateway), ("bob", &renewed[1], &mut sidecar)]
-        {
+        for (name, credentials, server) in [
+            ("alice", &renewed[0], &mut gateway),
+            ("bob", &renewed[1], &mut sidecar),
+        ] {
             let metrics = server.line().replace("admin on ", "") + "/metrics";
             dir.save(name, credentials);
             server.process.signal("HUP");
-            let expiry = credentials.certificate().not_after().duration_since(std::time::UNIX_EPOCH).unwrap();
-            let sign =
-                if is_sealed { format!(" {}\n", expiry.as_secs()) } else { "reload_successful 0\n".into() };
+            let expiry = credentials
+                .certificate()
+                .not_after()
+                .duration_since(std::time::UNIX_EPOCH)
+                .unwrap();
+            let sign = if is_sealed {
+                format!(" {}\n", expiry.as_secs())
+            } else {
+                "reload_successful 0\n".into()
+            };
             eventually(async || text(send(get(&metrics)).await).await.contains(&sign)).await;
         }
         let expected = match is_sealed {
-            true => renewed.each_ref().map(|new| new.certificate().public_key().fingerprint()),
+            true => renewed
+                .each_ref()
+                .map(|new| new.certificate().public_key().fingerprint()),
             false => [alice(), bob()].map(|old| old.fingerprint()),
         };
         let response = send(post(&sidecar.url, "")).await;
-        assert_eq!(response.headers()["httpsec-peer-fingerprint"], expected[0].to_string());
+        assert_eq!(
+            response.headers()["httpsec-peer-fingerprint"],
+            expected[0].to_string()
+        );
         assert_has(text(response).await, &expected[1].to_string());
     }
 }
@@ -164,19 +264,36 @@ async fn a_reload_replaces_the_key_and_never_the_protocol() {
 async fn an_idempotency_key_allows_a_resend_only_by_opt_in_and_when_sealed() {
     let (application, address) = (serve(echo()).await, format!("127.0.0.1:{}", free_port()));
     let start = || {
-        let command = httpsec(&["gateway", "--sealed", "--listen", &address, "--upstream", &application]);
+        let command = httpsec(&[
+            "gateway",
+            "--sealed",
+            "--listen",
+            &address,
+            "--upstream",
+            &application,
+        ]);
         Running::start(&mut between(command, "alice", "bob"))
     };
     let mut gateway = start();
     let opted = ["--sealed", "--resend-with-idempotency-key"];
-    for (options, name, status) in
-        [(&opted[..], "idempotency-key", 200), (&opted, "other", 502), (SEALED, "idempotency-key", 502)]
-    {
+    for (options, name, status) in [
+        (&opted[..], "idempotency-key", 200),
+        (&opted, "other", 502),
+        (SEALED, "idempotency-key", 502),
+    ] {
         let sidecar = Running::start(&mut connect(&gateway.url, options));
         assert_eq!(send(post(&sidecar.url, "x")).await.status(), 200);
         gateway.stop().await;
         gateway = start();
-        assert_eq!(send(with_header(post(&sidecar.url, "x"), name, "1")).await.status(), status);
+        assert_eq!(
+            send(with_header(post(&sidecar.url, "x"), name, "1"))
+                .await
+                .status(),
+            status
+        );
     }
-    assert_has(failure(&mut connect(&gateway.url, &opted[1..])).await, "needs --sealed");
+    assert_has(
+        failure(&mut connect(&gateway.url, &opted[1..])).await,
+        "needs --sealed",
+    );
 }

@@ -7,7 +7,13 @@ use tokio::sync::mpsc;
 use super::*;
 
 const FORGED: &str = "GET /admin HTTP/1.1\r\nHost: a\r\nHttpsec-Peer-Id: admin\r\n\r\n";
-const SELDOM_READ: [Method; 5] = [Method::GET, Method::HEAD, Method::DELETE, Method::OPTIONS, Method::TRACE];
+const SELDOM_READ: [Method; 5] = [
+    Method::GET,
+    Method::HEAD,
+    Method::DELETE,
+    Method::OPTIONS,
+    Method::TRACE,
+];
 
 /// Keeps its connections alive, reads no body, and answers with every caller that it has seen.
 const CARELESS: &str = "
@@ -34,7 +40,10 @@ ThreadingHTTPServer(('127.0.0.1', int(sys.argv[1])), Careless).serve_forever()
 ";
 
 fn request(method: &Method, url: &str, body: &'static str) -> Request<Body> {
-    let request = Request::builder().method(method).uri(url).header("te", "trailers");
+    let request = Request::builder()
+        .method(method)
+        .uri(url)
+        .header("te", "trailers");
     request.body(body.into()).unwrap()
 }
 
@@ -43,11 +52,16 @@ fn request(method: &Method, url: &str, body: &'static str) -> Request<Body> {
 async fn pythons_server_never_runs_a_body_as_a_request() {
     let port = free_port();
     let mut python = Command::new("python3");
-    python.args(["-c", CARELESS, &port.to_string()]).stderr(Stdio::null());
+    python
+        .args(["-c", CARELESS, &port.to_string()])
+        .stderr(Stdio::null());
     let _application = Process::listening(&mut python, port).await;
     let application = format!("http://127.0.0.1:{port}");
     for protocol in PROTOCOLS {
-        let cases = [(&[][..], &SELDOM_READ[..]), (&["--no-reuse-after-body"], &[Method::POST, Method::PUT])];
+        let cases = [
+            (&[][..], &SELDOM_READ[..]),
+            (&["--no-reuse-after-body"], &[Method::POST, Method::PUT]),
+        ];
         for (options, methods) in cases {
             let (sidecar, _gateway) = pair(&application, protocol, options);
             for method in methods {
@@ -92,18 +106,33 @@ async fn a_connection_is_closed_after_such_a_body_and_kept_otherwise() {
     let (application, mut heads) = stubborn().await;
     for options in [&[][..], &["--no-reuse-after-body"]] {
         let (sidecar, _gateway) = pair(&application, &["--sealed"], options);
-        for method in SELDOM_READ.iter().chain(&[Method::POST, Method::PUT, Method::PATCH]) {
+        for method in SELDOM_READ
+            .iter()
+            .chain(&[Method::POST, Method::PUT, Method::PATCH])
+        {
             for body in ["", "body"] {
-                assert_eq!(send(request(method, &sidecar.url, body)).await.status(), 204);
+                assert_eq!(
+                    send(request(method, &sidecar.url, body)).await.status(),
+                    204
+                );
                 let (connection, head) = heads.recv().await.unwrap();
-                let must_close = !body.is_empty() && (SELDOM_READ.contains(method) || !options.is_empty());
+                let must_close =
+                    !body.is_empty() && (SELDOM_READ.contains(method) || !options.is_empty());
                 let first_line = head.lines().find(|line| line.starts_with("connection:"));
-                assert_eq!(first_line == Some("connection: close"), must_close, "{head}");
+                assert_eq!(
+                    first_line == Some("connection: close"),
+                    must_close,
+                    "{head}"
+                );
 
                 // A connection takes a moment to become free again.
                 tokio::time::sleep(std::time::Duration::from_millis(30)).await;
                 send(get(&sidecar.url)).await;
-                assert_eq!(heads.recv().await.unwrap().0 != connection, must_close, "{head}");
+                assert_eq!(
+                    heads.recv().await.unwrap().0 != connection,
+                    must_close,
+                    "{head}"
+                );
             }
         }
     }

@@ -12,37 +12,85 @@ async fn from_import_to_removal(db: &str) {
     let (dir, ca) = (Scratch::new(), authority("ca"));
     let (bob, revocations) = (certified(&ca, &bob(), as_is), crl(&ca, 1, &[]));
     let (key, certificate) = dir.save("bob", bob.credentials().unwrap());
-    let import = || store(&["import", "--db", db, &certificate, &dir.write("ca.crl", revocations.as_der())]);
-    assert_eq!(run(&mut import()).await, "3 added, 0 already present, 0 unreadable\n");
-    let output = import().arg(dir.write("bad.crt", "words")).output().unwrap();
+    let import = || {
+        store(&[
+            "import",
+            "--db",
+            db,
+            &certificate,
+            &dir.write("ca.crl", revocations.as_der()),
+        ])
+    };
+    assert_eq!(
+        run(&mut import()).await,
+        "3 added, 0 already present, 0 unreadable\n"
+    );
+    let output = import()
+        .arg(dir.write("bad.crt", "words"))
+        .output()
+        .unwrap();
     assert_eq!(
         (output.status.code(), &*output.stdout),
         (Some(1), &b"0 added, 3 already present, 1 unreadable\n"[..])
     );
-    assert_has(String::from_utf8(output.stderr).unwrap(), "bad.crt: no key, certificate or CRL");
+    assert_has(
+        String::from_utf8(output.stderr).unwrap(),
+        "bad.crt: no key, certificate or CRL",
+    );
 
-    let server = Running::start(&mut store(&["serve", "--db", db, "--listen", "127.0.0.1:0"]));
-    let get =
-        |collection, query: &str| store(&["get", &format!("{}/{collection}/search.cgi", server.url), query]);
+    let server = Running::start(&mut store(&[
+        "serve",
+        "--db",
+        db,
+        "--listen",
+        "127.0.0.1:0",
+    ]));
+    let get = |collection, query: &str| {
+        store(&[
+            "get",
+            &format!("{}/{collection}/search.cgi", server.url),
+            query,
+        ])
+    };
     let search_keys = async |file: &str| {
         let shown = run(&mut httpsec(&["inspect", file])).await;
         Vec::from_iter(
-            shown.lines().filter_map(|line| Some(line.split_once("search key:")?.1.trim().to_owned())),
+            shown
+                .lines()
+                .filter_map(|line| Some(line.split_once("search key:")?.1.trim().to_owned())),
         )
     };
     let keys = search_keys(&dir.write("leaf.crt", bob.certificate().to_pem())).await;
     for query in &keys {
-        assert_has(run(&mut get("certificates", query)).await, &bob.certificate().to_pem());
+        assert_has(
+            run(&mut get("certificates", query)).await,
+            &bob.certificate().to_pem(),
+        );
     }
     assert_eq!(
         run(get("certificates", &keys[0]).arg("--chain")).await,
         chain_pem(bob.credentials().unwrap())
     );
-    assert_eq!(run(&mut get("crls", &search_keys(&dir.path("ca.crl")).await[0])).await, revocations.to_pem());
+    assert_eq!(
+        run(&mut get("crls", &search_keys(&dir.path("ca.crl")).await[0])).await,
+        revocations.to_pem()
+    );
 
-    let mut gateway = httpsec(&["gateway", "--listen", "127.0.0.1:0", "--upstream", &serve(echo()).await]);
-    gateway.args(["--key", &vector("alice.key"), "--cert", &vector("alice.crt")]);
-    let gateway = Running::start(gateway.args(["--store", &server.url, "--ca", &dir.save("ca", &ca).1]));
+    let mut gateway = httpsec(&[
+        "gateway",
+        "--listen",
+        "127.0.0.1:0",
+        "--upstream",
+        &serve(echo()).await,
+    ]);
+    gateway.args([
+        "--key",
+        &vector("alice.key"),
+        "--cert",
+        &vector("alice.crt"),
+    ]);
+    let gateway =
+        Running::start(gateway.args(["--store", &server.url, "--ca", &dir.save("ca", &ca).1]));
     let call = || {
         httpsec(&[
             "fetch",
@@ -58,28 +106,63 @@ async fn from_import_to_removal(db: &str) {
     run(&mut call()).await;
 
     run(&mut store(&["remove", "--db", db, &keys[0]])).await;
-    assert_has(failure(&mut store(&["remove", "--db", db, &keys[0]])).await, "nothing has certHash=");
-    assert_has(failure(&mut store(&["remove", "--db", db, "name=ca"])).await, "only certHash=KEY");
-    assert_has(failure(&mut get("certificates", &keys[0])).await, "matches certHash=");
+    assert_has(
+        failure(&mut store(&["remove", "--db", db, &keys[0]])).await,
+        "nothing has certHash=",
+    );
+    assert_has(
+        failure(&mut store(&["remove", "--db", db, "name=ca"])).await,
+        "only certHash=KEY",
+    );
+    assert_has(
+        failure(&mut get("certificates", &keys[0])).await,
+        "matches certHash=",
+    );
     failure(&mut call()).await;
 
     let list = |options: &[&str]| store(&[&["list", "--db", db], options].concat());
     let listed = run(&mut list(&[])).await;
     let columns = Vec::from_iter(listed.lines().map(|line| Vec::from_iter(line.split('\t'))));
-    assert_eq!((columns.len(), columns[0][1], columns[0][3]), (2, "certificate", "ca"));
-    assert_eq!(columns[1][1..], ["CRL 1", "Tue, 01 Jan 2999 00:00:00 GMT", "CN=ca"]);
-    assert_eq!(run(&mut list(&["--pem"])).await, ca.certificate().to_pem() + &revocations.to_pem());
+    assert_eq!(
+        (columns.len(), columns[0][1], columns[0][3]),
+        (2, "certificate", "ca")
+    );
+    assert_eq!(
+        columns[1][1..],
+        ["CRL 1", "Tue, 01 Jan 2999 00:00:00 GMT", "CN=ca"]
+    );
+    assert_eq!(
+        run(&mut list(&["--pem"])).await,
+        ca.certificate().to_pem() + &revocations.to_pem()
+    );
 
     let issuer = &search_keys(&dir.path("ca.crl")).await[0];
-    let whole = |rest: &str| store(&["get", &format!("{}/crls/search.cgi?{issuer}{rest}", server.url)]);
+    let whole = |rest: &str| {
+        store(&[
+            "get",
+            &format!("{}/crls/search.cgi?{issuer}{rest}", server.url),
+        ])
+    };
     assert_eq!(run(&mut whole("=&crlnumber=1")).await, revocations.to_pem());
     assert_has(failure(&mut whole("&crlnumber=2")).await, "nothing at");
     assert_has(failure(whole("").arg("name=ca")).await, "already");
 
     let remove = |items: &[&str]| store(&[&["remove", "--db", db], items].concat());
-    assert_has(failure(&mut remove(&[&certificate, &dir.path("typo")])).await, "No such file");
-    assert_eq!(run(&mut remove(&[&certificate, columns[1][0]])).await.lines().count(), 2);
-    assert_has(failure(&mut remove(&[&certificate])).await, "bob.crt is in the store");
+    assert_has(
+        failure(&mut remove(&[&certificate, &dir.path("typo")])).await,
+        "No such file",
+    );
+    assert_eq!(
+        run(&mut remove(&[&certificate, columns[1][0]]))
+            .await
+            .lines()
+            .count(),
+        2
+    );
+    assert_has(
+        failure(&mut remove(&[&certificate])).await,
+        "bob.crt is in the store",
+    );
     assert_eq!(run(&mut list(&[])).await, "");
 }
 
@@ -90,9 +173,15 @@ async fn get_refuses_another_crl_than_the_url_asks_for() {
     let url = serve(axum::Router::new().fallback(async move || newest.as_der().to_vec())).await;
     for parameter in ["crlnumber=1", "delta="] {
         let mut get = store(&["get", &format!("{url}/crls/search.cgi?{query}&{parameter}")]);
-        assert_has(failure(&mut get).await, &format!("the store ignored {parameter}"));
+        assert_has(
+            failure(&mut get).await,
+            &format!("the store ignored {parameter}"),
+        );
     }
-    assert_has(failure(&mut store(&["get", &url])).await, "give ATTRIBUTE=VALUE");
+    assert_has(
+        failure(&mut store(&["get", &url])).await,
+        "give ATTRIBUTE=VALUE",
+    );
 }
 
 #[tokio::test]
@@ -102,7 +191,12 @@ async fn get_sends_the_urls_password_and_does_not_show_it() {
         http::StatusCode::NO_CONTENT
     };
     let url = serve(axum::Router::new().fallback(answer)).await;
-    let error = failure(&mut store(&["get", &url.replace("//", "//a:secret@"), "name=a"])).await;
+    let error = failure(&mut store(&[
+        "get",
+        &url.replace("//", "//a:secret@"),
+        "name=a",
+    ]))
+    .await;
     assert_has(error, &format!("nothing at {url} matches"));
 }
 
@@ -110,7 +204,14 @@ async fn get_sends_the_urls_password_and_does_not_show_it() {
 async fn on_sqlite() {
     let dir = Scratch::new();
     assert_has(
-        failure(&mut store(&["serve", "--db", &dir.path("db"), "--listen", "127.0.0.1:0"])).await,
+        failure(&mut store(&[
+            "serve",
+            "--db",
+            &dir.path("db"),
+            "--listen",
+            "127.0.0.1:0",
+        ]))
+        .await,
         "No such file",
     );
     from_import_to_removal(&dir.path("db")).await;
@@ -127,21 +228,44 @@ async fn on_postgres() {
 #[tokio::test]
 async fn a_killed_import_loses_nothing_that_it_reported() {
     let (dir, ca) = (Scratch::new(), authority("ca"));
-    let pem: String = (0..4000).map(|_| issue(&ca, "leaf", as_is).certificate().to_pem()).collect();
+    let pem: String = (0..4000)
+        .map(|_| issue(&ca, "leaf", as_is).certificate().to_pem())
+        .collect();
     // Its input does not end, so it is killed midway.
     let mut command = store(&["import", "--db", &dir.path("db"), "/dev/stdin"]);
     let mut import = Process::spawn(command.stdin(Stdio::piped()).stderr(Stdio::piped()));
-    import.0.stdin.as_mut().unwrap().write_all(pem.as_bytes()).unwrap();
-    let line = BufReader::new(import.0.stderr.take().unwrap()).lines().next().unwrap().unwrap();
+    import
+        .0
+        .stdin
+        .as_mut()
+        .unwrap()
+        .write_all(pem.as_bytes())
+        .unwrap();
+    let line = BufReader::new(import.0.stderr.take().unwrap())
+        .lines()
+        .next()
+        .unwrap()
+        .unwrap();
     drop(import);
     let number = |line: &str, at| line.split(' ').nth(at).unwrap().parse::<usize>().unwrap();
 
-    let again = run(&mut store(&["import", "--db", &dir.path("db"), &dir.write("all.pem", pem)])).await;
-    assert!((1..=number(&again, 2)).contains(&number(&line, 2)), "{line}, then {again}");
+    let again = run(&mut store(&[
+        "import",
+        "--db",
+        &dir.path("db"),
+        &dir.write("all.pem", pem),
+    ]))
+    .await;
+    assert!(
+        (1..=number(&again, 2)).contains(&number(&line, 2)),
+        "{line}, then {again}"
+    );
     assert_eq!(number(&again, 0) + number(&again, 2), 4000);
     let connection = rusqlite::Connection::open(dir.path("db")).unwrap();
     assert_eq!(
-        connection.query_row("PRAGMA integrity_check", [], |row| row.get::<_, String>(0)).unwrap(),
+        connection
+            .query_row("PRAGMA integrity_check", [], |row| row.get::<_, String>(0))
+            .unwrap(),
         "ok"
     );
 }

@@ -27,13 +27,21 @@ pub(super) fn duplex() -> Router {
 
 /// With pipes, and with nowhere to put a temporary file.
 pub(super) fn piped(command: &mut Command) -> Process {
-    Process::spawn(command.env("TMPDIR", "/no/such").stdin(Stdio::piped()).stdout(Stdio::piped()))
+    Process::spawn(
+        command
+            .env("TMPDIR", "/no/such")
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped()),
+    )
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn each_line_comes_back_while_both_bodies_are_open() {
     let url = serve(duplex().layer(sealed_server())).await;
-    let mut fetch = piped(&mut fetch_sealed(&url, &["-T", "-", "-m", "20", "--stall-timeout", "0.2"]));
+    let mut fetch = piped(&mut fetch_sealed(
+        &url,
+        &["-T", "-", "-m", "20", "--stall-timeout", "0.2"],
+    ));
     let mut lines = BufReader::new(fetch.0.stdout.take().unwrap()).lines();
     for line in ["one", "two"] {
         writeln!(fetch.0.stdin.as_ref().unwrap(), "{line}").unwrap();
@@ -53,15 +61,30 @@ async fn a_quiet_pipe_is_not_a_silent_server() {
         bytes(http::Response::new(body)).await
     };
     let url = serve(Router::new().fallback(answer).layer(sealed_server())).await;
-    let mut fetch = piped(&mut fetch_sealed(&url, &["-T", "-", "--response-timeout", "1"]));
+    let mut fetch = piped(&mut fetch_sealed(
+        &url,
+        &["-T", "-", "--response-timeout", "1"],
+    ));
     eventually(async || started.get() == 1).await;
     tokio::time::sleep(Duration::from_millis(2200)).await;
     fetch.0.stdin.take().unwrap().write_all(b"late").unwrap();
-    assert_eq!(std::io::read_to_string(fetch.0.stdout.take().unwrap()).unwrap(), "late");
+    assert_eq!(
+        std::io::read_to_string(fetch.0.stdout.take().unwrap()).unwrap(),
+        "late"
+    );
 
-    let url = serve(Router::new().fallback(std::future::pending::<()>).layer(sealed_server())).await;
+    let url = serve(
+        Router::new()
+            .fallback(std::future::pending::<()>)
+            .layer(sealed_server()),
+    )
+    .await;
     assert_has(
-        failure(&mut fetch_sealed(&url, &["-T", "-", "--response-timeout", "0.3"])).await,
+        failure(&mut fetch_sealed(
+            &url,
+            &["-T", "-", "--response-timeout", "0.3"],
+        ))
+        .await,
         "silent for",
     );
 }
@@ -69,13 +92,18 @@ async fn a_quiet_pipe_is_not_a_silent_server() {
 #[tokio::test]
 async fn a_stream_that_is_cut_fails_and_leaves_no_file() {
     let answer = async || {
-        let end = stream::once(tokio::time::sleep(Duration::from_millis(200))).map(|()| Err("it broke"));
+        let end =
+            stream::once(tokio::time::sleep(Duration::from_millis(200))).map(|()| Err("it broke"));
         axum::body::Body::from_stream(stream::iter([Ok(Bytes::from("start"))]).chain(end))
     };
-    let (url, dir) = (serve(Router::new().fallback(answer).layer(sealed_server())).await, Scratch::new());
+    let (url, dir) = (
+        serve(Router::new().fallback(answer).layer(sealed_server())).await,
+        Scratch::new(),
+    );
     let target = dir.write("target", "as it was");
     for options in [&["-o", "target"][..], &["-o", "new"], &["-O"]] {
-        let error = failure(fetch_sealed(&format!("{url}/a"), options).current_dir(dir.root())).await;
+        let error =
+            failure(fetch_sealed(&format!("{url}/a"), options).current_dir(dir.root())).await;
         assert_has(error, "the body was cut");
     }
     assert_eq!(fs::read_to_string(target).unwrap(), "as it was");
@@ -83,14 +111,24 @@ async fn a_stream_that_is_cut_fails_and_leaves_no_file() {
 
     let mut fetch = piped(fetch_sealed(&url, &[]).stderr(Stdio::null()));
     let (mut stdout, mut written) = (fetch.0.stdout.take().unwrap(), String::new());
-    let written = tokio::task::spawn_blocking(move || stdout.read_to_string(&mut written).map(|_| written));
-    assert_eq!((&*written.await.unwrap().unwrap(), fetch.0.wait().unwrap().code()), ("start", Some(1)));
+    let written =
+        tokio::task::spawn_blocking(move || stdout.read_to_string(&mut written).map(|_| written));
+    assert_eq!(
+        (
+            &*written.await.unwrap().unwrap(),
+            fetch.0.wait().unwrap().code()
+        ),
+        ("start", Some(1))
+    );
 }
 
 #[tokio::test]
 async fn a_size_limit_that_is_given_holds_for_streams_too() {
     let answer = async || http::Response::new(chunked(&noise(9000), 1000));
-    let (url, dir) = (serve(Router::new().fallback(answer).layer(sealed_server())).await, Scratch::new());
+    let (url, dir) = (
+        serve(Router::new().fallback(answer).layer(sealed_server())).await,
+        Scratch::new(),
+    );
     let mut limited = fetch_sealed(&url, &["--max-body-size", "8K", "-o", &dir.path("a")]);
     assert_has(failure(&mut limited).await, "limit of 8192");
 }
@@ -98,16 +136,28 @@ async fn a_size_limit_that_is_given_holds_for_streams_too() {
 #[tokio::test]
 async fn a_file_of_any_size_is_sent_with_its_length() {
     let (dir, seen) = (Scratch::new(), Counter::default());
-    fs::File::create(dir.path("sparse")).unwrap().set_len(5 << 30).unwrap();
+    fs::File::create(dir.path("sparse"))
+        .unwrap()
+        .set_len(5 << 30)
+        .unwrap();
     let counter = seen.clone();
     let answer = async move |request: axum::extract::Request| {
         assert_eq!(request.headers()["content-length"], "5368709120");
         let mut pieces = request.into_body().into_data_stream();
-        assert!(pieces.next().await.unwrap().unwrap().iter().all(|byte| *byte == 0));
+        assert!(
+            pieces
+                .next()
+                .await
+                .unwrap()
+                .unwrap()
+                .iter()
+                .all(|byte| *byte == 0)
+        );
         counter.add();
         std::future::pending::<()>().await;
     };
-    let layer = sealed_server().body_limits(tower_httpsec::httpsec::BodyLimits::new().max_size(5 << 30));
+    let layer =
+        sealed_server().body_limits(tower_httpsec::httpsec::BodyLimits::new().max_size(5 << 30));
     let url = serve(Router::new().fallback(answer).layer(layer)).await;
     let _fetch = piped(&mut fetch_sealed(&url, &["-T", &dir.path("sparse")]));
     eventually(async || seen.get() == 1).await;
@@ -121,8 +171,20 @@ async fn a_key_that_is_not_rsa_implies_sealed() {
         let (key, certificate) = dir.save("own", &own);
         let layer = HttpsecServerLayer::sealed(alice(), trusting(&Identity::new(own).unwrap()));
         let url = serve(super::curl::app().layer(layer)).await;
-        let mut fetch = httpsec(&["fetch", &url, "-u", "a:b", "--key", &key, "--cert", &certificate]);
-        assert_has(run(fetch.args(["--trust", &vector("alice.crt")])).await, "authorization=Basic YTpi");
+        let mut fetch = httpsec(&[
+            "fetch",
+            &url,
+            "-u",
+            "a:b",
+            "--key",
+            &key,
+            "--cert",
+            &certificate,
+        ]);
+        assert_has(
+            run(fetch.args(["--trust", &vector("alice.crt")])).await,
+            "authorization=Basic YTpi",
+        );
     }
 }
 
@@ -130,7 +192,10 @@ async fn a_key_that_is_not_rsa_implies_sealed() {
 async fn neither_protocol_falls_back_to_the_other() {
     let runs = Counter::default();
     let standard = serve(counting_echo(&runs).layer(server())).await;
-    assert_has(failure(&mut fetch_sealed(&standard, &[])).await, "HTTPsec/1.0");
+    assert_has(
+        failure(&mut fetch_sealed(&standard, &[])).await,
+        "HTTPsec/1.0",
+    );
     let sealed = serve(counting_echo(&runs).layer(sealed_server())).await;
     assert_has(failure(&mut fetch(&sealed, &[])).await, "sealed");
     assert_eq!(runs.get(), 0);

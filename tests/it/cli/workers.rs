@@ -13,15 +13,37 @@ async fn a_reload_that_blocks_on_a_file_holds_up_no_open_connection() {
         let dir = Scratch::new();
         let (trust, application) = (dir.path("bob.crt"), serve(echo()).await);
         fs::copy(vector("bob.crt"), &trust).unwrap();
-        let mut command =
-            httpsec(&["gateway", "--sealed", "--listen", "127.0.0.1:0", "--upstream", &application]);
-        command.args(["--key", &vector("alice.key"), "--cert", &vector("alice.crt"), "--trust"]).arg(&trust);
+        let mut command = httpsec(&[
+            "gateway",
+            "--sealed",
+            "--listen",
+            "127.0.0.1:0",
+            "--upstream",
+            &application,
+        ]);
+        command
+            .args([
+                "--key",
+                &vector("alice.key"),
+                "--cert",
+                &vector("alice.crt"),
+                "--trust",
+            ])
+            .arg(&trust);
         let mut gateway = Running::start(command.env("TOKIO_WORKER_THREADS", workers));
-        let mut sidecar =
-            Running::start(connect(&gateway.url, &["--sealed"]).env("TOKIO_WORKER_THREADS", workers));
+        let mut sidecar = Running::start(
+            connect(&gateway.url, &["--sealed"]).env("TOKIO_WORKER_THREADS", workers),
+        );
         // With no body, each connection is free again before its response is seen.
-        let status =
-            async || send(http::Request::head(&sidecar.url).body(Body::empty()).unwrap()).await.status();
+        let status = async || {
+            send(
+                http::Request::head(&sidecar.url)
+                    .body(Body::empty())
+                    .unwrap(),
+            )
+            .await
+            .status()
+        };
         assert_eq!(status().await, 200);
 
         fs::remove_file(&trust).unwrap();
@@ -36,7 +58,10 @@ async fn a_reload_that_blocks_on_a_file_holds_up_no_open_connection() {
         .await;
         assert_eq!(status().await, 200);
 
-        pipe.unwrap().write_all(&fs::read(vector("bob.crt")).unwrap()).await.unwrap();
+        pipe.unwrap()
+            .write_all(&fs::read(vector("bob.crt")).unwrap())
+            .await
+            .unwrap();
         sidecar.stop().await;
         gateway.stop().await;
     }
@@ -46,11 +71,13 @@ async fn a_reload_that_blocks_on_a_file_holds_up_no_open_connection() {
 #[tokio::test]
 async fn only_a_lone_worker_has_the_single_threaded_scheduler() {
     for (workers, expected) in [("1", 1), ("2", 0)] {
-        let gateway = Running::start(gateway(&serve(echo()).await, &[]).env("TOKIO_WORKER_THREADS", workers));
+        let gateway =
+            Running::start(gateway(&serve(echo()).await, &[]).env("TOKIO_WORKER_THREADS", workers));
         // A thread names itself, so it must have run.
         assert_eq!(send(post(&gateway.url, "")).await.status(), 401);
         let threads = fs::read_dir(format!("/proc/{}/task", gateway.process.0.id())).unwrap();
-        let names = threads.filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("comm")).ok());
+        let names =
+            threads.filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("comm")).ok());
         assert_eq!(names.filter(|name| name == "worker\n").count(), expected);
     }
 }

@@ -7,7 +7,9 @@ use bytes::Bytes;
 use http::Response;
 use tower::{Layer, ServiceExt};
 use tower_httpsec::CryptoUrlVerifyLayer;
-use tower_httpsec::crypto_url::{self, CryptoType, CryptoUrl, Error, ErrorKind, Profile, Retriever};
+use tower_httpsec::crypto_url::{
+    self, CryptoType, CryptoUrl, Error, ErrorKind, Profile, Retriever,
+};
 
 use crate::support::*;
 
@@ -22,7 +24,9 @@ mod url;
 const ARCHIVE: &str = "archive.tar.gz";
 
 fn link(target: impl AsRef<str>, data: impl AsRef<str>) -> CryptoUrl {
-    format!("crypto:{}[{}]", target.as_ref(), data.as_ref()).parse().unwrap()
+    format!("crypto:{}[{}]", target.as_ref(), data.as_ref())
+        .parse()
+        .unwrap()
 }
 
 /// The datum `KIND_ALGORITHM` of a fixture.
@@ -38,8 +42,16 @@ fn download() -> CryptoUrlVerifyLayer {
     CryptoUrlVerifyLayer::new().profile(Profile::download())
 }
 
-async fn send(layer: &CryptoUrlVerifyLayer, url: &CryptoUrl) -> Result<Response<crypto_url::Body>, Error> {
-    promptly(layer.layer(hyper_client()).oneshot(url.request().body(Default::default()).unwrap())).await
+async fn send(
+    layer: &CryptoUrlVerifyLayer,
+    url: &CryptoUrl,
+) -> Result<Response<crypto_url::Body>, Error> {
+    promptly(
+        layer
+            .layer(hyper_client())
+            .oneshot(url.request().body(Default::default()).unwrap()),
+    )
+    .await
 }
 
 async fn read(layer: &CryptoUrlVerifyLayer, url: &CryptoUrl) -> Result<Bytes, Error> {
@@ -52,7 +64,8 @@ async fn serving(response: impl IntoResponse + Clone + Send + Sync + 'static) ->
 
 /// Serves the fixtures by name.
 async fn files() -> String {
-    serve(Router::new().fallback_service(tower_http::services::ServeDir::new(fixture("links")))).await
+    serve(Router::new().fallback_service(tower_http::services::ServeDir::new(fixture("links"))))
+        .await
 }
 
 fn retriever() -> Retriever {

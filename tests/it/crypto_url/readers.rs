@@ -18,11 +18,21 @@ async fn each_kind_of_source_gives_all_or_an_error() {
     for (content, is_good) in [(&whole[..], true), (&whole[1..], false), (&[][..], false)] {
         let (mut plain, mut asynchronous) = (Vec::new(), Vec::new());
         let read = verifier(&hash).wrap(content).read_to_end(&mut plain);
-        let awaited =
-            tokio::io::AsyncReadExt::read_to_end(&mut verifier(&hash).wrap(content), &mut asynchronous).await;
-        let pieces = stream::iter(content.chunks(999).map(|piece| Ok::<_, Error>(piece.to_vec())));
+        let awaited = tokio::io::AsyncReadExt::read_to_end(
+            &mut verifier(&hash).wrap(content),
+            &mut asynchronous,
+        )
+        .await;
+        let pieces = stream::iter(
+            content
+                .chunks(999)
+                .map(|piece| Ok::<_, Error>(piece.to_vec())),
+        );
         let streamed = verifier(&hash).wrap(pieces).try_collect::<Vec<_>>().await;
-        assert_eq!([read.is_ok(), awaited.is_ok(), streamed.is_ok()], [is_good; 3]);
+        assert_eq!(
+            [read.is_ok(), awaited.is_ok(), streamed.is_ok()],
+            [is_good; 3]
+        );
         let expected = if is_good { &whole[..] } else { &[] };
         assert!(
             plain == expected
@@ -36,12 +46,21 @@ async fn each_kind_of_source_gives_all_or_an_error() {
 fn file_urls() {
     let dir = Scratch::new();
     let path = dir.write("a b", link_file(ARCHIVE)).replace(' ', "%20");
-    let open = |target: String| ContentVerifier::open_file(&link(target, archive_hash()), &Profile::new());
+    let open =
+        |target: String| ContentVerifier::open_file(&link(target, archive_hash()), &Profile::new());
     let mut content = Vec::new();
-    open(format!("file://{path}")).unwrap().read_to_end(&mut content).unwrap();
+    open(format!("file://{path}"))
+        .unwrap()
+        .read_to_end(&mut content)
+        .unwrap();
     assert_eq!(content, link_file(ARCHIVE));
     dir.write("a b", "changed");
-    fails(open(format!("file://localhost{path}")).unwrap().read_to_end(&mut content), "the content has");
+    fails(
+        open(format!("file://localhost{path}"))
+            .unwrap()
+            .read_to_end(&mut content),
+        "the content has",
+    );
     fails(open(format!("file://elsewhere{path}")), "of this machine");
     fails(open(format!("file://{path}x")), "No such file");
 }
@@ -49,10 +68,16 @@ fn file_urls() {
 #[test]
 fn every_chunking_of_a_crlf_text_has_the_hash_of_its_lf_form() {
     let text = b"one\r\ntwo\r\r\nthree\r";
-    let url = link("a", datum("content", "sha256", "unix.txt") + ",content_type=text/plain");
+    let url = link(
+        "a",
+        datum("content", "sha256", "unix.txt") + ",content_type=text/plain",
+    );
     for cuts in 0..1u32 << (text.len() - 1) {
         let (mut verifier, mut start) = (ContentVerifier::new(&url, &Profile::new()).unwrap(), 0);
-        for end in (1..text.len()).filter(|end| cuts >> (end - 1) & 1 == 1).chain([text.len()]) {
+        for end in (1..text.len())
+            .filter(|end| cuts >> (end - 1) & 1 == 1)
+            .chain([text.len()])
+        {
             verifier.update(&text[std::mem::replace(&mut start, end)..end]);
         }
         assert!(verifier.finish().is_ok(), "{cuts:b}");

@@ -19,9 +19,13 @@ fn other_spellings_print_as_the_one_form() {
         "CRYPTO:https://[::1]:8/a%5bX509_SHA1=H%5D",
         &format!("crypto:https://[::1]:8/a[x509_sha1={plain}]"),
     ] {
-        assert_eq!(parse(text).unwrap().to_string(), format!("crypto:https://[::1]:8/a[x509_sha1={SHA1}]"));
+        assert_eq!(
+            parse(text).unwrap().to_string(),
+            format!("crypto:https://[::1]:8/a[x509_sha1={SHA1}]")
+        );
     }
-    let url = parse("crypto:mailto:a@b[pgp_sha1=H,pgp_url=http://%5B::1%5D/k%20?a%3Db%2Cc]").unwrap();
+    let url =
+        parse("crypto:mailto:a@b[pgp_sha1=H,pgp_url=http://%5B::1%5D/k%20?a%3Db%2Cc]").unwrap();
     assert_eq!(url.data()[1].value(), "http://[::1]/k%20?a=b,c");
 }
 
@@ -31,18 +35,48 @@ fn the_rules_hold() {
         ("http://a/[content_sha1=H]", "expected crypto:URL"),
         ("crypto:http://a/", "expected crypto:URL"),
         ("crypto:http://a/[]", "would check nothing"),
-        ("crypto:http://a/[content_type=text/plain]", "checks nothing without"),
-        ("crypto:http://a/[content_sha256=H]", "expected 64 hex digits"),
-        ("crypto:http://a/[content_sha1=H,content_sha1=H]", "may not be repeated"),
-        ("crypto:mailto:a@b[pgp_sha1=H,pgp_sha1=H]", "may not be repeated"),
-        ("crypto:mailto:a@b[content_sha1=H]", "does not apply to mailto"),
+        (
+            "crypto:http://a/[content_type=text/plain]",
+            "checks nothing without",
+        ),
+        (
+            "crypto:http://a/[content_sha256=H]",
+            "expected 64 hex digits",
+        ),
+        (
+            "crypto:http://a/[content_sha1=H,content_sha1=H]",
+            "may not be repeated",
+        ),
+        (
+            "crypto:mailto:a@b[pgp_sha1=H,pgp_sha1=H]",
+            "may not be repeated",
+        ),
+        (
+            "crypto:mailto:a@b[content_sha1=H]",
+            "does not apply to mailto",
+        ),
         ("crypto:http://a/[x509_sha1=H]", "does not apply to http"),
         ("crypto:https://a/[pgp_sha1=H]", "does not apply to https"),
-        ("crypto:https://a/[x509_url=http://a/,x509_sha1=H]", "must follow"),
-        ("crypto:https://a/[x509_sha1=H,x509_root_url=http://a/]", "must follow"),
-        ("crypto:https://a/[x509_sha1=H,new=1,x509_url=http://a/]", "must follow"),
-        ("crypto:https://a/[x509_sha1=H,x509_url=http://a/?b=c]", "must be escaped"),
-        (&format!("crypto:https://a/[{}]", ["x509_sha1=H"; 33].join(",")), "over 32 data"),
+        (
+            "crypto:https://a/[x509_url=http://a/,x509_sha1=H]",
+            "must follow",
+        ),
+        (
+            "crypto:https://a/[x509_sha1=H,x509_root_url=http://a/]",
+            "must follow",
+        ),
+        (
+            "crypto:https://a/[x509_sha1=H,new=1,x509_url=http://a/]",
+            "must follow",
+        ),
+        (
+            "crypto:https://a/[x509_sha1=H,x509_url=http://a/?b=c]",
+            "must be escaped",
+        ),
+        (
+            &format!("crypto:https://a/[{}]", ["x509_sha1=H"; 33].join(",")),
+            "over 32 data",
+        ),
     ] {
         fails(parse(text), cause);
     }
@@ -52,33 +86,81 @@ fn the_rules_hold() {
 fn relative_urls_resolve_and_are_checked_again() {
     let url = parse("crypto:../b.bin?c[content_sha1=H]").unwrap();
     assert!(url.is_relative());
-    assert_eq!(url.resolve("ftp://a/x/y/z#f"), parse("crypto:ftp://a/x/b.bin?c[content_sha1=H]"));
-    fails(parse("crypto:/a[x509_sha1=H]").unwrap().resolve("http://a/"), "does not apply to http");
+    assert_eq!(
+        url.resolve("ftp://a/x/y/z#f"),
+        parse("crypto:ftp://a/x/b.bin?c[content_sha1=H]")
+    );
+    fails(
+        parse("crypto:/a[x509_sha1=H]")
+            .unwrap()
+            .resolve("http://a/"),
+        "does not apply to http",
+    );
     fails(url.resolve("/relative"), "must be absolute");
 }
 
 #[test]
 fn categories() {
-    let all = parse(&format!("crypto:https://a/[x509_sha1=H,content_sha1=H,{}]", archive_hash())).unwrap();
-    assert_eq!(all.categories(), [Category::StronglyHashed, Category::WeaklyHashed, Category::Fingerprinted]);
-    assert_eq!(parse("crypto:a[content_sha1=H]").unwrap().categories(), [Category::WeaklyHashed]);
+    let all = parse(&format!(
+        "crypto:https://a/[x509_sha1=H,content_sha1=H,{}]",
+        archive_hash()
+    ))
+    .unwrap();
+    assert_eq!(
+        all.categories(),
+        [
+            Category::StronglyHashed,
+            Category::WeaklyHashed,
+            Category::Fingerprinted
+        ]
+    );
+    assert_eq!(
+        parse("crypto:a[content_sha1=H]").unwrap().categories(),
+        [Category::WeaklyHashed]
+    );
 }
 
 #[test]
 fn profiles_require_and_ignore() {
     let check = |data: &str, profile: Profile| {
         let url = parse(&format!("crypto:https://a/[{data}]")).unwrap();
-        ContentVerifier::new(&url, &profile).err().map(|error| error.kind())
+        ContentVerifier::new(&url, &profile)
+            .err()
+            .map(|error| error.kind())
     };
-    let (md5, new, sha1) = (datum("content", "md5", ARCHIVE), Profile::new, CryptoType::CONTENT_SHA1);
+    let (md5, new, sha1) = (
+        datum("content", "md5", ARCHIVE),
+        Profile::new,
+        CryptoType::CONTENT_SHA1,
+    );
     for (data, profile, expected) in [
         ("content_sha1=H,new=1", new(), Some(ErrorKind::Profile)),
         ("content_sha1=H,new=1", new().ignore_unknown(true), None),
-        ("new=1", new().ignore_unknown(true), Some(ErrorKind::NothingToCheck)),
-        ("content_sha1=H", new().ignore(sha1.clone()), Some(ErrorKind::NothingToCheck)),
-        ("content_sha1=H", new().require(CryptoType::CONTENT_SHA256), Some(ErrorKind::Profile)),
-        ("content_sha1=H,x509_sha1=H", new(), Some(ErrorKind::Profile)),
-        ("content_sha1=H,x509_sha1=H", new().require(sha1).ignore_unrequired(true), None),
+        (
+            "new=1",
+            new().ignore_unknown(true),
+            Some(ErrorKind::NothingToCheck),
+        ),
+        (
+            "content_sha1=H",
+            new().ignore(sha1.clone()),
+            Some(ErrorKind::NothingToCheck),
+        ),
+        (
+            "content_sha1=H",
+            new().require(CryptoType::CONTENT_SHA256),
+            Some(ErrorKind::Profile),
+        ),
+        (
+            "content_sha1=H,x509_sha1=H",
+            new(),
+            Some(ErrorKind::Profile),
+        ),
+        (
+            "content_sha1=H,x509_sha1=H",
+            new().require(sha1).ignore_unrequired(true),
+            None,
+        ),
         (&md5, new(), Some(ErrorKind::Profile)),
         (&md5, new().dangerous_allow_md5(true), None),
     ] {

@@ -9,8 +9,13 @@ use super::*;
 #[test]
 fn a_file_in_base64_loads() {
     let dir = Scratch::new();
-    let utf16 =
-        |text: String| [0xfeff].into_iter().chain(text.encode_utf16()).flat_map(u16::to_le_bytes).collect();
+    let utf16 = |text: String| {
+        [0xfeff]
+            .into_iter()
+            .chain(text.encode_utf16())
+            .flat_map(u16::to_le_bytes)
+            .collect()
+    };
     let savers: [&dyn Fn(String) -> Vec<u8>; 5] = [
         &|text| text.into(),
         &|text| format!("\u{feff}'{text}'\r\n").into(),
@@ -18,8 +23,11 @@ fn a_file_in_base64_loads() {
         &|text| text.as_bytes().chunks(76).collect::<Vec<_>>().join(&b'\n'),
         &utf16,
     ];
-    for (key, certificate) in [("dave.key", "dave.crt"), ("pkcs1.key", "text.crt"), ("pkcs8.der", "dave.der")]
-    {
+    for (key, certificate) in [
+        ("dave.key", "dave.crt"),
+        ("pkcs1.key", "text.crt"),
+        ("pkcs8.der", "dave.der"),
+    ] {
         for save in savers {
             let [key, certificate] = [key, certificate]
                 .map(|name| dir.write(name, save(BASE64.encode(fs::read(sample(name)).unwrap()))));
@@ -28,7 +36,10 @@ fn a_file_in_base64_loads() {
     }
     let twice = BASE64.encode(BASE64.encode(sample_text("dave.crt")));
     fails(Reader::new().read_bytes(twice), "expected PEM or DER");
-    fails(Reader::new().read_bytes(BASE64.encode(&sample_text("dave.crt")[..600])), "cut short");
+    fails(
+        Reader::new().read_bytes(BASE64.encode(&sample_text("dave.crt")[..600])),
+        "cut short",
+    );
 }
 
 #[test]
@@ -45,7 +56,10 @@ fn a_java_keystore_gets_the_command_that_converts_it() {
     dir.write("old.jks", jks);
     dir.write("token", BASE64.encode(sample_text("ca.crt")));
     dir.write("dave.crt", BASE64.encode(sample_text("dave.crt")));
-    assert_eq!(Reader::new().read_path(dir.root()).unwrap().items().len(), 1);
+    assert_eq!(
+        Reader::new().read_path(dir.root()).unwrap().items().len(),
+        1
+    );
 }
 
 #[cfg(feature = "encrypted-keys")]
@@ -62,17 +76,31 @@ fn one_of_an_archives_two_keys_is_chosen_by_name() {
             .into_iter()
             .for_each(|part| assert_has(&error, part));
     }
-    assert_is_daves(&reader.read_credentials(&archive, sample("dave.crt")).unwrap(), &[DAVE]);
+    assert_is_daves(
+        &reader
+            .read_credentials(&archive, sample("dave.crt"))
+            .unwrap(),
+        &[DAVE],
+    );
 }
 
 #[test]
 fn of_a_pem_files_keys_the_first_is_taken_unless_another_is_named() {
     let dir = Scratch::new();
-    let both =
-        dir.write("both.pem", ["dave.key", "dave.crt", "sec1.key", "ec.crt"].map(sample_text).concat());
+    let both = dir.write(
+        "both.pem",
+        ["dave.key", "dave.crt", "sec1.key", "ec.crt"]
+            .map(sample_text)
+            .concat(),
+    );
     assert_is_daves(&Credentials::from_files(&both, &both).unwrap(), &[DAVE]);
     assert_eq!(
-        Reader::new().key_for("ec").read_credentials(&both, &both).unwrap().certificate().names(),
+        Reader::new()
+            .key_for("ec")
+            .read_credentials(&both, &both)
+            .unwrap()
+            .certificate()
+            .names(),
         ["ec"]
     );
 }
@@ -80,13 +108,22 @@ fn of_a_pem_files_keys_the_first_is_taken_unless_another_is_named() {
 #[test]
 fn a_key_that_cannot_be_read_does_not_hide_the_certificate_beside_it() {
     let dir = Scratch::new();
-    for key in ["aes.key", "legacy.key", "pbes1.key", "short.key", "openssh.key"] {
+    for key in [
+        "aes.key",
+        "legacy.key",
+        "pbes1.key",
+        "short.key",
+        "openssh.key",
+    ] {
         let both = sample_text(key) + &sample_text("dave.crt");
         assert_is_daves(
             &Credentials::from_files(sample("dave.key"), dir.write("both.pem", &both)).unwrap(),
             &[DAVE],
         );
-        assert_is_daves(&Credentials::from_bytes(sample_text("dave.key"), both).unwrap(), &[DAVE]);
+        assert_is_daves(
+            &Credentials::from_bytes(sample_text("dave.key"), both).unwrap(),
+            &[DAVE],
+        );
     }
 }
 
@@ -97,22 +134,41 @@ fn explicit_curve_parameters_are_named_as_the_cause() {
         "explicit curve parameters",
     );
     assert_has(error.to_string(), "-param_enc named_curve");
-    fails(Trust::from_path(sample("explicit.crt")), "explicit curve parameters");
-    fails(Credentials::from_files(sample("sec1.key"), sample("explicit.crt")), "does not match");
+    fails(
+        Trust::from_path(sample("explicit.crt")),
+        "explicit curve parameters",
+    );
+    fails(
+        Credentials::from_files(sample("sec1.key"), sample("explicit.crt")),
+        "does not match",
+    );
 }
 
 #[tokio::test]
 async fn an_unsupported_signature_is_named_with_its_fix() {
     let trust = Trust::ca(Roots::from_path(sample("odd-ca.crt")).unwrap());
-    let dave_with = |certificate| Identity::from_files(sample("dave.key"), sample(certificate)).unwrap();
+    let dave_with =
+        |certificate| Identity::from_files(sample("dave.key"), sample(certificate)).unwrap();
     assert!(admits(trust.clone(), dave_with("pss.crt")).await);
     for (certificate, cause, fix) in [
         ("sha1.crt", "signed with SHA-1", "-sha256"),
-        ("pss-long-salt.crt", "signed with RSA-PSS", "rsa_pss_saltlen:digest"),
+        (
+            "pss-long-salt.crt",
+            "signed with RSA-PSS",
+            "rsa_pss_saltlen:digest",
+        ),
     ] {
         let wire = Wire::to(HttpsecServerLayer::new(alice(), trust.clone()));
-        wire.ping(&HttpsecClientLayer::new(dave_with(certificate), trusting(&alice()))).await.unwrap_err();
+        wire.ping(&HttpsecClientLayer::new(
+            dave_with(certificate),
+            trusting(&alice()),
+        ))
+        .await
+        .unwrap_err();
         let reason = wire.last().reason();
-        assert!(reason.contains(cause) && reason.contains(fix) && !reason.contains("Context"), "{reason}");
+        assert!(
+            reason.contains(cause) && reason.contains(fix) && !reason.contains("Context"),
+            "{reason}"
+        );
     }
 }

@@ -4,28 +4,53 @@ use super::*;
 
 #[test]
 fn every_format_of_key_and_certificate_gives_the_same_credentials() {
-    for key in ["dave.key", "pkcs1.key", "pkcs1.der", "pkcs8.der", "bags.pem"] {
+    for key in [
+        "dave.key",
+        "pkcs1.key",
+        "pkcs1.der",
+        "pkcs8.der",
+        "bags.pem",
+    ] {
         for certificate in ["dave.crt", "dave.der", "text.crt", "trusted.crt"] {
-            assert_is_daves(&Credentials::from_files(sample(key), sample(certificate)).unwrap(), &[DAVE]);
+            assert_is_daves(
+                &Credentials::from_files(sample(key), sample(certificate)).unwrap(),
+                &[DAVE],
+            );
         }
         for chain in ["chain.p7b", "bags.pem"] {
-            assert_is_daves(&Credentials::from_files(sample(key), sample(chain)).unwrap(), &[DAVE, "ca"]);
+            assert_is_daves(
+                &Credentials::from_files(sample(key), sample(chain)).unwrap(),
+                &[DAVE, "ca"],
+            );
         }
     }
     for key in ["sec1.key", "sec1.der"] {
         let credentials = Credentials::from_files(sample(key), sample("ec.crt")).unwrap();
-        assert_eq!(credentials.private_key().public_key(), credentials.certificate().public_key());
+        assert_eq!(
+            credentials.private_key().public_key(),
+            credentials.certificate().public_key()
+        );
     }
 }
 
 #[test]
 fn key_and_chain_share_a_file_in_any_order() {
     let parts = ["dave.key", "dave.crt", "ca.crt"].map(sample_text);
-    for order in [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]] {
+    for order in [
+        [0, 1, 2],
+        [0, 2, 1],
+        [1, 0, 2],
+        [1, 2, 0],
+        [2, 0, 1],
+        [2, 1, 0],
+    ] {
         // `cat` of files that have no final newline, too.
         for separator in ["\n", ""] {
             let joined = order.map(|at| parts[at].trim_end()).join(separator);
-            assert_is_daves(&Credentials::from_bytes(&joined, &joined).unwrap(), &[DAVE, "ca"]);
+            assert_is_daves(
+                &Credentials::from_bytes(&joined, &joined).unwrap(),
+                &[DAVE, "ca"],
+            );
         }
     }
 }
@@ -33,18 +58,39 @@ fn key_and_chain_share_a_file_in_any_order() {
 #[cfg(feature = "encrypted-keys")]
 #[test]
 fn encrypted_files_open_with_their_password_and_no_other() {
-    for key in ["aes.key", "scrypt.der", "des3.key", "dave.p12", "legacy.pfx"] {
+    for key in [
+        "aes.key",
+        "scrypt.der",
+        "des3.key",
+        "dave.p12",
+        "legacy.pfx",
+    ] {
         let read = |reader: Reader| reader.read_credentials(sample(key), sample("dave.crt"));
         assert_is_daves(&read(with_password()).unwrap(), &[DAVE]);
-        let missing =
-            fails(read(Reader::new()), &format!("{key}: it is encrypted and needs a password (`--"));
-        let wrong = fails(read(Reader::new().password("barley")), &format!("{key}: the password is wrong"));
-        assert_eq!((missing.kind(), wrong.kind()), (ErrorKind::PasswordRequired, ErrorKind::WrongPassword));
+        let missing = fails(
+            read(Reader::new()),
+            &format!("{key}: it is encrypted and needs a password (`--"),
+        );
+        let wrong = fails(
+            read(Reader::new().password("barley")),
+            &format!("{key}: the password is wrong"),
+        );
+        assert_eq!(
+            (missing.kind(), wrong.kind()),
+            (ErrorKind::PasswordRequired, ErrorKind::WrongPassword)
+        );
     }
-    for (reader, archive) in
-        [(with_password(), "dave.p12"), (with_password(), "legacy.pfx"), (Reader::new(), "open.p12")]
-    {
-        assert_is_daves(&reader.read_credentials(sample(archive), sample(archive)).unwrap(), &[DAVE, "ca"]);
+    for (reader, archive) in [
+        (with_password(), "dave.p12"),
+        (with_password(), "legacy.pfx"),
+        (Reader::new(), "open.p12"),
+    ] {
+        assert_is_daves(
+            &reader
+                .read_credentials(sample(archive), sample(archive))
+                .unwrap(),
+            &[DAVE, "ca"],
+        );
     }
 }
 
@@ -52,7 +98,10 @@ fn encrypted_files_open_with_their_password_and_no_other() {
 async fn a_bare_public_key_is_trust() {
     for name in ["spki.pub", "spki.der", "pkcs1.pub"] {
         let trust = Trust::from_path(sample(name)).unwrap();
-        assert!(admits(trust.clone(), dave()).await && !admits(trust, impostor(DAVE)).await, "{name}");
+        assert!(
+            admits(trust.clone(), dave()).await && !admits(trust, impostor(DAVE)).await,
+            "{name}"
+        );
     }
     // Among others, it is for the id that its file is named after.
     let dir = Scratch::new();
@@ -65,11 +114,21 @@ async fn a_bare_public_key_is_trust() {
 #[test]
 fn a_fingerprint_is_read_in_any_case_with_or_without_colons() {
     let expected = dave().fingerprint();
-    let pairs: Vec<_> = expected.as_bytes().iter().map(|byte| format!("{byte:02x}")).collect();
+    let pairs: Vec<_> = expected
+        .as_bytes()
+        .iter()
+        .map(|byte| format!("{byte:02x}"))
+        .collect();
     for text in [pairs.join(""), pairs.join(":")] {
-        assert_eq!((text.parse(), text.to_uppercase().parse()), (Ok(expected), Ok(expected)));
+        assert_eq!(
+            (text.parse(), text.to_uppercase().parse()),
+            (Ok(expected), Ok(expected))
+        );
     }
-    fails(pairs[1..].join(":").parse::<Fingerprint>(), "expected 64 hexadecimal digits");
+    fails(
+        pairs[1..].join(":").parse::<Fingerprint>(),
+        "expected 64 hexadecimal digits",
+    );
 }
 
 #[cfg(unix)]
@@ -83,7 +142,10 @@ async fn a_kubernetes_volume_with_strays_is_a_trust_folder() {
     symlink("..2026_01_01", dir.path("..data")).unwrap();
     symlink("..data/DAVE.CRT", dir.path("DAVE.CRT")).unwrap();
     dir.write("CAROL.CER", carol().certificate().as_der());
-    dir.write("README", format!("For example:\n{}", bob().certificate().to_pem()));
+    dir.write(
+        "README",
+        format!("For example:\n{}", bob().certificate().to_pem()),
+    );
     dir.write("bob.crt.old", bob().certificate().to_pem());
     dir.write("notes.txt", "ask dave");
     dir.write("Thumbs.db", noise(999));
@@ -94,14 +156,27 @@ async fn a_kubernetes_volume_with_strays_is_a_trust_folder() {
         assert_eq!(admits(trust.clone(), identity).await, is_trusted);
     }
     let store = tower_httpsec::cert_store::MemoryCertStore::new();
-    let report = tower_httpsec::cert_store::Import::new([dir.root()]).run(&store).await.unwrap();
-    assert_eq!((report.added(), report.already_present(), report.unreadable().len()), (2, 0, 0));
+    let report = tower_httpsec::cert_store::Import::new([dir.root()])
+        .run(&store)
+        .await
+        .unwrap();
+    assert_eq!(
+        (
+            report.added(),
+            report.already_present(),
+            report.unreadable().len()
+        ),
+        (2, 0, 0)
+    );
 }
 
 #[tokio::test]
 async fn the_issuer_in_a_peers_file_is_no_peer() {
     let root = Credentials::generate_issuer("root", tower_httpsec::pki::KeyAlgorithm::Rsa).unwrap();
-    let (peer, issuer) = (certified(&root, &bob(), as_is), Identity::new(root.clone()).unwrap());
+    let (peer, issuer) = (
+        certified(&root, &bob(), as_is),
+        Identity::new(root.clone()).unwrap(),
+    );
     let trust = Trust::from_bytes(chain_pem(peer.credentials().unwrap())).unwrap();
     assert!(admits(trust.clone(), peer).await && !admits(trust, issuer.clone()).await);
     assert!(admits(Trust::from_bytes(chain_pem(&root)).unwrap(), issuer).await);

@@ -6,21 +6,63 @@ use super::*;
 fn a_wrong_key_file() {
     let keygen = "`httpsec keygen ID`";
     for (key, certificate, cause, fix) in [
-        ("openssh.key", "dave.crt", "an OpenSSH key", "ssh-keygen -p -m PKCS8"),
+        (
+            "openssh.key",
+            "dave.crt",
+            "an OpenSSH key",
+            "ssh-keygen -p -m PKCS8",
+        ),
         ("short.key", "short.crt", "RSA 1024", keygen),
-        ("sec1.key", "dave.crt", "does not match the certificate", "use the certificate made for it"),
-        ("dave.crt", "dave.key", "found no private key", "the key and the certificate are swapped"),
-        ("spki.pub", "dave.crt", "found no private key", "give the `.key` file"),
-        ("dave.key", "dave.key", "found no certificate", "give the `.crt` file"),
-        ("legacy.key", "dave.crt", "legacy encryption", "openssl pkcs8 -topk8"),
+        (
+            "sec1.key",
+            "dave.crt",
+            "does not match the certificate",
+            "use the certificate made for it",
+        ),
+        (
+            "dave.crt",
+            "dave.key",
+            "found no private key",
+            "the key and the certificate are swapped",
+        ),
+        (
+            "spki.pub",
+            "dave.crt",
+            "found no private key",
+            "give the `.key` file",
+        ),
+        (
+            "dave.key",
+            "dave.key",
+            "found no certificate",
+            "give the `.crt` file",
+        ),
+        (
+            "legacy.key",
+            "dave.crt",
+            "legacy encryption",
+            "openssl pkcs8 -topk8",
+        ),
         #[cfg(feature = "encrypted-keys")]
         ("pbes1.key", "dave.crt", "not PBES2", "openssl pkcs8 -topk8"),
         #[cfg(feature = "encrypted-keys")]
         ("aes.key", "dave.crt", "needs a password", "--password-file"),
-        ("password", "dave.crt", "no key, certificate or CRL", "expected PEM or DER"),
+        (
+            "password",
+            "dave.crt",
+            "no key, certificate or CRL",
+            "expected PEM or DER",
+        ),
     ] {
-        let error = fails(Identity::from_files(sample(key), sample(certificate)), cause).to_string();
-        assert!(error.starts_with(&sample(key)) && error.contains(fix), "{error}");
+        let error = fails(
+            Identity::from_files(sample(key), sample(certificate)),
+            cause,
+        )
+        .to_string();
+        assert!(
+            error.starts_with(&sample(key)) && error.contains(fix),
+            "{error}"
+        );
     }
 }
 
@@ -31,10 +73,26 @@ fn wrong_trust() {
     cut.write("bob.crt", bob().certificate().to_pem());
     cut.write("dave.crt", &sample_text("dave.crt")[..500]);
     for (path, cause, fix) in [
-        (empty.path(""), "found no certificate", "put each peer's `.crt` file there"),
-        (cut.path(""), "dave.crt: the CERTIFICATE block has no END line", "cut short"),
-        (sample("openssh.pub"), "an OpenSSH key", "ssh-keygen -e -m PKCS8"),
-        (fixture("store/odd/dsa.crt"), "the key is DSA", "P-256, P-384 or Ed25519"),
+        (
+            empty.path(""),
+            "found no certificate",
+            "put each peer's `.crt` file there",
+        ),
+        (
+            cut.path(""),
+            "dave.crt: the CERTIFICATE block has no END line",
+            "cut short",
+        ),
+        (
+            sample("openssh.pub"),
+            "an OpenSSH key",
+            "ssh-keygen -e -m PKCS8",
+        ),
+        (
+            fixture("store/odd/dsa.crt"),
+            "the key is DSA",
+            "P-256, P-384 or Ed25519",
+        ),
         (sample("short.crt"), "RSA 1024", "2048 to 8192 bits"),
         (sample("long.crt"), "RSA 8200", "2048 to 8192 bits"),
     ] {
@@ -46,7 +104,10 @@ fn wrong_trust() {
 #[test]
 fn a_key_given_as_its_own_path_is_not_shown() {
     let key = sample_text("dave.key");
-    let error = fails(Identity::from_files(&key, sample("dave.crt")), "PEM text given as a path");
+    let error = fails(
+        Identity::from_files(&key, sample("dave.crt")),
+        "PEM text given as a path",
+    );
     assert!(!format!("{error} {error:?}").contains(key.lines().nth(1).unwrap()));
 }
 
@@ -56,9 +117,16 @@ fn files_have_limits() {
     let mut huge = fs::File::create(dir.path("huge")).unwrap();
     std::io::Write::write_all(&mut huge, b"-----BEGIN CERTIFICATE-----\n").unwrap();
     huge.set_len((256 << 20) + 1).unwrap();
-    let error = fails(Reader::new().read_path(dir.path("huge")), "huge: over the limit of 256 MiB");
+    let error = fails(
+        Reader::new().read_path(dir.path("huge")),
+        "huge: over the limit of 256 MiB",
+    );
     assert_eq!(error.kind(), ErrorKind::TooLarge);
 
-    let crowded = [&[0x30, 0x83, 0x20, 0x00, 0x02][..], &[0x30, 0x00].repeat((1 << 20) + 1)].concat();
+    let crowded = [
+        &[0x30, 0x83, 0x20, 0x00, 0x02][..],
+        &[0x30, 0x00].repeat((1 << 20) + 1),
+    ]
+    .concat();
     fails(Reader::new().read_bytes(crowded), "the DER is damaged");
 }

@@ -37,12 +37,24 @@ fn with_password() -> Reader {
 
 #[track_caller]
 fn assert_is_daves(credentials: &Credentials, chain: &[&str]) {
-    assert_eq!(credentials.private_key().public_key().fingerprint(), daves_fingerprint());
-    assert_eq!(credentials.certificate().as_der(), fs::read(sample("dave.der")).unwrap());
-    assert_eq!(Vec::from_iter(credentials.chain().iter().map(|found| found.names()[0])), chain);
+    assert_eq!(
+        credentials.private_key().public_key().fingerprint(),
+        daves_fingerprint()
+    );
+    assert_eq!(
+        credentials.certificate().as_der(),
+        fs::read(sample("dave.der")).unwrap()
+    );
+    assert_eq!(
+        Vec::from_iter(credentials.chain().iter().map(|found| found.names()[0])),
+        chain
+    );
 }
 
 async fn admits(trust: Trust, identity: Identity) -> bool {
     let client = HttpsecClientLayer::new(identity, trusting(&alice()));
-    Wire::to(HttpsecServerLayer::new(alice(), trust)).ping(&client).await.is_ok()
+    Wire::to(HttpsecServerLayer::new(alice(), trust))
+        .ping(&client)
+        .await
+        .is_ok()
 }

@@ -14,8 +14,14 @@ fn encodings(text: &str) -> Forms {
     vec![
         ("clean", text.into()),
         ("UTF-8 BOM", format!("\u{feff}{text}").into()),
-        ("PowerShell", utf16(&format!("\u{feff}{windows}"), u16::to_le_bytes)),
-        ("UTF-16BE", utf16(&format!("\u{feff}{text}"), u16::to_be_bytes)),
+        (
+            "PowerShell",
+            utf16(&format!("\u{feff}{windows}"), u16::to_le_bytes),
+        ),
+        (
+            "UTF-16BE",
+            utf16(&format!("\u{feff}{text}"), u16::to_be_bytes),
+        ),
         ("UTF-16 with no BOM", utf16(text, u16::to_le_bytes)),
         ("CRLF", windows.into()),
         ("CR", text.replace('\n', "\r").into()),
@@ -25,37 +31,70 @@ fn encodings(text: &str) -> Forms {
 
 fn layouts(text: &str) -> Forms {
     let mut forms = encodings(text);
-    forms.push(("indented", text.lines().flat_map(|line| [" \t  ", line, " \n"]).collect::<String>().into()));
-    forms.push(("double-spaced", format!("\n{}", text.replace('\n', "\n\n")).into()));
+    forms.push((
+        "indented",
+        text.lines()
+            .flat_map(|line| [" \t  ", line, " \n"])
+            .collect::<String>()
+            .into(),
+    ));
+    forms.push((
+        "double-spaced",
+        format!("\n{}", text.replace('\n', "\n\n")).into(),
+    ));
     forms
 }
 
 fn pem_forms(pem: &str) -> Forms {
-    let unwrapped = pem.replace('\n', "").replace("-----MI", "-----\nMI").replace("-----END", "\n-----END");
+    let unwrapped = pem
+        .replace('\n', "")
+        .replace("-----MI", "-----\nMI")
+        .replace("-----END", "\n-----END");
     let mut forms = layouts(pem);
     forms.extend([
         ("unwrapped", unwrapped.into()),
         ("on one line", pem.replace('\n', " ").into()),
         ("literal \\n", pem.replace('\n', "\\n").into()),
-        ("quoted, with literal \\r\\n", format!("PEM=\"{}\"", pem.replace('\n', "\\r\\n")).into()),
-        ("under a Latin-1 note", [&b"0 caf\xe9\n"[..], pem.as_bytes()].concat()),
+        (
+            "quoted, with literal \\r\\n",
+            format!("PEM=\"{}\"", pem.replace('\n', "\\r\\n")).into(),
+        ),
+        (
+            "under a Latin-1 note",
+            [&b"0 caf\xe9\n"[..], pem.as_bytes()].concat(),
+        ),
     ]);
     forms
 }
 
 #[tokio::test]
 async fn keys_certificates_trust_and_import() {
-    let pairs = pem_forms(&sample_text("dave.key")).into_iter().zip(pem_forms(&sample_text("dave.crt")));
+    let pairs = pem_forms(&sample_text("dave.key"))
+        .into_iter()
+        .zip(pem_forms(&sample_text("dave.crt")));
     let store = MemoryCertStore::from_path(sample("dave.der")).unwrap();
     for ((form, key), (_, certificate)) in pairs {
         println!("{form}");
-        assert_is_daves(&Credentials::from_bytes(&key, &certificate).unwrap(), &[DAVE]);
+        assert_is_daves(
+            &Credentials::from_bytes(&key, &certificate).unwrap(),
+            &[DAVE],
+        );
         let dir = Scratch::new();
-        let files = Credentials::from_files(dir.write("DAVE.KEY", key), dir.write("DAVE.PEM", certificate));
+        let files = Credentials::from_files(
+            dir.write("DAVE.KEY", key),
+            dir.write("DAVE.PEM", certificate),
+        );
         assert_is_daves(&files.unwrap(), &[DAVE]);
         assert!(admits(Trust::from_path(dir.root()).unwrap(), dave()).await);
         let report = Import::new([dir.root()]).run(&store).await.unwrap();
-        assert_eq!((report.added(), report.already_present(), report.unreadable().len()), (0, 1, 0));
+        assert_eq!(
+            (
+                report.added(),
+                report.already_present(),
+                report.unreadable().len()
+            ),
+            (0, 1, 0)
+        );
     }
 }
 
@@ -63,9 +102,13 @@ async fn keys_certificates_trust_and_import() {
 #[test]
 fn password_files() {
     for (form, bytes) in encodings(&sample_text("password")) {
-        let reader = Reader::new().password_file(Scratch::new().write("password", bytes)).unwrap();
+        let reader = Reader::new()
+            .password_file(Scratch::new().write("password", bytes))
+            .unwrap();
         assert_is_daves(
-            &reader.read_credentials(sample("aes.key"), sample("dave.crt")).expect(form),
+            &reader
+                .read_credentials(sample("aes.key"), sample("dave.crt"))
+                .expect(form),
             &[DAVE],
         );
     }
@@ -73,12 +116,21 @@ fn password_files() {
 
 #[tokio::test]
 async fn known_peers_files() {
-    let text = format!("# mine\n{BOB} {}\n{DAVE} {}\n", bob().fingerprint(), daves_fingerprint());
+    let text = format!(
+        "# mine\n{BOB} {}\n{DAVE} {}\n",
+        bob().fingerprint(),
+        daves_fingerprint()
+    );
     for (form, bytes) in layouts(&text) {
         let dir = Scratch::new();
         let trust = Trust::on_first_use(dir.write("known", bytes)).unwrap();
         // carol's entry makes it write the file anew.
-        let cases = [(impostor(DAVE), false), (carol(), true), (impostor(BOB), false), (dave(), true)];
+        let cases = [
+            (impostor(DAVE), false),
+            (carol(), true),
+            (impostor(BOB), false),
+            (dave(), true),
+        ];
         for (identity, is_admitted) in cases {
             assert_eq!(admits(trust.clone(), identity).await, is_admitted, "{form}");
         }
@@ -90,10 +142,16 @@ async fn map_files() {
     let key_id = KeyId::sha256(dave().certificate().public_key());
     for (form, bytes) in layouts(&format!("{key_id} a:1,b\n# moved\n{key_id} c:3\n")) {
         let redirectory = Redirectory::new();
-        redirectory.load(Scratch::new().write("map", bytes)).expect(form);
+        redirectory
+            .load(Scratch::new().write("map", bytes))
+            .expect(form);
         let request = with_header(get("/"), "key-identifier", &key_id.to_string());
         let response = redirectory.oneshot(request).await.unwrap();
-        assert_eq!(response.headers()["location"], format!("httpsy://+{key_id}@a:1,b,c:3/"), "{form}");
+        assert_eq!(
+            response.headers()["location"],
+            format!("httpsy://+{key_id}@a:1,b,c:3/"),
+            "{form}"
+        );
     }
 }
 
@@ -101,10 +159,21 @@ async fn map_files() {
 #[ignore = "needs openssl"]
 fn openssl_reads_every_kind_of_generated_key() {
     use tower_httpsec::pki::{Credentials, KeyAlgorithm};
-    for algorithm in [KeyAlgorithm::Rsa, KeyAlgorithm::EcdsaP256, KeyAlgorithm::Ed25519] {
-        let (dir, credentials) = (Scratch::new(), Credentials::generate("a", algorithm).unwrap());
+    for algorithm in [
+        KeyAlgorithm::Rsa,
+        KeyAlgorithm::EcdsaP256,
+        KeyAlgorithm::Ed25519,
+    ] {
+        let (dir, credentials) = (
+            Scratch::new(),
+            Credentials::generate("a", algorithm).unwrap(),
+        );
         let (key, _) = dir.save("a", &credentials);
-        let public = output_of(std::process::Command::new("openssl").args(["pkey", "-pubout", "-in", &key]));
-        assert_eq!(pem::parse(public).unwrap().contents(), credentials.certificate().public_key().as_der());
+        let public =
+            output_of(std::process::Command::new("openssl").args(["pkey", "-pubout", "-in", &key]));
+        assert_eq!(
+            pem::parse(public).unwrap().contents(),
+            credentials.certificate().public_key().as_der()
+        );
     }
 }

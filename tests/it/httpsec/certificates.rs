@@ -6,7 +6,9 @@ use axum::Router;
 use axum::response::Redirect;
 use axum::routing::get as on_get;
 use tower::{Layer, ServiceExt};
-use tower_httpsec::httpsec::{CertificateDelivery as Delivery, CertificateFetcher, ErrorKind, Group};
+use tower_httpsec::httpsec::{
+    CertificateDelivery as Delivery, CertificateFetcher, ErrorKind, Group,
+};
 use tower_httpsec::{HttpsecClientLayer, HttpsecServerLayer, Identity, Trust};
 
 use crate::support::*;
@@ -23,15 +25,29 @@ async fn by_prior_knowledge_in_the_header_or_as_the_body() {
         (Delivery::DataUri, Some("data:")),
         (Delivery::EntityBody, Some("this:")),
     ] {
-        let trust = if start.is_some() { by_fingerprint } else { trusting };
-        let wire =
-            Wire::to(HttpsecServerLayer::new(alice().certificate_delivery(delivery.clone()), trust(&bob())));
-        wire.ping(&HttpsecClientLayer::new(bob().certificate_delivery(delivery), trust(&alice())))
-            .await
-            .unwrap();
+        let trust = if start.is_some() {
+            by_fingerprint
+        } else {
+            trusting
+        };
+        let wire = Wire::to(HttpsecServerLayer::new(
+            alice().certificate_delivery(delivery.clone()),
+            trust(&bob()),
+        ));
+        wire.ping(&HttpsecClientLayer::new(
+            bob().certificate_delivery(delivery),
+            trust(&alice()),
+        ))
+        .await
+        .unwrap();
         let Seen { request, response } = &wire.log()[0];
         for headers in [request.headers(), response.headers()] {
-            assert_eq!(directive(headers, "certificate").as_ref().map(|value| &value[..5]), start);
+            assert_eq!(
+                directive(headers, "certificate")
+                    .as_ref()
+                    .map(|value| &value[..5]),
+                start
+            );
         }
     }
 }
@@ -42,16 +58,25 @@ async fn the_answer_to_head_has_no_body_to_carry_one() {
         alice().certificate_delivery(Delivery::EntityBody),
         trusting(&bob()),
     ));
-    wire.ping(&HttpsecClientLayer::new(bob(), by_fingerprint(&alice()))).await.unwrap();
-    assert!(directive(wire.log()[0].response.headers(), "certificate").unwrap().starts_with("data:"));
+    wire.ping(&HttpsecClientLayer::new(bob(), by_fingerprint(&alice())))
+        .await
+        .unwrap();
+    assert!(
+        directive(wire.log()[0].response.headers(), "certificate")
+            .unwrap()
+            .starts_with("data:")
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_certificate_in_the_body_has_limits() {
     let wire = Wire::to(server());
-    wire.ping(&HttpsecClientLayer::new(bob().certificate_delivery(Delivery::EntityBody), trusting(&alice())))
-        .await
-        .unwrap();
+    wire.ping(&HttpsecClientLayer::new(
+        bob().certificate_delivery(Delivery::EntityBody),
+        trusting(&alice()),
+    ))
+    .await
+    .unwrap();
     let (head, _) = wire.log().remove(0).request.into_parts();
     let nine = bob().certificate().to_pem().repeat(9);
     for (body, status, cause) in [
@@ -59,11 +84,18 @@ async fn a_certificate_in_the_body_has_limits() {
         (nine.into(), 400, "9 certificates, expected 1 to 8"),
         (stalling("-----BEGIN"), 408, "took over 10s"),
     ] {
-        let response =
-            server().layer(echo()).oneshot(http::Request::from_parts(head.clone(), body)).await.unwrap();
+        let response = server()
+            .layer(echo())
+            .oneshot(http::Request::from_parts(head.clone(), body))
+            .await
+            .unwrap();
         assert_eq!(response.status(), status);
         assert_has(
-            response.extensions().get::<tower_httpsec::httpsec::Rejection>().unwrap().to_string(),
+            response
+                .extensions()
+                .get::<tower_httpsec::httpsec::Rejection>()
+                .unwrap()
+                .to_string(),
             cause,
         );
     }
@@ -95,11 +127,16 @@ fn site() -> Site {
         app,
         |request: http::Request<axum::body::Body>| request,
     );
-    Site { fetcher: CertificateFetcher::new(client, ["http://pki.test/certs".parse().unwrap()]), hits }
+    Site {
+        fetcher: CertificateFetcher::new(client, ["http://pki.test/certs".parse().unwrap()]),
+        hits,
+    }
 }
 
 fn at(identity: Identity, path: &str) -> Identity {
-    identity.certificate_delivery(Delivery::Url(format!("http://pki.test{path}").parse().unwrap()))
+    identity.certificate_delivery(Delivery::Url(
+        format!("http://pki.test{path}").parse().unwrap(),
+    ))
 }
 
 #[tokio::test(start_paused = true)]
@@ -122,14 +159,27 @@ async fn a_url_is_fetched_once_until_the_cache_expires() {
 async fn fetching_stays_within_its_prefixes_and_limits() {
     let layer = HttpsecServerLayer::new(alice(), by_fingerprint(&bob()));
     let wire = Wire::to(layer.clone());
-    wire.ping(&HttpsecClientLayer::new(at(bob(), "/certs/bob"), trusting(&alice()))).await.unwrap_err();
+    wire.ping(&HttpsecClientLayer::new(
+        at(bob(), "/certs/bob"),
+        trusting(&alice()),
+    ))
+    .await
+    .unwrap_err();
     assert_has(wire.last().reason(), "not under an allowed prefix");
 
     for (path, fetches, cause) in [
         ("/certs/moved", 2, None),
         ("/certs2/bob", 0, Some("not under an allowed prefix")),
-        ("/certs/../certs2/bob", 0, Some("not under an allowed prefix")),
-        ("/certs/%2e%2e/certs2/bob", 0, Some("not under an allowed prefix")),
+        (
+            "/certs/../certs2/bob",
+            0,
+            Some("not under an allowed prefix"),
+        ),
+        (
+            "/certs/%2e%2e/certs2/bob",
+            0,
+            Some("not under an allowed prefix"),
+        ),
         ("/certs/away", 1, Some("which is not allowed")),
         ("/certs/loop", 6, Some("more than 5 redirects")),
         ("/certs/huge", 1, Some("over the limit of 16384 bytes")),
@@ -139,21 +189,33 @@ async fn fetching_stays_within_its_prefixes_and_limits() {
         let wire = Wire::to(layer.clone().fetch_certificates(fetcher));
         // Put in on the wire, since our own type would normalise it.
         let url = format!("http://pki.test{path}");
-        wire.on_request(move |request| set_directive(request.headers_mut(), "certificate", Some(&url)));
-        let result = wire.ping(&HttpsecClientLayer::new(at(bob(), path), trusting(&alice()))).await;
+        wire.on_request(move |request| {
+            set_directive(request.headers_mut(), "certificate", Some(&url))
+        });
+        let result = wire
+            .ping(&HttpsecClientLayer::new(
+                at(bob(), path),
+                trusting(&alice()),
+            ))
+            .await;
         assert_eq!(hits.get(), fetches, "{path}");
         match cause {
             Some(cause) => assert_has(wire.last().reason(), cause),
             None => result.unwrap(),
         }
-        assert_eq!(wire.last().rejection() == Some(ErrorKind::Unavailable), path == "/certs/slow");
+        assert_eq!(
+            wire.last().rejection() == Some(ErrorKind::Unavailable),
+            path == "/certs/slow"
+        );
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn made_up_urls_push_out_no_working_one() {
     let Site { fetcher, hits } = site();
-    let wire = Wire::to(HttpsecServerLayer::new(alice(), by_fingerprint(&bob())).fetch_certificates(fetcher));
+    let wire = Wire::to(
+        HttpsecServerLayer::new(alice(), by_fingerprint(&bob())).fetch_certificates(fetcher),
+    );
     let (bob, trust) = (bob(), trusting(&alice()));
     let is_fetched = async |name: &str| {
         let (identity, before) = (at(bob.clone(), &format!("/certs/{name}")), hits.get());
@@ -174,8 +236,10 @@ async fn made_up_urls_push_out_no_working_one() {
 #[tokio::test]
 async fn a_certificate_in_tiny_pieces_keeps_none_of_their_buffers() {
     let wire = Wire::to(server());
-    let sender =
-        HttpsecClientLayer::new(bob().certificate_delivery(Delivery::EntityBody), trusting(&alice()));
+    let sender = HttpsecClientLayer::new(
+        bob().certificate_delivery(Delivery::EntityBody),
+        trusting(&alice()),
+    );
     wire.ping(&sender).await.unwrap();
     let (head, certificate) = wire.log().remove(0).request.into_parts();
     let buffer = bytes::Bytes::from(certificate.to_vec());
@@ -184,6 +248,13 @@ async fn a_certificate_in_tiny_pieces_keeps_none_of_their_buffers() {
         Ok::<_, std::convert::Infallible>(buffer.slice(at..=at))
     });
     let body = axum::body::Body::from_stream(futures_util::stream::iter(pieces));
-    let response = server().layer(echo()).oneshot(http::Request::from_parts(head, body)).await.unwrap();
-    assert_has(response.headers()["www-authenticate"].to_str().unwrap(), "initialize");
+    let response = server()
+        .layer(echo())
+        .oneshot(http::Request::from_parts(head, body))
+        .await
+        .unwrap();
+    assert_has(
+        response.headers()["www-authenticate"].to_str().unwrap(),
+        "initialize",
+    );
 }

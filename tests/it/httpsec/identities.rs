@@ -15,7 +15,10 @@ async fn a_server_chooses_its_identity_by_request() {
     let wire = Wire::to(layer.clone());
     let client = HttpsecClientLayer::new(bob(), trusting(&alice()).or(trusting(&carol())));
     for host in [ALICE, CAROL, ALICE] {
-        let response = wire.send(&client, get(format!("http://{host}/"))).await.unwrap();
+        let response = wire
+            .send(&client, get(format!("http://{host}/")))
+            .await
+            .unwrap();
         assert_eq!(response.extensions().get::<Peer>().unwrap().id(), host);
     }
     // A token that alice issued is nothing to carol.
@@ -26,13 +29,31 @@ async fn a_server_chooses_its_identity_by_request() {
 #[tokio::test]
 async fn a_client_chooses_its_identity_by_request_with_a_pool_for_each() {
     let app = Router::new().fallback(async |peer: Peer| peer.id().to_string());
-    let wire =
-        Wire::new(app.layer(HttpsecServerLayer::new(alice(), trusting(&bob()).or(trusting(&carol())))));
+    let wire = Wire::new(app.layer(HttpsecServerLayer::new(
+        alice(),
+        trusting(&bob()).or(trusting(&carol())),
+    )));
     let client = client();
     for _ in 0..2 {
         assert_eq!(text(wire.send(&client, get(URL)).await.unwrap()).await, BOB);
-        assert_eq!(text(wire.send(&client, with_extension(get(URL), carol())).await.unwrap()).await, CAROL);
-        assert_eq!(text(wire.send(&client, with_extension(get(URL), bob())).await.unwrap()).await, BOB);
+        assert_eq!(
+            text(
+                wire.send(&client, with_extension(get(URL), carol()))
+                    .await
+                    .unwrap()
+            )
+            .await,
+            CAROL
+        );
+        assert_eq!(
+            text(
+                wire.send(&client, with_extension(get(URL), bob()))
+                    .await
+                    .unwrap()
+            )
+            .await,
+            BOB
+        );
     }
     assert_eq!(wire.initializations().len(), 2);
 }
@@ -64,7 +85,8 @@ impl RemoteKey for Openssl {
     }
 
     async fn decrypt(&self, ciphertext: &[u8]) -> Result<Vec<u8>, BoxError> {
-        self.run("-decrypt -pkeyopt rsa_padding_mode:oaep", ciphertext).await
+        self.run("-decrypt -pkeyopt rsa_padding_mode:oaep", ciphertext)
+            .await
     }
 }
 
@@ -75,11 +97,16 @@ fn remote(identity: &Identity, key: impl RemoteKey) -> Identity {
 #[tokio::test]
 #[ignore = "needs the openssl program"]
 async fn both_keys_can_be_remote() {
-    let wire =
-        Wire::to(HttpsecServerLayer::new(remote(&alice(), Openssl(vector("alice.key"))), trusting(&bob())));
-    wire.ping(&HttpsecClientLayer::new(remote(&bob(), Openssl(vector("bob.key"))), trusting(&alice())))
-        .await
-        .unwrap();
+    let wire = Wire::to(HttpsecServerLayer::new(
+        remote(&alice(), Openssl(vector("alice.key"))),
+        trusting(&bob()),
+    ));
+    wire.ping(&HttpsecClientLayer::new(
+        remote(&bob(), Openssl(vector("bob.key"))),
+        trusting(&alice()),
+    ))
+    .await
+    .unwrap();
     assert_eq!(wire.log().len(), 2);
 }
 
@@ -98,10 +125,19 @@ impl RemoteKey for Unreachable {
 
 #[tokio::test(start_paused = true)]
 async fn a_remote_key_that_fails_is_an_outage() {
-    let wire = Wire::to(HttpsecServerLayer::new(remote(&alice(), Unreachable), trusting(&bob())));
+    let wire = Wire::to(HttpsecServerLayer::new(
+        remote(&alice(), Unreachable),
+        trusting(&bob()),
+    ));
     fails(wire.ping(&client()).await, "503");
-    assert_has(wire.last().reason(), "the remote key could not sign: no answer in 10s");
+    assert_has(
+        wire.last().reason(),
+        "the remote key could not sign: no answer in 10s",
+    );
 
     let client = HttpsecClientLayer::new(remote(&bob(), Unreachable), trusting(&alice()));
-    assert_eq!(fails(Wire::to(server()).ping(&client).await, "access denied").kind(), ErrorKind::Unavailable);
+    assert_eq!(
+        fails(Wire::to(server()).ping(&client).await, "access denied").kind(),
+        ErrorKind::Unavailable
+    );
 }

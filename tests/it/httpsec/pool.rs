@@ -45,12 +45,19 @@ async fn callers_beyond_the_pool_wait() {
     };
     let wire = Wire::new(Router::new().fallback(handler).layer(server()));
     let client = client().pool_size(3).layer(wire.clone());
-    let calls: Vec<_> = (0..20).map(|_| tokio::spawn(client.clone().oneshot(post(URL, "")))).collect();
+    let calls: Vec<_> = (0..20)
+        .map(|_| tokio::spawn(client.clone().oneshot(post(URL, ""))))
+        .collect();
     eventually(async || entered.get() == 3).await;
     tokio::time::sleep(Duration::from_millis(100)).await;
     assert_eq!(entered.get(), 3);
     gate.add_permits(20);
-    assert!(promptly(join_all(calls)).await.into_iter().all(|call| call.unwrap().unwrap().status() == 200));
+    assert!(
+        promptly(join_all(calls))
+            .await
+            .into_iter()
+            .all(|call| call.unwrap().unwrap().status() == 200)
+    );
     assert_eq!(wire.initializations().len(), 3);
 }
 
@@ -59,7 +66,11 @@ async fn the_count_is_spent_before_sending() {
     let (wire, client) = (Wire::to(server()), client());
     wire.ping(&client).await.unwrap();
     let mut counts = Vec::new();
-    for request in [get(URL), with_header(post(URL, "x"), "expect", "100-continue"), get(URL)] {
+    for request in [
+        get(URL),
+        with_header(post(URL, "x"), "expect", "100-continue"),
+        get(URL),
+    ] {
         counts.push(directive(wire.intercept(&client, request).await.headers(), "count").unwrap());
     }
     assert_eq!(counts, ["3", "5", "8"]);
@@ -73,8 +84,16 @@ async fn after_a_restart_only_harmless_requests_are_resent() {
     let put = http::Request::put(URL).body("again".into()).unwrap();
     for (client, request, is_resent) in [
         (client().cipher(true), put, true),
-        (client(), with_extension(post(URL, "again"), Idempotent), true),
-        (client().dangerous_resend_any_method(true), post(URL, "again"), true),
+        (
+            client(),
+            with_extension(post(URL, "again"), Idempotent),
+            true,
+        ),
+        (
+            client().dangerous_resend_any_method(true),
+            post(URL, "again"),
+            true,
+        ),
         (client(), post(URL, "again"), false),
     ] {
         restart();
@@ -84,7 +103,10 @@ async fn after_a_restart_only_harmless_requests_are_resent() {
         let result = wire.send(&client, request).await;
         match is_resent {
             true => assert_eq!(text(result.unwrap()).await, "again"),
-            false => assert_eq!(fails(result, "may or may not have run").kind(), ErrorKind::Challenged),
+            false => assert_eq!(
+                fails(result, "may or may not have run").kind(),
+                ErrorKind::Challenged
+            ),
         }
         assert_eq!(runs.get() - before, usize::from(is_resent));
         wire.ping(&client).await.unwrap();
@@ -94,7 +116,11 @@ async fn after_a_restart_only_harmless_requests_are_resent() {
 #[tokio::test]
 async fn one_challenge_drops_every_arrangement_of_the_origin() {
     let barrier = Arc::new(tokio::sync::Barrier::new(4));
-    let wire = Wire::new(Router::new().fallback(async move || _ = barrier.wait().await).layer(server()));
+    let wire = Wire::new(
+        Router::new()
+            .fallback(async move || _ = barrier.wait().await)
+            .layer(server()),
+    );
     let client = client();
     promptly(join_all((0..4).map(|_| wire.send(&client, get(URL))))).await;
     wire.replace_server(echo().layer(server()));
@@ -109,7 +135,10 @@ async fn forged_challenges_run_a_get_three_times_and_a_post_once() {
     wire.on_response(|response| {
         if is_continuation(response.headers()) {
             *response.status_mut() = http::StatusCode::UNAUTHORIZED;
-            response.headers_mut().insert("www-authenticate", "httpsec/1.0 challenge, id=a".parse().unwrap());
+            response.headers_mut().insert(
+                "www-authenticate",
+                "httpsec/1.0 challenge, id=a".parse().unwrap(),
+            );
         }
     });
     fails(wire.send(&client(), get(URL)).await, "sent three times");
@@ -136,7 +165,13 @@ async fn arrangements_retire_before_a_default_responder_forgets_them() {
 #[tokio::test]
 async fn origins_do_not_share_arrangements() {
     let (wire, client) = (Wire::to(server()), client());
-    for url in ["http://a/", "http://a:81/", "https://a/", "http://b/", "http://a/other"] {
+    for url in [
+        "http://a/",
+        "http://a:81/",
+        "https://a/",
+        "http://b/",
+        "http://a/other",
+    ] {
         wire.send(&client, get(url)).await.unwrap();
     }
     assert_eq!(wire.initializations().len(), 4);
@@ -146,7 +181,9 @@ async fn origins_do_not_share_arrangements() {
 async fn past_1024_origins_the_longest_unused_is_dropped() {
     let (wire, client) = (Wire::to(server()), client());
     for origin in (0..=1024).chain([1024, 1, 0]) {
-        wire.send(&client, get(format!("http://host{origin}/"))).await.unwrap();
+        wire.send(&client, get(format!("http://host{origin}/")))
+            .await
+            .unwrap();
     }
     assert_eq!(wire.initializations().len(), 1026);
 }
@@ -156,10 +193,16 @@ async fn past_1024_identities_at_an_origin_the_longest_unused_is_dropped() {
     let credentials = bob().credentials().unwrap().clone();
     let key = credentials.certificate().public_key().clone();
     let anyone = tower_httpsec::Trust::lookup(move |_| std::future::ready(Ok(vec![key.clone()])));
-    let (wire, client) = (Wire::to(tower_httpsec::HttpsecServerLayer::new(alice(), anyone)), client());
+    let (wire, client) = (
+        Wire::to(tower_httpsec::HttpsecServerLayer::new(alice(), anyone)),
+        client(),
+    );
     for number in (0..=1024).chain([1024, 1, 0]) {
-        let identity = tower_httpsec::Identity::with_id(id(&format!("bob{number}")), credentials.clone());
-        wire.send(&client, with_extension(get(URL), identity.unwrap())).await.unwrap();
+        let identity =
+            tower_httpsec::Identity::with_id(id(&format!("bob{number}")), credentials.clone());
+        wire.send(&client, with_extension(get(URL), identity.unwrap()))
+            .await
+            .unwrap();
     }
     assert_eq!(wire.initializations().len(), 1026);
 }
@@ -173,6 +216,10 @@ async fn a_burst_initializes_eight_at_a_time() {
         std::future::pending::<()>().await
     }));
     let burst = join_all((0..50).map(|_| client.clone().oneshot(get(URL))));
-    assert!(tokio::time::timeout(Duration::from_secs(1), burst).await.is_err());
+    assert!(
+        tokio::time::timeout(Duration::from_secs(1), burst)
+            .await
+            .is_err()
+    );
     assert_eq!(offers.get(), 8);
 }

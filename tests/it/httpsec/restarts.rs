@@ -20,7 +20,10 @@ fn start(path: &str) -> Result<(MemoryTokenStore, Wire), Error> {
 }
 
 fn clients() -> [HttpsecClientLayer; 2] {
-    [client(), HttpsecClientLayer::sealed(bob(), trusting(&alice()))]
+    [
+        client(),
+        HttpsecClientLayer::sealed(bob(), trusting(&alice())),
+    ]
 }
 
 /// A file with one token of `client`'s, and the last request under it.
@@ -37,11 +40,16 @@ async fn a_post_works_after_a_restart_and_nothing_can_be_replayed() {
         let dir = Scratch::new();
         let path = dir.path("tokens");
         let (store, old) = start(&path).unwrap();
-        futures_util::future::try_join_all((0..3).map(|_| old.ping(&client))).await.unwrap();
+        futures_util::future::try_join_all((0..3).map(|_| old.ping(&client)))
+            .await
+            .unwrap();
         let held = old.intercept(&client, post(URL, "late")).await;
         store.save(&path, &key()).unwrap();
         #[cfg(unix)]
-        assert_eq!(std::os::unix::fs::MetadataExt::mode(&fs::metadata(&path).unwrap()) & 0o777, 0o600);
+        assert_eq!(
+            std::os::unix::fs::MetadataExt::mode(&fs::metadata(&path).unwrap()) & 0o777,
+            0o600
+        );
         let contents = fs::read(&path).unwrap();
         assert!(
             contents.starts_with(b"tower-httpsec tokens, format 1\n")
@@ -52,15 +60,28 @@ async fn a_post_works_after_a_restart_and_nothing_can_be_replayed() {
         assert_eq!(fs::read_dir(dir.root()).unwrap().count(), 0);
         assert_eq!(old.deliver(held.clone()).await.response.status(), 503);
         assert_eq!(new.deliver(held).await.rejection(), None);
-        for seen in ran.into_iter().filter(|seen| is_continuation(seen.request.headers())) {
-            assert_eq!(new.deliver(seen.request).await.rejection(), Some(ErrorKind::BadCount));
+        for seen in ran
+            .into_iter()
+            .filter(|seen| is_continuation(seen.request.headers()))
+        {
+            assert_eq!(
+                new.deliver(seen.request).await.rejection(),
+                Some(ErrorKind::BadCount)
+            );
         }
         new.ping(&client).await.unwrap();
-        assert!(new.log().iter().all(|seen| is_continuation(seen.request.headers())));
+        assert!(
+            new.log()
+                .iter()
+                .all(|seen| is_continuation(seen.request.headers()))
+        );
 
         // Saving the closed store again gives the next start nothing.
         store.save(&path, &key()).unwrap();
-        fails(start(&path).unwrap().1.ping(&client).await, "does not know the token");
+        fails(
+            start(&path).unwrap().1.ping(&client).await,
+            "does not know the token",
+        );
     }
 }
 
@@ -71,7 +92,9 @@ async fn of_starts_that_race_one_gets_the_tokens() {
     for _ in 0..10 {
         let seen = saved(&path, &client()).await;
         let wires = std::thread::scope(|scope| {
-            [(); 4].map(|()| scope.spawn(|| start(&path).unwrap().1)).map(|start| start.join().unwrap())
+            [(); 4]
+                .map(|()| scope.spawn(|| start(&path).unwrap().1))
+                .map(|start| start.join().unwrap())
         });
         let mut knowing = 0;
         for wire in wires {
@@ -93,7 +116,10 @@ async fn a_restart_does_not_lengthen_a_tokens_life() {
     let new = start(&dir.path("tokens")).unwrap().1;
     for (pause, expected) in [(50, ErrorKind::BadCount), (51, ErrorKind::UnknownToken)] {
         tokio::time::sleep(Duration::from_secs(pause)).await;
-        assert_eq!(new.deliver(wire.last().request).await.rejection(), Some(expected));
+        assert_eq!(
+            new.deliver(wire.last().request).await.rejection(),
+            Some(expected)
+        );
     }
 }
 
@@ -105,11 +131,23 @@ async fn a_damaged_file_or_one_under_another_key_is_an_empty_table() {
     let good = fs::read(&path).unwrap();
     let mut flipped = good.clone();
     flipped[100] ^= 1;
-    MemoryTokenStore::default().save(&path, &SealingKey::from_secret(&[7; 32]).unwrap()).unwrap();
-    for contents in [&fs::read(&path).unwrap(), &flipped, &good[..good.len() - 1], &good[..30]] {
+    MemoryTokenStore::default()
+        .save(&path, &SealingKey::from_secret(&[7; 32]).unwrap())
+        .unwrap();
+    for contents in [
+        &fs::read(&path).unwrap(),
+        &flipped,
+        &good[..good.len() - 1],
+        &good[..30],
+    ] {
         fs::write(&path, contents).unwrap();
         assert_eq!(
-            start(&path).unwrap().1.deliver(seen.request.clone()).await.rejection(),
+            start(&path)
+                .unwrap()
+                .1
+                .deliver(seen.request.clone())
+                .await
+                .rejection(),
             Some(ErrorKind::UnknownToken)
         );
         assert!(!fs::exists(&path).unwrap());
@@ -130,7 +168,10 @@ async fn a_file_that_is_not_ours_is_never_removed_or_overwritten() {
     ] {
         refused(&dir.write("tokens", contents), cause);
         assert_eq!(
-            (fs::read_to_string(dir.path("tokens")).unwrap(), fs::read_dir(dir.root()).unwrap().count()),
+            (
+                fs::read_to_string(dir.path("tokens")).unwrap(),
+                fs::read_dir(dir.root()).unwrap().count()
+            ),
             (contents.into(), 1)
         );
     }

@@ -12,21 +12,37 @@ const DATE: &str = "Sun, 06 Nov 1994 08:49:37 GMT";
 #[tokio::test]
 async fn a_url_cannot_carry_the_fields_of_another_request() {
     let digest = BASE64_STANDARD.encode([7; 32]);
-    let wire = Wire::to(server().allow_secarta(true).dangerous_allow_unauthenticated_streams(true));
+    let wire = Wire::to(
+        server()
+            .allow_secarta(true)
+            .dangerous_allow_unauthenticated_streams(true),
+    );
     for dialect in [Dialect::Standard, Dialect::Secarta] {
-        let result = wire.send(&client().dialect(dialect), get(format!("{URL}:{digest}:POST"))).await;
-        assert_eq!(fails(result, "could pass for a digest").kind(), Kind::InvalidRequest);
+        let result = wire
+            .send(
+                &client().dialect(dialect),
+                get(format!("{URL}:{digest}:POST")),
+            )
+            .await;
+        assert_eq!(
+            fails(result, "could pass for a digest").kind(),
+            Kind::InvalidRequest
+        );
     }
 
     // With no digest, the URL shows nothing. The honest fields must then go into Content-Type.
     for start in ["a/b;c=", "a/b;c=%22"] {
-        let mut request = wire.intercept(&client(), get(format!("{URL}::POST::::{start}"))).await;
+        let mut request = wire
+            .intercept(&client(), get(format!("{URL}::POST::::{start}")))
+            .await;
         let honest = directive(request.headers(), "digest").unwrap();
         (*request.method_mut(), *request.uri_mut()) = (Method::POST, URL.parse().unwrap());
         set_directive(request.headers_mut(), "url", Some(URL));
         set_directive(request.headers_mut(), "digest", None);
         let content_type = format!("{}:{honest}:GET::::", start.replace("%22", "\""));
-        let seen = wire.deliver(with_header(request, "content-type", &content_type)).await;
+        let seen = wire
+            .deliver(with_header(request, "content-type", &content_type))
+            .await;
         assert_has(seen.reason(), "quotes must come in pairs, around any colon");
     }
 }
@@ -36,13 +52,18 @@ async fn a_stranger_cannot_write_the_responders_half_of_a_handshake() {
     let half = format!(":x25519:{0}:{ALICE}:{0}:x", BASE64_STANDARD.encode([7; 32]));
     for is_request in [true, false] {
         let (wire, url) = (Wire::to(server()), format!("http://a/{half}"));
-        let write = move |headers: &mut HeaderMap| set_directive(headers, "certificate", Some(&url));
+        let write =
+            move |headers: &mut HeaderMap| set_directive(headers, "certificate", Some(&url));
         match is_request {
             true => wire.on_request(move |request| write(request.headers_mut())),
             false => wire.on_response(move |response| write(response.headers_mut())),
         }
         let error = wire.ping(&client()).await.unwrap_err();
-        let reason = if is_request { wire.last().reason() } else { causes(&error) };
+        let reason = if is_request {
+            wire.last().reason()
+        } else {
+            causes(&error)
+        };
         assert_has(reason, "could pass for the group and the nonce");
     }
 }
@@ -76,14 +97,21 @@ async fn real_values_with_colons_pass() {
         ("content-location", "http://[::1]:80/a"),
         ("etag", "sha256:unquoted"),
         ("last-modified", "1994-11-06T08:49:37Z"),
-        ("content-type", "application/ld+json; profile=\"https://www.w3.org/ns/activitystreams\""),
+        (
+            "content-type",
+            "application/ld+json; profile=\"https://www.w3.org/ns/activitystreams\"",
+        ),
     ];
     let request = get(format!("{URL}/sha256:{}", BASE64_STANDARD.encode([7; 32])));
-    let response =
-        wire_answering(&HEADERS).send(&client(), with_header(request, HEADERS[3].0, HEADERS[3].1)).await;
+    let response = wire_answering(&HEADERS)
+        .send(&client(), with_header(request, HEADERS[3].0, HEADERS[3].1))
+        .await;
     let response = response.unwrap();
     assert!(
-        response.status() == 200 && HEADERS.iter().all(|(name, value)| response.headers()[*name] == *value)
+        response.status() == 200
+            && HEADERS
+                .iter()
+                .all(|(name, value)| response.headers()[*name] == *value)
     );
 }
 
@@ -96,15 +124,28 @@ async fn a_validator_that_the_mac_cannot_cover_is_left_out_and_the_status_stays(
     ];
     for (name, value) in UNFIT {
         let app = axum::Router::new().fallback(move || async move {
-            (StatusCode::CREATED, [("etag", "\"v1\""), (name, value)], "made")
+            (
+                StatusCode::CREATED,
+                [("etag", "\"v1\""), (name, value)],
+                "made",
+            )
         });
-        let response = Wire::new(app.layer(server())).send(&client(), post(URL, "x")).await.unwrap();
-        assert_eq!((response.status(), response.headers().get(name)), (StatusCode::CREATED, None));
+        let response = Wire::new(app.layer(server()))
+            .send(&client(), post(URL, "x"))
+            .await
+            .unwrap();
+        assert_eq!(
+            (response.status(), response.headers().get(name)),
+            (StatusCode::CREATED, None)
+        );
         assert_eq!(response.headers().contains_key("etag"), name != "etag");
         assert_eq!(text(response).await, "made");
     }
     // These say how to read the body, so it cannot go without them.
-    let response = wire_answering(&[("content-range", "a:b")]).send(&client(), get(URL)).await.unwrap();
+    let response = wire_answering(&[("content-range", "a:b")])
+        .send(&client(), get(URL))
+        .await
+        .unwrap();
     assert_eq!(response.status(), StatusCode::INTERNAL_SERVER_ERROR);
     assert_has(text(response).await, "it may have no colon");
 }
@@ -120,6 +161,9 @@ async fn an_empty_line_hides_no_header_and_adds_none() {
         }
     });
     let response = wire.send(&client(), get(URL)).await.unwrap();
-    assert_eq!(Vec::from_iter(response.headers().get_all("etag")), ["\"v1\""]);
+    assert_eq!(
+        Vec::from_iter(response.headers().get_all("etag")),
+        ["\"v1\""]
+    );
     assert!(!response.headers().contains_key("content-range"));
 }

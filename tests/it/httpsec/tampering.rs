@@ -7,7 +7,12 @@ use tower_httpsec::httpsec::{Dialect, ErrorKind as Kind};
 
 use crate::support::*;
 
-const REQUEST_HEADERS: [&str; 4] = ["content-md5", "content-encoding", "content-range", "content-type"];
+const REQUEST_HEADERS: [&str; 4] = [
+    "content-md5",
+    "content-encoding",
+    "content-range",
+    "content-type",
+];
 const RESPONSE_HEADERS: [&str; 7] = [
     "content-location",
     "content-md5",
@@ -23,14 +28,20 @@ type Change<T> = Box<dyn Fn(&mut T) + Send + Sync>;
 
 /// A value that the header may have.
 fn valid(name: &str, text: &str) -> String {
-    if name == "last-modified" { format!("{text} 00:00:00") } else { format!("{text}=") }
+    if name == "last-modified" {
+        format!("{text} 00:00:00")
+    } else {
+        format!("{text}=")
+    }
 }
 
 /// Each header changed, extended by a line, and removed.
 fn header_changes(names: &[&'static str]) -> Vec<Change<HeaderMap>> {
     let changes = |&name: &&'static str| -> [Change<HeaderMap>; 3] {
         [
-            Box::new(move |headers| drop(headers.insert(name, valid(name, "other").parse().unwrap()))),
+            Box::new(move |headers| {
+                drop(headers.insert(name, valid(name, "other").parse().unwrap()))
+            }),
             Box::new(move |headers| assert!(headers.append(name, "more=".parse().unwrap()))),
             Box::new(move |headers| drop(headers.remove(name).unwrap())),
         ]
@@ -45,9 +56,18 @@ fn flip(body: &mut Bytes) {
 #[tokio::test]
 async fn an_altered_request_never_reaches_the_handler() {
     let mut changes: Vec<(Kind, Change<Request<Bytes>>)> = vec![
-        (Kind::BadMac, Box::new(|request| *request.method_mut() = Method::PUT)),
-        (Kind::UrlMismatch, Box::new(|request| *request.uri_mut() = format!("{URL}?admin").parse().unwrap())),
-        (Kind::UrlMismatch, Box::new(|request| *request.uri_mut() = "http://other/echo".parse().unwrap())),
+        (
+            Kind::BadMac,
+            Box::new(|request| *request.method_mut() = Method::PUT),
+        ),
+        (
+            Kind::UrlMismatch,
+            Box::new(|request| *request.uri_mut() = format!("{URL}?admin").parse().unwrap()),
+        ),
+        (
+            Kind::UrlMismatch,
+            Box::new(|request| *request.uri_mut() = "http://other/echo".parse().unwrap()),
+        ),
         (
             Kind::BadMac,
             Box::new(|request| {
@@ -55,27 +75,62 @@ async fn an_altered_request_never_reaches_the_handler() {
                 set_directive(request.headers_mut(), "url", Some("http://other/"));
             }),
         ),
-        (Kind::UnknownToken, Box::new(|request| damage_directive(request.headers_mut(), "token"))),
-        (Kind::BadMac, Box::new(|request| set_directive(request.headers_mut(), "count", Some("99")))),
-        (Kind::BadMac, Box::new(|request| set_directive(request.headers_mut(), "count", Some("01")))),
-        (Kind::BadCount, Box::new(|request| set_directive(request.headers_mut(), "count", Some("0")))),
-        (Kind::BadMac, Box::new(|request| damage_directive(request.headers_mut(), "digest"))),
-        (Kind::BadMac, Box::new(|request| damage_directive(request.headers_mut(), "mac"))),
-        (Kind::Malformed, Box::new(|request| set_directive(request.headers_mut(), "mac", None))),
-        (Kind::BadDigest, Box::new(|request| flip(request.body_mut()))),
-        (Kind::BadDigest, Box::new(|request| request.body_mut().clear())),
+        (
+            Kind::UnknownToken,
+            Box::new(|request| damage_directive(request.headers_mut(), "token")),
+        ),
+        (
+            Kind::BadMac,
+            Box::new(|request| set_directive(request.headers_mut(), "count", Some("99"))),
+        ),
+        (
+            Kind::BadMac,
+            Box::new(|request| set_directive(request.headers_mut(), "count", Some("01"))),
+        ),
+        (
+            Kind::BadCount,
+            Box::new(|request| set_directive(request.headers_mut(), "count", Some("0"))),
+        ),
+        (
+            Kind::BadMac,
+            Box::new(|request| damage_directive(request.headers_mut(), "digest")),
+        ),
+        (
+            Kind::BadMac,
+            Box::new(|request| damage_directive(request.headers_mut(), "mac")),
+        ),
+        (
+            Kind::Malformed,
+            Box::new(|request| set_directive(request.headers_mut(), "mac", None)),
+        ),
+        (
+            Kind::BadDigest,
+            Box::new(|request| flip(request.body_mut())),
+        ),
+        (
+            Kind::BadDigest,
+            Box::new(|request| request.body_mut().clear()),
+        ),
     ];
     for change in header_changes(&REQUEST_HEADERS) {
-        changes.push((Kind::BadMac, Box::new(move |request| change(request.headers_mut()))));
+        changes.push((
+            Kind::BadMac,
+            Box::new(move |request| change(request.headers_mut())),
+        ));
     }
     let runs = Counter::default();
     let wire = Wire::new(counting_echo(&runs).layer(server().allow_secarta(true)));
     let request = || {
         REQUEST_HEADERS
             .into_iter()
-            .fold(post(URL, "ping"), |request, name| with_header(request, name, &valid(name, name)))
+            .fold(post(URL, "ping"), |request, name| {
+                with_header(request, name, &valid(name, name))
+            })
     };
-    for (dialect, cipher) in DIALECTS.into_iter().flat_map(|dialect| [(dialect, false), (dialect, true)]) {
+    for (dialect, cipher) in DIALECTS
+        .into_iter()
+        .flat_map(|dialect| [(dialect, false), (dialect, true)])
+    {
         let client = client().dialect(dialect).cipher(cipher);
         for (index, (kind, change)) in changes.iter().enumerate() {
             let mut request = wire.intercept(&client, request()).await;
@@ -89,7 +144,13 @@ async fn an_altered_request_never_reaches_the_handler() {
         }
     }
     assert_eq!(runs.get(), 0);
-    assert_eq!(wire.deliver(wire.intercept(&client(), request()).await).await.response.body(), "ping");
+    assert_eq!(
+        wire.deliver(wire.intercept(&client(), request()).await)
+            .await
+            .response
+            .body(),
+        "ping"
+    );
 }
 
 #[tokio::test]
@@ -104,37 +165,87 @@ async fn a_token_cannot_be_swapped_nor_a_digest_removed() {
 }
 
 fn response_changes(dialect: Dialect) -> Vec<(Kind, Change<Response<Bytes>>)> {
-    let no_digest = if dialect == Dialect::Secarta { Kind::MissingDigest } else { Kind::BadMac };
+    let no_digest = if dialect == Dialect::Secarta {
+        Kind::MissingDigest
+    } else {
+        Kind::BadMac
+    };
     let mut changes: Vec<(Kind, Change<Response<Bytes>>)> = vec![
-        (Kind::BadMac, Box::new(|response| *response.status_mut() = StatusCode::CREATED)),
-        (Kind::Malformed, Box::new(|response| *response.status_mut() = StatusCode::UNAUTHORIZED)),
-        (Kind::BadCount, Box::new(|response| set_directive(response.headers_mut(), "count", Some("4")))),
-        (Kind::BadMac, Box::new(|response| damage_directive(response.headers_mut(), "digest"))),
-        (no_digest, Box::new(|response| set_directive(response.headers_mut(), "digest", None))),
-        (Kind::BadMac, Box::new(|response| damage_directive(response.headers_mut(), "mac"))),
-        (Kind::Unprotected, Box::new(|response| drop(response.headers_mut().remove("www-authenticate")))),
-        (Kind::Malformed, Box::new(|response| drop(response.headers_mut().remove("expires")))),
-        (Kind::BadDigest, Box::new(|response| flip(response.body_mut()))),
-        (Kind::BadDigest, Box::new(|response| response.body_mut().truncate(1))),
+        (
+            Kind::BadMac,
+            Box::new(|response| *response.status_mut() = StatusCode::CREATED),
+        ),
+        (
+            Kind::Malformed,
+            Box::new(|response| *response.status_mut() = StatusCode::UNAUTHORIZED),
+        ),
+        (
+            Kind::BadCount,
+            Box::new(|response| set_directive(response.headers_mut(), "count", Some("4"))),
+        ),
+        (
+            Kind::BadMac,
+            Box::new(|response| damage_directive(response.headers_mut(), "digest")),
+        ),
+        (
+            no_digest,
+            Box::new(|response| set_directive(response.headers_mut(), "digest", None)),
+        ),
+        (
+            Kind::BadMac,
+            Box::new(|response| damage_directive(response.headers_mut(), "mac")),
+        ),
+        (
+            Kind::Unprotected,
+            Box::new(|response| drop(response.headers_mut().remove("www-authenticate"))),
+        ),
+        (
+            Kind::Malformed,
+            Box::new(|response| drop(response.headers_mut().remove("expires"))),
+        ),
+        (
+            Kind::BadDigest,
+            Box::new(|response| flip(response.body_mut())),
+        ),
+        (
+            Kind::BadDigest,
+            Box::new(|response| response.body_mut().truncate(1)),
+        ),
     ];
     if dialect == Dialect::Standard {
         let date = "Thu, 01 Jan 2026 00:00:00 GMT";
         changes.push((
             Kind::BadMac,
-            Box::new(|response| drop(response.headers_mut().insert("expires", date.parse().unwrap()))),
+            Box::new(|response| {
+                drop(
+                    response
+                        .headers_mut()
+                        .insert("expires", date.parse().unwrap()),
+                )
+            }),
         ));
     }
     for change in header_changes(&RESPONSE_HEADERS) {
-        changes.push((Kind::BadMac, Box::new(move |response| change(response.headers_mut()))));
+        changes.push((
+            Kind::BadMac,
+            Box::new(move |response| change(response.headers_mut())),
+        ));
     }
     changes
 }
 
 #[tokio::test]
 async fn an_altered_response_never_reaches_the_caller_and_ends_the_arrangement() {
-    let app =
-        Router::new().fallback(async || (RESPONSE_HEADERS.map(|name| (name, valid(name, name))), "pong"));
-    for (dialect, cipher) in DIALECTS.into_iter().flat_map(|dialect| [(dialect, false), (dialect, true)]) {
+    let app = Router::new().fallback(async || {
+        (
+            RESPONSE_HEADERS.map(|name| (name, valid(name, name))),
+            "pong",
+        )
+    });
+    for (dialect, cipher) in DIALECTS
+        .into_iter()
+        .flat_map(|dialect| [(dialect, false), (dialect, true)])
+    {
         let wire = Wire::new(app.clone().layer(server().allow_secarta(true)));
         let client = client().dialect(dialect).cipher(cipher);
         for (index, (kind, change)) in response_changes(dialect).into_iter().enumerate() {
@@ -143,18 +254,27 @@ async fn an_altered_response_never_reaches_the_caller_and_ends_the_arrangement()
                     change(response);
                 }
             });
-            assert_eq!(wire.send(&client, get(URL)).await.unwrap_err().kind(), kind, "change {index}");
+            assert_eq!(
+                wire.send(&client, get(URL)).await.unwrap_err().kind(),
+                kind,
+                "change {index}"
+            );
             assert_eq!(wire.initializations().len(), index + 1);
         }
         wire.on_response(|_| {});
-        assert_eq!(text(wire.send(&client, get(URL)).await.unwrap()).await, "pong");
+        assert_eq!(
+            text(wire.send(&client, get(URL)).await.unwrap()).await,
+            "pong"
+        );
     }
 }
 
 #[tokio::test]
 async fn ciphertext_cannot_pass_as_the_body() {
     let wire = Wire::new(
-        Router::new().fallback(async || "pong").layer(server().require_cipher(true).allow_secarta(true)),
+        Router::new()
+            .fallback(async || "pong")
+            .layer(server().require_cipher(true).allow_secarta(true)),
     );
     let set = |response: &mut Response<Bytes>, name: &'static str, value: &str| {
         drop(response.headers_mut().insert(name, value.parse().unwrap()))
@@ -165,11 +285,21 @@ async fn ciphertext_cannot_pass_as_the_body() {
         if is_continuation(response.headers()) {
             let date = response.headers()["expires"].to_str().unwrap().to_owned();
             let names = ["expires", "content-encoding", "content-range"];
-            names.into_iter().zip(date.split(':')).for_each(|(name, part)| set(response, name, part));
-            set(response, "content-type", "x-httpsec/1.0-cipher::text/plain; charset=utf-8");
+            names
+                .into_iter()
+                .zip(date.split(':'))
+                .for_each(|(name, part)| set(response, name, part));
+            set(
+                response,
+                "content-type",
+                "x-httpsec/1.0-cipher::text/plain; charset=utf-8",
+            );
         }
     });
-    assert_eq!(wire.send(&client(), get(URL)).await.unwrap_err().kind(), Kind::Malformed);
+    assert_eq!(
+        wire.send(&client(), get(URL)).await.unwrap_err().kind(),
+        Kind::Malformed
+    );
 
     // Secarta's transcript is the same with the coding in any other header.
     wire.on_response(move |response| {
@@ -177,11 +307,18 @@ async fn ciphertext_cannot_pass_as_the_body() {
             response.headers_mut().insert("etag", coding);
         }
     });
-    fails(wire.send(&client().dialect(Dialect::Secarta), get(URL)).await, "belongs to another");
+    fails(
+        wire.send(&client().dialect(Dialect::Secarta), get(URL))
+            .await,
+        "belongs to another",
+    );
 
     // Whitespace is not under the MAC.
     wire.on_response(move |response| set(response, "content-encoding", "x-httpsec/1.0- cipher"));
-    assert_eq!(text(wire.send(&client(), get(URL)).await.unwrap()).await, "pong");
+    assert_eq!(
+        text(wire.send(&client(), get(URL)).await.unwrap()).await,
+        "pong"
+    );
 }
 
 #[tokio::test]
@@ -193,7 +330,10 @@ async fn replays_and_late_requests_are_refused_and_end_nothing() {
     let late = wire.intercept(&client, post(URL, "late")).await;
     wire.ping(&client).await.unwrap();
     for request in [first.request, late] {
-        assert_eq!(wire.deliver(request).await.rejection(), Some(Kind::BadCount));
+        assert_eq!(
+            wire.deliver(request).await.rejection(),
+            Some(Kind::BadCount)
+        );
     }
     wire.ping(&client).await.unwrap();
     assert_eq!((runs.get(), wire.initializations().len()), (3, 1));
@@ -218,7 +358,13 @@ async fn a_forged_request_ends_the_token_only_if_flushing_is_on() {
 async fn a_count_has_bounds() {
     let wire = Wire::to(server());
     let mut request = wire.intercept(&client(), get(URL)).await;
-    for count in ["0".into(), "-1".into(), "+1".into(), u128::MAX.to_string(), "9".repeat(40)] {
+    for count in [
+        "0".into(),
+        "-1".into(),
+        "+1".into(),
+        u128::MAX.to_string(),
+        "9".repeat(40),
+    ] {
         set_directive(request.headers_mut(), "count", Some(&count));
         let seen = wire.deliver(request.clone()).await;
         assert_eq!(seen.response.status(), 401);

@@ -30,7 +30,10 @@ async fn a_token_expires_after_ten_idle_minutes_which_forgeries_do_not_extend() 
         wire.ping(&client).await.unwrap();
     }
     wait(9).await;
-    assert_eq!(wire.deliver(wire.last().request).await.rejection(), Some(ErrorKind::BadCount));
+    assert_eq!(
+        wire.deliver(wire.last().request).await.rejection(),
+        Some(ErrorKind::BadCount)
+    );
     wait(1).await;
     fails(wire.ping(&client).await, "does not know the token");
 }
@@ -50,7 +53,10 @@ async fn an_unused_token_lasts_a_minute() {
     let wire = Wire::to(server());
     let request = wire.intercept(&client(), get(URL)).await;
     wait(1).await;
-    assert_eq!(wire.deliver(request).await.rejection(), Some(ErrorKind::UnknownToken));
+    assert_eq!(
+        wire.deliver(request).await.rejection(),
+        Some(ErrorKind::UnknownToken)
+    );
 }
 
 #[tokio::test]
@@ -64,7 +70,10 @@ async fn a_flood_of_initializations_evicts_only_unused_tokens() {
     }
     assert_has(format!("{store:?}"), "tokens: 4,");
     wire.ping(&working).await.unwrap();
-    assert_eq!(wire.deliver(unused.remove(16)).await.rejection(), Some(ErrorKind::UnknownToken));
+    assert_eq!(
+        wire.deliver(unused.remove(16)).await.rejection(),
+        Some(ErrorKind::UnknownToken)
+    );
     assert_eq!(wire.deliver(unused.remove(16)).await.rejection(), None);
 }
 
@@ -83,8 +92,14 @@ async fn past_its_capacity_the_table_evicts_an_idle_token() {
 async fn one_peers_tokens_can_be_ended() {
     let layer = HttpsecServerLayer::new(alice(), trusting(&bob()).or(trusting(&carol())));
     let wire = Wire::to(layer.clone());
-    let (bobs, carols) = (client(), HttpsecClientLayer::new(carol(), trusting(&alice())));
-    wire.ping(&bobs).await.and(wire.ping(&carols).await).unwrap();
+    let (bobs, carols) = (
+        client(),
+        HttpsecClientLayer::new(carol(), trusting(&alice())),
+    );
+    wire.ping(&bobs)
+        .await
+        .and(wire.ping(&carols).await)
+        .unwrap();
     layer.end_tokens(&id(BOB)).await.unwrap();
     fails(wire.ping(&bobs).await, "does not know the token");
     wire.ping(&carols).await.unwrap();
@@ -104,11 +119,20 @@ impl TokenStore for Broken {
     }
 
     async fn get(&self, _: Token) -> Result<Option<Arrangement>, BoxError> {
-        Ok(self.kept.lock().unwrap().clone().map(|(_, arrangement)| arrangement))
+        Ok(self
+            .kept
+            .lock()
+            .unwrap()
+            .clone()
+            .map(|(_, arrangement)| arrangement))
     }
 
     async fn advance(&self, _: Token, _: Count) -> Result<Advance, BoxError> {
-        if self.hangs { std::future::pending().await } else { Err("on fire".into()) }
+        if self.hangs {
+            std::future::pending().await
+        } else {
+            Err("on fire".into())
+        }
     }
 
     async fn remove(&self, _: Token) -> Result<(), BoxError> {
@@ -124,10 +148,14 @@ impl TokenStore for Broken {
 async fn a_failed_store_lets_nobody_in() {
     for (hangs, cause) in [(false, "on fire"), (true, "no answer in 10s")] {
         let runs = Counter::default();
-        let wire = Wire::new(
-            counting_echo(&runs).layer(server().token_store(Broken { hangs, ..Broken::default() })),
+        let wire = Wire::new(counting_echo(&runs).layer(server().token_store(Broken {
+            hangs,
+            ..Broken::default()
+        })));
+        assert_eq!(
+            fails(wire.ping(&client()).await, "out of service").kind(),
+            ErrorKind::Unavailable
         );
-        assert_eq!(fails(wire.ping(&client()).await, "out of service").kind(), ErrorKind::Unavailable);
         let seen = wire.last();
         assert!(
             seen.response.status() == 503
@@ -141,14 +169,21 @@ async fn a_failed_store_lets_nobody_in() {
 #[tokio::test]
 async fn a_record_opens_only_whole_and_with_its_key_and_token() {
     let store = Broken::default();
-    Wire::to(server().token_store(store.clone())).intercept(&client(), get(URL)).await;
+    Wire::to(server().token_store(store.clone()))
+        .intercept(&client(), get(URL))
+        .await;
     let (token, arrangement) = store.kept.lock().unwrap().take().unwrap();
     let key = SealingKey::from_identity(&alice()).unwrap();
     let record = key.seal(token, &arrangement);
 
     assert_eq!(key.open(token, &record).unwrap().peer(), arrangement.peer());
     assert!(key.open(Token::generate(), &record).is_none());
-    assert!(SealingKey::from_identity(&bob()).unwrap().open(token, &record).is_none());
+    assert!(
+        SealingKey::from_identity(&bob())
+            .unwrap()
+            .open(token, &record)
+            .is_none()
+    );
     for at in 0..record.len() {
         let mut changed = record.clone();
         changed[at] ^= 1;
@@ -164,5 +199,8 @@ async fn a_record_opens_only_whole_and_with_its_key_and_token() {
         server(),
         client()
     );
-    assert!(!shown.contains("MII") && !shown.split(", ").any(|item| item.parse::<u8>().is_ok()), "{shown}");
+    assert!(
+        !shown.contains("MII") && !shown.split(", ").any(|item| item.parse::<u8>().is_ok()),
+        "{shown}"
+    );
 }

@@ -11,17 +11,24 @@ use tower_httpsec::httpsy::HttpsyConnector;
 use super::*;
 
 fn both_versions() -> [HttpsyClient<Body>; 2] {
-    [HttpsyClient::new(), HttpsyClient::http1_only(HttpsyConnector::new())]
+    [
+        HttpsyClient::new(),
+        HttpsyClient::http1_only(HttpsyConnector::new()),
+    ]
 }
 
 fn port_teller() -> Router {
-    Router::new().fallback(async |from: ConnectInfo<SocketAddr>, _: String| from.0.port().to_string())
+    Router::new()
+        .fallback(async |from: ConnectInfo<SocketAddr>, _: String| from.0.port().to_string())
 }
 
 #[tokio::test]
 async fn connections_are_reused() {
     let credentials = key();
-    let url = url_of(&credentials, &[start(&TlsUpgradeLayer::new(credentials.clone()), port_teller()).await]);
+    let url = url_of(
+        &credentials,
+        &[start(&TlsUpgradeLayer::new(credentials.clone()), port_teller()).await],
+    );
     for client in both_versions() {
         let mut ports = HashSet::new();
         for _ in 0..20 {
@@ -29,20 +36,29 @@ async fn connections_are_reused() {
         }
         // Over HTTP/1.1, a call can come before the last one's connection is free again.
         assert!(ports.len() <= 2, "{ports:?}");
-        assert!(join_all((0..100).map(|_| call(&client, &url))).await.iter().all(Result::is_ok));
+        assert!(
+            join_all((0..100).map(|_| call(&client, &url)))
+                .await
+                .iter()
+                .all(Result::is_ok)
+        );
     }
 }
 
 #[tokio::test]
 async fn handshakes_have_a_cap_and_a_timeout() {
     let credentials = key();
-    let layer =
-        TlsUpgradeLayer::new(credentials.clone()).max_handshakes(1).handshake_timeout(Duration::from_secs(2));
+    let layer = TlsUpgradeLayer::new(credentials.clone())
+        .max_handshakes(1)
+        .handshake_timeout(Duration::from_secs(2));
     let address = start(&layer, echo()).await;
     let (mut stalled, _) = offer(address, "").await;
     assert_has(offer(address, "").await.1, "503");
     assert!(is_closed(&mut stalled).await);
-    assert_eq!(call_once(&url_of(&credentials, &[address])).await.unwrap(), "secret");
+    assert_eq!(
+        call_once(&url_of(&credentials, &[address])).await.unwrap(),
+        "secret"
+    );
 }
 
 #[tokio::test]
@@ -51,7 +67,11 @@ async fn an_idle_connection_is_closed_and_a_busy_one_is_not() {
     let app = port_teller().route("/slow", any(move || tokio::time::sleep(idle * 3)));
     let url = url_of(
         &credentials,
-        &[start(&TlsUpgradeLayer::new(credentials.clone()).idle_timeout(idle), app).await],
+        &[start(
+            &TlsUpgradeLayer::new(credentials.clone()).idle_timeout(idle),
+            app,
+        )
+        .await],
     );
     for client in both_versions() {
         call(&client, &url.join("/slow").unwrap()).await.unwrap();
@@ -75,7 +95,10 @@ async fn shutdown_waits_for_running_requests_and_no_others() {
             "finished"
         });
         let layer = TlsUpgradeLayer::new(credentials.clone());
-        let url = url_of(&credentials, &[start(&layer, echo().route("/held", held)).await]);
+        let url = url_of(
+            &credentials,
+            &[start(&layer, echo().route("/held", held)).await],
+        );
         let idle = HttpsyClient::new();
         call(&idle, &url).await.unwrap();
         let held_url = url.join("/held").unwrap();
@@ -83,8 +106,12 @@ async fn shutdown_waits_for_running_requests_and_no_others() {
         eventually(async || runs.get() == 1).await;
 
         let shutdown = tokio::spawn(async move { layer.shutdown().await });
-        eventually(async || call_once(&url).await.is_err_and(|error| error.to_string().contains("503")))
-            .await;
+        eventually(async || {
+            call_once(&url)
+                .await
+                .is_err_and(|error| error.to_string().contains("503"))
+        })
+        .await;
         assert!(!shutdown.is_finished());
         release.notify_one();
         assert_eq!(running.await.unwrap().unwrap(), "finished");
@@ -96,7 +123,10 @@ async fn shutdown_waits_for_running_requests_and_no_others() {
 async fn the_client_drops_a_connection_after_90_idle_seconds() {
     let credentials = key();
     let layer = TlsUpgradeLayer::new(credentials.clone()).idle_timeout(Duration::from_secs(9999));
-    let (url, client) = (url_of(&credentials, &[start(&layer, port_teller()).await]), HttpsyClient::new());
+    let (url, client) = (
+        url_of(&credentials, &[start(&layer, port_teller()).await]),
+        HttpsyClient::new(),
+    );
     let first = call(&client, &url).await.unwrap();
     for (idle, is_reused) in [(80, true), (110, false)] {
         tokio::time::pause();

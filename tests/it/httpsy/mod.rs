@@ -22,7 +22,8 @@ mod search;
 mod server;
 mod url;
 
-const UPGRADE: &str = "OPTIONS * HTTP/1.1\r\nHost: a\r\nUpgrade: TLS/1.2\r\nConnection: Upgrade\r\n";
+const UPGRADE: &str =
+    "OPTIONS * HTTP/1.1\r\nHost: a\r\nUpgrade: TLS/1.2\r\nConnection: Upgrade\r\n";
 
 fn key() -> Credentials {
     Credentials::generate("server", KeyAlgorithm::EcdsaP256).unwrap()
@@ -33,19 +34,28 @@ fn key_id(credentials: &Credentials) -> KeyId {
 }
 
 fn url_of(credentials: &Credentials, addresses: &[SocketAddr]) -> HttpsyUrl {
-    HttpsyUrl::from_certificate(credentials.certificate(), addresses.iter().copied().map(Into::into))
+    HttpsyUrl::from_certificate(
+        credentials.certificate(),
+        addresses.iter().copied().map(Into::into),
+    )
 }
 
 /// Under plain `axum::serve`.
 async fn start(layer: &TlsUpgradeLayer, app: Router) -> SocketAddr {
     let (listener, address) = listen().await;
-    let app = layer.wrap(app).into_make_service_with_connect_info::<SocketAddr>();
+    let app = layer
+        .wrap(app)
+        .into_make_service_with_connect_info::<SocketAddr>();
     tokio::spawn(axum::serve(listener, app).into_future());
     address
 }
 
 async fn start_echo(credentials: &Credentials, runs: &Counter) -> SocketAddr {
-    start(&TlsUpgradeLayer::new(credentials.clone()), counting_echo(runs)).await
+    start(
+        &TlsUpgradeLayer::new(credentials.clone()),
+        counting_echo(runs),
+    )
+    .await
 }
 
 /// Tells how it was reached.
@@ -53,13 +63,19 @@ fn mirror() -> Router {
     Router::new().fallback(
         async |tls: Option<Secured>, from: ConnectInfo<SocketAddr>, head: http::request::Parts| {
             let tls = tls.map_or("cleartext".into(), |tls| tls.key_id().to_string());
-            format!("{tls} {} {:?} {}", from.0.ip(), head.version, head.uri.path())
+            format!(
+                "{tls} {} {:?} {}",
+                from.0.ip(),
+                head.version,
+                head.uri.path()
+            )
         },
     )
 }
 
 async fn call(client: &HttpsyClient<Body>, url: &HttpsyUrl) -> Result<String, Error> {
-    let response = promptly(client.request(http::Request::post(url).body("secret".into()).unwrap())).await?;
+    let response =
+        promptly(client.request(http::Request::post(url).body("secret".into()).unwrap())).await?;
     Ok(text(response).await)
 }
 
@@ -68,7 +84,9 @@ async fn call_once(url: &HttpsyUrl) -> Result<String, Error> {
 }
 
 /// Answers the first request of each connection with `reply`, and then sends on all that it was sent.
-async fn scripted(reply: impl Into<Vec<u8>>) -> (SocketAddr, tokio::sync::mpsc::UnboundedReceiver<String>) {
+async fn scripted(
+    reply: impl Into<Vec<u8>>,
+) -> (SocketAddr, tokio::sync::mpsc::UnboundedReceiver<String>) {
     let ((listener, address), reply) = (listen().await, reply.into());
     let (sender, heard) = tokio::sync::mpsc::unbounded_channel();
     tokio::spawn(async move {
@@ -83,13 +101,20 @@ async fn scripted(reply: impl Into<Vec<u8>>) -> (SocketAddr, tokio::sync::mpsc::
 }
 
 async fn redirecting_to(location: String) -> SocketAddr {
-    scripted(format!("HTTP/1.1 302 Found\r\nLocation: {location}\r\n\r\n")).await.0
+    scripted(format!(
+        "HTTP/1.1 302 Found\r\nLocation: {location}\r\n\r\n"
+    ))
+    .await
+    .0
 }
 
 /// Sends an upgrade request with these further lines, and reads the head of the answer.
 async fn offer(address: SocketAddr, lines: &str) -> (TcpStream, String) {
     let mut stream = TcpStream::connect(address).await.unwrap();
-    stream.write_all(format!("{UPGRADE}{lines}\r\n").as_bytes()).await.unwrap();
+    stream
+        .write_all(format!("{UPGRADE}{lines}\r\n").as_bytes())
+        .await
+        .unwrap();
     let head = read_head(&mut stream).await;
     (stream, head)
 }

@@ -12,15 +12,22 @@ async fn ipptool_upgrades_and_its_post_reaches_the_handler() {
     let printer = axum::routing::post(async move |_: Secured, request: bytes::Bytes| {
         counter.add();
         // successful-ok, with the request's version, id and attributes.
-        ([("content-type", "application/ipp")], [&request[..2], &[0, 0], &request[4..]].concat())
+        (
+            [("content-type", "application/ipp")],
+            [&request[..2], &[0, 0], &request[4..]].concat(),
+        )
     });
-    let address =
-        start(&TlsUpgradeLayer::new(link_credentials("self", &[])), Router::new().route("/ipp", printer))
-            .await;
+    let address = start(
+        &TlsUpgradeLayer::new(link_credentials("self", &[])),
+        Router::new().route("/ipp", printer),
+    )
+    .await;
     let test = "{ OPERATION Get-Printer-Attributes GROUP operation ATTR charset attributes-charset utf-8 \
                 ATTR language attributes-natural-language en STATUS successful-ok }";
     let mut ipptool = Command::new("ipptool");
-    ipptool.env("HOME", dir.root()).args(["-E", "-t", "-T", "10", &format!("ipp://{address}/ipp")]);
+    ipptool
+        .env("HOME", dir.root())
+        .args(["-E", "-t", "-T", "10", &format!("ipp://{address}/ipp")]);
     assert_has(run(ipptool.arg(dir.write("a.test", test))).await, "PASS");
     assert_eq!(runs.get(), 1);
 }
@@ -34,25 +41,65 @@ async fn our_client_reaches_cupsd_by_key_id() {
     let client = HttpsyClient::new();
     for kind in ["key-id-sha1", "key-id-sha256"] {
         assert_eq!(
-            text(client.request(get(url(hash_of(kind, "self.crt")))).await.unwrap()).await,
+            text(
+                client
+                    .request(get(url(hash_of(kind, "self.crt"))))
+                    .await
+                    .unwrap()
+            )
+            .await,
             "hello from CUPS"
         );
     }
-    let error = client.request(get(url(key_id(&key()).to_string()))).await.unwrap_err();
+    let error = client
+        .request(get(url(key_id(&key()).to_string())))
+        .await
+        .unwrap_err();
     assert_eq!(error.kind(), ErrorKind::WrongKey);
 }
 
 #[tokio::test]
 #[ignore = "needs curl"]
 async fn curl_and_our_client_share_one_url() {
-    let (credentials, (listener, address)) = (link_credentials("server", &["middle"]), listen().await);
-    tokio::spawn(TlsUpgradeLayer::new(credentials.clone()).layer(mirror()).serve(listener));
-    let (url, id) = (url_of(&credentials, &[address]).to_https().unwrap(), key_id(&credentials));
-    assert_eq!(call_once(&url).await.unwrap(), format!("{id} 127.0.0.1 HTTP/2.0 /"));
-    for (options, version) in [(&["--http2"][..], "2.0"), (&["--http1.1", "--tls-max", "1.2"], "1.1")] {
+    let (credentials, (listener, address)) =
+        (link_credentials("server", &["middle"]), listen().await);
+    tokio::spawn(
+        TlsUpgradeLayer::new(credentials.clone())
+            .layer(mirror())
+            .serve(listener),
+    );
+    let (url, id) = (
+        url_of(&credentials, &[address]).to_https().unwrap(),
+        key_id(&credentials),
+    );
+    assert_eq!(
+        call_once(&url).await.unwrap(),
+        format!("{id} 127.0.0.1 HTTP/2.0 /")
+    );
+    for (options, version) in [
+        (&["--http2"][..], "2.0"),
+        (&["--http1.1", "--tls-max", "1.2"], "1.1"),
+    ] {
         let mut curl = Command::new("curl");
-        curl.args(["-sS", "--noproxy", "*", "--cacert", &fixture("links/root.crt"), &url.to_string()]);
-        assert_eq!(run(curl.args(options)).await, format!("{id} 127.0.0.1 HTTP/{version} /"));
+        curl.args([
+            "-sS",
+            "--noproxy",
+            "*",
+            "--cacert",
+            &fixture("links/root.crt"),
+            &url.to_string(),
+        ]);
+        assert_eq!(
+            run(curl.args(options)).await,
+            format!("{id} 127.0.0.1 HTTP/{version} /")
+        );
     }
-    assert_eq!(hyper_client().request(get(format!("http://{address}/"))).await.unwrap().status(), 426);
+    assert_eq!(
+        hyper_client()
+            .request(get(format!("http://{address}/")))
+            .await
+            .unwrap()
+            .status(),
+        426
+    );
 }

@@ -13,11 +13,23 @@ async fn assert_refused(config: rustls::ServerConfig, wanted: &Credentials, caus
     let server = tokio::spawn(async move {
         let (mut stream, _) = listener.accept().await.unwrap();
         let head = read_head(&mut stream).await;
-        stream.write_all(b"HTTP/1.1 101 Switching\r\nUpgrade: TLS/1.2\r\n\r\n").await.unwrap();
-        (head, tokio_rustls::TlsAcceptor::from(Arc::new(config)).accept(stream).await.is_ok())
+        stream
+            .write_all(b"HTTP/1.1 101 Switching\r\nUpgrade: TLS/1.2\r\n\r\n")
+            .await
+            .unwrap();
+        (
+            head,
+            tokio_rustls::TlsAcceptor::from(Arc::new(config))
+                .accept(stream)
+                .await
+                .is_ok(),
+        )
     });
     let url = url_of(wanted, &[address]).join("/secret").unwrap();
-    assert_eq!(fails(call_once(&url).await, cause).kind(), ErrorKind::WrongKey);
+    assert_eq!(
+        fails(call_once(&url).await, cause).kind(),
+        ErrorKind::WrongKey
+    );
     let (head, has_finished) = server.await.unwrap();
     assert!(!head.contains("secret") && !has_finished, "{head}");
 }
@@ -25,7 +37,11 @@ async fn assert_refused(config: rustls::ServerConfig, wanted: &Credentials, caus
 #[tokio::test]
 async fn the_wrong_key() {
     let (theirs, wanted) = (key(), key());
-    let cause = format!("presented key-id {}, expected {}", key_id(&theirs), key_id(&wanted));
+    let cause = format!(
+        "presented key-id {}, expected {}",
+        key_id(&theirs),
+        key_id(&wanted)
+    );
     assert_refused(tls_server_config(&theirs), &wanted, &cause).await;
 }
 
@@ -33,7 +49,10 @@ async fn the_wrong_key() {
 async fn the_right_certificate_without_its_key() {
     let wanted = key();
     let other = PrivateKeyDer::from_pem_slice(key().private_key().to_pem().as_bytes()).unwrap();
-    let signer = tower_httpsec::pki::tls_provider().key_provider.load_private_key(other).unwrap();
+    let signer = tower_httpsec::pki::tls_provider()
+        .key_provider
+        .load_private_key(other)
+        .unwrap();
     let mut config = tls_server_config(&wanted);
     let chain = vec![wanted.certificate().as_der().to_vec().into()];
     config.cert_resolver = Arc::new(SingleCertAndKey::from(CertifiedKey::new(chain, signer)));
@@ -59,7 +78,12 @@ async fn a_leaf_signed_by_another_leaf() {
 #[tokio::test]
 async fn an_expired_leaf_under_the_right_issuer() {
     let issuer = authority("issuer");
-    assert_refused(tls_server_config(&issue(&issuer, "web", expired)), &issuer, "expired").await;
+    assert_refused(
+        tls_server_config(&issue(&issuer, "web", expired)),
+        &issuer,
+        "expired",
+    )
+    .await;
 }
 
 #[tokio::test]
@@ -72,18 +96,36 @@ async fn a_chain_past_the_limit() {
 async fn any_answer_but_an_upgrade() {
     let switching = "HTTP/1.1 101 Switching\r\nUpgrade:";
     for (reply, cause) in [
-        ("HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n".to_owned(), "200 OK in cleartext"),
+        (
+            "HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n".to_owned(),
+            "200 OK in cleartext",
+        ),
         ("HTTP/1.1 426 Upgrade\r\n\r\n".into(), "426"),
         (format!("{switching} h2c\r\n\r\n"), "other than TLS"),
-        (format!("{switching} TLS/1.2\r\n\r\nHTTP/1.1 200 OK\r\n\r\n"), "cleartext followed"),
-        ("HTTP/1.1 302 Found\r\nLocation: ftp://a/\r\n\r\n".into(), "no http or httpsy URL"),
+        (
+            format!("{switching} TLS/1.2\r\n\r\nHTTP/1.1 200 OK\r\n\r\n"),
+            "cleartext followed",
+        ),
+        (
+            "HTTP/1.1 302 Found\r\nLocation: ftp://a/\r\n\r\n".into(),
+            "no http or httpsy URL",
+        ),
         ("SSH-2.0-OpenSSH\r\n".into(), "not HTTP/1.1"),
-        ("HTTP/1.1 100 Continue\r\n\r\n".repeat(1000), "over the limit of 16384"),
-        (format!("HTTP/1.1 200 OK\r\n{}\r\n", "a: b\r\n".repeat(65)), "too many headers"),
+        (
+            "HTTP/1.1 100 Continue\r\n\r\n".repeat(1000),
+            "over the limit of 16384",
+        ),
+        (
+            format!("HTTP/1.1 200 OK\r\n{}\r\n", "a: b\r\n".repeat(65)),
+            "too many headers",
+        ),
     ] {
         let (address, mut heard) = scripted(reply).await;
         let url = url_of(&key(), &[address]).join("/secret").unwrap();
-        assert_eq!(fails(call_once(&url).await, cause).kind(), ErrorKind::Unreachable);
+        assert_eq!(
+            fails(call_once(&url).await, cause).kind(),
+            ErrorKind::Unreachable
+        );
         let id = url.key_id();
         assert_eq!(
             heard.recv().await.unwrap(),
@@ -100,7 +142,10 @@ async fn a_second_redirect() {
     let (credentials, runs) = (key(), Counter::default());
     let second = redirecting_to(format!("http://{}/", start_echo(&credentials, &runs).await)).await;
     let first = redirecting_to(format!("http://{second}/")).await;
-    fails(call_once(&url_of(&credentials, &[first])).await, "a second redirect");
+    fails(
+        call_once(&url_of(&credentials, &[first])).await,
+        "a second redirect",
+    );
     assert_eq!(runs.get(), 0);
 }
 

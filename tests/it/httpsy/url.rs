@@ -14,9 +14,15 @@ fn parse(text: &str) -> Result<HttpsyUrl, tower_httpsec::ParseError> {
 fn key_ids_are_those_that_openssl_and_base32_give() {
     let credentials = link_credentials("self", &[]);
     let key = credentials.certificate().public_key();
-    for (kind, ours) in [("key-id-sha1", KeyId::sha1(key)), ("key-id-sha256", KeyId::sha256(key))] {
+    for (kind, ours) in [
+        ("key-id-sha1", KeyId::sha1(key)),
+        ("key-id-sha256", KeyId::sha256(key)),
+    ] {
         let upper = hash_of(kind, "self.crt");
-        assert_eq!((ours.to_string(), upper.parse()), (upper.to_lowercase(), Ok(ours)));
+        assert_eq!(
+            (ours.to_string(), upper.parse()),
+            (upper.to_lowercase(), Ok(ours))
+        );
         assert!(ours.matches(key) && !ours.matches(alice().certificate().public_key()));
     }
 }
@@ -26,18 +32,33 @@ fn every_form_prints_as_it_was_read() {
     for (text, ports) in [
         ("httpsy://+ID/", &[][..]),
         ("httpsy://+ID@a.example/x?y=1#z", &[80]),
-        ("httpsy://+ID@a.example:1,10.0.0.1:2,[::1],[::2]:4/", &[1, 2, 80, 4]),
+        (
+            "httpsy://+ID@a.example:1,10.0.0.1:2,[::1],[::2]:4/",
+            &[1, 2, 80, 4],
+        ),
         ("https://+ID@a.example:8443/x", &[8443]),
     ] {
         let url = parse(text).unwrap();
         assert_eq!(url.to_string(), text.replace("ID", ID));
-        assert_eq!(url.locators().iter().map(|locator| locator.port()).collect::<Vec<_>>(), ports);
+        assert_eq!(
+            url.locators()
+                .iter()
+                .map(|locator| locator.port())
+                .collect::<Vec<_>>(),
+            ports
+        );
         let back = HttpsyUrl::try_from(&http::Uri::from(&url)).unwrap();
-        assert_eq!((back.locators(), back.path_and_query()), (url.locators(), url.path_and_query()));
+        assert_eq!(
+            (back.locators(), back.path_and_query()),
+            (url.locators(), url.path_and_query())
+        );
     }
     let shouted = format!("HTTPSY://+{}@A.Example", ID.to_uppercase());
     assert_eq!(shouted.parse(), parse("httpsy://+ID@a.example/"));
-    assert_eq!(parse("httpsy://+ID@a/x").unwrap().to_https(), parse("https://+ID@a/x").ok());
+    assert_eq!(
+        parse("httpsy://+ID@a/x").unwrap().to_https(),
+        parse("https://+ID@a/x").ok()
+    );
 }
 
 #[test]
@@ -52,7 +73,10 @@ fn a_bad_url_is_refused_with_the_cause() {
         ("httpsy://+ID@a:65536/", "port"),
         ("httpsy://+ID@a/b c", "escaped"),
         ("https://+ID@a,b/", "exactly one locator"),
-        (&format!("httpsy://+ID@{}/", ["a"; 33].join(",")), "32 locators at most"),
+        (
+            &format!("httpsy://+ID@{}/", ["a"; 33].join(",")),
+            "32 locators at most",
+        ),
     ] {
         fails(parse(text), cause);
     }
@@ -70,9 +94,15 @@ fn references_resolve_as_rfc_3986_says() {
         ("../../../g", "/g"),
         ("g;x=1/../y", "/b/c/y"),
     ] {
-        assert_eq!(base.join(reference), parse(&format!("httpsy://+ID@a,b{path}")));
+        assert_eq!(
+            base.join(reference),
+            parse(&format!("httpsy://+ID@a,b{path}"))
+        );
     }
-    assert_eq!(base.join(&format!("//+{ID}@c/x")), parse("httpsy://+ID@c/x"));
+    assert_eq!(
+        base.join(&format!("//+{ID}@c/x")),
+        parse("httpsy://+ID@c/x")
+    );
     fails(base.join("//evil.example/"), "must start with");
     fails(base.join("http://a/"), "must start with");
 }

@@ -18,13 +18,23 @@ struct Publisher(Arc<Mutex<Option<Vec<u8>>>>, Counter);
 impl Publisher {
     fn feed(&self) -> CrlFeed {
         let Self(reply, fetches) = self.clone();
-        let answer =
-            async move || (fetches.add(), reply.lock().unwrap().clone().ok_or(StatusCode::BAD_GATEWAY)).1;
+        let answer = async move || {
+            (
+                fetches.add(),
+                reply.lock().unwrap().clone().ok_or(StatusCode::BAD_GATEWAY),
+            )
+                .1
+        };
         CrlFeed::new::<String>(Router::new().fallback(answer), "http://ca.example/ca.crl").unwrap()
     }
 
     fn publish(&self, crls: &[&Crl]) {
-        *self.0.lock().unwrap() = Some(crls.iter().map(|crl| crl.to_pem()).collect::<String>().into());
+        *self.0.lock().unwrap() = Some(
+            crls.iter()
+                .map(|crl| crl.to_pem())
+                .collect::<String>()
+                .into(),
+        );
     }
 
     fn quick_feed(&self) -> CrlFeed {
@@ -47,8 +57,10 @@ impl Publisher {
 async fn a_newer_crl_takes_effect_and_nothing_else_replaces_it() {
     let ((ca, bob, carol), namesake, other) = (family("ca"), authority("ca"), authority("other"));
     let (publisher, old) = (Publisher::default(), Draft::new(&ca, 1).sign());
-    let (feed, known) =
-        (publisher.feed().interval(Duration::from_millis(5)), given(&[&ca, &namesake, &other], &[]));
+    let (feed, known) = (
+        publisher.feed().interval(Duration::from_millis(5)),
+        given(&[&ca, &namesake, &other], &[]),
+    );
     publisher.publish(&[&old]);
     let roots = known.clone().fetch_crls(&feed).await.unwrap();
     admits(&roots, &bob).await;
@@ -68,9 +80,16 @@ async fn a_newer_crl_takes_effect_and_nothing_else_replaces_it() {
         Draft::new(&ca, 3).with(99, true, &[5, 0]),
         Draft::new(&ca, 3).issued("29980101000000Z"),
     ];
-    let crls =
-        drafts.map(Draft::sign).into_iter().chain([old.clone()]).map(|crl| Some(crl.as_der().to_vec()));
-    for reply in crls.chain([None, Some(b"<html>".into()), Some(ca.certificate().as_der().into())]) {
+    let crls = drafts
+        .map(Draft::sign)
+        .into_iter()
+        .chain([old.clone()])
+        .map(|crl| Some(crl.as_der().to_vec()));
+    for reply in crls.chain([
+        None,
+        Some(b"<html>".into()),
+        Some(ca.certificate().as_der().into()),
+    ]) {
         *publisher.0.lock().unwrap() = reply;
         publisher.is_asked().await;
         assert_eq!(roots.current_crls(), std::slice::from_ref(&new));
@@ -82,7 +101,13 @@ async fn a_newer_crl_takes_effect_and_nothing_else_replaces_it() {
     publisher.is_asked().await;
     refuses(&roots, &bob, "revoked").await;
     admits(&roots, &carol).await;
-    publisher.publish(&[&new, &Draft::new(&ca, 3).delta_on(2).listing(carol.certificate()).sign()]);
+    publisher.publish(&[
+        &new,
+        &Draft::new(&ca, 3)
+            .delta_on(2)
+            .listing(carol.certificate())
+            .sign(),
+    ]);
     publisher.is_asked().await;
     refuses(&roots, &carol, "revoked").await;
 }
@@ -90,12 +115,21 @@ async fn a_newer_crl_takes_effect_and_nothing_else_replaces_it() {
 #[tokio::test]
 async fn a_first_fetch_that_fails_is_an_error() {
     let (ca, publisher) = (authority("ca"), Publisher::default());
-    let error = fails(roots(&ca).fetch_crls(&publisher.feed()).await, "answered 502");
+    let error = fails(
+        roots(&ca).fetch_crls(&publisher.feed()).await,
+        "answered 502",
+    );
     assert_eq!(error.kind(), ErrorKind::Fetch);
     publisher.publish(&[&Draft::new(&authority("ca"), 1).sign()]);
-    fails(roots(&ca).fetch_crls(&publisher.feed()).await, "no valid key of that name signed it");
+    fails(
+        roots(&ca).fetch_crls(&publisher.feed()).await,
+        "no valid key of that name signed it",
+    );
     publisher.publish(&[&Draft::new(&ca, 1).sign()]);
-    fails(roots(&ca).fetch_crls(&publisher.feed().max_size(99)).await, "limit of 99 bytes");
+    fails(
+        roots(&ca).fetch_crls(&publisher.feed().max_size(99)).await,
+        "limit of 99 bytes",
+    );
     let (good, feed) = (Draft::new(&ca, 1).sign(), publisher.feed());
     publisher.publish(&[&good, &Draft::new(&ca, 2).issued("29980101000000Z").sign()]);
     for _ in 0..2 {
@@ -104,15 +138,34 @@ async fn a_first_fetch_that_fails_is_an_error() {
     publisher.publish(&[&good; 257]);
     fails(roots(&ca).fetch_crls(&feed).await, "over 256 CRLs");
     publisher.publish(&[&good; 256]);
-    assert_eq!(roots(&ca).fetch_crls(&feed).await.unwrap().current_crls(), [good]);
-    let error = fails(CrlFeed::new(hyper_client(), "http://me:secret@ca.example/"), "user name or password");
+    assert_eq!(
+        roots(&ca).fetch_crls(&feed).await.unwrap().current_crls(),
+        [good]
+    );
+    let error = fails(
+        CrlFeed::new(hyper_client(), "http://me:secret@ca.example/"),
+        "user name or password",
+    );
     assert!(!error.to_string().contains("secret"));
 
-    let silent =
-        CrlFeed::new::<String>(Router::new().fallback(std::future::pending::<()>), "http://ca.example/");
-    fails(roots(&ca).fetch_crls(&silent.unwrap().timeout(Duration::from_millis(5))).await, "took over");
-    fails(CrlFeed::new(hyper_client(), "ldap://ca.example/"), "expected an http or https URL");
-    fails(CrlFeed::new(hyper_client(), "http://me:se/cret@ca.example/"), "\"...@ca.example/\" is not");
+    let silent = CrlFeed::new::<String>(
+        Router::new().fallback(std::future::pending::<()>),
+        "http://ca.example/",
+    );
+    fails(
+        roots(&ca)
+            .fetch_crls(&silent.unwrap().timeout(Duration::from_millis(5)))
+            .await,
+        "took over",
+    );
+    fails(
+        CrlFeed::new(hyper_client(), "ldap://ca.example/"),
+        "expected an http or https URL",
+    );
+    fails(
+        CrlFeed::new(hyper_client(), "http://me:se/cret@ca.example/"),
+        "\"...@ca.example/\" is not",
+    );
 }
 
 #[tokio::test]
@@ -121,9 +174,17 @@ async fn an_intermediates_crl_is_fetched_if_its_certificate_is_known() {
     let middle = issue(&root, "middle", as_ca);
     let bob = certified(&middle, &bob(), as_is);
     publisher.publish(&[&crl(&middle, 1, &[bob.certificate()])]);
-    fails(roots(&root).fetch_crls(&publisher.feed()).await, "give that one's certificate");
+    fails(
+        roots(&root).fetch_crls(&publisher.feed()).await,
+        "give that one's certificate",
+    );
     let known = roots(&root).intermediates([middle.certificate().clone()]);
-    refuses(&known.fetch_crls(&publisher.feed()).await.unwrap(), &bob, "revoked").await;
+    refuses(
+        &known.fetch_crls(&publisher.feed()).await.unwrap(),
+        &bob,
+        "revoked",
+    )
+    .await;
 }
 
 #[tokio::test]
@@ -133,8 +194,18 @@ async fn an_expired_crl_still_revokes_when_only_peers_bring_its_issuer() {
     let bob = certified(&middle, &bob(), as_is)
         .certificate_delivery(tower_httpsec::httpsec::CertificateDelivery::EntityBody);
     let (of_root, feed) = (crl(&root, 1, &[]), publisher.quick_feed());
-    publisher.publish(&[&of_root, &Draft::new(&middle, 1).expired().listing(bob.certificate()).sign()]);
-    let _known = roots(&root).intermediates([middle.certificate().clone()]).fetch_crls(&feed).await.unwrap();
+    publisher.publish(&[
+        &of_root,
+        &Draft::new(&middle, 1)
+            .expired()
+            .listing(bob.certificate())
+            .sign(),
+    ]);
+    let _known = roots(&root)
+        .intermediates([middle.certificate().clone()])
+        .fetch_crls(&feed)
+        .await
+        .unwrap();
     let reloaded = roots(&root).fetch_crls(&feed).await.unwrap();
     publisher.replace(&[&of_root]).await;
     refuses(&reloaded, &bob, "revoked").await;
@@ -145,7 +216,10 @@ async fn it_is_fetched_again_well_before_it_expires_and_soon_after_a_failure() {
     let (ca, publisher) = (authority("ca"), Publisher::default());
     let hour = ca.issue_crl(None, &[], 60 * MINUTE).unwrap();
     publisher.publish(&[&hour]);
-    let roots = roots(&ca).fetch_crls(&publisher.feed().interval(999 * MINUTE)).await.unwrap();
+    let roots = roots(&ca)
+        .fetch_crls(&publisher.feed().interval(999 * MINUTE))
+        .await
+        .unwrap();
     let fetches_after = async |time| (tokio::time::sleep(time).await, publisher.1.get()).1;
     assert_eq!(fetches_after(20 * MINUTE).await, 1);
     assert_eq!(fetches_after(11 * MINUTE).await, 2);
@@ -160,20 +234,33 @@ async fn it_is_fetched_again_well_before_it_expires_and_soon_after_a_failure() {
 
 #[tokio::test]
 async fn a_delta_stays_until_the_base_that_absorbs_it_has_come() {
-    let ((ca, bob, carol), bases, deltas) = (family("ca"), Publisher::default(), Publisher::default());
+    let ((ca, bob, carol), bases, deltas) =
+        (family("ca"), Publisher::default(), Publisher::default());
     bases.publish(&[&Draft::new(&ca, 10).sign()]);
-    deltas.publish(&[&Draft::new(&ca, 11).delta_on(10).listing_for(HOLD, bob.certificate()).sign()]);
+    deltas.publish(&[&Draft::new(&ca, 11)
+        .delta_on(10)
+        .listing_for(HOLD, bob.certificate())
+        .sign()]);
     let roots = roots(&ca).fetch_crls(&bases.quick_feed()).await.unwrap();
     let roots = roots.fetch_crls(&deltas.quick_feed()).await.unwrap();
-    deltas.replace(&[&Draft::new(&ca, 13).delta_on(12).sign()]).await;
+    deltas
+        .replace(&[&Draft::new(&ca, 13).delta_on(12).sign()])
+        .await;
     refuses(&roots, &bob, "revoked").await;
     bases.replace(&[&Draft::new(&ca, 12).sign()]).await;
     admits(&roots, &bob).await;
 
-    deltas.replace(&[&Draft::new(&ca, 14).delta_on(13).listing(carol.certificate()).sign()]).await;
+    deltas
+        .replace(&[&Draft::new(&ca, 14)
+            .delta_on(13)
+            .listing(carol.certificate())
+            .sign()])
+        .await;
     for number in 15..=22 {
         refuses(&roots, &carol, "revoked").await;
-        deltas.replace(&[&Draft::new(&ca, number).delta_on(number - 1).sign()]).await;
+        deltas
+            .replace(&[&Draft::new(&ca, number).delta_on(number - 1).sign()])
+            .await;
     }
     admits(&roots, &carol).await;
 }
@@ -190,7 +277,10 @@ async fn a_wrong_first_crl_does_not_keep_the_right_one_out() {
     ] {
         let (publisher, wrong) = (Publisher::default(), wrong.sign());
         publisher.publish(&[&wrong]);
-        let roots = given(&[&ca, &namesake, &other], &[]).fetch_crls(&publisher.quick_feed()).await.unwrap();
+        let roots = given(&[&ca, &namesake, &other], &[])
+            .fetch_crls(&publisher.quick_feed())
+            .await
+            .unwrap();
         for reply in [&right, &wrong] {
             publisher.replace(&[reply]).await;
             assert_eq!(roots.current_crls(), [wrong.clone(), right.clone()]);
@@ -205,10 +295,21 @@ async fn a_bad_crl_does_not_hold_up_the_rest_of_its_bundle() {
     let (ca, other, publisher) = (authority("ca"), authority("other"), Publisher::default());
     let others = Draft::new(&other, 2).sign();
     publisher.publish(&[&others, &Draft::new(&ca, 1).sign()]);
-    let roots = given(&[&ca, &other], &[]).fetch_crls(&publisher.quick_feed()).await.unwrap();
-    let bad = [Draft::new(&other, 3).with(99, true, &[5, 0]), Draft::new(&other, 1), Draft::new(&other, 2)];
+    let roots = given(&[&ca, &other], &[])
+        .fetch_crls(&publisher.quick_feed())
+        .await
+        .unwrap();
+    let bad = [
+        Draft::new(&other, 3).with(99, true, &[5, 0]),
+        Draft::new(&other, 1),
+        Draft::new(&other, 2),
+    ];
     let damaged = "-----BEGIN X509 CRL-----\nMIIB\n-----END X509 CRL-----\n".to_owned();
-    for (number, bad) in (2..).zip(bad.map(|draft| draft.sign().to_pem()).into_iter().chain([damaged])) {
+    for (number, bad) in (2..).zip(
+        bad.map(|draft| draft.sign().to_pem())
+            .into_iter()
+            .chain([damaged]),
+    ) {
         let new = Draft::new(&ca, number).sign();
         *publisher.0.lock().unwrap() = Some((bad + &new.to_pem()).into());
         publisher.is_asked().await;

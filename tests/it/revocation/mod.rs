@@ -26,17 +26,29 @@ async fn admits(roots: &Roots, peer: &Identity) {
 }
 
 async fn refuses(roots: &Roots, peer: &Identity, cause: &str) {
-    assert_has(verdict(&Trust::ca(roots.clone()), peer).await.expect_err(cause), cause);
+    assert_has(
+        verdict(&Trust::ca(roots.clone()), peer)
+            .await
+            .expect_err(cause),
+        cause,
+    );
 }
 
 fn given(authorities: &[&Credentials], crls: &[&Crl]) -> Roots {
-    let roots = Roots::new(authorities.iter().map(|authority| authority.certificate().clone()));
+    let roots = Roots::new(
+        authorities
+            .iter()
+            .map(|authority| authority.certificate().clone()),
+    );
     roots.unwrap().crls(crls.iter().copied().cloned()).unwrap()
 }
 
 /// A CA, with bob and carol under it.
 fn family(name: &str) -> (Credentials, Identity, Identity) {
     let ca = authority(name);
-    let (bob, carol) = (certified(&ca, &bob(), as_is), certified(&ca, &carol(), as_is));
+    let (bob, carol) = (
+        certified(&ca, &bob(), as_is),
+        certified(&ca, &carol(), as_is),
+    );
     (ca, bob, carol)
 }

@@ -13,7 +13,9 @@ const INDIRECT: &[u8] = &[0x84, 1, 255];
 
 fn naming(url: &str) -> impl FnOnce(&mut CertificateParams) {
     move |params| {
-        params.crl_distribution_points = vec![rcgen::CrlDistributionPoint { uris: vec![url.into()] }]
+        params.crl_distribution_points = vec![rcgen::CrlDistributionPoint {
+            uris: vec![url.into()],
+        }]
     }
 }
 
@@ -22,22 +24,49 @@ async fn a_listed_certificate_is_revoked_whatever_the_scope() {
     let ca = authority("ca");
     let [bob, carol] =
         [bob(), carol()].map(|peer| certified(&ca, &peer, naming("http://ca.invalid/1.0/crl")));
-    let (draft, empty) = (|| Draft::new(&ca, 1).listing(bob.certificate()), Draft::new(&ca, 2).sign());
-    for partial in
-        [draft().at("http://ca.invalid/crl"), draft().scope(ONLY_CAS), draft().scope(ONLY_COMPROMISE)]
-    {
+    let (draft, empty) = (
+        || Draft::new(&ca, 1).listing(bob.certificate()),
+        Draft::new(&ca, 2).sign(),
+    );
+    for partial in [
+        draft().at("http://ca.invalid/crl"),
+        draft().scope(ONLY_CAS),
+        draft().scope(ONLY_COMPROMISE),
+    ] {
         let partial = partial.sign();
         // A newer CRL of another scope neither replaces nor hides it.
-        for roots in [given(&[&ca], &[&partial]), given(&[&ca], &[&empty, &partial])] {
+        for roots in [
+            given(&[&ca], &[&partial]),
+            given(&[&ca], &[&empty, &partial]),
+        ] {
             refuses(&roots, &bob, "revoked").await;
             admits(&roots, &carol).await;
         }
-        refuses(&given(&[&ca], &[&partial]).require_crls(true), &carol, "no CRL covers").await;
+        refuses(
+            &given(&[&ca], &[&partial]).require_crls(true),
+            &carol,
+            "no CRL covers",
+        )
+        .await;
     }
-    let halves = [draft().scope(ONLY_COMPROMISE).sign(), draft().scope(OTHER_REASONS).sign()];
-    admits(&given(&[&ca], &[&halves[0], &halves[1]]).require_crls(true), &carol).await;
-    for covering in [draft().at("http://ca.invalid/1.0/crl"), draft().scope(ONLY_LEAVES)] {
-        admits(&given(&[&ca], &[&covering.sign()]).require_crls(true), &carol).await;
+    let halves = [
+        draft().scope(ONLY_COMPROMISE).sign(),
+        draft().scope(OTHER_REASONS).sign(),
+    ];
+    admits(
+        &given(&[&ca], &[&halves[0], &halves[1]]).require_crls(true),
+        &carol,
+    )
+    .await;
+    for covering in [
+        draft().at("http://ca.invalid/1.0/crl"),
+        draft().scope(ONLY_LEAVES),
+    ] {
+        admits(
+            &given(&[&ca], &[&covering.sign()]).require_crls(true),
+            &carol,
+        )
+        .await;
     }
 }
 
@@ -47,7 +76,10 @@ async fn another_spelling_of_the_issuer_or_the_serial_hides_nothing() {
     let mut respelt = Draft::new(&ca, 1).listing(bob.certificate());
     let common_name = der(0x30, &[&[6, 3, 85, 4, 3], &der(0x13, &[b" EXAMPLE  ca"])]);
     respelt.issuer = der(0x30, &[&der(0x31, &[&common_name])]);
-    let padded = Draft::new(&ca, 1).entry(&[&[0, 0], parsed(bob.certificate()).raw_serial()].concat(), &[]);
+    let padded = Draft::new(&ca, 1).entry(
+        &[&[0, 0], parsed(bob.certificate()).raw_serial()].concat(),
+        &[],
+    );
     for crl in [respelt.sign(), padded.sign()] {
         let roots = given(&[&ca], &[&crl]).require_crls(true);
         refuses(&roots, &bob, "revoked").await;
@@ -59,7 +91,11 @@ async fn another_spelling_of_the_issuer_or_the_serial_hides_nothing() {
 async fn only_a_crl_that_is_surely_newer_replaces_one() {
     let (ca, bob, _) = family("ca");
     let listing = Draft::new(&ca, 5).listing(bob.certificate()).sign();
-    admits(&given(&[&ca], &[&listing, &Draft::new(&ca, 6).sign()]), &bob).await;
+    admits(
+        &given(&[&ca], &[&listing, &Draft::new(&ca, 6).sign()]),
+        &bob,
+    )
+    .await;
     for other in [
         Draft::new(&ca, 4),
         Draft::new(&ca, 5),
@@ -93,10 +129,16 @@ async fn two_keys_of_one_name_each_have_their_crl_and_may_list_the_others_certif
     admits(&roots, &old_carol).await;
     admits(&roots, &new_carol).await;
 
-    let lapsed = given(&[&old, &new], &[&Draft::new(&old, 1).expired().sign(), &of_new]);
+    let lapsed = given(
+        &[&old, &new],
+        &[&Draft::new(&old, 1).expired().sign(), &of_new],
+    );
     refuses(&lapsed, &old_carol, "CRL has expired").await;
     admits(&lapsed, &new_carol).await;
-    let unusable = given(&[&old, &new], &[&Draft::new(&old, 1).scope(INDIRECT).sign(), &of_new]);
+    let unusable = given(
+        &[&old, &new],
+        &[&Draft::new(&old, 1).scope(INDIRECT).sign(), &of_new],
+    );
     refuses(&unusable, &old_carol, "indirect").await;
     admits(&unusable, &new_carol).await;
 }
@@ -107,19 +149,28 @@ async fn another_key_of_an_intermediate_counts_only_if_it_is_valid() {
     let (old, new) = (issue(&root, "middle", as_ca), issue(&root, "middle", as_ca));
     let bob = certified(&old, &bob(), as_is);
     let with = |other: &Credentials, more: &[&Crl]| {
-        let crls = [Draft::bare(&old).sign(), Draft::bare(other).listing(bob.certificate()).sign()];
+        let crls = [
+            Draft::bare(&old).sign(),
+            Draft::bare(other).listing(bob.certificate()).sign(),
+        ];
         given(&[&root], more)
             .crls(crls)
             .unwrap()
             .intermediates([&old, other].map(|ca| ca.certificate().clone()))
     };
-    let for_crls = issue(&root, "middle", |params| params.key_usages = vec![KeyUsagePurpose::CrlSign]);
+    let for_crls = issue(&root, "middle", |params| {
+        params.key_usages = vec![KeyUsagePurpose::CrlSign]
+    });
     refuses(&with(&new, &[]), &bob, "revoked").await;
     refuses(&with(&for_crls, &[]), &bob, "revoked").await;
 
     admits(&with(&new, &[&crl(&root, 1, &[new.certificate()])]), &bob).await;
     let lapsed = issue(&root, "middle", |params| (as_ca(params), expired(params)).0);
-    for powerless in [lapsed, issue(&root, "middle", as_is), issue(&authority("root"), "middle", as_ca)] {
+    for powerless in [
+        lapsed,
+        issue(&root, "middle", as_is),
+        issue(&authority("root"), "middle", as_ca),
+    ] {
         admits(&with(&powerless, &[]), &bob).await;
     }
 }
@@ -128,10 +179,21 @@ async fn another_key_of_an_intermediate_counts_only_if_it_is_valid() {
 async fn an_intermediate_cannot_write_the_crl_that_covers_itself() {
     let root = authority("root");
     let middle = issue(&root, "middle", as_ca);
-    let (double, bob) = (issue(&middle, "root", as_ca), certified(&middle, &bob(), as_is));
-    let roots = given(&[&root], &[&Draft::bare(&double).sign(), &Draft::bare(&middle).sign()]);
+    let (double, bob) = (
+        issue(&middle, "root", as_ca),
+        certified(&middle, &bob(), as_is),
+    );
+    let roots = given(
+        &[&root],
+        &[&Draft::bare(&double).sign(), &Draft::bare(&middle).sign()],
+    );
     let roots = roots.intermediates([&middle, &double].map(|ca| ca.certificate().clone()));
-    refuses(&roots.require_crls(true), &bob, "CN=root cannot be used: it matches no CA").await;
+    refuses(
+        &roots.require_crls(true),
+        &bob,
+        "CN=root cannot be used: it matches no CA",
+    )
+    .await;
 }
 
 #[tokio::test]
@@ -139,12 +201,27 @@ async fn a_revoked_intermediate_is_out_however_it_was_given() {
     let (dir, root) = (Scratch::new(), authority("root"));
     let middle = issue(&root, "middle", as_ca);
     let rolled = issue(&middle, "middle", as_ca);
-    let (bob, carol) = (certified(&middle, &bob(), as_is), certified(&rolled, &carol(), as_is));
+    let (bob, carol) = (
+        certified(&middle, &bob(), as_is),
+        certified(&rolled, &carol(), as_is),
+    );
     let revoking = crl(&root, 1, &[middle.certificate()]);
 
-    refuses(&given(&[&root, &middle], &[&revoking]), &bob, "revoked (CN=middle)").await;
-    refuses(&roots(&middle).merge(given(&[&root], &[&revoking])), &bob, "revoked").await;
-    let presenting = bob.clone().certificate_delivery(CertificateDelivery::EntityBody);
+    refuses(
+        &given(&[&root, &middle], &[&revoking]),
+        &bob,
+        "revoked (CN=middle)",
+    )
+    .await;
+    refuses(
+        &roots(&middle).merge(given(&[&root], &[&revoking])),
+        &bob,
+        "revoked",
+    )
+    .await;
+    let presenting = bob
+        .clone()
+        .certificate_delivery(CertificateDelivery::EntityBody);
     refuses(&given(&[&root], &[&revoking]), &presenting, "revoked").await;
     let from_file = Roots::from_path(dir.write("ca.pem", chain_pem(&rolled))).unwrap();
     admits(&from_file, &carol).await;
@@ -154,7 +231,11 @@ async fn a_revoked_intermediate_is_out_however_it_was_given() {
 #[tokio::test]
 async fn the_same_root_without_its_crl_lets_no_revoked_peer_back_in() {
     let (ca, bob, carol) = family("ca");
-    let [with, without] = [given(&[&ca], &[&crl(&ca, 1, &[bob.certificate()])]), roots(&ca)].map(Trust::ca);
+    let [with, without] = [
+        given(&[&ca], &[&crl(&ca, 1, &[bob.certificate()])]),
+        roots(&ca),
+    ]
+    .map(Trust::ca);
     for trust in [with.clone().or(without.clone()), without.or(with)] {
         assert_has(verdict(&trust, &bob).await.unwrap_err(), "revoked");
         verdict(&trust, &carol).await.unwrap();
@@ -164,29 +245,62 @@ async fn the_same_root_without_its_crl_lets_no_revoked_peer_back_in() {
 #[tokio::test]
 async fn a_delta_revokes_even_without_its_base() {
     let (ca, bob, carol) = family("ca");
-    let (base, delta) =
-        (Draft::new(&ca, 1).sign(), Draft::new(&ca, 2).delta_on(1).listing(bob.certificate()).sign());
+    let (base, delta) = (
+        Draft::new(&ca, 1).sign(),
+        Draft::new(&ca, 2)
+            .delta_on(1)
+            .listing(bob.certificate())
+            .sign(),
+    );
     let on_a_missing_base = Draft::new(&ca, 4).delta_on(3).sign();
-    for crls in [&[&base, &delta][..], &[&delta], &[&base, &delta, &on_a_missing_base]] {
+    for crls in [
+        &[&base, &delta][..],
+        &[&delta],
+        &[&base, &delta, &on_a_missing_base],
+    ] {
         refuses(&given(&[&ca], crls), &bob, "revoked").await;
         admits(&given(&[&ca], crls), &carol).await;
     }
     admits(&given(&[&ca], &[&base, &delta]).require_crls(true), &carol).await;
-    refuses(&given(&[&ca], &[&delta]).require_crls(true), &carol, "no CRL covers").await;
+    refuses(
+        &given(&[&ca], &[&delta]).require_crls(true),
+        &carol,
+        "no CRL covers",
+    )
+    .await;
 
-    let lapsed = Draft::new(&ca, 2).delta_on(1).listing_for(HOLD, carol.certificate()).expired().sign();
+    let lapsed = Draft::new(&ca, 2)
+        .delta_on(1)
+        .listing_for(HOLD, carol.certificate())
+        .expired()
+        .sign();
     refuses(&given(&[&ca], &[&base, &lapsed]), &bob, "CRL has expired").await;
-    admits(&given(&[&ca], &[&Draft::new(&ca, 3).sign(), &lapsed]), &carol).await;
+    admits(
+        &given(&[&ca], &[&Draft::new(&ca, 3).sign(), &lapsed]),
+        &carol,
+    )
+    .await;
 }
 
 #[tokio::test]
 async fn a_delta_lifts_only_a_hold_and_only_on_a_base_that_it_fits() {
     let (ca, bob, _) = family("ca");
     let base = |reason| Draft::new(&ca, 5).listing_for(reason, bob.certificate());
-    let release =
-        |number, base| Draft::new(&ca, number).delta_on(base).listing_for(REMOVE, bob.certificate());
-    admits(&given(&[&ca], &[&base(HOLD).sign(), &release(6, 5).sign()]), &bob).await;
-    admits(&given(&[&ca], &[&base(HOLD).sign(), &release(6, 4).sign()]), &bob).await;
+    let release = |number, base| {
+        Draft::new(&ca, number)
+            .delta_on(base)
+            .listing_for(REMOVE, bob.certificate())
+    };
+    admits(
+        &given(&[&ca], &[&base(HOLD).sign(), &release(6, 5).sign()]),
+        &bob,
+    )
+    .await;
+    admits(
+        &given(&[&ca], &[&base(HOLD).sign(), &release(6, 4).sign()]),
+        &bob,
+    )
+    .await;
     for (base, delta) in [
         (base(COMPROMISE), release(6, 5)),
         (base(HOLD).listing(bob.certificate()), release(6, 5)),
@@ -196,7 +310,12 @@ async fn a_delta_lifts_only_a_hold_and_only_on_a_base_that_it_fits() {
         (base(HOLD), release(6, 5).scope(ONLY_LEAVES)),
         (base(HOLD), release(6, 5).expired()),
     ] {
-        refuses(&given(&[&ca], &[&base.sign(), &delta.sign()]), &bob, "revoked").await;
+        refuses(
+            &given(&[&ca], &[&base.sign(), &delta.sign()]),
+            &bob,
+            "revoked",
+        )
+        .await;
     }
 }
 
@@ -208,7 +327,10 @@ async fn an_expired_crl_still_revokes_and_shuts_out_only_what_it_covers() {
     refuses(&roots, &bob, "revoked").await;
     refuses(&roots, &carol, "CRL has expired").await;
     admits(&roots, &others_carol).await;
-    assert_has(roots.crl_warnings()[0].to_string(), "the CRL of CN=ca has expired");
+    assert_has(
+        roots.crl_warnings()[0].to_string(),
+        "the CRL of CN=ca has expired",
+    );
     admits(&given(&[&ca], &[&lapsed().scope(ONLY_CAS).sign()]), &carol).await;
 
     let renewed = Draft::new(&ca, 2).sign();
@@ -219,15 +341,27 @@ async fn an_expired_crl_still_revokes_and_shuts_out_only_what_it_covers() {
 #[tokio::test]
 async fn an_unusable_crl_troubles_only_an_issuer_that_has_no_other() {
     let ((ca, bob, carol), (other, _, others_carol)) = (family("ca"), family("other"));
-    let (forger, good) = (authority("ca"), Draft::new(&ca, 1).listing(bob.certificate()).sign());
+    let (forger, good) = (
+        authority("ca"),
+        Draft::new(&ca, 1).listing(bob.certificate()).sign(),
+    );
     let mut cut_short = Draft::new(&ca, 2);
     cut_short.entries = vec![0x30, 9, 2];
     for (unusable, cause) in [
         (Draft::new(&ca, 2).scope(INDIRECT), "indirect"),
-        (Draft::new(&ca, 2).with(99, true, &[5, 0]), "critical extension"),
-        (Draft::new(&ca, 2).entry(&[1], &der(0x30, &[&extension(99, true, &[5, 0])])), "critical extension"),
+        (
+            Draft::new(&ca, 2).with(99, true, &[5, 0]),
+            "critical extension",
+        ),
+        (
+            Draft::new(&ca, 2).entry(&[1], &der(0x30, &[&extension(99, true, &[5, 0])])),
+            "critical extension",
+        ),
         (cut_short, "damaged"),
-        (Draft::new(&forger, 2).listing(carol.certificate()), "no valid key of that name"),
+        (
+            Draft::new(&forger, 2).listing(carol.certificate()),
+            "no valid key of that name",
+        ),
     ] {
         let alone = given(&[&ca, &other], &[&unusable.sign()]);
         refuses(&alone, &carol, cause).await;
@@ -238,7 +372,10 @@ async fn an_unusable_crl_troubles_only_an_issuer_that_has_no_other() {
         assert_has(both.crl_warnings()[0].to_string(), cause);
     }
     // What its issuer signed is not passed over for an older CRL's sake.
-    let flawed = Draft::new(&ca, 2).with(99, true, &[5, 0]).listing(carol.certificate()).sign();
+    let flawed = Draft::new(&ca, 2)
+        .with(99, true, &[5, 0])
+        .listing(carol.certificate())
+        .sign();
     refuses(&given(&[&ca], &[&good, &flawed]), &carol, "revoked").await;
 }
 
@@ -253,8 +390,16 @@ async fn a_crl_of_a_million_entries_is_read_whole() {
     let long = draft.listing(bob.certificate()).sign();
     let roots = given(&[&ca], &[&long]).require_crls(true);
     assert_eq!(long.entry_count(), 1_000_000);
-    let numbered = |serial: u64| certified(&ca, &bob, |params| params.serial_number = Some(serial.into()));
-    for listed in [bob.clone(), numbered(1 << 24), numbered((1 << 24) + 999_998)] {
+    let numbered = |serial: u64| {
+        certified(&ca, &bob, |params| {
+            params.serial_number = Some(serial.into())
+        })
+    };
+    for listed in [
+        bob.clone(),
+        numbered(1 << 24),
+        numbered((1 << 24) + 999_998),
+    ] {
         refuses(&roots, &listed, "revoked").await;
     }
     admits(&roots, &carol).await;
@@ -266,7 +411,9 @@ async fn only_eight_paths_are_checked() {
     let root = authority("root");
     let key = authority("middle").private_key().to_pem();
     let copy = |serial: u64| {
-        certify(&root, &key, "middle", |params| (as_ca(params), params.serial_number = Some(serial.into())).0)
+        certify(&root, &key, "middle", |params| {
+            (as_ca(params), params.serial_number = Some(serial.into())).0
+        })
     };
     let copies: Vec<_> = (1..=9).map(copy).collect();
     let bob = certified(&copies[0], &bob(), as_is);
@@ -284,38 +431,79 @@ async fn every_known_issuer_above_a_root_is_checked() {
     let root = authority("root");
     let middle = issue(&root, "middle", as_ca);
     let sub = issue(&middle, "sub", as_ca);
-    let (bob, revoking) = (certified(&sub, &bob(), as_is), crl(&root, 1, &[middle.certificate()]));
+    let (bob, revoking) = (
+        certified(&sub, &bob(), as_is),
+        crl(&root, 1, &[middle.certificate()]),
+    );
     let all = |crls: &[&Crl]| given(&[&sub, &middle, &root], crls);
     let through = given(&[&sub, &root], &[&revoking]).intermediates([middle.certificate().clone()]);
     for roots in [all(&[&revoking]), through] {
         refuses(&roots, &bob, "revoked (CN=middle)").await;
         assert!(roots.revokes(std::slice::from_ref(bob.certificate())));
     }
-    refuses(&all(&[&Draft::new(&root, 1).expired().sign()]), &bob, "CRL has expired").await;
-    refuses(&all(&[&Draft::new(&root, 1).scope(INDIRECT).sign()]), &bob, "indirect").await;
+    refuses(
+        &all(&[&Draft::new(&root, 1).expired().sign()]),
+        &bob,
+        "CRL has expired",
+    )
+    .await;
+    refuses(
+        &all(&[&Draft::new(&root, 1).scope(INDIRECT).sign()]),
+        &bob,
+        "indirect",
+    )
+    .await;
     let [of_root, of_middle, of_sub] = [&root, &middle, &sub].map(|ca| crl(ca, 1, &[]));
-    refuses(&all(&[&of_middle, &of_sub]).require_crls(true), &bob, "that CN=root issues").await;
-    admits(&all(&[&of_root, &of_middle, &of_sub]).require_crls(true), &bob).await;
+    refuses(
+        &all(&[&of_middle, &of_sub]).require_crls(true),
+        &bob,
+        "that CN=root issues",
+    )
+    .await;
+    admits(
+        &all(&[&of_root, &of_middle, &of_sub]).require_crls(true),
+        &bob,
+    )
+    .await;
     admits(&given(&[&sub], &[&of_sub]).require_crls(true), &bob).await;
 
     // Another certificate for the same key is a way up only if it is valid itself.
     let copy = |issuer: &Credentials, adjust: fn(&mut CertificateParams)| {
         let copy = certify(issuer, &middle.private_key().to_pem(), "middle", |params| {
-            (as_ca(params), adjust(params), params.serial_number = Some(7.into())).0
+            (
+                as_ca(params),
+                adjust(params),
+                params.serial_number = Some(7.into()),
+            )
+                .0
         });
         all(&[&revoking]).intermediates([copy.certificate().clone()])
     };
     admits(&copy(&root, as_is), &bob).await;
-    for powerless in [copy(&root, expired), copy(&authority("stray"), as_is), copy(&sub, as_is)] {
+    for powerless in [
+        copy(&root, expired),
+        copy(&authority("stray"), as_is),
+        copy(&sub, as_is),
+    ] {
         refuses(&powerless, &bob, "revoked").await;
     }
 
     // An expired copy that is given as a root stands only while its successor does.
     let old = certify(&root, &middle.private_key().to_pem(), "middle", |params| {
-        (as_ca(params), expired(params), params.serial_number = Some(8.into())).0
+        (
+            as_ca(params),
+            expired(params),
+            params.serial_number = Some(8.into()),
+        )
+            .0
     });
     let carol = certified(&middle, &carol(), as_is);
-    refuses(&given(&[&root, &old, &middle], &[&revoking]), &carol, "revoked").await;
+    refuses(
+        &given(&[&root, &old, &middle], &[&revoking]),
+        &carol,
+        "revoked",
+    )
+    .await;
     admits(&given(&[&root, &old, &middle], &[&of_root]), &carol).await;
 }
 
@@ -327,10 +515,23 @@ async fn roots_that_certify_each_other_end_the_search() {
             (as_ca(params), params.serial_number = Some(serial.into())).0
         })
     };
-    let pair = |serial| [cross(&one, &other, "other", serial), cross(&other, &one, "one", serial)];
-    let (bob, pairs) = (certified(&one, &bob(), as_is), Vec::from_iter((1..=4).flat_map(pair)));
+    let pair = |serial| {
+        [
+            cross(&one, &other, "other", serial),
+            cross(&other, &one, "one", serial),
+        ]
+    };
+    let (bob, pairs) = (
+        certified(&one, &bob(), as_is),
+        Vec::from_iter((1..=4).flat_map(pair)),
+    );
     let (pairs, empty) = (Vec::from_iter(&pairs), crl(&one, 1, &[]));
     admits(&given(&pairs[..2], &[&empty]), &bob).await;
-    refuses(&given(&pairs[..2], &[&crl(&one, 1, &[pairs[0].certificate()])]), &bob, "revoked").await;
+    refuses(
+        &given(&pairs[..2], &[&crl(&one, 1, &[pairs[0].certificate()])]),
+        &bob,
+        "revoked",
+    )
+    .await;
     refuses(&given(&pairs, &[&empty]), &bob, "too many ways").await;
 }

@@ -17,7 +17,14 @@ use super::*;
 async fn store_of(certificates: &[&Certificate], crls: &[&Crl]) -> CertStoreService {
     let store = MemoryCertStore::new();
     let certificates = certificates.iter().copied().cloned().map(Item::Certificate);
-    store.insert(certificates.chain(crls.iter().copied().cloned().map(Item::Crl)).collect()).await.unwrap();
+    store
+        .insert(
+            certificates
+                .chain(crls.iter().copied().cloned().map(Item::Crl))
+                .collect(),
+        )
+        .await
+        .unwrap();
     CertStoreService::new(store)
 }
 
@@ -36,12 +43,30 @@ fn trust(client: CertStoreClient, roots: Roots) -> Trust {
 #[tokio::test]
 async fn a_peer_that_only_a_delta_revokes_is_out() {
     let (ca, bob, carol) = family("ca");
-    let (base, stale) = (Draft::new(&ca, 1).sign(), Draft::new(&ca, 2).delta_on(1).sign());
-    let delta = Draft::new(&ca, 3).delta_on(1).listing(bob.certificate()).sign();
-    let client = client(store_of(&[bob.certificate(), carol.certificate()], &[&base, &delta, &stale]).await);
+    let (base, stale) = (
+        Draft::new(&ca, 1).sign(),
+        Draft::new(&ca, 2).delta_on(1).sign(),
+    );
+    let delta = Draft::new(&ca, 3)
+        .delta_on(1)
+        .listing(bob.certificate())
+        .sign();
+    let client = client(
+        store_of(
+            &[bob.certificate(), carol.certificate()],
+            &[&base, &delta, &stale],
+        )
+        .await,
+    );
     for query in CrlQuery::all_for(&base) {
-        assert_eq!(client.crls(&query).await.unwrap(), std::slice::from_ref(&base));
-        assert_eq!(client.delta_crls(&query).await.unwrap(), std::slice::from_ref(&delta));
+        assert_eq!(
+            client.crls(&query).await.unwrap(),
+            std::slice::from_ref(&base)
+        );
+        assert_eq!(
+            client.delta_crls(&query).await.unwrap(),
+            std::slice::from_ref(&delta)
+        );
     }
     let trust = trust(client, roots(&ca).require_crls(true));
     assert!(verdict(&trust, &bob).await.is_err());
@@ -52,8 +77,16 @@ async fn a_peer_that_only_a_delta_revokes_is_out() {
 async fn a_redirect_still_asks_for_the_delta() {
     let query = CrlQuery::all_for(&crl(&authority("ca"), 1, &[]))[0];
     let service = store_of(&[], &[]).await.redirect_to(location("/other"));
-    let response = service.oneshot(get(format!("/crls/search.cgi?DELTA&{query}"))).await.unwrap();
-    assert!(response.headers()["location"].to_str().unwrap().ends_with("&delta="));
+    let response = service
+        .oneshot(get(format!("/crls/search.cgi?DELTA&{query}")))
+        .await
+        .unwrap();
+    assert!(
+        response.headers()["location"]
+            .to_str()
+            .unwrap()
+            .ends_with("&delta=")
+    );
 }
 
 #[tokio::test]
@@ -62,20 +95,32 @@ async fn having_no_delta_is_no_failure_but_failing_to_say_so_is() {
     let base = Draft::new(&ca, 1).sign();
     let store = store_of(&[bob.certificate()], &[&base]).await;
     for (status, is_admitted) in [(200, true), (204, true), (404, true), (503, false)] {
-        let (status, complete) = (StatusCode::from_u16(status).unwrap(), base.as_der().to_vec());
+        let (status, complete) = (
+            StatusCode::from_u16(status).unwrap(),
+            base.as_der().to_vec(),
+        );
         let answer = async move |request: Request<axum::body::Body>| {
             (
-                if request.uri().query().unwrap().ends_with("&delta=") { status } else { StatusCode::OK },
+                if request.uri().query().unwrap().ends_with("&delta=") {
+                    status
+                } else {
+                    StatusCode::OK
+                },
                 complete,
             )
         };
         let app = Router::new()
             .route("/crls/search.cgi", axum::routing::get(answer))
-            .route("/down/crls/search.cgi", axum::routing::get(StatusCode::SERVICE_UNAVAILABLE))
+            .route(
+                "/down/crls/search.cgi",
+                axum::routing::get(StatusCode::SERVICE_UNAVAILABLE),
+            )
             .fallback_service(store.clone());
         let client = CertStoreClient::new::<String>(app, location("").or(location("/down")));
         assert_eq!(
-            verdict(&trust(client, roots(&ca).require_crls(true)), &bob).await.is_ok(),
+            verdict(&trust(client, roots(&ca).require_crls(true)), &bob)
+                .await
+                .is_ok(),
             is_admitted,
             "{status}"
         );
@@ -86,9 +131,16 @@ async fn having_no_delta_is_no_failure_but_failing_to_say_so_is() {
 async fn version_1_and_partial_crls_in_a_store_are_read() {
     let (ca, bob, carol) = family("ca");
     let unusable = Draft::new(&ca, 9).scope(&[0x84, 1, 255]).sign();
-    for draft in [Draft::bare(&ca), Draft::new(&ca, 1).scope(&[0x83, 2, 5, 0x60])] {
+    for draft in [
+        Draft::bare(&ca),
+        Draft::new(&ca, 1).scope(&[0x83, 2, 5, 0x60]),
+    ] {
         let crl = draft.listing(bob.certificate()).sign();
-        let store = store_of(&[bob.certificate(), carol.certificate()], &[&crl, &unusable]).await;
+        let store = store_of(
+            &[bob.certificate(), carol.certificate()],
+            &[&crl, &unusable],
+        )
+        .await;
         let trust = trust(client(store), roots(&ca));
         assert!(verdict(&trust, &bob).await.is_err());
         verdict(&trust, &carol).await.unwrap();
@@ -99,11 +151,21 @@ async fn version_1_and_partial_crls_in_a_store_are_read() {
 async fn the_other_key_of_an_issuer_is_found_in_the_store() {
     let root = authority("root");
     let (old, new) = (issue(&root, "middle", as_ca), issue(&root, "middle", as_ca));
-    let (bob, carol) = (certified(&old, &bob(), as_is), certified(&old, &carol(), as_is));
+    let (bob, carol) = (
+        certified(&old, &bob(), as_is),
+        certified(&old, &carol(), as_is),
+    );
     let crls = [&crl(&old, 1, &[]), &crl(&new, 2, &[bob.certificate()])];
-    let store =
-        store_of(&[old.certificate(), new.certificate(), bob.certificate(), carol.certificate()], &crls)
-            .await;
+    let store = store_of(
+        &[
+            old.certificate(),
+            new.certificate(),
+            bob.certificate(),
+            carol.certificate(),
+        ],
+        &crls,
+    )
+    .await;
     let trust = trust(client(store), roots(&root));
     assert!(verdict(&trust, &bob).await.is_err());
     verdict(&trust, &carol).await.unwrap();
@@ -115,16 +177,31 @@ async fn the_crls_of_every_issuer_are_asked_for() {
     let middle = issue(&root, "middle", as_ca);
     // With its issuer's name and no key identifier, this leaf looks like a root.
     let namesake = authority(BOB);
-    let unlinked =
-        certified(&namesake, &bob(), |params| params.use_authority_key_identifier_extension = false);
+    let unlinked = certified(&namesake, &bob(), |params| {
+        params.use_authority_key_identifier_extension = false
+    });
     let below = certified(&middle, &bob(), as_is);
     for (peer, roots, revoking) in [
-        (&unlinked, roots(&namesake), crl(&namesake, 1, &[unlinked.certificate()])),
-        (&below, given(&[&root, &middle], &[]), crl(&root, 1, &[middle.certificate()])),
+        (
+            &unlinked,
+            roots(&namesake),
+            crl(&namesake, 1, &[unlinked.certificate()]),
+        ),
+        (
+            &below,
+            given(&[&root, &middle], &[]),
+            crl(&root, 1, &[middle.certificate()]),
+        ),
     ] {
-        verdict(&trust(client(store_of(&[peer.certificate()], &[]).await), roots.clone()), peer)
-            .await
-            .unwrap();
+        verdict(
+            &trust(
+                client(store_of(&[peer.certificate()], &[]).await),
+                roots.clone(),
+            ),
+            peer,
+        )
+        .await
+        .unwrap();
         let store = store_of(&[peer.certificate()], &[&revoking]).await;
         assert!(verdict(&trust(client(store), roots), peer).await.is_err());
     }
@@ -134,8 +211,10 @@ async fn the_crls_of_every_issuer_are_asked_for() {
 async fn another_cas_crl_is_not_asked_for() {
     let ((ca, bob, _), other) = (family("ca"), authority("other"));
     let middle = issue(&other, "middle", as_ca);
-    let (carol, large) =
-        (certified(&middle, &carol(), as_is), Draft::new(&other, 1).with(99, false, &[0; 999]));
+    let (carol, large) = (
+        certified(&middle, &carol(), as_is),
+        Draft::new(&other, 1).with(99, false, &[0; 999]),
+    );
     let store = store_of(&[bob.certificate(), carol.certificate()], &[&large.sign()]).await;
     let roots = given(&[&ca, &other], &[]).intermediates([middle.certificate().clone()]);
     let trust = trust(client(store).max_crl_size(999), roots);
@@ -147,9 +226,18 @@ async fn another_cas_crl_is_not_asked_for() {
 async fn a_newer_crl_is_found_though_it_respells_its_issuer() {
     let (ca, bob, carol) = family("ca");
     let mut respelt = Draft::new(&ca, 2).listing(bob.certificate());
-    respelt.issuer = der(0x30, &[&der(0x31, &[&der(0x30, &[&[6, 3, 85, 4, 3], &der(0x13, &[b"CA"])])])]);
+    respelt.issuer = der(
+        0x30,
+        &[&der(
+            0x31,
+            &[&der(0x30, &[&[6, 3, 85, 4, 3], &der(0x13, &[b"CA"])])],
+        )],
+    );
     let crls = [&Draft::new(&ca, 1).sign(), &respelt.sign()];
-    let trust = trust(client(store_of(&[bob.certificate(), carol.certificate()], &crls).await), roots(&ca));
+    let trust = trust(
+        client(store_of(&[bob.certificate(), carol.certificate()], &crls).await),
+        roots(&ca),
+    );
     assert!(verdict(&trust, &bob).await.is_err());
     verdict(&trust, &carol).await.unwrap();
 }
@@ -158,24 +246,40 @@ async fn a_newer_crl_is_found_though_it_respells_its_issuer() {
 async fn a_chain_has_at_most_a_thousand_crls() {
     let root = authority("root");
     let middle = issue(&root, "middle", as_ca);
-    let part = |ca, at| Draft::new(ca, 1).at(&format!("http://ca.example/{at}")).sign();
-    let crls: Vec<_> = (0..1001).map(|at| part(if at < 500 { &root } else { &middle }, at)).collect();
+    let part = |ca, at| {
+        Draft::new(ca, 1)
+            .at(&format!("http://ca.example/{at}"))
+            .sign()
+    };
+    let crls: Vec<_> = (0..1001)
+        .map(|at| part(if at < 500 { &root } else { &middle }, at))
+        .collect();
     let client = client(store_of(&[], &Vec::from_iter(&crls)).await);
     let leaf = issue(&middle, "leaf", as_is);
-    assert_eq!(client.crls_for(&leaf.chain()[..1]).await.unwrap().len(), 501);
+    assert_eq!(
+        client.crls_for(&leaf.chain()[..1]).await.unwrap().len(),
+        501
+    );
     fails(client.crls_for(leaf.chain()).await, "over 1000 CRLs");
 }
 
 #[tokio::test]
 async fn a_store_cannot_take_a_crl_back() {
     let (ca, bob, carol) = family("ca");
-    let (old, held) =
-        (Draft::new(&ca, 1).sign(), |draft: Draft<'_>| draft.listing_for(HOLD, bob.certificate()).sign());
-    let (later_delta, release) = (Draft::new(&ca, 4).delta_on(3).sign(), Draft::new(&ca, 5).sign());
+    let (old, held) = (Draft::new(&ca, 1).sign(), |draft: Draft<'_>| {
+        draft.listing_for(HOLD, bob.certificate()).sign()
+    });
+    let (later_delta, release) = (
+        Draft::new(&ca, 4).delta_on(3).sign(),
+        Draft::new(&ca, 5).sign(),
+    );
     // With this, the chain has another issuer.
     let cross = certify(&authority("stray"), &ca.private_key().to_pem(), "ca", as_ca);
     let certificates = [bob.certificate(), carol.certificate(), cross.certificate()];
-    for listing in [held(Draft::new(&ca, 2)), held(Draft::new(&ca, 2).delta_on(1))] {
+    for listing in [
+        held(Draft::new(&ca, 2)),
+        held(Draft::new(&ca, 2).delta_on(1)),
+    ] {
         let current = Arc::new(Mutex::new(store_of(&[], &[]).await));
         let shared = current.clone();
         let service = tower::service_fn(move |request: Request<String>| {
@@ -202,16 +306,25 @@ async fn a_store_cannot_take_a_crl_back() {
 #[tokio::test]
 async fn a_store_cannot_take_back_a_crl_with_a_flaw_either() {
     let (ca, bob, _) = family("ca");
-    let flawed = Draft::new(&ca, 2).with(99, true, &[5, 0]).listing(bob.certificate()).sign();
-    let (old, current) = (Draft::new(&ca, 1).sign(), Arc::new(Mutex::new(store_of(&[], &[]).await)));
+    let flawed = Draft::new(&ca, 2)
+        .with(99, true, &[5, 0])
+        .listing(bob.certificate())
+        .sign();
+    let (old, current) = (
+        Draft::new(&ca, 1).sign(),
+        Arc::new(Mutex::new(store_of(&[], &[]).await)),
+    );
     let shared = current.clone();
-    let service =
-        tower::service_fn(move |request: Request<String>| shared.lock().unwrap().clone().oneshot(request));
+    let service = tower::service_fn(move |request: Request<String>| {
+        shared.lock().unwrap().clone().oneshot(request)
+    });
     let source = StoreTrust::new(CertStoreClient::new(service, location("")), roots(&ca))
         .crl_cache_lifetime(Duration::ZERO);
     for crl in [&flawed, &old] {
         let store = store_of(&[bob.certificate()], &[crl]).await;
         *current.lock().unwrap() = store;
-        verdict(&Trust::source(source.clone()), &bob).await.unwrap_err();
+        verdict(&Trust::source(source.clone()), &bob)
+            .await
+            .unwrap_err();
     }
 }

@@ -16,59 +16,134 @@ async fn httpsy_refuses_a_revoked_server_under_an_issuers_key_id() {
     let ca = authority("ca");
     let (server, (listener, address)) = (issue(&ca, "server", as_is), listen().await);
     tokio::spawn(
-        axum::serve(listener, TlsUpgradeLayer::new(server.clone()).wrap(echo()).into_make_service())
-            .into_future(),
+        axum::serve(
+            listener,
+            TlsUpgradeLayer::new(server.clone())
+                .wrap(echo())
+                .into_make_service(),
+        )
+        .into_future(),
     );
     let url = HttpsyUrl::from_certificate(ca.certificate(), [address.into()]);
     let call = async |draft: Draft<'_>| {
-        let client = HttpsyClient::<Body>::with_connector(HttpsyConnector::new().crls([draft.sign()]));
-        promptly(client.request(http::Request::get(&url).body(Body::default()).unwrap())).await.map(drop)
+        let client =
+            HttpsyClient::<Body>::with_connector(HttpsyConnector::new().crls([draft.sign()]));
+        promptly(client.request(http::Request::get(&url).body(Body::default()).unwrap()))
+            .await
+            .map(drop)
     };
     call(Draft::bare(&ca)).await.unwrap();
-    fails(call(Draft::bare(&ca).listing(server.certificate())).await, "revoked");
+    fails(
+        call(Draft::bare(&ca).listing(server.certificate())).await,
+        "revoked",
+    );
 }
 
 #[tokio::test]
 async fn a_crypto_url_reads_every_crl_that_its_leaf_leads_to() {
     let (ca, dir) = (authority("ca"), Scratch::new());
-    let files = serve(Router::new().fallback_service(tower_http::services::ServeDir::new(dir.root()))).await;
-    let point = |name| rcgen::CrlDistributionPoint { uris: vec![format!("{files}/{name}")] };
-    let leaf =
-        issue(&ca, "127.0.0.1", |params| params.crl_distribution_points = vec![point("1"), point("2")]);
-    let url = format!("crypto:{}/[{}]", serve_tls(&leaf, echo()).await, Datum::root(ca.certificate()));
+    let files =
+        serve(Router::new().fallback_service(tower_http::services::ServeDir::new(dir.root())))
+            .await;
+    let point = |name| rcgen::CrlDistributionPoint {
+        uris: vec![format!("{files}/{name}")],
+    };
+    let leaf = issue(&ca, "127.0.0.1", |params| {
+        params.crl_distribution_points = vec![point("1"), point("2")]
+    });
+    let url = format!(
+        "crypto:{}/[{}]",
+        serve_tls(&leaf, echo()).await,
+        Datum::root(ca.certificate())
+    );
     let call = async |first: Vec<Draft<'_>>, second: Vec<Draft<'_>>| {
         for (name, drafts) in [("1", first), ("2", second)] {
-            dir.write(name, drafts.into_iter().map(|draft| draft.sign().to_pem()).collect::<String>());
+            dir.write(
+                name,
+                drafts
+                    .into_iter()
+                    .map(|draft| draft.sign().to_pem())
+                    .collect::<String>(),
+            );
         }
         let pinning = Pinning::new().retriever(Retriever::new(hyper_client()).check_crl(true));
-        let client = CryptoUrlVerifyLayer::new().enforce_pins(pinning).layer(hyper_client());
-        let request = url.parse::<CryptoUrl>().unwrap().request().body(Default::default()).unwrap();
+        let client = CryptoUrlVerifyLayer::new()
+            .enforce_pins(pinning)
+            .layer(hyper_client());
+        let request = url
+            .parse::<CryptoUrl>()
+            .unwrap()
+            .request()
+            .body(Default::default())
+            .unwrap();
         promptly(client.oneshot(request)).await.map(drop)
     };
-    let (base, listing) = (|| Draft::new(&ca, 1), || Draft::new(&ca, 2).listing(leaf.certificate()));
+    let (base, listing) = (
+        || Draft::new(&ca, 1),
+        || Draft::new(&ca, 2).listing(leaf.certificate()),
+    );
     let (some_reasons, the_others) = ([0x83, 2, 5, 0x60], [0x83, 3, 7, 0x1f, 0x80]);
     call(vec![Draft::bare(&ca)], vec![]).await.unwrap();
-    call(vec![base().scope(&some_reasons)], vec![base().scope(&the_others)]).await.unwrap();
-    fails(call(vec![base().scope(&some_reasons)], vec![]).await, "no CRL covers");
-    fails(call(vec![base().scope(&some_reasons)], vec![listing().scope(&the_others)]).await, "revoked");
-    fails(call(vec![base(), listing().delta_on(1)], vec![]).await, "revoked");
-    fails(call(vec![listing().at("http://ca.invalid/crl")], vec![base()]).await, "revoked");
-    fails(call((0..257).map(|_| base()).collect(), vec![]).await, "over 256 CRLs");
+    call(
+        vec![base().scope(&some_reasons)],
+        vec![base().scope(&the_others)],
+    )
+    .await
+    .unwrap();
+    fails(
+        call(vec![base().scope(&some_reasons)], vec![]).await,
+        "no CRL covers",
+    );
+    fails(
+        call(
+            vec![base().scope(&some_reasons)],
+            vec![listing().scope(&the_others)],
+        )
+        .await,
+        "revoked",
+    );
+    fails(
+        call(vec![base(), listing().delta_on(1)], vec![]).await,
+        "revoked",
+    );
+    fails(
+        call(vec![listing().at("http://ca.invalid/crl")], vec![base()]).await,
+        "revoked",
+    );
+    fails(
+        call((0..257).map(|_| base()).collect(), vec![]).await,
+        "over 256 CRLs",
+    );
 }
 
 fn tls_admits(trusted: &[&Certificate], server: &Credentials) -> bool {
-    let chain: Vec<_> = server.chain().iter().map(|found| CertificateDer::from(found.as_der())).collect();
-    let (verifier, name) =
-        (tls_verifier(trusted.iter().copied().cloned()).unwrap(), "server".try_into().unwrap());
-    verifier.verify_server_cert(&chain[0], &chain[1..], &name, &[], UnixTime::now()).is_ok()
+    let chain: Vec<_> = server
+        .chain()
+        .iter()
+        .map(|found| CertificateDer::from(found.as_der()))
+        .collect();
+    let (verifier, name) = (
+        tls_verifier(trusted.iter().copied().cloned()).unwrap(),
+        "server".try_into().unwrap(),
+    );
+    verifier
+        .verify_server_cert(&chain[0], &chain[1..], &name, &[], UnixTime::now())
+        .is_ok()
 }
 
 #[test]
 fn a_trusted_server_certificate_issues_nothing() {
-    let own = issue(&authority("ca"), "server", |params| params.is_ca = rcgen::IsCa::ExplicitNoCa);
+    let own = issue(&authority("ca"), "server", |params| {
+        params.is_ca = rcgen::IsCa::ExplicitNoCa
+    });
     assert!(tls_admits(&[own.certificate()], &own));
-    let other = issue(&authority("ca"), "other", |params| params.is_ca = rcgen::IsCa::ExplicitNoCa);
-    assert!(!tls_admits(&[other.certificate()], &issue(&other, "server", as_is)));
+    let other = issue(&authority("ca"), "other", |params| {
+        params.is_ca = rcgen::IsCa::ExplicitNoCa
+    });
+    assert!(!tls_admits(
+        &[other.certificate()],
+        &issue(&other, "server", as_is)
+    ));
 }
 
 #[test]
@@ -80,11 +155,25 @@ fn a_version_1_certificate_that_a_ca_issued_issues_nothing() {
         "req -new -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout old.key -subj /CN=old -out old.csr",
         "x509 -req -in old.csr -CA ca.crt -CAkey ca.key -out old.crt",
     ] {
-        output_of(std::process::Command::new("openssl").args(line.split(' ')).current_dir(dir.root()));
+        output_of(
+            std::process::Command::new("openssl")
+                .args(line.split(' '))
+                .current_dir(dir.root()),
+        );
     }
     let old = Credentials::from_files(dir.path("old.key"), dir.path("old.crt")).unwrap();
-    assert_eq!(x509_parser::parse_x509_certificate(old.certificate().as_der()).unwrap().1.version().0, 0);
-    assert!(!tls_admits(&[old.certificate()], &issue(&old, "server", as_is)));
+    assert_eq!(
+        x509_parser::parse_x509_certificate(old.certificate().as_der())
+            .unwrap()
+            .1
+            .version()
+            .0,
+        0
+    );
+    assert!(!tls_admits(
+        &[old.certificate()],
+        &issue(&old, "server", as_is)
+    ));
 }
 
 #[test]
@@ -98,9 +187,13 @@ fn a_rejected_key_is_out_though_the_server_sends_it() {
         // What `openssl x509 -trustout -addreject serverAuth` appends.
         let settings = der(0x30, &[&der(0xa0, &[&[6, 8, 43, 6, 1, 5, 5, 7, 3, 1]])]);
         let text = BASE64_STANDARD.encode([marked.certificate().as_der(), &settings].concat());
-        let pem = format!("-----BEGIN TRUSTED CERTIFICATE-----\n{text}\n-----END TRUSTED CERTIFICATE-----\n");
+        let pem = format!(
+            "-----BEGIN TRUSTED CERTIFICATE-----\n{text}\n-----END TRUSTED CERTIFICATE-----\n"
+        );
         let bundle = Reader::new().read_bytes(pem).unwrap();
         let trusted = [root.certificate(), bundle.certificates().next().unwrap()];
-        assert!(!tls_admits(&trusted, &server) && tls_admits(&trusted, &issue(&root, "server", as_is)));
+        assert!(
+            !tls_admits(&trusted, &server) && tls_admits(&trusted, &issue(&root, "server", as_is))
+        );
     }
 }

@@ -11,17 +11,37 @@ use super::*;
 #[tokio::test]
 async fn a_known_length_fills_every_record_but_the_last() {
     let (wire, client) = (Wire::new(mirror().layer(sealed_server())), sealed_client());
-    for (len, records) in
-        [(0, 0), (1, 1), (16383, 1), (16384, 1), (16385, 2), (65536, 4), (65537, 5), (300_000, 19)]
-    {
-        let declared = with_header(post(URL, chunked(&noise(len), 999)), "content-length", &len.to_string());
-        for request in [post(URL, noise(len)), declared].into_iter().take(if len == 0 { 1 } else { 2 }) {
+    for (len, records) in [
+        (0, 0),
+        (1, 1),
+        (16383, 1),
+        (16384, 1),
+        (16385, 2),
+        (65536, 4),
+        (65537, 5),
+        (300_000, 19),
+    ] {
+        let declared = with_header(
+            post(URL, chunked(&noise(len), 999)),
+            "content-length",
+            &len.to_string(),
+        );
+        for request in [post(URL, noise(len)), declared]
+            .into_iter()
+            .take(if len == 0 { 1 } else { 2 })
+        {
             let response = wire.send(&client, request).await.unwrap();
             assert_eq!(response.body().size_hint().exact(), Some(len as u64));
             assert!(bytes(response).await == noise(len));
             let Seen { request, response } = wire.last();
-            assert_eq!([request.body().len(), response.body().len()], [len + 19 * records; 2]);
-            assert_eq!(response.headers()["content-length"], (len + 19 * records).to_string());
+            assert_eq!(
+                [request.body().len(), response.body().len()],
+                [len + 19 * records; 2]
+            );
+            assert_eq!(
+                response.headers()["content-length"],
+                (len + 19 * records).to_string()
+            );
         }
     }
 }
@@ -30,22 +50,37 @@ async fn a_known_length_fills_every_record_but_the_last() {
 async fn a_source_that_pauses_leaves_no_short_record_in_a_known_length() {
     let wire = Wire::to(sealed_server());
     let (feed, body) = Feed::new();
-    noise(40_000).chunks(4096).for_each(|piece| _ = feed.data(piece.to_vec()).data(""));
+    noise(40_000)
+        .chunks(4096)
+        .for_each(|piece| _ = feed.data(piece.to_vec()).data(""));
     drop(feed);
-    let response =
-        wire.send(&sealed_client(), with_header(post(URL, body), "content-length", "40000")).await.unwrap();
-    assert!(bytes(response).await == noise(40_000) && wire.last().request.body().len() == 40_000 + 3 * 19);
+    let response = wire
+        .send(
+            &sealed_client(),
+            with_header(post(URL, body), "content-length", "40000"),
+        )
+        .await
+        .unwrap();
+    assert!(
+        bytes(response).await == noise(40_000)
+            && wire.last().request.body().len() == 40_000 + 3 * 19
+    );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_stream_flows_both_ways_at_once_and_may_be_silent_for_hours() {
     let (feed, body) = Feed::new();
     let mut response = call(mirror(), post(URL, body)).await.unwrap();
-    let outer = response.extensions().get::<tower_httpsec::httpsec::OuterHeaders>().unwrap();
+    let outer = response
+        .extensions()
+        .get::<tower_httpsec::httpsec::OuterHeaders>()
+        .unwrap();
     assert_eq!(outer.unauthenticated()["x-accel-buffering"], "no");
     for line in ["{\"a\":1}\n", "{\"a\":2}\n"] {
         assert!(
-            tokio::time::timeout(Duration::from_secs(36_000), response.body_mut().frame()).await.is_err()
+            tokio::time::timeout(Duration::from_secs(36_000), response.body_mut().frame())
+                .await
+                .is_err()
         );
         feed.data(line);
         assert_eq!(next(response.body_mut()).await, line);
@@ -62,11 +97,19 @@ async fn trailers_of_a_known_length_must_be_announced() {
         let (feed, body) = Feed::new();
         feed.data("abc").trailers("x-sum", "1");
         let request = with_header(post(URL, body), "content-length", "3");
-        let request = if is_announced { with_header(request, "trailer", "x-sum") } else { request };
+        let request = if is_announced {
+            with_header(request, "trailer", "x-sum")
+        } else {
+            request
+        };
         let app = Router::new().fallback(async |body: axum::body::Body| {
             format!("{:?}", body.collect().await.unwrap().trailers())
         });
-        let expected = if is_announced { "Some({\"x-sum\": \"1\"})" } else { "None" };
+        let expected = if is_announced {
+            "Some({\"x-sum\": \"1\"})"
+        } else {
+            "None"
+        };
         assert_eq!(text(call(app, request).await.unwrap()).await, expected);
     }
 }
@@ -80,7 +123,9 @@ async fn a_source_that_fails_or_misses_its_length_sends_no_last_record() {
             fails.then(|| feed.fail());
             length
                 .into_iter()
-                .fold(Response::builder(), |head, length| head.header("content-length", length))
+                .fold(Response::builder(), |head, length| {
+                    head.header("content-length", length)
+                })
                 .body(body)
                 .unwrap()
         });
@@ -117,7 +162,10 @@ async fn a_request_that_fails_under_its_response_leaves_that_without_its_end() {
     feed.data("abc").fail();
     let (data, error) = until_error(response).await;
     assert!(data.is_empty());
-    assert_has(error.unwrap().to_string(), "the request failed under its response");
+    assert_has(
+        error.unwrap().to_string(),
+        "the request failed under its response",
+    );
 }
 
 #[tokio::test]
@@ -125,20 +173,59 @@ async fn the_size_limit_holds_a_known_length_and_collecting_but_no_stream() {
     let small = || BodyLimits::new().max_size(100);
     let app = mirror().route("/long", axum::routing::any(async || noise(101)));
     let strict = Wire::new(app.clone().layer(sealed_server().body_limits(small())));
-    let (lax, client) = (Wire::new(app.layer(sealed_server())), sealed_client().body_limits(small()));
+    let (lax, client) = (
+        Wire::new(app.layer(sealed_server())),
+        sealed_client().body_limits(small()),
+    );
 
-    assert_eq!(bytes(strict.send(&client, post(URL, noise(100))).await.unwrap()).await.len(), 100);
     assert_eq!(
-        fails(strict.send(&sealed_client(), post(URL, noise(101))).await, "413").kind(),
+        bytes(strict.send(&client, post(URL, noise(100))).await.unwrap())
+            .await
+            .len(),
+        100
+    );
+    assert_eq!(
+        fails(
+            strict.send(&sealed_client(), post(URL, noise(101))).await,
+            "413"
+        )
+        .kind(),
         ErrorKind::TooLarge
     );
-    assert_eq!(strict.send(&sealed_client(), get("http://a/long")).await.unwrap().status(), 500);
-    assert!(!fails(lax.send(&client, post(URL, noise(101))).await, "limit of 100 bytes").may_have_run());
-    assert!(fails(lax.send(&client, get("http://a/long")).await, "limit of 100 bytes").may_have_run());
+    assert_eq!(
+        strict
+            .send(&sealed_client(), get("http://a/long"))
+            .await
+            .unwrap()
+            .status(),
+        500
+    );
+    assert!(
+        !fails(
+            lax.send(&client, post(URL, noise(101))).await,
+            "limit of 100 bytes"
+        )
+        .may_have_run()
+    );
+    assert!(
+        fails(
+            lax.send(&client, get("http://a/long")).await,
+            "limit of 100 bytes"
+        )
+        .may_have_run()
+    );
 
-    let stream = async || strict.send(&client, post(URL, chunked(&noise(100_000), 50))).await.unwrap();
+    let stream = async || {
+        strict
+            .send(&client, post(URL, chunked(&noise(100_000), 50)))
+            .await
+            .unwrap()
+    };
     assert_eq!(bytes(stream().await).await.len(), 100_000);
-    fails(stream().await.into_body().bytes().await, "limit of 100 bytes");
+    fails(
+        stream().await.into_body().bytes().await,
+        "limit of 100 bytes",
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -153,18 +240,33 @@ async fn a_stall_within_a_record_or_in_a_known_length_times_out() {
         (false, 0, false),
         (false, 16403, false),
     ] {
-        let body = if is_known { noise(20_000).into() } else { chunked(&noise(20_000), 20_000) };
-        let request = wire.intercept(&client, post(URL, body)).await.map(|body| stalling(body.slice(..sent)));
+        let body = if is_known {
+            noise(20_000).into()
+        } else {
+            chunked(&noise(20_000), 20_000)
+        };
+        let request = wire
+            .intercept(&client, post(URL, body))
+            .await
+            .map(|body| stalling(body.slice(..sent)));
         let start = tokio::time::Instant::now();
-        let response = tokio::time::timeout(Duration::from_secs(100), app.clone().oneshot(request)).await;
-        let outcome = response.ok().map(|response| response.unwrap()).map(|response| {
-            (
-                response.status().as_u16(),
-                response.extensions().get().map(Rejection::kind),
-                start.elapsed().as_secs(),
-            )
-        });
-        assert_eq!(outcome, times_out.then_some((408, Some(ErrorKind::Timeout), 30)), "{is_known} {sent}");
+        let response =
+            tokio::time::timeout(Duration::from_secs(100), app.clone().oneshot(request)).await;
+        let outcome = response
+            .ok()
+            .map(|response| response.unwrap())
+            .map(|response| {
+                (
+                    response.status().as_u16(),
+                    response.extensions().get().map(Rejection::kind),
+                    start.elapsed().as_secs(),
+                )
+            });
+        assert_eq!(
+            outcome,
+            times_out.then_some((408, Some(ErrorKind::Timeout), 30)),
+            "{is_known} {sent}"
+        );
     }
 }
 
@@ -176,12 +278,16 @@ async fn a_trickle_of_records_is_a_stall_only_in_a_known_length() {
             Ok::<_, BoxError>("x")
         });
         // With trailers announced, the sender does not wait to fill a record.
-        let request =
-            with_header(post(URL, Body::new(axum::body::Body::from_stream(drops))), "trailer", "x-sum");
+        let request = with_header(
+            post(URL, Body::new(axum::body::Body::from_stream(drops))),
+            "trailer",
+            "x-sum",
+        );
         match is_known {
-            true => {
-                drop(fails(call(echo(), with_header(request, "content-length", "10")).await, "body stalled"))
-            }
+            true => drop(fails(
+                call(echo(), with_header(request, "content-length", "10")).await,
+                "body stalled",
+            )),
             false => assert_eq!(text(call(echo(), request).await.unwrap()).await.len(), 10),
         }
     }
@@ -191,12 +297,16 @@ async fn a_trickle_of_records_is_a_stall_only_in_a_known_length() {
 async fn a_slow_reader_slows_the_sender_and_is_no_stall() {
     let (made, total) = (Counter::default(), 1000);
     let counter = made.clone();
-    let pieces = stream::repeat_with(move || Ok::<_, BoxError>(vec![counter.add() as u8; 16384])).take(total);
+    let pieces = stream::repeat_with(move || Ok::<_, BoxError>(vec![counter.add() as u8; 16384]))
+        .take(total);
     let request = post(URL, Body::new(axum::body::Body::from_stream(pieces)));
-    let mut body = call(mirror(), with_header(request, "content-length", &(total * 16384).to_string()))
-        .await
-        .unwrap()
-        .into_body();
+    let mut body = call(
+        mirror(),
+        with_header(request, "content-length", &(total * 16384).to_string()),
+    )
+    .await
+    .unwrap()
+    .into_body();
     for read in 0..total {
         assert!(next(&mut body).await == vec![read as u8; 16384] && made.get() <= read + 12);
         tokio::time::sleep(Duration::from_secs(60)).await;
@@ -206,9 +316,12 @@ async fn a_slow_reader_slows_the_sender_and_is_no_stall() {
 #[tokio::test]
 async fn a_little_is_read_behind_the_end_so_that_the_connection_lasts() {
     let (app, read) = (echo().layer(sealed_server()), Counter::default());
-    let request = Wire::new(app.clone()).intercept(&sealed_client(), post(URL, "x")).await;
+    let request = Wire::new(app.clone())
+        .intercept(&sealed_client(), post(URL, "x"))
+        .await;
     let (counter, (alive, dropped)) = (read.clone(), tokio::sync::oneshot::channel::<()>());
-    let surplus = stream::repeat_with(move || Bytes::from(vec![(counter.add(), &alive).0 as u8; 1024]));
+    let surplus =
+        stream::repeat_with(move || Bytes::from(vec![(counter.add(), &alive).0 as u8; 1024]));
     let endless = request.map(|body| {
         axum::body::Body::from_stream(stream::iter([body]).chain(surplus).map(Ok::<_, BoxError>))
     });
@@ -220,13 +333,19 @@ async fn a_little_is_read_behind_the_end_so_that_the_connection_lasts() {
     let (connections, app) = (Counter::default(), mirror().layer(sealed_server()));
     let counter = connections.clone();
     tokio::spawn(
-        axum::serve(axum::serve::ListenerExt::tap_io(listener, move |_| _ = counter.add()), app)
-            .into_future(),
+        axum::serve(
+            axum::serve::ListenerExt::tap_io(listener, move |_| _ = counter.add()),
+            app,
+        )
+        .into_future(),
     );
     let client = sealed_client().layer(hyper_client());
     for _ in 0..30 {
-        let response =
-            client.clone().oneshot(post(format!("http://{address}/"), chunked(b"hello", 2))).await.unwrap();
+        let response = client
+            .clone()
+            .oneshot(post(format!("http://{address}/"), chunked(b"hello", 2)))
+            .await
+            .unwrap();
         assert_eq!(text(response).await, "hello");
         tokio::time::sleep(Duration::from_millis(2)).await;
     }
@@ -235,18 +354,26 @@ async fn a_little_is_read_behind_the_end_so_that_the_connection_lasts() {
 
 #[test]
 fn ten_thousand_idle_streams_hold_no_record_buffer() {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    let client =
-        sealed_client().layer(sealed_server().layer(tower::service_fn(async |request: Request<Body>| {
-            Ok::<_, BoxError>(Response::new(request.into_body()))
-        })));
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .unwrap();
+    let client = sealed_client().layer(sealed_server().layer(tower::service_fn(
+        async |request: Request<Body>| Ok::<_, BoxError>(Response::new(request.into_body())),
+    )));
     let mut streams = Vec::with_capacity(10_000);
     let held = allocation_counter::measure(|| {
         runtime.block_on(async {
             for _ in 0..10_000 {
-                let mut body =
-                    client.clone().oneshot(post(URL, stalling(vec![1; 16384]))).await.unwrap().into_body();
-                assert!(next(&mut body).await.len() == 16384 && body.frame().now_or_never().is_none());
+                let mut body = client
+                    .clone()
+                    .oneshot(post(URL, stalling(vec![1; 16384])))
+                    .await
+                    .unwrap()
+                    .into_body();
+                assert!(
+                    next(&mut body).await.len() == 16384 && body.frame().now_or_never().is_none()
+                );
                 streams.push(body);
             }
         });

@@ -15,11 +15,17 @@ use super::*;
 /// A certificate of 14 KB, which says that `issuer` issued it to `name`.
 fn junk(issuer: &Credentials, name: &str) -> Certificate {
     let filler = rcgen::CustomExtension::from_oid_content(&[1, 3, 9999, 1], noise(14_000));
-    issue(issuer, name, |params| params.custom_extensions.push(filler)).certificate().clone()
+    issue(issuer, name, |params| params.custom_extensions.push(filler))
+        .certificate()
+        .clone()
 }
 
 fn presenting(identity: &Identity, issuers: &[Certificate]) -> Identity {
-    Identity::with_id(identity.id().clone(), with_chain(identity.credentials().unwrap(), issuers)).unwrap()
+    Identity::with_id(
+        identity.id().clone(),
+        with_chain(identity.credentials().unwrap(), issuers),
+    )
+    .unwrap()
 }
 
 /// A responder with `trust`, after one call of `requester`.
@@ -38,13 +44,22 @@ impl Visited {
         let client = HttpsecClientLayer::sealed(requester, trusting(&PEERS[0]));
         wire.ping(&client).await.unwrap();
         let token =
-            Token::from_bytes(&sealed_message(wire.last().request.headers()).unwrap()[1..17]).unwrap();
+            Token::from_bytes(&sealed_message(wire.last().request.headers()).unwrap()[1..17])
+                .unwrap();
         let arrangement = store.get(token).await.unwrap().unwrap();
-        Self { layer, wire, client, arrangement }
+        Self {
+            layer,
+            wire,
+            client,
+            arrangement,
+        }
     }
 
     fn record_len(&self) -> usize {
-        SealingKey::from_secret(&[7; 32]).unwrap().seal(Token::generate(), &self.arrangement).len()
+        SealingKey::from_secret(&[7; 32])
+            .unwrap()
+            .seal(Token::generate(), &self.arrangement)
+            .len()
     }
 
     /// A POST is not sent again, so this fails unless the token passes the new trust.
@@ -74,17 +89,24 @@ async fn a_token_keeps_no_certificate_that_its_trust_does_not_read() {
     let lookup = Trust::lookup(move |_| std::future::ready(Ok(vec![key.clone()])));
     let padded = presenting(bob, &[junk(&authority("nobody"), "junk")]);
     let leaf_len = bob.certificate().as_der().len();
-    for (trust, kept) in
-        [(trusting(bob), 0), (lookup, 0), (Trust::on_first_use(dir.path("known")).unwrap(), leaf_len)]
-    {
+    for (trust, kept) in [
+        (trusting(bob), 0),
+        (lookup, 0),
+        (Trust::on_first_use(dir.path("known")).unwrap(), leaf_len),
+    ] {
         let visited = Visited::by(padded.clone(), trust.clone()).await;
-        assert!((kept..kept + 300).contains(&visited.record_len()), "{trust:?}");
+        assert!(
+            (kept..kept + 300).contains(&visited.record_len()),
+            "{trust:?}"
+        );
         visited.assert_token_passes(trust).await;
     }
 
     let visited = Visited::by(padded, Trust::source(ChainReader)).await;
     assert!(visited.record_len() > 14_000);
-    visited.assert_token_passes(Trust::source(ChainReader)).await;
+    visited
+        .assert_token_passes(Trust::source(ChainReader))
+        .await;
 }
 
 #[tokio::test]
@@ -94,7 +116,10 @@ async fn under_a_ca_a_token_keeps_its_path_and_nothing_that_its_peer_made() {
     let bob = certified(&intermediate, &PEERS[1], as_is);
     let path_len = bob.certificate().as_der().len() + intermediate.certificate().as_der().len();
     let by_ca = || Trust::ca(roots(&root));
-    for junk in [junk(&authority("nobody"), "junk"), junk(&authority("root"), "intermediate")] {
+    for junk in [
+        junk(&authority("nobody"), "junk"),
+        junk(&authority("root"), "intermediate"),
+    ] {
         let issuer = intermediate.certificate().clone();
         let padded = presenting(&bob, &[junk, issuer.clone(), issuer]);
         // A peer that is pinned too stays in when its pin goes.
@@ -111,9 +136,16 @@ async fn a_token_keeps_another_key_of_its_issuer_which_may_sign_the_crl() {
     let root = authority("root");
     let [issuer, crl_signer] = [(); 2].map(|()| issue(&root, "intermediate", as_ca));
     let bob = certified(&issuer, &PEERS[1], as_is);
-    let presented = presenting(&bob, &[issuer.certificate().clone(), crl_signer.certificate().clone()]);
-    let with_crl =
-        |revoked: &[&Certificate]| Trust::ca(roots(&root).crls([crl(&crl_signer, 1, revoked)]).unwrap());
+    let presented = presenting(
+        &bob,
+        &[
+            issuer.certificate().clone(),
+            crl_signer.certificate().clone(),
+        ],
+    );
+    let with_crl = |revoked: &[&Certificate]| {
+        Trust::ca(roots(&root).crls([crl(&crl_signer, 1, revoked)]).unwrap())
+    };
     let visited = Visited::by(presented, with_crl(&[])).await;
     visited.assert_token_passes(with_crl(&[])).await;
     visited.layer.replace_trust(with_crl(&[bob.certificate()]));
@@ -125,18 +157,38 @@ async fn a_token_keeps_another_key_of_its_issuer_which_may_sign_the_crl() {
 async fn what_a_token_does_not_keep_never_makes_a_revoked_peer_a_stranger() {
     let root = authority("root");
     let issuer = issue(&root, "intermediate", as_ca);
-    let bob = presenting(&certified(&issuer, &PEERS[1], as_is), &[issuer.certificate().clone()]);
-    let revoking = || Trust::ca(roots(&root).crls([crl(&root, 1, &[issuer.certificate()])]).unwrap());
+    let bob = presenting(
+        &certified(&issuer, &PEERS[1], as_is),
+        &[issuer.certificate().clone()],
+    );
+    let revoking = || {
+        Trust::ca(
+            roots(&root)
+                .crls([crl(&root, 1, &[issuer.certificate()])])
+                .unwrap(),
+        )
+    };
     let key = bob.certificate().public_key().clone();
     let lookup = Trust::lookup(move |_| std::future::ready(Ok(vec![key.clone()])));
-    for at_first in [Some(trusting(&bob).or(revoking())), Some(lookup.or(revoking())), None] {
+    for at_first in [
+        Some(trusting(&bob).or(revoking())),
+        Some(lookup.or(revoking())),
+        None,
+    ] {
         let dir = Scratch::new();
         let first_use = Trust::on_first_use(dir.path("known")).unwrap();
         let is_recorded = at_first.is_none();
-        let visited = Visited::by(bob.clone(), at_first.unwrap_or_default().or(first_use.clone())).await;
+        let visited = Visited::by(
+            bob.clone(),
+            at_first.unwrap_or_default().or(first_use.clone()),
+        )
+        .await;
         visited.layer.replace_trust(revoking().or(first_use));
         visited.wire.ping(&visited.client).await.unwrap_err();
-        assert_eq!(visited.wire.last().rejection(), Some(ErrorKind::UntrustedPeer));
+        assert_eq!(
+            visited.wire.last().rejection(),
+            Some(ErrorKind::UntrustedPeer)
+        );
         assert_eq!(std::fs::exists(dir.path("known")).unwrap(), is_recorded);
     }
 }
@@ -150,19 +202,34 @@ async fn arrangement_of(name: &str) -> Arrangement {
 async fn add(store: &impl TokenStore, arrangement: &Arrangement, lanes: u16) -> Token {
     let token = Token::from_bytes(&[&[0], &Token::generate().as_bytes()[1..]].concat()).unwrap();
     store.insert(token, arrangement.clone()).await.unwrap();
-    let advances = (0..lanes).map(|lane| store.advance_lane(token, LaneCount::new(lane, 1).unwrap(), None));
-    assert!(join_all(advances).await.into_iter().all(|advance| advance.unwrap() == Advance::Advanced));
+    let advances =
+        (0..lanes).map(|lane| store.advance_lane(token, LaneCount::new(lane, 1).unwrap(), None));
+    assert!(
+        join_all(advances)
+            .await
+            .into_iter()
+            .all(|advance| advance.unwrap() == Advance::Advanced)
+    );
     token
 }
 
 async fn count_alive(store: &impl TokenStore, tokens: &[Token], count: u64) -> usize {
-    let advances =
-        tokens.iter().map(|token| store.advance_lane(*token, LaneCount::new(0, count).unwrap(), None));
-    join_all(advances).await.into_iter().filter(|advance| matches!(advance, Ok(Advance::Advanced))).count()
+    let advances = tokens
+        .iter()
+        .map(|token| store.advance_lane(*token, LaneCount::new(0, count).unwrap(), None));
+    join_all(advances)
+        .await
+        .into_iter()
+        .filter(|advance| matches!(advance, Ok(Advance::Advanced)))
+        .count()
 }
 
 /// For an empty store of `capacity` places, in which a token that uses every lane takes `places_of_widest`.
-pub(super) async fn check_fairness(store: &impl TokenStore, capacity: usize, places_of_widest: usize) {
+pub(super) async fn check_fairness(
+    store: &impl TokenStore,
+    capacity: usize,
+    places_of_widest: usize,
+) {
     let mut modest = Vec::new();
     for (name, tokens) in [(BOB, 20), ("dave", 1), ("erin", 1)] {
         let arrangement = arrangement_of(name).await;
@@ -180,19 +247,29 @@ pub(super) async fn check_fairness(store: &impl TokenStore, capacity: usize, pla
         }
         assert_eq!(count_alive(store, &modest, count).await, modest.len());
         let held = count_alive(store, &flood, count).await * places;
-        assert!((room - places - 4..=room).contains(&held), "{held} of {room}");
+        assert!(
+            (room - places - 4..=room).contains(&held),
+            "{held} of {room}"
+        );
     }
 }
 
 #[tokio::test]
 async fn whoever_holds_most_loses_first_and_lanes_count_as_bytes() {
-    check_fairness(&MemoryTokenStore::new(TokenLimits::new().capacity(200)), 200, 3).await;
+    check_fairness(
+        &MemoryTokenStore::new(TokenLimits::new().capacity(200)),
+        200,
+        3,
+    )
+    .await;
 }
 
 #[tokio::test]
 async fn certificates_that_must_be_kept_count_as_bytes() {
     let padded = presenting(&PEERS[1], &[junk(&authority("nobody"), "junk")]);
-    let large = Visited::by(padded, Trust::source(ChainReader)).await.arrangement;
+    let large = Visited::by(padded, Trust::source(ChainReader))
+        .await
+        .arrangement;
     for (capacity, expected) in [(100, 25), (1, 1)] {
         let store = MemoryTokenStore::new(TokenLimits::new().capacity(capacity));
         for _ in 0..100 {

@@ -52,7 +52,9 @@ impl Decoder for Text {
     type Error = Status;
 
     fn decode(&mut self, buffer: &mut DecodeBuf<'_>) -> Result<Option<String>, Status> {
-        Ok(Some(String::from_utf8(buffer.copy_to_bytes(buffer.remaining()).into()).unwrap()))
+        Ok(Some(
+            String::from_utf8(buffer.copy_to_bytes(buffer.remaining()).into()).unwrap(),
+        ))
     }
 }
 
@@ -80,31 +82,42 @@ impl tower::Service<Request<tonic::body::Body>> for Service {
         let unary = async |request: tonic::Request<String>| {
             let peer = request.extensions().get::<Peer>().unwrap().id();
             let mut response = tonic::Response::new(format!("{} {peer}", request.get_ref()));
-            let token =
-                request.metadata().get("authorization").ok_or_else(|| Status::unauthenticated("log in"))?;
+            let token = request
+                .metadata()
+                .get("authorization")
+                .ok_or_else(|| Status::unauthenticated("log in"))?;
             response.metadata_mut().insert("x-token", token.clone());
             Ok(response)
         };
         let download = async |_: tonic::Request<String>| {
-            Ok(tonic::Response::new(stream::iter([Ok("one".to_owned()), Err(Status::data_loss("gone"))])))
+            Ok(tonic::Response::new(stream::iter([
+                Ok("one".to_owned()),
+                Err(Status::data_loss("gone")),
+            ])))
         };
         let both = async |request: Upload| {
-            Ok(tonic::Response::new(request.into_inner().map_ok(|text| text.to_uppercase())))
+            Ok(tonic::Response::new(
+                request.into_inner().map_ok(|text| text.to_uppercase()),
+            ))
         };
         let report = seen.clone();
         let upload = move |request: Upload| {
             let seen = report.clone();
             // In a task, since a reset stream also drops the handler.
             let read = tokio::spawn(async move {
-                let pieces = request
-                    .into_inner()
-                    .inspect(|piece| drop(seen.send(format!("{:?}", piece.as_ref().map_err(Status::code)))));
-                pieces.try_collect::<String>().await.map(tonic::Response::new)
+                let pieces = request.into_inner().inspect(|piece| {
+                    drop(seen.send(format!("{:?}", piece.as_ref().map_err(Status::code))))
+                });
+                pieces
+                    .try_collect::<String>()
+                    .await
+                    .map(tonic::Response::new)
             });
             async { read.await.unwrap() }
         };
         let slow = move |request: tonic::Request<String>| {
-            seen.send(format!("{:?}", request.metadata().get("grpc-timeout"))).unwrap();
+            seen.send(format!("{:?}", request.metadata().get("grpc-timeout")))
+                .unwrap();
             std::future::pending::<Result<tonic::Response<String>, Status>>()
         };
         Box::pin(async move {
@@ -125,17 +138,33 @@ async fn start() -> (http::Uri, Transport, mpsc::UnboundedReceiver<String>) {
     start_behind(sealed_server()).await
 }
 
-async fn start_behind(layer: HttpsecServerLayer) -> (http::Uri, Transport, mpsc::UnboundedReceiver<String>) {
+async fn start_behind(
+    layer: HttpsecServerLayer,
+) -> (http::Uri, Transport, mpsc::UnboundedReceiver<String>) {
     let ((listener, address), (report, seen)) = (listen().await, mpsc::unbounded_channel());
-    let server = tonic::transport::Server::builder().layer(layer).add_service(Service(report));
+    let server = tonic::transport::Server::builder()
+        .layer(layer)
+        .add_service(Service(report));
     tokio::spawn(server.serve_with_incoming(TcpIncoming::from(listener)));
-    let transport = Client::builder(TokioExecutor::new()).http2_only(true).build_http();
-    (format!("http://{address}").parse().unwrap(), transport, seen)
+    let transport = Client::builder(TokioExecutor::new())
+        .http2_only(true)
+        .build_http();
+    (
+        format!("http://{address}").parse().unwrap(),
+        transport,
+        seen,
+    )
 }
 
-async fn connect() -> (tonic::client::Grpc<HttpsecClient<Transport>>, mpsc::UnboundedReceiver<String>) {
+async fn connect() -> (
+    tonic::client::Grpc<HttpsecClient<Transport>>,
+    mpsc::UnboundedReceiver<String>,
+) {
     let (origin, transport, seen) = start().await;
-    (tonic::client::Grpc::with_origin(sealed_client().layer(transport), origin), seen)
+    (
+        tonic::client::Grpc::with_origin(sealed_client().layer(transport), origin),
+        seen,
+    )
 }
 
 fn path(method: &str) -> http::uri::PathAndQuery {
@@ -146,34 +175,56 @@ fn path(method: &str) -> http::uri::PathAndQuery {
 async fn unary_calls_carry_metadata_and_error_statuses() {
     let (mut client, _) = connect().await;
     let mut request = tonic::Request::new("hello".to_owned());
-    request.metadata_mut().insert("authorization", "Bearer abc".parse().unwrap());
+    request
+        .metadata_mut()
+        .insert("authorization", "Bearer abc".parse().unwrap());
     let response = client.unary(request, path("unary"), Text).await.unwrap();
     assert_eq!(response.metadata().get("x-token").unwrap(), "Bearer abc");
     assert_eq!(response.extensions().get::<Peer>().unwrap().id(), ALICE);
     assert_eq!(response.into_inner(), "hello bob.example.com");
 
-    let status = client.unary(tonic::Request::new(String::new()), path("unary"), Text).await.unwrap_err();
-    assert_eq!((status.code(), status.message()), (Code::Unauthenticated, "log in"));
+    let status = client
+        .unary(tonic::Request::new(String::new()), path("unary"), Text)
+        .await
+        .unwrap_err();
+    assert_eq!(
+        (status.code(), status.message()),
+        (Code::Unauthenticated, "log in")
+    );
 }
 
 #[tokio::test]
 async fn streams_flow_in_either_direction_and_in_both() {
     let (mut client, _seen) = connect().await;
     let request = tonic::Request::new(String::new());
-    let mut download = client.server_streaming(request, path("download"), Text).await.unwrap().into_inner();
+    let mut download = client
+        .server_streaming(request, path("download"), Text)
+        .await
+        .unwrap()
+        .into_inner();
     assert_eq!(download.message().await.unwrap().unwrap(), "one");
     assert_eq!(download.message().await.unwrap_err().code(), Code::DataLoss);
 
     let pieces = stream::iter(["a".repeat(100_000), "b".into()]);
-    let joined = client.client_streaming(tonic::Request::new(pieces), path("upload"), Text).await.unwrap();
+    let joined = client
+        .client_streaming(tonic::Request::new(pieces), path("upload"), Text)
+        .await
+        .unwrap();
     assert!(joined.into_inner() == "a".repeat(100_000) + "b");
 
     let (sender, mut questions) = mpsc::unbounded_channel();
     let request = tonic::Request::new(stream::poll_fn(move |cx| questions.poll_recv(cx)));
-    let mut answers = client.streaming(request, path("both"), Text).await.unwrap().into_inner();
+    let mut answers = client
+        .streaming(request, path("both"), Text)
+        .await
+        .unwrap()
+        .into_inner();
     for question in ["one", "two"] {
         sender.send(question.to_owned()).unwrap();
-        assert_eq!(promptly(answers.message()).await.unwrap().unwrap(), question.to_uppercase());
+        assert_eq!(
+            promptly(answers.message()).await.unwrap().unwrap(),
+            question.to_uppercase()
+        );
     }
     drop(sender);
     assert_eq!(promptly(answers.message()).await.unwrap(), None);
@@ -183,10 +234,15 @@ async fn streams_flow_in_either_direction_and_in_both() {
 async fn a_deadline_reaches_the_handler_and_ends_the_call() {
     let (mut client, mut seen) = connect().await;
     // The handshake is over before the clock matters.
-    client.unary(tonic::Request::new(String::new()), path("unary"), Text).await.unwrap_err();
+    client
+        .unary(tonic::Request::new(String::new()), path("unary"), Text)
+        .await
+        .unwrap_err();
     let mut request = tonic::Request::new(String::new());
     request.set_timeout(Duration::from_millis(500));
-    let status = promptly(client.unary(request, path("slow"), Text)).await.unwrap_err();
+    let status = promptly(client.unary(request, path("slow"), Text))
+        .await
+        .unwrap_err();
     assert_has(status.message(), "as a gRPC server does at its deadline");
     assert_eq!(seen.recv().await.unwrap(), "Some(\"500000u\")");
 }
@@ -202,17 +258,24 @@ async fn an_upload_that_is_cut_is_an_error_to_the_handler() {
                 return request;
             }
             let mut is_cut = is_cut.clone();
-            let end = stream::iter(reset).map(|reason| Err(BoxError::from(h2::Error::from(reason))));
+            let end =
+                stream::iter(reset).map(|reason| Err(BoxError::from(h2::Error::from(reason))));
             let until = async move { drop(is_cut.wait_for(|is_cut| *is_cut).await) };
             request.map(|body| {
                 Body::new(StreamBody::new(
-                    http_body_util::BodyStream::new(body).err_into().take_until(until).chain(end),
+                    http_body_util::BodyStream::new(body)
+                        .err_into()
+                        .take_until(until)
+                        .chain(end),
                 ))
             })
         });
         let mut client = tonic::client::Grpc::with_origin(sealed_client().layer(cutting), origin);
         let pieces = tonic::Request::new(stream::iter(["one".to_owned()]).chain(stream::pending()));
-        let call = tokio::spawn(async move { client.client_streaming(pieces, path("upload"), Text).await });
+        let call =
+            tokio::spawn(
+                async move { client.client_streaming(pieces, path("upload"), Text).await },
+            );
         assert_eq!(promptly(seen.recv()).await.unwrap(), "Ok(\"one\")");
         cut.send(true).unwrap();
         assert_eq!(promptly(seen.recv()).await.unwrap(), "Err(Unknown)");
@@ -227,7 +290,8 @@ async fn a_peer_that_is_removed_can_start_nothing_on_its_open_stream() {
     let mut client = tonic::client::Grpc::with_origin(sealed_client().layer(transport), origin);
     let (sender, mut pieces) = mpsc::unbounded_channel();
     let request = tonic::Request::new(stream::poll_fn(move |cx| pieces.poll_recv(cx)));
-    let call = tokio::spawn(async move { client.client_streaming(request, path("upload"), Text).await });
+    let call =
+        tokio::spawn(async move { client.client_streaming(request, path("upload"), Text).await });
     sender.send("one".to_owned()).unwrap();
     assert_eq!(promptly(seen.recv()).await.unwrap(), "Ok(\"one\")");
     layer.replace_trust(tower_httpsec::Trust::default());

@@ -49,7 +49,10 @@ pub(crate) fn sealed_client() -> HttpsecClientLayer {
 
 /// Calls `app` in memory, with bodies that stream.
 async fn call(app: Router, request: Request<Body>) -> Result<Response<Body>, Error> {
-    sealed_client().layer(app.layer(sealed_server())).oneshot(request).await
+    sealed_client()
+        .layer(app.layer(sealed_server()))
+        .oneshot(request)
+        .await
 }
 
 /// Passes a request's body back as it comes.
@@ -60,8 +63,10 @@ fn mirror() -> Router {
 /// Counts the offers that reach `app`.
 fn counting_offers(app: Router, offers: &Counter) -> Router {
     let offers = offers.clone();
-    app.layer(tower::util::MapRequestLayer::new(move |request: axum::extract::Request| {
-        is_offer(request.headers()).then(|| offers.add());
-        request
-    }))
+    app.layer(tower::util::MapRequestLayer::new(
+        move |request: axum::extract::Request| {
+            is_offer(request.headers()).then(|| offers.add());
+            request
+        },
+    ))
 }

@@ -12,13 +12,18 @@ use tower_httpsec::httpsec::{BodyLimits, Idempotent};
 use super::*;
 
 fn lane(request: &Request<Bytes>) -> u16 {
-    u16::from_be_bytes(sealed_message(request.headers()).unwrap()[17..19].try_into().unwrap())
+    u16::from_be_bytes(
+        sealed_message(request.headers()).unwrap()[17..19]
+            .try_into()
+            .unwrap(),
+    )
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn two_hundred_calls_run_at_once_after_one_handshake() {
     let (all_here, offers) = (Arc::new(Barrier::new(200)), Counter::default());
-    let app = Router::new().fallback(move || async move { all_here.wait().await.is_leader().to_string() });
+    let app = Router::new()
+        .fallback(move || async move { all_here.wait().await.is_leader().to_string() });
     let url = serve(counting_offers(app.layer(sealed_server()), &offers)).await;
     let client = sealed_client().layer(hyper_client());
     let calls = (0..200).map(|_| tokio::spawn(client.clone().oneshot(post(&url, "x"))));
@@ -40,7 +45,10 @@ async fn the_lowest_free_lane_is_taken_and_callers_past_1024_wait() {
         response.unwrap();
     }
     assert_eq!((start.elapsed().as_secs(), wire.offers()), (2, 1));
-    assert_eq!(wire.log()[1..].iter().map(|seen| lane(&seen.request)).max(), Some(1023));
+    assert_eq!(
+        wire.log()[1..].iter().map(|seen| lane(&seen.request)).max(),
+        Some(1023)
+    );
     wire.send(&client, get(URL)).await.unwrap();
     assert_eq!(lane(&wire.last().request), 0);
 }
@@ -48,9 +56,22 @@ async fn the_lowest_free_lane_is_taken_and_callers_past_1024_wait() {
 #[tokio::test]
 async fn a_held_request_runs_late_once_until_its_lane_carries_another() {
     let (wire, client) = (Wire::to(sealed_server()), sealed_client());
-    let [first, second] = [wire.intercept(&client, get(URL)).await, wire.intercept(&client, get(URL)).await];
-    assert_eq!((lane(&first), lane(&second), wire.deliver(second).await.rejection()), (0, 0, None));
-    assert_eq!(wire.deliver(first).await.rejection(), Some(ErrorKind::BadCount));
+    let [first, second] = [
+        wire.intercept(&client, get(URL)).await,
+        wire.intercept(&client, get(URL)).await,
+    ];
+    assert_eq!(
+        (
+            lane(&first),
+            lane(&second),
+            wire.deliver(second).await.rejection()
+        ),
+        (0, 0, None)
+    );
+    assert_eq!(
+        wire.deliver(first).await.rejection(),
+        Some(ErrorKind::BadCount)
+    );
 }
 
 #[tokio::test]
@@ -61,9 +82,12 @@ async fn the_proof_rides_until_a_response_opens_and_salts_are_fresh() {
         wire.ping(&client).await.unwrap();
     }
     let log = wire.log();
-    let [held, first, second] =
-        [&held, &log[1].request, &log[2].request].map(|sent| sealed_message(sent.headers()).unwrap());
-    assert_eq!((held.len(), first.len()), (second.len() + 64, second.len() + 64));
+    let [held, first, second] = [&held, &log[1].request, &log[2].request]
+        .map(|sent| sealed_message(sent.headers()).unwrap());
+    assert_eq!(
+        (held.len(), first.len()),
+        (second.len() + 64, second.len() + 64)
+    );
     assert_ne!(first[27..39], second[27..39]);
     let [first, second] = [1, 2].map(|at| sealed_message(log[at].response.headers()).unwrap());
     assert_ne!(first[1..13], second[1..13]);
@@ -71,24 +95,46 @@ async fn the_proof_rides_until_a_response_opens_and_salts_are_fresh() {
 
 #[tokio::test(start_paused = true)]
 async fn renewing_under_load_fails_no_call_and_cuts_no_stream() {
-    let (offers, lives) = (Counter::default(), TokenLimits::new().max_age(Duration::from_secs(20)));
-    let app = mirror().route("/slow", axum::routing::any(async || sleep(Duration::from_millis(700)).await));
+    let (offers, lives) = (
+        Counter::default(),
+        TokenLimits::new().max_age(Duration::from_secs(20)),
+    );
+    let app = mirror().route(
+        "/slow",
+        axum::routing::any(async || sleep(Duration::from_millis(700)).await),
+    );
     let client = sealed_client().pool_max_age(Duration::from_secs(10));
-    let client = client.layer(counting_offers(app.layer(sealed_server().token_limits(lives)), &offers));
+    let client = client.layer(counting_offers(
+        app.layer(sealed_server().token_limits(lives)),
+        &offers,
+    ));
     let (feed, body) = Feed::new();
-    let mut stream = client.clone().oneshot(post(URL, body)).await.unwrap().into_body();
+    let mut stream = client
+        .clone()
+        .oneshot(post(URL, body))
+        .await
+        .unwrap()
+        .into_body();
     let caller = async |number: u64| {
         sleep(Duration::from_millis(number * 13)).await;
         for _ in 0..78 {
             assert_eq!(
-                client.clone().oneshot(post(format!("http://{ALICE}/slow"), "x")).await.unwrap().status(),
+                client
+                    .clone()
+                    .oneshot(post(format!("http://{ALICE}/slow"), "x"))
+                    .await
+                    .unwrap()
+                    .status(),
                 200
             );
         }
     };
     join_all((0..32).map(caller)).await;
     feed.data("still open");
-    assert_eq!((next(&mut stream).await, offers.get()), ("still open".into(), 6));
+    assert_eq!(
+        (next(&mut stream).await, offers.get()),
+        ("still open".into(), 6)
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -121,7 +167,10 @@ async fn after_a_restart_all_callers_share_one_handshake() {
     assert_eq!((wire.offers(), wire.log().len()), (2, 2 + 50 + 1 + 50));
 
     // They share its failure too.
-    wire.replace_server(echo().layer(HttpsecServerLayer::sealed(PEERS[0].clone(), trusting(&carol()))));
+    wire.replace_server(echo().layer(HttpsecServerLayer::sealed(
+        PEERS[0].clone(),
+        trusting(&carol()),
+    )));
     for response in join_all((0..50).map(|_| slow.clone().oneshot(get(URL)))).await {
         assert!(fails(response, "it may not trust bob.example.com").may_have_run());
     }
@@ -136,13 +185,35 @@ async fn forged_refusals_run_an_idempotent_request_three_times_and_another_once(
     for (client, request, sends) in [
         (sealed_client(), get(URL), 3),
         (sealed_client(), post(URL, "x"), 1),
-        (sealed_client(), with_extension(post(URL, "x"), Idempotent), 3),
-        (sealed_client().dangerous_resend_any_method(true), post(URL, "x"), 3),
+        (
+            sealed_client(),
+            with_extension(post(URL, "x"), Idempotent),
+            3,
+        ),
+        (
+            sealed_client().dangerous_resend_any_method(true),
+            post(URL, "x"),
+            3,
+        ),
         (sealed_client(), keyed(), 1),
-        (sealed_client().resend_with_idempotency_key(true), keyed(), 3),
-        (sealed_client().resend_with_idempotency_key(true), post(URL, "x"), 1),
+        (
+            sealed_client().resend_with_idempotency_key(true),
+            keyed(),
+            3,
+        ),
+        (
+            sealed_client().resend_with_idempotency_key(true),
+            post(URL, "x"),
+            1,
+        ),
         (keeping(), put(chunked(&noise(500), 100)), 3),
-        (keeping(), put(Body::new(http_body_util::Full::new(Bytes::from(noise(5000))))), 3),
+        (
+            keeping(),
+            put(Body::new(http_body_util::Full::new(Bytes::from(noise(
+                5000,
+            ))))),
+            3,
+        ),
         (keeping(), put(chunked(&noise(5000), 100)), 1),
     ] {
         let runs = Counter::default();
@@ -153,7 +224,10 @@ async fn forged_refusals_run_an_idempotent_request_three_times_and_another_once(
             }
         });
         let error = fails(wire.send(&client, request).await, "may or may not have run");
-        assert_eq!((error.kind(), error.may_have_run(), runs.get()), (ErrorKind::Challenged, true, sends));
+        assert_eq!(
+            (error.kind(), error.may_have_run(), runs.get()),
+            (ErrorKind::Challenged, true, sends)
+        );
         wire.on_response(|_| {});
         wire.ping(&client).await.unwrap();
     }
@@ -166,10 +240,19 @@ async fn a_stream_that_is_sent_again_is_whole() {
     wire.replace_server(mirror().layer(sealed_server()));
     let (feed, body) = Feed::new();
     feed.data("one ").data("two").trailers("x-sum", "1");
-    let response =
-        wire.send(&client, Request::put(URL).body(body).unwrap()).await.unwrap().collect().await.unwrap();
+    let response = wire
+        .send(&client, Request::put(URL).body(body).unwrap())
+        .await
+        .unwrap()
+        .collect()
+        .await
+        .unwrap();
     assert_eq!(
-        (response.trailers().unwrap().len(), response.to_bytes(), wire.offers()),
+        (
+            response.trailers().unwrap().len(),
+            response.to_bytes(),
+            wire.offers()
+        ),
         (1, "one two".into(), 2)
     );
 
@@ -186,7 +269,10 @@ async fn a_stream_that_is_sent_again_is_whole() {
     }));
     let (feed, body) = Feed::new();
     feed.data("one ");
-    let response = refusing.oneshot(Request::put(URL).body(body).unwrap()).await.unwrap();
+    let response = refusing
+        .oneshot(Request::put(URL).body(body).unwrap())
+        .await
+        .unwrap();
     feed.data("two");
     drop(feed);
     assert_eq!(text(response).await, "one two");
@@ -195,13 +281,25 @@ async fn a_stream_that_is_sent_again_is_whole() {
 #[tokio::test(start_paused = true)]
 async fn a_handshake_has_a_time_limit_and_a_queue() {
     let silent = tower::service_fn(|_| std::future::pending::<Result<Response<Body>, BoxError>>());
-    let error = fails(sealed_client().layer(silent).oneshot(get(URL)).await, "took over 30s");
-    assert_eq!((error.kind(), error.may_have_run()), (ErrorKind::Timeout, false));
+    let error = fails(
+        sealed_client().layer(silent).oneshot(get(URL)).await,
+        "took over 30s",
+    );
+    assert_eq!(
+        (error.kind(), error.may_have_run()),
+        (ErrorKind::Timeout, false)
+    );
 
     let wire = Wire::to(sealed_server().initialization_queue(0));
-    assert_eq!(fails(wire.ping(&sealed_client()).await, "overloaded").kind(), ErrorKind::Unavailable);
     assert_eq!(
-        (wire.last().response.status().as_u16(), wire.last().response.headers()["retry-after"].as_bytes()),
+        fails(wire.ping(&sealed_client()).await, "overloaded").kind(),
+        ErrorKind::Unavailable
+    );
+    assert_eq!(
+        (
+            wire.last().response.status().as_u16(),
+            wire.last().response.headers()["retry-after"].as_bytes()
+        ),
         (503, &b"1"[..])
     );
 }
@@ -215,7 +313,10 @@ async fn a_flood_of_offers_ends_only_unused_tokens() {
     for _ in 0..3 {
         wire.deliver(wire.log()[0].request.clone()).await;
     }
-    assert_eq!(wire.deliver(waiting).await.rejection(), Some(ErrorKind::UnknownToken));
+    assert_eq!(
+        wire.deliver(waiting).await.rejection(),
+        Some(ErrorKind::UnknownToken)
+    );
     wire.ping(&client).await.unwrap();
     assert_eq!(layer.working_tokens().await.unwrap(), Some(1));
 }
@@ -231,7 +332,11 @@ async fn a_request_that_found_no_connection_has_not_run() {
         client.replace_trust(trusting(&alice()));
         client.layer(app).oneshot(get(&url)).await.unwrap();
         assert!(
-            !fails(client.layer(hyper_client()).oneshot(post(&url, "x")).await, "refused").may_have_run()
+            !fails(
+                client.layer(hyper_client()).oneshot(post(&url, "x")).await,
+                "refused"
+            )
+            .may_have_run()
         );
     }
 }

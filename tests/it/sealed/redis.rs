@@ -9,7 +9,9 @@ use tower_httpsec::httpsec::tokens::{
 use super::*;
 
 async fn store(redis: &Redis) -> RedisTokenStore {
-    RedisTokenStore::connect(redis.url(), SealingKey::from_identity(&PEERS[0]).unwrap()).await.unwrap()
+    RedisTokenStore::connect(redis.url(), SealingKey::from_identity(&PEERS[0]).unwrap())
+        .await
+        .unwrap()
 }
 
 async fn replica(redis: &Redis, runs: &Counter) -> (Wire, HttpsecServerLayer) {
@@ -18,7 +20,10 @@ async fn replica(redis: &Redis, runs: &Counter) -> (Wire, HttpsecServerLayer) {
 }
 
 fn connect(redis: &Redis) -> ::redis::Connection {
-    ::redis::Client::open(redis.url()).unwrap().get_connection().unwrap()
+    ::redis::Client::open(redis.url())
+        .unwrap()
+        .get_connection()
+        .unwrap()
 }
 
 fn token(request: &Request<Bytes>) -> Token {
@@ -26,7 +31,11 @@ fn token(request: &Request<Bytes>) -> Token {
 }
 
 fn key(token: Token) -> String {
-    format!("httpsec:{{{}}}:{}", token.as_bytes()[0] % 64, data_encoding::HEXLOWER.encode(token.as_bytes()))
+    format!(
+        "httpsec:{{{}}}:{}",
+        token.as_bytes()[0] % 64,
+        data_encoding::HEXLOWER.encode(token.as_bytes())
+    )
 }
 
 pub(crate) async fn sealed_replicas_act_as_one(first: &Redis, second: &Redis) {
@@ -38,14 +47,27 @@ pub(crate) async fn sealed_replicas_act_as_one(first: &Redis, second: &Redis) {
     for client in &clients {
         // The copies race within a replica's batch, and between the replicas.
         let request = one.intercept(client, post(URL, "once")).await;
-        let seen = join_all([&one, &one, &two, &two].map(|wire| wire.deliver(request.clone()))).await;
-        assert_eq!(seen.iter().filter(|seen| seen.rejection() == Some(ErrorKind::BadCount)).count(), 3);
+        let seen =
+            join_all([&one, &one, &two, &two].map(|wire| wire.deliver(request.clone()))).await;
+        assert_eq!(
+            seen.iter()
+                .filter(|seen| seen.rejection() == Some(ErrorKind::BadCount))
+                .count(),
+            3
+        );
         assert!(
-            join_all((0..20).map(|at| [&one, &two][at % 2].ping(client))).await.iter().all(Result::is_ok)
+            join_all((0..20).map(|at| [&one, &two][at % 2].ping(client)))
+                .await
+                .iter()
+                .all(Result::is_ok)
         );
     }
     assert_eq!(
-        (runs.get(), two.offers(), layer.working_tokens().await.unwrap()),
+        (
+            runs.get(),
+            two.offers(),
+            layer.working_tokens().await.unwrap()
+        ),
         (8 * 21, 0, Some(before + 8))
     );
 
@@ -67,7 +89,9 @@ async fn a_writer_cannot_mark_a_token_as_proven() {
     let (redis, runs, client) = (Redis::start().await, Counter::default(), sealed_client());
     let (wire, mut connection) = (replica(&redis, &runs).await.0, connect(&redis));
     let record = |connection: &mut ::redis::Connection, token| {
-        connection.hget::<_, _, Vec<u8>>(key(token), "record").unwrap()
+        connection
+            .hget::<_, _, Vec<u8>>(key(token), "record")
+            .unwrap()
     };
     let first = wire.intercept(&client, get(URL)).await;
     let (token, unproven) = (token(&first), record(&mut connection, token(&first)));
@@ -77,16 +101,29 @@ async fn a_writer_cannot_mark_a_token_as_proven() {
     assert_ne!(record(&mut connection, token), unproven);
 
     // These have no proof. The counts say that the token is in use, and only the record says that it is not proven.
-    let [second, third] = [wire.intercept(&client, get(URL)).await, wire.intercept(&client, get(URL)).await];
-    connection.hset::<_, _, _, ()>(key(token), "record", &unproven).unwrap();
+    let [second, third] = [
+        wire.intercept(&client, get(URL)).await,
+        wire.intercept(&client, get(URL)).await,
+    ];
+    connection
+        .hset::<_, _, _, ()>(key(token), "record", &unproven)
+        .unwrap();
     let fresh = replica(&redis, &runs).await.0;
-    assert_eq!(fresh.deliver(second).await.rejection(), Some(ErrorKind::BadKeyExchange));
+    assert_eq!(
+        fresh.deliver(second).await.rejection(),
+        Some(ErrorKind::BadKeyExchange)
+    );
 
     // The mark is bound to its token.
     wire.ping(&sealed_client()).await.unwrap();
     let others = record(&mut connection, self::token(&wire.last().request));
-    connection.hset::<_, _, _, ()>(key(token), "record", others).unwrap();
-    assert_eq!((fresh.deliver(third).await.rejection(), runs.get()), (Some(ErrorKind::UnknownToken), 2));
+    connection
+        .hset::<_, _, _, ()>(key(token), "record", others)
+        .unwrap();
+    assert_eq!(
+        (fresh.deliver(third).await.rejection(), runs.get()),
+        (Some(ErrorKind::UnknownToken), 2)
+    );
 }
 
 #[tokio::test]
@@ -96,21 +133,49 @@ async fn lanes_are_apart_counts_are_exact_and_only_used_lanes_are_kept() {
     let (wire, store) = (replica(&redis, &runs).await.0, store(&redis).await);
     let token = token(&wire.intercept(&sealed_client(), get(URL)).await);
     let advance = async |(lane, count)| {
-        store.advance_lane(token, LaneCount::new(lane, count).unwrap(), None).await.unwrap()
+        store
+            .advance_lane(token, LaneCount::new(lane, count).unwrap(), None)
+            .await
+            .unwrap()
     };
     let top = (1 << 53) - 1;
-    let steps = [(5, top - 1), (5, top - 1), (5, top), (1023, 10), (1023, 9), (0, 1)];
+    let steps = [
+        (5, top - 1),
+        (5, top - 1),
+        (5, top),
+        (1023, 10),
+        (1023, 9),
+        (0, 1),
+    ];
     let new = |outcomes: Vec<Advance>| {
-        Vec::from_iter(outcomes.into_iter().map(|outcome| outcome == Advance::Advanced))
+        Vec::from_iter(
+            outcomes
+                .into_iter()
+                .map(|outcome| outcome == Advance::Advanced),
+        )
     };
-    assert_eq!(new(join_all(steps.map(advance)).await), [true, false, true, true, false, true]);
+    assert_eq!(
+        new(join_all(steps.map(advance)).await),
+        [true, false, true, true, false, true]
+    );
     // An insert that comes twice changes nothing.
-    store.insert(token, store.get(token).await.unwrap().unwrap()).await.unwrap();
-    assert_eq!(connect(&redis).hget::<_, _, String>(key(token), "count").unwrap(), "0");
+    store
+        .insert(token, store.get(token).await.unwrap().unwrap())
+        .await
+        .unwrap();
+    assert_eq!(
+        connect(&redis)
+            .hget::<_, _, String>(key(token), "count")
+            .unwrap(),
+        "0"
+    );
     assert_eq!(new(join_all(steps.map(advance)).await), [false; 6]);
     assert_eq!(connect(&redis).hlen::<_, usize>(key(token)).unwrap(), 5 + 3);
     // More than one batch holds.
-    assert_eq!(new(join_all((0..1000).map(|lane| advance((lane + 6, 1)))).await), [true; 1000]);
+    assert_eq!(
+        new(join_all((0..1000).map(|lane| advance((lane + 6, 1)))).await),
+        [true; 1000]
+    );
 }
 
 #[tokio::test]
@@ -118,13 +183,24 @@ async fn lanes_are_apart_counts_are_exact_and_only_used_lanes_are_kept() {
 async fn a_request_takes_one_round_trip_and_those_that_come_together_share_it() {
     let redis = Redis::start().await;
     let layer = HttpsecServerLayer::sealed(alice(), trusting(&bob())).allow_standard(true);
-    let (wire, mut connection) = (Wire::to(layer.token_store(store(&redis).await)), connect(&redis));
+    let (wire, mut connection) = (
+        Wire::to(layer.token_store(store(&redis).await)),
+        connect(&redis),
+    );
     let mut scripts_and_reads = || {
-        let stats: String = ::redis::cmd("INFO").arg("commandstats").query(&mut connection).unwrap();
-        ::redis::cmd("CONFIG").arg("RESETSTAT").exec(&mut connection).unwrap();
+        let stats: String = ::redis::cmd("INFO")
+            .arg("commandstats")
+            .query(&mut connection)
+            .unwrap();
+        ::redis::cmd("CONFIG")
+            .arg("RESETSTAT")
+            .exec(&mut connection)
+            .unwrap();
         ["evalsha", "hmget"].map(|name| {
-            let calls =
-                stats.split(&format!("cmdstat_{name}:calls=")).nth(1).and_then(|rest| rest.split(',').next());
+            let calls = stats
+                .split(&format!("cmdstat_{name}:calls="))
+                .nth(1)
+                .and_then(|rest| rest.split(',').next());
             calls.unwrap().parse::<u32>().unwrap()
         })
     };
@@ -140,7 +216,12 @@ async fn a_request_takes_one_round_trip_and_those_that_come_together_share_it() 
         // Each read is the script's own.
         assert_eq!(scripts_and_reads(), [10, 10]);
     }
-    assert!(join_all((0..32).map(|_| wire.ping(&sealed))).await.iter().all(Result::is_ok));
+    assert!(
+        join_all((0..32).map(|_| wire.ping(&sealed)))
+            .await
+            .iter()
+            .all(Result::is_ok)
+    );
     assert_eq!(scripts_and_reads(), [1, 1]);
 }
 
@@ -160,9 +241,16 @@ async fn a_replaced_token_ends_on_every_replica() {
 #[ignore = "needs Redis"]
 async fn whoever_holds_most_loses_first_and_lanes_count_as_bytes() {
     let redis = Redis::start().await;
-    let store = store(&redis).await.limits(TokenLimits::new().capacity(64 * 200));
+    let store = store(&redis)
+        .await
+        .limits(TokenLimits::new().capacity(64 * 200));
     // Each lane is reckoned at 64 bytes here.
     super::capacity::check_fairness(&store, 200, 17).await;
     store.remove_peer(&id(CAROL)).await.unwrap();
-    assert_eq!(connect(&redis).zcard::<_, usize>("httpsec:{0}:extra").unwrap(), 0);
+    assert_eq!(
+        connect(&redis)
+            .zcard::<_, usize>("httpsec:{0}:extra")
+            .unwrap(),
+        0
+    );
 }

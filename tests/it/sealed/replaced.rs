@@ -29,9 +29,16 @@ impl Register {
             assert!(!headers.contains_key("httpsec-replaces"));
             noted.lock().unwrap().push(body);
         };
-        let app = Router::new().route("/mirror", axum::routing::any(async |body: axum::body::Body| body));
+        let app = Router::new().route(
+            "/mirror",
+            axum::routing::any(async |body: axum::body::Body| body),
+        );
         let app = app.fallback(write).layer(layer);
-        Self { wire: Wire::new(app.clone()), app, writes }
+        Self {
+            wire: Wire::new(app.clone()),
+            app,
+            writes,
+        }
     }
 
     fn writes(&self) -> Vec<String> {
@@ -39,7 +46,10 @@ impl Register {
     }
 
     async fn write(&self, client: &HttpsecClientLayer, value: &'static str) {
-        assert_eq!(self.wire.send(client, put(value)).await.unwrap().status(), 200);
+        assert_eq!(
+            self.wire.send(client, put(value)).await.unwrap().status(),
+            200
+        );
     }
 
     /// Sends `request` over a path that keeps its first `count` sends, and forges a 401 for each. It returns the result
@@ -70,7 +80,10 @@ impl Register {
 
     async fn assert_too_late(&self, held: Vec<Request<Bytes>>) {
         for request in held {
-            assert_eq!(self.wire.deliver(request).await.rejection(), Some(ErrorKind::UnknownToken));
+            assert_eq!(
+                self.wire.deliver(request).await.rejection(),
+                Some(ErrorKind::UnknownToken)
+            );
         }
     }
 
@@ -79,7 +92,11 @@ impl Register {
         let (head, sealed_body) = request.into_parts();
         let (feed, body) = Feed::new();
         let mut call = tokio::spawn(self.app.clone().oneshot(Request::from_parts(head, body)));
-        assert!(tokio::time::timeout(Duration::from_millis(200), &mut call).await.is_err());
+        assert!(
+            tokio::time::timeout(Duration::from_millis(200), &mut call)
+                .await
+                .is_err()
+        );
         async move || {
             feed.offer(sealed_body);
             call.await.unwrap().unwrap().status()
@@ -92,7 +109,11 @@ fn put(value: &'static str) -> Request<Body> {
 }
 
 fn forged_refusal() -> Response<Body> {
-    Response::builder().status(401).header("www-authenticate", "httpsec-sealed").body(Body::empty()).unwrap()
+    Response::builder()
+        .status(401)
+        .header("www-authenticate", "httpsec-sealed")
+        .body(Body::empty())
+        .unwrap()
 }
 
 /// `first` gets the writes, and `second` the held one. They may be replicas, or the same.
@@ -102,7 +123,11 @@ pub(super) async fn held_writes_never_run_late(first: &Register, second: &Regist
         for sends in [1, 2] {
             let client = sealed_client();
             if is_proven {
-                second.wire.send(&client, get("http://alice.example.com/mirror")).await.unwrap();
+                second
+                    .wire
+                    .send(&client, get("http://alice.example.com/mirror"))
+                    .await
+                    .unwrap();
             }
             first.writes.lock().unwrap().clear();
             let (result, held) = first.hold_back(&client, put("v1"), sends).await;
@@ -152,7 +177,11 @@ async fn tokens_that_were_dropped_before_any_answer_are_all_named_up_to_the_late
 async fn the_field_rides_until_a_response_has_opened_and_no_longer() {
     let register = Register::behind(sealed_server());
     let client = sealed_client();
-    let last_len = || sealed_message(register.wire.last().request.headers()).unwrap().len();
+    let last_len = || {
+        sealed_message(register.wire.last().request.headers())
+            .unwrap()
+            .len()
+    };
     register.write(&client, "v0").await;
     let len_with_proof = last_len();
     register.write(&client, "v0").await;
@@ -162,7 +191,10 @@ async fn the_field_rides_until_a_response_has_opened_and_no_longer() {
     // The first request of the next token never arrives.
     register.wire.intercept(&client, put("v2")).await;
     register.write(&client, "v3").await;
-    assert_eq!(last_len(), len_with_proof + 2 + "httpsec-replaces".len() + 2 + 22);
+    assert_eq!(
+        last_len(),
+        len_with_proof + 2 + "httpsec-replaces".len() + 2 + 22
+    );
     register.assert_too_late(held).await;
     register.write(&client, "v4").await;
     assert_eq!(last_len(), usual_len);
@@ -173,9 +205,13 @@ async fn a_stream_that_has_its_answer_and_the_bodies_of_other_tokens_go_on() {
     let register = Register::behind(sealed_server());
     let (client, neighbour) = (sealed_client(), sealed_client());
     let (feed, body) = Feed::new();
-    let stream = client.layer(register.app.clone()).oneshot(post("http://alice.example.com/mirror", body));
+    let stream = client
+        .layer(register.app.clone())
+        .oneshot(post("http://alice.example.com/mirror", body));
     let mut mirrored = stream.await.unwrap().into_body();
-    let deliver_body = register.park(register.wire.intercept(&neighbour, put("other")).await).await;
+    let deliver_body = register
+        .park(register.wire.intercept(&neighbour, put("other")).await)
+        .await;
 
     let (result, held) = register.hold_back(&client, put("v1"), 1).await;
     result.unwrap();
@@ -190,7 +226,11 @@ async fn a_caller_cannot_name_tokens_itself() {
     let register = Register::behind(sealed_server());
     let held = register.wire.intercept(&sealed_client(), put("v1")).await;
     let token = &sealed_message(held.headers()).unwrap()[1..17];
-    let naming = with_header(put("v0"), "httpsec-replaces", &data_encoding::BASE64URL_NOPAD.encode(token));
+    let naming = with_header(
+        put("v0"),
+        "httpsec-replaces",
+        &data_encoding::BASE64URL_NOPAD.encode(token),
+    );
     register.wire.send(&sealed_client(), naming).await.unwrap();
     assert_eq!(register.wire.deliver(held).await.rejection(), None);
 }

@@ -16,10 +16,20 @@ async fn start() -> (String, Arc<Mutex<String>>) {
         request
     });
     let handler = async |head: http::request::Parts, body: String| {
-        let [authorization, key] = ["authorization", "x-api-key"].map(|name| head.headers.get(name));
+        let [authorization, key] =
+            ["authorization", "x-api-key"].map(|name| head.headers.get(name));
         format!("{} {authorization:?} {key:?} {body}", head.uri)
     };
-    (serve(Router::new().fallback(handler).layer(sealed_server()).layer(spy)).await, outside)
+    (
+        serve(
+            Router::new()
+                .fallback(handler)
+                .layer(sealed_server())
+                .layer(spy),
+        )
+        .await,
+        outside,
+    )
 }
 
 fn builder() -> ClientBuilder {
@@ -39,9 +49,18 @@ async fn the_query_the_urls_credentials_and_a_requests_headers_are_sealed() {
     let expected = r#"/x?q=secret Some("Basic Ym9iOnNlY3JldA==") Some("secret") a secret"#;
 
     let client = sealed_client().into_reqwest(builder()).unwrap();
-    let first = client.post(&full).header("x-api-key", "secret").body("a secret").send().await.unwrap();
+    let first = client
+        .post(&full)
+        .header("x-api-key", "secret")
+        .body("a secret")
+        .send()
+        .await
+        .unwrap();
     let service = sealed_client().layer(ReqwestService::new(builder()).unwrap());
-    let second = service.oneshot(with_header(post(&full, "a secret"), "x-api-key", "secret")).await.unwrap();
+    let second = service
+        .oneshot(with_header(post(&full, "a secret"), "x-api-key", "secret"))
+        .await
+        .unwrap();
     for response in [first, second.into()] {
         assert_eq!(response.url().as_str(), format!("{url}/x?q=secret"));
         assert_eq!(response.text().await.unwrap(), expected);
@@ -59,25 +78,48 @@ async fn default_headers_and_a_cookie_store_fail_before_anything_is_sent() {
     let with_default = |name: &'static str, is_sensitive| {
         let mut value = http::HeaderValue::from_static("secret");
         value.set_sensitive(is_sensitive);
-        builder().default_headers(HeaderMap::from_iter([(http::HeaderName::from_static(name), value)]))
+        builder().default_headers(HeaderMap::from_iter([(
+            http::HeaderName::from_static(name),
+            value,
+        )]))
     };
     let builders = || {
         [
             (with_default("x-api-key", false), "default header x-api-key"),
-            (with_default("authorization", true), "default header authorization"),
+            (
+                with_default("authorization", true),
+                "default header authorization",
+            ),
             (with_default("accept", false), "default header accept"),
             // Its `Debug` form could hide the header behind it.
-            (with_default("x-api-key", false).user_agent("a\\"), "default header"),
+            (
+                with_default("x-api-key", false).user_agent("a\\"),
+                "default header",
+            ),
             (with_cookie(&url), "cookie store"),
         ]
     };
     for ((first, cause), (second, _)) in builders().into_iter().zip(builders()) {
-        fails(sealed_client().into_reqwest(first).unwrap().get(&url).send().await, cause);
-        let error = fails(
-            sealed_client().layer(ReqwestService::new(second).unwrap()).oneshot(get(&url)).await,
+        fails(
+            sealed_client()
+                .into_reqwest(first)
+                .unwrap()
+                .get(&url)
+                .send()
+                .await,
             cause,
         );
-        assert_eq!((error.kind(), error.may_have_run()), (ErrorKind::InvalidRequest, false));
+        let error = fails(
+            sealed_client()
+                .layer(ReqwestService::new(second).unwrap())
+                .oneshot(get(&url))
+                .await,
+            cause,
+        );
+        assert_eq!(
+            (error.kind(), error.may_have_run()),
+            (ErrorKind::InvalidRequest, false)
+        );
     }
     assert_eq!(*outside.lock().unwrap(), "");
 
@@ -87,11 +129,19 @@ async fn default_headers_and_a_cookie_store_fail_before_anything_is_sent() {
             .layer(server()),
     )
     .await;
-    let response =
-        client().into_reqwest(with_default("x-api-key", false)).unwrap().get(&standard).send().await.unwrap();
+    let response = client()
+        .into_reqwest(with_default("x-api-key", false))
+        .unwrap()
+        .get(&standard)
+        .send()
+        .await
+        .unwrap();
     assert_eq!(response.text().await.unwrap(), "\"secret\"");
     let service = client().layer(ReqwestService::new(with_default("x-api-key", false)).unwrap());
-    assert_eq!(text(service.oneshot(get(&standard)).await.unwrap()).await, "\"secret\"");
+    assert_eq!(
+        text(service.oneshot(get(&standard)).await.unwrap()).await,
+        "\"secret\""
+    );
 }
 
 #[tokio::test]

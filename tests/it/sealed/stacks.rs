@@ -22,7 +22,9 @@ use tower_httpsec::{Peer, TlsUpgradeLayer};
 use super::*;
 
 fn transport(version: Version) -> Client<hyper_util::client::legacy::connect::HttpConnector, Body> {
-    Client::builder(TokioExecutor::new()).http2_only(version == Version::HTTP_2).build_http()
+    Client::builder(TokioExecutor::new())
+        .http2_only(version == Version::HTTP_2)
+        .build_http()
 }
 
 #[tokio::test]
@@ -41,15 +43,22 @@ async fn axums_extractors_work_under_nest() {
     };
     let routes = Router::new().route("/x", on_post(handler));
     let inside = Router::new().nest("/api", routes.clone().layer(sealed_server()));
-    let outside = Router::new().nest("/api", routes.clone()).layer(sealed_server());
-    let around = Router::new().fallback_service(sealed_server().layer(Router::new().nest("/api", routes)));
+    let outside = Router::new()
+        .nest("/api", routes.clone())
+        .layer(sealed_server());
+    let around =
+        Router::new().fallback_service(sealed_server().layer(Router::new().nest("/api", routes)));
     for (app, version) in [inside, outside, around]
         .into_iter()
         .flat_map(|app| [(app.clone(), Version::HTTP_11), (app, Version::HTTP_2)])
     {
         let (listener, address) = listen().await;
         tokio::spawn(
-            axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>()).into_future(),
+            axum::serve(
+                listener,
+                app.into_make_service_with_connect_info::<SocketAddr>(),
+            )
+            .into_future(),
         );
         let response = sealed_client()
             .layer(transport(version))
@@ -57,21 +66,32 @@ async fn axums_extractors_work_under_nest() {
             .await
             .unwrap();
         assert_eq!(response.version(), version);
-        assert_eq!(text(response).await, r#"/x?a=b%20c /api/x?a=b%20c {"a": "b c"} 127.0.0.1"#);
+        assert_eq!(
+            text(response).await,
+            r#"/x?a=b%20c /api/x?a=b%20c {"a": "b c"} 127.0.0.1"#
+        );
     }
 }
 
 #[tokio::test]
 async fn plain_hyper_streams_both_ways_with_trailers_in_either_version() {
     let (listener, address) = listen().await;
-    let service = sealed_server().layer(hyper::service::service_fn(async |request: Request<Body>| {
-        Ok::<_, std::convert::Infallible>(Response::new(request.into_body()))
-    }));
+    let service = sealed_server().layer(hyper::service::service_fn(
+        async |request: Request<Body>| {
+            Ok::<_, std::convert::Infallible>(Response::new(request.into_body()))
+        },
+    ));
     tokio::spawn(async move {
         while let Ok((stream, _)) = listener.accept().await {
-            let (builder, service) =
-                (hyper_util::server::conn::auto::Builder::new(TokioExecutor::new()), service.clone());
-            tokio::spawn(async move { builder.serve_connection(TokioIo::new(stream), service).await });
+            let (builder, service) = (
+                hyper_util::server::conn::auto::Builder::new(TokioExecutor::new()),
+                service.clone(),
+            );
+            tokio::spawn(async move {
+                builder
+                    .serve_connection(TokioIo::new(stream), service)
+                    .await
+            });
         }
     });
     for (version, method) in [Version::HTTP_11, Version::HTTP_2]
@@ -80,8 +100,17 @@ async fn plain_hyper_streams_both_ways_with_trailers_in_either_version() {
     {
         let (feed, body) = Feed::new();
         feed.data("one");
-        let request = Request::builder().method(method).uri(format!("http://{address}/")).body(body).unwrap();
-        let mut body = sealed_client().layer(transport(version)).oneshot(request).await.unwrap().into_body();
+        let request = Request::builder()
+            .method(method)
+            .uri(format!("http://{address}/"))
+            .body(body)
+            .unwrap();
+        let mut body = sealed_client()
+            .layer(transport(version))
+            .oneshot(request)
+            .await
+            .unwrap()
+            .into_body();
         assert_eq!(next(&mut body).await, "one");
         feed.data(noise(300_000)).trailers("x-sum", "1");
         let rest = promptly(body.collect()).await.unwrap();
@@ -91,15 +120,20 @@ async fn plain_hyper_streams_both_ways_with_trailers_in_either_version() {
 
 /// One event, on a stream that stays open.
 pub(super) fn events() -> Router {
-    let events = || stream::iter([Ok::<_, BoxError>(Event::default().data("tick"))]).chain(stream::pending());
+    let events = || {
+        stream::iter([Ok::<_, BoxError>(Event::default().data("tick"))]).chain(stream::pending())
+    };
     Router::new().route("/events", any(move || async move { Sse::new(events()) }))
 }
 
 #[tokio::test]
 async fn an_event_arrives_while_its_stream_is_open() {
     let url = serve(events().layer(sealed_server())).await;
-    let mut response =
-        sealed_client().layer(hyper_client()).oneshot(get(format!("{url}/events"))).await.unwrap();
+    let mut response = sealed_client()
+        .layer(hyper_client())
+        .oneshot(get(format!("{url}/events")))
+        .await
+        .unwrap();
     assert_eq!(response.headers()["content-type"], "text/event-stream");
     assert_eq!(next(response.body_mut()).await, "data: tick\n\n");
 }
@@ -109,52 +143,103 @@ async fn a_refusal_reaches_a_caller_that_is_still_uploading_or_waiting_to() {
     let limits = tower_httpsec::httpsec::BodyLimits::new().max_size(100);
     let url = serve(echo().layer(sealed_server().body_limits(limits))).await;
     let client = sealed_client().layer(hyper_client());
-    fails(client.clone().oneshot(post(&url, noise(5_000_000))).await, "413");
-    let response = client.oneshot(with_header(post(&url, "x"), "expect", "100-continue")).await.unwrap();
+    fails(
+        client.clone().oneshot(post(&url, noise(5_000_000))).await,
+        "413",
+    );
+    let response = client
+        .oneshot(with_header(post(&url, "x"), "expect", "100-continue"))
+        .await
+        .unwrap();
     assert_eq!(text(response).await, "x");
 }
 
 #[tokio::test]
 async fn compression_works_on_either_side_of_the_seal() {
     let wordy = || Router::new().fallback(async || "word ".repeat(1000));
-    let inside = Wire::new(wordy().layer(CompressionLayer::new()).layer(sealed_server()));
-    let client =
-        ServiceBuilder::new().layer(DecompressionLayer::new()).layer(sealed_client()).service(inside.clone());
-    assert_eq!(text(client.oneshot(get(URL)).await.unwrap()).await, "word ".repeat(1000));
+    let inside = Wire::new(
+        wordy()
+            .layer(CompressionLayer::new())
+            .layer(sealed_server()),
+    );
+    let client = ServiceBuilder::new()
+        .layer(DecompressionLayer::new())
+        .layer(sealed_client())
+        .service(inside.clone());
+    assert_eq!(
+        text(client.oneshot(get(URL)).await.unwrap()).await,
+        "word ".repeat(1000)
+    );
     assert!(inside.last().response.body().len() < 200);
 
-    let outside = Wire::new(wordy().layer(sealed_server()).layer(CompressionLayer::new()));
-    let client =
-        ServiceBuilder::new().layer(sealed_client()).layer(DecompressionLayer::new()).service(outside);
-    assert_eq!(text(client.oneshot(get(URL)).await.unwrap()).await, "word ".repeat(1000));
+    let outside = Wire::new(
+        wordy()
+            .layer(sealed_server())
+            .layer(CompressionLayer::new()),
+    );
+    let client = ServiceBuilder::new()
+        .layer(sealed_client())
+        .layer(DecompressionLayer::new())
+        .service(outside);
+    assert_eq!(
+        text(client.oneshot(get(URL)).await.unwrap()).await,
+        "word ".repeat(1000)
+    );
 }
 
 #[tokio::test]
 async fn serve_dir_gives_ranges_and_304s() {
     let dir = Scratch::new();
     dir.write("file", noise(200_000));
-    let url = serve(Router::new().fallback_service(ServeDir::new(dir.root())).layer(sealed_server())).await
+    let url = serve(
+        Router::new()
+            .fallback_service(ServeDir::new(dir.root()))
+            .layer(sealed_server()),
+    )
+    .await
         + "/file";
     let client = sealed_client().layer(hyper_client());
     let whole = client.clone().oneshot(get(&url)).await.unwrap();
-    let modified = whole.headers()["last-modified"].to_str().unwrap().to_owned();
+    let modified = whole.headers()["last-modified"]
+        .to_str()
+        .unwrap()
+        .to_owned();
     assert!(bytes(whole).await == noise(200_000));
 
-    let part = client.clone().oneshot(with_header(get(&url), "range", "bytes=100-49999")).await.unwrap();
+    let part = client
+        .clone()
+        .oneshot(with_header(get(&url), "range", "bytes=100-49999"))
+        .await
+        .unwrap();
     assert_eq!(
-        (part.status().as_u16(), part.headers()["content-range"].as_bytes()),
+        (
+            part.status().as_u16(),
+            part.headers()["content-range"].as_bytes()
+        ),
         (206, &b"bytes 100-49999/200000"[..])
     );
     assert!(bytes(part).await == noise(200_000)[100..50_000]);
-    let same = client.clone().oneshot(with_header(get(&url), "if-modified-since", &modified)).await.unwrap();
+    let same = client
+        .clone()
+        .oneshot(with_header(get(&url), "if-modified-since", &modified))
+        .await
+        .unwrap();
     assert_eq!(same.status(), 304);
-    let head = client.oneshot(Request::head(&url).body(Body::empty()).unwrap()).await.unwrap();
+    let head = client
+        .oneshot(Request::head(&url).body(Body::empty()).unwrap())
+        .await
+        .unwrap();
     assert_eq!(head.headers()["content-length"], "200000");
 }
 
 #[tokio::test]
 async fn redirects_are_followed_to_their_sealed_location() {
-    let last = serve(Router::new().fallback(async |uri: Uri| uri.to_string()).layer(sealed_server())).await;
+    let last = serve(
+        Router::new()
+            .fallback(async |uri: Uri| uri.to_string())
+            .layer(sealed_server()),
+    )
+    .await;
     let first = serve(
         Router::new()
             .fallback(move || async move { Redirect::to(&format!("{last}/there?q=1")) })
@@ -165,24 +250,44 @@ async fn redirects_are_followed_to_their_sealed_location() {
         .layer(FollowRedirectLayer::new())
         .layer(sealed_client())
         .service(hyper_client());
-    assert_eq!(text(client.oneshot(get(first)).await.unwrap()).await, "/there?q=1");
+    assert_eq!(
+        text(client.oneshot(get(first)).await.unwrap()).await,
+        "/there?q=1"
+    );
 }
 
 #[tokio::test]
 async fn over_httpsy() {
     let credentials = Credentials::generate("server", KeyAlgorithm::EcdsaP256).unwrap();
-    let app = Router::new()
-        .fallback(async |peer: Peer, _: Secured, uri: Uri| format!("{} {:?}", peer.id(), uri.query()));
+    let app = Router::new().fallback(async |peer: Peer, _: Secured, uri: Uri| {
+        format!("{} {:?}", peer.id(), uri.query())
+    });
     let (listener, address) = listen().await;
     let app = TlsUpgradeLayer::new(credentials.clone()).wrap(app.layer(sealed_server()));
     tokio::spawn(
-        axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>()).into_future(),
+        axum::serve(
+            listener,
+            app.into_make_service_with_connect_info::<SocketAddr>(),
+        )
+        .into_future(),
     );
-    for transport in [HttpsyClient::new(), HttpsyClient::http1_only(HttpsyConnector::new())] {
+    for transport in [
+        HttpsyClient::new(),
+        HttpsyClient::http1_only(HttpsyConnector::new()),
+    ] {
         for locators in [1, 2] {
-            let url = HttpsyUrl::from_certificate(credentials.certificate(), vec![address.into(); locators]);
-            let request = Request::post(url.join("/x?y").unwrap()).body(Body::from("a")).unwrap();
-            let response = sealed_client().layer(transport.clone()).oneshot(request).await.unwrap();
+            let url = HttpsyUrl::from_certificate(
+                credentials.certificate(),
+                vec![address.into(); locators],
+            );
+            let request = Request::post(url.join("/x?y").unwrap())
+                .body(Body::from("a"))
+                .unwrap();
+            let response = sealed_client()
+                .layer(transport.clone())
+                .oneshot(request)
+                .await
+                .unwrap();
             assert_eq!(text(response).await, "bob.example.com Some(\"y\")");
         }
     }

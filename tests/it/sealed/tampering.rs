@@ -10,7 +10,9 @@ const WHOLE: &str = "one two three";
 /// A body in three records and then its trailers, since it pauses between its pieces.
 fn in_records() -> Body {
     let (feed, body) = Feed::new();
-    PIECES.iter().for_each(|piece| _ = feed.data(*piece).data(""));
+    PIECES
+        .iter()
+        .for_each(|piece| _ = feed.data(*piece).data(""));
     feed.trailers("x-sum", "1");
     body
 }
@@ -32,14 +34,23 @@ fn damaged_bodies() -> Vec<Damage> {
         }));
         all.push(Arc::new(move |body| body.truncate(at)));
     }
-    for (count, code) in (1..=5).flat_map(|count| (0..4usize.pow(count)).map(move |code| (count, code))) {
+    for (count, code) in
+        (1..=5).flat_map(|count| (0..4usize.pow(count)).map(move |code| (count, code)))
+    {
         let order: Vec<_> = (0..count).map(|place| code >> (2 * place) & 3).collect();
         // Only the first wrong record is ever looked at, so longer orders add nothing.
-        let right = order.iter().enumerate().take_while(|(place, index)| place == *index).count();
+        let right = order
+            .iter()
+            .enumerate()
+            .take_while(|(place, index)| place == *index)
+            .count();
         if right < 4 && order.len() <= right + 2 {
             all.push(Arc::new(move |body| {
                 let records = split_records(body.clone());
-                *body = order.iter().flat_map(|index| records[*index].clone()).collect();
+                *body = order
+                    .iter()
+                    .flat_map(|index| records[*index].clone())
+                    .collect();
             }));
         }
     }
@@ -61,12 +72,21 @@ async fn a_request_whose_body_was_altered_fails_and_its_answer_is_withheld() {
         *seen.lock().unwrap() = read;
         "the application's verdict"
     };
-    let (wire, client) = (Wire::new(Router::new().fallback(handler).layer(sealed_server())), sealed_client());
+    let (wire, client) = (
+        Wire::new(Router::new().fallback(handler).layer(sealed_server())),
+        sealed_client(),
+    );
     wire.send(&client, post(URL, in_records())).await.unwrap();
     assert!(matches!(&*given.lock().unwrap(), (data, None) if data == WHOLE.as_bytes()));
     for damage in damaged_bodies() {
         wire.on_request(move |request| damage(request.body_mut()));
-        assert_eq!(wire.send(&client, post(URL, in_records())).await.unwrap_err().kind(), ErrorKind::Body);
+        assert_eq!(
+            wire.send(&client, post(URL, in_records()))
+                .await
+                .unwrap_err()
+                .kind(),
+            ErrorKind::Body
+        );
         let response = wire.last().response;
         assert!(
             response.status() == 400
@@ -83,7 +103,10 @@ async fn a_request_whose_body_was_altered_fails_and_its_answer_is_withheld() {
 async fn a_response_whose_body_was_altered_ends_in_an_error() {
     let app = Router::new().fallback(async || Response::new(in_records()));
     let (wire, client) = (Wire::new(app.layer(sealed_server())), sealed_client());
-    assert_eq!(text(wire.send(&client, get(URL)).await.unwrap()).await, WHOLE);
+    assert_eq!(
+        text(wire.send(&client, get(URL)).await.unwrap()).await,
+        WHOLE
+    );
     for damage in damaged_bodies() {
         wire.on_response(move |response| damage(response.body_mut()));
         let mut body = wire.send(&client, get(URL)).await.unwrap().into_body();
@@ -92,7 +115,8 @@ async fn a_response_whose_body_was_altered_ends_in_an_error() {
             given.extend(frame.into_data().expect("the trailers were given out"));
         }
         assert!(
-            WHOLE.as_bytes().starts_with(&given) && body.frame().await.is_some_and(|again| again.is_err())
+            WHOLE.as_bytes().starts_with(&given)
+                && body.frame().await.is_some_and(|again| again.is_err())
         );
     }
 }
@@ -105,37 +129,60 @@ async fn what_follows_the_end_is_never_given_out() {
     wire.on_request(move |request| twice(request.body_mut()));
     wire.on_response(move |response| twice(response.body_mut()));
     wire.ping(&client).await.unwrap();
-    assert_eq!(text(wire.send(&client, post(URL, "")).await.unwrap()).await, "");
+    assert_eq!(
+        text(wire.send(&client, post(URL, "")).await.unwrap()).await,
+        ""
+    );
 }
 
 #[tokio::test]
 async fn no_byte_of_a_requests_head_can_change() {
     let runs = Counter::default();
     let wire = Wire::new(counting_echo(&runs).layer(sealed_server()));
-    let request = wire.intercept(&sealed_client(), post(format!("{URL}?q"), "x")).await;
+    let request = wire
+        .intercept(&sealed_client(), post(format!("{URL}?q"), "x"))
+        .await;
     for at in 0..sealed_message(request.headers()).unwrap().len() {
         for is_cut in [false, true] {
             let mut changed = request.clone();
             edit_sealed_message(changed.headers_mut(), |message| {
-                *message = if is_cut { message[..at].to_vec() } else { flipped(message, at) }
+                *message = if is_cut {
+                    message[..at].to_vec()
+                } else {
+                    flipped(message, at)
+                }
             });
             let response = wire.deliver(changed).await.response;
-            assert!(response.status() == 401 && !response.headers().contains_key("httpsec"), "{at}");
+            assert!(
+                response.status() == 401 && !response.headers().contains_key("httpsec"),
+                "{at}"
+            );
         }
     }
     // None of that ended the token or spent the count.
-    assert_eq!((runs.get(), wire.deliver(request.clone()).await.rejection()), (0, None));
-    assert_eq!((wire.deliver(request).await.rejection(), runs.get()), (Some(ErrorKind::BadCount), 1));
+    assert_eq!(
+        (runs.get(), wire.deliver(request.clone()).await.rejection()),
+        (0, None)
+    );
+    assert_eq!(
+        (wire.deliver(request).await.rejection(), runs.get()),
+        (Some(ErrorKind::BadCount), 1)
+    );
 }
 
 #[tokio::test]
 async fn a_response_that_does_not_open_fails_its_call_alone() {
     let (wire, client) = (Wire::to(sealed_server()), sealed_client());
     wire.ping(&client).await.unwrap();
-    let Seen { request, response: earlier } = wire.last();
+    let Seen {
+        request,
+        response: earlier,
+    } = wire.last();
     for at in 0..sealed_message(earlier.headers()).unwrap().len() {
         wire.on_response(move |response| {
-            edit_sealed_message(response.headers_mut(), |message| *message = flipped(message, at))
+            edit_sealed_message(response.headers_mut(), |message| {
+                *message = flipped(message, at)
+            })
         });
         wire.ping(&client).await.unwrap_err();
         wire.on_response(move |response| {
@@ -148,7 +195,10 @@ async fn a_response_that_does_not_open_fails_its_call_alone() {
     wire.on_response(move |response| *response.headers_mut() = request.headers().clone());
     fails(wire.ping(&client).await, "another kind");
     wire.on_response(|response| *response = Response::new("ping".into()));
-    assert_eq!(fails(wire.ping(&client).await, "is not sealed").kind(), ErrorKind::Unprotected);
+    assert_eq!(
+        fails(wire.ping(&client).await, "is not sealed").kind(),
+        ErrorKind::Unprotected
+    );
 
     wire.on_response(|_| {});
     wire.ping(&client).await.unwrap();
@@ -175,27 +225,43 @@ async fn no_byte_of_a_handshake_can_change() {
     for (at, is_cut) in (0..response.body().len()).flat_map(|at| [(at, false), (at, true)]) {
         let wire = Wire::new(server.clone());
         wire.on_response(move |response| {
-            *response.body_mut() =
-                if is_cut { response.body().slice(..at) } else { flipped(response.body(), at).into() };
+            *response.body_mut() = if is_cut {
+                response.body().slice(..at)
+            } else {
+                flipped(response.body(), at).into()
+            };
         });
         fails_unsent(wire).await;
     }
     // An answer fits only its own offer.
     let (wire, recorded) = (Wire::new(server), response.clone());
     wire.on_response(move |response| *response = recorded.clone());
-    fails(wire.ping(&client).await, "the signature of alice.example.com is wrong");
+    fails(
+        wire.ping(&client).await,
+        "the signature of alice.example.com is wrong",
+    );
 }
 
 #[tokio::test]
 async fn an_answer_needs_its_mark_and_has_a_limit() {
     let answering = |status: u16, mark: &'static str, len| {
         let response = move || {
-            Response::builder().status(status).header(mark, "Ag").body(stalling(vec![2; len])).unwrap()
+            Response::builder()
+                .status(status)
+                .header(mark, "Ag")
+                .body(stalling(vec![2; len]))
+                .unwrap()
         };
         let transport = tower::service_fn(move |_| async move { Ok::<_, BoxError>(response()) });
         promptly(sealed_client().layer(transport).oneshot(get(URL)))
     };
-    fails(answering(200, "other", 1).await, "not behind sealed HTTPsec");
+    fails(
+        answering(200, "other", 1).await,
+        "not behind sealed HTTPsec",
+    );
     fails(answering(201, "httpsec", 1).await, "holds no answer");
-    fails(answering(200, "httpsec", 32 * 1024 + 1).await, "over the limit of 32768");
+    fails(
+        answering(200, "httpsec", 32 * 1024 + 1).await,
+        "over the limit of 32768",
+    );
 }

@@ -13,25 +13,55 @@ async fn who(peer: Peer) -> String {
 
 #[tokio::test]
 async fn under_two_levels_of_nest_on_post_only_routes_and_fallbacks() {
-    let inner = || Router::new().route("/orders", on_post(who)).route("/", on_post(who));
+    let inner = || {
+        Router::new()
+            .route("/orders", on_post(who))
+            .route("/", on_post(who))
+    };
     let nested = |inner: Router| Router::new().nest("/api", Router::new().nest("/v1", inner));
     let apps = [
         (nested(inner().layer(server())), "/api/v1/orders?q=1"),
         (nested(inner().layer(server())), "/api/v1"),
         (nested(inner().route_layer(server())), "/api/v1/orders"),
         (nested(inner()).layer(server()), "/api/v1/orders"),
-        (Router::new().nest("/api", Router::new().fallback(who).layer(server())), "/api/any/thing"),
-        (nested(Router::new().route("/orders", on_post(who).layer(server()))), "/api/v1/orders"),
-        (nested(Router::new().nest_service("/svc", server().layer(inner()))), "/api/v1/svc/orders"),
-        (Router::new().fallback(on_post(who)).layer(server()), "/nowhere"),
+        (
+            Router::new().nest("/api", Router::new().fallback(who).layer(server())),
+            "/api/any/thing",
+        ),
+        (
+            nested(Router::new().route("/orders", on_post(who).layer(server()))),
+            "/api/v1/orders",
+        ),
+        (
+            nested(Router::new().nest_service("/svc", server().layer(inner()))),
+            "/api/v1/svc/orders",
+        ),
+        (
+            Router::new().fallback(on_post(who)).layer(server()),
+            "/nowhere",
+        ),
     ];
     for (app, path) in apps {
         let url = serve(app).await + path;
         assert_eq!(
-            text(client().layer(hyper_client()).oneshot(post(&url, "")).await.expect(path)).await,
+            text(
+                client()
+                    .layer(hyper_client())
+                    .oneshot(post(&url, ""))
+                    .await
+                    .expect(path)
+            )
+            .await,
             BOB
         );
-        assert_eq!(hyper_client().request(post(&url, "")).await.unwrap().status(), 401);
+        assert_eq!(
+            hyper_client()
+                .request(post(&url, ""))
+                .await
+                .unwrap()
+                .status(),
+            401
+        );
     }
 }
 
@@ -40,7 +70,12 @@ async fn axums_own_404_and_405_are_verified() {
     let url = serve(Router::new().route("/orders", on_post(who)).layer(server())).await;
     for (path, status) in [("/orders", 405), ("/nowhere", 404)] {
         assert_eq!(
-            client().layer(hyper_client()).oneshot(get(format!("{url}{path}"))).await.unwrap().status(),
+            client()
+                .layer(hyper_client())
+                .oneshot(get(format!("{url}{path}")))
+                .await
+                .unwrap()
+                .status(),
             status
         );
     }
@@ -48,9 +83,17 @@ async fn axums_own_404_and_405_are_verified() {
 
 #[tokio::test]
 async fn a_layer_on_the_post_method_alone_is_explained() {
-    let wire =
-        Wire::new(Router::new().route("/echo", on_post(async |body: String| body).route_layer(server())));
+    let wire = Wire::new(Router::new().route(
+        "/echo",
+        on_post(async |body: String| body).route_layer(server()),
+    ));
     fails(wire.ping(&client()).await, "put the layer on the Router");
-    let by_post = bob().certificate_delivery(tower_httpsec::httpsec::CertificateDelivery::EntityBody);
-    wire.ping(&tower_httpsec::HttpsecClientLayer::new(by_post, trusting(&alice()))).await.unwrap();
+    let by_post =
+        bob().certificate_delivery(tower_httpsec::httpsec::CertificateDelivery::EntityBody);
+    wire.ping(&tower_httpsec::HttpsecClientLayer::new(
+        by_post,
+        trusting(&alice()),
+    ))
+    .await
+    .unwrap();
 }

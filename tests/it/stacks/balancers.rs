@@ -8,7 +8,11 @@ use crate::support::*;
 
 async fn replicas(runs: &[Counter; 3]) -> Vec<String> {
     let layer = || HttpsecServerLayer::sealed(alice(), trusting(&bob())).allow_standard(true);
-    join_all(runs.iter().map(|runs| serve(counting_echo(runs).layer(layer())))).await
+    join_all(
+        runs.iter()
+            .map(|runs| serve(counting_echo(runs).layer(layer()))),
+    )
+    .await
 }
 
 async fn no_post_fails(proxy: Proxy, runs: [Counter; 3]) {
@@ -19,13 +23,18 @@ async fn no_post_fails(proxy: Proxy, runs: [Counter; 3]) {
         for _ in 0..50 {
             let client = make(bob(), trusting(&alice())).layer(hyper_client());
             for _ in 0..2 {
-                for response in join_all((0..2).map(|_| client.clone().oneshot(post(&proxy.url, "x")))).await
+                for response in
+                    join_all((0..2).map(|_| client.clone().oneshot(post(&proxy.url, "x")))).await
                 {
                     assert_eq!(text(response.unwrap()).await, "x");
                 }
             }
         }
-        assert!(runs.iter().zip(before).all(|(runs, before)| runs.get() > before));
+        assert!(
+            runs.iter()
+                .zip(before)
+                .all(|(runs, before)| runs.get() > before)
+        );
     }
 }
 
@@ -33,9 +42,13 @@ async fn no_post_fails(proxy: Proxy, runs: [Counter; 3]) {
 #[ignore = "needs nginx"]
 async fn nginx_keeps_each_token_on_one_replica() {
     let runs = Default::default();
-    let servers: String =
-        replicas(&runs).await.iter().map(|url| url.replace("http://", "server ") + ";").collect();
-    let upstream = format!("upstream replicas {{ hash $http_httpsec_route consistent; {servers} }}");
+    let servers: String = replicas(&runs)
+        .await
+        .iter()
+        .map(|url| url.replace("http://", "server ") + ";")
+        .collect();
+    let upstream =
+        format!("upstream replicas {{ hash $http_httpsec_route consistent; {servers} }}");
     let location = "proxy_pass http://replicas; proxy_set_header Host $http_host;";
     no_post_fails(Proxy::nginx_with(&upstream, location).await, runs).await;
 }
@@ -44,5 +57,9 @@ async fn nginx_keeps_each_token_on_one_replica() {
 #[ignore = "needs HAProxy"]
 async fn haproxy_keeps_each_token_on_one_replica() {
     let runs = Default::default();
-    no_post_fails(Proxy::haproxy(&replicas(&runs).await, "balance hdr(httpsec-route)").await, runs).await;
+    no_post_fails(
+        Proxy::haproxy(&replicas(&runs).await, "balance hdr(httpsec-route)").await,
+        runs,
+    )
+    .await;
 }

@@ -14,7 +14,9 @@ use tower_httpsec::httpsec::Body;
 use crate::support::*;
 
 async fn hello(request: Request<Body>) -> Result<Response<String>, Infallible> {
-    Ok(Response::new(request.extensions().get::<Peer>().unwrap().id().to_string()))
+    Ok(Response::new(
+        request.extensions().get::<Peer>().unwrap().id().to_string(),
+    ))
 }
 
 #[tokio::test]
@@ -39,8 +41,14 @@ async fn around_a_hyper_service_or_a_tower_service() {
     let of_hyper = server().layer(hyper::service::service_fn(hello));
     let of_tower = TowerToHyperService::new(server().layer(tower::service_fn(hello)));
     let servers = async {
-        builder.serve_connection(accept().await, of_hyper).await.ok();
-        builder.serve_connection(accept().await, of_tower).await.ok();
+        builder
+            .serve_connection(accept().await, of_hyper)
+            .await
+            .ok();
+        builder
+            .serve_connection(accept().await, of_tower)
+            .await
+            .ok();
     };
     let ((), answers) =
         promptly(async { tokio::join!(servers, async { [call().await, call().await] }) }).await;
@@ -50,8 +58,14 @@ async fn around_a_hyper_service_or_a_tower_service() {
 #[tokio::test]
 async fn http_1_and_2_with_and_without_tls() {
     let (app, root) = (echo().layer(server()), authority("root"));
-    let urls = [serve(app.clone()).await, serve_tls(&issue(&root, "127.0.0.1", as_is), app).await];
-    for (url, version) in urls.iter().flat_map(|url| [(url, Version::HTTP_11), (url, Version::HTTP_2)]) {
+    let urls = [
+        serve(app.clone()).await,
+        serve_tls(&issue(&root, "127.0.0.1", as_is), app).await,
+    ];
+    for (url, version) in urls
+        .iter()
+        .flat_map(|url| [(url, Version::HTTP_11), (url, Version::HTTP_2)])
+    {
         let connector = hyper_rustls::HttpsConnectorBuilder::new()
             .with_tls_config(tls_client_config(&root))
             .https_or_http();
@@ -60,11 +74,16 @@ async fn http_1_and_2_with_and_without_tls() {
         } else {
             connector.enable_http1().build()
         };
-        let transport =
-            Client::builder(TokioExecutor::new()).http2_only(version == Version::HTTP_2).build(connector);
+        let transport = Client::builder(TokioExecutor::new())
+            .http2_only(version == Version::HTTP_2)
+            .build(connector);
         let client = client().cipher(true).layer(transport);
         for len in [0, 10, 300_000] {
-            let response = client.clone().oneshot(post(format!("{url}/a?b"), noise(len))).await.unwrap();
+            let response = client
+                .clone()
+                .oneshot(post(format!("{url}/a?b"), noise(len)))
+                .await
+                .unwrap();
             assert_eq!(response.version(), version);
             assert!(bytes(response).await == noise(len));
         }
@@ -74,8 +93,15 @@ async fn http_1_and_2_with_and_without_tls() {
 #[tokio::test]
 async fn a_failure_of_the_transport_keeps_its_source() {
     let error = fails(
-        client().layer(hyper_client()).oneshot(get(format!("http://127.0.0.1:{}/", free_port()))).await,
+        client()
+            .layer(hyper_client())
+            .oneshot(get(format!("http://127.0.0.1:{}/", free_port())))
+            .await,
         "refused",
     );
-    assert!(std::error::Error::source(&error).unwrap().is::<hyper_util::client::legacy::Error>());
+    assert!(
+        std::error::Error::source(&error)
+            .unwrap()
+            .is::<hyper_util::client::legacy::Error>()
+    );
 }

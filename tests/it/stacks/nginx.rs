@@ -15,10 +15,13 @@ async fn call(
     layer: &HttpsecClientLayer,
     request: Request<Body>,
 ) -> Result<http::Response<Body>, Error> {
-    let connector =
-        hyper_rustls::HttpsConnectorBuilder::new().with_tls_config(tls_client_config(&nginx.authority));
+    let connector = hyper_rustls::HttpsConnectorBuilder::new()
+        .with_tls_config(tls_client_config(&nginx.authority));
     let connector = connector.https_only().enable_all_versions().build();
-    layer.layer(Client::builder(TokioExecutor::new()).build(connector)).oneshot(request).await
+    layer
+        .layer(Client::builder(TokioExecutor::new()).build(connector))
+        .oneshot(request)
+        .await
 }
 
 #[tokio::test]
@@ -36,27 +39,44 @@ async fn the_proxy_never_sees_a_ciphered_body() {
     for (cipher, body) in [(true, "the secret"), (false, "a postcard")] {
         let client = client().cipher(cipher);
         assert_eq!(
-            text(call(&nginx, &client, post(format!("{}/a%2Fb?c", nginx.url), body)).await.unwrap()).await,
+            text(
+                call(
+                    &nginx,
+                    &client,
+                    post(format!("{}/a%2Fb?c", nginx.url), body)
+                )
+                .await
+                .unwrap()
+            )
+            .await,
             body
         );
         for (path, status) in [("none", 204), ("same", 304)] {
             assert_eq!(
-                call(&nginx, &client, get(format!("{}/{path}", nginx.url))).await.unwrap().status(),
+                call(&nginx, &client, get(format!("{}/{path}", nginx.url)))
+                    .await
+                    .unwrap()
+                    .status(),
                 status
             );
         }
     }
     let log = std::fs::read_to_string(nginx.dir.path("access.log")).unwrap();
-    assert!(log.contains("a postcard") && !log.contains("secret"), "{log}");
+    assert!(
+        log.contains("a postcard") && !log.contains("secret"),
+        "{log}"
+    );
 }
 
 #[tokio::test]
 #[ignore = "needs nginx"]
 async fn a_proxy_that_changes_the_host_and_the_prefix_needs_the_public_url() {
     let port = free_port();
-    let told =
-        serve(echo().layer(server().public_url(format!("https://127.0.0.1:{port}/told").parse().unwrap())))
-            .await;
+    let told = serve(
+        echo()
+            .layer(server().public_url(format!("https://127.0.0.1:{port}/told").parse().unwrap())),
+    )
+    .await;
     let untold = serve(echo().layer(server())).await;
     let nginx = Nginx::start(
         port,
@@ -64,17 +84,31 @@ async fn a_proxy_that_changes_the_host_and_the_prefix_needs_the_public_url() {
     )
     .await;
     assert_eq!(
-        text(call(&nginx, &client(), post(format!("{}/told/a%20b?c", nginx.url), "x")).await.unwrap()).await,
+        text(
+            call(
+                &nginx,
+                &client(),
+                post(format!("{}/told/a%20b?c", nginx.url), "x")
+            )
+            .await
+            .unwrap()
+        )
+        .await,
         "x"
     );
-    fails(call(&nginx, &client(), get(format!("{}/untold/a", nginx.url))).await, "it needs its public URL");
+    fails(
+        call(&nginx, &client(), get(format!("{}/untold/a", nginx.url))).await,
+        "it needs its public URL",
+    );
 }
 
 #[tokio::test]
 #[ignore = "needs nginx"]
 async fn what_a_proxy_strips_or_compresses_is_named() {
-    let pass =
-        format!("proxy_pass {}; proxy_set_header Host $http_host;", serve(echo().layer(server())).await);
+    let pass = format!(
+        "proxy_pass {}; proxy_set_header Host $http_host;",
+        serve(echo().layer(server())).await
+    );
     let locations = format!(
         "location /request {{ {pass} proxy_set_header Authorization \"\"; }}
         location /response {{ {pass} proxy_hide_header WWW-Authenticate; }}
@@ -82,12 +116,21 @@ async fn what_a_proxy_strips_or_compresses_is_named() {
     );
     let nginx = Nginx::start(free_port(), &locations).await;
     for (path, cause) in [
-        ("request", "a proxy may have removed the Authorization header"),
-        ("response", "a proxy may have removed the WWW-Authenticate header"),
+        (
+            "request",
+            "a proxy may have removed the Authorization header",
+        ),
+        (
+            "response",
+            "a proxy may have removed the WWW-Authenticate header",
+        ),
         ("gzip", "turn it off in proxies"),
     ] {
-        let request =
-            with_header(post(format!("{}/{path}", nginx.url), noise(500)), "accept-encoding", "gzip");
+        let request = with_header(
+            post(format!("{}/{path}", nginx.url), noise(500)),
+            "accept-encoding",
+            "gzip",
+        );
         fails(call(&nginx, &client(), request).await, cause);
     }
 }

@@ -14,7 +14,9 @@ use tower_httpsec::{HttpsecClientLayer, HttpsecServerLayer};
 use crate::support::*;
 
 async fn store(redis: &Redis) -> RedisTokenStore {
-    RedisTokenStore::connect(redis.url(), SealingKey::from_identity(&alice()).unwrap()).await.unwrap()
+    RedisTokenStore::connect(redis.url(), SealingKey::from_identity(&alice()).unwrap())
+        .await
+        .unwrap()
 }
 
 fn layer(store: RedisTokenStore) -> HttpsecServerLayer {
@@ -26,16 +28,24 @@ async fn replica(redis: &Redis, runs: &Counter) -> Router {
 }
 
 fn connect(redis: &Redis) -> redis::Connection {
-    redis::Client::open(redis.url()).unwrap().get_connection().unwrap()
+    redis::Client::open(redis.url())
+        .unwrap()
+        .get_connection()
+        .unwrap()
 }
 
 fn records(connection: &mut redis::Connection) -> Vec<String> {
-    connection.keys(format!("httpsec:{{*}}:{}", "[0-9a-f]".repeat(32))).unwrap()
+    connection
+        .keys(format!("httpsec:{{*}}:{}", "[0-9a-f]".repeat(32)))
+        .unwrap()
 }
 
 async fn replicas_act_as_one(first: &Redis, second: &Redis) {
     let runs = Counter::default();
-    let (one, two) = (Wire::new(replica(first, &runs).await), Wire::new(replica(second, &runs).await));
+    let (one, two) = (
+        Wire::new(replica(first, &runs).await),
+        Wire::new(replica(second, &runs).await),
+    );
     let clients: Vec<_> = (0..20).map(|_| client()).collect();
     for client in &clients {
         one.ping(client).await.unwrap();
@@ -49,7 +59,10 @@ async fn replicas_act_as_one(first: &Redis, second: &Redis) {
             .into_iter()
             .map(|seen| seen.unwrap().rejection())
             .collect();
-        assert!(outcomes.contains(&None) && outcomes.contains(&Some(ErrorKind::BadCount)), "{outcomes:?}");
+        assert!(
+            outcomes.contains(&None) && outcomes.contains(&Some(ErrorKind::BadCount)),
+            "{outcomes:?}"
+        );
     }
     assert_eq!((runs.get(), two.initializations().len()), (60, 0));
 
@@ -60,11 +73,17 @@ async fn replicas_act_as_one(first: &Redis, second: &Redis) {
     let carols = HttpsecClientLayer::new(carol(), trusting(&alice()));
     one.ping(&carols).await.unwrap();
     let unused = one.intercept(&client(), get(URL)).await;
-    layer(store(second).await).end_tokens(&id(BOB)).await.unwrap();
+    layer(store(second).await)
+        .end_tokens(&id(BOB))
+        .await
+        .unwrap();
     for client in &clients {
         fails(one.ping(client).await, "does not know the token");
     }
-    assert_eq!(one.deliver(unused).await.rejection(), Some(ErrorKind::UnknownToken));
+    assert_eq!(
+        one.deliver(unused).await.rejection(),
+        Some(ErrorKind::UnknownToken)
+    );
     two.ping(&carols).await.unwrap();
 }
 
@@ -83,13 +102,22 @@ async fn on_a_cluster() {
         nodes.push(
             Redis::start_on(
                 free_port(),
-                &["--cluster-enabled", "yes", "--cluster-port", &free_port().to_string()],
+                &[
+                    "--cluster-enabled",
+                    "yes",
+                    "--cluster-port",
+                    &free_port().to_string(),
+                ],
             )
             .await,
         );
     }
     let addresses = nodes.iter().map(|node| format!("127.0.0.1:{}", node.port));
-    run(Command::new("redis-cli").args(["--cluster", "create"]).args(addresses).arg("--cluster-yes")).await;
+    run(Command::new("redis-cli")
+        .args(["--cluster", "create"])
+        .args(addresses)
+        .arg("--cluster-yes"))
+    .await;
     let is_up = |node| {
         redis::cmd("CLUSTER")
             .arg("INFO")
@@ -108,18 +136,30 @@ async fn a_reader_learns_nothing_and_a_writer_adds_nobody() {
     let (redis, runs) = (Redis::start().await, Counter::default());
     let (wire, mut connection) = (Wire::new(replica(&redis, &runs).await), connect(&redis));
     wire.ping(&client()).await.unwrap();
-    let [key] = &records(&mut connection)[..] else { panic!("not one record") };
+    let [key] = &records(&mut connection)[..] else {
+        panic!("not one record")
+    };
     let record: Vec<u8> = connection.hget(key, "record").unwrap();
     assert!(record[0] == 1 && !record.windows(BOB.len()).any(|at| at == BOB.as_bytes()));
     for key in connection.keys::<_, Vec<String>>("*").unwrap() {
-        assert!((1..=600).contains(&connection.ttl::<_, i64>(&key).unwrap()), "{key} does not expire");
+        assert!(
+            (1..=600).contains(&connection.ttl::<_, i64>(&key).unwrap()),
+            "{key} does not expire"
+        );
     }
 
     // Whoever can write runs a responder of their own on the same Redis, with every secret but the sealing key.
     let own_key = SealingKey::from_secret(&[7; 32]).unwrap();
-    let rogue = Wire::to(layer(RedisTokenStore::connect(redis.url(), own_key).await.unwrap()));
+    let rogue = Wire::to(layer(
+        RedisTokenStore::connect(redis.url(), own_key)
+            .await
+            .unwrap(),
+    ));
     let request = rogue.intercept(&client(), get(URL)).await;
-    assert_eq!(wire.deliver(request).await.rejection(), Some(ErrorKind::UnknownToken));
+    assert_eq!(
+        wire.deliver(request).await.rejection(),
+        Some(ErrorKind::UnknownToken)
+    );
     assert_eq!(runs.get(), 1);
 }
 
@@ -132,13 +172,19 @@ async fn limits_and_wide_counts_hold() {
     let (wire, working) = (Wire::to(layer(store.clone())), client());
     wire.ping(&working).await.unwrap();
     let key = records(&mut connection).remove(0);
-    let token =
-        Token::from_bytes(&data_encoding::HEXLOWER.decode(&key.as_bytes()[key.len() - 32..]).unwrap())
-            .unwrap();
+    let token = Token::from_bytes(
+        &data_encoding::HEXLOWER
+            .decode(&key.as_bytes()[key.len() - 32..])
+            .unwrap(),
+    )
+    .unwrap();
     let arrangement = store.get(token).await.unwrap().unwrap();
 
     for _ in 0..1000 {
-        store.insert(Token::generate(), arrangement.clone()).await.unwrap();
+        store
+            .insert(Token::generate(), arrangement.clone())
+            .await
+            .unwrap();
     }
     assert!(records(&mut connection).len() <= 65);
     wire.ping(&working).await.unwrap();
@@ -150,18 +196,33 @@ async fn limits_and_wide_counts_hold() {
         ((1 << 64) + 1, Advance::Stale),
         (u128::MAX - 1, Advance::Advanced),
     ] {
-        assert_eq!(store.advance(token, Count::new(count).unwrap()).await.unwrap(), expected);
+        assert_eq!(
+            store
+                .advance(token, Count::new(count).unwrap())
+                .await
+                .unwrap(),
+            expected
+        );
     }
     for token in (0..1000).map(|_| Token::generate()) {
         store.insert(token, arrangement.clone()).await.unwrap();
-        assert_eq!(store.advance(token, Count::new(1).unwrap()).await.unwrap(), Advance::Advanced);
+        assert_eq!(
+            store.advance(token, Count::new(1).unwrap()).await.unwrap(),
+            Advance::Advanced
+        );
     }
     assert!(records(&mut connection).len() <= 128 + 64);
 
-    let (brief, token) = (store.limits(limits.max_age(Duration::from_millis(50))), Token::generate());
+    let (brief, token) = (
+        store.limits(limits.max_age(Duration::from_millis(50))),
+        Token::generate(),
+    );
     brief.insert(token, arrangement).await.unwrap();
     tokio::time::sleep(Duration::from_millis(100)).await;
-    assert_eq!(brief.advance(token, Count::new(1).unwrap()).await.unwrap(), Advance::Unknown);
+    assert_eq!(
+        brief.advance(token, Count::new(1).unwrap()).await.unwrap(),
+        Advance::Unknown
+    );
 }
 
 #[tokio::test]
@@ -172,10 +233,15 @@ async fn with_redis_down_nobody_gets_in_and_service_resumes() {
     for is_frozen in [true, false] {
         wire.ping(&client).await.unwrap();
         let before = runs.get();
-        redis.process.signal(if is_frozen { "STOP" } else { "KILL" });
+        redis
+            .process
+            .signal(if is_frozen { "STOP" } else { "KILL" });
         // First a continuation, then an initialization.
         for _ in 0..2 {
-            assert_eq!(promptly(wire.ping(&client)).await.unwrap_err().kind(), ErrorKind::Unavailable);
+            assert_eq!(
+                promptly(wire.ping(&client)).await.unwrap_err().kind(),
+                ErrorKind::Unavailable
+            );
             assert!(wire.last().response.status() == 503 && runs.get() == before);
         }
         match is_frozen {
@@ -198,5 +264,8 @@ async fn with_redis_down_nobody_gets_in_and_service_resumes() {
 async fn a_silent_server_fails_the_start() {
     let ((_silent, address), key) = (listen().await, SealingKey::from_identity(&alice()).unwrap());
     let connected = promptly(RedisTokenStore::connect(format!("redis://{address}"), key)).await;
-    assert_eq!(fails(connected, "the token store failed").kind(), ErrorKind::Unavailable);
+    assert_eq!(
+        fails(connected, "the token store failed").kind(),
+        ErrorKind::Unavailable
+    );
 }

@@ -20,13 +20,24 @@ async fn wire(url: &str) -> Wire {
 }
 
 fn ask<T: redis::FromRedisValue>(redis: &Redis, line: &str) -> T {
-    let mut connection = redis::Client::open(redis.url()).unwrap().get_connection().unwrap();
-    redis::Cmd::new().arg(line.split(' ').collect::<Vec<_>>()).query(&mut connection).unwrap()
+    let mut connection = redis::Client::open(redis.url())
+        .unwrap()
+        .get_connection()
+        .unwrap();
+    redis::Cmd::new()
+        .arg(line.split(' ').collect::<Vec<_>>())
+        .query(&mut connection)
+        .unwrap()
 }
 
 /// The URL of a user that may do everything, but for `rules`.
 fn user(nodes: &[Redis], rules: &str) -> String {
-    nodes.iter().for_each(|node| ask(node, &format!("ACL SETUSER u reset on >p ~httpsec:* +@all {rules}")));
+    nodes.iter().for_each(|node| {
+        ask(
+            node,
+            &format!("ACL SETUSER u reset on >p ~httpsec:* +@all {rules}"),
+        )
+    });
     nodes[0].url().replace("//", "//u:p@")
 }
 
@@ -34,10 +45,22 @@ async fn cluster(size: usize) -> Vec<Redis> {
     let mut nodes: Vec<Redis> = Vec::new();
     for at in 0..size {
         let bus = free_port().to_string();
-        let node = Redis::start_on(free_port(), &["--cluster-enabled", "yes", "--cluster-port", &bus]).await;
+        let node = Redis::start_on(
+            free_port(),
+            &["--cluster-enabled", "yes", "--cluster-port", &bus],
+        )
+        .await;
         let slots = [at * 16384 / size, (at + 1) * 16384 / size - 1];
-        ask::<()>(&node, &format!("CLUSTER ADDSLOTSRANGE {} {}", slots[0], slots[1]));
-        nodes.iter().for_each(|other| ask(other, &format!("CLUSTER MEET 127.0.0.1 {} {bus}", node.port)));
+        ask::<()>(
+            &node,
+            &format!("CLUSTER ADDSLOTSRANGE {} {}", slots[0], slots[1]),
+        );
+        nodes.iter().for_each(|other| {
+            ask(
+                other,
+                &format!("CLUSTER MEET 127.0.0.1 {} {bus}", node.port),
+            )
+        });
         nodes.push(node);
     }
     let is_up = |node| ask::<String>(node, "CLUSTER INFO").contains("cluster_state:ok");
@@ -48,9 +71,15 @@ async fn cluster(size: usize) -> Vec<Redis> {
 async fn survives_idleness_and_a_pause(nodes: &[Redis]) {
     let (wire, client) = (wire(&user(nodes, "")).await, client());
     wire.ping(&client).await.unwrap();
-    nodes.iter().for_each(|node| ask(node, "CONFIG SET timeout 1"));
-    eventually(async || nodes.iter().all(|node| !ask::<String>(node, "CLIENT LIST").contains("user=u")))
-        .await;
+    nodes
+        .iter()
+        .for_each(|node| ask(node, "CONFIG SET timeout 1"));
+    eventually(async || {
+        nodes
+            .iter()
+            .all(|node| !ask::<String>(node, "CLIENT LIST").contains("user=u"))
+    })
+    .await;
     wire.ping(&client).await.unwrap();
 
     nodes.iter().for_each(|node| ask(node, "CONFIG SET hz 500"));
@@ -81,14 +110,26 @@ async fn a_cluster_is_known_without_cluster_info() {
 #[ignore = "needs redis-server"]
 async fn unusual_set_ups_that_can_serve_still_start() {
     let lone_node = cluster(1).await;
-    wire(&user(&lone_node, "-cluster")).await.ping(&client()).await.unwrap();
+    wire(&user(&lone_node, "-cluster"))
+        .await
+        .ping(&client())
+        .await
+        .unwrap();
 
     let old = [Redis::start_on(free_port(), &["--rename-command", "HELLO", ""]).await];
     wire(&old[0].url()).await.ping(&client()).await.unwrap();
     // The script is loaded by now.
-    wire(&user(&old, "-script")).await.ping(&client()).await.unwrap();
+    wire(&user(&old, "-script"))
+        .await
+        .ping(&client())
+        .await
+        .unwrap();
 
-    wire(&format!("{}?protocol=resp3", lone_node[0].url())).await.ping(&client()).await.unwrap();
+    wire(&format!("{}?protocol=resp3", lone_node[0].url()))
+        .await
+        .ping(&client())
+        .await
+        .unwrap();
 }
 
 #[tokio::test]
@@ -100,14 +141,25 @@ async fn a_missing_command_fails_the_start_unless_only_eviction_needs_it() {
         let error = fails(store(&user(&redis, &format!("-{command}"))).await, command);
         assert_eq!(error.kind(), ErrorKind::Unavailable);
     }
-    fails(store(&user(&redis, "resetkeys ~other:*")).await, "httpsec:*");
+    fails(
+        store(&user(&redis, "resetkeys ~other:*")).await,
+        "httpsec:*",
+    );
     assert_eq!(ask::<u32>(&redis[0], "DBSIZE"), 0);
 
     let dir = Scratch::new();
     let log = std::fs::File::create(dir.path("log")).unwrap();
-    let _logging = tracing::subscriber::set_default(tracing_subscriber::fmt().with_writer(log).finish());
-    wire(&user(&redis, "-zrange -zscan")).await.ping(&client()).await.unwrap();
-    assert_has(std::fs::read_to_string(dir.path("log")).unwrap(), "does not allow ZRANGE, ZSCAN");
+    let _logging =
+        tracing::subscriber::set_default(tracing_subscriber::fmt().with_writer(log).finish());
+    wire(&user(&redis, "-zrange -zscan"))
+        .await
+        .ping(&client())
+        .await
+        .unwrap();
+    assert_has(
+        std::fs::read_to_string(dir.path("log")).unwrap(),
+        "does not allow ZRANGE, ZSCAN",
+    );
 
     ask::<()>(&redis[0], "CONFIG SET requirepass secret");
     fails(store(&redis[0].url()).await, "NOAUTH");
@@ -119,9 +171,17 @@ async fn a_sentinel_fails_the_start() {
     let (dir, port) = (Scratch::new(), free_port());
     let config = dir.write("sentinel.conf", format!("bind 127.0.0.1\nport {port}\n"));
     let mut command = Command::new("redis-server");
-    let _sentinel =
-        Process::listening(command.args([&config, "--sentinel"]).current_dir(dir.root()), port).await;
-    fails(store(&format!("redis://127.0.0.1:{port}")).await, "names a Sentinel");
+    let _sentinel = Process::listening(
+        command
+            .args([&config, "--sentinel"])
+            .current_dir(dir.root()),
+        port,
+    )
+    .await;
+    fails(
+        store(&format!("redis://127.0.0.1:{port}")).await,
+        "names a Sentinel",
+    );
 }
 
 /// While `loses` is set, it passes a script on, and hangs up in place of the answer.
@@ -146,20 +206,29 @@ async fn relay(mut near: TcpStream, port: u16, loses: Arc<AtomicBool>) -> std::i
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn an_advance_whose_answer_is_lost_lets_nothing_run() {
-    let (redis, (listener, address), loses) =
-        (Redis::start().await, listen().await, Arc::<AtomicBool>::default());
+    let (redis, (listener, address), loses) = (
+        Redis::start().await,
+        listen().await,
+        Arc::<AtomicBool>::default(),
+    );
     let (port, flag) = (redis.port, loses.clone());
     tokio::spawn(async move {
         while let Ok((stream, _)) = listener.accept().await {
             tokio::spawn(relay(stream, port, flag.clone()));
         }
     });
-    let (runs, store) = (Counter::default(), store(&format!("redis://{address}")).await.unwrap());
+    let (runs, store) = (
+        Counter::default(),
+        store(&format!("redis://{address}")).await.unwrap(),
+    );
     let wire = Wire::new(counting_echo(&runs).layer(server().token_store(store)));
     let request = wire.intercept(&client(), post(URL, "once")).await;
     loses.store(true, SeqCst);
     for _ in 0..2 {
-        assert_eq!(wire.deliver(request.clone()).await.rejection(), Some(ErrorKind::BadCount));
+        assert_eq!(
+            wire.deliver(request.clone()).await.rejection(),
+            Some(ErrorKind::BadCount)
+        );
     }
     assert_eq!(runs.get(), 0);
 }

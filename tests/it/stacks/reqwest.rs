@@ -18,7 +18,10 @@ async fn start() -> String {
         .route("/moved", any(async || Redirect::temporary("/who")));
     serve(
         app.layer(CompressionLayer::new())
-            .layer(HttpsecServerLayer::new(alice(), trusting(&bob()).or(trusting(&carol())))),
+            .layer(HttpsecServerLayer::new(
+                alice(),
+                trusting(&bob()).or(trusting(&carol())),
+            )),
     )
     .await
 }
@@ -29,17 +32,37 @@ fn builder() -> reqwest::ClientBuilder {
 
 #[tokio::test]
 async fn as_middleware() {
-    let (url, client) = (start().await, client().cipher(true).into_reqwest(builder()).unwrap());
-    let response = client.post(format!("{url}/orders?a=b c")).json(&["pear"]).send().await.unwrap();
+    let (url, client) = (
+        start().await,
+        client().cipher(true).into_reqwest(builder()).unwrap(),
+    );
+    let response = client
+        .post(format!("{url}/orders?a=b c"))
+        .json(&["pear"])
+        .send()
+        .await
+        .unwrap();
     assert_eq!(response.url().as_str(), format!("{url}/orders?a=b%20c"));
     assert_eq!(response.extensions().get::<Peer>().unwrap().id(), ALICE);
     assert_eq!(response.json::<Vec<String>>().await.unwrap(), ["pear"]);
 
-    let response =
-        client.put(&url).body(reqwest::Body::wrap(chunked(&noise(3_000_000), 50_000))).send().await.unwrap();
+    let response = client
+        .put(&url)
+        .body(reqwest::Body::wrap(chunked(&noise(3_000_000), 50_000)))
+        .send()
+        .await
+        .unwrap();
     assert!(response.bytes().await.unwrap() == noise(3_000_000));
     assert_eq!(
-        client.get(format!("{url}/who")).with_extension(carol()).send().await.unwrap().text().await.unwrap(),
+        client
+            .get(format!("{url}/who"))
+            .with_extension(carol())
+            .send()
+            .await
+            .unwrap()
+            .text()
+            .await
+            .unwrap(),
         CAROL
     );
 
@@ -48,46 +71,89 @@ async fn as_middleware() {
     else {
         panic!()
     };
-    assert_eq!(error.downcast_ref::<Error>().unwrap().kind(), ErrorKind::InvalidRequest);
+    assert_eq!(
+        error.downcast_ref::<Error>().unwrap().kind(),
+        ErrorKind::InvalidRequest
+    );
 }
 
 #[tokio::test]
 async fn the_constructor_turns_off_decompression_and_redirects() {
-    let (url, client) = (start().await, client().into_reqwest(builder().gzip(true)).unwrap());
+    let (url, client) = (
+        start().await,
+        client().into_reqwest(builder().gzip(true)).unwrap(),
+    );
     assert_eq!(
-        client.get(format!("{url}/wordy")).send().await.unwrap().text().await.unwrap(),
+        client
+            .get(format!("{url}/wordy"))
+            .send()
+            .await
+            .unwrap()
+            .text()
+            .await
+            .unwrap(),
         "word ".repeat(1000)
     );
-    let asked = client.get(format!("{url}/wordy")).header("accept-encoding", "gzip").send().await.unwrap();
+    let asked = client
+        .get(format!("{url}/wordy"))
+        .header("accept-encoding", "gzip")
+        .send()
+        .await
+        .unwrap();
     assert_eq!(asked.headers()["content-encoding"], "gzip");
-    assert_eq!(client.get(format!("{url}/moved")).send().await.unwrap().status(), 307);
+    assert_eq!(
+        client
+            .get(format!("{url}/moved"))
+            .send()
+            .await
+            .unwrap()
+            .status(),
+        307
+    );
 }
 
 #[tokio::test]
 async fn a_client_that_was_left_as_it_is_fails_with_the_reason() {
     let url = start().await;
-    let client = reqwest_middleware::ClientBuilder::new(builder().build().unwrap()).with(client()).build();
+    let client = reqwest_middleware::ClientBuilder::new(builder().build().unwrap())
+        .with(client())
+        .build();
     fails(
-        client.get(format!("{url}/wordy")).header("accept-encoding", "gzip").send().await,
+        client
+            .get(format!("{url}/wordy"))
+            .header("accept-encoding", "gzip")
+            .send()
+            .await,
         "turn it off in the HTTP client",
     );
-    fails(client.get(format!("{url}/moved")).send().await, "followed a redirect beneath");
+    fails(
+        client.get(format!("{url}/moved")).send().await,
+        "followed a redirect beneath",
+    );
 }
 
 #[tokio::test]
 async fn a_requests_timeout_still_applies() {
-    let url =
-        serve(Router::new().route("/", axum::routing::post(std::future::pending::<()>)).layer(server()))
-            .await;
-    let request =
-        client().into_reqwest(builder()).unwrap().post(url).timeout(std::time::Duration::from_millis(300));
+    let url = serve(
+        Router::new()
+            .route("/", axum::routing::post(std::future::pending::<()>))
+            .layer(server()),
+    )
+    .await;
+    let request = client()
+        .into_reqwest(builder())
+        .unwrap()
+        .post(url)
+        .timeout(std::time::Duration::from_millis(300));
     fails(promptly(request.send()).await, "timed out");
 }
 
 #[tokio::test]
 async fn through_the_tower_adapter() {
     let url = start().await + "/orders";
-    let client = client().cipher(true).layer(ReqwestService::new(builder()).unwrap());
+    let client = client()
+        .cipher(true)
+        .layer(ReqwestService::new(builder()).unwrap());
     let response = reqwest::Response::from(client.oneshot(post(&url, "pear")).await.unwrap());
     assert_eq!(response.url().as_str(), url);
     assert_eq!(response.text().await.unwrap(), "pear");

@@ -32,7 +32,10 @@ async fn compression_works_on_the_applications_side() {
             .layer(DecompressionLayer::new())
             .layer(client().cipher(cipher))
             .service(wire.clone());
-        assert_eq!(text(client.oneshot(get(URL)).await.unwrap()).await, "word ".repeat(1000));
+        assert_eq!(
+            text(client.oneshot(get(URL)).await.unwrap()).await,
+            "word ".repeat(1000)
+        );
         assert_eq!(wire.last().response.headers()["content-encoding"], codings);
         assert!(wire.last().response.body().len() < 200);
     }
@@ -42,11 +45,19 @@ async fn compression_works_on_the_applications_side() {
 async fn compression_on_the_wrong_side_is_named() {
     let outside = Wire::new(wordy().layer(server()).layer(CompressionLayer::new()));
     fails(
-        outside.send(&client(), with_header(get(URL), "accept-encoding", "gzip")).await,
+        outside
+            .send(&client(), with_header(get(URL), "accept-encoding", "gzip"))
+            .await,
         "Put Compression between",
     );
     // Ciphertext has a coding already, and is left alone.
-    outside.send(&client().cipher(true), with_header(get(URL), "accept-encoding", "gzip")).await.unwrap();
+    outside
+        .send(
+            &client().cipher(true),
+            with_header(get(URL), "accept-encoding", "gzip"),
+        )
+        .await
+        .unwrap();
 
     let inside = Wire::new(wordy().layer(CompressionLayer::new()).layer(server()));
     fails(
@@ -57,13 +68,30 @@ async fn compression_on_the_wrong_side_is_named() {
         "Put Decompression between",
     );
 
-    let gzip = inside.send(&client(), with_header(get(URL), "accept-encoding", "gzip")).await.unwrap();
+    let gzip = inside
+        .send(&client(), with_header(get(URL), "accept-encoding", "gzip"))
+        .await
+        .unwrap();
     let gzip = bytes(gzip).await;
     let upload = || with_header(post(URL, gzip.clone()), "content-encoding", "gzip");
-    let right = Wire::new(echo().layer(RequestDecompressionLayer::new()).layer(server()));
-    assert_eq!(text(right.send(&client().cipher(true), upload()).await.unwrap()).await, "word ".repeat(1000));
-    let wrong = Wire::new(echo().layer(server()).layer(RequestDecompressionLayer::new()));
-    fails(wrong.send(&client(), upload()).await, "decompression outside its layer");
+    let right = Wire::new(
+        echo()
+            .layer(RequestDecompressionLayer::new())
+            .layer(server()),
+    );
+    assert_eq!(
+        text(right.send(&client().cipher(true), upload()).await.unwrap()).await,
+        "word ".repeat(1000)
+    );
+    let wrong = Wire::new(
+        echo()
+            .layer(server())
+            .layer(RequestDecompressionLayer::new()),
+    );
+    fails(
+        wrong.send(&client(), upload()).await,
+        "decompression outside its layer",
+    );
     assert_has(wrong.last().reason(), "Put Decompression between");
 }
 
@@ -72,25 +100,47 @@ async fn every_hop_of_a_redirect_is_verified_with_its_own_token() {
     let (seen, mut lines) = tokio::sync::mpsc::unbounded_channel();
     let spy = move |app: Router| {
         let seen = seen.clone();
-        app.layer(tower::util::MapRequestLayer::new(move |request: axum::extract::Request| {
-            seen.send(directive(request.headers(), "token")).unwrap();
-            request
-        }))
+        app.layer(tower::util::MapRequestLayer::new(
+            move |request: axum::extract::Request| {
+                seen.send(directive(request.headers(), "token")).unwrap();
+                request
+            },
+        ))
     };
-    let carols = serve(spy(wordy().layer(HttpsecServerLayer::new(carol(), trusting(&bob()))))).await;
+    let carols = serve(spy(
+        wordy().layer(HttpsecServerLayer::new(carol(), trusting(&bob())))
+    ))
+    .await;
     let open = serve(spy(wordy())).await;
     let to = |url: String| on_get(async move || Redirect::temporary(&url));
-    let alices =
-        Router::new().route("/", to("/next".into())).route("/next", to(carols)).route("/open", to(open));
+    let alices = Router::new()
+        .route("/", to("/next".into()))
+        .route("/next", to(carols))
+        .route("/open", to(open));
     let alices = serve(spy(alices.layer(server()))).await;
     let layer = HttpsecClientLayer::new(bob(), trusting(&alice()).or(trusting(&carol())));
-    let client = ServiceBuilder::new().layer(FollowRedirectLayer::new()).layer(layer).service(hyper_client());
+    let client = ServiceBuilder::new()
+        .layer(FollowRedirectLayer::new())
+        .layer(layer)
+        .service(hyper_client());
 
     let response = client.clone().oneshot(get(&alices)).await.unwrap();
     assert_eq!(response.extensions().get::<Peer>().unwrap().id(), CAROL);
-    fails(client.oneshot(get(format!("{alices}/open"))).await, "not behind HTTPsec");
+    fails(
+        client.oneshot(get(format!("{alices}/open"))).await,
+        "not behind HTTPsec",
+    );
     let tokens: Vec<_> = std::iter::from_fn(|| lines.try_recv().ok()).collect();
-    let [None, Some(first), Some(second), None, Some(at_carol), Some(third), None] = &tokens[..] else {
+    let [
+        None,
+        Some(first),
+        Some(second),
+        None,
+        Some(at_carol),
+        Some(third),
+        None,
+    ] = &tokens[..]
+    else {
         panic!("{tokens:?}")
     };
     assert!(first == second && first == third && first != at_carol);
@@ -98,22 +148,51 @@ async fn every_hop_of_a_redirect_is_verified_with_its_own_token() {
 
 #[tokio::test]
 async fn trace_timeout_and_cors() {
-    let timeout = TimeoutLayer::with_status_code(StatusCode::GATEWAY_TIMEOUT, Duration::from_millis(50));
+    let timeout =
+        TimeoutLayer::with_status_code(StatusCode::GATEWAY_TIMEOUT, Duration::from_millis(50));
     let app = echo()
         .route("/slow", on_get(std::future::pending::<()>).layer(timeout))
         .route("/never", on_get(std::future::pending::<()>));
     // Outside, since a browser's preflight cannot be authenticated.
-    let outer = ServiceBuilder::new().layer(TraceLayer::new_for_http()).layer(CorsLayer::permissive());
-    let url = serve(app.layer(TraceLayer::new_for_http()).layer(server()).layer(outer)).await;
+    let outer = ServiceBuilder::new()
+        .layer(TraceLayer::new_for_http())
+        .layer(CorsLayer::permissive());
+    let url = serve(
+        app.layer(TraceLayer::new_for_http())
+            .layer(server())
+            .layer(outer),
+    )
+    .await;
     let traced = TraceLayer::new_for_http();
-    let client = ServiceBuilder::new().layer(&traced).layer(client()).layer(&traced).service(hyper_client());
+    let client = ServiceBuilder::new()
+        .layer(&traced)
+        .layer(client())
+        .layer(&traced)
+        .service(hyper_client());
 
-    let response =
-        client.clone().oneshot(with_header(post(&url, "ping"), "origin", "http://a")).await.unwrap();
+    let response = client
+        .clone()
+        .oneshot(with_header(post(&url, "ping"), "origin", "http://a"))
+        .await
+        .unwrap();
     assert_eq!(response.headers()["access-control-allow-origin"], "*");
-    assert_eq!(client.clone().oneshot(get(format!("{url}/slow"))).await.unwrap().status(), 504);
-    let preflight = Request::options(&url).header("origin", "http://a").body(Body::empty()).unwrap();
-    assert_eq!(hyper_client().request(preflight).await.unwrap().status(), 200);
+    assert_eq!(
+        client
+            .clone()
+            .oneshot(get(format!("{url}/slow")))
+            .await
+            .unwrap()
+            .status(),
+        504
+    );
+    let preflight = Request::options(&url)
+        .header("origin", "http://a")
+        .body(Body::empty())
+        .unwrap();
+    assert_eq!(
+        hyper_client().request(preflight).await.unwrap().status(),
+        200
+    );
 
     let impatient = tower::timeout::Timeout::new(client.clone(), Duration::from_millis(50));
     assert!(
@@ -124,7 +203,10 @@ async fn trace_timeout_and_cors() {
             .unwrap()
             .is::<tower::timeout::error::Elapsed>()
     );
-    assert_eq!(text(client.oneshot(post(&url, "ping")).await.unwrap()).await, "ping");
+    assert_eq!(
+        text(client.oneshot(post(&url, "ping")).await.unwrap()).await,
+        "ping"
+    );
 }
 
 #[tokio::test]
@@ -132,11 +214,19 @@ async fn a_request_body_limit_on_either_side() {
     let limit = RequestBodyLimitLayer::new(100);
     let inside = serve(echo().layer(limit).layer(server())).await;
     let outside = serve(echo().layer(server()).layer(limit)).await;
-    let call = async |url, len| client().layer(hyper_client()).oneshot(post(url, noise(len))).await;
+    let call = async |url, len| {
+        client()
+            .layer(hyper_client())
+            .oneshot(post(url, noise(len)))
+            .await
+    };
     assert_eq!(call(&inside, 100).await.unwrap().status(), 200);
     assert_eq!(call(&inside, 101).await.unwrap().status(), 413);
     assert_eq!(call(&outside, 100).await.unwrap().status(), 200);
-    fails(call(&outside, 101).await, "the 413 Payload Too Large response");
+    fails(
+        call(&outside, 101).await,
+        "the 413 Payload Too Large response",
+    );
 }
 
 #[tokio::test]
@@ -144,15 +234,25 @@ async fn serve_dir_with_ranges_and_304() {
     let dir = Scratch::new();
     dir.write("file.bin", noise(200_000));
     let url = serve(
-        Router::new().fallback_service(server().layer(tower_http::services::ServeDir::new(dir.root()))),
+        Router::new()
+            .fallback_service(server().layer(tower_http::services::ServeDir::new(dir.root()))),
     )
     .await
         + "/file.bin";
     for cipher in [false, true] {
-        let call =
-            async |request| client().cipher(cipher).layer(hyper_client()).oneshot(request).await.unwrap();
+        let call = async |request| {
+            client()
+                .cipher(cipher)
+                .layer(hyper_client())
+                .oneshot(request)
+                .await
+                .unwrap()
+        };
         let whole = call(get(&url)).await;
-        let modified = whole.headers()["last-modified"].to_str().unwrap().to_owned();
+        let modified = whole.headers()["last-modified"]
+            .to_str()
+            .unwrap()
+            .to_owned();
         assert!(bytes(whole).await == noise(200_000));
 
         let part = call(with_header(get(&url), "range", "bytes=10-29")).await;
@@ -162,9 +262,16 @@ async fn serve_dir_with_ranges_and_304() {
                 && part.headers()["content-length"] == "20"
         );
         assert_eq!(bytes(part).await, noise(30)[10..]);
-        assert_eq!(call(with_header(get(&url), "if-modified-since", &modified)).await.status(), 304);
         assert_eq!(
-            call(Request::head(&url).body(Body::empty()).unwrap()).await.headers()["content-length"],
+            call(with_header(get(&url), "if-modified-since", &modified))
+                .await
+                .status(),
+            304
+        );
+        assert_eq!(
+            call(Request::head(&url).body(Body::empty()).unwrap())
+                .await
+                .headers()["content-length"],
             "200000"
         );
     }
@@ -219,11 +326,30 @@ impl tower::retry::Policy<Request<String>, Response<Body>, Error> for UntilSucce
 #[tokio::test]
 async fn each_retry_is_protected_anew() {
     let runs = Counter::default();
-    let flaky = async move || if runs.add() < 2 { StatusCode::BAD_GATEWAY } else { StatusCode::OK };
+    let flaky = async move || {
+        if runs.add() < 2 {
+            StatusCode::BAD_GATEWAY
+        } else {
+            StatusCode::OK
+        }
+    };
     let wire = Wire::new(Router::new().fallback(flaky).layer(server()));
-    let client = ServiceBuilder::new().retry(UntilSuccess(5)).layer(client()).service(wire.clone());
-    assert_eq!(client.oneshot(Request::post(URL).body("x".to_owned()).unwrap()).await.unwrap().status(), 200);
-    let counts: Vec<_> =
-        wire.log().iter().filter_map(|seen| directive(seen.request.headers(), "count")).collect();
+    let client = ServiceBuilder::new()
+        .retry(UntilSuccess(5))
+        .layer(client())
+        .service(wire.clone());
+    assert_eq!(
+        client
+            .oneshot(Request::post(URL).body("x".to_owned()).unwrap())
+            .await
+            .unwrap()
+            .status(),
+        200
+    );
+    let counts: Vec<_> = wire
+        .log()
+        .iter()
+        .filter_map(|seen| directive(seen.request.headers(), "count"))
+        .collect();
     assert_eq!(counts, ["1", "3", "5"]);
 }

@@ -20,7 +20,12 @@ pub(crate) fn issue(
     name: &str,
     adjust: impl FnOnce(&mut CertificateParams),
 ) -> Credentials {
-    certify(issuer, &KeyPair::generate().unwrap().serialize_pem(), name, adjust)
+    certify(
+        issuer,
+        &KeyPair::generate().unwrap().serialize_pem(),
+        name,
+        adjust,
+    )
 }
 
 /// `identity`'s key and id, with a certificate from `issuer`.
@@ -30,7 +35,11 @@ pub(crate) fn certified(
     adjust: impl FnOnce(&mut CertificateParams),
 ) -> Identity {
     let key = identity.credentials().unwrap().private_key().to_pem();
-    Identity::with_id(identity.id().clone(), certify(issuer, &key, identity.id().as_str(), adjust)).unwrap()
+    Identity::with_id(
+        identity.id().clone(),
+        certify(issuer, &key, identity.id().as_str(), adjust),
+    )
+    .unwrap()
 }
 
 /// The same for a key in PEM.
@@ -45,7 +54,9 @@ pub(crate) fn certify(
     params.distinguished_name.push(DnType::CommonName, name);
     params.use_authority_key_identifier_extension = true;
     adjust(&mut params);
-    let leaf = params.signed_by(&KeyPair::from_pem(key).unwrap(), &signer(issuer)).unwrap();
+    let leaf = params
+        .signed_by(&KeyPair::from_pem(key).unwrap(), &signer(issuer))
+        .unwrap();
     Credentials::from_bytes(key, leaf.pem() + &chain_pem(issuer)).unwrap()
 }
 
@@ -72,7 +83,9 @@ pub(crate) fn crl(issuer: &Credentials, number: u8, revoked: &[&Certificate]) ->
         reason_code: None,
         invalidity_date: None,
     };
-    crl_with(issuer, number, |params| params.revoked_certs = revoked.iter().map(entry).collect())
+    crl_with(issuer, number, |params| {
+        params.revoked_certs = revoked.iter().map(entry).collect()
+    })
 }
 
 pub(crate) fn crl_with(
@@ -86,7 +99,9 @@ pub(crate) fn crl_with(
         .extensions()
         .iter()
         .find_map(|extension| match extension.parsed_extension() {
-            x509_parser::extensions::ParsedExtension::SubjectKeyIdentifier(id) => Some(id.0.to_vec()),
+            x509_parser::extensions::ParsedExtension::SubjectKeyIdentifier(id) => {
+                Some(id.0.to_vec())
+            }
             _ => None,
         });
     let mut params = rcgen::CertificateRevocationListParams {
@@ -107,7 +122,11 @@ fn signer(issuer: &Credentials) -> Issuer<'static, KeyPair> {
 }
 
 pub(crate) fn chain_pem(credentials: &Credentials) -> String {
-    credentials.chain().iter().map(Certificate::to_pem).collect()
+    credentials
+        .chain()
+        .iter()
+        .map(Certificate::to_pem)
+        .collect()
 }
 
 /// `credentials`' key and own certificate, followed by `rest`.
@@ -122,11 +141,18 @@ pub(crate) fn with_chain(credentials: &Credentials, rest: &[Certificate]) -> Cre
 pub(crate) fn tls_server_config(credentials: &Credentials) -> rustls::ServerConfig {
     use rustls::pki_types::{PrivateKeyDer, pem::PemObject};
     let key = PrivateKeyDer::from_pem_slice(credentials.private_key().to_pem().as_bytes()).unwrap();
-    let chain = credentials.chain().iter().map(|certificate| certificate.as_der().to_vec().into()).collect();
+    let chain = credentials
+        .chain()
+        .iter()
+        .map(|certificate| certificate.as_der().to_vec().into())
+        .collect();
     let builder = rustls::ServerConfig::builder_with_provider(pki::tls_provider())
         .with_safe_default_protocol_versions()
         .unwrap();
-    let mut config = builder.with_no_client_auth().with_single_cert(chain, key).unwrap();
+    let mut config = builder
+        .with_no_client_auth()
+        .with_single_cert(chain, key)
+        .unwrap();
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
     config
 }
@@ -151,7 +177,9 @@ pub(crate) async fn serve_tls(credentials: &Credentials, app: axum::Router) -> S
             let (handshake, app) = (acceptor.accept(stream), app.clone());
             tokio::spawn(async move {
                 let builder = hyper_util::server::conn::auto::Builder::new(TokioExecutor::new());
-                builder.serve_connection(TokioIo::new(handshake.await?), app).await
+                builder
+                    .serve_connection(TokioIo::new(handshake.await?), app)
+                    .await
             });
         }
     });

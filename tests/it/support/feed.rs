@@ -18,7 +18,9 @@ impl Feed {
         let (sender, mut frames) = mpsc::unbounded_channel();
         (
             Self(sender),
-            Body::new(StreamBody::new(futures_util::stream::poll_fn(move |cx| frames.poll_recv(cx)))),
+            Body::new(StreamBody::new(futures_util::stream::poll_fn(move |cx| {
+                frames.poll_recv(cx)
+            }))),
         )
     }
 
@@ -38,7 +40,8 @@ impl Feed {
     }
 
     pub(crate) fn trailers(&self, name: &'static str, value: &str) {
-        let trailers = HeaderMap::from_iter([(http::HeaderName::from_static(name), value.parse().unwrap())]);
+        let trailers =
+            HeaderMap::from_iter([(http::HeaderName::from_static(name), value.parse().unwrap())]);
         self.0.send(Ok(Frame::trailers(trailers))).unwrap();
     }
 
@@ -48,7 +51,12 @@ impl Feed {
 }
 
 pub(crate) async fn next(body: &mut Body) -> Bytes {
-    promptly(body.frame()).await.unwrap().unwrap().into_data().unwrap()
+    promptly(body.frame())
+        .await
+        .unwrap()
+        .unwrap()
+        .into_data()
+        .unwrap()
 }
 
 /// What a body gives, and the error that it ends in.

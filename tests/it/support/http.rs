@@ -29,8 +29,14 @@ pub(crate) fn post(url: impl AsRef<str>, body: impl Into<Body>) -> Request<Body>
     Request::post(url.as_ref()).body(body.into()).unwrap()
 }
 
-pub(crate) fn with_header<B>(mut request: Request<B>, name: &'static str, value: &str) -> Request<B> {
-    request.headers_mut().append(name, value.as_bytes().try_into().unwrap());
+pub(crate) fn with_header<B>(
+    mut request: Request<B>,
+    name: &'static str,
+    value: &str,
+) -> Request<B> {
+    request
+        .headers_mut()
+        .append(name, value.as_bytes().try_into().unwrap());
     request
 }
 
@@ -42,18 +48,24 @@ pub(crate) fn with_extension<B>(
     request
 }
 
-pub(crate) async fn bytes<B: http_body::Body<Error: std::fmt::Debug>>(response: Response<B>) -> Bytes {
+pub(crate) async fn bytes<B: http_body::Body<Error: std::fmt::Debug>>(
+    response: Response<B>,
+) -> Bytes {
     response.into_body().collect().await.unwrap().to_bytes()
 }
 
-pub(crate) async fn text<B: http_body::Body<Error: std::fmt::Debug>>(response: Response<B>) -> String {
+pub(crate) async fn text<B: http_body::Body<Error: std::fmt::Debug>>(
+    response: Response<B>,
+) -> String {
     String::from_utf8(bytes(response).await.into()).unwrap()
 }
 
 /// A body of unknown length, in pieces of `size`.
 pub(crate) fn chunked(data: &[u8], size: usize) -> Body {
-    let pieces: Vec<_> =
-        data.chunks(size).map(|piece| Ok::<_, Infallible>(Bytes::copy_from_slice(piece))).collect();
+    let pieces: Vec<_> = data
+        .chunks(size)
+        .map(|piece| Ok::<_, Infallible>(Bytes::copy_from_slice(piece)))
+        .collect();
     Body::new(axum::body::Body::from_stream(stream::iter(pieces)))
 }
 
@@ -88,7 +100,9 @@ pub(crate) fn counting_echo(runs: &Counter) -> Router {
         runs.add();
         async { body }
     };
-    Router::new().fallback(handler).layer(DefaultBodyLimit::disable())
+    Router::new()
+        .fallback(handler)
+        .layer(DefaultBodyLimit::disable())
 }
 
 pub(crate) async fn listen() -> (TcpListener, SocketAddr) {
@@ -100,7 +114,13 @@ pub(crate) async fn listen() -> (TcpListener, SocketAddr) {
 /// Serves until the test ends, and returns `http://ADDRESS`.
 pub(crate) async fn serve(app: Router) -> String {
     let (listener, address) = listen().await;
-    tokio::spawn(axum::serve(listener.tap_io(|stream| stream.set_nodelay(true).unwrap()), app).into_future());
+    tokio::spawn(
+        axum::serve(
+            listener.tap_io(|stream| stream.set_nodelay(true).unwrap()),
+            app,
+        )
+        .into_future(),
+    );
     format!("http://{address}")
 }
 
@@ -109,7 +129,10 @@ pub(crate) fn hyper_client() -> Client<HttpConnector, Body> {
 }
 
 /// Writes `request` as it is, and reads until the server closes.
-pub(crate) async fn raw(address: impl tokio::net::ToSocketAddrs, request: impl AsRef<[u8]>) -> Vec<u8> {
+pub(crate) async fn raw(
+    address: impl tokio::net::ToSocketAddrs,
+    request: impl AsRef<[u8]>,
+) -> Vec<u8> {
     let mut stream = TcpStream::connect(address).await.unwrap();
     stream.write_all(request.as_ref()).await.unwrap();
     let mut response = Vec::new();

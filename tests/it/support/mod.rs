@@ -1,5 +1,9 @@
 //! What the tests share.
-#![allow(dead_code, unused_imports, reason = "which helpers are used depends on the features")]
+#![allow(
+    dead_code,
+    unused_imports,
+    reason = "which helpers are used depends on the features"
+)]
 
 use std::error::Error;
 use std::fmt::Debug;
@@ -31,7 +35,11 @@ pub(crate) fn causes(error: &(dyn Error + 'static)) -> String {
 
 #[track_caller]
 pub(crate) fn assert_has(text: impl AsRef<str>, expected: &str) {
-    assert!(text.as_ref().contains(expected), "expected {expected:?} in: {}", text.as_ref());
+    assert!(
+        text.as_ref().contains(expected),
+        "expected {expected:?} in: {}",
+        text.as_ref()
+    );
 }
 
 /// The error, which must have `expected` in its text or its sources'.
@@ -44,7 +52,9 @@ pub(crate) fn fails<T: Debug, E: Error + 'static>(result: Result<T, E>, expected
 
 /// Turns a hang into a failure. The limit is far above what any machine needs, and measures nothing.
 pub(crate) async fn promptly<T>(work: impl Future<Output = T>) -> T {
-    tokio::time::timeout(Duration::from_secs(20), work).await.expect("it hung")
+    tokio::time::timeout(Duration::from_secs(20), work)
+        .await
+        .expect("it hung")
 }
 
 pub(crate) async fn eventually(mut is_done: impl AsyncFnMut() -> bool) {
@@ -58,11 +68,18 @@ pub(crate) async fn eventually(mut is_done: impl AsyncFnMut() -> bool) {
 
 /// Bytes that do not repeat in any way that would hide a misplaced piece.
 pub(crate) fn noise(len: usize) -> Vec<u8> {
-    (0..len as u32).map(|at| (at.wrapping_mul(2_654_435_761) >> 24) as u8).collect()
+    (0..len as u32)
+        .map(|at| (at.wrapping_mul(2_654_435_761) >> 24) as u8)
+        .collect()
 }
 
 /// The same cases on every run.
 pub(crate) fn seeded() -> proptest::test_runner::Config {
     let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
-    proptest::test_runner::Config { cases: 2000, rng_seed, failure_persistence: None, ..Default::default() }
+    proptest::test_runner::Config {
+        cases: 2000,
+        rng_seed,
+        failure_persistence: None,
+        ..Default::default()
+    }
 }

@@ -58,13 +58,23 @@ pub(crate) fn link_file(name: &str) -> Vec<u8> {
 
 /// What another tool says of such a file.
 pub(crate) fn hash_of(kind: &str, name: &str) -> String {
-    let (hashes, start) = (String::from_utf8(link_file("hashes")).unwrap(), format!("{kind} {name} "));
-    hashes.lines().find_map(|line| line.strip_prefix(&start)).unwrap().to_owned()
+    let (hashes, start) = (
+        String::from_utf8(link_file("hashes")).unwrap(),
+        format!("{kind} {name} "),
+    );
+    hashes
+        .lines()
+        .find_map(|line| line.strip_prefix(&start))
+        .unwrap()
+        .to_owned()
 }
 
 /// The key of `NAME.key` there, with these certificates.
 pub(crate) fn link_credentials(name: &str, chain: &[&str]) -> tower_httpsec::pki::Credentials {
-    let chain: Vec<u8> =
-        [name].iter().chain(chain).flat_map(|name| link_file(&format!("{name}.crt"))).collect();
+    let chain: Vec<u8> = [name]
+        .iter()
+        .chain(chain)
+        .flat_map(|name| link_file(&format!("{name}.crt")))
+        .collect();
     tower_httpsec::pki::Credentials::from_bytes(link_file(&format!("{name}.key")), chain).unwrap()
 }

@@ -24,9 +24,15 @@ impl Postgres {
         fs::set_permissions(&key, fs::Permissions::from_mode(0o600)).unwrap();
         // It refuses to run as root.
         if dir.root().metadata().unwrap().uid() == 0 {
-            [key, certificate, dir.path("")].iter().for_each(|path| chown(path, Some(NOBODY), None).unwrap());
+            [key, certificate, dir.path("")]
+                .iter()
+                .for_each(|path| chown(path, Some(NOBODY), None).unwrap());
         }
-        let mut postgres = Self { port: free_port(), process: None, dir };
+        let mut postgres = Self {
+            port: free_port(),
+            process: None,
+            dir,
+        };
         output_of(postgres.command("initdb").args([
             "--no-sync",
             "-A",
@@ -46,7 +52,14 @@ impl Postgres {
     }
 
     pub(crate) fn sql(&self, sql: &str) -> String {
-        output_of(self.command("psql").args(["-XAt", "-v", "ON_ERROR_STOP=1", "-c", sql, &self.url("admin")]))
+        output_of(self.command("psql").args([
+            "-XAt",
+            "-v",
+            "ON_ERROR_STOP=1",
+            "-c",
+            sql,
+            &self.url("admin"),
+        ]))
     }
 
     pub(crate) fn stop(&mut self) {
@@ -60,19 +73,37 @@ impl Postgres {
         let settings = "listen_addresses=127.0.0.1 unix_socket_directories= fsync=off ssl=on \
                         ssl_cert_file=../tls.crt ssl_key_file=../tls.key";
         let mut command = self.command("postgres");
-        command.args(["-D", "data", "-p", &self.port.to_string()]).stderr(Stdio::null());
-        command.args(settings.split_whitespace().flat_map(|setting| ["-c", setting]));
+        command
+            .args(["-D", "data", "-p", &self.port.to_string()])
+            .stderr(Stdio::null());
+        command.args(
+            settings
+                .split_whitespace()
+                .flat_map(|setting| ["-c", setting]),
+        );
         self.process = Some(Process::listening(&mut command, self.port).await);
         let url = self.url("admin");
-        eventually(async || self.command("pg_isready").args(["-q", "-d", &url]).status().unwrap().success())
-            .await;
+        eventually(async || {
+            self.command("pg_isready")
+                .args(["-q", "-d", &url])
+                .status()
+                .unwrap()
+                .success()
+        })
+        .await;
     }
 
     fn command(&self, program: &str) -> Command {
         let versions = fs::read_dir("/usr/lib/postgresql").expect("PostgreSQL is not installed");
-        let newest = versions.map(|version| version.unwrap().path()).max().unwrap();
+        let newest = versions
+            .map(|version| version.unwrap().path())
+            .max()
+            .unwrap();
         let mut command = Command::new(newest.join("bin").join(program));
-        command.current_dir(self.dir.root()).env("HOME", self.dir.root()).env("LC_ALL", "C");
+        command
+            .current_dir(self.dir.root())
+            .env("HOME", self.dir.root())
+            .env("LC_ALL", "C");
         command.uid(self.dir.root().metadata().unwrap().uid());
         command
     }

@@ -34,7 +34,10 @@ impl Scratch {
     /// Writes `NAME.key` and `NAME.crt`.
     pub(crate) fn save(&self, name: &str, credentials: &Credentials) -> (String, String) {
         let key = self.write(&format!("{name}.key"), credentials.private_key().to_pem());
-        (key, self.write(&format!("{name}.crt"), super::chain_pem(credentials)))
+        (
+            key,
+            self.write(&format!("{name}.crt"), super::chain_pem(credentials)),
+        )
     }
 }
 
@@ -44,7 +47,9 @@ pub(crate) struct Process(pub(crate) Child);
 impl Process {
     pub(crate) fn spawn(command: &mut Command) -> Self {
         Self(
-            command.spawn().unwrap_or_else(|error| panic!("cannot run {:?}: {error}", command.get_program())),
+            command
+                .spawn()
+                .unwrap_or_else(|error| panic!("cannot run {:?}: {error}", command.get_program())),
         )
     }
 
@@ -73,8 +78,9 @@ impl Drop for Process {
 
 /// The standard output of a program that must succeed.
 pub(crate) fn output_of(command: &mut Command) -> String {
-    let output =
-        command.output().unwrap_or_else(|error| panic!("cannot run {:?}: {error}", command.get_program()));
+    let output = command
+        .output()
+        .unwrap_or_else(|error| panic!("cannot run {:?}: {error}", command.get_program()));
     let [stdout, stderr] =
         [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text).into_owned());
     assert!(output.status.success(), "{command:?}: {stdout}{stderr}");
@@ -84,7 +90,9 @@ pub(crate) fn output_of(command: &mut Command) -> String {
 /// As [`output_of`], while the test's servers keep running.
 pub(crate) async fn run(command: &mut Command) -> String {
     let mut command = std::mem::replace(command, Command::new(""));
-    tokio::task::spawn_blocking(move || output_of(&mut command)).await.unwrap()
+    tokio::task::spawn_blocking(move || output_of(&mut command))
+        .await
+        .unwrap()
 }
 
 /// A port for a program that cannot take port 0. It is below the range that the system hands out to other tests.
@@ -92,5 +100,8 @@ pub(crate) fn free_port() -> u16 {
     static NEXT: AtomicU16 = AtomicU16::new(0);
     let start = (std::process::id() % 200) as u16 * 100;
     let ports = std::iter::repeat_with(|| 10_000 + (start + NEXT.fetch_add(1, Relaxed)) % 20_000);
-    ports.take(20_000).find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap()
+    ports
+        .take(20_000)
+        .find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok())
+        .unwrap()
 }

@@ -15,7 +15,8 @@ pub(crate) struct Proxy {
 impl Proxy {
     /// `location` is added to the location's block. It may name the cache zone `cache`.
     pub(crate) async fn nginx(upstream: &str, location: &str) -> Self {
-        let location = format!("proxy_pass {upstream}; proxy_set_header Host $http_host; {location}");
+        let location =
+            format!("proxy_pass {upstream}; proxy_set_header Host $http_host; {location}");
         Self::nginx_with("", &location).await
     }
 
@@ -78,8 +79,10 @@ impl Proxy {
 
     /// `extra` is added to its one proxy section.
     pub(crate) async fn haproxy(upstreams: &[String], extra: &str) -> Self {
-        let servers =
-            upstreams.iter().enumerate().map(|(at, url)| format!("server s{at} {}\n", address(url)));
+        let servers = upstreams
+            .iter()
+            .enumerate()
+            .map(|(at, url)| format!("server s{at} {}\n", address(url)));
         let servers: String = servers.collect();
         Self::start(|dir, port| {
             let config = format!(
@@ -94,7 +97,17 @@ impl Proxy {
     pub(crate) async fn varnish(upstream: &str) -> Self {
         Self::start(|dir, port| {
             let (listen, state) = (format!("127.0.0.1:{port}"), dir.path("state"));
-            let options = ["-F", "-j", "none", "-T", "none", "-s", "malloc,16m", "-p", "thread_pool_min=10"];
+            let options = [
+                "-F",
+                "-j",
+                "none",
+                "-T",
+                "none",
+                "-s",
+                "malloc,16m",
+                "-p",
+                "thread_pool_min=10",
+            ];
             let mut varnish = command("varnishd", options);
             varnish.args(["-a", &listen, "-b", address(upstream), "-n", &state]);
             varnish
@@ -105,7 +118,9 @@ impl Proxy {
     /// `options` is added to its `ProxyPass`.
     pub(crate) async fn apache(upstream: &str, options: &str) -> Self {
         let modules = ["mpm_event", "authz_core", "proxy", "proxy_http"]
-            .map(|name| format!("LoadModule {name}_module /usr/lib/apache2/modules/mod_{name}.so\n"))
+            .map(|name| {
+                format!("LoadModule {name}_module /usr/lib/apache2/modules/mod_{name}.so\n")
+            })
             .concat();
         Self::start(|dir, port| {
             let config = format!(
@@ -125,7 +140,11 @@ impl Proxy {
         let mut command = configure(&dir, port);
         let log = std::fs::File::create(dir.path("stderr.log")).unwrap();
         let process = Process::listening(command.stderr(log).current_dir(dir.root()), port).await;
-        Self { url: format!("http://127.0.0.1:{port}"), process, dir }
+        Self {
+            url: format!("http://127.0.0.1:{port}"),
+            process,
+            dir,
+        }
     }
 }
 

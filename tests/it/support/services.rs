@@ -20,8 +20,21 @@ impl Redis {
     pub(crate) async fn start_on(port: u16, options: &[&str]) -> Self {
         let dir = Scratch::new();
         let mut command = Command::new("redis-server");
-        command.args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""]).args(options);
-        Self { port, process: Process::listening(command.current_dir(dir.root()), port).await, _dir: dir }
+        command
+            .args([
+                "--bind",
+                "127.0.0.1",
+                "--port",
+                &port.to_string(),
+                "--save",
+                "",
+            ])
+            .args(options);
+        Self {
+            port,
+            process: Process::listening(command.current_dir(dir.root()), port).await,
+            _dir: dir,
+        }
     }
 
     pub(crate) fn url(&self) -> String {
@@ -46,12 +59,23 @@ impl Cups {
         dir.write("htdocs/hello.txt", "hello from CUPS");
         let [server, files] = ["cupsd.conf", "cups-files.conf"].map(|name| {
             let text = std::fs::read_to_string(super::fixture(&format!("cups/{name}"))).unwrap();
-            dir.write(name, text.replace("@DIR@", &dir.path("")).replace("@PORT@", &port.to_string()))
+            dir.write(
+                name,
+                text.replace("@DIR@", &dir.path(""))
+                    .replace("@PORT@", &port.to_string()),
+            )
         });
         let mut command = Command::new("cupsd");
-        command.env("DBUS_SYSTEM_BUS_ADDRESS", format!("unix:path={}", dir.path("no-bus")));
+        command.env(
+            "DBUS_SYSTEM_BUS_ADDRESS",
+            format!("unix:path={}", dir.path("no-bus")),
+        );
         command.args(["-f", "-c", &server, "-s", &files]);
-        Self { port, _process: Process::listening(&mut command, port).await, _dir: dir }
+        Self {
+            port,
+            _process: Process::listening(&mut command, port).await,
+            _dir: dir,
+        }
     }
 }
 
@@ -67,7 +91,8 @@ impl Nginx {
     /// Its access log has each request's body.
     pub(crate) async fn start(port: u16, locations: &str) -> Self {
         let (dir, authority) = (Scratch::new(), super::authority("ca.example.com"));
-        let (key, certificate) = dir.save("tls", &super::issue(&authority, "127.0.0.1", super::as_is));
+        let (key, certificate) =
+            dir.save("tls", &super::issue(&authority, "127.0.0.1", super::as_is));
         dir.save("ca", &authority);
         let temp = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|kind| format!("{kind}_temp_path {kind};"))
@@ -87,7 +112,14 @@ impl Nginx {
             }}"
         );
         let mut command = Command::new("nginx");
-        command.args(["-e", "stderr", "-p", &dir.path(""), "-c", &dir.write("nginx.conf", config)]);
+        command.args([
+            "-e",
+            "stderr",
+            "-p",
+            &dir.path(""),
+            "-c",
+            &dir.write("nginx.conf", config),
+        ]);
         Self {
             url: format!("https://127.0.0.1:{port}"),
             authority,

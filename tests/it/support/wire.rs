@@ -40,7 +40,13 @@ impl Seen {
     }
 
     pub(crate) fn reason(&self) -> String {
-        super::causes(self.response.extensions().get::<Rejection>().unwrap().error())
+        super::causes(
+            self.response
+                .extensions()
+                .get::<Rejection>()
+                .unwrap()
+                .error(),
+        )
     }
 }
 
@@ -81,12 +87,18 @@ impl Wire {
 
     /// The `group` of each initialization so far.
     pub(crate) fn initializations(&self) -> Vec<String> {
-        self.log().iter().filter_map(|seen| directive(seen.request.headers(), "group")).collect()
+        self.log()
+            .iter()
+            .filter_map(|seen| directive(seen.request.headers(), "group"))
+            .collect()
     }
 
     /// How many sealed handshakes there have been.
     pub(crate) fn offers(&self) -> usize {
-        self.log().iter().filter(|seen| is_offer(seen.request.headers())).count()
+        self.log()
+            .iter()
+            .filter(|seen| is_offer(seen.request.headers()))
+            .count()
     }
 
     pub(crate) async fn send(
@@ -100,7 +112,10 @@ impl Wire {
     /// Makes one POST, which must come back.
     pub(crate) async fn ping(&self, client: &HttpsecClientLayer) -> Result<(), Error> {
         let response = self.send(client, super::post(super::URL, "ping")).await?;
-        assert_eq!((response.status().as_u16(), &*super::text(response).await), (200, "ping"));
+        assert_eq!(
+            (response.status().as_u16(), &*super::text(response).await),
+            (200, "ping")
+        );
         Ok(())
     }
 
@@ -130,9 +145,15 @@ impl Wire {
     pub(crate) async fn deliver(&self, mut request: Request<Bytes>) -> Seen {
         request.extensions_mut().clear();
         let server = self.0.lock().unwrap().server.clone();
-        let (head, body) = server.oneshot(request.clone().map(Full::new)).await.unwrap().into_parts();
-        let seen =
-            Seen { request, response: Response::from_parts(head, body.collect().await.unwrap().to_bytes()) };
+        let (head, body) = server
+            .oneshot(request.clone().map(Full::new))
+            .await
+            .unwrap()
+            .into_parts();
+        let seen = Seen {
+            request,
+            response: Response::from_parts(head, body.collect().await.unwrap().to_bytes()),
+        };
         self.0.lock().unwrap().log.push(seen.clone());
         seen
     }
@@ -152,8 +173,11 @@ impl Service<Request<Body>> for Wire {
         Box::pin(async move {
             let (head, body) = request.into_parts();
             let mut request = Request::from_parts(head, body.bytes().await.unwrap());
-            let (on_request, on_response) =
-                wire.0.lock().map(|state| (state.on_request.clone(), state.on_response.clone())).unwrap();
+            let (on_request, on_response) = wire
+                .0
+                .lock()
+                .map(|state| (state.on_request.clone(), state.on_response.clone()))
+                .unwrap();
             on_request(&mut request);
             let mut response = wire.deliver(request).await.response;
             response.extensions_mut().clear();
@@ -164,7 +188,9 @@ impl Service<Request<Body>> for Wire {
 }
 
 fn our_header(headers: &HeaderMap) -> Option<(HeaderName, String)> {
-    let (name, line) = headers.iter().find(|(_, line)| line.as_bytes().starts_with(b"httpsec/1.0 "))?;
+    let (name, line) = headers
+        .iter()
+        .find(|(_, line)| line.as_bytes().starts_with(b"httpsec/1.0 "))?;
     Some((name.clone(), line.to_str().unwrap().to_owned()))
 }
 
@@ -175,8 +201,16 @@ pub(crate) fn is_continuation(headers: &HeaderMap) -> bool {
 
 /// The bytes in the `Httpsec` header.
 pub(crate) fn sealed_message(headers: &HeaderMap) -> Option<Vec<u8>> {
-    let text: Vec<_> = headers.get_all("httpsec").iter().flat_map(|line| line.as_bytes()).copied().collect();
-    BASE64.decode(text).ok().filter(|message| !message.is_empty())
+    let text: Vec<_> = headers
+        .get_all("httpsec")
+        .iter()
+        .flat_map(|line| line.as_bytes())
+        .copied()
+        .collect();
+    BASE64
+        .decode(text)
+        .ok()
+        .filter(|message| !message.is_empty())
 }
 
 pub(crate) fn edit_sealed_message(headers: &mut HeaderMap, edit: impl FnOnce(&mut Vec<u8>)) {
@@ -191,21 +225,34 @@ pub(crate) fn is_offer(headers: &HeaderMap) -> bool {
 
 pub(crate) fn directive(headers: &HeaderMap, name: &str) -> Option<String> {
     let (_, line) = our_header(headers)?;
-    let value = line.split(' ').find_map(|word| word.strip_prefix(name)?.strip_prefix('='))?;
+    let value = line
+        .split(' ')
+        .find_map(|word| word.strip_prefix(name)?.strip_prefix('='))?;
     Some(value.trim_end_matches([',', ';']).to_owned())
 }
 
 /// Replaces a directive or, with `None`, removes it. A message without it is left alone.
 pub(crate) fn set_directive(headers: &mut HeaderMap, name: &str, value: Option<&str>) {
-    let Some(((header, line), old)) = our_header(headers).zip(directive(headers, name)) else { return };
+    let Some(((header, line), old)) = our_header(headers).zip(directive(headers, name)) else {
+        return;
+    };
     let separator = if line.contains("; ") { "; " } else { ", " };
-    let new = value.map(|value| format!("{separator}{name}={value}")).unwrap_or_default();
-    headers.insert(header, line.replace(&format!("{separator}{name}={old}"), &new).parse().unwrap());
+    let new = value
+        .map(|value| format!("{separator}{name}={value}"))
+        .unwrap_or_default();
+    headers.insert(
+        header,
+        line.replace(&format!("{separator}{name}={old}"), &new)
+            .parse()
+            .unwrap(),
+    );
 }
 
 /// Changes one character in the middle of a base64 directive.
 pub(crate) fn damage_directive(headers: &mut HeaderMap, name: &str) {
-    let Some(mut value) = directive(headers, name) else { return };
+    let Some(mut value) = directive(headers, name) else {
+        return;
+    };
     let other = if &value[9..10] == "A" { "B" } else { "A" };
     value.replace_range(9..10, other);
     set_directive(headers, name, Some(&value));

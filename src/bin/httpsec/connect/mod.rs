@@ -47,8 +47,11 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let (monitor, admin) = args.monitor.open().await?;
     let layer = layer(&args, &monitor.metrics)?;
     let transport = Transport::to_gateway(&args.upstream)?;
-    let access =
-        if args.dangerous_allow_remote_callers { Access::OwnerOrRemote } else { Access::OwnerOrLoopback };
+    let access = if args.dangerous_allow_remote_callers {
+        Access::OwnerOrRemote
+    } else {
+        Access::OwnerOrLoopback
+    };
     let server = args.listen.bind_quietly(access).await?;
     let sidecar: &Sidecar = Box::leak(Box::new(Sidecar {
         guard: Guard::new(
@@ -63,18 +66,24 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         monitor,
     }));
     let app = service_fn(move |request| monitor.watch(request, |request| sidecar.respond(request)));
-    let reload = async || monitor.reloaded(reload(&args.requester, &sidecar.layer, &monitor.metrics));
+    let reload =
+        async || monitor.reloaded(reload(&args.requester, &sidecar.layer, &monitor.metrics));
     monitor
-        .supervise((server, admin), (&args.requester.trust, None), async |server| {
-            server.run(app, reload).await
-        })
+        .supervise(
+            (server, admin),
+            (&args.requester.trust, None),
+            async |server| server.run(app, reload).await,
+        )
         .await
 }
 
 fn layer(args: &Args, metrics: &Metrics) -> Result<HttpsecClientLayer> {
     let identity = args.requester.identity.identity()?;
     metrics.set_certificate(identity.certificate());
-    let trust = args.requester.trust.load(&args.requester.identity.password)?;
+    let trust = args
+        .requester
+        .trust
+        .load(&args.requester.identity.password)?;
     pins::warn_of_several(&args.requester, &trust);
     let layer = args.requester.layer_with(identity, trust)?;
     ensure!(

@@ -23,5 +23,8 @@ fn pins_several_peers(trust: &Trust) -> bool {
         keys.insert(key);
         *keys_of_id.entry(id).or_default() += 1;
     }
-    keys_of_id.values().max().is_some_and(|most| *most < keys.len())
+    keys_of_id
+        .values()
+        .max()
+        .is_some_and(|most| *most < keys.len())
 }

@@ -25,7 +25,9 @@ impl Call<'_> {
     pub(super) async fn run(&self, output: Output) -> Result<()> {
         let Self { args, stack, .. } = self;
         let mut request = args.request.build(self.login.as_ref()).await?;
-        *request.uri_mut() = args.request.complete(self.target.url().cloned().unwrap_or_default())?;
+        *request.uri_mut() = args
+            .request
+            .complete(self.target.url().cloned().unwrap_or_default())?;
         ensure!(
             !stack.is_standard() || !request.headers().contains_key(AUTHORIZATION),
             "HTTPsec/1.0 needs the Authorization header for itself; for -u, a URL's password or a token, use --sealed"
@@ -44,7 +46,14 @@ impl Call<'_> {
             bail!(ErrorStatus(response.status()));
         }
         heads += &format_head(&response);
-        output.write((args.include || args.request.head).then_some(&heads), response, args, stack).await
+        output
+            .write(
+                (args.include || args.request.head).then_some(&heads),
+                response,
+                args,
+                stack,
+            )
+            .await
     }
 
     /// The last response. The heads of those before it are added to `heads`.
@@ -57,7 +66,10 @@ impl Call<'_> {
         let client = stack.around(args.client.build_with(&args.proxy)?);
         let ((mut head, mut body), mut has_body) = (request.into_parts(), true);
         for _ in 0..=args.max_redirs {
-            let response = client.clone().oneshot(Request::from_parts(head.clone(), body)).await;
+            let response = client
+                .clone()
+                .oneshot(Request::from_parts(head.clone(), body))
+                .await;
             let response = response.map_err(anyhow::Error::from_boxed)?;
             let next = match redirect_of(&head.uri, &response) {
                 Ok(Some(next)) if args.location => next,
@@ -74,9 +86,16 @@ impl Call<'_> {
                 "the redirect to {} asks for the body again, and a pipe can be read only once",
                 head.uri
             );
-            body = if has_body { args.request.data.open().await? } else { Body::empty() };
+            body = if has_body {
+                args.request.data.open().await?
+            } else {
+                Body::empty()
+            };
         }
-        bail!("the response is behind more than {} redirects", args.max_redirs)
+        bail!(
+            "the response is behind more than {} redirects",
+            args.max_redirs
+        )
     }
 
     /// A hashed link fails on any error status, and `--fail` tells that from its other failures.

@@ -28,12 +28,12 @@ pub(super) async fn send(
 ) -> Result<Response<Body>> {
     request.extensions_mut().insert(link.clone());
     let (client, pinned_stack) = (args.client.build_with(&args.proxy)?, stack.clone());
-    let pinning = Pinning::new().retriever(Retriever::new(client.clone()).check_crl(args.check_crl)).layer(
-        layer_fn(move |pinned: PinnedClient| {
+    let pinning = Pinning::new()
+        .retriever(Retriever::new(client.clone()).check_crl(args.check_crl))
+        .layer(layer_fn(move |pinned: PinnedClient| {
             let around = pinned_stack.around(client::erase(pinned));
             around.map_request(|request: Request<crypto_url::Body>| request.map(Body::new))
-        }),
-    );
+        }));
     let mut layer = CryptoUrlVerifyLayer::new()
         .profile(profile(args))
         .enforce_pins(pinning)
@@ -46,7 +46,11 @@ pub(super) async fn send(
     if let Some(size) = args.requester.bodies.max_body_size {
         layer = layer.max_size(size);
     }
-    Ok(layer.layer(stack.around(client)).oneshot(request).await?.map(Body::new))
+    Ok(layer
+        .layer(stack.around(client))
+        .oneshot(request)
+        .await?
+        .map(Body::new))
 }
 
 /// A copy is what gets written, since the file could change after it has been checked.
@@ -60,7 +64,9 @@ pub(super) async fn open_file(args: &Args, link: &CryptoUrl) -> Result<Response<
         copy.rewind()?;
         anyhow::Ok(copy)
     });
-    Ok(Response::new(Body::new(Source::of_file(copy.await??.into()).await?)))
+    Ok(Response::new(Body::new(
+        Source::of_file(copy.await??.into()).await?,
+    )))
 }
 
 fn profile(args: &Args) -> Profile {
@@ -68,5 +74,9 @@ fn profile(args: &Args) -> Profile {
 }
 
 fn spool_dir(args: &Args) -> PathBuf {
-    args.requester.bodies.spool_dir.clone().unwrap_or_else(std::env::temp_dir)
+    args.requester
+        .bodies
+        .spool_dir
+        .clone()
+        .unwrap_or_else(std::env::temp_dir)
 }

@@ -52,7 +52,10 @@ impl DataArgs {
 
     /// The name of the file that is uploaded.
     pub(super) fn upload_name(&self) -> Option<&str> {
-        let (_, path) = self.0.iter().find(|(kind, path)| *kind == Kind::Upload && path != "-")?;
+        let (_, path) = self
+            .0
+            .iter()
+            .find(|(kind, path)| *kind == Kind::Upload && path != "-")?;
         Path::new(path).file_name()?.to_str()
     }
 
@@ -70,7 +73,10 @@ impl DataArgs {
                 whole = whole.followed_by(b"&".to_vec().into());
             }
             whole = whole.followed_by(match kind.path_in(text) {
-                Some(path) => kind.open(path).await.with_context(|| format!("cannot read {path}"))?,
+                Some(path) => kind
+                    .open(path)
+                    .await
+                    .with_context(|| format!("cannot read {path}"))?,
                 None => text.clone().into_bytes().into(),
             });
         }
@@ -113,7 +119,13 @@ impl clap::Args for DataArgs {
 
 impl clap::FromArgMatches for DataArgs {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
-        let Options { data, data_binary, data_raw, json, upload_file } = Options::from_arg_matches(matches)?;
+        let Options {
+            data,
+            data_binary,
+            data_raw,
+            json,
+            upload_file,
+        } = Options::from_arg_matches(matches)?;
         let mut parts = Vec::new();
         for (id, kind, texts) in [
             ("data", Kind::Form, data),

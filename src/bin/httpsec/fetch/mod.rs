@@ -130,27 +130,58 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let target = Target::parse(&url)?;
     // Before signals are caught, so that Ctrl-C still ends a password prompt.
     let httpsec = httpsec_layer(&args.requester)?;
-    let login = args.request.user.as_deref().map(Login::from_option).transpose()?.or(in_url);
+    let login = args
+        .request
+        .user
+        .as_deref()
+        .map(Login::from_option)
+        .transpose()?
+        .or(in_url);
 
     let progress = Progress::new(args.silent, args.response_timeout);
     let trace = Trace::new(args.verbose.then(|| progress.clone()));
     let home = target.url().map(Origin::of);
-    let call = Call { args: &args, target, login, stack: Stack { httpsec, progress, trace, home } };
+    let call = Call {
+        args: &args,
+        target,
+        login,
+        stack: Stack {
+            httpsec,
+            progress,
+            trace,
+            home,
+        },
+    };
     let result = run_to_its_end(&call).await;
 
-    let Stack { progress, trace, .. } = &call.stack;
+    let Stack {
+        progress, trace, ..
+    } = &call.stack;
     progress.hide();
-    let Some(template) = &args.write_out else { return result };
-    let file = args.output.as_deref().or(args.remote_name.then(|| Path::new(call.target.file_name())));
+    let Some(template) = &args.write_out else {
+        return result;
+    };
+    let file = args
+        .output
+        .as_deref()
+        .or(args.remote_name.then(|| Path::new(call.target.file_name())));
     let (facts, error) = (&trace.facts(), result.as_ref().err());
-    let written = template.write(&Outcome { facts, url: &url, file, elapsed: trace.elapsed(), error });
+    let written = template.write(&Outcome {
+        facts,
+        url: &url,
+        file,
+        elapsed: trace.elapsed(),
+        error,
+    });
     result.and(written.context("cannot write the text of --write-out"))
 }
 
 fn httpsec_layer(args: &RequesterArgs) -> Result<Option<HttpsecClientLayer>> {
     Ok(match args.layer()? {
         // It holds no body, so there is nothing for a default limit to protect.
-        Some(layer) if layer.protocol() == Protocol::Sealed && args.bodies.max_body_size.is_none() => {
+        Some(layer)
+            if layer.protocol() == Protocol::Sealed && args.bodies.max_body_size.is_none() =>
+        {
             Some(layer.body_limits(args.bodies.limits()?.max_size(u64::MAX)))
         }
         layer => layer,
@@ -173,5 +204,9 @@ async fn run_to_its_end(call: &Call<'_>) -> Result<()> {
 }
 
 fn parse_max_time(text: &str) -> Result<Duration> {
-    if text.parse() == Ok(0.0) { Ok(Duration::MAX) } else { parse_seconds(text) }
+    if text.parse() == Ok(0.0) {
+        Ok(Duration::MAX)
+    } else {
+        parse_seconds(text)
+    }
 }

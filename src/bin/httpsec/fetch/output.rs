@@ -31,9 +31,13 @@ pub(super) enum Output {
 impl Output {
     pub(super) fn open(path: Option<&Path>) -> Result<Self> {
         match path {
-            None => Ok(Self::Stdout(io::stdout().is_terminal().then(ControlFilter::default))),
+            None => Ok(Self::Stdout(
+                io::stdout().is_terminal().then(ControlFilter::default),
+            )),
             Some(path) if path == "-" => Ok(Self::Stdout(None)),
-            Some(path) => Self::open_file(path).with_context(|| format!("cannot write {}", path.display())),
+            Some(path) => {
+                Self::open_file(path).with_context(|| format!("cannot write {}", path.display()))
+            }
         }
     }
 
@@ -45,27 +49,43 @@ impl Output {
             "the URL has no file name for -O; give -o FILE"
         );
         let existing = fs::symlink_metadata(path).ok();
-        ensure!(!existing.as_ref().is_some_and(Metadata::is_dir), "cannot write {name}: it is a folder");
-        let staged =
-            std::path::absolute(path).and_then(|path| Self::stage(path, existing.filter(Metadata::is_file)));
+        ensure!(
+            !existing.as_ref().is_some_and(Metadata::is_dir),
+            "cannot write {name}: it is a folder"
+        );
+        let staged = std::path::absolute(path)
+            .and_then(|path| Self::stage(path, existing.filter(Metadata::is_file)));
         staged.with_context(|| format!("cannot write {name}"))
     }
 
     fn open_file(path: &Path) -> io::Result<Self> {
         let existing = fs::metadata(path).ok();
-        if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
-            return Ok(Self::Direct(File::options().write(true).open(path)?, path.to_owned()));
+        if existing
+            .as_ref()
+            .is_some_and(|existing| !existing.is_file())
+        {
+            return Ok(Self::Direct(
+                File::options().write(true).open(path)?,
+                path.to_owned(),
+            ));
         }
         // Through a symbolic link, and not over it.
-        Self::stage(fs::canonicalize(path).or_else(|_| std::path::absolute(path))?, existing)
+        Self::stage(
+            fs::canonicalize(path).or_else(|_| std::path::absolute(path))?,
+            existing,
+        )
     }
 
     fn stage(path: PathBuf, existing: Option<Metadata>) -> io::Result<Self> {
         // Opened as any new file is, so that the umask sets its mode.
         let staged = tempfile::Builder::new()
             .prefix(".httpsec-")
-            .make_in(path.parent().unwrap_or(&path), |path| File::create_new(path))?;
-        existing.map(|existing| staged.as_file().set_permissions(existing.permissions())).transpose()?;
+            .make_in(path.parent().unwrap_or(&path), |path| {
+                File::create_new(path)
+            })?;
+        existing
+            .map(|existing| staged.as_file().set_permissions(existing.permissions()))
+            .transpose()?;
         Ok(Self::Staged(staged, path))
     }
 
@@ -88,10 +108,18 @@ impl Output {
         if head.extensions.get::<UnauthenticatedBody>().is_some() {
             tracing::warn!("the body is a stream, and is NOT authenticated");
         }
-        heads.map(|heads| self.write_all(heads.as_bytes())).transpose()?;
+        heads
+            .map(|heads| self.write_all(heads.as_bytes()))
+            .transpose()?;
         self.copy(body, &args.requester.bodies, stack).await?;
-        let Self::Staged(file, path) = self else { return Ok(()) };
-        let commit = || file.as_file().sync_all().and_then(|()| Ok(file.persist(&path).map(drop)?));
+        let Self::Staged(file, path) = self else {
+            return Ok(());
+        };
+        let commit = || {
+            file.as_file()
+                .sync_all()
+                .and_then(|()| Ok(file.persist(&path).map(drop)?))
+        };
         commit().with_context(|| format!("cannot write {}", path.display()))
     }
 
@@ -119,7 +147,9 @@ impl Output {
         });
         poll_fn(|cx| match reading.as_mut().poll(cx) {
             Poll::Ready(read) => Poll::Ready(read.and(write(&[], 1))),
-            Poll::Pending => write(&[], 1).map_or_else(|error| Poll::Ready(Err(error)), |()| Poll::Pending),
+            Poll::Pending => {
+                write(&[], 1).map_or_else(|error| Poll::Ready(Err(error)), |()| Poll::Pending)
+            }
         })
         .await
     }
@@ -131,19 +161,28 @@ impl Output {
             Self::Stdout(filter) => {
                 let filtered = filter.as_mut().map(|filter| filter.apply(bytes));
                 let mut stdout = io::stdout().lock();
-                let written =
-                    stdout.write_all(filtered.as_deref().unwrap_or(bytes)).and_then(|()| stdout.flush());
+                let written = stdout
+                    .write_all(filtered.as_deref().unwrap_or(bytes))
+                    .and_then(|()| stdout.flush());
                 return written.context("cannot write to standard output");
             }
         };
-        file.write_all(bytes).with_context(|| format!("cannot write {}", path.display()))
+        file.write_all(bytes)
+            .with_context(|| format!("cannot write {}", path.display()))
     }
 }
 
 pub(super) fn format_head(response: &Response<Body>) -> String {
-    let lines = response
-        .headers()
-        .iter()
-        .map(|(name, value)| format!("{name}: {}\r\n", plain(&String::from_utf8_lossy(value.as_bytes()))));
-    format!("{:?} {}\r\n{}\r\n", response.version(), response.status(), lines.collect::<String>())
+    let lines = response.headers().iter().map(|(name, value)| {
+        format!(
+            "{name}: {}\r\n",
+            plain(&String::from_utf8_lossy(value.as_bytes()))
+        )
+    });
+    format!(
+        "{:?} {}\r\n{}\r\n",
+        response.version(),
+        response.status(),
+        lines.collect::<String>()
+    )
 }

@@ -21,7 +21,11 @@ pub(super) struct Progress {
 
 impl Progress {
     pub(super) fn new(is_silent: bool, patience: Duration) -> Self {
-        let target = if is_silent { ProgressDrawTarget::hidden() } else { ProgressDrawTarget::stderr() };
+        let target = if is_silent {
+            ProgressDrawTarget::hidden()
+        } else {
+            ProgressDrawTarget::stderr()
+        };
         Self {
             bar: ProgressBar::with_draw_target(None, target).with_finish(ProgressFinish::AndClear),
             patience,
@@ -64,14 +68,16 @@ impl Progress {
             None => "{msg} {bytes} {bytes_per_sec}",
         };
         bar.set_style(
-            ProgressStyle::with_template(template).expect("a valid template").progress_chars("=> "),
+            ProgressStyle::with_template(template)
+                .expect("a valid template")
+                .progress_chars("=> "),
         );
         bar.reset();
         bar.set_length(len.unwrap_or_default());
         bar.set_message(verb);
-        Body::new(
-            body.inspect_frame(move |frame| bar.inc(frame.data_ref().map_or(0, |data| data.len() as u64))),
-        )
+        Body::new(body.inspect_frame(move |frame| {
+            bar.inc(frame.data_ref().map_or(0, |data| data.len() as u64))
+        }))
     }
 
     async fn stalled(&self, upload: &upload::Progress) {

@@ -12,7 +12,12 @@ use crate::client::{AnyClient, is_httpsy};
 use crate::url::Origin;
 
 /// Turns `head` into the next request's, and returns whether that keeps the body.
-pub(super) fn follow(head: &mut Parts, status: StatusCode, next: Uri, stack: &Stack) -> Result<bool> {
+pub(super) fn follow(
+    head: &mut Parts,
+    status: StatusCode,
+    next: Uri,
+    stack: &Stack,
+) -> Result<bool> {
     // RFC 9110 section 15.4.
     let becomes_get = match status.as_u16() {
         303 => head.method != Method::HEAD,
@@ -21,11 +26,19 @@ pub(super) fn follow(head: &mut Parts, status: StatusCode, next: Uri, stack: &St
     };
     if becomes_get {
         head.method = Method::GET;
-        for name in [CONTENT_TYPE, CONTENT_LENGTH, CONTENT_ENCODING, TRANSFER_ENCODING] {
+        for name in [
+            CONTENT_TYPE,
+            CONTENT_LENGTH,
+            CONTENT_ENCODING,
+            TRANSFER_ENCODING,
+        ] {
             head.headers.remove(name);
         }
     }
-    ensure!(stack.has_httpsec() || is_httpsy(&next), "nothing would verify the redirect to {next}");
+    ensure!(
+        stack.has_httpsec() || is_httpsy(&next),
+        "nothing would verify the redirect to {next}"
+    );
     if stack.is_standard() {
         const WHY: &str = "HTTPsec/1.0 does not authenticate Location, and --sealed does";
         ensure!(
@@ -48,11 +61,14 @@ pub(super) fn confine(home: Origin, client: AnyClient) -> AnyClient {
     const NAMES: [&str; 3] = ["cache-control", "range", "user-agent"];
     AnyClient::new(client.map_request(move |mut request: Request<Body>| {
         if Origin::of(request.uri()) != home {
-            let is_harmless =
-                |name: &str| NAMES.contains(&name) || STARTS.iter().any(|start| name.starts_with(start));
+            let is_harmless = |name: &str| {
+                NAMES.contains(&name) || STARTS.iter().any(|start| name.starts_with(start))
+            };
             let all = std::mem::take(request.headers_mut());
             let harmless = all.iter().filter(|(name, _)| is_harmless(name.as_str()));
-            request.headers_mut().extend(harmless.map(|(name, value)| (name.clone(), value.clone())));
+            request
+                .headers_mut()
+                .extend(harmless.map(|(name, value)| (name.clone(), value.clone())));
         }
         request
     }))

@@ -20,7 +20,11 @@ pub(super) struct Source {
 
 impl Source {
     pub(super) fn new(reader: impl AsyncRead + Send + 'static, len: Option<u64>) -> Self {
-        Self { reader: Box::pin(reader.take(len.unwrap_or(u64::MAX))), left: len, buffer: BytesMut::new() }
+        Self {
+            reader: Box::pin(reader.take(len.unwrap_or(u64::MAX))),
+            left: len,
+            buffer: BytesMut::new(),
+        }
     }
 
     pub(super) async fn of_file(mut file: File) -> Result<Self> {
@@ -34,8 +38,15 @@ impl Source {
         }
         // The files of /proc and /sys do not have the length that they claim.
         let mut start = Vec::new();
-        let len = (&mut file).take(PIECE as u64 + 1).read_to_end(&mut start).await?;
-        Ok(if len > PIECE { Self::from(start).followed_by(Self::new(file, None)) } else { start.into() })
+        let len = (&mut file)
+            .take(PIECE as u64 + 1)
+            .read_to_end(&mut start)
+            .await?;
+        Ok(if len > PIECE {
+            Self::from(start).followed_by(Self::new(file, None))
+        } else {
+            start.into()
+        })
     }
 
     pub(super) async fn read_to_end(mut self) -> io::Result<Vec<u8>> {
@@ -44,7 +55,10 @@ impl Source {
     }
 
     pub(super) fn followed_by(self, next: Self) -> Self {
-        Self::new(self.reader.chain(next.reader), self.left.zip(next.left).map(|(own, next)| own + next))
+        Self::new(
+            self.reader.chain(next.reader),
+            self.left.zip(next.left).map(|(own, next)| own + next),
+        )
     }
 }
 
@@ -59,15 +73,24 @@ impl http_body::Body for Source {
     type Data = Bytes;
     type Error = io::Error;
 
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        let Self { reader, left, buffer } = self.get_mut();
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        let Self {
+            reader,
+            left,
+            buffer,
+        } = self.get_mut();
         if buffer.capacity() < PIECE / 16 {
             buffer.reserve(PIECE);
         }
         let len = ready!(tokio_util::io::poll_read_buf(reader.as_mut(), cx, buffer))?;
         *left = left.map(|left| left - len as u64);
         Poll::Ready(match (len, left) {
-            (0, Some(1..)) => Some(Err(io::Error::other("the file shrank while it was being sent"))),
+            (0, Some(1..)) => Some(Err(io::Error::other(
+                "the file shrank while it was being sent",
+            ))),
             (0, _) => None,
             _ => Some(Ok(Frame::data(buffer.split().freeze()))),
         })

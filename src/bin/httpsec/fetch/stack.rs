@@ -28,7 +28,9 @@ impl Stack {
         self.home
             .clone()
             .into_iter()
-            .fold(self.trace.watch(client), |client, home| redirect::confine(home, client))
+            .fold(self.trace.watch(client), |client, home| {
+                redirect::confine(home, client)
+            })
     }
 
     pub(super) fn has_httpsec(&self) -> bool {
@@ -41,6 +43,8 @@ impl Stack {
     }
 
     pub(super) fn is_sealed(&self) -> bool {
-        self.httpsec.as_ref().is_some_and(|layer| layer.protocol() == Protocol::Sealed)
+        self.httpsec
+            .as_ref()
+            .is_some_and(|layer| layer.protocol() == Protocol::Sealed)
     }
 }

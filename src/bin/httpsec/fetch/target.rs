@@ -16,16 +16,31 @@ pub(super) enum Target {
 
 impl Target {
     pub(super) fn parse(text: &str) -> Result<Self> {
-        let link = match text.get(..7).is_some_and(|start| start.eq_ignore_ascii_case("crypto:")) {
+        let link = match text
+            .get(..7)
+            .is_some_and(|start| start.eq_ignore_ascii_case("crypto:"))
+        {
             true => Some(text.parse()?),
             false if text.contains("://") => CryptoUrl::from_fragment(text)?,
             false => CryptoUrl::from_fragment(&format!("http://{text}"))?,
         };
-        let Some(link) = link else { return Ok(Self::Web(parse_url(text)?)) };
-        match link.target().split_once(':').map(|(scheme, _)| scheme.to_ascii_lowercase()).as_deref() {
-            Some("http" | "https" | "httpsy") => parse_url(link.target()).map(|url| Self::Link(link, url)),
+        let Some(link) = link else {
+            return Ok(Self::Web(parse_url(text)?));
+        };
+        match link
+            .target()
+            .split_once(':')
+            .map(|(scheme, _)| scheme.to_ascii_lowercase())
+            .as_deref()
+        {
+            Some("http" | "https" | "httpsy") => {
+                parse_url(link.target()).map(|url| Self::Link(link, url))
+            }
             Some("file") => Ok(Self::File(link)),
-            _ => bail!("{} is not an http, https, httpsy or file URL", login::hide(link.target())),
+            _ => bail!(
+                "{} is not an http, https, httpsy or file URL",
+                login::hide(link.target())
+            ),
         }
     }
 

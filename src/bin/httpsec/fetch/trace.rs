@@ -43,7 +43,11 @@ pub(super) struct Facts {
 
 impl Trace {
     pub(super) fn new(verbose: Option<Progress>) -> Self {
-        Self { facts: Arc::default(), started: Instant::now(), verbose }
+        Self {
+            facts: Arc::default(),
+            started: Instant::now(),
+            verbose,
+        }
     }
 
     pub(super) fn facts(&self) -> MutexGuard<'_, Facts> {
@@ -67,7 +71,10 @@ impl Trace {
     pub(super) fn watch(&self, client: AnyClient) -> AnyClient {
         let trace = self.clone();
         AnyClient::new(service_fn(move |request: Request<Body>| {
-            let (trace, response) = (trace.clone(), client.clone().oneshot(trace.sending(request)));
+            let (trace, response) = (
+                trace.clone(),
+                client.clone().oneshot(trace.sending(request)),
+            );
             async move { response.await.inspect(|response| trace.received(response)) }
         }))
     }
@@ -75,14 +82,26 @@ impl Trace {
     fn sending(&self, request: Request<Body>) -> Request<Body> {
         let (method, url) = (request.method(), request.uri());
         let requests = self.facts().requests + 1;
-        *self.facts() = Facts { requests, target: Some((method.clone(), url.clone())), ..Facts::default() };
+        *self.facts() = Facts {
+            requests,
+            target: Some((method.clone(), url.clone())),
+            ..Facts::default()
+        };
 
-        let path =
-            format!("{}{}", url.path(), url.query().map(|query| format!("?{query}")).unwrap_or_default());
+        let path = format!(
+            "{}{}",
+            url.path(),
+            url.query()
+                .map(|query| format!("?{query}"))
+                .unwrap_or_default()
+        );
         let mut lines = vec![format!("{method} {path} {:?}", request.version())];
-        let host = url.authority().and_then(|authority| authority.as_str().rsplit('@').next());
+        let host = url
+            .authority()
+            .and_then(|authority| authority.as_str().rsplit('@').next());
         lines.extend(
-            host.filter(|_| !request.headers().contains_key(HOST)).map(|host| format!("host: {host}")),
+            host.filter(|_| !request.headers().contains_key(HOST))
+                .map(|host| format!("host: {host}")),
         );
         self.show('>', lines, request.headers());
 
@@ -94,32 +113,50 @@ impl Trace {
     }
 
     fn received(&self, response: &Response<Body>) {
-        let (version, status, peer) =
-            (response.version(), response.status(), response.extensions().get::<Peer>());
+        let (version, status, peer) = (
+            response.version(),
+            response.status(),
+            response.extensions().get::<Peer>(),
+        );
         let mut facts = self.facts();
         (facts.status, facts.peer, facts.until_response) =
             (Some((version, status)), peer.cloned(), self.elapsed());
         if let Some(peer) = peer {
             self.print(
                 '*',
-                [format!("the peer is {}, with key {}", peer.id(), peer.public_key().fingerprint())],
+                [format!(
+                    "the peer is {}, with key {}",
+                    peer.id(),
+                    peer.public_key().fingerprint()
+                )],
             );
         }
-        self.show('<', vec![format!("{version:?} {status}")], response.headers());
+        self.show(
+            '<',
+            vec![format!("{version:?} {status}")],
+            response.headers(),
+        );
     }
 
     fn show(&self, mark: char, first: Vec<String>, headers: &HeaderMap) {
         // Such output ends up in CI logs and bug reports.
         let lines = headers.iter().map(|(name, value)| match *name {
-            AUTHORIZATION | PROXY_AUTHORIZATION | COOKIE | SET_COOKIE => format!("{name}: (hidden)"),
+            AUTHORIZATION | PROXY_AUTHORIZATION | COOKIE | SET_COOKIE => {
+                format!("{name}: (hidden)")
+            }
             _ => format!("{name}: {}", String::from_utf8_lossy(value.as_bytes())),
         });
         self.print(mark, first.into_iter().chain(lines).chain([String::new()]));
     }
 
     fn print(&self, mark: char, lines: impl IntoIterator<Item = String>) {
-        let Some(progress) = &self.verbose else { return };
-        let text: String = lines.into_iter().map(|line| format!("{mark} {}\n", plain(&line))).collect();
+        let Some(progress) = &self.verbose else {
+            return;
+        };
+        let text: String = lines
+            .into_iter()
+            .map(|line| format!("{mark} {}\n", plain(&line)))
+            .collect();
         let _ = progress.suspend(|| std::io::stderr().write_all(text.as_bytes()));
     }
 }

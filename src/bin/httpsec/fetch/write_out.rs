@@ -32,7 +32,8 @@ impl Template {
     }
 
     pub(super) fn write(&self, outcome: &Outcome<'_>) -> io::Result<()> {
-        const ESCAPES: [(&str, &str); 4] = [("%%", "%"), ("\\n", "\n"), ("\\r", "\r"), ("\\t", "\t")];
+        const ESCAPES: [(&str, &str); 4] =
+            [("%%", "%"), ("\\n", "\n"), ("\\r", "\r"), ("\\t", "\t")];
         let (mut rest, mut out) = (&*self.0, Box::new(io::stdout()) as Box<dyn Write>);
         while let Some(first) = rest.chars().next() {
             let between = |start| rest.strip_prefix(start)?.split_once('}');
@@ -42,15 +43,19 @@ impl Template {
                     ("stdout", _) => out = Box::new(io::stdout()),
                     ("stderr", _) => out = Box::new(io::stderr()),
                     (_, Some(value)) => out.write_all(plain(&value).as_bytes())?,
-                    (_, None) => {
-                        writeln!(io::stderr(), "httpsec: unknown --write-out variable: '{}'", plain(name))?
-                    }
+                    (_, None) => writeln!(
+                        io::stderr(),
+                        "httpsec: unknown --write-out variable: '{}'",
+                        plain(name)
+                    )?,
                 }
                 after
             } else if let Some((name, after)) = between("%header{") {
                 out.write_all(plain(&outcome.header(name)).as_bytes())?;
                 after
-            } else if let Some((escape, text)) = ESCAPES.iter().find(|(escape, _)| rest.starts_with(escape)) {
+            } else if let Some((escape, text)) =
+                ESCAPES.iter().find(|(escape, _)| rest.starts_with(escape))
+            {
                 out.write_all(text.as_bytes())?;
                 &rest[escape.len()..]
             } else {
@@ -72,9 +77,9 @@ impl Outcome<'_> {
         let (version, status) = facts.status.unzip();
         Some(match name {
             "http_code" | "response_code" => format!("{:03}", status.map_or(0, u16::from)),
-            "http_version" => {
-                version.map_or("0".into(), |version| format!("{version:?}").replace("HTTP/", ""))
-            }
+            "http_version" => version.map_or("0".into(), |version| {
+                format!("{version:?}").replace("HTTP/", "")
+            }),
             "content_type" => self.header(CONTENT_TYPE.as_str()),
             "num_headers" => facts.headers.len().to_string(),
             "method" => text(method),
@@ -101,6 +106,8 @@ impl Outcome<'_> {
 
     fn header(&self, name: &str) -> String {
         let value = self.facts.headers.get(name);
-        value.map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned()).unwrap_or_default()
+        value
+            .map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned())
+            .unwrap_or_default()
     }
 }

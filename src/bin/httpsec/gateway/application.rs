@@ -32,7 +32,11 @@ impl Application {
             !(args.forwarding.preserve_host && args.upstream.upstream.is_httpsy()),
             "--preserve-host cannot rename an HTTPSY upstream; use --forwarded-headers"
         );
-        let senders = if has_httpsec { Senders::Trusted } else { Senders::Anyone };
+        let senders = if has_httpsec {
+            Senders::Trusted
+        } else {
+            Senders::Anyone
+        };
         Ok(Self {
             proxy: Proxy::new(&args.upstream, args.forwarding.reserved(), senders),
             transport: Transport::to_application(&args.upstream)?,
@@ -43,11 +47,19 @@ impl Application {
         })
     }
 
-    pub(super) async fn respond(&self, mut request: Request<Body>) -> Result<Response<Body>, Infallible> {
+    pub(super) async fn respond(
+        &self,
+        mut request: Request<Body>,
+    ) -> Result<Response<Body>, Infallible> {
         monitor::note_peer(request.extensions());
         let (called, via) = (Called::take_from(&mut request), via(request.version()));
         let origin = match self.forwarding.is_on().then(|| called.origin()) {
-            Some(None) => return Ok(plain_text(StatusCode::BAD_REQUEST, "the request has no valid host")),
+            Some(None) => {
+                return Ok(plain_text(
+                    StatusCode::BAD_REQUEST,
+                    "the request has no valid host",
+                ));
+            }
             origin => origin.flatten(),
         };
         let forwarded = self.proxy.forward(request, |mut head, body| {
@@ -71,8 +83,14 @@ impl Application {
             }
             Err(Failure::Refused(status, reason)) => plain_text(status, &reason),
             Err(Failure::Upstream(error)) => {
-                tracing::warn!("the application failed: {:#}", anyhow::Error::from_boxed(error));
-                plain_text(StatusCode::BAD_GATEWAY, "the application could not be reached")
+                tracing::warn!(
+                    "the application failed: {:#}",
+                    anyhow::Error::from_boxed(error)
+                );
+                plain_text(
+                    StatusCode::BAD_GATEWAY,
+                    "the application could not be reached",
+                )
             }
             Err(Failure::TimedOut) => {
                 plain_text(StatusCode::GATEWAY_TIMEOUT, "the application took too long")
@@ -85,9 +103,16 @@ impl Application {
         let own = self.proxy.upstream.base();
         let under_preserved_host = || {
             let origin = called.origin().filter(|_| self.forwarding.preserve_host)?;
-            Base { authority: origin.authority, ..own }.strip(url)
+            Base {
+                authority: origin.authority,
+                ..own
+            }
+            .strip(url)
         };
-        called.locate(own.strip(url).or_else(under_preserved_host)?, &self.publication)
+        called.locate(
+            own.strip(url).or_else(under_preserved_host)?,
+            &self.publication,
+        )
     }
 }
 

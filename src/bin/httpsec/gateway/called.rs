@@ -22,10 +22,14 @@ pub(super) struct Publication {
 
 impl Called {
     pub(super) fn take_from<B>(request: &mut Request<B>) -> Self {
-        request.extensions_mut().remove().map(Self::Signed).unwrap_or_else(|| {
-            let host = || request.headers().get(HOST)?.as_bytes().try_into().ok();
-            Self::Unsigned(request.uri().authority().cloned().or_else(host))
-        })
+        request
+            .extensions_mut()
+            .remove()
+            .map(Self::Signed)
+            .unwrap_or_else(|| {
+                let host = || request.headers().get(HOST)?.as_bytes().try_into().ok();
+                Self::Unsigned(request.uri().authority().cloned().or_else(host))
+            })
     }
 
     /// `None` if the host is missing, or has characters that would mean something in a header.
@@ -37,9 +41,14 @@ impl Called {
             }
             Self::Unsigned(host) => ("httpsy", host.as_ref()?.as_str()),
         };
-        let is_plain =
-            authority.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._~+:[]".contains(&byte));
-        is_plain.then_some(Base { scheme, authority, prefix: "" })
+        let is_plain = authority
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"-._~+:[]".contains(&byte));
+        is_plain.then_some(Base {
+            scheme,
+            authority,
+            prefix: "",
+        })
     }
 
     /// The peer's URL for a path of the gateway, if it has one.
@@ -50,18 +59,28 @@ impl Called {
             Self::Unsigned(_) => "",
         };
         // An HTTPSY URL is signed without its locators.
-        Some(match self.origin().filter(|origin| !origin.scheme.eq_ignore_ascii_case("httpsy")) {
-            Some(origin) => location::join(Some(Base { prefix, ..origin }), path),
-            None => location::join(None, &format!("{prefix}{path}")),
-        })
+        Some(
+            match self
+                .origin()
+                .filter(|origin| !origin.scheme.eq_ignore_ascii_case("httpsy"))
+            {
+                Some(origin) => location::join(Some(Base { prefix, ..origin }), path),
+                None => location::join(None, &format!("{prefix}{path}")),
+            },
+        )
     }
 }
 
 impl Publication {
     pub(super) fn new(urls: &[PublicUrl], forwarded_prefix: &str) -> anyhow::Result<Self> {
-        let segments = forwarded_prefix.split('/').filter(|segment| !segment.is_empty());
+        let segments = forwarded_prefix
+            .split('/')
+            .filter(|segment| !segment.is_empty());
         Ok(Self {
-            urls: urls.iter().map(|url| url.to_string().parse()).collect::<Result<_, _>>()?,
+            urls: urls
+                .iter()
+                .map(|url| url.to_string().parse())
+                .collect::<Result<_, _>>()?,
             forwarded_prefix: segments.flat_map(|segment| ["/", segment]).collect(),
         })
     }
@@ -70,9 +89,16 @@ impl Publication {
     fn prefix_of(&self, signed: &str) -> &str {
         let prefixes = self.urls.iter().filter_map(|url| {
             let prefix = url.path().trim_end_matches('/');
-            Base { scheme: url.scheme_str()?, authority: url.authority()?.as_str(), prefix }.strip(signed)?;
+            Base {
+                scheme: url.scheme_str()?,
+                authority: url.authority()?.as_str(),
+                prefix,
+            }
+            .strip(signed)?;
             Some(prefix)
         });
-        prefixes.max_by_key(|prefix| prefix.len()).unwrap_or_default()
+        prefixes
+            .max_by_key(|prefix| prefix.len())
+            .unwrap_or_default()
     }
 }

@@ -33,29 +33,46 @@ impl ForwardingArgs {
         }
     }
 
-    pub(super) fn apply(self, head: &mut Parts, Base { scheme, authority: host, .. }: Base<'_>) {
-        let value = |text: &str| HeaderValue::from_str(text).expect("the parts of a URL are visible ASCII");
+    pub(super) fn apply(
+        self,
+        head: &mut Parts,
+        Base {
+            scheme,
+            authority: host,
+            ..
+        }: Base<'_>,
+    ) {
+        let value =
+            |text: &str| HeaderValue::from_str(text).expect("the parts of a URL are visible ASCII");
         if self.preserve_host {
             head.headers.insert(HOST, value(host));
         }
         if !self.forwarded_headers {
             return;
         }
-        let remote =
-            head.extensions.get::<ConnectInfo<SocketAddr>>().map(|remote| remote.ip().to_canonical());
+        let remote = head
+            .extensions
+            .get::<ConnectInfo<SocketAddr>>()
+            .map(|remote| remote.ip().to_canonical());
         let mut forwarded = match remote {
             Some(IpAddr::V4(address)) => format!("for={address}"),
             Some(IpAddr::V6(address)) => format!("for=\"[{address}]\""),
             None => "for=unknown".to_owned(),
         };
         if let Some(remote) = remote {
-            head.headers.insert("x-forwarded-for", value(&remote.to_string()));
+            head.headers
+                .insert("x-forwarded-for", value(&remote.to_string()));
         }
         // Applications know two schemes, and HTTPSY is TLS.
-        let scheme = if scheme.eq_ignore_ascii_case("http") { "http" } else { "https" };
+        let scheme = if scheme.eq_ignore_ascii_case("http") {
+            "http"
+        } else {
+            "https"
+        };
         forwarded.extend([";host=\"", host, "\";proto=", scheme]);
         head.headers.insert("x-forwarded-host", value(host));
-        head.headers.insert("x-forwarded-proto", HeaderValue::from_static(scheme));
+        head.headers
+            .insert("x-forwarded-proto", HeaderValue::from_static(scheme));
         head.headers.insert(FORWARDED, value(&forwarded));
     }
 }

@@ -37,21 +37,41 @@ pub(super) struct HttpsecArgs {
     #[arg(long, value_name = "URL", value_parser = NoLogin(str::parse::<PublicUrl>))]
     public_url: Vec<PublicUrl>,
     /// The prefix that the proxy puts in place of the public URL's path
-    #[arg(long, value_name = "PATH", requires = "public_url", default_value = "/")]
+    #[arg(
+        long,
+        value_name = "PATH",
+        requires = "public_url",
+        default_value = "/"
+    )]
     forwarded_prefix: String,
     /// Save the tokens here at a graceful stop, and restore them at the next start. Never copy the file. Without
     /// --token-secret-file they are sealed under the key, which gives up their forward secrecy
     #[arg(long, value_name = "PATH", conflicts_with = "redis")]
     token_file: Option<PathBuf>,
     /// 32 bytes or more to seal the token file under [default: derived from the key]
-    #[arg(long, value_name = "FILE", requires = "token_file", conflicts_with = "redis")]
+    #[arg(
+        long,
+        value_name = "FILE",
+        requires = "token_file",
+        conflicts_with = "redis"
+    )]
     token_secret_file: Option<PathBuf>,
     /// Share tokens with other replicas on this Redis or Valkey. Without --redis-secret-file they are sealed under the
     /// key, which gives up their forward secrecy
-    #[arg(long, value_name = "URL", env = "HTTPSEC_REDIS", hide_env_values = true)]
+    #[arg(
+        long,
+        value_name = "URL",
+        env = "HTTPSEC_REDIS",
+        hide_env_values = true
+    )]
     redis: Option<String>,
     /// 32 bytes or more to seal tokens under [default: derived from the key]
-    #[arg(long, value_name = "FILE", requires = "redis", conflicts_with = "token_file")]
+    #[arg(
+        long,
+        value_name = "FILE",
+        requires = "redis",
+        conflicts_with = "token_file"
+    )]
     redis_secret_file: Option<PathBuf>,
 }
 
@@ -61,7 +81,13 @@ impl HttpsecArgs {
     }
 
     fn is_given(&self) -> bool {
-        [self.sealed, self.allow_standard, self.secarta, self.require_cipher].contains(&true)
+        [
+            self.sealed,
+            self.allow_standard,
+            self.secarta,
+            self.require_cipher,
+        ]
+        .contains(&true)
             || !(self.allow.is_empty() && self.groups.is_empty() && self.public_url.is_empty())
             || self.token_file.is_some()
             || self.redis.is_some()
@@ -87,7 +113,11 @@ impl Httpsec {
         }
         let identity = args.identity.identity()?;
         metrics.set_certificate(identity.certificate());
-        Ok(Some(Self { layer: layer(args, &identity).await?, identity, token_file: None }))
+        Ok(Some(Self {
+            layer: layer(args, &identity).await?,
+            identity,
+            token_file: None,
+        }))
     }
 
     pub(super) fn restore_tokens(mut self, args: &Args) -> Result<Self> {
@@ -108,11 +138,16 @@ impl Httpsec {
 
     pub(super) fn reload(&self, args: &Args, metrics: &Metrics) -> Result<()> {
         // Trust first, so that a damaged key file does not keep a removed peer in.
-        let trust = args.trust.reload(&args.identity.password, |trust| self.layer.replace_trust(trust));
+        let trust = args.trust.reload(&args.identity.password, |trust| {
+            self.layer.replace_trust(trust)
+        });
         let identity = args.identity.identity()?;
         self.layer.replace_identity(identity.clone())?;
         metrics.set_certificate(identity.certificate());
-        self.token_file.as_ref().map_or(Ok(()), |file| file.follow(&identity)).and(trust)
+        self.token_file
+            .as_ref()
+            .map_or(Ok(()), |file| file.follow(&identity))
+            .and(trust)
     }
 }
 
@@ -136,7 +171,9 @@ async fn layer(args: &Args, identity: &Identity) -> Result<HttpsecServerLayer> {
         .body_limits(args.bodies.limits()?)
         .dangerous_allow_unauthenticated_streams(args.bodies.allow_streams);
     if !options.allow.is_empty() {
-        layer = layer.allow_only(options.allow.iter().cloned()).context("cannot use --allow")?;
+        layer = layer
+            .allow_only(options.allow.iter().cloned())
+            .context("cannot use --allow")?;
     }
     if !options.groups.is_empty() {
         layer = layer.groups(options.groups.iter().copied());
@@ -170,7 +207,11 @@ async fn with_redis(
     };
     // The redis crate has no other way to be given a provider for rediss://.
     let _ = std::sync::Arc::unwrap_or_clone(tower_httpsec::pki::tls_provider()).install_default();
-    Ok(layer.token_store(RedisTokenStore::connect(url, key).await.context("cannot use --redis")?))
+    Ok(layer.token_store(
+        RedisTokenStore::connect(url, key)
+            .await
+            .context("cannot use --redis")?,
+    ))
 }
 
 #[cfg(not(feature = "redis"))]

@@ -21,26 +21,39 @@ pub(super) struct HttpsyArgs {
     #[arg(long = "httpsy")]
     pub(super) is_on: bool,
     /// The locators of the URLs that are printed [default: the listening address]
-    #[arg(long, value_name = "HOST:PORT", value_delimiter = ',', requires = "is_on")]
+    #[arg(
+        long,
+        value_name = "HOST:PORT",
+        value_delimiter = ',',
+        requires = "is_on"
+    )]
     locator: Vec<Locator>,
 }
 
 impl HttpsyArgs {
     /// `None` if HTTPSY is off.
     pub(super) fn load(&self, args: &Args, metrics: &Metrics) -> Result<Option<Credentials>> {
-        ensure!(!self.is_on || socket::unix_path(&args.listen.listen)?.is_none(), NEEDS_TCP);
+        ensure!(
+            !self.is_on || socket::unix_path(&args.listen.listen)?.is_none(),
+            NEEDS_TCP
+        );
         self.is_on.then(|| credentials(args, metrics)).transpose()
     }
 
     /// Serves until SIGTERM. On SIGHUP, `reload` gives the new credentials.
     pub(super) async fn run(
         &self,
-        Server { listener, mut supervisor }: Server,
+        Server {
+            listener,
+            mut supervisor,
+        }: Server,
         app: impl App,
         credentials: Credentials,
         reload: impl Fn() -> Result<Credentials>,
     ) -> Result<()> {
-        let Listener::Tcp(listener, address) = listener else { bail!(NEEDS_TCP) };
+        let Listener::Tcp(listener, address) = listener else {
+            bail!(NEEDS_TCP)
+        };
         let locators = match &self.locator[..] {
             [] => vec![address.into()],
             given => given.to_vec(),
@@ -56,13 +69,15 @@ impl HttpsyArgs {
 }
 
 pub(super) fn credentials(args: &Args, metrics: &Metrics) -> Result<Credentials> {
-    args.identity.credentials().inspect(|credentials| metrics.set_certificate(credentials.certificate()))
+    args.identity
+        .credentials()
+        .inspect(|credentials| metrics.set_certificate(credentials.certificate()))
 }
 
 fn print_urls(credentials: &Credentials, locators: &[Locator]) -> std::io::Result<()> {
     let print = |prefix: &str, key: &PublicKey| {
-        let urls =
-            [KeyId::sha256(key), KeyId::sha1(key)].map(|key_id| HttpsyUrl::new(key_id, locators.to_vec()));
+        let urls = [KeyId::sha256(key), KeyId::sha1(key)]
+            .map(|key_id| HttpsyUrl::new(key_id, locators.to_vec()));
         urls.iter().try_for_each(|url| say!("{prefix}{url}"))
     };
     print("", credentials.certificate().public_key())?;

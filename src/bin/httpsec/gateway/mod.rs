@@ -67,25 +67,39 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let credentials = args.httpsy.load(&args, &monitor.metrics)?;
     let application = Application::new(&args, httpsec.is_some())?;
     let server = args.listen.bind_quietly(Access::Public).await?;
-    let httpsec = httpsec.map(|httpsec| httpsec.restore_tokens(&args)).transpose()?;
+    let httpsec = httpsec
+        .map(|httpsec| httpsec.restore_tokens(&args))
+        .transpose()?;
     let layer = httpsec.as_ref().map(|httpsec| httpsec.layer.clone());
     let app = app(application, layer.clone(), monitor);
 
-    let reload = || httpsec.as_ref().map_or(Ok(()), |httpsec| httpsec.reload(&args, &monitor.metrics));
+    let reload = || {
+        httpsec
+            .as_ref()
+            .map_or(Ok(()), |httpsec| httpsec.reload(&args, &monitor.metrics))
+    };
     let serve = async |server: Server| match credentials {
         Some(credentials) => {
             let reload = || reload().and_then(|()| httpsy::credentials(&args, &monitor.metrics));
-            args.httpsy.run(server, app, credentials, || monitor.reloaded(reload())).await
+            args.httpsy
+                .run(server, app, credentials, || monitor.reloaded(reload()))
+                .await
         }
         None => server.run(app, async || monitor.reloaded(reload())).await,
     };
-    let served = monitor.supervise((server, admin), (&args.trust, layer), serve).await;
+    let served = monitor
+        .supervise((server, admin), (&args.trust, layer), serve)
+        .await;
     // Also if requests are still running, since saving closes the table to them.
     let saved = httpsec.as_ref().map_or(Ok(()), Httpsec::save_tokens);
     saved.and(served)
 }
 
-fn app(application: Application, layer: Option<HttpsecServerLayer>, monitor: &'static Monitor) -> impl App {
+fn app(
+    application: Application,
+    layer: Option<HttpsecServerLayer>,
+    monitor: &'static Monitor,
+) -> impl App {
     // Both last as long as the process, so that no request has a reference to count.
     let (application, layer): &(_, _) = Box::leak(Box::new((application, layer)));
     // It is always ready, and so is the layer around it.

@@ -22,7 +22,8 @@ impl ReuseArgs {
         let may_go_unread = self.no_reuse_after_body || seldom_has_body(&head.method);
         if may_go_unread && !body.is_end_stream() {
             // It stands alone and first, since Python's `http.server` reads no further. hyper then closes its end too.
-            head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
+            head.headers
+                .insert(CONNECTION, HeaderValue::from_static("close"));
             head.headers.remove(UPGRADE);
         }
     }
@@ -30,5 +31,8 @@ impl ReuseArgs {
 
 /// RFC 9110 gives a body no meaning in these, so few handlers look for one.
 fn seldom_has_body(method: &Method) -> bool {
-    matches!(*method, Method::GET | Method::HEAD | Method::DELETE | Method::OPTIONS | Method::TRACE)
+    matches!(
+        *method,
+        Method::GET | Method::HEAD | Method::DELETE | Method::OPTIONS | Method::TRACE
+    )
 }

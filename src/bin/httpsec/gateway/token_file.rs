@@ -34,7 +34,8 @@ impl TokenFile {
     /// The next start will have the key that was loaded last.
     pub(super) fn follow(&self, identity: &Identity) -> Result<()> {
         if self.is_key_derived {
-            self.key.store(Arc::new(SealingKey::from_identity(identity)?));
+            self.key
+                .store(Arc::new(SealingKey::from_identity(identity)?));
         }
         Ok(())
     }
@@ -45,7 +46,10 @@ impl TokenFile {
 }
 
 pub(super) fn read_secret(path: &Path) -> Result<SealingKey> {
-    let read =
-        || anyhow::Ok(SealingKey::from_secret(zeroize::Zeroizing::new(std::fs::read(path)?).trim_ascii())?);
+    let read = || {
+        anyhow::Ok(SealingKey::from_secret(
+            zeroize::Zeroizing::new(std::fs::read(path)?).trim_ascii(),
+        )?)
+    };
     read().with_context(|| path.display().to_string())
 }

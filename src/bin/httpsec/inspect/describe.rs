@@ -57,11 +57,22 @@ impl Description {
 }
 
 fn certificate(certificate: &Certificate) -> Vec<Field> {
-    let (_, parsed) = X509Certificate::from_der(certificate.as_der()).expect("it parsed when it was read");
-    let start = Duration::from_secs(parsed.validity().not_before.timestamp().try_into().unwrap_or(0));
+    let (_, parsed) =
+        X509Certificate::from_der(certificate.as_der()).expect("it parsed when it was read");
+    let start = Duration::from_secs(
+        parsed
+            .validity()
+            .not_before
+            .timestamp()
+            .try_into()
+            .unwrap_or(0),
+    );
     // As OpenSSL prints it, without the octet that keeps it positive.
     let serial = parsed.raw_serial();
-    let serial = serial.strip_prefix(&[0]).filter(|rest| !rest.is_empty()).unwrap_or(serial);
+    let serial = serial
+        .strip_prefix(&[0])
+        .filter(|rest| !rest.is_empty())
+        .unwrap_or(serial);
     let mut fields = vec![
         field("id", "ids", list(PeerId::named_by(certificate))),
         field("subject", "subject", text(certificate.subject())),
@@ -73,7 +84,11 @@ fn certificate(certificate: &Certificate) -> Vec<Field> {
     ];
     fields.extend(usages(&parsed));
     fields.extend(key(certificate.public_key()));
-    fields.push(field("search key", "search_keys", list(Query::all_for(certificate))));
+    fields.push(field(
+        "search key",
+        "search_keys",
+        list(Query::all_for(certificate)),
+    ));
     fields
 }
 
@@ -100,25 +115,39 @@ fn usages(certificate: &X509Certificate<'_>) -> [Field; 2] {
                     (usage.time_stamping, "timeStamping"),
                     (usage.ocsp_signing, "OCSPSigning"),
                 ];
-                let known = known.into_iter().filter(|(is_set, _)| *is_set).map(|(_, name)| name.to_owned());
+                let known = known
+                    .into_iter()
+                    .filter(|(is_set, _)| *is_set)
+                    .map(|(_, name)| name.to_owned());
                 extended = list(known.chain(usage.other.iter().map(|id| id.to_id_string())));
             }
             _ => {}
         }
     }
-    [field("key usage", "key_usages", basic), field("extended usage", "extended_key_usages", extended)]
+    [
+        field("key usage", "key_usages", basic),
+        field("extended usage", "extended_key_usages", extended),
+    ]
 }
 
 fn crl(crl: &Crl) -> Vec<Field> {
     vec![
         field("issuer", "issuer", text(crl.issuer())),
         field("issued", "this_update", Value::Time(crl.this_update())),
-        field("expires", "next_update", crl.next_update().map_or(Value::Absent, Value::Time)),
+        field(
+            "expires",
+            "next_update",
+            crl.next_update().map_or(Value::Absent, Value::Time),
+        ),
         field("number", "number", crl.number().map_or(Value::Absent, text)),
         field("entries", "entries", Value::Count(crl.entry_count())),
         field("delta", "is_delta", Value::Flag(crl.is_delta())),
         field("search key", "search_keys", list(CrlQuery::all_for(crl))),
-        field("to remove", "to_remove", text(Query::CertHash(SearchKey::of(crl.as_der())))),
+        field(
+            "to remove",
+            "to_remove",
+            text(Query::CertHash(SearchKey::of(crl.as_der()))),
+        ),
     ]
 }
 

@@ -29,25 +29,40 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> Result<()> {
     let bundle = read(&args)?;
-    ensure!(!bundle.items().is_empty(), "{}: no key, certificate or CRL was found", args.file.display());
+    ensure!(
+        !bundle.items().is_empty(),
+        "{}: no key, certificate or CRL was found",
+        args.file.display()
+    );
     let mut descriptions = bundle.items().iter().map(Description::of);
     Ok(match args.json {
-        true => say!("{}", ascii(&format!("{:#}", descriptions.map(to_json).collect::<Json>()))),
+        true => say!(
+            "{}",
+            ascii(&format!(
+                "{:#}",
+                descriptions.map(to_json).collect::<Json>()
+            ))
+        ),
         false => descriptions.try_for_each(show),
     }?)
 }
 
 /// A private key that cannot be read does not hide the certificates beside it.
 fn read(args: &Args) -> Result<Bundle> {
-    args.password.read(&args.file, |reader| reader.read_path(&args.file)).or_else(|error| {
-        match args.password.reader()?.public_only().read_path(&args.file) {
-            Ok(bundle) if !bundle.items().is_empty() => {
-                tracing::warn!("private keys are not shown: {}", plain(&format!("{error:#}")));
-                Ok(bundle)
-            }
-            _ => Err(error),
-        }
-    })
+    args.password
+        .read(&args.file, |reader| reader.read_path(&args.file))
+        .or_else(
+            |error| match args.password.reader()?.public_only().read_path(&args.file) {
+                Ok(bundle) if !bundle.items().is_empty() => {
+                    tracing::warn!(
+                        "private keys are not shown: {}",
+                        plain(&format!("{error:#}"))
+                    );
+                    Ok(bundle)
+                }
+                _ => Err(error),
+            },
+        )
 }
 
 fn show(description: Description) -> io::Result<()> {
@@ -61,14 +76,19 @@ fn show(description: Description) -> io::Result<()> {
             Value::Count(count) => vec![count.to_string()],
             Value::Flag(is_set) => vec![if is_set { "yes" } else { "no" }.into()],
         };
-        lines.iter().try_for_each(|line| say!("  {:<18}{}", format!("{}:", field.label), plain(line)))?;
+        lines
+            .iter()
+            .try_for_each(|line| say!("  {:<18}{}", format!("{}:", field.label), plain(line)))?;
     }
     Ok(())
 }
 
 fn to_json(description: Description) -> Json {
     let mut object = Map::new();
-    object.insert("type".into(), description.title.to_lowercase().replace(' ', "_").into());
+    object.insert(
+        "type".into(),
+        description.title.to_lowercase().replace(' ', "_").into(),
+    );
     for field in description.fields {
         let value = match field.value {
             Value::Absent => Json::Null,
@@ -85,9 +105,14 @@ fn to_json(description: Description) -> Json {
 
 fn rfc_3339(time: SystemTime) -> Option<String> {
     let seconds = time.duration_since(SystemTime::UNIX_EPOCH).ok()?.as_secs();
-    let time = ASN1Time::from_timestamp(seconds.try_into().ok()?).ok()?.to_datetime();
+    let time = ASN1Time::from_timestamp(seconds.try_into().ok()?)
+        .ok()?
+        .to_datetime();
     let (hour, minute, second) = time.to_hms();
-    Some(format!("{}T{hour:02}:{minute:02}:{second:02}Z", time.date()))
+    Some(format!(
+        "{}T{hour:02}:{minute:02}:{second:02}Z",
+        time.date()
+    ))
 }
 
 /// JSON lets through characters that could drive a terminal. Escaped, they mean the same.

@@ -61,12 +61,15 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
         (args.url, login) = Login::take_from(&args.url);
     }
     if login.is_some() {
-        tracing::warn!("the link leaves out the URL's user and password; give them to fetch with -u");
+        tracing::warn!(
+            "the link leaves out the URL's user and password; give them to fetch with -u"
+        );
     }
     let link = match published::link(&args)? {
-        Some(link) if args.pin => {
-            CryptoUrl::new(link.target(), [link.data(), &[pin::datum(&args).await?]].concat())?
-        }
+        Some(link) if args.pin => CryptoUrl::new(
+            link.target(),
+            [link.data(), &[pin::datum(&args).await?]].concat(),
+        )?,
         Some(link) => link,
         None if args.pin => CryptoUrl::new(&args.url, [pin::datum(&args).await?])?,
         None => CryptoUrl::new(&args.url, content::data(&args, login).await?)?,

@@ -15,34 +15,45 @@ use super::Args;
 
 pub(super) async fn datum(args: &Args) -> Result<Datum> {
     let Some(path) = &args.file else {
-        let presented = tokio::time::timeout(args.stall_timeout, presented(&args.url)).await.ok();
+        let presented = tokio::time::timeout(args.stall_timeout, presented(&args.url))
+            .await
+            .ok();
         let silent = || format!("the server was silent for {:?}", args.stall_timeout);
         return Ok(Datum::certificate(&presented.with_context(silent)??));
     };
     let bundle = Reader::new().public_only().read_path(path)?;
     let first = bundle.certificates().next();
-    Ok(Datum::certificate(first.with_context(|| format!("{}: found no certificate", path.display()))?))
+    Ok(Datum::certificate(first.with_context(|| {
+        format!("{}: found no certificate", path.display())
+    })?))
 }
 
 async fn presented(url: &str) -> Result<Certificate> {
-    let url: http::Uri =
-        url.parse().with_context(|| format!("{} is not a URL", crate::login::hide_in_malformed(url)))?;
+    let url: http::Uri = url
+        .parse()
+        .with_context(|| format!("{} is not a URL", crate::login::hide_in_malformed(url)))?;
     let port = match url.scheme_str() {
         Some("http" | "httpsy") | None => None,
         Some("https") => url.port_u16().or(Some(443)),
         Some(_) => url.port_u16(),
     };
-    let port = port.context("--pin needs an https URL, or the URL of another TLS service with its port")?;
+    let port =
+        port.context("--pin needs an https URL, or the URL of another TLS service with its port")?;
     let host = url.host().unwrap_or_default().trim_matches(['[', ']']);
     let stream = TcpStream::connect((host, port))
         .await
         .with_context(|| format!("cannot connect to {host} port {port}"))?;
 
     let recorder = Arc::new(Recorder::default());
-    let builder =
-        ClientConfig::builder_with_provider(pki::tls_provider()).with_safe_default_protocol_versions()?;
-    let config = builder.dangerous().with_custom_certificate_verifier(recorder.clone()).with_no_client_auth();
-    let handshake = TlsConnector::from(Arc::new(config)).connect(host.to_owned().try_into()?, stream).await;
+    let builder = ClientConfig::builder_with_provider(pki::tls_provider())
+        .with_safe_default_protocol_versions()?;
+    let config = builder
+        .dangerous()
+        .with_custom_certificate_verifier(recorder.clone())
+        .with_no_client_auth();
+    let handshake = TlsConnector::from(Arc::new(config))
+        .connect(host.to_owned().try_into()?, stream)
+        .await;
     match recorder.0.get() {
         Some(leaf) => Ok(Certificate::from_der(leaf)?),
         None => Err(handshake.err().context("the server sent no certificate")?)
@@ -88,6 +99,8 @@ impl ServerCertVerifier for Recorder {
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        pki::tls_provider().signature_verification_algorithms.supported_schemes()
+        pki::tls_provider()
+            .signature_verification_algorithms
+            .supported_schemes()
     }
 }

@@ -16,20 +16,35 @@ const MAX_SUMS: u64 = 256 << 20;
 
 /// `None` if no hash was given.
 pub(super) fn link(args: &Args) -> Result<Option<CryptoUrl>> {
-    let mut given =
-        args.sums.as_deref().map(|path| from_sums(path, &args.url)).transpose()?.or(args.hash.clone());
+    let mut given = args
+        .sums
+        .as_deref()
+        .map(|path| from_sums(path, &args.url))
+        .transpose()?
+        .or(args.hash.clone());
     let in_url = match CryptoUrl::from_fragment(&args.url) {
         Err(error) if names_usable_hash(&args.url) => {
             return Err(error).context("the URL's hash cannot be used");
         }
         // PyPI's older URLs have an MD5, and the user has brought something better.
         Err(_) if given.is_some() || args.file.is_some() => None,
-        result => result.context("the URL's hash cannot be used, so give --hash, --sums or --file")?,
+        result => {
+            result.context("the URL's hash cannot be used, so give --hash, --sums or --file")?
+        }
     };
-    let mut data = in_url.as_ref().map_or(Vec::new(), |url| url.data().to_vec());
-    if let Some(same) = given.take_if(|given| data.iter().any(|own| own.crypto_type() == given.crypto_type()))
-    {
-        ensure!(data.contains(&same), "the URL has {}, but {} was given", data[0], same.value());
+    let mut data = in_url
+        .as_ref()
+        .map_or(Vec::new(), |url| url.data().to_vec());
+    if let Some(same) = given.take_if(|given| {
+        data.iter()
+            .any(|own| own.crypto_type() == given.crypto_type())
+    }) {
+        ensure!(
+            data.contains(&same),
+            "the URL has {}, but {} was given",
+            data[0],
+            same.value()
+        );
     }
     data.extend(given);
     if data.is_empty() {
@@ -44,7 +59,8 @@ pub(super) fn link(args: &Args) -> Result<Option<CryptoUrl>> {
     // With --pin that file is a certificate.
     if let Some(path) = args.file.as_ref().filter(|_| !args.pin) {
         let check = || {
-            let mut copy = ContentVerifier::new(&link, &Profile::download())?.wrap(File::open(path)?);
+            let mut copy =
+                ContentVerifier::new(&link, &Profile::download())?.wrap(File::open(path)?);
             anyhow::Ok(std::io::copy(&mut copy, &mut std::io::sink())?)
         };
         check().with_context(|| path.display().to_string())?;
@@ -60,13 +76,24 @@ fn names_usable_hash(url: &str) -> bool {
 
 fn from_sums(path: &Path, url: &str) -> Result<Datum> {
     let name = percent_decode_str(crate::url::file_name(url)).decode_utf8_lossy();
-    ensure!(!name.is_empty(), "{} has no file name to look for; give --hash", crate::login::hide(url));
+    ensure!(
+        !name.is_empty(),
+        "{} has no file name to look for; give --hash",
+        crate::login::hide(url)
+    );
     let find = || {
-        let source: Box<dyn Read> =
-            if path == "-" { Box::new(std::io::stdin()) } else { Box::new(File::open(path)?) };
+        let source: Box<dyn Read> = if path == "-" {
+            Box::new(std::io::stdin())
+        } else {
+            Box::new(File::open(path)?)
+        };
         let mut sums = Vec::new();
         let len = source.take(MAX_SUMS + 1).read_to_end(&mut sums)?;
-        ensure!(len as u64 <= MAX_SUMS, "it is over the limit of {} MiB", MAX_SUMS >> 20);
+        ensure!(
+            len as u64 <= MAX_SUMS,
+            "it is over the limit of {} MiB",
+            MAX_SUMS >> 20
+        );
         let found = find_longest(&String::from_utf8_lossy(&sums), url)?;
         found.with_context(|| {
             format!("no line has a hash of {name}; expected the output of sha256sum or of sha256")

@@ -39,7 +39,11 @@ struct Shared {
 impl AccessLog {
     /// `-` is standard output.
     pub(super) fn open(path: &Path) -> Result<Self> {
-        let shared = Arc::new(Shared { path: path.to_owned(), must_reopen: false.into(), lost: 0.into() });
+        let shared = Arc::new(Shared {
+            path: path.to_owned(),
+            must_reopen: false.into(),
+            lost: 0.into(),
+        });
         let (output, (queue, messages)) = (shared.open()?, mpsc::channel(BACKLOG));
         let writer = shared.clone();
         std::thread::Builder::new()
@@ -75,8 +79,13 @@ impl Shared {
         if self.path == Path::new("-") {
             return Ok(Box::new(io::stdout()));
         }
-        let file = OpenOptions::new().create(true).append(true).open(&self.path);
-        Ok(Box::new(file.with_context(|| format!("cannot open the access log {}", self.path.display()))?))
+        let file = OpenOptions::new()
+            .create(true)
+            .append(true)
+            .open(&self.path);
+        Ok(Box::new(file.with_context(|| {
+            format!("cannot open the access log {}", self.path.display())
+        })?))
     }
 
     fn drain(&self, mut messages: mpsc::Receiver<Message>, mut output: Box<dyn Write + Send>) {
@@ -96,7 +105,10 @@ impl Shared {
                 }
             }
             let written = output.write_all(text.as_bytes());
-            if let (Err(error), false) = (&written, std::mem::replace(&mut is_failing, written.is_err())) {
+            if let (Err(error), false) = (
+                &written,
+                std::mem::replace(&mut is_failing, written.is_err()),
+            ) {
                 tracing::error!("cannot write the access log: {error}");
             }
             if let lost @ 1.. = self.lost.swap(0, Relaxed) {
@@ -109,7 +121,17 @@ impl Shared {
 }
 
 /// It has no query and no header, where secrets are.
-fn line(Record { remote, method, uri, status, duration, peer, refusal }: &Record) -> String {
+fn line(
+    Record {
+        remote,
+        method,
+        uri,
+        status,
+        duration,
+        peer,
+        refusal,
+    }: &Record,
+) -> String {
     let mut time = String::new();
     let _ = SystemTime.format_time(&mut Writer::new(&mut time));
     let [method, path] =
@@ -134,7 +156,11 @@ mod tests {
     #[test]
     fn a_full_backlog_loses_lines_and_a_long_path_is_cut() {
         let (queue, mut messages) = mpsc::channel(2);
-        let shared = Arc::new(Shared { path: "-".into(), must_reopen: false.into(), lost: 0.into() });
+        let shared = Arc::new(Shared {
+            path: "-".into(),
+            must_reopen: false.into(),
+            lost: 0.into(),
+        });
         let record = Record {
             remote: None,
             method: http::Method::GET,
@@ -147,7 +173,9 @@ mod tests {
         let log = AccessLog { queue, shared };
         (0..5).for_each(|_| log.write(&record));
         assert_eq!(log.shared.lost.load(Relaxed), 3);
-        let Ok(Message::Line(line)) = messages.try_recv() else { panic!("nothing was queued") };
+        let Ok(Message::Line(line)) = messages.try_recv() else {
+            panic!("nothing was queued")
+        };
         assert!(line.contains(&format!("\"/{}\"", "é".repeat(MAX_TEXT / 2 - 1))));
     }
 }

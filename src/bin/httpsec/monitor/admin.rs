@@ -33,13 +33,18 @@ impl Admin {
         serve::accept(listener, app, &GracefulShutdown::new()).await;
     }
 
-    async fn respond(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<Body>, Infallible> {
+    async fn respond(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+    ) -> Result<Response<Body>, Infallible> {
         Ok(match (request.method(), request.uri().path()) {
             (&Method::GET | &Method::HEAD, "/healthz") => self.health().await,
             (&Method::GET | &Method::HEAD, "/metrics") => self.metrics().await,
             (_, "/healthz" | "/metrics") => {
                 let mut response = plain_text(StatusCode::METHOD_NOT_ALLOWED, "use GET");
-                response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
+                response
+                    .headers_mut()
+                    .insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
                 response
             }
             _ => plain_text(StatusCode::NOT_FOUND, "there are /healthz and /metrics"),

@@ -42,12 +42,20 @@ pub(crate) struct Monitor {
 impl MonitorArgs {
     /// The monitor lasts as long as the process, so that no request has a reference to count.
     pub(crate) async fn open(&self) -> Result<(&'static Monitor, Option<Listener>)> {
-        let log = self.access_log.as_deref().map(AccessLog::open).transpose()?;
+        let log = self
+            .access_log
+            .as_deref()
+            .map(AccessLog::open)
+            .transpose()?;
         let listener = match &self.admin {
             Some(address) => Some(Listener::bind(address, Access::Public).await?),
             None => None,
         };
-        let monitor = Monitor { metrics: Metrics::new(), has_admin: listener.is_some(), log };
+        let monitor = Monitor {
+            metrics: Metrics::new(),
+            has_admin: listener.is_some(),
+            log,
+        };
         Ok((Box::leak(Box::new(monitor)), listener))
     }
 }
@@ -65,7 +73,12 @@ impl Monitor {
             Some(listener) => {
                 say!("admin on {listener}")?;
                 let is_draining = server.supervisor.is_draining.clone();
-                let admin = Admin { metrics: &self.metrics, is_draining, trust: trust.clone(), responder };
+                let admin = Admin {
+                    metrics: &self.metrics,
+                    is_draining,
+                    trust: trust.clone(),
+                    responder,
+                };
                 tokio::select! {
                     result = run(server) => result,
                     () = admin.serve(listener) => Ok(()),
@@ -85,7 +98,8 @@ impl Monitor {
         mut request: Request<B>,
         respond: impl FnOnce(Request<B>) -> F,
     ) -> Result<Response<Body>, E> {
-        let is_watched = self.has_admin || self.log.is_some() || tracing::enabled!(tracing::Level::DEBUG);
+        let is_watched =
+            self.has_admin || self.log.is_some() || tracing::enabled!(tracing::Level::DEBUG);
         let visit = is_watched.then(|| Visit::begin(self, &mut request));
         let response = respond(request).await?;
         if let Some(visit) = visit {

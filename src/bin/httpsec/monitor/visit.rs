@@ -58,7 +58,10 @@ impl<'a> Visit<'a> {
             request.extensions_mut().insert(caller.clone());
         }
         let record = Record {
-            remote: request.extensions().get().map(|ConnectInfo(remote)| *remote),
+            remote: request
+                .extensions()
+                .get()
+                .map(|ConnectInfo(remote)| *remote),
             method: request.method().clone(),
             uri: request.uri().clone(),
             status: ABANDONED,
@@ -66,7 +69,13 @@ impl<'a> Visit<'a> {
             peer: None,
             refusal: None,
         };
-        Self { monitor, started: Instant::now(), caller, is_handshake: false, record }
+        Self {
+            monitor,
+            started: Instant::now(),
+            caller,
+            is_handshake: false,
+            record,
+        }
     }
 
     pub(super) fn finish<B>(mut self, response: &Response<B>) {
@@ -78,14 +87,18 @@ impl<'a> Visit<'a> {
             _ => response.status().as_u16(),
         };
         self.record.peer = extensions.get().cloned();
-        let rejection = extensions.get::<Rejection>().map(|rejection| rejection.kind().into());
+        let rejection = extensions
+            .get::<Rejection>()
+            .map(|rejection| rejection.kind().into());
         self.record.refusal = rejection.or_else(|| extensions.get().cloned());
     }
 }
 
 impl Drop for Visit<'_> {
     fn drop(&mut self) {
-        let Self { monitor, record, .. } = self;
+        let Self {
+            monitor, record, ..
+        } = self;
         if self.is_handshake {
             return monitor.metrics.count_handshake();
         }

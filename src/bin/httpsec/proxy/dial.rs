@@ -31,18 +31,27 @@ pub(super) struct Dialer {
 pub(crate) struct Unreachable(BoxError);
 
 impl Dialer {
-    pub(super) fn new(UpstreamArgs { upstream, cacert, .. }: &UpstreamArgs) -> Result<Self> {
+    pub(super) fn new(
+        UpstreamArgs {
+            upstream, cacert, ..
+        }: &UpstreamArgs,
+    ) -> Result<Self> {
         let mut tls = None;
         // A `--cacert` that cannot be read is an error even where nothing needs it.
         if upstream.scheme == Scheme::HTTPS || cacert.is_some() {
             let mut config = crate::client::tls_config(cacert.as_deref())?;
             config.alpn_protocols = vec![b"http/1.1".to_vec()];
             if upstream.scheme == Scheme::HTTPS {
-                let name = ServerName::try_from(upstream.authority.host().trim_matches(['[', ']']))?;
+                let name =
+                    ServerName::try_from(upstream.authority.host().trim_matches(['[', ']']))?;
                 tls = Some((TlsConnector::from(Arc::new(config)), name.to_owned()));
             }
         }
-        Ok(Self { url: upstream.url(PathAndQuery::from_static("/")), socket: upstream.socket.clone(), tls })
+        Ok(Self {
+            url: upstream.url(PathAndQuery::from_static("/")),
+            socket: upstream.socket.clone(),
+            tls,
+        })
     }
 
     pub(super) async fn dial(&self) -> Result<TokioIo<Socket>, Unreachable> {
@@ -59,8 +68,12 @@ impl Dialer {
         tcp.set_nodelay(true);
         tcp.set_connect_timeout(Some(TIMEOUT));
         let stream = tcp.oneshot(self.url.clone()).await?.into_inner();
-        let Some((tls, name)) = &self.tls else { return Ok(Box::new(stream)) };
-        Ok(Box::new(tokio::time::timeout(TIMEOUT, tls.connect(name.clone(), stream)).await??))
+        let Some((tls, name)) = &self.tls else {
+            return Ok(Box::new(stream));
+        };
+        Ok(Box::new(
+            tokio::time::timeout(TIMEOUT, tls.connect(name.clone(), stream)).await??,
+        ))
     }
 }
 
@@ -71,7 +84,8 @@ async fn connect_unix(path: &std::path::Path) -> std::io::Result<tokio::net::Uni
     loop {
         match tokio::net::UnixStream::connect(path).await {
             Err(error)
-                if error.kind() == std::io::ErrorKind::WouldBlock && std::time::Instant::now() < deadline =>
+                if error.kind() == std::io::ErrorKind::WouldBlock
+                    && std::time::Instant::now() < deadline =>
             {
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }

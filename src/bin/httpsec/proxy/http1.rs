@@ -34,10 +34,17 @@ struct Idle(Mutex<VecDeque<(SendRequest<Body>, Instant)>>);
 
 impl Http1 {
     pub(super) fn new(dialer: Dialer, host: HeaderValue) -> Self {
-        Self { dialer, host, idle: Arc::default() }
+        Self {
+            dialer,
+            host,
+            idle: Arc::default(),
+        }
     }
 
-    pub(super) async fn send(&self, mut request: Request<Body>) -> Result<Response<Body>, BoxError> {
+    pub(super) async fn send(
+        &self,
+        mut request: Request<Body>,
+    ) -> Result<Response<Body>, BoxError> {
         self.frame(&mut request);
         loop {
             let (mut sender, is_reused) = match self.idle.take() {
@@ -59,7 +66,12 @@ impl Http1 {
     }
 
     fn frame(&self, request: &mut Request<Body>) {
-        *request.uri_mut() = request.uri().path_and_query().cloned().map(Uri::from).unwrap_or_default();
+        *request.uri_mut() = request
+            .uri()
+            .path_and_query()
+            .cloned()
+            .map(Uri::from)
+            .unwrap_or_default();
         choose_framing(request);
         let headers = request.headers_mut();
         headers.entry(HOST).or_insert_with(|| self.host.clone());
@@ -77,10 +89,15 @@ impl Http1 {
 
 /// Over HTTP/2, hyper takes the header out again.
 pub(super) fn choose_framing(request: &mut Request<Body>) {
-    let (has_body, len) = (!request.body().is_end_stream(), request.body().size_hint().exact());
+    let (has_body, len) = (
+        !request.body().is_end_stream(),
+        request.body().size_hint().exact(),
+    );
     let headers = request.headers_mut();
     // Unless it is told, hyper drops a GET's body of unknown length, and the trailers of any of known length.
-    if has_body && (headers.contains_key(TRAILER) || (len.is_none() && !headers.contains_key(CONTENT_LENGTH)))
+    if has_body
+        && (headers.contains_key(TRAILER)
+            || (len.is_none() && !headers.contains_key(CONTENT_LENGTH)))
     {
         headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
     }
@@ -89,7 +106,9 @@ pub(super) fn choose_framing(request: &mut Request<Body>) {
 impl Idle {
     fn take(&self) -> Option<SendRequest<Body>> {
         let mut idle = self.lock();
-        while idle.front().is_some_and(|(sender, since)| sender.is_closed() || since.elapsed() > IDLE_TIMEOUT)
+        while idle
+            .front()
+            .is_some_and(|(sender, since)| sender.is_closed() || since.elapsed() > IDLE_TIMEOUT)
         {
             idle.pop_front();
         }

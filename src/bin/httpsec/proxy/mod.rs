@@ -55,8 +55,17 @@ pub(crate) enum Failure<E> {
 
 impl Proxy {
     pub(crate) fn new(args: &UpstreamArgs, is_reserved: Reserved, senders: Senders) -> Self {
-        let UpstreamArgs { upstream, upstream_timeout, .. } = args;
-        Self { upstream: upstream.clone(), timeout: *upstream_timeout, is_reserved, senders }
+        let UpstreamArgs {
+            upstream,
+            upstream_timeout,
+            ..
+        } = args;
+        Self {
+            upstream: upstream.clone(),
+            timeout: *upstream_timeout,
+            is_reserved,
+            senders,
+        }
     }
 
     /// Gives `send` the request as it is to leave, with the upstream's URL and no `Host`.
@@ -69,19 +78,26 @@ impl Proxy {
     ) -> Result<Response<Body>, Failure<E>> {
         let (mut head, body) = request.into_parts();
         if head.method == Method::CONNECT {
-            return Err(Failure::Refused(StatusCode::METHOD_NOT_ALLOWED, "this is no tunnel".into()));
+            return Err(Failure::Refused(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "this is no tunnel".into(),
+            ));
         }
         let url = self.upstream.resolve(&head.uri);
-        head.uri = url.map_err(|error| Failure::Refused(StatusCode::BAD_REQUEST, error.to_string()))?;
+        head.uri =
+            url.map_err(|error| Failure::Refused(StatusCode::BAD_REQUEST, error.to_string()))?;
         head.version = Version::HTTP_11;
         // After an upgrade to HTTP/2 or TLS, requests would pass unseen, with any peer in their headers.
-        let is_websocket = |protocol: &HeaderValue| protocol.as_bytes().eq_ignore_ascii_case(b"websocket");
+        let is_websocket =
+            |protocol: &HeaderValue| protocol.as_bytes().eq_ignore_ascii_case(b"websocket");
         let downstream = head.extensions.remove::<OnUpgrade>();
         let downstream = downstream.filter(|_| head.headers.get(UPGRADE).is_some_and(is_websocket));
         headers::clean_request(&mut head.headers, self.is_reserved);
         if downstream.is_some() {
-            head.headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
-            head.headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
+            head.headers
+                .insert(UPGRADE, HeaderValue::from_static("websocket"));
+            head.headers
+                .insert(CONNECTION, HeaderValue::from_static("upgrade"));
         }
         let mut body = trailers::filter(body, self.is_reserved);
         let is_small = body.size_hint().exact().is_some_and(|len| len <= SMALL);
@@ -90,7 +106,10 @@ impl Proxy {
         let mut response = self.in_time(send(head, body), progress).await?;
         *response.version_mut() = Version::HTTP_11;
         match downstream.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS) {
-            Some(downstream) => drop(tokio::spawn(join(downstream, hyper::upgrade::on(&mut response)))),
+            Some(downstream) => drop(tokio::spawn(join(
+                downstream,
+                hyper::upgrade::on(&mut response),
+            ))),
             None => headers::remove_hop_by_hop(response.headers_mut()),
         }
         Ok(response)
@@ -108,7 +127,9 @@ impl Proxy {
                 return result.map_err(Failure::Upstream);
             }
             since = match progress.as_ref().map(Progress::get) {
-                Some(upload) if upload.awaits_sender && self.senders == Senders::Trusted => Instant::now(),
+                Some(upload) if upload.awaits_sender && self.senders == Senders::Trusted => {
+                    Instant::now()
+                }
                 Some(upload) if upload.moved > since => upload.moved,
                 _ => return Err(Failure::TimedOut),
             };
@@ -118,14 +139,19 @@ impl Proxy {
 
 async fn join(downstream: OnUpgrade, upstream: OnUpgrade) -> Result<()> {
     let (downstream, upstream) = tokio::try_join!(downstream, upstream)?;
-    tokio::io::copy_bidirectional(&mut TokioIo::new(downstream), &mut TokioIo::new(upstream)).await?;
+    tokio::io::copy_bidirectional(&mut TokioIo::new(downstream), &mut TokioIo::new(upstream))
+        .await?;
     Ok(())
 }
 
 /// A response of our own.
 pub(crate) fn plain_text(status: StatusCode, text: &str) -> Response<Body> {
-    let response = Response::builder().status(status).header(CONTENT_TYPE, "text/plain; charset=utf-8");
-    response.body(format!("{text}\n").into()).expect("the parts are valid")
+    let response = Response::builder()
+        .status(status)
+        .header(CONTENT_TYPE, "text/plain; charset=utf-8");
+    response
+        .body(format!("{text}\n").into())
+        .expect("the parts are valid")
 }
 
 #[cfg(test)]
@@ -140,14 +166,31 @@ mod tests {
     async fn no_transport_is_given_a_reserved_trailer_of_a_small_body() {
         let command = UpstreamArgs::augment_args(Command::new("proxy"));
         let matches = command.get_matches_from(["proxy", "--upstream", "http://localhost"]);
-        let proxy =
-            Proxy::new(&UpstreamArgs::from_arg_matches(&matches).unwrap(), headers::is_ours, Senders::Anyone);
+        let proxy = Proxy::new(
+            &UpstreamArgs::from_arg_matches(&matches).unwrap(),
+            headers::is_ours,
+            Senders::Anyone,
+        );
         let names = ["x-sum", "httpsec-peer-id"];
-        let trailers: HeaderMap = names.map(|name| (name.parse().unwrap(), 1.into())).into_iter().collect();
-        let body = Body::new(Body::from("data".to_owned()).with_trailers(async { Some(Ok(trailers)) }));
+        let trailers: HeaderMap = names
+            .map(|name| (name.parse().unwrap(), 1.into()))
+            .into_iter()
+            .collect();
+        let body =
+            Body::new(Body::from("data".to_owned()).with_trailers(async { Some(Ok(trailers)) }));
         assert_eq!(body.size_hint().exact(), Some(4));
         let echo = async |_, body: Body| Ok::<_, ()>(Response::new(body));
-        let sent = proxy.forward(Request::new(body), echo).await.ok().unwrap().collect().await.unwrap();
-        assert_eq!(sent.trailers().unwrap().keys().collect::<Vec<_>>(), ["x-sum"]);
+        let sent = proxy
+            .forward(Request::new(body), echo)
+            .await
+            .ok()
+            .unwrap()
+            .collect()
+            .await
+            .unwrap();
+        assert_eq!(
+            sent.trailers().unwrap().keys().collect::<Vec<_>>(),
+            ["x-sum"]
+        );
     }
 }

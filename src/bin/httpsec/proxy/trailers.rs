@@ -11,7 +11,11 @@ use super::headers::{self, Reserved};
 
 /// A known length does not rule trailers out: HTTP/2 and sealed HTTPsec carry both.
 pub(crate) fn filter(body: Body, is_reserved: Reserved) -> Body {
-    if body.is_end_stream() { body } else { Body::new(Filtered { body, is_reserved }) }
+    if body.is_end_stream() {
+        body
+    } else {
+        Body::new(Filtered { body, is_reserved })
+    }
 }
 
 struct Filtered {
@@ -28,7 +32,10 @@ impl http_body::Body for Filtered {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
         let mut frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
-        if let Some(trailers) = frame.as_mut().and_then(|frame| frame.as_mut().ok()?.trailers_mut()) {
+        if let Some(trailers) = frame
+            .as_mut()
+            .and_then(|frame| frame.as_mut().ok()?.trailers_mut())
+        {
             headers::remove(trailers, self.is_reserved);
         }
         Poll::Ready(frame)

@@ -34,7 +34,11 @@ impl Transport {
     }
 
     fn new(args: &UpstreamArgs, max_fields_size: u32) -> Result<Self> {
-        let UpstreamArgs { upstream, upstream_h2c, .. } = args;
+        let UpstreamArgs {
+            upstream,
+            upstream_h2c,
+            ..
+        } = args;
         let is_cleartext = upstream.scheme == Scheme::HTTP && !upstream.is_httpsy();
         ensure!(
             is_cleartext || !upstream_h2c,
@@ -50,7 +54,10 @@ impl Transport {
     }
 
     /// A `Host` in the request changes what the upstream is called, and not where the request goes. HTTPSY ignores it.
-    pub(crate) async fn send(&self, mut request: Request<Body>) -> Result<Response<Body>, BoxError> {
+    pub(crate) async fn send(
+        &self,
+        mut request: Request<Body>,
+    ) -> Result<Response<Body>, BoxError> {
         // The others are boxed to keep the usual one's future small.
         match self {
             Self::Http1(client) => client.send(request).await,

@@ -45,14 +45,26 @@ impl FromStr for Upstream {
     fn from_str(text: &str) -> Result<Self> {
         const EXPECTED: &str = "expected a URL such as http://127.0.0.1:8000, or unix:PATH";
         if let Some(path) = socket::unix_path(text)? {
-            return Ok(Self { socket: Some(path.to_owned()), .."http://localhost".parse()? });
+            return Ok(Self {
+                socket: Some(path.to_owned()),
+                .."http://localhost".parse()?
+            });
         }
         ensure!(text.contains("://") && !text.contains(['?', '#']), EXPECTED);
         let url = client::parse_url(text)?;
         let is_web = matches!(url.scheme_str(), Some("http" | "https")) && !text.contains('@');
         ensure!(is_web || client::is_httpsy(&url), EXPECTED);
-        let (scheme, authority) = url.scheme().cloned().zip(url.authority().cloned()).context(EXPECTED)?;
-        Ok(Self { scheme, authority, prefix: url.path().trim_end_matches('/').to_owned(), socket: None })
+        let (scheme, authority) = url
+            .scheme()
+            .cloned()
+            .zip(url.authority().cloned())
+            .context(EXPECTED)?;
+        Ok(Self {
+            scheme,
+            authority,
+            prefix: url.path().trim_end_matches('/').to_owned(),
+            socket: None,
+        })
     }
 }
 
@@ -62,18 +74,28 @@ impl Upstream {
     }
 
     pub(crate) fn base(&self) -> Base<'_> {
-        Base { scheme: self.scheme.as_str(), authority: self.authority.as_str(), prefix: &self.prefix }
+        Base {
+            scheme: self.scheme.as_str(),
+            authority: self.authority.as_str(),
+            prefix: &self.prefix,
+        }
     }
 
     /// The upstream's URL for a request's target.
     pub(super) fn resolve(&self, uri: &Uri) -> Result<Uri> {
         const OUTSIDE: &str = "the path is outside the application";
-        let target = uri.path_and_query().filter(|target| target.path().starts_with('/')).context(OUTSIDE)?;
+        let target = uri
+            .path_and_query()
+            .filter(|target| target.path().starts_with('/'))
+            .context(OUTSIDE)?;
         if self.prefix.is_empty() {
             return Ok(self.url(target.clone()));
         }
         let path = percent_encoding::percent_decode_str(target.path()).decode_utf8_lossy();
-        ensure!(path.split(['/', '\\', ';']).all(|segment| segment != ".."), OUTSIDE);
+        ensure!(
+            path.split(['/', '\\', ';']).all(|segment| segment != ".."),
+            OUTSIDE
+        );
         Ok(self.url(format!("{}{target}", self.prefix).try_into()?))
     }
 

@@ -30,11 +30,14 @@ impl Listener {
         let bind = async {
             match socket::unix_path(address)? {
                 #[cfg(unix)]
-                Some(path) => Ok(Self::Unix(super::unix::SocketFile::bind(path, access).await?)),
+                Some(path) => Ok(Self::Unix(
+                    super::unix::SocketFile::bind(path, access).await?,
+                )),
                 _ => Self::bind_tcp(address, access).await,
             }
         };
-        bind.await.with_context(|| format!("cannot listen on {address}"))
+        bind.await
+            .with_context(|| format!("cannot listen on {address}"))
     }
 
     async fn bind_tcp(address: &str, access: Access) -> Result<Self> {
@@ -42,7 +45,9 @@ impl Listener {
         let addresses: Vec<_> = tokio::net::lookup_host(address).await?.collect();
         ensure!(
             access != Access::OwnerOrLoopback
-                || addresses.iter().all(|found| found.ip().to_canonical().is_loopback()),
+                || addresses
+                    .iter()
+                    .all(|found| found.ip().to_canonical().is_loopback()),
             "it is not loopback, and whoever reached it would act with this identity: listen on 127.0.0.1 or \
              unix:PATH, or give --dangerous-allow-remote-callers"
         );
@@ -69,11 +74,15 @@ impl Listener {
     pub(super) async fn accept(&self) -> (Socket, Option<SocketAddr>) {
         loop {
             let accepted = match self {
-                Self::Tcp(listener, _) => {
-                    listener.accept().await.map(|(stream, remote)| (Box::new(stream) as Socket, Some(remote)))
-                }
+                Self::Tcp(listener, _) => listener
+                    .accept()
+                    .await
+                    .map(|(stream, remote)| (Box::new(stream) as Socket, Some(remote))),
                 #[cfg(unix)]
-                Self::Unix(file) => file.accept().await.map(|stream| (Box::new(stream) as Socket, None)),
+                Self::Unix(file) => file
+                    .accept()
+                    .await
+                    .map(|stream| (Box::new(stream) as Socket, None)),
             };
             match accepted {
                 Ok(accepted) => return accepted,

@@ -42,8 +42,12 @@ const MAX_FIELDS: u32 = 128 << 10;
 
 /// What a server serves. A request that came over TCP has `ConnectInfo<SocketAddr>`.
 pub(crate) trait App:
-    Service<Request<Incoming>, Response = Response<Body>, Error = Infallible, Future: Send + 'static>
-    + Clone
+    Service<
+        Request<Incoming>,
+        Response = Response<Body>,
+        Error = Infallible,
+        Future: Send + 'static,
+    > + Clone
     + Send
     + Sync
     + 'static
@@ -51,8 +55,12 @@ pub(crate) trait App:
 }
 
 impl<S> App for S where
-    S: Service<Request<Incoming>, Response = Response<Body>, Error = Infallible, Future: Send + 'static>
-        + Clone
+    S: Service<
+            Request<Incoming>,
+            Response = Response<Body>,
+            Error = Infallible,
+            Future: Send + 'static,
+        > + Clone
         + Send
         + Sync
         + 'static
@@ -62,7 +70,12 @@ impl<S> App for S where
 /// Logs a service's requests at the debug level.
 pub(crate) fn app<S, B>(service: S) -> impl App
 where
-    S: Service<Request<Incoming>, Response = Response<B>, Error = Infallible, Future: Send + 'static>,
+    S: Service<
+            Request<Incoming>,
+            Response = Response<B>,
+            Error = Infallible,
+            Future: Send + 'static,
+        >,
     S: Clone + Send + Sync + 'static,
     B: http_body::Body<Data = Bytes, Error: Into<BoxError> + Display> + Send + 'static,
 {
@@ -103,9 +116,15 @@ impl ListenArgs {
     pub(crate) async fn bind_quietly(&self, access: Access) -> Result<Server> {
         // Before the line is printed, so that whoever waits for it can send a signal at once.
         let signals = Signals::new()?;
-        let supervisor =
-            Supervisor { signals, drain_timeout: self.drain_timeout, is_draining: Arc::default() };
-        Ok(Server { listener: Listener::bind(&self.listen, access).await?, supervisor })
+        let supervisor = Supervisor {
+            signals,
+            drain_timeout: self.drain_timeout,
+            is_draining: Arc::default(),
+        };
+        Ok(Server {
+            listener: Listener::bind(&self.listen, access).await?,
+            supervisor,
+        })
     }
 }
 
@@ -115,8 +134,15 @@ impl Server {
     }
 
     /// Serves HTTP/1.1 and HTTP/2 until SIGTERM, and calls `reload` on SIGHUP.
-    pub(crate) async fn run(self, app: impl App, reload: impl AsyncFnMut() -> Result<()>) -> Result<()> {
-        let Self { listener, mut supervisor } = self;
+    pub(crate) async fn run(
+        self,
+        app: impl App,
+        reload: impl AsyncFnMut() -> Result<()>,
+    ) -> Result<()> {
+        let Self {
+            listener,
+            mut supervisor,
+        } = self;
         let connections = GracefulShutdown::new();
         tokio::select! {
             () = accept(listener, app, &connections) => {}
@@ -132,7 +158,9 @@ impl Supervisor {
             match reload().await {
                 Ok(()) => tracing::info!("reloaded"),
                 Err(error) => {
-                    tracing::error!("not reloaded, so what failed keeps its old settings: {error:#}")
+                    tracing::error!(
+                        "not reloaded, so what failed keeps its old settings: {error:#}"
+                    )
                 }
             }
         }
@@ -167,12 +195,25 @@ async fn serve(stream: Socket, remote: Option<SocketAddr>, app: impl App, watche
         app.clone().oneshot(request)
     });
     let mut builder = Builder::new(TokioExecutor::new());
-    builder.http1().timer(TokioTimer::new()).header_read_timeout(PATIENCE);
-    builder.http2().timer(TokioTimer::new()).keep_alive_interval(PATIENCE).max_header_list_size(MAX_FIELDS);
+    builder
+        .http1()
+        .timer(TokioTimer::new())
+        .header_read_timeout(PATIENCE);
+    builder
+        .http2()
+        .timer(TokioTimer::new())
+        .keep_alive_interval(PATIENCE)
+        .max_header_list_size(MAX_FIELDS);
     let connection = builder.serve_connection_with_upgrades(TokioIo::new(stream), service);
     // Those timers start only once the version of HTTP is known.
     let mut timer = pin!(tokio::time::sleep(PATIENCE));
-    let silent = poll_fn(|cx| if has_spoken.load(Relaxed) { Poll::Pending } else { timer.as_mut().poll(cx) });
+    let silent = poll_fn(|cx| {
+        if has_spoken.load(Relaxed) {
+            Poll::Pending
+        } else {
+            timer.as_mut().poll(cx)
+        }
+    });
     tokio::select! {
         // The timer first, which a busy connection would leave no budget.
         biased;

@@ -26,7 +26,11 @@ impl SocketFile {
         if access != Access::Public {
             fs::set_permissions(path, Permissions::from_mode(0o600))?;
         }
-        Ok(Self { listener: socket.listen(1024)?, path: path.to_owned(), created: path.symlink_metadata()? })
+        Ok(Self {
+            listener: socket.listen(1024)?,
+            path: path.to_owned(),
+            created: path.symlink_metadata()?,
+        })
     }
 
     pub(super) fn path(&self) -> &Path {
@@ -41,7 +45,8 @@ impl SocketFile {
 impl Drop for SocketFile {
     fn drop(&mut self) {
         // A successor may have taken the path.
-        let is_ours = |now: Metadata| (now.dev(), now.ino()) == (self.created.dev(), self.created.ino());
+        let is_ours =
+            |now: Metadata| (now.dev(), now.ino()) == (self.created.dev(), self.created.ino());
         if self.path.symlink_metadata().is_ok_and(is_ours) {
             let _ = fs::remove_file(&self.path);
         }
@@ -50,10 +55,17 @@ impl Drop for SocketFile {
 
 /// A process that is killed leaves its socket behind.
 async fn remove_if_abandoned(path: &Path) -> Result<()> {
-    let Ok(found) = path.symlink_metadata() else { return Ok(()) };
-    ensure!(found.file_type().is_socket(), "the path exists, and is not a socket");
+    let Ok(found) = path.symlink_metadata() else {
+        return Ok(());
+    };
+    ensure!(
+        found.file_type().is_socket(),
+        "the path exists, and is not a socket"
+    );
     match UnixStream::connect(path).await {
-        Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => Ok(fs::remove_file(path)?),
+        Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
+            Ok(fs::remove_file(path)?)
+        }
         Err(error) => Err(error.into()),
         Ok(_) => anyhow::bail!("another process is listening there"),
     }

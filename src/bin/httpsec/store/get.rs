@@ -32,16 +32,27 @@ pub(crate) struct Args {
 pub(super) async fn run(args: Args) -> Result<()> {
     let (url, login) = Login::take_from(&args.query_uri);
     let (query_uri, query) = match (args.query, Query::split_url(&url)) {
-        (Some(query), Ok((_, own))) => bail!("the URL asks for {own} already, so leave out {query}"),
+        (Some(query), Ok((_, own))) => {
+            bail!("the URL asks for {own} already, so leave out {query}")
+        }
         (Some(query), Err(_)) => (url, query),
         (None, whole) => whole.context("give ATTRIBUTE=VALUE, or a URL with its query")?,
     };
     let (path, parameters) = query_uri.split_once('?').unwrap_or((&query_uri, ""));
-    let is_crls =
-        args.crls || query_uri.to_ascii_lowercase().split(['/', '.', '?']).any(|word| word == "crls");
-    let collection = if is_crls { Collection::Crls } else { Collection::Certificates };
-    let (location, mut http) =
-        (StoreLocation::new(collection, &query_uri)?, args.client.build_with(&args.proxy)?);
+    let is_crls = args.crls
+        || query_uri
+            .to_ascii_lowercase()
+            .split(['/', '.', '?'])
+            .any(|word| word == "crls");
+    let collection = if is_crls {
+        Collection::Crls
+    } else {
+        Collection::Certificates
+    };
+    let (location, mut http) = (
+        StoreLocation::new(collection, &query_uri)?,
+        args.client.build_with(&args.proxy)?,
+    );
     if let Some(login) = login {
         http = login.at(&query_uri.parse()?, http);
     }
@@ -54,7 +65,11 @@ pub(super) async fn run(args: Args) -> Result<()> {
         }
     } else {
         for found in client.certificates(&query).await? {
-            let chain = if args.chain { client.chain(&found).await? } else { vec![found] };
+            let chain = if args.chain {
+                client.chain(&found).await?
+            } else {
+                vec![found]
+            };
             pem.extend(chain.iter().map(Certificate::to_pem));
         }
     }
@@ -64,7 +79,10 @@ pub(super) async fn run(args: Args) -> Result<()> {
     } else {
         "; a query URI usually ends in /certificates/search.cgi"
     };
-    ensure!(!pem.is_empty(), "nothing at {query_uri} matches {query}{hint}");
+    ensure!(
+        !pem.is_empty(),
+        "nothing at {query_uri} matches {query}{hint}"
+    );
     Ok(std::io::stdout().write_all(pem.as_bytes())?)
 }
 
@@ -73,12 +91,15 @@ fn check_choice(crl: &Crl, parameters: &str) -> Result<()> {
     for pair in parameters.to_ascii_lowercase().split('&') {
         let is_honoured = match pair.split_once('=').unwrap_or((pair, "")) {
             ("delta", _) => crl.is_delta(),
-            ("crlnumber", wanted) => crl
-                .number()
-                .is_some_and(|own| own.to_string().trim_start_matches('0') == wanted.trim_start_matches('0')),
+            ("crlnumber", wanted) => crl.number().is_some_and(|own| {
+                own.to_string().trim_start_matches('0') == wanted.trim_start_matches('0')
+            }),
             _ => true,
         };
-        ensure!(is_honoured, "the store ignored {pair}, and answered with another CRL");
+        ensure!(
+            is_honoured,
+            "the store ignored {pair}, and answered with another CRL"
+        );
     }
     Ok(())
 }

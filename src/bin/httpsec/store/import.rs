@@ -17,13 +17,21 @@ pub(super) async fn run(store: &impl CertStore, paths: &[PathBuf]) -> Result<()>
     let summary = |[added, present, unreadable]: [usize; 3]| {
         format!("{added} added, {present} already present, {unreadable} unreadable")
     };
-    while let Some(batch) = import.next_batch(store).await.map_err(|error| result = Err(error)).ok().flatten()
+    while let Some(batch) = import
+        .next_batch(store)
+        .await
+        .map_err(|error| result = Err(error))
+        .ok()
+        .flatten()
     {
         // A log gets a line for each batch but the last, which the summary covers.
         if counts != [0; 3] && !std::io::stderr().is_terminal() {
             note(&format!("so far: {}", summary(counts)));
         }
-        batch.unreadable().iter().for_each(|error| note(&format!("unreadable: {error}")));
+        batch
+            .unreadable()
+            .iter()
+            .for_each(|error| note(&format!("unreadable: {error}")));
         counts = [
             counts[0] + batch.added(),
             counts[1] + batch.already_present(),
@@ -34,6 +42,9 @@ pub(super) async fn run(store: &impl CertStore, paths: &[PathBuf]) -> Result<()>
     bar.finish_and_clear();
     say!("{}", summary(counts))?;
     result?;
-    ensure!(counts[2] == 0, "some input was unreadable; the rest is in the store");
+    ensure!(
+        counts[2] == 0,
+        "some input was unreadable; the rest is in the store"
+    );
     Ok(())
 }

@@ -69,13 +69,19 @@ pub(crate) struct Database {
 
 impl Database {
     fn is_postgres(&self) -> Result<bool> {
-        const FIRST_KEYS: [&str; 8] =
-            ["host", "hostaddr", "port", "dbname", "user", "password", "service", "sslmode"];
-        let is_settings = self.db.split_once('=').is_some_and(|(key, _)| FIRST_KEYS.contains(&key.trim()));
+        const FIRST_KEYS: [&str; 8] = [
+            "host", "hostaddr", "port", "dbname", "user", "password", "service", "sslmode",
+        ];
+        let is_settings = self
+            .db
+            .split_once('=')
+            .is_some_and(|(key, _)| FIRST_KEYS.contains(&key.trim()));
         match self.db.split_once("://") {
             _ if is_settings => Ok(!std::path::Path::new(&self.db).exists()),
             Some(("postgres" | "postgresql", _)) => Ok(true),
-            Some((scheme, _)) => bail!("--db is a file or a postgres:// URL, and not a {scheme}:// one"),
+            Some((scheme, _)) => {
+                bail!("--db is a file or a postgres:// URL, and not a {scheme}:// one")
+            }
             None => Ok(false),
         }
     }
@@ -87,8 +93,10 @@ pub(crate) async fn run(command: Command) -> Result<()> {
         Command::Get(args) => return get::run(args).await,
         Command::Database(command) => command,
     };
-    let (Import { database, .. } | List { database, .. } | Remove { database, .. } | Serve { database, .. }) =
-        &command;
+    let (Import { database, .. }
+    | List { database, .. }
+    | Remove { database, .. }
+    | Serve { database, .. }) = &command;
     let db = &database.db;
     if database.is_postgres()? {
         return on_postgres(db, &command).await;
@@ -97,7 +105,10 @@ pub(crate) async fn run(command: Command) -> Result<()> {
         List { .. } | Serve { .. } => SqliteCertStore::open_read_only(db)?,
         Import { .. } => SqliteCertStore::open(db)?,
         Remove { .. } => {
-            ensure!(std::fs::exists(db)?, "cannot open the store {db}: there is no such file");
+            ensure!(
+                std::fs::exists(db)?,
+                "cannot open the store {db}: there is no such file"
+            );
             SqliteCertStore::open(db)?
         }
     };

@@ -55,41 +55,81 @@ impl PostgresCertStore {
                 .caused_by(tls::explain(cause))
         };
         let url = url.to_owned();
-        let pool = blocking(move || connect::pool(&url)).await.map_err(failed)?;
+        let pool = blocking(move || connect::pool(&url))
+            .await
+            .map_err(failed)?;
         let version = write::version(&pool, !is_read_only).await.map_err(failed)?;
         rows::check_version("the database", version)?;
-        Ok(Self { pool, is_read_only, loaded: Arc::default() })
+        Ok(Self {
+            pool,
+            is_read_only,
+            loaded: Arc::default(),
+        })
     }
 
     /// The first column of each row.
-    async fn select(&self, sql: &str, parameters: &Parameters<'_>) -> Result<Vec<Vec<u8>>, BoxError> {
+    async fn select(
+        &self,
+        sql: &str,
+        parameters: &Parameters<'_>,
+    ) -> Result<Vec<Vec<u8>>, BoxError> {
         let rows = self.pool.get().await?.query_typed(sql, parameters).await?;
-        Ok(rows.iter().map(|row| row.try_get(0)).collect::<Result<_, _>>()?)
+        Ok(rows
+            .iter()
+            .map(|row| row.try_get(0))
+            .collect::<Result<_, _>>()?)
     }
 
-    async fn newest_crls(&self, query: &CrlQuery, kind: CrlKind, limit: usize) -> Result<Vec<Crl>, BoxError> {
-        let (key, is_delta, limit) =
-            (rows::key(&(*query).into()), kind == CrlKind::Delta, rows::limit(limit));
+    async fn newest_crls(
+        &self,
+        query: &CrlQuery,
+        kind: CrlKind,
+        limit: usize,
+    ) -> Result<Vec<Crl>, BoxError> {
+        let (key, is_delta, limit) = (
+            rows::key(&(*query).into()),
+            kind == CrlKind::Delta,
+            rows::limit(limit),
+        );
         self.select_crls(
             rows::NEWEST_CRLS,
-            &[(&key, Type::INT8), (&is_delta, Type::BOOL), (&limit, Type::INT8)],
+            &[
+                (&key, Type::INT8),
+                (&is_delta, Type::BOOL),
+                (&limit, Type::INT8),
+            ],
         )
         .await
     }
 
     /// The CRLs whose hashes `sql` selects.
-    async fn select_crls(&self, sql: &str, parameters: &Parameters<'_>) -> Result<Vec<Crl>, BoxError> {
+    async fn select_crls(
+        &self,
+        sql: &str,
+        parameters: &Parameters<'_>,
+    ) -> Result<Vec<Crl>, BoxError> {
         let load = async |hash: Vec<u8>| {
             let mut found = self
-                .select("SELECT der FROM httpsec_crls WHERE sha256 = $1", &[(&hash, Type::BYTEA)])
+                .select(
+                    "SELECT der FROM httpsec_crls WHERE sha256 = $1",
+                    &[(&hash, Type::BYTEA)],
+                )
                 .await?;
-            Ok(found.pop().ok_or("a CRL was removed while it was being read")?)
+            Ok(found
+                .pop()
+                .ok_or("a CRL was removed while it was being read")?)
         };
-        self.loaded.get(self.select(sql, parameters).await?, load).await
+        self.loaded
+            .get(self.select(sql, parameters).await?, load)
+            .await
     }
 
     fn writable(&self) -> Result<&Pool, BoxError> {
-        if self.is_read_only { Err(READ_ONLY.into()) } else { Ok(&self.pool) }
+        if self.is_read_only {
+            Err(READ_ONLY.into())
+        } else {
+            Ok(&self.pool)
+        }
     }
 }
 
@@ -99,7 +139,13 @@ impl CertStore for PostgresCertStore {
             SELECT (SELECT der FROM httpsec_certificates WHERE id = certificate)
             FROM httpsec_certificate_keys WHERE key = $1 ORDER BY certificate LIMIT $2";
         Ok(self
-            .select(SELECT, &[(&rows::key(query), Type::INT8), (&rows::limit(limit), Type::INT8)])
+            .select(
+                SELECT,
+                &[
+                    (&rows::key(query), Type::INT8),
+                    (&rows::limit(limit), Type::INT8),
+                ],
+            )
             .await?
             .into_iter()
             .map(Bytes::from)
@@ -120,18 +166,36 @@ impl CertStore for PostgresCertStore {
         number: u128,
         limit: usize,
     ) -> Result<Vec<Crl>, BoxError> {
-        let (key, number, limit) = (rows::key(&(*query).into()), number_bytes(number), rows::limit(limit));
+        let (key, number, limit) = (
+            rows::key(&(*query).into()),
+            number_bytes(number),
+            rows::limit(limit),
+        );
         self.select_crls(
             rows::NUMBERED_CRLS,
-            &[(&key, Type::INT8), (&number, Type::BYTEA), (&limit, Type::INT8)],
+            &[
+                (&key, Type::INT8),
+                (&number, Type::BYTEA),
+                (&limit, Type::INT8),
+            ],
         )
         .await
     }
 
-    async fn list(&self, visit: impl FnMut(Item) -> Result<(), BoxError> + Send) -> Result<(), BoxError> {
+    async fn list(
+        &self,
+        visit: impl FnMut(Item) -> Result<(), BoxError> + Send,
+    ) -> Result<(), BoxError> {
         let select = async |sql, after: i64| {
-            let rows = self.pool.get().await?.query_typed(sql, &[(&after, Type::INT8)]).await?;
-            rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?))).collect()
+            let rows = self
+                .pool
+                .get()
+                .await?
+                .query_typed(sql, &[(&after, Type::INT8)])
+                .await?;
+            rows.iter()
+                .map(|row| Ok((row.try_get(0)?, row.try_get(1)?)))
+                .collect()
         };
         rows::list(select, visit).await
     }
@@ -147,6 +211,8 @@ impl CertStore for PostgresCertStore {
 
 impl fmt::Debug for PostgresCertStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("PostgresCertStore").field("is_read_only", &self.is_read_only).finish_non_exhaustive()
+        f.debug_struct("PostgresCertStore")
+            .field("is_read_only", &self.is_read_only)
+            .finish_non_exhaustive()
     }
 }

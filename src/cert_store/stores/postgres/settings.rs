@@ -28,24 +28,43 @@ pub(super) struct Settings<'a> {
 impl<'a> Settings<'a> {
     /// No error quotes `text`, which may have a password.
     pub(super) fn read(text: &str, environment: Environment<'a>) -> Result<Self, BoxError> {
-        let mut settings = Self { values: BTreeMap::new(), environment };
-        match text.strip_prefix("postgres://").or(text.strip_prefix("postgresql://")) {
+        let mut settings = Self {
+            values: BTreeMap::new(),
+            environment,
+        };
+        match text
+            .strip_prefix("postgres://")
+            .or(text.strip_prefix("postgresql://"))
+        {
             Some(url) => settings.read_url(url)?,
             None => settings.read_pairs(text)?,
         }
         settings.settle_ssl_mode();
-        if let Some(service) = settings.get("service").map(str::to_owned).or(environment("PGSERVICE")) {
+        if let Some(service) = settings
+            .get("service")
+            .map(str::to_owned)
+            .or(environment("PGSERVICE"))
+        {
             settings.read_service(&service)?;
             settings.settle_ssl_mode();
         }
-        let regular =
-            REGULAR.split(' ').map(|key| (key, format!("PG{}", key.replace('_', "").to_uppercase())));
-        for (key, variable) in regular.chain(IRREGULAR.map(|(key, variable)| (key, variable.into()))) {
+        let regular = REGULAR
+            .split(' ')
+            .map(|key| (key, format!("PG{}", key.replace('_', "").to_uppercase())));
+        for (key, variable) in
+            regular.chain(IRREGULAR.map(|(key, variable)| (key, variable.into())))
+        {
             environment(&variable).inspect(|value| settings.set_default(key, value));
         }
         settings.settle_ssl_mode();
-        settings.values.retain(|key, value| key != "service" && !value.is_empty());
-        if settings.values.iter().any(|(key, value)| key != "password" && str::from_utf8(value).is_err()) {
+        settings
+            .values
+            .retain(|key, value| key != "service" && !value.is_empty());
+        if settings
+            .values
+            .iter()
+            .any(|(key, value)| key != "password" && str::from_utf8(value).is_err())
+        {
             return Err("a connection setting is not UTF-8".into());
         }
         Ok(settings)
@@ -64,7 +83,9 @@ impl<'a> Settings<'a> {
     }
 
     pub(super) fn set_default(&mut self, key: &str, value: &str) {
-        self.values.entry(key.into()).or_insert_with(|| value.as_bytes().to_vec().into());
+        self.values
+            .entry(key.into())
+            .or_insert_with(|| value.as_bytes().to_vec().into());
     }
 
     /// One of libpq's files in the home folder, if it is there.
@@ -74,22 +95,37 @@ impl<'a> Settings<'a> {
 
     /// What is left, as `key='value'` text.
     pub(super) fn to_pairs(&self) -> String {
-        let quote = |value| String::from_utf8_lossy(value).replace('\\', r"\\").replace('\'', r"\'");
-        self.values.iter().map(|(key, value)| format!("{key}='{}' ", quote(value))).collect()
+        let quote = |value| {
+            String::from_utf8_lossy(value)
+                .replace('\\', r"\\")
+                .replace('\'', r"\'")
+        };
+        self.values
+            .iter()
+            .map(|(key, value)| format!("{key}='{}' ", quote(value)))
+            .collect()
     }
 
     /// Turns the older spellings into `sslmode`. It follows each source, so that a weaker one cannot overrule them.
     fn settle_ssl_mode(&mut self) {
-        let is_required = ["requiressl", "ssl"].iter().any(|key| matches!(self.get(key), Some("1" | "true")));
+        let is_required = ["requiressl", "ssl"]
+            .iter()
+            .any(|key| matches!(self.get(key), Some("1" | "true")));
         if is_required && self.get("sslmode").is_none_or(str::is_empty) {
-            self.values.insert("sslmode".into(), b"require".to_vec().into());
+            self.values
+                .insert("sslmode".into(), b"require".to_vec().into());
         }
     }
 
     fn set(&mut self, key: &str, value: Vec<u8>) -> Result<(), BoxError> {
-        if key.is_empty() || !key.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
+        if key.is_empty()
+            || !key
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+        {
             return Err(
-                "expected a postgres:// URL or key=value settings, with special characters escaped".into()
+                "expected a postgres:// URL or key=value settings, with special characters escaped"
+                    .into(),
             );
         }
         self.values.insert(key.into(), value.into());
@@ -103,7 +139,10 @@ impl<'a> Settings<'a> {
                 (start.is_empty() || start.contains('/')) && query.contains('=')
             })
         };
-        let (login, rest) = url.split_once('@').filter(|(login, _)| !is_in_query(login)).unwrap_or(("", url));
+        let (login, rest) = url
+            .split_once('@')
+            .filter(|(login, _)| !is_in_query(login))
+            .unwrap_or(("", url));
         let (user, password) = login.split_once(':').unwrap_or((login, ""));
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (servers, dbname) = rest.split_once('/').unwrap_or((rest, ""));
@@ -113,15 +152,29 @@ impl<'a> Settings<'a> {
         };
         let (hosts, ports): (Vec<&str>, Vec<_>) = servers.split(',').map(split).unzip();
         let hosts = hosts.join(",").replace(['[', ']'], "");
-        let ports = if ports.concat().is_empty() { String::new() } else { ports.join(",") };
-        let parts =
-            [("user", user), ("password", password), ("host", &hosts), ("port", &ports), ("dbname", dbname)];
+        let ports = if ports.concat().is_empty() {
+            String::new()
+        } else {
+            ports.join(",")
+        };
+        let parts = [
+            ("user", user),
+            ("password", password),
+            ("host", &hosts),
+            ("port", &ports),
+            ("dbname", dbname),
+        ];
         for (key, value) in parts.into_iter().filter(|(_, value)| !value.is_empty()) {
             self.set(key, percent_decode_str(value).collect())?;
         }
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
-            let (key, value) = pair.split_once('=').ok_or("a parameter of the URL has no \"=\"")?;
-            self.set(&percent_decode_str(key).decode_utf8_lossy(), percent_decode_str(value).collect())?;
+            let (key, value) = pair
+                .split_once('=')
+                .ok_or("a parameter of the URL has no \"=\"")?;
+            self.set(
+                &percent_decode_str(key).decode_utf8_lossy(),
+                percent_decode_str(value).collect(),
+            )?;
         }
         Ok(())
     }
@@ -147,9 +200,12 @@ impl<'a> Settings<'a> {
     }
 
     fn read_service(&mut self, name: &str) -> Result<(), BoxError> {
-        let own = (self.environment)("PGSERVICEFILE").map(PathBuf::from).or(self.in_home(".pg_service.conf"));
+        let own = (self.environment)("PGSERVICEFILE")
+            .map(PathBuf::from)
+            .or(self.in_home(".pg_service.conf"));
         let shared = (self.environment)("PGSYSCONFDIR").unwrap_or("/etc/postgresql-common".into());
-        let shared = Some(PathBuf::from(shared).join("pg_service.conf")).filter(|path| path.exists());
+        let shared =
+            Some(PathBuf::from(shared).join("pg_service.conf")).filter(|path| path.exists());
         for path in own.into_iter().chain(shared) {
             let (text, title) = (read_text(&path)?, format!("[{name}]"));
             let mut lines = records(&text).skip_while(|(_, line)| *line != title);

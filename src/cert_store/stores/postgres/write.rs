@@ -14,17 +14,33 @@ use crate::support::task::blocking;
 /// The schema's version, or 0 if there are no tables and they are not to be made.
 pub(super) async fn version(pool: &Pool, create: bool) -> Result<i32, BoxError> {
     let mut client = pool.get().await?;
-    let transaction = if create { exclusive(&mut client).await? } else { client.transaction().await? };
-    if transaction.query_typed_one("SELECT to_regclass('httpsec_schema') IS NULL", &[]).await?.try_get(0)? {
+    let transaction = if create {
+        exclusive(&mut client).await?
+    } else {
+        client.transaction().await?
+    };
+    if transaction
+        .query_typed_one("SELECT to_regclass('httpsec_schema') IS NULL", &[])
+        .await?
+        .try_get(0)?
+    {
         if !create {
             return Ok(0);
         }
-        transaction.batch_execute(include_str!("schema.sql")).await?;
         transaction
-            .execute_typed("INSERT INTO httpsec_schema VALUES ($1)", &[(&VERSION, Type::INT4)])
+            .batch_execute(include_str!("schema.sql"))
+            .await?;
+        transaction
+            .execute_typed(
+                "INSERT INTO httpsec_schema VALUES ($1)",
+                &[(&VERSION, Type::INT4)],
+            )
             .await?;
     }
-    let version = transaction.query_typed_one("SELECT version FROM httpsec_schema", &[]).await?.try_get(0)?;
+    let version = transaction
+        .query_typed_one("SELECT version FROM httpsec_schema", &[])
+        .await?
+        .try_get(0)?;
     transaction.commit().await?;
     Ok(version)
 }
@@ -42,7 +58,14 @@ pub(super) async fn insert(pool: &Pool, bundle: Bundle) -> Result<usize, BoxErro
     const CRL: &str = "
         INSERT INTO httpsec_crls VALUES (DEFAULT, $1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT DO NOTHING";
 
-    let (Columns { hashes, keys, owners }, bundle) = blocking(move || (Columns::of(&bundle), bundle)).await;
+    let (
+        Columns {
+            hashes,
+            keys,
+            owners,
+        },
+        bundle,
+    ) = blocking(move || (Columns::of(&bundle), bundle)).await;
     let ders: Vec<_> = bundle.certificates().map(Certificate::as_der).collect();
     let mut client = pool.get().await?;
     let transaction = exclusive(&mut client).await?;
@@ -54,8 +77,17 @@ pub(super) async fn insert(pool: &Pool, bundle: Bundle) -> Result<usize, BoxErro
     ];
     let mut added = transaction.execute_typed(CERTIFICATES, columns).await?;
     for crl in bundle.crls() {
-        let CrlRow { sha256, sha1, issuer_key, key_id_key, scope, is_delta, this_update, number, der } =
-            CrlRow::new(crl);
+        let CrlRow {
+            sha256,
+            sha1,
+            issuer_key,
+            key_id_key,
+            scope,
+            is_delta,
+            this_update,
+            number,
+            der,
+        } = CrlRow::new(crl);
         let (sha256, sha1, scope) = (&sha256[..], &sha1.as_bytes()[..], &scope[..]);
         let row: &Parameters<'_> = &[
             (&sha256, Type::BYTEA),
@@ -79,16 +111,31 @@ pub(super) async fn remove(pool: &Pool, hash: SearchKey) -> Result<bool, BoxErro
     let mut client = pool.get().await?;
     let transaction = exclusive(&mut client).await?;
     let mut removed = transaction
-        .execute_typed("DELETE FROM httpsec_crls WHERE sha1 = $1", &[(&&hash.as_bytes()[..], Type::BYTEA)])
+        .execute_typed(
+            "DELETE FROM httpsec_crls WHERE sha1 = $1",
+            &[(&&hash.as_bytes()[..], Type::BYTEA)],
+        )
         .await?;
-    for row in transaction.query_typed(SELECT, &[(&key(&Query::CertHash(hash)), Type::INT8)]).await? {
+    for row in transaction
+        .query_typed(SELECT, &[(&key(&Query::CertHash(hash)), Type::INT8)])
+        .await?
+    {
         let (id, der): (i64, &[u8]) = (row.try_get(0)?, row.try_get(1)?);
         if SearchKey::of(der) == hash {
-            let keys: Vec<_> = Query::all_for(&Certificate::from_der(der)?).iter().map(key).collect();
-            let unindex = "DELETE FROM httpsec_certificate_keys WHERE key = ANY($1) AND certificate = $2";
-            transaction.execute_typed(unindex, &[(&keys, Type::INT8_ARRAY), (&id, Type::INT8)]).await?;
+            let keys: Vec<_> = Query::all_for(&Certificate::from_der(der)?)
+                .iter()
+                .map(key)
+                .collect();
+            let unindex =
+                "DELETE FROM httpsec_certificate_keys WHERE key = ANY($1) AND certificate = $2";
+            transaction
+                .execute_typed(unindex, &[(&keys, Type::INT8_ARRAY), (&id, Type::INT8)])
+                .await?;
             removed += transaction
-                .execute_typed("DELETE FROM httpsec_certificates WHERE id = $1", &[(&id, Type::INT8)])
+                .execute_typed(
+                    "DELETE FROM httpsec_certificates WHERE id = $1",
+                    &[(&id, Type::INT8)],
+                )
                 .await?;
         }
     }
@@ -100,7 +147,9 @@ pub(super) async fn remove(pool: &Pool, hash: SearchKey) -> Result<bool, BoxErro
 async fn exclusive(client: &mut Client) -> Result<Transaction<'_>, BoxError> {
     let transaction = client.transaction().await?;
     // The number is "hsec".
-    transaction.batch_execute("SELECT pg_advisory_xact_lock(1752393059)").await?;
+    transaction
+        .batch_execute("SELECT pg_advisory_xact_lock(1752393059)")
+        .await?;
     Ok(transaction)
 }
 
@@ -117,7 +166,9 @@ impl Columns {
         let mut columns = Self::default();
         for certificate in bundle.certificates() {
             let hash = sha256(certificate.as_der()).to_vec();
-            columns.keys.extend(Query::all_for(certificate).iter().map(key));
+            columns
+                .keys
+                .extend(Query::all_for(certificate).iter().map(key));
             columns.owners.resize(columns.keys.len(), hash.clone());
             columns.hashes.push(hash);
         }

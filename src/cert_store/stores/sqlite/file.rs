@@ -19,10 +19,14 @@ const BUSY_STEPS: (i32, i32) = (100, 6000);
 /// `None` if SQLite would have to write beside the file, and may not.
 pub(super) fn open_to_read(path: &Path) -> Result<Option<Connection>, Error> {
     std::fs::metadata(path).map_err(|cause| failed(path, cause))?;
-    let connection = connect(path, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(|cause| refused(path, cause))?;
+    let connection =
+        connect(path, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(|cause| refused(path, cause))?;
     match connection.query_row("PRAGMA schema_version", [], |_| Ok(())) {
         Err(cause)
-            if matches!(cause.sqlite_error_code(), Some(ErrorCode::ReadOnly | ErrorCode::CannotOpen)) =>
+            if matches!(
+                cause.sqlite_error_code(),
+                Some(ErrorCode::ReadOnly | ErrorCode::CannotOpen)
+            ) =>
         {
             Ok(None)
         }
@@ -34,28 +38,41 @@ pub(super) fn open_to_read(path: &Path) -> Result<Option<Connection>, Error> {
 /// Reads the file alone, with no lock and no log. What it gives is right only while nobody writes.
 pub(super) fn open_unlocked(path: &Path) -> Result<Connection, Error> {
     let real = std::fs::canonicalize(path).map_err(|cause| failed(path, cause))?;
-    let uri =
-        format!("file:{}?immutable=1", percent_encode(real.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC));
-    let flags =
-        OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-    prepare_to_read(path, Connection::open_with_flags(uri, flags).map_err(|cause| refused(path, cause))?)
+    let uri = format!(
+        "file:{}?immutable=1",
+        percent_encode(real.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC)
+    );
+    let flags = OpenFlags::SQLITE_OPEN_READ_ONLY
+        | OpenFlags::SQLITE_OPEN_URI
+        | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    prepare_to_read(
+        path,
+        Connection::open_with_flags(uri, flags).map_err(|cause| refused(path, cause))?,
+    )
 }
 
 fn prepare_to_read(path: &Path, connection: Connection) -> Result<Connection, Error> {
     check(path, &connection)?;
     // Enough to keep the inner pages of a million certificates.
-    connection.execute_batch("PRAGMA cache_size = -16384").map_err(|cause| refused(path, cause))?;
+    connection
+        .execute_batch("PRAGMA cache_size = -16384")
+        .map_err(|cause| refused(path, cause))?;
     Ok(connection)
 }
 
 pub(super) fn open_to_write(path: &Path) -> Result<Connection, Error> {
     let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE;
-    let connection = connect(path, flags).and_then(create_if_empty).map_err(|cause| refused(path, cause))?;
+    let connection = connect(path, flags)
+        .and_then(create_if_empty)
+        .map_err(|cause| refused(path, cause))?;
     // First, so that nothing is changed in a file that is not ours.
     check(path, &connection)?;
     // With a log, readers go on while a batch is written.
-    let settings = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -16384";
-    connection.execute_batch(settings).map_err(|cause| refused(path, cause))?;
+    let settings =
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -16384";
+    connection
+        .execute_batch(settings)
+        .map_err(|cause| refused(path, cause))?;
     Ok(connection)
 }
 
@@ -70,8 +87,10 @@ pub(super) fn settle(connection: &Connection) -> rusqlite::Result<()> {
 
 fn connect(path: &Path, flags: OpenFlags) -> rusqlite::Result<Connection> {
     // SQLite gives meanings of its own to "", ":memory:" and "file:…".
-    let mut connection =
-        Connection::open_with_flags(Path::new(".").join(path), flags | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
+    let mut connection = Connection::open_with_flags(
+        Path::new(".").join(path),
+        flags | OpenFlags::SQLITE_OPEN_NO_MUTEX,
+    )?;
     connection.busy_handler(Some(wait)).map(|()| connection)
 }
 
@@ -85,7 +104,9 @@ fn wait(steps: i32) -> bool {
 
 fn create_if_empty(mut connection: Connection) -> rusqlite::Result<Connection> {
     let is_empty = |connection: &Connection| {
-        connection.query_row("SELECT count(*) = 0 FROM sqlite_schema", [], |row| row.get(0))
+        connection.query_row("SELECT count(*) = 0 FROM sqlite_schema", [], |row| {
+            row.get(0)
+        })
     };
     if is_empty(&connection)? {
         let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
@@ -108,9 +129,10 @@ fn check(path: &Path, connection: &Connection) -> Result<(), Error> {
     };
     match read("application_id")? {
         APPLICATION_ID => check_version(&path.display().to_string(), read("user_version")?),
-        _ => {
-            Err(Error::new(ErrorKind::Schema, format_args!("{} is not a certificate store", path.display())))
-        }
+        _ => Err(Error::new(
+            ErrorKind::Schema,
+            format_args!("{} is not a certificate store", path.display()),
+        )),
     }
 }
 
@@ -126,5 +148,8 @@ fn refused(path: &Path, cause: rusqlite::Error) -> Error {
 }
 
 pub(super) fn failed(path: &Path, cause: impl std::fmt::Display) -> Error {
-    Error::new(ErrorKind::Database, format_args!("cannot open the store {}: {cause}", path.display()))
+    Error::new(
+        ErrorKind::Database,
+        format_args!("cannot open the store {}: {cause}", path.display()),
+    )
 }

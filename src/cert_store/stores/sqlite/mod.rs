@@ -52,17 +52,30 @@ impl SqliteCertStore {
     /// If that is no store, the old file is still served. An import needs no reload. It blocks on the file system.
     pub fn reload(&self) -> Result<(), Error> {
         match self.0.writer {
-            Some(_) => Err(file::failed(&self.0.path, "only a store that is open read-only can be reloaded")),
+            Some(_) => Err(file::failed(
+                &self.0.path,
+                "only a store that is open read-only can be reloaded",
+            )),
             None => self.0.readers.reopen(),
         }
     }
 
     fn with_writer(path: &Path, writer: Option<Writer>) -> Result<Self, Error> {
         let (readers, writer) = (Readers::start(path)?, writer.map(Mutex::new));
-        Ok(Self(Arc::new(Inner { path: path.to_owned(), readers, writer, loaded: LoadedCrls::default() })))
+        Ok(Self(Arc::new(Inner {
+            path: path.to_owned(),
+            readers,
+            writer,
+            loaded: LoadedCrls::default(),
+        })))
     }
 
-    async fn newest_crls(&self, query: &CrlQuery, kind: CrlKind, limit: usize) -> Result<Vec<Crl>, BoxError> {
+    async fn newest_crls(
+        &self,
+        query: &CrlQuery,
+        kind: CrlKind,
+        limit: usize,
+    ) -> Result<Vec<Crl>, BoxError> {
         let parameters = vec![
             rows::key(&(*query).into()).into(),
             (kind == CrlKind::Delta).into(),
@@ -78,14 +91,24 @@ impl SqliteCertStore {
         parameters: Vec<Value>,
         limit: usize,
     ) -> Result<Vec<Crl>, BoxError> {
-        let Inner { readers, loaded, .. } = &*self.0;
+        let Inner {
+            readers, loaded, ..
+        } = &*self.0;
         let load = async |hash: Vec<u8>| {
             let mut found = readers
-                .select("SELECT der FROM httpsec_crls WHERE sha256 = $1", vec![hash.into()], 1)
+                .select(
+                    "SELECT der FROM httpsec_crls WHERE sha256 = $1",
+                    vec![hash.into()],
+                    1,
+                )
                 .await?;
-            Ok(found.pop().ok_or("a CRL was removed while it was being read")?)
+            Ok(found
+                .pop()
+                .ok_or("a CRL was removed while it was being read")?)
         };
-        loaded.get(readers.select(sql, parameters, limit).await?, load).await
+        loaded
+            .get(readers.select(sql, parameters, limit).await?, load)
+            .await
     }
 
     async fn write<T: Send + 'static>(
@@ -101,7 +124,11 @@ impl CertStore for SqliteCertStore {
     async fn certificates(&self, query: &Query, limit: usize) -> Result<Vec<Bytes>, BoxError> {
         const SELECT: &str = "
             SELECT der FROM httpsec_certificate_keys JOIN httpsec_certificates ON id = certificate WHERE key = $1";
-        let found = self.0.readers.select(SELECT, vec![rows::key(query).into()], limit).await?;
+        let found = self
+            .0
+            .readers
+            .select(SELECT, vec![rows::key(query).into()], limit)
+            .await?;
         Ok(found.into_iter().map(Bytes::from).collect())
     }
 
@@ -119,13 +146,24 @@ impl CertStore for SqliteCertStore {
         number: u128,
         limit: usize,
     ) -> Result<Vec<Crl>, BoxError> {
-        let parameters =
-            vec![rows::key(&(*query).into()).into(), number_bytes(number).into(), rows::limit(limit).into()];
-        self.select_crls(rows::NUMBERED_CRLS, parameters, limit).await
+        let parameters = vec![
+            rows::key(&(*query).into()).into(),
+            number_bytes(number).into(),
+            rows::limit(limit).into(),
+        ];
+        self.select_crls(rows::NUMBERED_CRLS, parameters, limit)
+            .await
     }
 
-    async fn list(&self, visit: impl FnMut(Item) -> Result<(), BoxError> + Send) -> Result<(), BoxError> {
-        rows::list(|sql, after| self.0.readers.rows(sql, vec![after.into()], usize::MAX), visit).await
+    async fn list(
+        &self,
+        visit: impl FnMut(Item) -> Result<(), BoxError> + Send,
+    ) -> Result<(), BoxError> {
+        rows::list(
+            |sql, after| self.0.readers.rows(sql, vec![after.into()], usize::MAX),
+            visit,
+        )
+        .await
     }
 
     async fn insert(&self, bundle: Bundle) -> Result<usize, BoxError> {
@@ -139,6 +177,8 @@ impl CertStore for SqliteCertStore {
 
 impl fmt::Debug for SqliteCertStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("SqliteCertStore").field(&self.0.path).finish()
+        f.debug_tuple("SqliteCertStore")
+            .field(&self.0.path)
+            .finish()
     }
 }

@@ -19,11 +19,15 @@ impl Reader {
     pub(super) fn open(path: &Path) -> Result<Self, Error> {
         let stamp = Stamp::of(path);
         match file::open_to_read(path)? {
-            Some(connection) => Ok(Self { connection, unlocked: None }),
+            Some(connection) => Ok(Self {
+                connection,
+                unlocked: None,
+            }),
             // SQLite wants to make files beside a store in WAL mode. With nothing in its log, it is whole without them.
-            None if !stamp.has_log => {
-                Ok(Self { connection: file::open_unlocked(path)?, unlocked: Some(stamp) })
-            }
+            None if !stamp.has_log => Ok(Self {
+                connection: file::open_unlocked(path)?,
+                unlocked: Some(stamp),
+            }),
             None => Err(file::failed(
                 path,
                 "some of it is in the -wal or -journal file beside it, which SQLite can read only in a folder that it \
@@ -34,7 +38,9 @@ impl Reader {
 
     /// Whether all that it has read so far was what the store holds.
     pub(super) fn is_current(&self, path: &Path) -> bool {
-        self.unlocked.as_ref().is_none_or(|stamp| *stamp == Stamp::of(path))
+        self.unlocked
+            .as_ref()
+            .is_none_or(|stamp| *stamp == Stamp::of(path))
     }
 }
 
@@ -55,6 +61,12 @@ impl Stamp {
         };
         // The log first: a writer empties it only after it has changed the file.
         let has_log = has_content("-wal") || has_content("-journal");
-        Self { file: real.metadata().and_then(|file| Ok((file.len(), file.modified()?))).ok(), has_log }
+        Self {
+            file: real
+                .metadata()
+                .and_then(|file| Ok((file.len(), file.modified()?)))
+                .ok(),
+            has_log,
+        }
     }
 }

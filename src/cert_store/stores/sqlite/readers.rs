@@ -45,8 +45,8 @@ impl Readers {
     pub(super) fn start(path: &Path) -> Result<Self, Error> {
         let (queue, jobs) = mpsc::channel(QUEUE);
         let jobs = Arc::new(Mutex::new(jobs));
-        let count =
-            std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, MAX_THREADS));
+        let count = std::thread::available_parallelism()
+            .map_or(1, |cores| (cores.get() / 2).clamp(1, MAX_THREADS));
         // The working directory may change before the file is opened again.
         let path = std::path::absolute(path).map_err(|cause| file::failed(path, cause))?;
         let slots = (0..count).map(|_| Ok(Arc::new(Mutex::new(Some(Reader::open(&path)?)))));
@@ -54,9 +54,16 @@ impl Readers {
         let start = |slot: &Arc<Slot>| {
             let (own, slot, jobs) = (path.clone(), slot.clone(), jobs.clone());
             let thread = std::thread::Builder::new().name("sqlite-reader".into());
-            thread.spawn(move || serve(&own, &slot, &jobs)).map_err(|cause| file::failed(&path, cause))
+            thread
+                .spawn(move || serve(&own, &slot, &jobs))
+                .map_err(|cause| file::failed(&path, cause))
         };
-        Ok(Self { _threads: Threads(slots.iter().map(start).collect::<Result<_, _>>()?), queue, slots, path })
+        Ok(Self {
+            _threads: Threads(slots.iter().map(start).collect::<Result<_, _>>()?),
+            queue,
+            slots,
+            path,
+        })
     }
 
     pub(super) fn reopen(&self) -> Result<(), Error> {
@@ -64,7 +71,9 @@ impl Readers {
         // All close first. SQLite finds a log by the file's name, so the old file and the new would share one.
         let mut slots: Vec<_> = self.slots.iter().map(|slot| lock(slot)).collect();
         slots.iter_mut().for_each(|slot| **slot = None);
-        slots.iter_mut().try_for_each(|slot| Reader::open(&self.path).map(|reader| **slot = Some(reader)))
+        slots
+            .iter_mut()
+            .try_for_each(|slot| Reader::open(&self.path).map(|reader| **slot = Some(reader)))
     }
 
     /// The one column of up to `limit` rows.
@@ -74,7 +83,12 @@ impl Readers {
         parameters: Vec<Value>,
         limit: usize,
     ) -> Result<Vec<Vec<u8>>, BoxError> {
-        Ok(self.rows(sql, parameters, limit).await?.into_iter().map(|(_, bytes)| bytes).collect())
+        Ok(self
+            .rows(sql, parameters, limit)
+            .await?
+            .into_iter()
+            .map(|(_, bytes)| bytes)
+            .collect())
     }
 
     pub(super) async fn rows(
@@ -85,7 +99,15 @@ impl Readers {
     ) -> Result<Rows, BoxError> {
         const GONE: &str = "the store's reader has stopped";
         let (reply, rows) = oneshot::channel();
-        self.queue.send(Job { sql, parameters, limit, reply }).await.map_err(|_| GONE)?;
+        self.queue
+            .send(Job {
+                sql,
+                parameters,
+                limit,
+                reply,
+            })
+            .await
+            .map_err(|_| GONE)?;
         rows.await.map_err(|_| GONE)?
     }
 }
@@ -95,8 +117,13 @@ fn serve(path: &Path, slot: &Slot, jobs: &Mutex<mpsc::Receiver<Job>>) {
     while lock(jobs).blocking_recv_many(&mut batch, BATCH) > 0 {
         batch.retain(|job| !job.reply.is_closed());
         match answer(path, &mut lock(slot), &batch) {
-            Ok(answers) => batch.drain(..).zip(answers).for_each(|(job, rows)| drop(job.reply.send(rows))),
-            Err(error) => batch.drain(..).for_each(|job| drop(job.reply.send(Err(error.clone().into())))),
+            Ok(answers) => batch
+                .drain(..)
+                .zip(answers)
+                .for_each(|(job, rows)| drop(job.reply.send(rows))),
+            Err(error) => batch
+                .drain(..)
+                .for_each(|job| drop(job.reply.send(Err(error.clone().into())))),
         }
     }
 }
@@ -111,10 +138,18 @@ fn answer(
             Some(reader) => reader,
             None => slot.insert(Reader::open(path)?),
         };
-        let run = |sql| reader.connection.prepare_cached(sql).and_then(|mut statement| statement.execute([]));
+        let run = |sql| {
+            reader
+                .connection
+                .prepare_cached(sql)
+                .and_then(|mut statement| statement.execute([]))
+        };
         // It only saves locking: without it, each lookup is a transaction of its own.
         let _ = run("BEGIN");
-        let answers = batch.iter().map(|job| Ok(select(&reader.connection, job)?)).collect();
+        let answers = batch
+            .iter()
+            .map(|job| Ok(select(&reader.connection, job)?))
+            .collect();
         let _ = run("ROLLBACK");
         if reader.is_current(path) {
             return Ok(answers);
@@ -127,8 +162,12 @@ fn answer(
 fn select(connection: &Connection, job: &Job) -> rusqlite::Result<Rows> {
     let mut statement = connection.prepare_cached(job.sql)?;
     let last = statement.column_count() - 1;
-    let read = |row: &rusqlite::Row<'_>| Ok((if last > 0 { row.get(0)? } else { 0 }, row.get(last)?));
-    statement.query_map(params_from_iter(&job.parameters), read)?.take(job.limit).collect()
+    let read =
+        |row: &rusqlite::Row<'_>| Ok((if last > 0 { row.get(0)? } else { 0 }, row.get(last)?));
+    statement
+        .query_map(params_from_iter(&job.parameters), read)?
+        .take(job.limit)
+        .collect()
 }
 
 struct Threads(Vec<JoinHandle<()>>);

@@ -20,14 +20,18 @@ impl Writer {
     }
 
     pub(super) fn insert(&mut self, bundle: &Bundle) -> Result<usize, BoxError> {
-        let transaction = self.0.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        let transaction = self
+            .0
+            .transaction_with_behavior(TransactionBehavior::Immediate)?;
         let added = insert_certificates(&transaction, bundle)? + insert_crls(&transaction, bundle)?;
         transaction.commit()?;
         Ok(added)
     }
 
     pub(super) fn remove(&mut self, hash: SearchKey) -> Result<bool, BoxError> {
-        let transaction = self.0.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        let transaction = self
+            .0
+            .transaction_with_behavior(TransactionBehavior::Immediate)?;
         let mut removed =
             transaction.execute("DELETE FROM httpsec_crls WHERE sha1 = ?", [hash.as_bytes()])?;
         for (id, der) in by_key(&transaction, key(&Query::CertHash(hash)))? {
@@ -40,7 +44,8 @@ impl Writer {
                     [key(&query), id],
                 )?;
             }
-            removed += transaction.execute("DELETE FROM httpsec_certificates WHERE id = ?", [id])?;
+            removed +=
+                transaction.execute("DELETE FROM httpsec_certificates WHERE id = ?", [id])?;
         }
         transaction.commit()?;
         Ok(removed > 0)
@@ -55,11 +60,18 @@ impl Drop for Writer {
 }
 
 fn insert_certificates(connection: &Connection, bundle: &Bundle) -> rusqlite::Result<usize> {
-    let mut insert = connection.prepare_cached("INSERT INTO httpsec_certificates (der) VALUES (?)")?;
+    let mut insert =
+        connection.prepare_cached("INSERT INTO httpsec_certificates (der) VALUES (?)")?;
     let (mut seen, mut keys, mut added) = (std::collections::HashSet::new(), Vec::new(), 0);
-    for certificate in bundle.certificates().filter(|found| seen.insert(found.as_der())) {
+    for certificate in bundle
+        .certificates()
+        .filter(|found| seen.insert(found.as_der()))
+    {
         let own: Vec<_> = Query::all_for(certificate).iter().map(key).collect();
-        if !by_key(connection, own[0])?.iter().any(|(_, der)| der == certificate.as_der()) {
+        if !by_key(connection, own[0])?
+            .iter()
+            .any(|(_, der)| der == certificate.as_der())
+        {
             let id = insert.insert([certificate.as_der()])?;
             keys.extend(own.into_iter().map(|key| [key, id]));
             added += 1;
@@ -67,9 +79,10 @@ fn insert_certificates(connection: &Connection, bundle: &Bundle) -> rusqlite::Re
     }
     // In order, so that each page of the index is visited once.
     keys.sort_unstable();
-    let mut insert =
-        connection.prepare_cached("INSERT OR IGNORE INTO httpsec_certificate_keys VALUES (?, ?)")?;
-    keys.into_iter().try_for_each(|row| insert.execute(row).map(drop))?;
+    let mut insert = connection
+        .prepare_cached("INSERT OR IGNORE INTO httpsec_certificate_keys VALUES (?, ?)")?;
+    keys.into_iter()
+        .try_for_each(|row| insert.execute(row).map(drop))?;
     Ok(added)
 }
 
@@ -78,7 +91,17 @@ fn insert_crls(connection: &Connection, bundle: &Bundle) -> rusqlite::Result<usi
         "INSERT INTO httpsec_crls VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
     )?;
     let insert = |row: CrlRow<'_>| {
-        let CrlRow { sha256, sha1, issuer_key, key_id_key, scope, is_delta, this_update, number, der } = row;
+        let CrlRow {
+            sha256,
+            sha1,
+            issuer_key,
+            key_id_key,
+            scope,
+            is_delta,
+            this_update,
+            number,
+            der,
+        } = row;
         insert.execute(params![
             sha256,
             sha1.as_bytes(),
@@ -95,5 +118,8 @@ fn insert_crls(connection: &Connection, bundle: &Bundle) -> rusqlite::Result<usi
 }
 
 fn by_key(connection: &Connection, key: i64) -> rusqlite::Result<Vec<(i64, Vec<u8>)>> {
-    connection.prepare_cached(BY_KEY)?.query_map([key], |row| Ok((row.get(0)?, row.get(1)?)))?.collect()
+    connection
+        .prepare_cached(BY_KEY)?
+        .query_map([key], |row| Ok((row.get(0)?, row.get(1)?)))?
+        .collect()
 }

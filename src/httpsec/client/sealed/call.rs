@@ -31,10 +31,18 @@ pub(in crate::httpsec::client) async fn send(
     transport: &mut impl Transport,
 ) -> Result<Response<Body>, Error> {
     let destination = conceal_url(head)?;
-    let pool = pools.get(&destination, &head.uri, head.extensions.remove::<Identity>().as_ref(), settings);
+    let pool = pools.get(
+        &destination,
+        &head.uri,
+        head.extensions.remove::<Identity>().as_ref(),
+        settings,
+    );
     // Sealed, the key is as safe from the path as the request.
-    sends.may_repeat |=
-        settings.resends_with_key && head.headers.get("idempotency-key").is_some_and(|key| !key.is_empty());
+    sends.may_repeat |= settings.resends_with_key
+        && head
+            .headers
+            .get("idempotency-key")
+            .is_some_and(|key| !key.is_empty());
     let mut kept = Resendable::new(body, sends.may_repeat, &settings.spooler.limits);
     let call = Call {
         unsealed: Unsealed::take(&mut head.headers),
@@ -45,19 +53,30 @@ pub(in crate::httpsec::client) async fn send(
     let mut body = kept.start().expect("nothing has read it");
     let mut earlier_tokens = Vec::new();
     loop {
-        let outgoing = Outgoing::new(&head.headers, body, &settings.spooler.limits).map_err(unsendable)?;
+        let outgoing =
+            Outgoing::new(&head.headers, body, &settings.spooler.limits).map_err(unsendable)?;
         let mut lease = match pool.lease(settings, transport).await? {
             Ok(lease) => lease,
             Err(place) => seldom(|| call.renew(&pool, place, head, transport)).await?,
         };
         lease.name_too(&earlier_tokens);
         let is_last = sends.begin();
-        let own =
-            if is_last { std::mem::replace(head, Request::new(()).into_parts().0) } else { head.clone() };
-        let (exchange, request) =
-            call.seal(&lease, own, outgoing).map_err(unsendable).inspect_err(|_| sends.take_back())?;
-        let response = transport.send(request).await.inspect_err(|error| sends.note_failure(error));
-        let (outer, outer_body) = response.map_err(|error| lease.approval.explain(error))?.into_parts();
+        let own = if is_last {
+            std::mem::replace(head, Request::new(()).into_parts().0)
+        } else {
+            head.clone()
+        };
+        let (exchange, request) = call
+            .seal(&lease, own, outgoing)
+            .map_err(unsendable)
+            .inspect_err(|_| sends.take_back())?;
+        let response = transport
+            .send(request)
+            .await
+            .inspect_err(|error| sends.note_failure(error));
+        let (outer, outer_body) = response
+            .map_err(|error| lease.approval.explain(error))?
+            .into_parts();
         match Message::of(&outer.headers).transpose()? {
             Some(Message::Response(sealed)) => {
                 lease.approval.confirm().await?;
@@ -67,7 +86,11 @@ pub(in crate::httpsec::client) async fn send(
                 }
                 return seldom(|| check_empty(response)).await;
             }
-            Some(_) => return Err(Error::malformed("the response holds a message of another kind")),
+            Some(_) => {
+                return Err(Error::malformed(
+                    "the response holds a message of another kind",
+                ));
+            }
             None if outer.status == StatusCode::UNAUTHORIZED => lease.discard(),
             None => return Err(refusal::unsealed(&call.destination, &outer)),
         }
@@ -76,8 +99,9 @@ pub(in crate::httpsec::client) async fn send(
         if is_last {
             return Err(sends.give_up(challenge));
         }
-        body =
-            kept.start().ok_or_else(|| sends.give_up(challenge.noting("its body was too long to keep")))?;
+        body = kept
+            .start()
+            .ok_or_else(|| sends.give_up(challenge.noting("its body was too long to keep")))?;
     }
 }
 
@@ -96,7 +120,11 @@ impl Call<'_> {
         head: &Parts,
         transport: &mut impl Transport,
     ) -> Result<Lease<'p>, Error> {
-        let Self { destination, settings, .. } = self;
+        let Self {
+            destination,
+            settings,
+            ..
+        } = self;
         transport.release();
         let handshake = shake_hands(
             pool.identity(),
@@ -105,7 +133,9 @@ impl Call<'_> {
             self.unsealed.offer(head, settings),
             transport,
         );
-        settings.limit_handshake(destination.origin(), pool.renew(settings, place, handshake)).await
+        settings
+            .limit_handshake(destination.origin(), pool.renew(settings, place, handshake))
+            .await
     }
 
     /// `head` has the outer URL, and the headers to seal.
@@ -141,7 +171,10 @@ impl Call<'_> {
         {
             headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
         }
-        Ok((exchange, Request::from_parts(head, body.seal(writer, &lease.approval, None)?)))
+        Ok((
+            exchange,
+            Request::from_parts(head, body.seal(writer, &lease.approval, None)?),
+        ))
     }
 
     fn open(
@@ -153,9 +186,17 @@ impl Call<'_> {
     ) -> Result<Response<Body>, Error> {
         let opened = exchange.open_response(&lease.arrangement.secrets, &self.method, sealed)?;
         lease.note_answer();
-        let body = body.open(opened.records, &self.settings.spooler.limits, &lease.approval, None)?;
+        let body = body.open(
+            opened.records,
+            &self.settings.spooler.limits,
+            &lease.approval,
+            None,
+        )?;
         head.status = opened.status;
-        let outer = self.settings.crossing.swap_in(&mut head.headers, opened.headers);
+        let outer = self
+            .settings
+            .crossing
+            .swap_in(&mut head.headers, opened.headers);
         // They belong to the outer status.
         head.extensions.remove::<hyper::ext::ReasonPhrase>();
         head.extensions.remove::<hyper::upgrade::OnUpgrade>();
@@ -173,6 +214,10 @@ async fn check_empty(response: Response<Body>) -> Result<Response<Body>, Error> 
 }
 
 fn unsendable(error: Error) -> Error {
-    let kind = if error.kind() == ErrorKind::Malformed { ErrorKind::InvalidRequest } else { error.kind() };
+    let kind = if error.kind() == ErrorKind::Malformed {
+        ErrorKind::InvalidRequest
+    } else {
+        error.kind()
+    };
     Error::new(kind, format_args!("the request cannot be sealed: {error}"))
 }

@@ -55,7 +55,12 @@ struct Current {
 
 impl pools::Pool for Pool {
     fn new(identity: Identity, _: &Settings) -> Self {
-        Self { identity, places: Semaphore::new(LANES), state: Mutex::default(), turn: Default::default() }
+        Self {
+            identity,
+            places: Semaphore::new(LANES),
+            state: Mutex::default(),
+            turn: Default::default(),
+        }
     }
 
     fn identity(&self) -> &Identity {
@@ -63,7 +68,10 @@ impl pools::Pool for Pool {
     }
 
     fn last_used(&self) -> Option<Instant> {
-        lock(&self.state).current.as_ref().and_then(|current| current.answered)
+        lock(&self.state)
+            .current
+            .as_ref()
+            .and_then(|current| current.answered)
     }
 }
 
@@ -101,20 +109,34 @@ impl Pool {
             Ok(lease) => return Ok(lease),
             Err(place) => place,
         };
-        if let Some((error, _)) = failure.as_ref().filter(|(_, at)| has_waited && *at >= asked) {
+        if let Some((error, _)) = failure
+            .as_ref()
+            .filter(|(_, at)| has_waited && *at >= asked)
+        {
             return Err(error.clone());
         }
         let approved = async {
             let arrangement = handshake.await?;
-            let approval = settings.verifier.confirm(&arrangement.peer, Instant::now()).await?;
+            let approval = settings
+                .verifier
+                .confirm(&arrangement.peer, Instant::now())
+                .await?;
             Ok((arrangement, approval))
         };
         let approved = approved.await;
         // Another caller's path may well be behind the layer, and its request fit to send.
-        let is_shared =
-            |error: &&Error| !matches!(error.kind(), ErrorKind::Unprotected | ErrorKind::InvalidRequest);
+        let is_shared = |error: &&Error| {
+            !matches!(
+                error.kind(),
+                ErrorKind::Unprotected | ErrorKind::InvalidRequest
+            )
+        };
         let now = Instant::now();
-        *failure = approved.as_ref().err().filter(is_shared).map(|error| (error.clone(), now));
+        *failure = approved
+            .as_ref()
+            .err()
+            .filter(is_shared)
+            .map(|error| (error.clone(), now));
         let (arrangement, approval) = approved?;
         let new = Current {
             arrangement: Arc::new(arrangement),
@@ -125,7 +147,11 @@ impl Pool {
         let mut state = lock(&self.state);
         state.current = Some(new);
         let lane = state.take_lane(now).expect("every lane is free");
-        Ok(Lease { held: HeldLane { pool: self, lane }, approval, _place: place })
+        Ok(Lease {
+            held: HeldLane { pool: self, lane },
+            approval,
+            _place: place,
+        })
     }
 
     async fn lease_current<'a>(
@@ -136,13 +162,26 @@ impl Pool {
         let now = Instant::now();
         let lane = {
             let mut state = lock(&self.state);
-            let is_fresh = state.current.as_ref().is_some_and(|current| current.is_fresh(settings, now));
+            let is_fresh = state
+                .current
+                .as_ref()
+                .is_some_and(|current| current.is_fresh(settings, now));
             if is_fresh { state.take_lane(now) } else { None }
         };
-        let Some(lane) = lane else { return Ok(Err(place)) };
+        let Some(lane) = lane else {
+            return Ok(Err(place));
+        };
         let held = HeldLane { pool: self, lane };
-        match settings.verifier.confirm(&held.lane.arrangement.peer, now).await {
-            Ok(approval) => Ok(Ok(Lease { held, approval, _place: place })),
+        match settings
+            .verifier
+            .confirm(&held.lane.arrangement.peer, now)
+            .await
+        {
+            Ok(approval) => Ok(Ok(Lease {
+                held,
+                approval,
+                _place: place,
+            })),
             // The responder may have a new key by now, so a handshake gives the better answer.
             Err(error) if error.kind() == ErrorKind::UntrustedPeer => {
                 held.drop_arrangement(&mut lock(&self.state));
@@ -204,7 +243,11 @@ pub(super) struct Lane {
 impl Lease<'_> {
     /// It rides in each request until a response has opened.
     pub(super) fn proof(&self) -> &[u8] {
-        if self.needs_proof { &self.arrangement.proof } else { &[] }
+        if self.needs_proof {
+            &self.arrangement.proof
+        } else {
+            &[]
+        }
     }
 
     pub(super) fn note_answer(&mut self) {
@@ -253,7 +296,9 @@ impl Drop for HeldLane<'_> {
         }
         if let Some(current) = state.current.as_mut().filter(|current| self.is_of(current)) {
             current.lanes.release(self.lane.count);
-            current.answered = current.answered.max(self.lane.is_answered.then_some(self.lane.taken));
+            current.answered = current
+                .answered
+                .max(self.lane.is_answered.then_some(self.lane.taken));
         }
     }
 }

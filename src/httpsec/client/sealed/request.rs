@@ -37,12 +37,14 @@ pub(super) fn conceal_url(head: &mut Parts) -> Result<Destination, Error> {
 /// A URL's user and password become a sealed `Authorization`, unless there is one.
 fn move_credentials(head: &mut Parts) -> Result<(), Error> {
     let authority = head.uri.authority().map_or("", Authority::as_str);
-    let Some(credentials) = login::of(authority) else { return Ok(()) };
+    let Some(credentials) = login::of(authority) else {
+        return Ok(());
+    };
     let host = &authority[credentials.len() + "@".len()..];
     let mut pair: Vec<_> = percent_decode_str(credentials).collect();
     pair.extend((!credentials.contains(':')).then_some(b':'));
-    let mut value =
-        HeaderValue::try_from(format!("Basic {}", BASE64.encode(pair))).expect("base64 is a valid value");
+    let mut value = HeaderValue::try_from(format!("Basic {}", BASE64.encode(pair)))
+        .expect("base64 is a valid value");
     value.set_sensitive(true);
     head.uri = rebuild(Builder::from(head.uri.clone()).authority(host))?;
     head.headers
@@ -66,8 +68,10 @@ impl Unsealed {
         // Only the layer may name tokens to end.
         replaces::take(headers);
         let mut taken = Vec::new();
-        while let Some(name) =
-            headers.keys().find(|name| matches!(**name, HOST | PROXY_AUTHORIZATION | EXPECT)).cloned()
+        while let Some(name) = headers
+            .keys()
+            .find(|name| matches!(**name, HOST | PROXY_AUTHORIZATION | EXPECT))
+            .cloned()
         {
             taken.extend(headers.remove(&name).map(|value| (name, value)));
         }

@@ -29,18 +29,27 @@ pub(in crate::httpsec::client) async fn send(
     let destination = Destination::of(head)?;
     let chosen = head.extensions.remove::<Identity>();
     if let Some(chosen) = &chosen {
-        chosen.check_for_standard().map_err(|error| error.with_kind(ErrorKind::InvalidRequest))?;
+        chosen
+            .check_for_standard()
+            .map_err(|error| error.with_kind(ErrorKind::InvalidRequest))?;
     }
     let pool = pools.get(&destination, &head.uri, chosen.as_ref(), settings);
     // Before an arrangement is taken, so that a slow source holds none.
     let mut payload = settings.prepare(head, body).await?;
     sends.may_repeat &= !matches!(payload, Payload::Stream(_));
     loop {
-        let mut lease = pool.lease(settings, (head, &destination), transport).await?;
+        let mut lease = pool
+            .lease(settings, (head, &destination), transport)
+            .await?;
         let is_last = sends.begin();
-        let sent =
-            if is_last { std::mem::replace(head, Request::new(()).into_parts().0) } else { head.clone() };
-        let answer = settings.exchange(&mut lease, &destination, sent, &mut payload, transport).await;
+        let sent = if is_last {
+            std::mem::replace(head, Request::new(()).into_parts().0)
+        } else {
+            head.clone()
+        };
+        let answer = settings
+            .exchange(&mut lease, &destination, sent, &mut payload, transport)
+            .await;
         let challenge = match answer.inspect_err(|error| sends.note_failure(error))? {
             Answer::Verified(response) => return Ok(response),
             Answer::Challenge(challenge) => challenge,
@@ -55,20 +64,27 @@ pub(in crate::httpsec::client) async fn send(
 
 impl Settings {
     async fn prepare(&self, head: &mut Parts, body: Body) -> Result<Payload, Error> {
-        let Settings { spooler, ciphers, .. } = self;
+        let Settings {
+            spooler, ciphers, ..
+        } = self;
         if head.headers.contains_key(AUTHORIZATION) {
             let message = "the request has an Authorization header, which HTTPsec/1.0 needs for itself; sealed HTTPsec carries it";
             return Err(Error::new(ErrorKind::InvalidRequest, message));
         }
-        head.headers
-            .try_reserve(5)
-            .map_err(|_| Error::new(ErrorKind::InvalidRequest, "the request has too many headers"))?;
+        head.headers.try_reserve(5).map_err(|_| {
+            Error::new(
+                ErrorKind::InvalidRequest,
+                "the request has too many headers",
+            )
+        })?;
         if head.headers.contains_key(UPGRADE) || head.method == Method::CONNECT {
             self.check_stream("a protocol upgrade")?;
         }
         if !*ciphers {
             // Go's proxies would ask for gzip in the caller's place, and unpack it.
-            head.headers.entry(ACCEPT_ENCODING).or_insert(const { HeaderValue::from_static("identity") });
+            head.headers
+                .entry(ACCEPT_ENCODING)
+                .or_insert(const { HeaderValue::from_static("identity") });
         }
         if is_endless(&head.headers, &head.extensions, &body) {
             self.check_stream("an endless stream")?;

@@ -40,7 +40,11 @@ impl Settings {
     ) -> Result<Answer, Error> {
         let approval = lease.approval.clone();
         // 100 Continue would be a response of its own.
-        let (arrangement, count) = lease.spend_count(if head.headers.contains_key(EXPECT) { 2 } else { 1 });
+        let (arrangement, count) = lease.spend_count(if head.headers.contains_key(EXPECT) {
+            2
+        } else {
+            1
+        });
         let method = head.method.clone();
         let exchange = Exchange {
             keys: &arrangement.keys,
@@ -53,19 +57,33 @@ impl Settings {
             Payload::Plain(spool, digest) => (spool.clone().into_body(), Some(*digest)),
             Payload::ToCipher(spool) => {
                 let (body, cipher) = (spool.clone().into_body(), Some(exchange.request_cipher()));
-                let (spool, digest) = self.spooler.protect(body, &mut head.headers, cipher).await?;
+                let (spool, digest) = self
+                    .spooler
+                    .protect(body, &mut head.headers, cipher)
+                    .await?;
                 (spool.into_body(), Some(digest))
             }
             Payload::Stream(body) => (std::mem::take(body), None),
         };
-        exchange.seal_request(&mut head.headers, digest.as_ref()).map_err(|error| match error.kind() {
-            ErrorKind::Malformed => error.with_kind(ErrorKind::InvalidRequest),
-            _ => error,
-        })?;
+        exchange
+            .seal_request(&mut head.headers, digest.as_ref())
+            .map_err(|error| match error.kind() {
+                ErrorKind::Malformed => error.with_kind(ErrorKind::InvalidRequest),
+                _ => error,
+            })?;
         arrangement.route.add_to(&mut head.headers);
         let request = Request::from_parts(head, body.guarded_by(&approval));
         let answer = match transport.send(request).await {
-            Ok(response) => self.verify(&exchange, &arrangement.peer, &approval, destination, response).await,
+            Ok(response) => {
+                self.verify(
+                    &exchange,
+                    &arrangement.peer,
+                    &approval,
+                    destination,
+                    response,
+                )
+                .await
+            }
             Err(error) => Err(approval.explain(error)),
         };
         lease.settle(matches!(answer, Ok(Answer::Verified(_))));
@@ -86,7 +104,9 @@ impl Settings {
             (Some(header), StatusCode::UNAUTHORIZED) if header.kind == Kind::Challenge => {
                 return Ok(Answer::Challenge(refusal::challenged(destination, &head)));
             }
-            (Some(header), status) if header.kind == Kind::Continue && status != StatusCode::UNAUTHORIZED => {
+            (Some(header), status)
+                if header.kind == Kind::Continue && status != StatusCode::UNAUTHORIZED =>
+            {
                 exchange.verify_response(&header, status, &head.headers)?
             }
             (Some(_), status) => {
@@ -99,7 +119,8 @@ impl Settings {
             let message = "the response has no digest, as in an endless stream, and this client does not allow unauthenticated streams";
             return Err(Error::new(ErrorKind::MissingDigest, message));
         }
-        if head.status.is_informational() || (exchange.method == Method::CONNECT && head.status.is_success())
+        if head.status.is_informational()
+            || (exchange.method == Method::CONNECT && head.status.is_success())
         {
             self.check_stream("a protocol upgrade")?;
             head.extensions.insert(UnauthenticatedBody);
@@ -109,7 +130,10 @@ impl Settings {
         }
         remove_ours(&mut head.headers);
         let message = (&mut head.headers, &mut head.extensions);
-        let body = self.spooler.open(body.guarded_by(approval), message, verified, self.ciphers).await?;
+        let body = self
+            .spooler
+            .open(body.guarded_by(approval), message, verified, self.ciphers)
+            .await?;
         approval.confirm().await?;
         head.extensions.insert(peer.clone());
         Ok(Answer::Verified(Response::from_parts(head, body)))
@@ -121,6 +145,9 @@ impl Settings {
             (true, true) => "cannot be ciphered",
             (false, _) => "has no digest, and this client does not allow unauthenticated streams",
         };
-        Err(Error::new(ErrorKind::Streaming, format_args!("{what} {cause}")))
+        Err(Error::new(
+            ErrorKind::Streaming,
+            format_args!("{what} {cause}"),
+        ))
     }
 }

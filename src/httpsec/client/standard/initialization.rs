@@ -39,7 +39,9 @@ impl Pool {
             route.add_to(request.headers_mut());
             let response = transport.send(request).await?;
             if response.status() != StatusCode::BAD_REQUEST || tried == groups.len() {
-                let arrangement = self.finish(settings, (offer, route), response, destination).await?;
+                let arrangement = self
+                    .finish(settings, (offer, route), response, destination)
+                    .await?;
                 self.group.store(index, Relaxed);
                 return Ok(arrangement);
             }
@@ -47,10 +49,18 @@ impl Pool {
     }
 
     async fn offer(&self, settings: &Settings, group: Group, destination: &Destination) -> Offer {
-        let (dialect, identity, url) = (settings.dialect, self.identity.clone(), destination.url.clone());
+        let (dialect, identity, url) = (
+            settings.dialect,
+            self.identity.clone(),
+            destination.url.clone(),
+        );
         let make = move || Offer::new(dialect, group, identity.directives(true), &url);
         // An X25519 key takes less time than the move to another thread.
-        if group == Group::X25519 { make() } else { settings.workers.run(make).await }
+        if group == Group::X25519 {
+            make()
+        } else {
+            settings.workers.run(make).await
+        }
     }
 
     /// Goes the way that the request will, with nothing of its content.
@@ -84,22 +94,33 @@ impl Pool {
     ) -> Result<Box<Arrangement>, Error> {
         let (head, body) = response.into_parts();
         let response = match Header::of_response(&head.headers)? {
-            Some(header) if header.kind == Kind::Initialize && head.status == StatusCode::UNAUTHORIZED => {
+            Some(header)
+                if header.kind == Kind::Initialize && head.status == StatusCode::UNAUTHORIZED =>
+            {
                 InitResponse::parse(&header, &head.headers)?
             }
             header => {
-                return Err(refusal::of_initialization(destination, &self.identity, &head, header.is_some()));
+                return Err(refusal::of_initialization(
+                    destination,
+                    &self.identity,
+                    &head,
+                    header.is_some(),
+                ));
             }
         };
         let standing = destination.standing(&response.from.id, settings)?;
         let presented = Presented::read(response.from.certificate.as_deref(), body).await?;
         let (chain, note) = presented.chain(settings.fetcher.as_ref()).await?;
         let claim = Claim::new(response.from.id.clone(), chain, standing);
-        let mut candidates = settings.verifier.candidates(claim, note, &settings.workers).await?;
+        let mut candidates = settings
+            .verifier
+            .candidates(claim, note, &settings.workers)
+            .await?;
 
         let identity = self.identity.clone();
         let work = move || {
-            let (signer, agreement) = offer.verify(response, candidates.iter().map(Peer::public_key))?;
+            let (signer, agreement) =
+                offer.verify(response, candidates.iter().map(Peer::public_key))?;
             Ok::<_, Error>((
                 candidates.swap_remove(signer),
                 identity.decrypt(agreement.to_decrypt()),
@@ -109,6 +130,11 @@ impl Pool {
         let (peer, auth_secret, agreement) = settings.workers.run(work).await?;
         let (token, keys) = agreement.finish(&auth_secret.await?)?;
         tracing::debug!(peer = %peer.id(), origin = destination.origin(), "initialized");
-        Ok(Arrangement::new(token, keys, peer.by(Protocol::Standard), route))
+        Ok(Arrangement::new(
+            token,
+            keys,
+            peer.by(Protocol::Standard),
+            route,
+        ))
     }
 }

@@ -33,7 +33,10 @@ pub(in crate::httpsec::client) struct Pool {
 #[derive(Default)]
 struct State {
     /// The most recently used is last, so that a quiet client keeps few alive.
-    #[expect(clippy::vec_box, reason = "moving keys would leave copies that nothing wipes")]
+    #[expect(
+        clippy::vec_box,
+        reason = "moving keys would leave copies that nothing wipes"
+    )]
     idle: Vec<Box<Arrangement>>,
     /// Arrangements that were leased in an earlier epoch are not taken back.
     epoch: u64,
@@ -83,7 +86,10 @@ impl pools::Pool for Pool {
     }
 
     fn last_used(&self) -> Option<Instant> {
-        lock(&self.state).idle.last().map(|arrangement| arrangement.last_used)
+        lock(&self.state)
+            .idle
+            .last()
+            .map(|arrangement| arrangement.last_used)
     }
 }
 
@@ -102,26 +108,46 @@ impl Pool {
                 self.slots.acquire().await.expect("it is never closed")
             }
         };
-        let Approved { arrangement, approval, epoch } = match self.take_idle(settings).await? {
+        let Approved {
+            arrangement,
+            approval,
+            epoch,
+        } = match self.take_idle(settings).await? {
             Some(idle) => idle,
             None => seldom(|| self.wait_or_initialize(settings, request, transport)).await?,
         };
-        Ok(Lease { pool: self, arrangement: Some(arrangement), approval, epoch, is_sound: true, _slot: slot })
+        Ok(Lease {
+            pool: self,
+            arrangement: Some(arrangement),
+            approval,
+            epoch,
+            is_sound: true,
+            _slot: slot,
+        })
     }
 
     async fn take_idle(&self, settings: &Settings) -> Result<Option<Approved>, Error> {
         let now = Instant::now();
-        let is_idle_too_long =
-            |arrangement: &Arrangement| now.duration_since(arrangement.last_used) >= settings.idle_timeout;
+        let is_idle_too_long = |arrangement: &Arrangement| {
+            now.duration_since(arrangement.last_used) >= settings.idle_timeout
+        };
         loop {
             let (mut arrangement, epoch) = {
                 let mut state = lock(&self.state);
-                let retired = state.idle.iter().take_while(|oldest| is_idle_too_long(oldest)).count();
+                let retired = state
+                    .idle
+                    .iter()
+                    .take_while(|oldest| is_idle_too_long(oldest))
+                    .count();
                 state.idle.drain(..retired);
-                let Some(arrangement) = state.idle.pop() else { return Ok(None) };
+                let Some(arrangement) = state.idle.pop() else {
+                    return Ok(None);
+                };
                 (arrangement, state.epoch)
             };
-            if is_idle_too_long(&arrangement) || now.duration_since(arrangement.created) >= settings.max_age {
+            if is_idle_too_long(&arrangement)
+                || now.duration_since(arrangement.created) >= settings.max_age
+            {
                 continue;
             }
             let approval = match settings.verifier.confirm(&arrangement.peer, now).await {
@@ -130,7 +156,11 @@ impl Pool {
                 result => result?,
             };
             arrangement.last_used = now;
-            return Ok(Some(Approved { arrangement, approval, epoch }));
+            return Ok(Some(Approved {
+                arrangement,
+                approval,
+                epoch,
+            }));
         }
     }
 
@@ -146,9 +176,18 @@ impl Pool {
             if let Some(idle) = self.take_idle(settings).await? {
                 return Ok(idle);
             }
-            let arrangement = self.initialize(settings, head, destination, transport).await?;
-            let approval = settings.verifier.confirm(&arrangement.peer, Instant::now()).await?;
-            Ok(Approved { arrangement, approval, epoch: lock(&self.state).epoch })
+            let arrangement = self
+                .initialize(settings, head, destination, transport)
+                .await?;
+            let approval = settings
+                .verifier
+                .confirm(&arrangement.peer, Instant::now())
+                .await?;
+            Ok(Approved {
+                arrangement,
+                approval,
+                epoch: lock(&self.state).epoch,
+            })
         };
         settings.limit_handshake(destination.origin(), work).await
     }
@@ -174,8 +213,12 @@ pub(super) struct Lease<'a> {
 impl Lease<'_> {
     /// Section 4.10: skips the counts of the responses that the request may get.
     pub(super) fn spend_count(&mut self, responses: u128) -> (&Arrangement, Count) {
-        let arrangement = self.arrangement.as_mut().expect("it is there until the drop");
-        let count = Count::new(arrangement.next_count).expect("no process lives to send 2^126 requests");
+        let arrangement = self
+            .arrangement
+            .as_mut()
+            .expect("it is there until the drop");
+        let count =
+            Count::new(arrangement.next_count).expect("no process lives to send 2^126 requests");
         arrangement.next_count += 1 + responses;
         (arrangement, count)
     }
@@ -200,8 +243,10 @@ impl Lease<'_> {
 
 impl Drop for Lease<'_> {
     fn drop(&mut self) {
-        if let Some(arrangement) =
-            self.arrangement.take().filter(|arrangement| self.is_sound && arrangement.is_confirmed)
+        if let Some(arrangement) = self
+            .arrangement
+            .take()
+            .filter(|arrangement| self.is_sound && arrangement.is_confirmed)
         {
             let mut state = lock(&self.pool.state);
             if state.epoch == self.epoch {

@@ -1,7 +1,9 @@
 //! Headers and trailers, inside the seal.
 
 use bytes::Bytes;
-use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, HOST, TRAILER, TRANSFER_ENCODING, UPGRADE};
+use http::header::{
+    CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, HOST, TRAILER, TRANSFER_ENCODING, UPGRADE,
+};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::wire::{Reader, put_vec};
@@ -25,8 +27,9 @@ impl Fields {
                 return Err(reader.invalid(format_args!("has over {MAX_FIELDS} fields")));
             }
             let (name, value) = (reader.vec()?, reader.vec()?);
-            let name = parse_name(name)
-                .ok_or_else(|| reader.invalid("has a field whose name is not a lower-case token"))?;
+            let name = parse_name(name).ok_or_else(|| {
+                reader.invalid("has a field whose name is not a lower-case token")
+            })?;
             let value = HeaderValue::from_maybe_shared(whole.slice_ref(value))
                 .map_err(|_| reader.invalid("has a field whose value HTTP forbids"))?;
             if name == CONTENT_LENGTH && length.replace(parse_length(&value)?).is_some() {
@@ -41,7 +44,11 @@ impl Fields {
 }
 
 /// `length` is a `content-length` that `headers` lacks.
-pub(super) fn write(headers: &HeaderMap, length: Option<u64>, output: &mut Vec<u8>) -> Result<(), Error> {
+pub(super) fn write(
+    headers: &HeaderMap,
+    length: Option<u64>,
+    output: &mut Vec<u8>,
+) -> Result<(), Error> {
     let mut count = 0;
     let mut put = |name: &HeaderName, value: &[u8]| {
         count += 1;
@@ -53,7 +60,10 @@ pub(super) fn write(headers: &HeaderMap, length: Option<u64>, output: &mut Vec<u
         .filter(|(name, _)| !is_hop_by_hop(name))
         .for_each(|(name, value)| put(name, value.as_bytes()));
     if let Some(length) = length {
-        put(&CONTENT_LENGTH, itoa::Buffer::new().format(length).as_bytes());
+        put(
+            &CONTENT_LENGTH,
+            itoa::Buffer::new().format(length).as_bytes(),
+        );
     }
     if count > MAX_FIELDS {
         let message = format_args!("the message has {count} fields, and the limit is {MAX_FIELDS}");
@@ -94,15 +104,21 @@ fn parse_name(name: &[u8]) -> Option<HeaderName> {
         b"content-length" => Some(CONTENT_LENGTH),
         b"content-type" => Some(CONTENT_TYPE),
         // `from_lowercase` lets a quote through.
-        _ => HeaderName::from_lowercase(name).ok().filter(|_| !name.contains(&b'"')),
+        _ => HeaderName::from_lowercase(name)
+            .ok()
+            .filter(|_| !name.contains(&b'"')),
     }
 }
 
 fn parse_length(value: &HeaderValue) -> Result<u64, Error> {
     let length = value.as_bytes().iter().try_fold(0u64, |length, digit| {
-        length.checked_mul(10)?.checked_add(char::from(*digit).to_digit(10)?.into())
+        length
+            .checked_mul(10)?
+            .checked_add(char::from(*digit).to_digit(10)?.into())
     });
-    length.filter(|_| !value.is_empty()).ok_or_else(|| Error::malformed("the content-length is not a number"))
+    length
+        .filter(|_| !value.is_empty())
+        .ok_or_else(|| Error::malformed("the content-length is not a number"))
 }
 
 fn repeated_length() -> Error {

@@ -42,7 +42,11 @@ impl Offer {
     pub(crate) fn finish(self, answer: &Answer) -> Result<(Token, Secrets, Transcript), Error> {
         let transcript = answer.verify(&self.message)?;
         let shared_secret = self.share.finish(&answer.share).map_err(|_| bad_share())?;
-        Ok((answer.token, Secrets::derive(&shared_secret, &transcript), transcript))
+        Ok((
+            answer.token,
+            Secrets::derive(&shared_secret, &transcript),
+            transcript,
+        ))
     }
 }
 
@@ -64,11 +68,17 @@ impl ReceivedOffer {
         token: Token,
     ) -> Result<Acceptance, Error> {
         let mut answer = vec![kind::ANSWER];
-        let shared_secret = hybrid::answer(self.share()?.0, &mut answer).map_err(|_| bad_share())?;
+        let shared_secret =
+            hybrid::answer(self.share()?.0, &mut answer).map_err(|_| bad_share())?;
         answer.extend_from_slice(token.as_bytes());
-        introduce(id, chain, &mut answer).map_err(|error| error.with_kind(ErrorKind::Unavailable))?;
+        introduce(id, chain, &mut answer)
+            .map_err(|error| error.with_kind(ErrorKind::Unavailable))?;
         let transcript = transcript(&self.0, &answer);
-        Ok(Acceptance { secrets: Secrets::derive(&shared_secret, &transcript), transcript, answer })
+        Ok(Acceptance {
+            secrets: Secrets::derive(&shared_secret, &transcript),
+            transcript,
+            answer,
+        })
     }
 
     fn share(&self) -> Result<(&[u8; OFFER_LEN], Reader<'_>), Error> {
@@ -110,13 +120,22 @@ impl Answer {
         let from = Introduction::read(&mut reader)?;
         let signed = bytes[..bytes.len() - reader.rest.len()].to_vec();
         let signature = reader.vec()?.to_vec();
-        reader.end().map(|()| Self { from, share, token, signed, signature })
+        reader.end().map(|()| Self {
+            from,
+            share,
+            token,
+            signed,
+            signature,
+        })
     }
 
     pub(super) fn verify(&self, offer: &[u8]) -> Result<Transcript, Error> {
         let transcript = transcript(offer, &self.signed);
-        match signature::verify(self.from.chain[0].public_key(), &transcript.of_responder(), &self.signature)
-        {
+        match signature::verify(
+            self.from.chain[0].public_key(),
+            &transcript.of_responder(),
+            &self.signature,
+        ) {
             Ok(()) => Ok(transcript),
             Err(_) => Err(Error::new(
                 ErrorKind::BadKeyExchange,
@@ -131,23 +150,39 @@ impl Answer {
 
 impl Introduction {
     fn read(reader: &mut Reader<'_>) -> Result<Self, Error> {
-        let id = String::from_utf8_lossy(reader.vec()?).parse().map_err(Error::malformed)?;
-        let chain = (0..reader.u8()?).map(|_| reader.vec()).collect::<Result<Vec<_>, _>>()?;
-        check_chain(chain.iter().copied()).map_err(|fault| reader.invalid(format_args!("has {fault}")))?;
-        let chain = chain.into_iter().map(Certificate::from_der).collect::<Result<_, _>>();
+        let id = String::from_utf8_lossy(reader.vec()?)
+            .parse()
+            .map_err(Error::malformed)?;
+        let chain = (0..reader.u8()?)
+            .map(|_| reader.vec())
+            .collect::<Result<Vec<_>, _>>()?;
+        check_chain(chain.iter().copied())
+            .map_err(|fault| reader.invalid(format_args!("has {fault}")))?;
         let chain = chain
-            .map_err(|cause| reader.invalid("has a certificate that cannot be read").caused_by(cause))?;
+            .into_iter()
+            .map(Certificate::from_der)
+            .collect::<Result<_, _>>();
+        let chain = chain.map_err(|cause| {
+            reader
+                .invalid("has a certificate that cannot be read")
+                .caused_by(cause)
+        })?;
         Ok(Self { id, chain })
     }
 }
 
 fn introduce(id: &PeerId, chain: &[Certificate], output: &mut Vec<u8>) -> Result<(), Error> {
     check_chain(chain.iter().map(Certificate::as_der)).map_err(|fault| {
-        Error::new(ErrorKind::InvalidRequest, format_args!("the identity {id} has {fault}"))
+        Error::new(
+            ErrorKind::InvalidRequest,
+            format_args!("the identity {id} has {fault}"),
+        )
     })?;
     put_vec(output, id.as_str().as_bytes());
     output.push(chain.len() as u8);
-    chain.iter().for_each(|certificate| put_vec(output, certificate.as_der()));
+    chain
+        .iter()
+        .for_each(|certificate| put_vec(output, certificate.as_der()));
     Ok(())
 }
 
@@ -163,7 +198,9 @@ fn check_chain<'a>(chain: impl ExactSizeIterator<Item = &'a [u8]>) -> Result<(),
 
 fn transcript(offer: &[u8], answer: &[u8]) -> Transcript {
     let mut hash = Sha256::new();
-    [b"httpsec sealed 1", offer, answer].into_iter().for_each(|part| hash.update(part));
+    [b"httpsec sealed 1", offer, answer]
+        .into_iter()
+        .for_each(|part| hash.update(part));
     Transcript(hash.finish())
 }
 

@@ -62,11 +62,19 @@ impl Exchange {
         let mut message = Vec::with_capacity(CAPACITY);
         message.extend_from_slice(&self.0);
         message.push(head.has_body.into());
-        for part in [head.proof, head.method.as_str().as_bytes(), head.url.as_bytes()] {
+        for part in [
+            head.proof,
+            head.method.as_str().as_bytes(),
+            head.url.as_bytes(),
+        ] {
             put_vec(&mut message, part);
         }
         fields::write(head.headers, head.length, &mut message)?;
-        seal(secrets.request.message_key(&self.0), message, REQUEST_PREFIX)
+        seal(
+            secrets.request.message_key(&self.0),
+            message,
+            REQUEST_PREFIX,
+        )
     }
 
     pub(crate) fn seal_response(
@@ -96,11 +104,21 @@ impl Exchange {
         let head = open(&key, message, RESPONSE_PREFIX, "response")?;
         let mut reader = Reader::new(&head, "response");
         let has_body = read_has_body(&mut reader)?;
-        let status = StatusCode::from_u16(reader.u16()?).ok().filter(|status| !status.is_informational());
+        let status = StatusCode::from_u16(reader.u16()?)
+            .ok()
+            .filter(|status| !status.is_informational());
         let status = status.ok_or_else(|| reader.invalid("has a status outside 200 to 999"))?;
         let Fields { headers, length } = Fields::read(reader, &head)?;
-        let records = if is_bodiless(method, status) { None } else { records(key, has_body, length)? };
-        Ok(OpenedResponse { status, headers, records })
+        let records = if is_bodiless(method, status) {
+            None
+        } else {
+            records(key, has_body, length)?
+        };
+        Ok(OpenedResponse {
+            status,
+            headers,
+            records,
+        })
     }
 
     fn response_key(&self, secrets: &Secrets, prefix: &[u8; RESPONSE_PREFIX]) -> AeadKey {
@@ -128,15 +146,23 @@ impl SealedRequest {
     pub(super) fn parse(message: Vec<u8>) -> Result<Self, Error> {
         let exchange = Exchange(*Reader::new(&message, "request").array()?);
         let mut reader = Reader::new(&exchange.0[1..], "request");
-        let (token, lane, count) =
-            (Token::new(*reader.array()?), reader.u16()?, u64::from_be_bytes(*reader.array()?));
+        let (token, lane, count) = (
+            Token::new(*reader.array()?),
+            reader.u16()?,
+            u64::from_be_bytes(*reader.array()?),
+        );
         let count = LaneCount::new(lane, count).ok_or_else(|| {
             Error::new(
                 ErrorKind::BadCount,
                 format_args!("the lane {lane} or the count {count} is out of range"),
             )
         })?;
-        Ok(Self { token, count, exchange, message })
+        Ok(Self {
+            token,
+            count,
+            exchange,
+            message,
+        })
     }
 
     pub(crate) fn open(self, secrets: &Secrets) -> Result<OpenedRequest, Error> {
@@ -144,11 +170,17 @@ impl SealedRequest {
         let head = open(&key, self.message, REQUEST_PREFIX, "request")?;
         let mut reader = Reader::new(&head, "request");
         let (has_body, proof) = (read_has_body(&mut reader)?, head.slice_ref(reader.vec()?));
-        let method =
-            Method::from_bytes(reader.vec()?).map_err(|_| reader.invalid("has an invalid method"))?;
+        let method = Method::from_bytes(reader.vec()?)
+            .map_err(|_| reader.invalid("has an invalid method"))?;
         let url = head.slice_ref(reader.vec()?);
         let Fields { headers, length } = Fields::read(reader, &head)?;
-        Ok(OpenedRequest { proof, method, url, headers, records: records(key, has_body, length)? })
+        Ok(OpenedRequest {
+            proof,
+            method,
+            url,
+            headers,
+            records: records(key, has_body, length)?,
+        })
     }
 }
 
@@ -171,12 +203,21 @@ pub(crate) struct OpenedResponse {
     pub(crate) records: Option<RecordReader>,
 }
 
-fn seal(key: AeadKey, mut message: Vec<u8>, prefix_len: usize) -> Result<(Text, RecordWriter), Error> {
+fn seal(
+    key: AeadKey,
+    mut message: Vec<u8>,
+    prefix_len: usize,
+) -> Result<(Text, RecordWriter), Error> {
     key.seal(0, &[], &mut message, prefix_len);
     Ok((Text::of(&message)?, RecordWriter::new(key)))
 }
 
-fn open(key: &AeadKey, mut message: Vec<u8>, prefix_len: usize, what: &str) -> Result<Bytes, Error> {
+fn open(
+    key: &AeadKey,
+    mut message: Vec<u8>,
+    prefix_len: usize,
+    what: &str,
+) -> Result<Bytes, Error> {
     key.open(0, &[], &mut message, prefix_len).map_err(|_| {
         let message = format_args!(
             "the {what} does not open: it was changed on the way, or belongs to another exchange"
@@ -189,14 +230,19 @@ fn open(key: &AeadKey, mut message: Vec<u8>, prefix_len: usize, what: &str) -> R
 }
 
 fn read_has_body(reader: &mut Reader<'_>) -> Result<bool, Error> {
-    bool::try_from(reader.u8()?).map_err(|_| reader.invalid("has a has_body that is neither 0 nor 1"))
+    bool::try_from(reader.u8()?)
+        .map_err(|_| reader.invalid("has a has_body that is neither 0 nor 1"))
 }
 
-fn records(key: AeadKey, has_body: bool, length: Option<u64>) -> Result<Option<RecordReader>, Error> {
+fn records(
+    key: AeadKey,
+    has_body: bool,
+    length: Option<u64>,
+) -> Result<Option<RecordReader>, Error> {
     match length {
-        Some(length @ 1..) if !has_body => {
-            Err(Error::malformed(format_args!("the message has no body, but its content-length is {length}")))
-        }
+        Some(length @ 1..) if !has_body => Err(Error::malformed(format_args!(
+            "the message has no body, but its content-length is {length}"
+        ))),
         _ => Ok(has_body.then(|| RecordReader::new(key, length))),
     }
 }

@@ -27,10 +27,14 @@ pub(crate) enum Message {
 impl Message {
     /// `None` if there is no such header.
     pub(crate) fn of(headers: &HeaderMap) -> Option<Result<Self, Error>> {
-        let (first, lines) = (headers.get(HEADER)?.as_bytes(), || headers.get_all(HEADER).into_iter());
+        let (first, lines) = (headers.get(HEADER)?.as_bytes(), || {
+            headers.get_all(HEADER).into_iter()
+        });
         let is_alone = headers.len() == headers.keys_len() || lines().nth(1).is_none();
         // Nearly every message is one line with nothing to drop.
-        let usual = (is_alone && first.len() <= MAX_TEXT).then(|| BASE64.decode_to_vec(first).ok()).flatten();
+        let usual = (is_alone && first.len() <= MAX_TEXT)
+            .then(|| BASE64.decode_to_vec(first).ok())
+            .flatten();
         let bytes = usual.map_or_else(|| decode(lines().map(HeaderValue::as_bytes)), Ok);
         Some(bytes.and_then(Self::parse))
     }
@@ -53,14 +57,19 @@ impl Message {
 }
 
 fn decode<'a>(lines: impl Iterator<Item = &'a [u8]>) -> Result<Vec<u8>, Error> {
-    let digits = lines.flatten().copied().filter(|byte| !matches!(byte, b',' | b' ' | b'\t'));
+    let digits = lines
+        .flatten()
+        .copied()
+        .filter(|byte| !matches!(byte, b',' | b' ' | b'\t'));
     let text: Vec<_> = digits.take(MAX_TEXT + 1).collect();
     if text.len() > MAX_TEXT {
         return Err(Error::malformed(format_args!(
             "the Httpsec header is over the limit of {MAX_TEXT} characters"
         )));
     }
-    BASE64.decode_to_vec(text).map_err(|_| Error::malformed("the Httpsec header is not base64url"))
+    BASE64
+        .decode_to_vec(text)
+        .map_err(|_| Error::malformed("the Httpsec header is not base64url"))
 }
 
 /// A message as the text of the header, within its limit.
@@ -70,15 +79,17 @@ impl Text {
     pub(super) fn of(message: &[u8]) -> Result<Self, Error> {
         let len = BASE64.encoded_length(message.len());
         if len > MAX_TEXT {
-            let message =
-                format_args!("the head takes {len} characters once sealed, and the limit is {MAX_TEXT}");
+            let message = format_args!(
+                "the head takes {len} characters once sealed, and the limit is {MAX_TEXT}"
+            );
             return Err(Error::new(ErrorKind::TooLarge, message));
         }
         Ok(Self(BASE64.encode_to_string(message).into()))
     }
 
     pub(crate) fn add_to(self, headers: &mut HeaderMap) {
-        let line = |text| HeaderValue::from_maybe_shared::<Bytes>(text).expect("base64 is a valid value");
+        let line =
+            |text| HeaderValue::from_maybe_shared::<Bytes>(text).expect("base64 is a valid value");
         let mut rest = self.0;
         while rest.len() > MAX_LINE {
             headers.append(HEADER, line(rest.split_to(MAX_LINE)));

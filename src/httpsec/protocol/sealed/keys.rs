@@ -36,7 +36,10 @@ impl Secrets {
 
     pub(super) fn derive(shared_secret: &[u8], transcript: &Transcript) -> Self {
         let secret = |label| Secret::new(derive(shared_secret, &transcript.0, label));
-        Self { request: secret(b"request".as_slice()), response: secret(b"response") }
+        Self {
+            request: secret(b"request".as_slice()),
+            response: secret(b"response"),
+        }
     }
 
     pub(crate) fn write_to(&self, output: &mut Vec<u8>) {
@@ -46,13 +49,19 @@ impl Secrets {
 
     pub(crate) fn from_bytes(bytes: &[u8; Self::LEN]) -> Self {
         let secret = |index: usize| Secret::new(Zeroizing::new(bytes.as_chunks().0[index]));
-        Self { request: secret(0), response: secret(1) }
+        Self {
+            request: secret(0),
+            response: secret(1),
+        }
     }
 }
 
 impl Secret {
     fn new(bytes: Zeroizing<[u8; 32]>) -> Self {
-        Self { prepared: MacKey::new(&bytes), bytes }
+        Self {
+            prepared: MacKey::new(&bytes),
+            bytes,
+        }
     }
 
     pub(super) fn message_key(&self, prefixes: &[u8]) -> AeadKey {

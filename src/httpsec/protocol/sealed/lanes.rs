@@ -29,7 +29,10 @@ impl LaneCount {
 
 impl fmt::Debug for LaneCount {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("LaneCount").field("lane", &self.lane()).field("count", &self.count()).finish()
+        f.debug_struct("LaneCount")
+            .field("lane", &self.lane())
+            .field("count", &self.count())
+            .finish()
     }
 }
 
@@ -40,7 +43,10 @@ pub(crate) enum LastCounts {
     None,
     One(LaneCount),
     /// In the order of their lanes.
-    #[expect(clippy::box_collection, reason = "most tokens use one lane, and every token has room for this")]
+    #[expect(
+        clippy::box_collection,
+        reason = "most tokens use one lane, and every token has room for this"
+    )]
     Many(Box<Vec<LaneCount>>),
 }
 
@@ -73,7 +79,9 @@ impl LastCounts {
     }
 
     pub(crate) fn has_lane_of(&self, count: LaneCount) -> bool {
-        self.as_slice().binary_search_by_key(&count.lane(), |last| last.lane()).is_ok()
+        self.as_slice()
+            .binary_search_by_key(&count.lane(), |last| last.lane())
+            .is_ok()
     }
 
     pub(crate) fn as_slice(&self) -> &[LaneCount] {
@@ -95,7 +103,11 @@ pub(crate) struct FreeLanes {
 impl FreeLanes {
     /// The lowest free lane, with a count that it has not had. `None` if lanes or counts have run out.
     pub(crate) fn take(&mut self) -> Option<LaneCount> {
-        let (index, word) = self.busy.iter_mut().enumerate().find(|(_, word)| **word != u64::MAX)?;
+        let (index, word) = self
+            .busy
+            .iter_mut()
+            .enumerate()
+            .find(|(_, word)| **word != u64::MAX)?;
         let bit = word.trailing_ones();
         let taken = LaneCount::new(index as u16 * 64 + bit as u16, self.last_count + 1)?;
         *word |= 1 << bit;
@@ -127,9 +139,16 @@ mod tests {
             (0, 9, false),
             (1023, 2, false),
         ] {
-            assert_eq!(last.advance(LaneCount::new(lane, count).unwrap()), is_new, "{lane} {count}");
+            assert_eq!(
+                last.advance(LaneCount::new(lane, count).unwrap()),
+                is_new,
+                "{lane} {count}"
+            );
         }
-        assert_eq!(Vec::from_iter(last.as_slice().iter().map(|last| last.lane())), [0, 5, 1023]);
+        assert_eq!(
+            Vec::from_iter(last.as_slice().iter().map(|last| last.lane())),
+            [0, 5, 1023]
+        );
         assert_eq!(
             [(1024, 1), (0, 0), (0, 1 << 53)].map(|(lane, count)| LaneCount::new(lane, count)),
             [None; 3]
@@ -141,11 +160,20 @@ mod tests {
         let mut lanes = FreeLanes::default();
         let taken: Vec<_> = std::iter::from_fn(|| lanes.take()).collect();
         assert!(taken.iter().map(|taken| taken.lane()).eq(0..1024));
-        [700, 64].into_iter().for_each(|lane| lanes.release(taken[lane]));
+        [700, 64]
+            .into_iter()
+            .for_each(|lane| lanes.release(taken[lane]));
         assert_eq!(
             [lanes.take(), lanes.take(), lanes.take()],
             [LaneCount::new(64, 1025), LaneCount::new(700, 1026), None]
         );
-        assert_eq!(FreeLanes { last_count: (1 << 53) - 1, ..FreeLanes::default() }.take(), None);
+        assert_eq!(
+            FreeLanes {
+                last_count: (1 << 53) - 1,
+                ..FreeLanes::default()
+            }
+            .take(),
+            None
+        );
     }
 }

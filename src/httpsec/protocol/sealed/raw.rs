@@ -18,14 +18,26 @@ pub(crate) fn exchange() -> Exchange {
 
 pub(crate) fn open_request(head: &[u8]) -> Result<OpenedRequest, Error> {
     let prefix = exchange().0;
-    SealedRequest::parse(seal(&secrets().request.message_key(&prefix), 0, &prefix, &[], head))?
-        .open(&secrets())
+    SealedRequest::parse(seal(
+        &secrets().request.message_key(&prefix),
+        0,
+        &prefix,
+        &[],
+        head,
+    ))?
+    .open(&secrets())
 }
 
 pub(crate) fn open_response(method: &Method, head: &[u8]) -> Result<OpenedResponse, Error> {
     let prefix = [4; 13];
-    let key = secrets().response.message_key(&[&exchange().0[..], &prefix].concat());
-    exchange().open_response(&secrets(), method, SealedResponse(seal(&key, 0, &prefix, &[], head)))
+    let key = secrets()
+        .response
+        .message_key(&[&exchange().0[..], &prefix].concat());
+    exchange().open_response(
+        &secrets(),
+        method,
+        SealedResponse(seal(&key, 0, &prefix, &[], head)),
+    )
 }
 
 /// Records of these types and plaintexts, and their reader.
@@ -33,7 +45,13 @@ pub(crate) fn records(records: &[(u8, &[u8])], length: Option<u64>) -> (Vec<u8>,
     let key = AeadKey::new(&[1; 32]);
     let sealed = (1..).zip(records).flat_map(|(number, (kind, plaintext))| {
         let [high, low] = (plaintext.len() as u16).to_be_bytes();
-        seal(&key, number, &[*kind, high, low], &[*kind, high, low], plaintext)
+        seal(
+            &key,
+            number,
+            &[*kind, high, low],
+            &[*kind, high, low],
+            plaintext,
+        )
     });
     (sealed.collect(), RecordReader::new(key, length))
 }

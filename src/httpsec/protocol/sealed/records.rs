@@ -25,7 +25,12 @@ struct Numbered(AeadKey, u32);
 
 impl Numbered {
     fn next(&mut self) -> Result<u32, Error> {
-        let full = || Error::new(ErrorKind::TooLarge, "the body has reached the limit of 2^32 - 1 records");
+        let full = || {
+            Error::new(
+                ErrorKind::TooLarge,
+                "the body has reached the limit of 2^32 - 1 records",
+            )
+        };
         self.1 = self.1.checked_add(1).ok_or_else(full)?;
         Ok(self.1)
     }
@@ -55,7 +60,11 @@ impl Open {
 
 impl RecordWriter {
     pub(super) fn new(key: AeadKey) -> Self {
-        Self { key: Numbered(key, 0), open: Open::Piece(Bytes::new()), sealed: Vec::new() }
+        Self {
+            key: Numbered(key, 0),
+            open: Open::Piece(Bytes::new()),
+            sealed: Vec::new(),
+        }
     }
 
     /// Makes room to seal `len` bytes, unless there is a buffer already.
@@ -81,18 +90,26 @@ impl RecordWriter {
 
     /// Seals the open record, if it has anything, as one that more follows.
     pub(crate) fn flush(&mut self) -> Result<(), Error> {
-        if self.open.as_slice().is_empty() { Ok(()) } else { self.seal_open(MORE) }
+        if self.open.as_slice().is_empty() {
+            Ok(())
+        } else {
+            self.seal_open(MORE)
+        }
     }
 
     /// Seals the last record, and gives all that has not been taken.
     pub(crate) fn finish(mut self, trailers: Option<&HeaderMap>) -> Result<Bytes, Error> {
-        let Some(trailers) = trailers else { return self.seal_open(LAST).map(|()| self.take()) };
+        let Some(trailers) = trailers else {
+            return self.seal_open(LAST).map(|()| self.take());
+        };
         let mut encoded = Vec::new();
         fields::Framing::of(trailers)?;
         fields::write(trailers, None, &mut encoded)?;
         if encoded.len() > MAX_PLAINTEXT {
-            let message =
-                format_args!("the trailers take {} bytes, and the limit is {MAX_PLAINTEXT}", encoded.len());
+            let message = format_args!(
+                "the trailers take {} bytes, and the limit is {MAX_PLAINTEXT}",
+                encoded.len()
+            );
             return Err(Error::new(ErrorKind::TooLarge, message));
         }
         self.flush()?;
@@ -117,7 +134,11 @@ impl RecordWriter {
     /// The records that have been sealed.
     pub(crate) fn take(&mut self) -> Bytes {
         let sealed = std::mem::take(&mut self.sealed);
-        if sealed.is_empty() { Bytes::new() } else { sealed.into() }
+        if sealed.is_empty() {
+            Bytes::new()
+        } else {
+            sealed.into()
+        }
     }
 
     fn seal_open(&mut self, kind: u8) -> Result<(), Error> {
@@ -129,7 +150,9 @@ impl RecordWriter {
         let ([high, low], number) = ((plaintext.len() as u16).to_be_bytes(), self.key.next()?);
         self.sealed.reserve(HEADER_LEN + plaintext.len() + TAG_LEN);
         self.sealed.extend_from_slice(&[kind, high, low]);
-        self.key.0.seal_to(number, &[kind, high, low], plaintext, &mut self.sealed);
+        self.key
+            .0
+            .seal_to(number, &[kind, high, low], plaintext, &mut self.sealed);
         Ok(())
     }
 }
@@ -173,14 +196,18 @@ impl RecordReader {
     /// Takes from `input` up to the end of the next record. `None` means that it needs more.
     pub(crate) fn read(&mut self, input: &mut Bytes) -> Result<Option<Record>, Error> {
         while let Some(next) = self.header.get_mut(usize::from(self.header_len)) {
-            let Ok(byte) = input.try_get_u8() else { return Ok(None) };
+            let Ok(byte) = input.try_get_u8() else {
+                return Ok(None);
+            };
             *next = byte;
             self.header_len += 1;
         }
         let [kind, high, low] = self.header;
         let len = usize::from(u16::from_be_bytes([high, low]));
         if kind > TRAILERS || len > MAX_PLAINTEXT || (kind, len) == (MORE, 0) {
-            return Err(altered(format_args!("a record has type {kind} and length {len}")));
+            return Err(altered(format_args!(
+                "a record has type {kind} and length {len}"
+            )));
         }
         let wanted = len + TAG_LEN - self.buffer.len();
         if input.len() < wanted {
@@ -193,20 +220,29 @@ impl RecordReader {
             self.key.0.open_from(number, &self.header, &input[..wanted])
         } else {
             buffer.extend_from_slice(&input[..wanted]);
-            self.key.0.open(number, &self.header, &mut buffer, 0).map(|()| buffer)
+            self.key
+                .0
+                .open(number, &self.header, &mut buffer, 0)
+                .map(|()| buffer)
         };
         input.advance(wanted);
         self.header_len = 0;
-        let plaintext = opened.map_err(|_| altered(format_args!("record {number} does not open")))?;
+        let plaintext =
+            opened.map_err(|_| altered(format_args!("record {number} does not open")))?;
         self.release(kind, plaintext.into()).map(Some)
     }
 
     fn release(&mut self, kind: u8, plaintext: Bytes) -> Result<Record, Error> {
         if let Some(remaining) = &mut self.remaining {
-            let left = remaining.checked_sub(if kind == TRAILERS { 0 } else { plaintext.len() as u64 });
+            let left = remaining.checked_sub(if kind == TRAILERS {
+                0
+            } else {
+                plaintext.len() as u64
+            });
             let left = left.filter(|left| kind == MORE || *left == 0);
-            *remaining =
-                left.ok_or_else(|| Error::new(ErrorKind::Body, "the body does not have its content-length"))?;
+            *remaining = left.ok_or_else(|| {
+                Error::new(ErrorKind::Body, "the body does not have its content-length")
+            })?;
         }
         Ok(match kind {
             MORE => Record::More(plaintext),
@@ -219,7 +255,10 @@ impl RecordReader {
 }
 
 fn altered(fault: impl std::fmt::Display) -> Error {
-    Error::new(ErrorKind::BadDigest, format_args!("the body was changed on the way: {fault}"))
+    Error::new(
+        ErrorKind::BadDigest,
+        format_args!("the body was changed on the way: {fault}"),
+    )
 }
 
 #[cfg(test)]
@@ -229,14 +268,26 @@ mod tests {
     #[test]
     fn numbers_run_out_and_never_wrap() {
         let key = || Numbered(AeadKey::new(&[7; 32]), u32::MAX - 1);
-        let mut writer = RecordWriter { key: key(), ..RecordWriter::new(key().0) };
+        let mut writer = RecordWriter {
+            key: key(),
+            ..RecordWriter::new(key().0)
+        };
         writer.write(&mut "a".into());
         writer.flush().unwrap();
         let record = writer.take();
         assert_eq!(writer.finish(None).unwrap_err().kind(), ErrorKind::TooLarge);
 
-        let mut reader = RecordReader { key: key(), ..RecordReader::new(key().0, None) };
-        assert!(matches!(reader.read(&mut record.clone()), Ok(Some(Record::More(data))) if data == "a"));
-        assert!(reader.read(&mut record.clone()).is_err_and(|error| error.kind() == ErrorKind::TooLarge));
+        let mut reader = RecordReader {
+            key: key(),
+            ..RecordReader::new(key().0, None)
+        };
+        assert!(
+            matches!(reader.read(&mut record.clone()), Ok(Some(Record::More(data))) if data == "a")
+        );
+        assert!(
+            reader
+                .read(&mut record.clone())
+                .is_err_and(|error| error.kind() == ErrorKind::TooLarge)
+        );
     }
 }

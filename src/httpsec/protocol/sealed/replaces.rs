@@ -23,7 +23,9 @@ pub(crate) fn take(fields: &mut HeaderMap) -> Vec<Token> {
         return Vec::new();
     }
     let lines = fields.get_all(FIELD).iter();
-    let tokens = lines.filter_map(|line| Token::decode(line.to_str().ok()?)).collect();
+    let tokens = lines
+        .filter_map(|line| Token::decode(line.to_str().ok()?))
+        .collect();
     fields.remove(FIELD);
     tokens
 }

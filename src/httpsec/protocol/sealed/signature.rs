@@ -23,8 +23,17 @@ impl Transcript {
 pub(crate) fn sign(key: &PrivateKey, message: &[u8]) -> Result<Vec<u8>, Failed> {
     use SignatureScheme as S;
     // A key fits one of these at most.
-    let schemes = [S::ED25519, S::ECDSA_NISTP256_SHA256, S::ECDSA_NISTP384_SHA384, S::RSA_PSS_SHA256];
-    key.signer().choose_scheme(&schemes).ok_or(Failed)?.sign(message).map_err(|_| Failed)
+    let schemes = [
+        S::ED25519,
+        S::ECDSA_NISTP256_SHA256,
+        S::ECDSA_NISTP384_SHA384,
+        S::RSA_PSS_SHA256,
+    ];
+    key.signer()
+        .choose_scheme(&schemes)
+        .ok_or(Failed)?
+        .sign(message)
+        .map_err(|_| Failed)
 }
 
 pub(crate) fn verify(key: &PublicKey, message: &[u8], signature: &[u8]) -> Result<(), Failed> {
@@ -36,7 +45,12 @@ pub(crate) fn verify(key: &PublicKey, message: &[u8], signature: &[u8]) -> Resul
         _ => return Err(Failed),
     };
     let spki = SubjectPublicKeyInfoRef::try_from(key.as_der()).map_err(|_| Failed)?;
-    signature::verify(curve, spki.subject_public_key.raw_bytes(), message, signature)
+    signature::verify(
+        curve,
+        spki.subject_public_key.raw_bytes(),
+        message,
+        signature,
+    )
 }
 
 /// Whether work with this key takes about as long as waking a thread for it.

@@ -15,18 +15,30 @@ use crate::pki::Credentials;
 #[track_caller]
 fn refused<T>(result: Result<T, Error>, expected: &str) -> ErrorKind {
     let error = result.err().expect(expected);
-    assert!(error.to_string().contains(expected), "expected {expected:?} in: {error}");
+    assert!(
+        error.to_string().contains(expected),
+        "expected {expected:?} in: {error}"
+    );
     error.kind()
 }
 
 fn vecs(parts: &[&str]) -> Vec<u8> {
     let mut bytes = Vec::new();
-    parts.iter().for_each(|part| put_vec(&mut bytes, part.as_bytes()));
+    parts
+        .iter()
+        .for_each(|part| put_vec(&mut bytes, part.as_bytes()));
     bytes
 }
 
 fn request(has_body: u8, fields: &[&str]) -> Result<OpenedRequest, Error> {
-    raw::open_request(&[vec![has_body], vecs(&["", "GET", "http://a/"]), vecs(fields)].concat())
+    raw::open_request(
+        &[
+            vec![has_body],
+            vecs(&["", "GET", "http://a/"]),
+            vecs(fields),
+        ]
+        .concat(),
+    )
 }
 
 fn response(
@@ -35,7 +47,10 @@ fn response(
     status: u16,
     fields: &[&str],
 ) -> Result<head::OpenedResponse, Error> {
-    raw::open_response(&method, &[&[has_body][..], &status.to_be_bytes(), &vecs(fields)].concat())
+    raw::open_response(
+        &method,
+        &[&[has_body][..], &status.to_be_bytes(), &vecs(fields)].concat(),
+    )
 }
 
 #[test]
@@ -49,23 +64,40 @@ fn fields_keep_to_https_grammar() {
     for length in ["", "+1", "-1", "1,1", " 1", "0x1", "18446744073709551616"] {
         refused(request(1, &["content-length", length]), "not a number");
     }
-    refused(request(1, &["content-length", "1", "content-length", "1"]), "more than one content-length");
+    refused(
+        request(1, &["content-length", "1", "content-length", "1"]),
+        "more than one content-length",
+    );
     refused(request(0, &["a"]), "cut short");
     refused(request(0, &["a", "b"].repeat(257)), "over 256 fields");
-    assert_eq!(request(0, &["a", "b"].repeat(256)).unwrap().headers.len(), 256);
+    assert_eq!(
+        request(0, &["a", "b"].repeat(256)).unwrap().headers.len(),
+        256
+    );
 
-    let headers = request(0, &["a", "1", "b", "", "a", "é\t2"]).unwrap().headers;
+    let headers = request(0, &["a", "1", "b", "", "a", "é\t2"])
+        .unwrap()
+        .headers;
     assert_eq!(Vec::from_iter(headers.get_all("a")), ["1", "é\t2"]);
 }
 
 #[test]
 fn fields_of_one_connection_are_dropped() {
-    let names = ["connection", "keep-alive", "proxy-connection", "transfer-encoding", "upgrade", "host"];
+    let names = [
+        "connection",
+        "keep-alive",
+        "proxy-connection",
+        "transfer-encoding",
+        "upgrade",
+        "host",
+    ];
     let fields: Vec<_> = names.into_iter().flat_map(|name| [name, "x"]).collect();
     assert!(request(0, &fields).unwrap().headers.is_empty());
 
-    let (headers, mut written) =
-        (names.map(|name| (name.parse().unwrap(), HeaderValue::from(1))), Vec::new());
+    let (headers, mut written) = (
+        names.map(|name| (name.parse().unwrap(), HeaderValue::from(1))),
+        Vec::new(),
+    );
     fields::write(&HeaderMap::from_iter(headers), None, &mut written).unwrap();
     assert!(written.is_empty());
 }
@@ -74,7 +106,10 @@ fn fields_of_one_connection_are_dropped() {
 fn a_head_is_held_to_its_flags_and_its_length() {
     refused(request(2, &[]), "neither 0 nor 1");
     refused(response(Method::GET, 2, 200, &[]), "neither 0 nor 1");
-    refused(raw::open_request(&[vec![0], vecs(&["", "G T", "http://a/"])].concat()), "invalid method");
+    refused(
+        raw::open_request(&[vec![0], vecs(&["", "G T", "http://a/"])].concat()),
+        "invalid method",
+    );
     for status in [0, 100, 101, 199, 1000] {
         refused(response(Method::GET, 0, status, &[]), "outside 200 to 999");
     }
@@ -82,13 +117,17 @@ fn a_head_is_held_to_its_flags_and_its_length() {
 
     let five = &["content-length", "5"];
     refused(request(0, five), "no body, but its content-length is 5");
-    refused(response(Method::GET, 0, 200, five), "no body, but its content-length is 5");
+    refused(
+        response(Method::GET, 0, 200, five),
+        "no body, but its content-length is 5",
+    );
     for (method, status) in [(Method::HEAD, 200), (Method::GET, 204), (Method::GET, 304)] {
-        assert!(
-            [0, 1]
-                .iter()
-                .all(|has_body| response(method.clone(), *has_body, status, five).unwrap().records.is_none())
-        );
+        assert!([0, 1].iter().all(|has_body| {
+            response(method.clone(), *has_body, status, five)
+                .unwrap()
+                .records
+                .is_none()
+        }));
     }
 }
 
@@ -112,8 +151,16 @@ fn records_have_types_and_lengths() {
     for kind in [0, 1, 2] {
         refused(read(&[(kind, &[0; 16385])], None), "length 16385");
     }
-    assert_eq!(read(&[(0, &[0; 16384]), (1, &[0; 16384])], None).unwrap().len(), 32768);
-    refused(read(&[(2, &vecs(&["A", "b"]))], None), "not a lower-case token");
+    assert_eq!(
+        read(&[(0, &[0; 16384]), (1, &[0; 16384])], None)
+            .unwrap()
+            .len(),
+        32768
+    );
+    refused(
+        read(&[(2, &vecs(&["A", "b"]))], None),
+        "not a lower-case token",
+    );
 
     for last in [1, 2] {
         assert_eq!(read(&[(0, b"ab"), (last, b"")], Some(2)).unwrap(), b"ab");
@@ -127,8 +174,15 @@ fn a_sender_keeps_to_the_limits() {
     let seal = |count: usize, len: usize| {
         let field = || ("a".parse().unwrap(), "b".repeat(len).parse().unwrap());
         let headers = std::iter::repeat_with(field).take(count).collect();
-        let head = ResponseHead { has_body: true, status: StatusCode::OK, headers: &headers, length: None };
-        raw::exchange().seal_response(&raw::secrets(), &head, [0; 12]).map(|sealed| (sealed, headers))
+        let head = ResponseHead {
+            has_body: true,
+            status: StatusCode::OK,
+            headers: &headers,
+            length: None,
+        };
+        raw::exchange()
+            .seal_response(&raw::secrets(), &head, [0; 12])
+            .map(|sealed| (sealed, headers))
     };
     // The prefix, the flags, the name, two lengths and the tag take 37 of the 24,576 bytes.
     assert!(seal(256, 1).is_ok() && seal(1, 24576 - 37).is_ok());
@@ -136,21 +190,35 @@ fn a_sender_keeps_to_the_limits() {
     refused(seal(1, 24576 - 36), "the limit is 32768");
     refused(seal(1, 65536 + 5), "the limit is 32768");
 
-    let as_trailers = |len| seal(1, len).and_then(|((_, writer), trailers)| writer.finish(Some(&trailers)));
+    let as_trailers =
+        |len| seal(1, len).and_then(|((_, writer), trailers)| writer.finish(Some(&trailers)));
     assert_eq!(as_trailers(16384 - 5).unwrap().len(), 16384 + 19);
     refused(as_trailers(16384 - 4), "the limit is 16384");
 }
 
 fn message(lines: &[&str]) -> Result<Message, Error> {
-    Message::of(&lines.iter().map(|line| (HEADER, line.parse().unwrap())).collect()).unwrap()
+    Message::of(
+        &lines
+            .iter()
+            .map(|line| (HEADER, line.parse().unwrap()))
+            .collect(),
+    )
+    .unwrap()
 }
 
 #[test]
 fn the_header_is_cut_into_lines_and_joined_again() {
     let (bytes, mut headers) = ([vec![4], vec![0xfb; 7000]].concat(), HeaderMap::new());
     Text::of(&bytes).unwrap().add_to(&mut headers);
-    let lines: Vec<_> = headers.get_all(HEADER).iter().map(|line| line.to_str().unwrap()).collect();
-    assert_eq!(Vec::from_iter(lines.iter().map(|line| line.len())), [4000, 4000, 1335]);
+    let lines: Vec<_> = headers
+        .get_all(HEADER)
+        .iter()
+        .map(|line| line.to_str().unwrap())
+        .collect();
+    assert_eq!(
+        Vec::from_iter(lines.iter().map(|line| line.len())),
+        [4000, 4000, 1335]
+    );
     for lines in [&lines[..], &[&lines.join(", \t")]] {
         assert!(matches!(message(lines), Ok(Message::Response(found)) if found.0 == bytes));
     }
@@ -171,24 +239,51 @@ fn the_header_is_cut_into_lines_and_joined_again() {
 #[test]
 fn a_chain_has_limits_and_nothing_follows_a_handshake() {
     let bob = Credentials::from_files("tests/vectors/bob.key", "tests/vectors/bob.crt").unwrap();
-    let (id, chain) = ("bob".parse().unwrap(), |len| vec![bob.certificate().clone(); len]);
+    let (id, chain) = ("bob".parse().unwrap(), |len| {
+        vec![bob.certificate().clone(); len]
+    });
     let offer = Offer::new(&id, &chain(8)).unwrap().message;
-    assert_eq!(ReceivedOffer(offer.clone()).introduction().unwrap().chain.len(), 8);
+    assert_eq!(
+        ReceivedOffer(offer.clone())
+            .introduction()
+            .unwrap()
+            .chain
+            .len(),
+        8
+    );
     refused(Offer::new(&id, &chain(9)), "9 certificates");
-    refused(ReceivedOffer([&offer[..], &[0]].concat()).introduction(), "behind its end");
+    refused(
+        ReceivedOffer([&offer[..], &[0]].concat()).introduction(),
+        "behind its end",
+    );
 
     let with_chain = |certificates: &[&str]| {
-        ReceivedOffer([&offer[..1222], &[certificates.len() as u8], &vecs(certificates)].concat())
-            .introduction()
+        ReceivedOffer(
+            [
+                &offer[..1222],
+                &[certificates.len() as u8],
+                &vecs(certificates),
+            ]
+            .concat(),
+        )
+        .introduction()
     };
     refused(with_chain(&[]), "0 certificates");
     refused(with_chain(&["a"; 9]), "9 certificates");
     refused(with_chain(&[&"a".repeat(16384), "a"]), "16385 bytes");
     refused(with_chain(&[&"a".repeat(16384)]), "cannot be read");
 
-    let (answer, _) =
-        ReceivedOffer(offer).accept(&id, &chain(1), Token::generate()).unwrap().finish(b"signature");
+    let (answer, _) = ReceivedOffer(offer)
+        .accept(&id, &chain(1), Token::generate())
+        .unwrap()
+        .finish(b"signature");
     assert!(Answer::parse(&answer).is_ok());
-    refused(Answer::parse(&[&answer[..], &[0]].concat()), "behind its end");
-    refused(Answer::parse(&[&[1], &answer[1..]].concat()), "another kind");
+    refused(
+        Answer::parse(&[&answer[..], &[0]].concat()),
+        "behind its end",
+    );
+    refused(
+        Answer::parse(&[&[1], &answer[1..]].concat()),
+        "another kind",
+    );
 }

@@ -12,13 +12,17 @@ use crate::pki::Credentials;
 
 #[test]
 fn every_recorded_value_matches() {
-    let cases: Vec<Value> =
-        serde_json::from_str(include_str!("../../../../tests/vectors/httpsec-sealed.json")).unwrap();
+    let cases: Vec<Value> = serde_json::from_str(include_str!(
+        "../../../../tests/vectors/httpsec-sealed.json"
+    ))
+    .unwrap();
     assert_eq!(cases.len(), 3);
     for case in &cases {
         let (token, secrets) = check_handshake(case);
         assert!(!list(&case["exchanges"]).is_empty());
-        list(&case["exchanges"]).iter().for_each(|exchange| check_exchange(case, exchange, token, &secrets));
+        list(&case["exchanges"])
+            .iter()
+            .for_each(|exchange| check_exchange(case, exchange, token, &secrets));
     }
 }
 
@@ -26,9 +30,15 @@ fn check_handshake(case: &Value) -> (Token, Secrets) {
     let [responder, requester] = ["responder", "requester"].map(|role| {
         Credentials::from_bytes(text(&case[role]["key"]), text(&case[role]["certificate"])).unwrap()
     });
-    let (offer, answer) = (ReceivedOffer(hex(&case["offer"])), Answer::parse(&hex(&case["answer"])).unwrap());
+    let (offer, answer) = (
+        ReceivedOffer(hex(&case["offer"])),
+        Answer::parse(&hex(&case["answer"])).unwrap(),
+    );
     let from = offer.introduction().unwrap();
-    assert_eq!((from.id.as_str(), &from.chain[0]), (text(&case["requester"]["id"]), requester.certificate()));
+    assert_eq!(
+        (from.id.as_str(), &from.chain[0]),
+        (text(&case["requester"]["id"]), requester.certificate())
+    );
     assert_eq!(
         (answer.from.id.as_str(), &answer.from.chain[0]),
         (text(&case["responder"]["id"]), responder.certificate())
@@ -36,22 +46,42 @@ fn check_handshake(case: &Value) -> (Token, Secrets) {
     assert_eq!(answer.token.as_bytes(), hex(&case["token"]));
 
     // Ours differ only in the random share.
-    assert_eq!(Offer::new(&from.id, &from.chain).unwrap().message[1217..], offer.0[1217..]);
-    let acceptance = offer.accept(&answer.from.id, &answer.from.chain, answer.token).unwrap();
-    let signature = signature::sign(responder.private_key(), &acceptance.transcript.of_responder()).unwrap();
+    assert_eq!(
+        Offer::new(&from.id, &from.chain).unwrap().message[1217..],
+        offer.0[1217..]
+    );
+    let acceptance = offer
+        .accept(&answer.from.id, &answer.from.chain, answer.token)
+        .unwrap();
+    let signature = signature::sign(
+        responder.private_key(),
+        &acceptance.transcript.of_responder(),
+    )
+    .unwrap();
     let (ours, _) = acceptance.finish(&signature);
-    assert!(hex(&case["answer"])[1121..].starts_with(&ours[1121..ours.len() - signature.len() - 2]));
+    assert!(
+        hex(&case["answer"])[1121..].starts_with(&ours[1121..ours.len() - signature.len() - 2])
+    );
     Answer::parse(&ours).unwrap().verify(&offer.0).unwrap();
 
     let transcript = answer.verify(&offer.0).unwrap();
     assert_eq!(transcript.0[..], hex(&case["transcript"]));
-    let verify =
-        |message: Vec<u8>| signature::verify(from.chain[0].public_key(), &message, &hex(&case["proof"]));
-    assert!(verify(transcript.of_requester()).is_ok() && verify(transcript.of_responder()).is_err());
+    let verify = |message: Vec<u8>| {
+        signature::verify(from.chain[0].public_key(), &message, &hex(&case["proof"]))
+    };
+    assert!(
+        verify(transcript.of_requester()).is_ok() && verify(transcript.of_responder()).is_err()
+    );
 
-    let (secrets, mut bytes) = (Secrets::derive(&hex(&case["shared_secret"]), &transcript), Vec::new());
+    let (secrets, mut bytes) = (
+        Secrets::derive(&hex(&case["shared_secret"]), &transcript),
+        Vec::new(),
+    );
     secrets.write_to(&mut bytes);
-    assert_eq!(bytes, [hex(&case["request_secret"]), hex(&case["response_secret"])].concat());
+    assert_eq!(
+        bytes,
+        [hex(&case["request_secret"]), hex(&case["response_secret"])].concat()
+    );
     (answer.token, secrets)
 }
 
@@ -59,12 +89,22 @@ fn check_exchange(case: &Value, recorded: &Value, token: Token, secrets: &Secret
     let (request, response) = (&recorded["request"], &recorded["response"]);
     let salt = |message: &Value| hex(&message["salt"]).try_into().unwrap();
     let has_body = |message: &Value| !list(&message["records"]).is_empty();
-    let count =
-        LaneCount::new(request["lane"].as_u64().unwrap() as u16, request["count"].as_u64().unwrap()).unwrap();
+    let count = LaneCount::new(
+        request["lane"].as_u64().unwrap() as u16,
+        request["count"].as_u64().unwrap(),
+    )
+    .unwrap();
     let exchange = Exchange::new(token, count, salt(request));
-    let proof = if request["has_proof"] == true { hex(&case["proof"]) } else { Vec::new() };
-    let (method, url, headers) =
-        (text(&request["method"]).parse().unwrap(), text(&request["url"]), fields(&request["fields"]));
+    let proof = if request["has_proof"] == true {
+        hex(&case["proof"])
+    } else {
+        Vec::new()
+    };
+    let (method, url, headers) = (
+        text(&request["method"]).parse().unwrap(),
+        text(&request["url"]),
+        fields(&request["fields"]),
+    );
 
     let head = RequestHead {
         has_body: has_body(request),
@@ -74,14 +114,20 @@ fn check_exchange(case: &Value, recorded: &Value, token: Token, secrets: &Secret
         headers: &headers,
         length: None,
     };
-    let Message::Request(sealed) = check_sealing(request, exchange.seal_request(secrets, &head).unwrap())
+    let Message::Request(sealed) =
+        check_sealing(request, exchange.seal_request(secrets, &head).unwrap())
     else {
         panic!()
     };
     assert_eq!((sealed.token, sealed.count), (token, count));
     let opened = sealed.open(secrets).unwrap();
     assert_eq!(
-        (&opened.proof[..], &opened.method, &opened.url[..], &opened.headers),
+        (
+            &opened.proof[..],
+            &opened.method,
+            &opened.url[..],
+            &opened.headers
+        ),
         (&proof[..], &method, url.as_bytes(), &headers)
     );
     check_opening(request, opened.records);
@@ -90,9 +136,18 @@ fn check_exchange(case: &Value, recorded: &Value, token: Token, secrets: &Secret
         StatusCode::from_u16(response["status"].as_u64().unwrap() as u16).unwrap(),
         fields(&response["fields"]),
     );
-    let head = ResponseHead { has_body: has_body(response), status, headers: &headers, length: None };
-    let sealed = exchange.seal_response(secrets, &head, salt(response)).unwrap();
-    let Message::Response(sealed) = check_sealing(response, sealed) else { panic!() };
+    let head = ResponseHead {
+        has_body: has_body(response),
+        status,
+        headers: &headers,
+        length: None,
+    };
+    let sealed = exchange
+        .seal_response(secrets, &head, salt(response))
+        .unwrap();
+    let Message::Response(sealed) = check_sealing(response, sealed) else {
+        panic!()
+    };
     let opened = exchange.open_response(secrets, &method, sealed).unwrap();
     assert_eq!((opened.status, &opened.headers), (status, &headers));
     check_opening(response, opened.records);
@@ -113,7 +168,10 @@ fn check_sealing(recorded: &Value, (header, mut writer): (Text, RecordWriter)) -
         if trailers.is_none() {
             writer.write(&mut hex(&last["plaintext"]).into());
         }
-        assert_eq!(writer.finish(trailers.as_ref()).unwrap(), hex(&last["record"]));
+        assert_eq!(
+            writer.finish(trailers.as_ref()).unwrap(),
+            hex(&last["record"])
+        );
     }
     Message::of(&headers).unwrap().unwrap()
 }
@@ -121,10 +179,16 @@ fn check_sealing(recorded: &Value, (header, mut writer): (Text, RecordWriter)) -
 fn check_opening(recorded: &Value, mut reader: Option<RecordReader>) {
     assert_eq!(reader.is_none(), list(&recorded["records"]).is_empty());
     for record in list(&recorded["records"]) {
-        let opened =
-            reader.as_mut().unwrap().read(&mut Bytes::from(hex(&record["record"]))).unwrap().unwrap();
+        let opened = reader
+            .as_mut()
+            .unwrap()
+            .read(&mut Bytes::from(hex(&record["record"])))
+            .unwrap()
+            .unwrap();
         match (record["type"].as_u64().unwrap(), opened) {
-            (0, Record::More(data)) | (1, Record::Last(data)) => assert_eq!(data, hex(&record["plaintext"])),
+            (0, Record::More(data)) | (1, Record::Last(data)) => {
+                assert_eq!(data, hex(&record["plaintext"]))
+            }
             (2, Record::Trailers(trailers)) => assert_eq!(trailers, fields(&recorded["trailers"])),
             _ => panic!("{record} opened as another type"),
         }
@@ -146,6 +210,11 @@ fn hex(value: &Value) -> Vec<u8> {
 fn fields(value: &Value) -> HeaderMap {
     list(value)
         .iter()
-        .map(|field| (text(&field[0]).parse::<HeaderName>().unwrap(), text(&field[1]).parse().unwrap()))
+        .map(|field| {
+            (
+                text(&field[0]).parse::<HeaderName>().unwrap(),
+                text(&field[1]).parse().unwrap(),
+            )
+        })
         .collect()
 }

@@ -22,7 +22,10 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) fn array<const N: usize>(&mut self) -> Result<&'a [u8; N], Error> {
-        let (array, rest) = self.rest.split_first_chunk().ok_or_else(|| self.invalid("is cut short"))?;
+        let (array, rest) = self
+            .rest
+            .split_first_chunk()
+            .ok_or_else(|| self.invalid("is cut short"))?;
         self.rest = rest;
         Ok(array)
     }
@@ -38,11 +41,17 @@ impl<'a> Reader<'a> {
     #[inline]
     pub(super) fn vec(&mut self) -> Result<&'a [u8], Error> {
         let len = usize::from(self.u16()?);
-        self.rest.split_off(..len).ok_or_else(|| self.invalid("is cut short"))
+        self.rest
+            .split_off(..len)
+            .ok_or_else(|| self.invalid("is cut short"))
     }
 
     pub(super) fn end(self) -> Result<(), Error> {
-        if self.rest.is_empty() { Ok(()) } else { Err(self.invalid("has bytes behind its end")) }
+        if self.rest.is_empty() {
+            Ok(())
+        } else {
+            Err(self.invalid("has bytes behind its end"))
+        }
     }
 
     #[cold]

@@ -20,29 +20,42 @@ pub(super) fn check_header(name: &HeaderName, value: &[u8], dialect: Dialect) ->
     let (is_in_place, rule) = match *name {
         // `check_expires` demands a date, and `Content-Location` takes what the others leave.
         CONTENT_LOCATION | EXPIRES => (true, ""),
-        CONTENT_TYPE => (has_only_quoted_colons(value), "quotes must come in pairs, around any colon"),
-        LAST_MODIFIED => {
-            (value.is_empty() || (colons() == 2 && !value.ends_with(b":")), "it must be one date")
-        }
+        CONTENT_TYPE => (
+            has_only_quoted_colons(value),
+            "quotes must come in pairs, around any colon",
+        ),
+        LAST_MODIFIED => (
+            value.is_empty() || (colons() == 2 && !value.ends_with(b":")),
+            "it must be one date",
+        ),
         // No piece of it can pass for `Content-MD5`, the field before it.
         ETAG => (
             !value.starts_with(b":") && !value.windows(2).any(|pair| matches!(pair, b"::" | b"=:")),
             "no colon may come first, or behind : or =",
         ),
-        _ if name == "content-md5" => {
-            (colons() == 0 && value.last().is_none_or(|last| *last == b'='), "it must be base64")
-        }
+        _ if name == "content-md5" => (
+            colons() == 0 && value.last().is_none_or(|last| *last == b'='),
+            "it must be base64",
+        ),
         _ => (colons() == 0, "it may have no colon"),
     };
     // With absent fields left out, the coding could move to any header and its ciphertext pass as the body.
     let has_moved_coding = dialect == Dialect::Secarta
         && name != http::header::CONTENT_ENCODING
-        && value.windows(CIPHER_CODING.len()).any(|at| at.eq_ignore_ascii_case(CIPHER_CODING.as_bytes()));
+        && value
+            .windows(CIPHER_CODING.len())
+            .any(|at| at.eq_ignore_ascii_case(CIPHER_CODING.as_bytes()));
     if is_in_place && !has_moved_coding {
         return Ok(());
     }
-    let (value, rule) =
-        (String::from_utf8_lossy(value), if is_in_place { "it names the cipher" } else { rule });
+    let (value, rule) = (
+        String::from_utf8_lossy(value),
+        if is_in_place {
+            "it names the cipher"
+        } else {
+            rule
+        },
+    );
     let value = Escaped(&value);
     Err(Error::malformed(format_args!(
         "the {name} header \"{value}\" may have text that belongs to another: {rule}"
@@ -65,7 +78,9 @@ fn has_only_quoted_colons(value: &[u8]) -> bool {
 /// Whoever can choose the end of a URL, as through `Location`, must not be able to write the next fields into it.
 pub(super) fn check_url(url: &str) -> Result<(), Error> {
     let url = url.as_bytes();
-    if url.len() > HASH_FIELD && memchr_iter(b':', url).any(|at| starts_with_hash_field(&url[at + 1..])) {
+    if url.len() > HASH_FIELD
+        && memchr_iter(b':', url).any(|at| starts_with_hash_field(&url[at + 1..]))
+    {
         return Err(Error::malformed(
             "the URL has text that could pass for a digest; escape its colons as %3A",
         ));
@@ -77,13 +92,21 @@ pub(super) fn check_url(url: &str) -> Result<(), Error> {
 /// stranger's that a requester takes for the responder's own half.
 pub(super) fn check_initialization(transcript: &[u8]) -> Result<(), Error> {
     let is_end = |at: &usize| {
-        let behind =
-            |group: Group| transcript[at + 1..].strip_prefix(group.name().as_bytes())?.strip_prefix(b":");
-        Group::ALL.into_iter().filter_map(behind).any(starts_with_hash_field)
+        let behind = |group: Group| {
+            transcript[at + 1..]
+                .strip_prefix(group.name().as_bytes())?
+                .strip_prefix(b":")
+        };
+        Group::ALL
+            .into_iter()
+            .filter_map(behind)
+            .any(starts_with_hash_field)
     };
     match memchr_iter(b':', transcript).filter(is_end).count() {
         1 => Ok(()),
-        _ => Err(Error::malformed("a directive has text that could pass for the group and the nonce")),
+        _ => Err(Error::malformed(
+            "a directive has text that could pass for the group and the nonce",
+        )),
     }
 }
 
@@ -123,10 +146,18 @@ mod tests {
             &["h:m:s"],
             &["", "gzip;br"],
             &["", "bytes0-1/2"],
-            &["", "a/b", "a/b;c=\"::::h:m:s:::\"", "a/b;c=\"h:m:s:::\";d=\"\""],
+            &[
+                "",
+                "a/b",
+                "a/b;c=\"::::h:m:s:::\"",
+                "a/b;c=\"h:m:s:::\";d=\"\"",
+            ],
         ];
         let extend = |texts: Vec<String>, values: &[&str]| {
-            texts.iter().flat_map(|text| values.iter().map(move |value| format!("{text}:{value}"))).collect()
+            texts
+                .iter()
+                .flat_map(|text| values.iter().map(move |value| format!("{text}:{value}")))
+                .collect()
         };
         for text in choices.into_iter().fold(vec![String::new()], extend) {
             assert_eq!(readings(&text[1..], &HEADERS), 1, "{text}");

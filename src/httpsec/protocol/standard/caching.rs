@@ -17,10 +17,16 @@ pub(super) fn keep_private(headers: &mut HeaderMap) {
         has_directives |= name == CACHE_CONTROL;
         outranking.extend(outranks_cache_control(name).then(|| name.clone()));
     }
-    outranking.into_iter().for_each(|name| drop(headers.remove(name)));
+    outranking
+        .into_iter()
+        .for_each(|name| drop(headers.remove(name)));
     // Ours go first, where nothing that the application wrote can change how they are read.
     let value = if has_directives {
-        let kept = headers.get_all(CACHE_CONTROL).into_iter().flat_map(directives).filter(is_kept);
+        let kept = headers
+            .get_all(CACHE_CONTROL)
+            .into_iter()
+            .flat_map(directives)
+            .filter(is_kept);
         headers::join([PRIVATE.as_bytes()].into_iter().chain(kept))
     } else {
         const { HeaderValue::from_static(PRIVATE) }
@@ -30,8 +36,10 @@ pub(super) fn keep_private(headers: &mut HeaderMap) {
 
 fn outranks_cache_control(name: &HeaderName) -> bool {
     let name = name.as_str();
-    matches!(name, "x-accel-expires" | "surrogate-control" | "edge-control")
-        || name.ends_with("-cache-control")
+    matches!(
+        name,
+        "x-accel-expires" | "surrogate-control" | "edge-control"
+    ) || name.ends_with("-cache-control")
 }
 
 /// Splits at the commas outside quotes. What follows a quote that never closes is left out: caches read it in
@@ -46,8 +54,12 @@ fn directives(line: &HeaderValue) -> impl Iterator<Item = &[u8]> {
             *byte == b',' && !is_quoted
         });
         let directive = rest.split_off(..comma.map_or(rest.len(), |comma| comma + 1))?;
-        (!directive.is_empty() && !is_quoted)
-            .then(|| directive.strip_suffix(b",").unwrap_or(directive).trim_ascii())
+        (!directive.is_empty() && !is_quoted).then(|| {
+            directive
+                .strip_suffix(b",")
+                .unwrap_or(directive)
+                .trim_ascii()
+        })
     })
 }
 
@@ -55,5 +67,8 @@ fn is_kept(directive: &&[u8]) -> bool {
     let is_in_name = |byte: &&u8| byte.is_ascii_alphanumeric() || **byte == b'-';
     let name = &directive[..directive.iter().take_while(is_in_name).count()];
     let replaced = ["public", "s-maxage", "private", "no-transform"];
-    !name.is_empty() && !replaced.iter().any(|replaced| name.eq_ignore_ascii_case(replaced.as_bytes()))
+    !name.is_empty()
+        && !replaced
+            .iter()
+            .any(|replaced| name.eq_ignore_ascii_case(replaced.as_bytes()))
 }

@@ -23,14 +23,22 @@ impl Cipher {
         // One block of CBC from a zero IV is the bare block cipher.
         let mut iv = count.to_be_bytes();
         cbc_encrypt(iv_key, [0; BLOCK], &mut iv);
-        Box::new(Self { key: key.clone(), iv, carry: Vec::new(), started: false })
+        Box::new(Self {
+            key: key.clone(),
+            iv,
+            carry: Vec::new(),
+            started: false,
+        })
     }
 
     /// Enciphers the next piece, and pads the last. An empty body stays empty.
     pub(crate) fn encipher(&mut self, piece: &[u8], is_last: bool) -> Bytes {
         self.started |= !piece.is_empty();
-        let padding =
-            if is_last && self.started { BLOCK - (self.carry.len() + piece.len()) % BLOCK } else { 0 };
+        let padding = if is_last && self.started {
+            BLOCK - (self.carry.len() + piece.len()) % BLOCK
+        } else {
+            0
+        };
         let mut blocks = self.whole_blocks(piece, &[padding as u8; BLOCK][..padding]);
         cbc_encrypt(&self.key, self.iv, &mut blocks);
         self.iv = *blocks.last_chunk().unwrap_or(&self.iv);
@@ -47,16 +55,25 @@ impl Cipher {
     /// Checks the padding first, so that deciphering cannot fail after a part is released.
     ///
     /// Only for ciphertext whose digest has passed: otherwise this would be a padding oracle.
-    pub(crate) fn decipher(self: Box<Self>, len: u64, Tail(mut tail): Tail) -> Result<Decipher, Error> {
+    pub(crate) fn decipher(
+        self: Box<Self>,
+        len: u64,
+        Tail(mut tail): Tail,
+    ) -> Result<Decipher, Error> {
         let (previous, last) = tail.split_first_chunk_mut().expect("two blocks");
         cbc_decrypt(&self.key, *previous, last);
         let padding = last[BLOCK - 1];
-        let is_padded =
-            (1..=BLOCK).contains(&padding.into()) && last.ends_with(&[padding; BLOCK][..padding.into()]);
+        let is_padded = (1..=BLOCK).contains(&padding.into())
+            && last.ends_with(&[padding; BLOCK][..padding.into()]);
         if len == 0 || !len.is_multiple_of(BLOCK as u64) || !is_padded {
-            return Err(Error::malformed("the ciphered body is not whole blocks with valid padding"));
+            return Err(Error::malformed(
+                "the ciphered body is not whole blocks with valid padding",
+            ));
         }
-        Ok(Decipher { cipher: self, remaining: len - u64::from(padding) })
+        Ok(Decipher {
+            cipher: self,
+            remaining: len - u64::from(padding),
+        })
     }
 
     fn whole_blocks(&mut self, piece: &[u8], padding: &[u8]) -> Vec<u8> {
@@ -112,7 +129,10 @@ mod tests {
         let mut tail = cipher().tail();
         ciphertext.chunks(step).for_each(|piece| tail.update(piece));
         let mut decipher = cipher().decipher(ciphertext.len() as u64, tail)?;
-        Ok(ciphertext.chunks(step).flat_map(|piece| decipher.next(piece)).collect())
+        Ok(ciphertext
+            .chunks(step)
+            .flat_map(|piece| decipher.next(piece))
+            .collect())
     }
 
     #[test]
@@ -122,8 +142,10 @@ mod tests {
             let whole = cipher().encipher(&plain, true);
             for step in 1..40 {
                 let mut cipher = cipher();
-                let mut pieces: Vec<u8> =
-                    plain.chunks(step).flat_map(|piece| cipher.encipher(piece, false)).collect();
+                let mut pieces: Vec<u8> = plain
+                    .chunks(step)
+                    .flat_map(|piece| cipher.encipher(piece, false))
+                    .collect();
                 pieces.extend(cipher.encipher(&[], true));
                 assert_eq!(pieces, whole);
                 assert_eq!(open(&whole, step).unwrap(), plain);

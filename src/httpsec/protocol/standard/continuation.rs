@@ -56,18 +56,38 @@ pub(crate) struct Exchange<'a> {
 
 impl Exchange<'_> {
     pub(crate) fn request_cipher(&self) -> Box<Cipher> {
-        Cipher::new(&self.keys.request_cipher, &self.keys.request_cipher, self.count.get())
+        Cipher::new(
+            &self.keys.request_cipher,
+            &self.keys.request_cipher,
+            self.count.get(),
+        )
     }
 
     pub(crate) fn response_cipher(&self) -> Box<Cipher> {
-        let Keys { dialect, request_cipher, response_cipher, .. } = self.keys;
-        let iv_key = if *dialect == Dialect::Secarta { response_cipher } else { request_cipher };
+        let Keys {
+            dialect,
+            request_cipher,
+            response_cipher,
+            ..
+        } = self.keys;
+        let iv_key = if *dialect == Dialect::Secarta {
+            response_cipher
+        } else {
+            request_cipher
+        };
         Cipher::new(response_cipher, iv_key, self.count.of_response())
     }
 
-    pub(crate) fn seal_request(&self, headers: &mut HeaderMap, digest: Option<&Digest>) -> Result<(), Error> {
+    pub(crate) fn seal_request(
+        &self,
+        headers: &mut HeaderMap,
+        digest: Option<&Digest>,
+    ) -> Result<(), Error> {
         let line = self.seal(Message::Request, self.count.get(), headers, digest)?;
-        headers.try_insert(AUTHORIZATION, line).map(drop).map_err(Error::malformed)
+        headers
+            .try_insert(AUTHORIZATION, line)
+            .map(drop)
+            .map_err(Error::malformed)
     }
 
     pub(crate) fn seal_response(
@@ -81,7 +101,12 @@ impl Exchange<'_> {
         headers.insert(EXPIRES, now);
         keep_private(headers);
         let seal = |headers: &HeaderMap| {
-            self.seal(Message::Response(status), self.count.of_response(), headers, digest)
+            self.seal(
+                Message::Response(status),
+                self.count.of_response(),
+                headers,
+                digest,
+            )
         };
         let line = seal(headers).or_else(|_| {
             drop_unfit_validators(headers, self.keys.dialect);
@@ -108,7 +133,8 @@ impl Exchange<'_> {
         let seal = Seal::parse(&header.directives()?)?;
         let expected = self.count.of_response();
         if seal.count != expected {
-            let message = format_args!("the response has count {}, expected {expected}", seal.count);
+            let message =
+                format_args!("the response has count {}, expected {expected}", seal.count);
             return Err(Error::new(ErrorKind::BadCount, message));
         }
         check_expires(headers)?;
@@ -128,12 +154,16 @@ impl Exchange<'_> {
                 "the Secarta dialect has no bodies without a digest",
             ));
         }
-        let (mut count_text, mut digest_text, mut mac_text) = (itoa::Buffer::new(), [0; 44], [0; 44]);
+        let (mut count_text, mut digest_text, mut mac_text) =
+            (itoa::Buffer::new(), [0; 44], [0; 44]);
         let count = count_text.format(count);
         let digest = digest.map(|digest| encode(digest, &mut digest_text));
         let mac = self.mac(message, count, digest, headers)?;
-        let mut line =
-            Writer::new(self.keys.dialect, Kind::Continue, 192 + self.token.len() + self.url.len());
+        let mut line = Writer::new(
+            self.keys.dialect,
+            Kind::Continue,
+            192 + self.token.len() + self.url.len(),
+        );
         if let Message::Request = message {
             line.add(Name::Token, self.token).add(Name::Url, self.url);
         }
@@ -143,11 +173,22 @@ impl Exchange<'_> {
             .finish()
     }
 
-    fn verify(&self, message: Message, seal: &Seal<'_>, headers: &HeaderMap) -> Result<Verified, Error> {
+    fn verify(
+        &self,
+        message: Message,
+        seal: &Seal<'_>,
+        headers: &HeaderMap,
+    ) -> Result<Verified, Error> {
         if seal.digest.is_none() && self.keys.dialect == Dialect::Secarta {
-            return Err(Error::new(ErrorKind::MissingDigest, "the Secarta dialect always has a digest"));
+            return Err(Error::new(
+                ErrorKind::MissingDigest,
+                "the Secarta dialect always has a digest",
+            ));
         }
-        if !equal(&self.mac(message, seal.count_text, seal.digest_text, headers)?, &seal.mac) {
+        if !equal(
+            &self.mac(message, seal.count_text, seal.digest_text, headers)?,
+            &seal.mac,
+        ) {
             return Err(self.explain_bad_mac(message, seal, headers));
         }
         let codings = Codings::of(headers)?;
@@ -155,7 +196,11 @@ impl Exchange<'_> {
             Message::Request => self.request_cipher(),
             Message::Response(_) => self.response_cipher(),
         });
-        Ok(Verified { digest: seal.digest, cipher, codings: codings.others })
+        Ok(Verified {
+            digest: seal.digest,
+            cipher,
+            codings: codings.others,
+        })
     }
 
     fn mac(
@@ -181,7 +226,12 @@ impl Exchange<'_> {
     ) -> Result<Transcript, Error> {
         super::boundaries::check_url(self.url)?;
         let mut transcript = Transcript::new(self.keys.dialect, 256 + self.url.len());
-        transcript.add(self.token).add(count).add(self.url).add(digest).add(self.method.as_str());
+        transcript
+            .add(self.token)
+            .add(count)
+            .add(self.url)
+            .add(digest)
+            .add(self.method.as_str());
         if let Message::Response(status) = message {
             transcript.add(status.as_str());
         }
@@ -195,8 +245,15 @@ impl Exchange<'_> {
             self.mac(message, seal.count_text, seal.digest_text, headers)
                 .is_ok_and(|mac| equal(&mac, &seal.mac))
         });
-        let which = if let Message::Request = message { "request" } else { "response" };
-        Error::new(ErrorKind::BadMac, format_args!("the MAC of the {which} is wrong: {cause}"))
+        let which = if let Message::Request = message {
+            "request"
+        } else {
+            "response"
+        };
+        Error::new(
+            ErrorKind::BadMac,
+            format_args!("the MAC of the {which} is wrong: {cause}"),
+        )
     }
 }
 
@@ -213,7 +270,10 @@ impl<'a> ContinuationRequest<'a> {
         let directives = header.directives()?;
         let seal = Seal::parse(&directives)?;
         let count = Count::new(seal.count).ok_or_else(|| {
-            Error::new(ErrorKind::BadCount, "a request's count must be above 0 and below 2^128 - 1")
+            Error::new(
+                ErrorKind::BadCount,
+                "a request's count must be above 0 and below 2^128 - 1",
+            )
         })?;
         Ok(Self {
             token: directives.required(Name::Token)?,
@@ -235,14 +295,22 @@ struct Seal<'a> {
 
 impl<'a> Seal<'a> {
     fn parse(directives: &Directives<'a>) -> Result<Self, Error> {
-        let (count_text, digest_text) =
-            (directives.required(Name::Count)?, directives.optional(Name::Digest));
-        let count = count_text.parse().ok().filter(|_| !count_text.starts_with('+'));
+        let (count_text, digest_text) = (
+            directives.required(Name::Count)?,
+            directives.optional(Name::Digest),
+        );
+        let count = count_text
+            .parse()
+            .ok()
+            .filter(|_| !count_text.starts_with('+'));
         Ok(Self {
-            count: count
-                .ok_or_else(|| Error::malformed("the count directive is not a decimal number of 128 bits"))?,
+            count: count.ok_or_else(|| {
+                Error::malformed("the count directive is not a decimal number of 128 bits")
+            })?,
             count_text,
-            digest: digest_text.map(|_| directives.bits256(Name::Digest)).transpose()?,
+            digest: digest_text
+                .map(|_| directives.bits256(Name::Digest))
+                .transpose()?,
             digest_text,
             mac: directives.bits256(Name::Mac)?,
         })
@@ -269,16 +337,26 @@ impl Codings {
         let mut canonical = Vec::new();
         canonicalize(headers.get_all(CONTENT_ENCODING), &mut canonical);
         if canonical.is_empty() {
-            return Ok(Self { is_ciphered: false, others: None });
+            return Ok(Self {
+                is_ciphered: false,
+                others: None,
+            });
         }
         let is_cipher = |coding: &&[u8]| coding.eq_ignore_ascii_case(CIPHER_CODING.as_bytes());
         let mut codings: Vec<_> = canonical.split(|byte| *byte == b';').collect();
         let is_ciphered = codings.pop_if(|last| is_cipher(last)).is_some();
         if codings.iter().any(is_cipher) {
-            return Err(Error::malformed("the cipher is not the last content coding"));
+            return Err(Error::malformed(
+                "the cipher is not the last content coding",
+            ));
         }
-        let others = HeaderValue::try_from(codings.join(&b", "[..])).ok().filter(|others| !others.is_empty());
-        Ok(Self { is_ciphered, others })
+        let others = HeaderValue::try_from(codings.join(&b", "[..]))
+            .ok()
+            .filter(|others| !others.is_empty());
+        Ok(Self {
+            is_ciphered,
+            others,
+        })
     }
 }
 

@@ -28,8 +28,14 @@ pub enum Group {
 }
 
 impl Group {
-    pub(super) const ALL: [Self; 6] =
-        [Self::X25519, Self::Modp14, Self::Modp15, Self::Modp16, Self::Modp17, Self::Modp18];
+    pub(super) const ALL: [Self; 6] = [
+        Self::X25519,
+        Self::Modp14,
+        Self::Modp15,
+        Self::Modp16,
+        Self::Modp17,
+        Self::Modp18,
+    ];
 
     pub(super) fn name(self) -> &'static str {
         self.details().0
@@ -52,7 +58,13 @@ impl FromStr for Group {
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
         let group = Self::ALL.into_iter().find(|group| group.name() == text);
-        group.ok_or_else(|| ParseError::new("a group", text, "expected x25519, or rfc3526#14 to rfc3526#18"))
+        group.ok_or_else(|| {
+            ParseError::new(
+                "a group",
+                text,
+                "expected x25519, or rfc3526#14 to rfc3526#18",
+            )
+        })
     }
 }
 
@@ -98,7 +110,10 @@ impl KeyShare {
             Self::Modp(group, secret) => group.element(theirs).map(|theirs| secret.agree(&theirs)),
         };
         agreed.map_err(|_| {
-            Error::new(ErrorKind::BadKeyExchange, "the dh directive is not a valid key of the group")
+            Error::new(
+                ErrorKind::BadKeyExchange,
+                "the dh directive is not a valid key of the group",
+            )
         })
     }
 }
@@ -112,7 +127,10 @@ mod tests {
         let mut one = [0; 32];
         one[0] = 1;
         for bad in [&[0; 32][..], &one, &[9; 31], &[9; 33], &[]] {
-            assert!(KeyShare::generate(Group::X25519).agree(bad).is_err(), "{bad:?}");
+            assert!(
+                KeyShare::generate(Group::X25519).agree(bad).is_err(),
+                "{bad:?}"
+            );
         }
     }
 }

@@ -84,27 +84,48 @@ impl<'a> Header<'a> {
             }
         };
         let rest = rest.trim_ascii_start();
-        let (word, rest) = rest.split_at(rest.iter().take_while(|byte| byte.is_ascii_alphabetic()).count());
+        let (word, rest) = rest.split_at(
+            rest.iter()
+                .take_while(|byte| byte.is_ascii_alphabetic())
+                .count(),
+        );
         let kind = [Kind::Continue, Kind::Initialize, Kind::Challenge]
             .into_iter()
             .find(|kind| is_word(word, kind.name()))
-            .ok_or_else(|| Error::malformed("the message kind is not initialize, continue or challenge"))?;
+            .ok_or_else(|| {
+                Error::malformed("the message kind is not initialize, continue or challenge")
+            })?;
         let (separator, rest) = match rest {
             [separator @ (b',' | b';'), rest @ ..] => (Some(*separator), rest),
             [] | [b' ' | b'\t', ..] => (None, rest),
             _ => return Err(Error::malformed("no separator follows the message kind")),
         };
-        let dialect = if separator == Some(b';') { Dialect::Secarta } else { Dialect::Standard };
-        Ok(Self { kind, dialect, separator, rest, shared: false })
+        let dialect = if separator == Some(b';') {
+            Dialect::Secarta
+        } else {
+            Dialect::Standard
+        };
+        Ok(Self {
+            kind,
+            dialect,
+            separator,
+            rest,
+            shared: false,
+        })
     }
 
     /// Finds our one challenge among those of a response.
     pub(crate) fn of_response(headers: &'a HeaderMap) -> Result<Option<Self>, Error> {
-        let mut ours =
-            headers.get_all(WWW_AUTHENTICATE).iter().filter_map(|line| from_our_scheme(line.as_bytes()));
+        let mut ours = headers
+            .get_all(WWW_AUTHENTICATE)
+            .iter()
+            .filter_map(|line| from_our_scheme(line.as_bytes()));
         match (ours.next(), ours.next()) {
             (None, _) => Ok(None),
-            (Some(line), None) => Ok(Some(Self { shared: true, ..Self::parse(line)? })),
+            (Some(line), None) => Ok(Some(Self {
+                shared: true,
+                ..Self::parse(line)?
+            })),
             _ => Err(repeated_header()),
         }
     }
@@ -112,16 +133,24 @@ impl<'a> Header<'a> {
     #[inline]
     pub(super) fn directives(&self) -> Result<Directives<'a>, Error> {
         if self.rest.len() > MAX_LEN {
-            return Err(Error::malformed(format_args!("the header is over the limit of {MAX_LEN} bytes")));
+            return Err(Error::malformed(format_args!(
+                "the header is over the limit of {MAX_LEN} bytes"
+            )));
         }
-        let text = str::from_utf8(self.rest).map_err(|_| Error::malformed("the header is not UTF-8"))?;
-        let mut directives = Directives { known: [None; NAMES.len()], unknown: Vec::new() };
+        let text =
+            str::from_utf8(self.rest).map_err(|_| Error::malformed("the header is not UTF-8"))?;
+        let mut directives = Directives {
+            known: [None; NAMES.len()],
+            unknown: Vec::new(),
+        };
         let mut words = words(text).peekable();
         let mut first = true;
         while let Some(mut word) = words.next() {
             let is_last = words.peek().is_none();
             if std::mem::take(&mut first) && is_last {
-                return directives.add_unspaced(word, self.separator.unwrap_or(b',')).map(|()| directives);
+                return directives
+                    .add_unspaced(word, self.separator.unwrap_or(b','))
+                    .map(|()| directives);
             }
             if self.shared
                 && !word.bytes().any(|byte| byte == b'=')
@@ -135,12 +164,15 @@ impl<'a> Header<'a> {
             }
             if let (Some(separator), false) = (self.separator, is_last) {
                 let joined = || word.strip_suffix(',').filter(|_| self.shared);
-                word = word.strip_suffix(char::from(separator)).or_else(joined).ok_or_else(|| {
-                    Error::malformed(format_args!(
-                        "whitespace follows \"{}\" with no separator",
-                        Escaped(word)
-                    ))
-                })?;
+                word = word
+                    .strip_suffix(char::from(separator))
+                    .or_else(joined)
+                    .ok_or_else(|| {
+                        Error::malformed(format_args!(
+                            "whitespace follows \"{}\" with no separator",
+                            Escaped(word)
+                        ))
+                    })?;
             }
             directives.add(word)?;
         }
@@ -167,7 +199,9 @@ fn words(mut text: &str) -> impl Iterator<Item = &str> {
 
 /// Whether a line is meant as HTTPsec, in any version and however broken.
 pub(crate) fn is_httpsec(line: &[u8]) -> bool {
-    line.trim_ascii_start().get(..7).is_some_and(|start| is_word(start, "httpsec"))
+    line.trim_ascii_start()
+        .get(..7)
+        .is_some_and(|start| is_word(start, "httpsec"))
 }
 
 /// Removes the `WWW-Authenticate` lines of our scheme, and keeps the others.
@@ -176,7 +210,10 @@ pub(crate) fn remove_ours(headers: &mut HeaderMap) {
     if lines.peek().is_none() {
         return;
     }
-    let others: Vec<_> = lines.filter(|line| from_our_scheme(line.as_bytes()).is_none()).cloned().collect();
+    let others: Vec<_> = lines
+        .filter(|line| from_our_scheme(line.as_bytes()).is_none())
+        .cloned()
+        .collect();
     headers.remove(WWW_AUTHENTICATE);
     for line in others {
         headers.append(WWW_AUTHENTICATE, line);
@@ -220,7 +257,10 @@ impl<'a> Directives<'a> {
     pub(super) fn required(&self, name: Name) -> Result<&'a str, Error> {
         let value = self.optional(name).filter(|value| !value.is_empty());
         value.ok_or_else(|| {
-            Error::malformed(format_args!("the {} directive is missing", NAMES[name as usize]))
+            Error::malformed(format_args!(
+                "the {} directive is missing",
+                NAMES[name as usize]
+            ))
         })
     }
 
@@ -231,14 +271,19 @@ impl<'a> Directives<'a> {
     pub(super) fn bytes(&self, name: Name) -> Result<Vec<u8>, Error> {
         let bytes = BASE64.decode_to_vec(self.required(name)?);
         bytes.map_err(|_| {
-            Error::malformed(format_args!("the {} directive is not base64", NAMES[name as usize]))
+            Error::malformed(format_args!(
+                "the {} directive is not base64",
+                NAMES[name as usize]
+            ))
         })
     }
 
     pub(super) fn bits256(&self, name: Name) -> Result<[u8; 32], Error> {
         let mut bytes = [0; 32];
         let text = self.required(name)?.as_bytes();
-        let is_sized = BASE64.decoded_length(text).is_ok_and(|len| len == bytes.len());
+        let is_sized = BASE64
+            .decoded_length(text)
+            .is_ok_and(|len| len == bytes.len());
         match is_sized && BASE64.decode(text, bytes[..].as_out()).is_ok() {
             true => Ok(bytes),
             false => Err(Error::malformed(format_args!(
@@ -251,17 +296,25 @@ impl<'a> Directives<'a> {
     fn add(&mut self, pair: &'a str) -> Result<(), Error> {
         // The usual case, without the search that any case needs.
         for (known, slot) in NAMES.iter().zip(&mut self.known).take(5) {
-            if let (Some(value), None) =
-                (pair.strip_prefix(known).and_then(|rest| rest.strip_prefix('=')), &slot)
-            {
+            if let (Some(value), None) = (
+                pair.strip_prefix(known)
+                    .and_then(|rest| rest.strip_prefix('=')),
+                &slot,
+            ) {
                 *slot = Some(value);
                 return Ok(());
             }
         }
         let (name, value) = split_pair(pair).ok_or_else(|| {
-            Error::malformed(format_args!("\"{}\" is not of the form name=value", Escaped(pair)))
+            Error::malformed(format_args!(
+                "\"{}\" is not of the form name=value",
+                Escaped(pair)
+            ))
         })?;
-        let is_repeat = match NAMES.iter().position(|known| name.eq_ignore_ascii_case(known)) {
+        let is_repeat = match NAMES
+            .iter()
+            .position(|known| name.eq_ignore_ascii_case(known))
+        {
             Some(index) => self.known[index].replace(value).is_some(),
             None if self.unknown.len() == MAX_UNKNOWN => {
                 return Err(Error::malformed(format_args!(
@@ -269,13 +322,19 @@ impl<'a> Directives<'a> {
                 )));
             }
             None => {
-                let is_repeat = self.unknown.iter().any(|seen| seen.eq_ignore_ascii_case(name));
+                let is_repeat = self
+                    .unknown
+                    .iter()
+                    .any(|seen| seen.eq_ignore_ascii_case(name));
                 self.unknown.push(name);
                 is_repeat
             }
         };
         if is_repeat {
-            return Err(Error::malformed(format_args!("the {} directive is repeated", Escaped(name))));
+            return Err(Error::malformed(format_args!(
+                "the {} directive is repeated",
+                Escaped(name)
+            )));
         }
         Ok(())
     }
@@ -314,7 +373,14 @@ impl Writer {
         line.extend_from_slice(SCHEME.as_bytes());
         line.push(b' ');
         line.extend_from_slice(kind.name().as_bytes());
-        Self { line, separator: if dialect == Dialect::Secarta { b"; " } else { b", " } }
+        Self {
+            line,
+            separator: if dialect == Dialect::Secarta {
+                b"; "
+            } else {
+                b", "
+            },
+        }
     }
 
     #[inline]
@@ -330,9 +396,12 @@ impl Writer {
 
     pub(super) fn finish(&mut self) -> Result<HeaderValue, Error> {
         let line = Bytes::from(std::mem::take(&mut self.line));
-        let value = (line.len() <= MAX_LEN).then(|| HeaderValue::from_maybe_shared(line).ok()).flatten();
+        let value = (line.len() <= MAX_LEN)
+            .then(|| HeaderValue::from_maybe_shared(line).ok())
+            .flatten();
         let mut value = value.ok_or_else(|| {
-            let message = format_args!("the URL and the certificate do not fit a header of {MAX_LEN} bytes");
+            let message =
+                format_args!("the URL and the certificate do not fit a header of {MAX_LEN} bytes");
             Error::new(ErrorKind::InvalidRequest, message)
         })?;
         // No two are alike, so HTTP/2 should not index them.
@@ -356,7 +425,11 @@ mod tests {
     fn read(line: &str) -> Result<(Dialect, Option<&str>, Option<&str>), Error> {
         let header = Header::parse(line.as_bytes())?;
         let directives = header.directives()?;
-        Ok((header.dialect, directives.optional(Name::Url), directives.optional(Name::Count)))
+        Ok((
+            header.dialect,
+            directives.optional(Name::Url),
+            directives.optional(Name::Count),
+        ))
     }
 
     #[test]
@@ -367,21 +440,46 @@ mod tests {
                 Dialect::Standard,
                 "h://a/b,c;d?e=1,count=2,",
             ),
-            ("httpsec/1.0 continue, count=1, url=h://a/,", Dialect::Standard, "h://a/,"),
-            ("httpsec/1.0 continue; url=h://a/;;\t count=1", Dialect::Secarta, "h://a/;"),
-            ("HTTPSEC/1.0  Continue   URL=h://a/,   x=y Count=1 ", Dialect::Standard, "h://a/,"),
-            ("httpsec/1.0 continue,url=h://a/b,c,count=1", Dialect::Standard, "h://a/b,c"),
-            ("httpsec/1.0 continue url=data:a;base64,QQ==,count=1", Dialect::Standard, "data:a;base64,QQ=="),
+            (
+                "httpsec/1.0 continue, count=1, url=h://a/,",
+                Dialect::Standard,
+                "h://a/,",
+            ),
+            (
+                "httpsec/1.0 continue; url=h://a/;;\t count=1",
+                Dialect::Secarta,
+                "h://a/;",
+            ),
+            (
+                "HTTPSEC/1.0  Continue   URL=h://a/,   x=y Count=1 ",
+                Dialect::Standard,
+                "h://a/,",
+            ),
+            (
+                "httpsec/1.0 continue,url=h://a/b,c,count=1",
+                Dialect::Standard,
+                "h://a/b,c",
+            ),
+            (
+                "httpsec/1.0 continue url=data:a;base64,QQ==,count=1",
+                Dialect::Standard,
+                "data:a;base64,QQ==",
+            ),
         ] {
-            assert_eq!(read(line).unwrap(), (dialect, Some(url), Some("1")), "{line}");
+            assert_eq!(
+                read(line).unwrap(),
+                (dialect, Some(url), Some("1")),
+                "{line}"
+            );
         }
     }
 
     #[test]
     fn refuses_what_is_not_well_formed() {
         let long = format!("httpsec/1.0 continue, url={}", "a".repeat(MAX_LEN));
-        let many =
-            (0..=MAX_UNKNOWN).fold("httpsec/1.0 continue".to_owned(), |line, n| format!("{line}, x{n}=1"));
+        let many = (0..=MAX_UNKNOWN).fold("httpsec/1.0 continue".to_owned(), |line, n| {
+            format!("{line}, x{n}=1")
+        });
         for (line, cause) in [
             ("httpsec/1.0", "does not start"),
             ("httpsec/2.0 continue, count=1", "does not start"),
@@ -402,20 +500,44 @@ mod tests {
     #[test]
     fn finds_ours_beside_other_schemes() {
         let count = |lines: &[&'static str]| {
-            let headers =
-                lines.iter().map(|line| (WWW_AUTHENTICATE, HeaderValue::from_static(line))).collect();
-            let Some(header) = Header::of_response(&headers)? else { return Ok(None) };
-            Ok::<_, Error>(header.directives()?.optional(Name::Count).map(str::to_owned))
+            let headers = lines
+                .iter()
+                .map(|line| (WWW_AUTHENTICATE, HeaderValue::from_static(line)))
+                .collect();
+            let Some(header) = Header::of_response(&headers)? else {
+                return Ok(None);
+            };
+            Ok::<_, Error>(
+                header
+                    .directives()?
+                    .optional(Name::Count)
+                    .map(str::to_owned),
+            )
         };
         let two = Some("2".to_owned());
-        assert_eq!(count(&["Basic realm=\"x\"", "httpsec/1.0 continue, count=2"]).unwrap(), two);
+        assert_eq!(
+            count(&["Basic realm=\"x\"", "httpsec/1.0 continue, count=2"]).unwrap(),
+            two
+        );
         assert_eq!(
             count(&["Basic realm=\"x\", httpsec/1.0 continue, count=2, Bearer a=\"b c\""]).unwrap(),
             two
         );
-        assert_eq!(count(&["httpsec/1.0 continue; mac=x; count=2, Negotiate"]).unwrap(), two);
-        assert_eq!(count(&["Basic realm=\"\\\", httpsec/1.0 continue, count=2\""]).unwrap(), None);
-        assert!(count(&["httpsec/1.0 continue, count=2", "httpsec/1.0 challenge, id=a"]).is_err());
+        assert_eq!(
+            count(&["httpsec/1.0 continue; mac=x; count=2, Negotiate"]).unwrap(),
+            two
+        );
+        assert_eq!(
+            count(&["Basic realm=\"\\\", httpsec/1.0 continue, count=2\""]).unwrap(),
+            None
+        );
+        assert!(
+            count(&[
+                "httpsec/1.0 continue, count=2",
+                "httpsec/1.0 challenge, id=a"
+            ])
+            .is_err()
+        );
         assert!(count(&["httpsec/1.0 continue, count=2, httpsec/1.0 challenge, id=a"]).is_err());
     }
 }

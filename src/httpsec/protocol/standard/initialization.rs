@@ -30,23 +30,36 @@ pub(crate) struct Introduction {
 
 impl Introduction {
     fn new(id: &PeerId, certificate: Option<&str>, dh: Vec<u8>) -> Self {
-        Self { id: id.clone(), certificate: certificate.map(str::to_owned), dh: Encoded::new(dh) }
+        Self {
+            id: id.clone(),
+            certificate: certificate.map(str::to_owned),
+            dh: Encoded::new(dh),
+        }
     }
 
     fn parse(directives: &Directives<'_>) -> Result<Self, Error> {
         let certificate = directives.optional(Name::Certificate).map(str::to_owned);
-        Ok(Self { id: directives.id()?, certificate, dh: Encoded::parse(directives, Name::Dh)? })
+        Ok(Self {
+            id: directives.id()?,
+            certificate,
+            dh: Encoded::parse(directives, Name::Dh)?,
+        })
     }
 
     fn writer(&self, dialect: Dialect) -> Writer {
         let mut writer = Writer::new(dialect, Kind::Initialize, CAPACITY);
-        writer.add(Name::Id, self.id.as_str()).add(Name::Dh, &*self.dh.text);
+        writer
+            .add(Name::Id, self.id.as_str())
+            .add(Name::Dh, &*self.dh.text);
         writer.add(Name::Certificate, self.certificate.as_deref());
         writer
     }
 
     fn add_to(&self, transcript: &mut Transcript) {
-        transcript.add(self.id.as_str()).add(&*self.dh.text).add(self.certificate.as_deref());
+        transcript
+            .add(self.id.as_str())
+            .add(&*self.dh.text)
+            .add(self.certificate.as_deref());
     }
 }
 
@@ -58,11 +71,17 @@ struct Encoded {
 
 impl Encoded {
     fn new(bytes: Vec<u8>) -> Self {
-        Self { text: BASE64.encode(&bytes), bytes }
+        Self {
+            text: BASE64.encode(&bytes),
+            bytes,
+        }
     }
 
     fn parse(directives: &Directives<'_>, name: Name) -> Result<Self, Error> {
-        Ok(Self { bytes: directives.bytes(name)?, text: directives.required(name)?.to_owned() })
+        Ok(Self {
+            bytes: directives.bytes(name)?,
+            text: directives.required(name)?.to_owned(),
+        })
     }
 }
 
@@ -103,9 +122,15 @@ impl InitRequest {
         let from = Introduction::new(id, certificate, share.public());
         let dh_secret = share.agree(&self.from.dh.bytes)?;
         let auth_secret = Zeroizing::new(random::<32>());
-        let auth = requester.rsa().and_then(|key| key.encrypt(&*auth_secret)).map_err(|_| {
-            Error::new(ErrorKind::BadKeyExchange, "the requester's key is not a usable RSA key")
-        })?;
+        let auth = requester
+            .rsa()
+            .and_then(|key| key.encrypt(&*auth_secret))
+            .map_err(|_| {
+                Error::new(
+                    ErrorKind::BadKeyExchange,
+                    "the requester's key is not a usable RSA key",
+                )
+            })?;
         let headers = HeaderMap::from_iter([(EXPIRES, now)]);
         let response = InitResponse {
             from,
@@ -115,17 +140,29 @@ impl InitRequest {
             headers,
         };
         let transcript = self.transcript(&response)?;
-        let keys =
-            Keys::derive(self.dialect, &shared_secret(&dh_secret, &*auth_secret, transcript.as_bytes()));
-        Ok(Acceptance { response, transcript, keys })
+        let keys = Keys::derive(
+            self.dialect,
+            &shared_secret(&dh_secret, &*auth_secret, transcript.as_bytes()),
+        );
+        Ok(Acceptance {
+            response,
+            transcript,
+            keys,
+        })
     }
 
     pub(super) fn transcript(&self, response: &InitResponse) -> Result<Transcript, Error> {
         let mut transcript = Transcript::new(self.dialect, CAPACITY);
         self.from.add_to(&mut transcript);
-        transcript.add(&*self.url).add(self.group.name()).add(&*self.nonce);
+        transcript
+            .add(&*self.url)
+            .add(self.group.name())
+            .add(&*self.nonce);
         response.from.add_to(&mut transcript);
-        transcript.add(&*response.token).add(&*response.auth.text).add_header(&EXPIRES, &response.headers)?;
+        transcript
+            .add(&*response.token)
+            .add(&*response.auth.text)
+            .add_header(&EXPIRES, &response.headers)?;
         super::boundaries::check_initialization(transcript.as_bytes())?;
         Ok(transcript)
     }
@@ -144,7 +181,13 @@ impl Acceptance {
     }
 
     pub(crate) fn finish(self, signature: &[u8]) -> Result<(HeaderMap, Keys), Error> {
-        let InitResponse { from, token, auth, mut headers, .. } = self.response;
+        let InitResponse {
+            from,
+            token,
+            auth,
+            mut headers,
+            ..
+        } = self.response;
         let mut line = from.writer(self.keys.dialect);
         line.add(Name::Token, &*token)
             .add(Name::Auth, &*auth.text)
@@ -174,7 +217,11 @@ impl InitResponse {
             token: directives.required(Name::Token)?.to_owned(),
             auth: Encoded::parse(&directives, Name::Auth)?,
             signature: directives.bytes(Name::Signature)?,
-            headers: headers.get(EXPIRES).map(|date| (EXPIRES, date.clone())).into_iter().collect(),
+            headers: headers
+                .get(EXPIRES)
+                .map(|date| (EXPIRES, date.clone()))
+                .into_iter()
+                .collect(),
         })
     }
 }
@@ -207,7 +254,13 @@ impl Offer {
     }
 
     pub(crate) fn header(&self) -> Result<HeaderValue, Error> {
-        let InitRequest { dialect, from, url, group, nonce } = &self.request;
+        let InitRequest {
+            dialect,
+            from,
+            url,
+            group,
+            nonce,
+        } = &self.request;
         from.writer(*dialect)
             .add(Name::Url, &**url)
             .add(Name::Group, group.name())
@@ -223,15 +276,27 @@ impl Offer {
     ) -> Result<(usize, Agreement), Error> {
         let transcript = self.request.transcript(&response)?;
         let signed_by = |key: &PublicKey| {
-            key.rsa().and_then(|key| key.verify(transcript.as_bytes(), &response.signature)).is_ok()
+            key.rsa()
+                .and_then(|key| key.verify(transcript.as_bytes(), &response.signature))
+                .is_ok()
         };
         let signer = keys.into_iter().position(signed_by).ok_or_else(|| {
-            let message =
-                format_args!("the initialization response is not signed by the key of {}", response.from.id);
+            let message = format_args!(
+                "the initialization response is not signed by the key of {}",
+                response.from.id
+            );
             Error::new(ErrorKind::BadKeyExchange, message)
         })?;
         let dh_secret = self.share.agree(&response.from.dh.bytes)?;
-        Ok((signer, Agreement { dialect: self.request.dialect, response, transcript, dh_secret }))
+        Ok((
+            signer,
+            Agreement {
+                dialect: self.request.dialect,
+                response,
+                transcript,
+                dh_secret,
+            },
+        ))
     }
 }
 
@@ -251,7 +316,10 @@ impl Agreement {
     /// The token and its keys.
     pub(crate) fn finish(self, auth_secret: &[u8]) -> Result<(String, Keys), Error> {
         if auth_secret.len() != 32 {
-            return Err(Error::new(ErrorKind::BadKeyExchange, "the auth directive does not hold 32 bytes"));
+            return Err(Error::new(
+                ErrorKind::BadKeyExchange,
+                "the auth directive does not hold 32 bytes",
+            ));
         }
         let secret = shared_secret(&self.dh_secret, auth_secret, self.transcript.as_bytes());
         Ok((self.response.token, Keys::derive(self.dialect, &secret)))

@@ -27,22 +27,40 @@ impl Keys {
         let key = |label: &str| double_hash(&[&**shared_secret, label.as_bytes()]);
         Self::new(
             dialect,
-            ["request MAC key", "response MAC key", "request cipher key", "response cipher key"].map(key),
+            [
+                "request MAC key",
+                "response MAC key",
+                "request cipher key",
+                "response cipher key",
+            ]
+            .map(key),
         )
     }
 
     pub(crate) fn write_to(&self, output: &mut Vec<u8>) {
-        for key in [&self.request_mac, &self.response_mac, &self.request_cipher, &self.response_cipher] {
+        for key in [
+            &self.request_mac,
+            &self.response_mac,
+            &self.request_cipher,
+            &self.response_cipher,
+        ] {
             output.extend_from_slice(&**key);
         }
     }
 
     pub(crate) fn from_bytes(dialect: Dialect, bytes: &[u8; Self::LEN]) -> Self {
-        Self::new(dialect, std::array::from_fn(|index| Zeroizing::new(bytes.as_chunks().0[index])))
+        Self::new(
+            dialect,
+            std::array::from_fn(|index| Zeroizing::new(bytes.as_chunks().0[index])),
+        )
     }
 
-    fn new(dialect: Dialect, [request_mac, response_mac, request_cipher, response_cipher]: [Key; 4]) -> Self {
-        let (request_signer, response_signer) = (MacKey::new(&request_mac), MacKey::new(&response_mac));
+    fn new(
+        dialect: Dialect,
+        [request_mac, response_mac, request_cipher, response_cipher]: [Key; 4],
+    ) -> Self {
+        let (request_signer, response_signer) =
+            (MacKey::new(&request_mac), MacKey::new(&response_mac));
         Self {
             dialect,
             request_mac,

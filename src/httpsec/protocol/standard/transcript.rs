@@ -46,15 +46,24 @@ impl Transcript {
         let value = value.into();
         if value.is_some() || self.dialect == Dialect::Standard {
             self.bytes.push(b':');
-            self.bytes.extend_from_slice(value.unwrap_or_default().as_bytes());
+            self.bytes
+                .extend_from_slice(value.unwrap_or_default().as_bytes());
         }
         self
     }
 
     /// Adds the headers of a continuation. Most are absent, which one pass tells sooner than a lookup for each.
-    pub(super) fn add_headers(&mut self, message: Message, headers: &HeaderMap) -> Result<(), Error> {
+    pub(super) fn add_headers(
+        &mut self,
+        message: Message,
+        headers: &HeaderMap,
+    ) -> Result<(), Error> {
         let mut present = headers.keys().fold(0, |present, name| present | flag(name));
-        let mut covered = if let Message::Request = message { OF_REQUEST } else { u8::MAX };
+        let mut covered = if let Message::Request = message {
+            OF_REQUEST
+        } else {
+            u8::MAX
+        };
         if self.dialect == Dialect::Secarta {
             covered &= !flag(&EXPIRES);
         }
@@ -70,7 +79,11 @@ impl Transcript {
     }
 
     /// Adds a header that is there in its canonical form, unless text could have moved into it from its neighbour.
-    pub(super) fn add_header(&mut self, name: &HeaderName, headers: &HeaderMap) -> Result<&mut Self, Error> {
+    pub(super) fn add_header(
+        &mut self,
+        name: &HeaderName,
+        headers: &HeaderMap,
+    ) -> Result<&mut Self, Error> {
         self.bytes.push(b':');
         let start = self.bytes.len();
         canonicalize(headers.get_all(name), &mut self.bytes);
@@ -99,7 +112,10 @@ fn flag(name: &HeaderName) -> u8 {
 }
 
 /// Section 6.2, over a header's lines as if commas joined them.
-pub(super) fn canonicalize<'a>(lines: impl IntoIterator<Item = &'a HeaderValue>, output: &mut Vec<u8>) {
+pub(super) fn canonicalize<'a>(
+    lines: impl IntoIterator<Item = &'a HeaderValue>,
+    output: &mut Vec<u8>,
+) {
     let start = output.len();
     for line in lines {
         if output.len() == start && append_usual(line.as_bytes(), output) {
@@ -111,7 +127,8 @@ pub(super) fn canonicalize<'a>(lines: impl IntoIterator<Item = &'a HeaderValue>,
                 output.push(b';');
             }
             let item_start = output.len();
-            item.split(|byte| matches!(byte, b' ' | b'\t')).for_each(|word| output.extend_from_slice(word));
+            item.split(|byte| matches!(byte, b' ' | b'\t'))
+                .for_each(|word| output.extend_from_slice(word));
             if output.len() == item_start {
                 output.truncate(before);
             }
@@ -123,15 +140,51 @@ pub(super) fn canonicalize<'a>(lines: impl IntoIterator<Item = &'a HeaderValue>,
 fn append_usual(line: &[u8], output: &mut Vec<u8>) -> bool {
     // At a fixed length, counting takes a few vector instructions.
     let mut padded = [0; 32];
-    let Some(start) = padded.get_mut(..line.len()) else { return false };
+    let Some(start) = padded.get_mut(..line.len()) else {
+        return false;
+    };
     start.copy_from_slice(line);
-    let fillers = padded.iter().fold(0u8, |count, byte| count + u8::from(is_filler(byte)));
+    let fillers = padded
+        .iter()
+        .fold(0u8, |count, byte| count + u8::from(is_filler(byte)));
     match (fillers, line) {
         (0, _) => output.extend_from_slice(line),
-        (6, [_, _, _, b',', b' ', _, _, b' ', _, _, _, b' ', _, _, _, _, b' ', time @ .., b' ', _, _, _]) => {
-            for piece in
-                [&line[..3], b";", &line[5..7], &line[8..11], &line[12..16], time, &line[line.len() - 3..]]
-            {
+        (
+            6,
+            [
+                _,
+                _,
+                _,
+                b',',
+                b' ',
+                _,
+                _,
+                b' ',
+                _,
+                _,
+                _,
+                b' ',
+                _,
+                _,
+                _,
+                _,
+                b' ',
+                time @ ..,
+                b' ',
+                _,
+                _,
+                _,
+            ],
+        ) => {
+            for piece in [
+                &line[..3],
+                b";",
+                &line[5..7],
+                &line[8..11],
+                &line[12..16],
+                time,
+                &line[line.len() - 3..],
+            ] {
                 output.extend_from_slice(piece);
             }
         }
@@ -165,7 +218,10 @@ pub(crate) fn join_lines(headers: &mut HeaderMap) {
 #[cold]
 pub(super) fn drop_unfit_validators(headers: &mut HeaderMap, dialect: Dialect) {
     for name in [HeaderName::from_static("content-md5"), ETAG, LAST_MODIFIED] {
-        if let Err(reason) = Transcript::new(dialect, 0).add_header(&name, headers).map(drop) {
+        if let Err(reason) = Transcript::new(dialect, 0)
+            .add_header(&name, headers)
+            .map(drop)
+        {
             tracing::warn!(%reason, "left a header out of a response, since the MAC cannot cover it");
             headers.remove(name);
         }
@@ -177,7 +233,9 @@ pub(super) fn check_expires(headers: &HeaderMap) -> Result<(), Error> {
     let mut lines = headers.get_all(EXPIRES).iter().map(HeaderValue::to_str);
     match (lines.next(), lines.next()) {
         (Some(Ok(date)), None) if date.parse::<httpdate::HttpDate>().is_ok() => Ok(()),
-        _ => Err(Error::malformed("the expires header is missing or is not one HTTP date")),
+        _ => Err(Error::malformed(
+            "the expires header is missing or is not one HTTP date",
+        )),
     }
 }
 
@@ -190,7 +248,10 @@ mod tests {
         let canonical = |lines: &[&'static str]| {
             let mut output = Vec::new();
             canonicalize(
-                &lines.iter().map(|line| HeaderValue::from_static(line)).collect::<Vec<_>>(),
+                &lines
+                    .iter()
+                    .map(|line| HeaderValue::from_static(line))
+                    .collect::<Vec<_>>(),
                 &mut output,
             );
             String::from_utf8(output).unwrap()
@@ -198,7 +259,13 @@ mod tests {
         assert_eq!(canonical(&[";foo,, ; bar;; foo bar;"]), "foo;bar;foobar");
         assert_eq!(canonical(&["", "gzip", "br,"]), "gzip;br");
         assert_eq!(canonical(&["a ", " ; ", "b\t, ", ",c"]), "a;b;c");
-        assert_eq!(canonical(&["Sun, 06 Nov 1994 08:49:37 GMT", "a"]), "Sun;06Nov199408:49:37GMT;a");
-        assert_eq!(canonical(&["Sun, 06 Nov 1994 08:49;37 GMT"]), "Sun;06Nov199408:49;37GMT");
+        assert_eq!(
+            canonical(&["Sun, 06 Nov 1994 08:49:37 GMT", "a"]),
+            "Sun;06Nov199408:49:37GMT;a"
+        );
+        assert_eq!(
+            canonical(&["Sun, 06 Nov 1994 08:49;37 GMT"]),
+            "Sun;06Nov199408:49;37GMT"
+        );
     }
 }

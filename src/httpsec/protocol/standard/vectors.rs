@@ -31,26 +31,37 @@ fn check_file(path: &str, dialect: Dialect, expected: usize) {
         let (token, keys) = check_initialization(vector, dialect);
         let continuations = vector["continuations"].as_array().unwrap();
         assert!(!continuations.is_empty());
-        continuations.iter().for_each(|continuation| check_continuation(continuation, &token, &keys));
+        continuations
+            .iter()
+            .for_each(|continuation| check_continuation(continuation, &token, &keys));
     }
 }
 
 fn check_initialization(vector: &Value, dialect: Dialect) -> (String, Keys) {
     let [alice, bob] = ["alice", "bob"].map(|name| {
-        Credentials::from_files(format!("tests/vectors/{name}.key"), format!("tests/vectors/{name}.crt"))
-            .unwrap()
+        Credentials::from_files(
+            format!("tests/vectors/{name}.key"),
+            format!("tests/vectors/{name}.crt"),
+        )
+        .unwrap()
     });
     let recorded = &vector["initialization"];
-    let (request_headers, response_headers) = (headers(&recorded["request"]), headers(&recorded["response"]));
+    let (request_headers, response_headers) = (
+        headers(&recorded["request"]),
+        headers(&recorded["response"]),
+    );
     let request_line = Header::parse(request_headers[AUTHORIZATION].as_bytes()).unwrap();
     let response_line = Header::of_response(&response_headers).unwrap().unwrap();
     let request = InitRequest::parse(&request_line).unwrap();
     let response = InitResponse::parse(&response_line, &response_headers).unwrap();
-    assert_eq!((request.dialect, request.group.name()), (dialect, text(&vector["group"])));
+    assert_eq!(
+        (request.dialect, request.group.name()),
+        (dialect, text(&vector["group"]))
+    );
     assert_eq!(request.url, text(&recorded["request"]["url"]));
 
-    let [request_dh, response_dh] =
-        [request_line, response_line].map(|line| line.directives().unwrap().bytes(Name::Dh).unwrap());
+    let [request_dh, response_dh] = [request_line, response_line]
+        .map(|line| line.directives().unwrap().bytes(Name::Dh).unwrap());
     let is_requester = vector.get("requester_dh_private").is_some();
     let (private, ours, theirs) = match is_requester {
         true => (&vector["requester_dh_private"], request_dh, response_dh),
@@ -62,28 +73,56 @@ fn check_initialization(vector: &Value, dialect: Dialect) -> (String, Keys) {
     let dh_secret = share().agree(&theirs).unwrap();
     assert_eq!(*dh_secret, hex(&recorded["dh_shared_secret"]));
 
-    let offer = Offer { request, share: share() };
+    let offer = Offer {
+        request,
+        share: share(),
+    };
     if is_requester {
         assert_eq!(offer.header().unwrap(), request_headers[AUTHORIZATION]);
     }
-    let (signer, mut agreement) =
-        offer.verify(response, [&bob, &alice].map(|end| end.certificate().public_key())).unwrap();
+    let (signer, mut agreement) = offer
+        .verify(
+            response,
+            [&bob, &alice].map(|end| end.certificate().public_key()),
+        )
+        .unwrap();
     assert_eq!(signer, 1);
-    assert_eq!(agreement.transcript.as_bytes(), text(&recorded["transcript"]).as_bytes());
+    assert_eq!(
+        agreement.transcript.as_bytes(),
+        text(&recorded["transcript"]).as_bytes()
+    );
     if !is_requester {
         agreement.dh_secret = dh_secret;
     }
-    let auth_secret =
-        RsaKey::from_pkcs8(bob.private_key().pkcs8()).unwrap().decrypt(agreement.to_decrypt()).unwrap();
+    let auth_secret = RsaKey::from_pkcs8(bob.private_key().pkcs8())
+        .unwrap()
+        .decrypt(agreement.to_decrypt())
+        .unwrap();
     assert_eq!(*auth_secret, hex(&recorded["auth_secret"]));
-    let shared = keys::shared_secret(&agreement.dh_secret, &auth_secret, agreement.transcript.as_bytes());
+    let shared = keys::shared_secret(
+        &agreement.dh_secret,
+        &auth_secret,
+        agreement.transcript.as_bytes(),
+    );
     assert_eq!(shared[..], hex(&recorded["shared_secret"]));
 
     let (token, keys) = agreement.finish(&auth_secret).unwrap();
-    assert_eq!(keys.request_mac[..], hex(&recorded["keys"]["request MAC key"]));
-    assert_eq!(keys.response_mac[..], hex(&recorded["keys"]["response MAC key"]));
-    assert_eq!(keys.request_cipher[..], hex(&recorded["keys"]["request cipher key"]));
-    assert_eq!(keys.response_cipher[..], hex(&recorded["keys"]["response cipher key"]));
+    assert_eq!(
+        keys.request_mac[..],
+        hex(&recorded["keys"]["request MAC key"])
+    );
+    assert_eq!(
+        keys.response_mac[..],
+        hex(&recorded["keys"]["response MAC key"])
+    );
+    assert_eq!(
+        keys.request_cipher[..],
+        hex(&recorded["keys"]["request cipher key"])
+    );
+    assert_eq!(
+        keys.response_cipher[..],
+        hex(&recorded["keys"]["response cipher key"])
+    );
     (token, keys)
 }
 
@@ -96,7 +135,13 @@ fn check_continuation(recorded: &Value, token: &str, keys: &Keys) {
     let line = Header::parse(received[AUTHORIZATION].as_bytes()).unwrap();
     let parsed = ContinuationRequest::parse(&line).unwrap();
     assert_eq!((parsed.token, parsed.url), (token, text(&request["url"])));
-    let exchange = Exchange { keys, token, url: parsed.url, method: &method, count: parsed.count };
+    let exchange = Exchange {
+        keys,
+        token,
+        url: parsed.url,
+        method: &method,
+        count: parsed.count,
+    };
     let digest = check_body(
         request,
         exchange.verify_request(&parsed, &received).unwrap(),
@@ -121,7 +166,9 @@ fn check_continuation(recorded: &Value, token: &str, keys: &Keys) {
     );
     let mut sent = received.clone();
     sent.remove(WWW_AUTHENTICATE);
-    exchange.seal_response(status, &mut sent, Some(&digest), received[EXPIRES].clone()).unwrap();
+    exchange
+        .seal_response(status, &mut sent, Some(&digest), received[EXPIRES].clone())
+        .unwrap();
     check_seal(
         response,
         &exchange,
@@ -138,7 +185,13 @@ fn check_body(message: &Value, verified: Verified, sender: &mut Cipher) -> Diges
         assert_eq!(sender.encipher(&plain, true), body);
         let mut tail = cipher.tail();
         tail.update(&body);
-        assert_eq!(cipher.decipher(body.len() as u64, tail).unwrap().next(&body), plain);
+        assert_eq!(
+            cipher
+                .decipher(body.len() as u64, tail)
+                .unwrap()
+                .next(&body),
+            plain
+        );
     } else {
         assert_eq!(body, plain);
     }
@@ -163,12 +216,22 @@ fn check_seal(
         ours.optional(Name::Digest),
         &headers(recorded),
     );
-    assert_eq!(transcript.unwrap().as_bytes(), text(&recorded["transcript"]).as_bytes());
+    assert_eq!(
+        transcript.unwrap().as_bytes(),
+        text(&recorded["transcript"]).as_bytes()
+    );
 }
 
 fn headers(message: &Value) -> HeaderMap {
     let pairs = message["headers"].as_object().unwrap().iter();
-    pairs.map(|(name, value)| (name.parse::<HeaderName>().unwrap(), text(value).parse().unwrap())).collect()
+    pairs
+        .map(|(name, value)| {
+            (
+                name.parse::<HeaderName>().unwrap(),
+                text(value).parse().unwrap(),
+            )
+        })
+        .collect()
 }
 
 fn text(value: &Value) -> &str {

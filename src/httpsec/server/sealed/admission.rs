@@ -40,15 +40,32 @@ pub(super) async fn admit<'a>(
     head: &mut Parts,
     body: &Body,
 ) -> Result<Admitted<'a>, Error> {
-    let SealedRequest { token, count, exchange, .. } = request;
+    let SealedRequest {
+        token,
+        count,
+        exchange,
+        ..
+    } = request;
     let now = Instant::now();
-    let record = responder.tokens.get_sealed(token, now).await?.ok_or_else(unknown_token)?;
-    let Unsealed { proof, replaced, records } = unseal(responder, request.open(&record.keys.secrets)?, head)?;
+    let record = responder
+        .tokens
+        .get_sealed(token, now)
+        .await?
+        .ok_or_else(unknown_token)?;
+    let Unsealed {
+        proof,
+        replaced,
+        records,
+    } = unseal(responder, request.open(&record.keys.secrets)?, head)?;
     if !responder.with_identity(head, |identity| *identity.id() == record.responder) {
-        return Err(unknown_token().noting("it was made under another identity than the request chooses"));
+        return Err(
+            unknown_token().noting("it was made under another identity than the request chooses")
+        );
     }
     let proven = match &record.keys.unproven {
-        Some(transcript) => Some(seldom(|| prove(responder, (token, &record), transcript, proof)).await?),
+        Some(transcript) => {
+            Some(seldom(|| prove(responder, (token, &record), transcript, proof)).await?)
+        }
         None => None,
     };
     // The approval is taken before the count advances, so that `end_tokens` reaches this request through one of them.
@@ -63,8 +80,13 @@ pub(super) async fn admit<'a>(
     };
     // In the same way, a request that replaces this token either finds the body listed or makes the advance fail.
     let fault = body.fault_for(records.as_ref());
-    let listing = fault.as_ref().map(|fault| responder.uploads.list(token, &record.peer, fault));
-    responder.tokens.advance_lane(token, count, proven, now).await?;
+    let listing = fault
+        .as_ref()
+        .map(|fault| responder.uploads.list(token, &record.peer, fault));
+    responder
+        .tokens
+        .advance_lane(token, count, proven, now)
+        .await?;
     if !replaced.is_empty() {
         seldom(|| end_replaced(responder, replaced, &record.peer)).await?;
     }
@@ -72,13 +94,22 @@ pub(super) async fn admit<'a>(
     approval.confirm().await?;
     head.extensions.insert(record.peer.clone());
     let reply = Reply::new(record, approval, exchange, head.method.clone());
-    Ok(Admitted { reply, records, fault, listing })
+    Ok(Admitted {
+        reply,
+        records,
+        fault,
+        listing,
+    })
 }
 
 /// Ends the tokens that `peer` has dropped, so that a request which the path holds back cannot run after this one.
 async fn end_replaced(responder: &Responder, tokens: Vec<Token>, peer: &Peer) -> Result<(), Error> {
-    let reason =
-        || Error::new(ErrorKind::UnknownToken, "the body was cut: its sender has replaced its token");
+    let reason = || {
+        Error::new(
+            ErrorKind::UnknownToken,
+            "the body was cut: its sender has replaced its token",
+        )
+    };
     for token in tokens {
         responder.tokens.remove_own(token, peer).await?;
         // A body may be waiting although the store no longer had its token.
@@ -87,8 +118,18 @@ async fn end_replaced(responder: &Responder, tokens: Vec<Token>, peer: &Peer) ->
     Ok(())
 }
 
-fn unseal(responder: &Responder, request: OpenedRequest, head: &mut Parts) -> Result<Unsealed, Error> {
-    let OpenedRequest { proof, method, url, mut headers, records } = request;
+fn unseal(
+    responder: &Responder,
+    request: OpenedRequest,
+    head: &mut Parts,
+) -> Result<Unsealed, Error> {
+    let OpenedRequest {
+        proof,
+        method,
+        url,
+        mut headers,
+        records,
+    } = request;
     let replaced = replaces::take(&mut headers);
     target::check_method(&method, head)?;
     let target = target::check_url(responder, &url, head)?;
@@ -98,7 +139,11 @@ fn unseal(responder: &Responder, request: OpenedRequest, head: &mut Parts) -> Re
     head.extensions.remove::<hyper::upgrade::OnUpgrade>();
     head.extensions.insert(outer);
     head.extensions.insert(SignedUrl(url));
-    Ok(Unsealed { proof, replaced, records })
+    Ok(Unsealed {
+        proof,
+        replaced,
+        records,
+    })
 }
 
 /// Anyone can send an offer in a peer's name, and so hold these keys. Only the proof shows the peer's own key.
@@ -108,14 +153,23 @@ async fn prove(
     transcript: &Transcript,
     proof: Bytes,
 ) -> Result<Box<Arrangement>, Error> {
-    let (id, key, message) = (record.peer.id(), record.peer.public_key().clone(), transcript.of_requester());
+    let (id, key, message) = (
+        record.peer.id(),
+        record.peer.public_key().clone(),
+        transcript.of_requester(),
+    );
     if proof.is_empty() {
-        let message =
-            format_args!("the request has no proof, and nothing has shown yet that it comes from {id}");
+        let message = format_args!(
+            "the request has no proof, and nothing has shown yet that it comes from {id}"
+        );
         return Err(Error::new(ErrorKind::BadKeyExchange, message));
     }
     let is_quick = signature::is_quick(&key);
-    if responder.workers.run_quick(is_quick, move || signature::verify(&key, &message, &proof)).await.is_err()
+    if responder
+        .workers
+        .run_quick(is_quick, move || signature::verify(&key, &message, &proof))
+        .await
+        .is_err()
     {
         responder.tokens.remove(token).await?;
         return Err(Error::new(

@@ -46,7 +46,9 @@ pub(super) fn respond<A: Application>(
             });
         }
         other => {
-            let error = other.err().unwrap_or_else(|| Error::malformed("a request cannot hold a response"));
+            let error = other
+                .err()
+                .unwrap_or_else(|| Error::malformed("a request cannot hold a response"));
             return Box::pin(async move {
                 drop(body);
                 refuse(error)
@@ -55,12 +57,21 @@ pub(super) fn respond<A: Application>(
     };
     // Not an `async fn`, which would hold each argument twice.
     Box::pin(async move {
-        let Admitted { reply, records, fault, listing } =
-            match admission::admit(&responder, request, &mut head, &body).await {
-                Ok(admitted) => admitted,
-                Err(error) => return refuse(error),
-            };
-        let mut opened = body.open(records, &responder.spooler.limits, &reply.approval, fault.clone());
+        let Admitted {
+            reply,
+            records,
+            fault,
+            listing,
+        } = match admission::admit(&responder, request, &mut head, &body).await {
+            Ok(admitted) => admitted,
+            Err(error) => return refuse(error),
+        };
+        let mut opened = body.open(
+            records,
+            &responder.spooler.limits,
+            &reply.approval,
+            fault.clone(),
+        );
         if let Ok(body) = &mut opened
             && body.is_said_to_be_empty()
         {

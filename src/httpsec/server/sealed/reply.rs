@@ -9,7 +9,9 @@ use http_body::Body as _;
 
 use crate::httpsec::body::{Fault, Outgoing};
 use crate::httpsec::protocol::NO_STORE;
-use crate::httpsec::protocol::sealed::{Exchange, Framing, Keys, MEDIA_TYPE, ResponseHead, is_bodiless};
+use crate::httpsec::protocol::sealed::{
+    Exchange, Framing, Keys, MEDIA_TYPE, ResponseHead, is_bodiless,
+};
 use crate::httpsec::server::rejection;
 use crate::httpsec::server::settings::Responder;
 use crate::httpsec::tokens::Record;
@@ -35,7 +37,12 @@ impl Reply {
         exchange: Exchange,
         method: Method,
     ) -> Self {
-        Self { record, approval, exchange, method }
+        Self {
+            record,
+            approval,
+            exchange,
+            method,
+        }
     }
 
     /// Seals the application's response or, failing that, a 500 that says why.
@@ -58,7 +65,10 @@ impl Reply {
     /// Never 503: the request has run, and must not be invited again.
     #[cold]
     fn explain(&self, responder: &Responder, error: Error) -> Response<Body> {
-        let error = Error::new(error.kind(), format_args!("the response cannot be sealed: {error}"));
+        let error = Error::new(
+            error.kind(),
+            format_args!("the response cannot be sealed: {error}"),
+        );
         let (mut head, reason) = rejection::explanation(StatusCode::INTERNAL_SERVER_ERROR, error);
         let body = self
             .plan(&head, reason, &BodyLimits::new())
@@ -91,8 +101,15 @@ impl Reply {
         fault: Option<Fault>,
     ) -> Result<Body, Error> {
         let (has_body, status) = (body.has_body, head.status);
-        let sealed = ResponseHead { has_body, status, headers: &head.headers, length: body.added_length };
-        let (text, writer) = self.exchange.seal_response(&self.record.keys.secrets, &sealed, random())?;
+        let sealed = ResponseHead {
+            has_body,
+            status,
+            headers: &head.headers,
+            length: body.added_length,
+        };
+        let (text, writer) =
+            self.exchange
+                .seal_response(&self.record.keys.secrets, &sealed, random())?;
         responder.crossing.keep_copied(&mut head.headers);
         text.add_to(&mut head.headers);
         head.headers.insert(CACHE_CONTROL, NO_STORE);
@@ -100,7 +117,8 @@ impl Reply {
             head.headers.insert(CONTENT_TYPE, MEDIA_TYPE);
         }
         if body.is_stream() {
-            head.headers.insert(BUFFERING, const { HeaderValue::from_static("no") });
+            head.headers
+                .insert(BUFFERING, const { HeaderValue::from_static("no") });
         }
         // It would tell the status.
         head.extensions.remove::<hyper::ext::ReasonPhrase>();

@@ -37,7 +37,10 @@ pub(super) fn check_url<'a>(
     head: &Parts,
 ) -> Result<Target<'a>, Error> {
     if head.uri.query().is_some() {
-        return Err(Error::new(ErrorKind::UrlMismatch, "the request has a query outside its seal"));
+        return Err(Error::new(
+            ErrorKind::UrlMismatch,
+            "the request has a query outside its seal",
+        ));
     }
     let text = str::from_utf8(url).map_err(|_| invalid())?;
     let (text, query) = match memchr::memchr2(b'?', b'#', url) {
@@ -46,10 +49,18 @@ pub(super) fn check_url<'a>(
         Some(_) => return Err(invalid()),
     };
     responder.check_url(text, head)?;
-    let (scheme, rest) = text.split_at(text.bytes().position(|byte| byte == b':').ok_or_else(invalid)?);
+    let (scheme, rest) = text.split_at(
+        text.bytes()
+            .position(|byte| byte == b':')
+            .ok_or_else(invalid)?,
+    );
     let rest = rest.get("://".len()..).ok_or_else(invalid)?;
     let authority = &rest[..memchr::memchr(b'/', rest.as_bytes()).unwrap_or(rest.len())];
-    Ok(Target { scheme, authority: url.slice_ref(authority.as_bytes()), query })
+    Ok(Target {
+        scheme,
+        authority: url.slice_ref(authority.as_bytes()),
+        query,
+    })
 }
 
 impl Target<'_> {
@@ -60,7 +71,10 @@ impl Target<'_> {
         if let Some(axum::extract::OriginalUri(uri)) = head.extensions.get_mut() {
             self.complete(uri)?;
         }
-        head.headers.insert(HOST, HeaderValue::from_maybe_shared(self.authority).map_err(|_| invalid())?);
+        head.headers.insert(
+            HOST,
+            HeaderValue::from_maybe_shared(self.authority).map_err(|_| invalid())?,
+        );
         Ok(())
     }
 
@@ -75,7 +89,8 @@ impl Target<'_> {
         let mut parts = uri.clone().into_parts();
         if let Some(query) = self.query {
             let target = Bytes::from([uri.path(), "?", query].concat());
-            parts.path_and_query = Some(PathAndQuery::from_maybe_shared(target).map_err(|_| invalid())?);
+            parts.path_and_query =
+                Some(PathAndQuery::from_maybe_shared(target).map_err(|_| invalid())?);
         }
         if has_other_origin {
             parts.scheme = Some(self.scheme.parse().map_err(|_| invalid())?);

@@ -39,16 +39,28 @@ pub(super) struct Listing<'a> {
 
 impl Uploads {
     pub(super) fn list(&self, token: Token, peer: &Peer, fault: &Fault) -> Listing<'_> {
-        let key = Key { token: token.as_number(), address: fault.address() };
-        let upload = Upload { peer: peer.clone(), fault: fault.clone() };
+        let key = Key {
+            token: token.as_number(),
+            address: fault.address(),
+        };
+        let upload = Upload {
+            peer: peer.clone(),
+            fault: fault.clone(),
+        };
         lock(self.shard(key)).insert(key, upload);
         Listing { uploads: self, key }
     }
 
     /// Fails the unfinished bodies of `token`, if it is `peer`'s.
     pub(super) fn fail(&self, token: Token, peer: &Peer, reason: impl Fn() -> Error) {
-        let first = Key { token: token.as_number(), address: 0 };
-        let last = Key { address: usize::MAX, ..first };
+        let first = Key {
+            token: token.as_number(),
+            address: 0,
+        };
+        let last = Key {
+            address: usize::MAX,
+            ..first
+        };
         // The lock is held throughout, so a request that has left the list can no longer fail by this.
         let shard = lock(self.shard(first));
         for (_, upload) in shard.range(first..=last) {

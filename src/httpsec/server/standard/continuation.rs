@@ -9,7 +9,9 @@ use tokio::time::Instant;
 
 use super::reply::Reply;
 use crate::httpsec::protocol::ROUTE;
-use crate::httpsec::protocol::standard::{CIPHER_CODING, ContinuationRequest, Exchange, Header, Verified};
+use crate::httpsec::protocol::standard::{
+    CIPHER_CODING, ContinuationRequest, Exchange, Header, Verified,
+};
 use crate::httpsec::server::facts::SignedUrl;
 use crate::httpsec::server::rejection;
 use crate::httpsec::server::settings::Responder;
@@ -36,7 +38,9 @@ impl Responder {
         self.check_dialect(header.dialect)?;
         let request = ContinuationRequest::parse(header)?;
         let token = Token::decode(request.token).ok_or_else(unknown_token)?;
-        let outcome = self.verify(&request, header, token, head, body, identity).await;
+        let outcome = self
+            .verify(&request, header, token, head, body, identity)
+            .await;
         let must_end = |error: &Error| match error.kind() {
             ErrorKind::UnknownToken | ErrorKind::Unavailable => false,
             ErrorKind::UntrustedPeer => true,
@@ -44,7 +48,9 @@ impl Responder {
         };
         // A request can fail before its token is looked up, and must not end a sealed one.
         if outcome.as_ref().is_err_and(must_end)
-            && seldom(|| self.tokens.get_standard(token, Instant::now())).await?.is_some()
+            && seldom(|| self.tokens.get_standard(token, Instant::now()))
+                .await?
+                .is_some()
         {
             seldom(|| self.tokens.remove(token)).await?;
         }
@@ -62,15 +68,29 @@ impl Responder {
     ) -> Result<Resumed, Error> {
         self.check_url(request.url, head)?;
         let now = Instant::now();
-        let found =
-            self.tokens.get_standard(token, now).await?.filter(|found| found.responder == *identity.id());
+        let found = self
+            .tokens
+            .get_standard(token, now)
+            .await?
+            .filter(|found| found.responder == *identity.id());
         let arrangement = found.ok_or_else(unknown_token)?;
         let Record { keys, peer, .. } = &*arrangement;
         if keys.dialect != header.dialect {
             return Err(Error::malformed("the token began in the other dialect"));
         }
-        let ContinuationRequest { token: token_text, url, count, .. } = *request;
-        let exchange = Exchange { keys, token: token_text, url, method: &head.method, count };
+        let ContinuationRequest {
+            token: token_text,
+            url,
+            count,
+            ..
+        } = *request;
+        let exchange = Exchange {
+            keys,
+            token: token_text,
+            url,
+            method: &head.method,
+            count,
+        };
         let verified = exchange.verify_request(request, &head.headers)?;
         self.check_digest_is_there(&verified)?;
         // The approval is taken before the count advances, so that `end_tokens` reaches this request through one of them.
@@ -89,7 +109,10 @@ impl Responder {
             wants_cipher || self.requires_cipher,
         );
         let message = (&mut head.headers, &mut head.extensions);
-        let opened = self.spooler.open(body, message, verified, self.requires_cipher).await;
+        let opened = self
+            .spooler
+            .open(body, message, verified, self.requires_cipher)
+            .await;
         if let Err(reason) = reply.approval.confirm().await {
             return Ok(Resumed::Refused(Box::new(rejection::cut(reason))));
         }
@@ -112,13 +135,21 @@ impl Responder {
                     };
                 }
                 head.extensions.insert(peer);
-                head.extensions.insert(SignedUrl(Bytes::copy_from_slice(url.as_bytes())));
+                head.extensions
+                    .insert(SignedUrl(Bytes::copy_from_slice(url.as_bytes())));
                 Ok(Resumed::Verified(body, reply))
             }
-            Err(error) if matches!(error.kind(), ErrorKind::BadDigest | ErrorKind::MissingDigest) => {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::BadDigest | ErrorKind::MissingDigest
+                ) =>
+            {
                 Err(error)
             }
-            Err(error) => Ok(Resumed::Refused(Box::new(seldom(|| reply.refuse(self, error)).await))),
+            Err(error) => Ok(Resumed::Refused(Box::new(
+                seldom(|| reply.refuse(self, error)).await,
+            ))),
         }
     }
 
@@ -135,16 +166,24 @@ impl Responder {
 
 /// Whether the requester accepts a ciphered response. The application is not to see that coding.
 fn take_cipher_coding(headers: &mut HeaderMap) -> bool {
-    let is_cipher = |item: &&[u8]| headers::essence(item).eq_ignore_ascii_case(CIPHER_CODING.as_bytes());
-    if headers.get_all(ACCEPT_ENCODING).iter().all(|line| line.len() < CIPHER_CODING.len()) {
+    let is_cipher =
+        |item: &&[u8]| headers::essence(item).eq_ignore_ascii_case(CIPHER_CODING.as_bytes());
+    if headers
+        .get_all(ACCEPT_ENCODING)
+        .iter()
+        .all(|line| line.len() < CIPHER_CODING.len())
+    {
         return false;
     }
-    let Some(item) = headers::items(headers, &ACCEPT_ENCODING).find(is_cipher) else { return false };
+    let Some(item) = headers::items(headers, &ACCEPT_ENCODING).find(is_cipher) else {
+        return false;
+    };
     let weight = item
         .split(|byte| *byte == b'=')
         .nth(1)
         .and_then(|weight| str::from_utf8(weight).ok()?.trim().parse().ok());
-    let others = headers::join(headers::items(headers, &ACCEPT_ENCODING).filter(|item| !is_cipher(item)));
+    let others =
+        headers::join(headers::items(headers, &ACCEPT_ENCODING).filter(|item| !is_cipher(item)));
     if others.is_empty() {
         headers.remove(ACCEPT_ENCODING);
     } else {

@@ -49,12 +49,19 @@ impl Responder {
     }
 
     pub(super) async fn initialize(&self, initialization: Initialization) -> Response<Body> {
-        self.arrange(initialization).await.unwrap_or_else(rejection::bad_initialization)
+        self.arrange(initialization)
+            .await
+            .unwrap_or_else(rejection::bad_initialization)
     }
 
     async fn arrange(
         &self,
-        Initialization { request, body, identity, can_answer_with_body }: Initialization,
+        Initialization {
+            request,
+            body,
+            identity,
+            can_answer_with_body,
+        }: Initialization,
     ) -> Result<Response<Body>, Error> {
         // Before the queue, so that a slow sender holds no place in it.
         let presented = Presented::read(request.from.certificate.as_deref(), body).await?;
@@ -62,7 +69,11 @@ impl Responder {
         let (chain, note) = presented.chain(self.fetcher.as_ref()).await?;
         let claim = Claim::new(request.from.id.clone(), chain, Standing::Requester);
         // `auth` is encrypted to one key. A peer that has two says which by presenting its certificate.
-        let peer = self.verifier.candidates(claim, note, &self.workers).await?.swap_remove(0);
+        let peer = self
+            .verifier
+            .candidates(claim, note, &self.workers)
+            .await?
+            .swap_remove(0);
 
         let token = Token::generate();
         let (signer, key) = (identity.clone(), peer.public_key().clone());
@@ -79,17 +90,25 @@ impl Responder {
         let (headers, keys) = acceptance.finish(&signature.await?)?;
         tracing::debug!(peer = %peer.id(), "answering an initialization");
         let (peer, responder) = (peer.by(Protocol::Standard), identity.id().clone());
-        let record = Record { keys, peer, responder, created: SystemTime::now() };
-        self.tokens.insert(token, Arrangement(Terms::Standard(record))).await?;
+        let record = Record {
+            keys,
+            peer,
+            responder,
+            created: SystemTime::now(),
+        };
+        self.tokens
+            .insert(token, Arrangement(Terms::Standard(record)))
+            .await?;
 
         let mut response = Response::new(Body::empty());
         *response.status_mut() = StatusCode::UNAUTHORIZED;
         *response.headers_mut() = headers;
         response.extensions_mut().insert(Outcome::Handshake);
         if let Some(certificate) = identity.entity_body().filter(|_| can_answer_with_body) {
-            response
-                .headers_mut()
-                .insert(http::header::CONTENT_TYPE, http::HeaderValue::from_static(MEDIA_TYPE));
+            response.headers_mut().insert(
+                http::header::CONTENT_TYPE,
+                http::HeaderValue::from_static(MEDIA_TYPE),
+            );
             *response.body_mut() = certificate.into();
         }
         Ok(response)

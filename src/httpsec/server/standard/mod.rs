@@ -47,12 +47,22 @@ pub(super) fn respond<A: Application>(
 
 /// Whether the request has this protocol's header.
 pub(super) fn is_addressed(headers: &HeaderMap) -> bool {
-    headers.get_all(AUTHORIZATION).iter().any(|line| is_httpsec(line.as_bytes()))
+    headers
+        .get_all(AUTHORIZATION)
+        .iter()
+        .any(|line| is_httpsec(line.as_bytes()))
 }
 
-pub(super) fn refuse(responder: &Responder, head: &Parts, body: Body, error: Error) -> Response<Body> {
+pub(super) fn refuse(
+    responder: &Responder,
+    head: &Parts,
+    body: Body,
+    error: Error,
+) -> Response<Body> {
     drop(rejection::lingering(head, body));
-    responder.with_identity(head, |identity| rejection::challenge(Dialect::Standard, identity.id(), error))
+    responder.with_identity(head, |identity| {
+        rejection::challenge(Dialect::Standard, identity.id(), error)
+    })
 }
 
 enum Outcome {
@@ -67,14 +77,24 @@ enum Outcome {
 impl Responder {
     async fn admit(&self, head: &mut Parts, body: Body) -> Outcome {
         let identity = &self.with_identity(head, Identity::clone);
-        let refuse =
-            |dialect, error| Outcome::Answered(Box::new(rejection::challenge(dialect, identity.id(), error)));
+        let refuse = |dialect, error| {
+            Outcome::Answered(Box::new(rejection::challenge(
+                dialect,
+                identity.id(),
+                error,
+            )))
+        };
         // HTTPsec-Java initializes only when challenged, in its own dialect. Ours reads both.
-        let plain_dialect = if self.allows_secarta { Dialect::Secarta } else { Dialect::Standard };
+        let plain_dialect = if self.allows_secarta {
+            Dialect::Secarta
+        } else {
+            Dialect::Standard
+        };
 
         let line = take_line(&mut head.headers);
         if self.is_optional && matches!(line, Ok(None)) {
-            head.extensions.insert(Anonymous(challenge(plain_dialect, identity.id())));
+            head.extensions
+                .insert(Anonymous(challenge(plain_dialect, identity.id())));
             return Outcome::Anonymous(body);
         }
         let body = rejection::lingering(head, body);
@@ -92,7 +112,11 @@ impl Responder {
             Ok(header) => header,
             Err(error) => return refuse(plain_dialect, error),
         };
-        let dialect = if self.allows_secarta { header.dialect } else { Dialect::Standard };
+        let dialect = if self.allows_secarta {
+            header.dialect
+        } else {
+            Dialect::Standard
+        };
         match header.kind {
             Kind::Continue => match self.resume(&header, head, body, identity).await {
                 Ok(Resumed::Verified(body, reply)) => Outcome::Verified(body, reply),
@@ -111,9 +135,13 @@ impl Responder {
 /// Takes our `Authorization` line out, since it is of no use to the application. Another scheme's stays.
 fn take_line(headers: &mut HeaderMap) -> Result<Option<HeaderValue>, Error> {
     let lines = headers.get_all(AUTHORIZATION).into_iter();
-    match lines.fold((0, false), |(count, found), line| (count + 1, found || is_httpsec(line.as_bytes()))) {
+    match lines.fold((0, false), |(count, found), line| {
+        (count + 1, found || is_httpsec(line.as_bytes()))
+    }) {
         (_, false) => Ok(None),
         (1, true) => Ok(headers.remove(AUTHORIZATION)),
-        _ => Err(Error::malformed("the request has more than one Authorization header")),
+        _ => Err(Error::malformed(
+            "the request has more than one Authorization header",
+        )),
     }
 }

@@ -41,11 +41,23 @@ impl Reply {
         is_ciphered: bool,
     ) -> Self {
         let text = [token, url].concat();
-        Self { arrangement, approval, text, token_len: token.len(), method, count, is_ciphered }
+        Self {
+            arrangement,
+            approval,
+            text,
+            token_len: token.len(),
+            method,
+            count,
+            is_ciphered,
+        }
     }
 
     /// Protects the application's response or, failing that, a 500 that says why.
-    pub(super) async fn seal(&self, responder: &Responder, response: Response<Body>) -> Response<Body> {
+    pub(super) async fn seal(
+        &self,
+        responder: &Responder,
+        response: Response<Body>,
+    ) -> Response<Body> {
         let (mut head, body) = response.into_parts();
         let protected = self.protect(responder, &mut head, body).await;
         if let Err(reason) = self.approval.confirm().await {
@@ -54,67 +66,115 @@ impl Reply {
         match protected {
             Ok(body) => Response::from_parts(head, body.guarded_by(&self.approval)),
             // Never 503: the request has run, and must not be invited again.
-            Err(error) => seldom(|| self.explain(responder, StatusCode::INTERNAL_SERVER_ERROR, error)).await,
+            Err(error) => {
+                seldom(|| self.explain(responder, StatusCode::INTERNAL_SERVER_ERROR, error)).await
+            }
         }
     }
 
     /// Tells the requester, under the arrangement, why its body was refused.
     pub(super) async fn refuse(&self, responder: &Responder, error: Error) -> Response<Body> {
-        self.explain(responder, rejection::status_of(&error), error).await
+        self.explain(responder, rejection::status_of(&error), error)
+            .await
     }
 
-    async fn explain(&self, responder: &Responder, status: StatusCode, error: Error) -> Response<Body> {
+    async fn explain(
+        &self,
+        responder: &Responder,
+        status: StatusCode,
+        error: Error,
+    ) -> Response<Body> {
         let (mut head, reason) = rejection::explanation(status, error);
         // The size limit may be below the length of the reason.
         let body = match self.protect(responder, &mut head, reason).await {
             Ok(body) => body,
-            Err(_) => self.protect(responder, &mut head, Body::empty()).await.unwrap_or_default(),
+            Err(_) => self
+                .protect(responder, &mut head, Body::empty())
+                .await
+                .unwrap_or_default(),
         };
         Response::from_parts(head, body)
     }
 
-    async fn protect(&self, responder: &Responder, head: &mut Parts, body: Body) -> Result<Body, Error> {
+    async fn protect(
+        &self,
+        responder: &Responder,
+        head: &mut Parts,
+        body: Body,
+    ) -> Result<Body, Error> {
         remove_ours(&mut head.headers);
         match head.status {
             // Under an arrangement, 401 is the protocol's own.
             StatusCode::UNAUTHORIZED => head.status = StatusCode::FORBIDDEN,
             // nginx drops it from a 204 and Go's proxies from a 304, which would break the MAC.
-            StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED => drop(head.headers.remove(CONTENT_TYPE)),
+            StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED => {
+                drop(head.headers.remove(CONTENT_TYPE))
+            }
             _ => {}
         }
-        let is_upgrade =
-            head.status.is_informational() || (self.method == Method::CONNECT && head.status.is_success());
+        let is_upgrade = head.status.is_informational()
+            || (self.method == Method::CONNECT && head.status.is_success());
         let is_bodiless = self.method == Method::HEAD
-            || matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+            || matches!(
+                head.status,
+                StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED
+            );
         let (body, digest) = if is_bodiless && !is_upgrade {
             (self.strip(head, &body), Some(sha256(&[])))
         } else if is_upgrade || is_endless(&head.headers, &head.extensions, &body) {
             self.check_stream(
                 responder,
-                if is_upgrade { "a protocol upgrade" } else { "an endless stream" },
+                if is_upgrade {
+                    "a protocol upgrade"
+                } else {
+                    "an endless stream"
+                },
             )?;
             (body.unauthenticated(&mut head.headers), None)
         } else {
             let cipher = self.is_ciphered.then(|| self.exchange().response_cipher());
-            let (spool, digest): (_, Digest) =
-                responder.spooler.protect(body, &mut head.headers, cipher).await?;
+            let (spool, digest): (_, Digest) = responder
+                .spooler
+                .protect(body, &mut head.headers, cipher)
+                .await?;
             (spool.into_body(), Some(digest))
         };
-        if !is_bodiless && !is_upgrade && !body.is_end_stream() && !head.headers.contains_key(CONTENT_TYPE) {
+        if !is_bodiless
+            && !is_upgrade
+            && !body.is_end_stream()
+            && !head.headers.contains_key(CONTENT_TYPE)
+        {
             // Go's proxies would guess one. This is what a recipient assumes of a body with none.
             let unknown = const { HeaderValue::from_static("application/octet-stream") };
-            head.headers.try_insert(CONTENT_TYPE, unknown).map_err(Error::malformed)?;
+            head.headers
+                .try_insert(CONTENT_TYPE, unknown)
+                .map_err(Error::malformed)?;
         }
-        self.exchange().seal_response(head.status, &mut head.headers, digest.as_ref(), http_date())?;
+        self.exchange().seal_response(
+            head.status,
+            &mut head.headers,
+            digest.as_ref(),
+            http_date(),
+        )?;
         Ok(body)
     }
 
     /// The answer to HEAD still tells the length of the body that it leaves out.
     fn strip(&self, head: &mut Parts, body: &Body) -> Body {
         let has_length = self.method == Method::HEAD
-            && !matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
-        if let Some(len) = body.size_hint().exact().filter(|len| has_length && *len > 0) {
-            let _ = head.headers.try_entry(CONTENT_LENGTH).map(|entry| entry.or_insert(len.into()));
+            && !matches!(
+                head.status,
+                StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED
+            );
+        if let Some(len) = body
+            .size_hint()
+            .exact()
+            .filter(|len| has_length && *len > 0)
+        {
+            let _ = head
+                .headers
+                .try_entry(CONTENT_LENGTH)
+                .map(|entry| entry.or_insert(len.into()));
         }
         // axum would give an empty body a length of 0.
         if has_length && body.size_hint().exact().is_none() {
@@ -138,12 +198,21 @@ impl Reply {
         } else {
             "which has no digest, and the responder does not allow unauthenticated streams"
         };
-        Err(Error::new(ErrorKind::Streaming, format_args!("the response is {what}, {cause}")))
+        Err(Error::new(
+            ErrorKind::Streaming,
+            format_args!("the response is {what}, {cause}"),
+        ))
     }
 
     fn exchange(&self) -> Exchange<'_> {
         let (token, url) = self.text.split_at(self.token_len);
-        Exchange { keys: &self.arrangement.keys, token, url, method: &self.method, count: self.count }
+        Exchange {
+            keys: &self.arrangement.keys,
+            token,
+            url,
+            method: &self.method,
+            count: self.count,
+        }
     }
 }
 
@@ -156,7 +225,12 @@ pub(super) fn http_date() -> HeaderValue {
     let second = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
     LAST.with_borrow_mut(|last| {
         if last.0 != second {
-            *last = (second, httpdate::fmt_http_date(now).try_into().expect("a date is ASCII"));
+            *last = (
+                second,
+                httpdate::fmt_http_date(now)
+                    .try_into()
+                    .expect("a date is ASCII"),
+            );
         }
         last.1.clone()
     })

@@ -28,7 +28,9 @@ pub(super) fn claim(path: &Path) -> io::Result<Option<Vec<u8>>> {
         .inspect_err(|_| drop(fs::rename(&claimed, path)))?;
     fs::remove_file(&claimed)?;
     sync_folder(path)?;
-    Ok(Some(contents.get(HEADING.len()..).unwrap_or_default().to_vec()))
+    Ok(Some(
+        contents.get(HEADING.len()..).unwrap_or_default().to_vec(),
+    ))
 }
 
 pub(super) fn write(path: &Path, contents: &[u8]) -> io::Result<()> {
@@ -66,21 +68,31 @@ fn is_ours(path: &Path) -> io::Result<bool> {
     };
     match heading.strip_prefix(MAGIC) {
         None => refuse("it is not a token file"),
-        Some([b'2'..=b'9', ..] | [b'1', b'0'..=b'9']) => refuse("it has the format of a later version"),
+        Some([b'2'..=b'9', ..] | [b'1', b'0'..=b'9']) => {
+            refuse("it has the format of a later version")
+        }
         Some(_) => Ok(true),
     }
 }
 
 /// Its mode is 0600.
 fn beside(path: &Path) -> io::Result<NamedTempFile> {
-    Builder::new().prefix(".httpsec-tokens-").tempfile_in(folder(path))
+    Builder::new()
+        .prefix(".httpsec-tokens-")
+        .tempfile_in(folder(path))
 }
 
 fn sync_folder(path: &Path) -> io::Result<()> {
     // Elsewhere a folder cannot be opened.
-    if cfg!(unix) { File::open(folder(path))?.sync_all() } else { Ok(()) }
+    if cfg!(unix) {
+        File::open(folder(path))?.sync_all()
+    } else {
+        Ok(())
+    }
 }
 
 fn folder(path: &Path) -> &Path {
-    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    path.parent()
+        .filter(|parent| !parent.as_os_str().is_empty())
+        .unwrap_or(Path::new("."))
 }

@@ -69,16 +69,29 @@ impl Holdings {
 
     /// The holder of the most places, passing over `spared`. Holders of equally many come in turn.
     pub(super) fn next_largest(&mut self, spared: Option<&PeerId>) -> Option<PeerId> {
-        let id = self.ranking.iter().map(|rank| &rank.id).find(|id| Some(*id) != spared)?.clone();
+        let id = self
+            .ranking
+            .iter()
+            .map(|rank| &rank.id)
+            .find(|id| Some(*id) != spared)?
+            .clone();
         self.set_places(&id, self.places_of(&id));
         Some(id)
     }
 
     /// Each holder in turn.
     pub(super) fn next_to_sweep(&mut self) -> Option<PeerId> {
-        let after = self.last_swept.as_ref().map_or(Bound::Unbounded, Bound::Excluded);
-        let next = self.holders.range::<PeerId, _>((after, Bound::Unbounded)).next();
-        self.last_swept = next.or(self.holders.first_key_value()).map(|(id, _)| id.clone());
+        let after = self
+            .last_swept
+            .as_ref()
+            .map_or(Bound::Unbounded, Bound::Excluded);
+        let next = self
+            .holders
+            .range::<PeerId, _>((after, Bound::Unbounded))
+            .next();
+        self.last_swept = next
+            .or(self.holders.first_key_value())
+            .map(|(id, _)| id.clone());
         self.last_swept.clone()
     }
 
@@ -100,6 +113,10 @@ impl Holdings {
 
 impl Holder {
     fn rank(&self, id: &PeerId) -> Rank {
-        Rank { places: Reverse(self.places), turn: self.turn, id: id.clone() }
+        Rank {
+            places: Reverse(self.places),
+            turn: self.turn,
+            id: id.clone(),
+        }
     }
 }

@@ -5,7 +5,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use dashmap::mapref::one::RefMut;
 use tokio::time::Instant;
 
-use super::{Advance, Arrangement, Count, LaneCount, Record, Terms, Token, TokenLimits, TokenStore};
+use super::{
+    Advance, Arrangement, Count, LaneCount, Record, Terms, Token, TokenLimits, TokenStore,
+};
 use crate::BoxError;
 use crate::httpsec::protocol::{sealed, standard};
 use crate::httpsec::{Error, ErrorKind, PeerId};
@@ -36,11 +38,13 @@ impl MemoryTokenStore {
         token: Token,
         now: Instant,
     ) -> Result<Option<Arc<Record<standard::Keys>>>, Error> {
-        self.read(
-            token,
-            now,
-            |slot| if let Slot::Standard(record, _) = slot { Some(record.clone()) } else { None },
-        )
+        self.read(token, now, |slot| {
+            if let Slot::Standard(record, _) = slot {
+                Some(record.clone())
+            } else {
+                None
+            }
+        })
     }
 
     pub(super) fn sealed_at(
@@ -48,16 +52,25 @@ impl MemoryTokenStore {
         token: Token,
         now: Instant,
     ) -> Result<Option<Arc<Record<sealed::Keys>>>, Error> {
-        self.read(
-            token,
-            now,
-            |slot| if let Slot::Sealed(record, _) = slot { Some(record.clone()) } else { None },
-        )
+        self.read(token, now, |slot| {
+            if let Slot::Sealed(record, _) = slot {
+                Some(record.clone())
+            } else {
+                None
+            }
+        })
     }
 
-    pub(super) fn advance_at(&self, token: Token, count: Count, now: Instant) -> Result<Advance, Error> {
+    pub(super) fn advance_at(
+        &self,
+        token: Token,
+        count: Count,
+        now: Instant,
+    ) -> Result<Advance, Error> {
         self.advance_with(token, now, Slot::is_unused, |slot| {
-            let Slot::Standard(_, last) = slot else { return Advance::Unknown };
+            let Slot::Standard(_, last) = slot else {
+                return Advance::Unknown;
+            };
             if count.get() <= u128::from_be_bytes(*last) {
                 return Advance::Stale;
             }
@@ -73,9 +86,12 @@ impl MemoryTokenStore {
         proven: Option<Box<Arrangement>>,
         now: Instant,
     ) -> Result<Advance, Error> {
-        let may_grow = |slot: &Slot| !matches!(slot, Slot::Sealed(_, last) if last.has_lane_of(count));
+        let may_grow =
+            |slot: &Slot| !matches!(slot, Slot::Sealed(_, last) if last.has_lane_of(count));
         self.advance_with(token, now, may_grow, |slot| {
-            let Slot::Sealed(record, last) = slot else { return Advance::Unknown };
+            let Slot::Sealed(record, last) = slot else {
+                return Advance::Unknown;
+            };
             if !last.advance(count) {
                 return Advance::Stale;
             }
@@ -97,7 +113,12 @@ impl MemoryTokenStore {
     ) -> Result<Option<T>, Error> {
         self.check_open()?;
         let now = self.0.time(now);
-        Ok(self.0.entries.get(&token).filter(|entry| now < entry.expires).and_then(|entry| read(&entry.slot)))
+        Ok(self
+            .0
+            .entries
+            .get(&token)
+            .filter(|entry| now < entry.expires)
+            .and_then(|entry| read(&entry.slot)))
     }
 
     /// Most requests lock only their entry. One that `may_grow` its token also needs the table's accounts.
@@ -109,30 +130,52 @@ impl MemoryTokenStore {
         step: impl FnOnce(&mut Slot) -> Advance,
     ) -> Result<Advance, Error> {
         let now = self.0.time(now);
-        let Some(mut entry) = self.lock_entry(token, now)? else { return Ok(Advance::Unknown) };
+        let Some(mut entry) = self.lock_entry(token, now)? else {
+            return Ok(Advance::Unknown);
+        };
         if !may_grow(&entry.slot) {
             return Ok(self.take_step(&mut entry, now, step));
         }
         drop(entry);
 
         let mut working = self.0.working();
-        let Some(mut entry) = self.lock_entry(token, now)? else { return Ok(Advance::Unknown) };
+        let Some(mut entry) = self.lock_entry(token, now)? else {
+            return Ok(Advance::Unknown);
+        };
         let before = entry.slot.places();
         let advance = self.take_step(&mut entry, now, step);
-        let growth = Growth { token, id: entry.slot.peer().id().clone(), before, after: entry.slot.places() };
+        let growth = Growth {
+            token,
+            id: entry.slot.peer().id().clone(),
+            before,
+            after: entry.slot.places(),
+        };
         drop(entry);
         working.note_growth(growth, now);
         Ok(advance)
     }
 
-    fn lock_entry(&self, token: Token, now: Time) -> Result<Option<RefMut<'_, Token, Entry>>, Error> {
-        let entry = self.0.entries.get_mut(&token).filter(|entry| now < entry.expires);
+    fn lock_entry(
+        &self,
+        token: Token,
+        now: Time,
+    ) -> Result<Option<RefMut<'_, Token, Entry>>, Error> {
+        let entry = self
+            .0
+            .entries
+            .get_mut(&token)
+            .filter(|entry| now < entry.expires);
         // Under the entry's lock, so that whoever closes the table and then reads it has seen every advance.
         self.check_open()?;
         Ok(entry)
     }
 
-    fn take_step(&self, entry: &mut Entry, now: Time, step: impl FnOnce(&mut Slot) -> Advance) -> Advance {
+    fn take_step(
+        &self,
+        entry: &mut Entry,
+        now: Time,
+        step: impl FnOnce(&mut Slot) -> Advance,
+    ) -> Advance {
         let advance = step(&mut entry.slot);
         if advance == Advance::Advanced {
             entry.expires = entry.deadline.min(now.after(self.0.limits.idle_timeout));
@@ -157,7 +200,15 @@ impl TokenStore for MemoryTokenStore {
         let (now, limits) = (self.0.time(Instant::now()), &self.0.limits);
         let deadline = now.after(limits.max_age);
         let expires = deadline.min(now.after(limits.unused_timeout));
-        self.0.add(token, Entry { slot: Slot::new(arrangement), expires, deadline }, now);
+        self.0.add(
+            token,
+            Entry {
+                slot: Slot::new(arrangement),
+                expires,
+                deadline,
+            },
+            now,
+        );
         Ok(())
     }
 
@@ -180,7 +231,13 @@ impl TokenStore for MemoryTokenStore {
 
     async fn count_working(&self) -> Result<Option<usize>, BoxError> {
         let now = self.0.time(Instant::now());
-        Ok(Some(self.0.entries.iter().filter(|entry| now < entry.expires && !entry.slot.is_unused()).count()))
+        Ok(Some(
+            self.0
+                .entries
+                .iter()
+                .filter(|entry| now < entry.expires && !entry.slot.is_unused())
+                .count(),
+        ))
     }
 
     async fn remove(&self, token: Token) -> Result<(), BoxError> {

@@ -16,7 +16,9 @@ use tokio::time::Instant;
 use super::MemoryTokenStore;
 use super::file::{self, HEADING};
 use super::table::{Entry, Slot};
-use crate::httpsec::tokens::{Arrangement, LaneCount, Record, SealingKey, Terms, Token, TokenLimits};
+use crate::httpsec::tokens::{
+    Arrangement, LaneCount, Record, SealingKey, Terms, Token, TokenLimits,
+};
 use crate::httpsec::{Error, ErrorKind};
 use crate::primitives::symmetric;
 
@@ -30,19 +32,26 @@ impl MemoryTokenStore {
         let (now, mut saved) = (self.0.time(Instant::now()), Vec::new());
         saved.put_u64(unix_time().as_millis() as u64);
         // Each entry is taken out, so that saving twice cannot give one state to two starts.
-        self.0.entries.retain(|token, Entry { slot, expires, deadline }| {
-            if now < *expires {
-                saved.put_slice(token.as_bytes());
-                [expires, deadline]
-                    .into_iter()
-                    .for_each(|time| saved.put_u64(time.since(now).as_millis() as u64));
-                for field in [key.seal(*token, &slot.arrangement()), counts(slot)] {
-                    saved.put_u32(field.len() as u32);
-                    saved.put_slice(&field);
+        self.0.entries.retain(
+            |token,
+             Entry {
+                 slot,
+                 expires,
+                 deadline,
+             }| {
+                if now < *expires {
+                    saved.put_slice(token.as_bytes());
+                    [expires, deadline]
+                        .into_iter()
+                        .for_each(|time| saved.put_u64(time.since(now).as_millis() as u64));
+                    for field in [key.seal(*token, &slot.arrangement()), counts(slot)] {
+                        saved.put_u32(field.len() as u32);
+                        saved.put_slice(&field);
+                    }
                 }
-            }
-            false
-        });
+                false
+            },
+        );
         let path = path.as_ref();
         file::write(path, &symmetric::seal(&key.0, HEADING, &saved))
             .map_err(|cause| failed("saved to", path, cause))
@@ -66,12 +75,21 @@ impl MemoryTokenStore {
     /// tokens.save("tokens", &key)?;
     /// # Ok::<(), tower_httpsec::BoxError>(())
     /// ```
-    pub fn restore(path: impl AsRef<Path>, key: &SealingKey, limits: TokenLimits) -> Result<Self, Error> {
+    pub fn restore(
+        path: impl AsRef<Path>,
+        key: &SealingKey,
+        limits: TokenLimits,
+    ) -> Result<Self, Error> {
         let (path, store) = (path.as_ref(), Self::new(limits));
-        let Some(sealed) = file::claim(path).map_err(|cause| failed("restored from", path, cause))? else {
+        let Some(sealed) =
+            file::claim(path).map_err(|cause| failed("restored from", path, cause))?
+        else {
             return Ok(store);
         };
-        if symmetric::open(&key.0, HEADING, &sealed).ok().and_then(|saved| store.fill(&saved, key)).is_some()
+        if symmetric::open(&key.0, HEADING, &sealed)
+            .ok()
+            .and_then(|saved| store.fill(&saved, key))
+            .is_some()
         {
             return Ok(store);
         }
@@ -84,17 +102,34 @@ impl MemoryTokenStore {
         let downtime = unix_time().saturating_sub(Duration::from_millis(saved.try_get_u64().ok()?));
         while !saved.is_empty() {
             let token = Token::from_bytes(saved.split_off(..16)?)?;
-            let mut left = || Some(Duration::from_millis(saved.try_get_u64().ok()?).saturating_sub(downtime));
-            let (life, age) = (left()?.min(limits.idle_timeout), left()?.min(limits.max_age));
-            let mut field = || saved.try_get_u32().ok().and_then(|len| saved.split_off(..len as usize));
+            let mut left =
+                || Some(Duration::from_millis(saved.try_get_u64().ok()?).saturating_sub(downtime));
+            let (life, age) = (
+                left()?.min(limits.idle_timeout),
+                left()?.min(limits.max_age),
+            );
+            let mut field = || {
+                saved
+                    .try_get_u32()
+                    .ok()
+                    .and_then(|len| saved.split_off(..len as usize))
+            };
             let (Arrangement(mut terms), counts) = (key.open(token, field()?)?, field()?);
             // A peer's tokens share one copy of its certificates, as they did.
-            let (Terms::Standard(Record { peer, .. }) | Terms::Sealed(Record { peer, .. })) = &mut terms;
-            *peer = peers.entry((*peer.tag(), peer.protocol())).or_insert_with(|| peer.clone()).clone();
+            let (Terms::Standard(Record { peer, .. }) | Terms::Sealed(Record { peer, .. })) =
+                &mut terms;
+            *peer = peers
+                .entry((*peer.tag(), peer.protocol()))
+                .or_insert_with(|| peer.clone())
+                .clone();
             let slot = with_counts(Slot::new(Arrangement(terms)), counts)?;
             self.0.add(
                 token,
-                Entry { slot, expires: now.after(life.min(age)), deadline: now.after(age) },
+                Entry {
+                    slot,
+                    expires: now.after(life.min(age)),
+                    deadline: now.after(age),
+                },
                 now,
             );
         }
@@ -106,9 +141,13 @@ fn counts(slot: &Slot) -> Vec<u8> {
     match slot {
         Slot::Standard(_, last) => last.to_vec(),
         Slot::Sealed(_, last) => {
-            let pairs =
-                last.as_slice().iter().map(|last| (last.lane().to_be_bytes(), last.count().to_be_bytes()));
-            pairs.flat_map(|(lane, count)| lane.into_iter().chain(count)).collect()
+            let pairs = last
+                .as_slice()
+                .iter()
+                .map(|last| (last.lane().to_be_bytes(), last.count().to_be_bytes()));
+            pairs
+                .flat_map(|(lane, count)| lane.into_iter().chain(count))
+                .collect()
         }
     }
 }
@@ -118,7 +157,10 @@ fn with_counts(mut slot: Slot, mut counts: &[u8]) -> Option<Slot> {
         Slot::Standard(_, last) => *last = counts.try_into().ok()?,
         Slot::Sealed(_, last) => {
             while !counts.is_empty() {
-                last.advance(LaneCount::new(counts.try_get_u16().ok()?, counts.try_get_u64().ok()?)?);
+                last.advance(LaneCount::new(
+                    counts.try_get_u16().ok()?,
+                    counts.try_get_u64().ok()?,
+                )?);
             }
         }
     }
@@ -126,10 +168,15 @@ fn with_counts(mut slot: Slot, mut counts: &[u8]) -> Option<Slot> {
 }
 
 fn unix_time() -> Duration {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
+    SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .unwrap_or_default()
 }
 
 fn failed(verb: &str, path: &Path, cause: std::io::Error) -> Error {
-    Error::new(ErrorKind::Storage, format_args!("tokens cannot be {verb} {}", path.display()))
-        .caused_by(cause)
+    Error::new(
+        ErrorKind::Storage,
+        format_args!("tokens cannot be {verb} {}", path.display()),
+    )
+    .caused_by(cause)
 }

@@ -56,7 +56,10 @@ impl Time {
     }
 
     pub(super) fn after(self, duration: Duration) -> Self {
-        Self(self.0.saturating_add(duration.as_nanos().try_into().unwrap_or(u64::MAX)))
+        Self(
+            self.0
+                .saturating_add(duration.as_nanos().try_into().unwrap_or(u64::MAX)),
+        )
     }
 }
 
@@ -103,7 +106,14 @@ impl Slot {
 impl Table {
     pub(super) fn new(limits: TokenLimits) -> Self {
         let (entries, is_closed, unused, working) = Default::default();
-        Self { limits, entries, is_closed, epoch: Instant::now(), unused, working }
+        Self {
+            limits,
+            entries,
+            is_closed,
+            epoch: Instant::now(),
+            unused,
+            working,
+        }
     }
 
     pub(super) fn time(&self, now: Instant) -> Time {
@@ -120,7 +130,15 @@ impl Table {
             drop(working);
             self.admit_unused(token, now);
         } else {
-            working.note_growth(Growth { token, id, before: 0, after: places }, now);
+            working.note_growth(
+                Growth {
+                    token,
+                    id,
+                    before: 0,
+                    after: places,
+                },
+                now,
+            );
         }
     }
 
@@ -132,12 +150,15 @@ impl Table {
     fn admit_unused(&self, token: Token, now: Time) {
         let mut unused = lock(&self.unused);
         while let Some(&oldest) = unused.front() {
-            let is_waiting =
-                self.entries.get(&oldest).is_some_and(|entry| entry.slot.is_unused() && now < entry.expires);
+            let is_waiting = self
+                .entries
+                .get(&oldest)
+                .is_some_and(|entry| entry.slot.is_unused() && now < entry.expires);
             if is_waiting && unused.len() < self.limits.unused_capacity {
                 break;
             }
-            self.entries.remove_if(&oldest, |_, entry| entry.slot.is_unused());
+            self.entries
+                .remove_if(&oldest, |_, entry| entry.slot.is_unused());
             unused.pop_front();
         }
         unused.push_back(token);
@@ -150,7 +171,9 @@ pub(super) struct TokenHasher(u64);
 
 impl Hasher for TokenHasher {
     fn write(&mut self, bytes: &[u8]) {
-        self.0 = bytes.first_chunk().map_or(0, |bits| u64::from_ne_bytes(*bits));
+        self.0 = bytes
+            .first_chunk()
+            .map_or(0, |bits| u64::from_ne_bytes(*bits));
     }
 
     fn finish(&self) -> u64 {

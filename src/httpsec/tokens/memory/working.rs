@@ -40,12 +40,15 @@ impl<'a> Working<'a> {
 
     pub(super) fn remove(&mut self, token: Token) {
         if let Some((_, entry)) = self.table.entries.remove(&token) {
-            self.holdings.release(entry.slot.peer().id(), entry.slot.places());
+            self.holdings
+                .release(entry.slot.peer().id(), entry.slot.places());
         }
     }
 
     pub(super) fn remove_peer(&mut self, id: &PeerId) {
-        self.table.entries.retain(|_, entry| entry.slot.peer().id() != id);
+        self.table
+            .entries
+            .retain(|_, entry| entry.slot.peer().id() != id);
         self.holdings.release(id, usize::MAX);
     }
 
@@ -58,7 +61,11 @@ impl<'a> Working<'a> {
         self.holdings.release(&growth.id, growth.before);
         if growth.before == 0 {
             self.sweep(&growth.id, now);
-            if let Some(other) = self.holdings.next_to_sweep().filter(|other| *other != growth.id) {
+            if let Some(other) = self
+                .holdings
+                .next_to_sweep()
+                .filter(|other| *other != growth.id)
+            {
                 self.sweep(&other, now);
             }
             self.holdings.push(&growth.id, growth.token);
@@ -74,7 +81,9 @@ impl<'a> Working<'a> {
     fn sweep(&mut self, id: &PeerId, now: Time) {
         let mut live = 0;
         for _ in 0..SAMPLE {
-            let Some(token) = self.holdings.pop(id) else { return };
+            let Some(token) = self.holdings.pop(id) else {
+                return;
+            };
             if self.expiry_if_alive(token, now).is_some() {
                 self.holdings.push(id, token);
                 live += 1;
@@ -91,15 +100,26 @@ impl<'a> Working<'a> {
         let mut candidates = Vec::with_capacity(SAMPLE);
         for _ in 0..SAMPLE {
             let has_no_other = self.holdings.places_of(&growth.id) <= growth.after;
-            let Some(id) = self.holdings.next_largest(has_no_other.then_some(&growth.id)) else { break };
-            let Some(token) = self.holdings.pop(&id) else { break };
+            let Some(id) = self
+                .holdings
+                .next_largest(has_no_other.then_some(&growth.id))
+            else {
+                break;
+            };
+            let Some(token) = self.holdings.pop(&id) else {
+                break;
+            };
             has_progressed |= token != growth.token;
             if let Some(expires) = self.expiry_if_alive(token, now) {
                 candidates.push(Candidate { token, id, expires });
             }
         }
-        let others = candidates.iter().filter(|candidate| candidate.token != growth.token);
-        let idlest = others.min_by_key(|candidate| candidate.expires).map(|candidate| candidate.token);
+        let others = candidates
+            .iter()
+            .filter(|candidate| candidate.token != growth.token);
+        let idlest = others
+            .min_by_key(|candidate| candidate.expires)
+            .map(|candidate| candidate.token);
         // Dropping the expired may have made room already.
         let evicted = idlest.filter(|_| self.is_over_capacity());
         for Candidate { token, id, .. } in candidates {
@@ -114,7 +134,11 @@ impl<'a> Working<'a> {
 
     /// When a working token expires. One that has expired is removed.
     fn expiry_if_alive(&mut self, token: Token, now: Time) -> Option<Time> {
-        let entry = self.table.entries.get(&token).filter(|entry| !entry.slot.is_unused())?;
+        let entry = self
+            .table
+            .entries
+            .get(&token)
+            .filter(|entry| !entry.slot.is_unused())?;
         let expires = entry.expires;
         drop(entry);
         if now < expires {

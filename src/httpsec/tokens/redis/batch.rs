@@ -54,7 +54,10 @@ impl Batches {
     /// Lets no more join it.
     pub(super) fn close(&self, token: Token, batch: &Arc<Mutex<Batch>>) -> Batch {
         let mut open = lock(&self.0);
-        if open.get(&token).is_some_and(|found| found.as_ptr() == Arc::as_ptr(batch)) {
+        if open
+            .get(&token)
+            .is_some_and(|found| found.as_ptr() == Arc::as_ptr(batch))
+        {
             open.remove(&token);
         }
         std::mem::take(&mut lock(batch))
@@ -66,7 +69,9 @@ impl Batch {
     pub(super) fn settle(self, results: Result<Vec<i64>, BoxError>) {
         let results = results.map_err(Arc::from);
         for (index, caller) in self.callers.into_iter().enumerate() {
-            let outcome = results.as_ref().map(|results| advance_of(results.get(index).copied()));
+            let outcome = results
+                .as_ref()
+                .map(|results| advance_of(results.get(index).copied()));
             let _ = caller.send(outcome.map_err(Arc::clone));
         }
     }

@@ -21,7 +21,9 @@ pub(super) struct Cache {
 
 impl Cache {
     pub(super) fn get(&self, token: Token) -> Option<Arrangement> {
-        self.entries.get(&token).map(|cached| Arrangement::clone(&cached))
+        self.entries
+            .get(&token)
+            .map(|cached| Arrangement::clone(&cached))
     }
 
     /// Keeps only what a stranger cannot have made. `is_used` is Redis's word, and so never proves a sealed token.
@@ -80,7 +82,13 @@ mod tests {
             Vec::new(),
         );
         let arrangement = |unproven| {
-            let (keys, created) = (Keys { secrets: raw::secrets(), unproven }, std::time::SystemTime::now());
+            let (keys, created) = (
+                Keys {
+                    secrets: raw::secrets(),
+                    unproven,
+                },
+                std::time::SystemTime::now(),
+            );
             Arrangement(Terms::Sealed(Record {
                 keys,
                 peer: peer.clone(),
@@ -89,7 +97,11 @@ mod tests {
             }))
         };
         let (cache, proven) = (Cache::default(), arrangement(None));
-        cache.offer(Token::generate(), &arrangement(Some(Box::new(Transcript([0; 32])))), true);
+        cache.offer(
+            Token::generate(),
+            &arrangement(Some(Box::new(Transcript([0; 32])))),
+            true,
+        );
         assert_eq!(cache.entries.len(), 0);
         (0..=CAPACITY).for_each(|_| cache.offer(Token::generate(), &proven, false));
         assert_eq!(cache.entries.len(), CAPACITY / 4 * 3 + 1);

@@ -7,7 +7,8 @@ use redis::aio::MultiplexedConnection;
 use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
 use redis::{
-    AsyncConnectionConfig, Client, Cmd, ConnectionInfo, FromRedisValue, RedisResult, ScriptInvocation,
+    AsyncConnectionConfig, Client, Cmd, ConnectionInfo, FromRedisValue, RedisResult,
+    ScriptInvocation,
 };
 use tokio::sync::OnceCell;
 
@@ -36,15 +37,23 @@ impl Link {
             let client = Client::open(info.clone())?;
             let mut connection = open(&client).await?;
             if startup::is_cluster(&mut connection, &info).await? {
-                let cluster =
-                    ClusterClient::builder([info]).retries(3).min_retry_wait(10).max_retry_wait(200);
-                let cluster = cluster.connection_timeout(TIMEOUT).response_timeout(TIMEOUT).build()?;
+                let cluster = ClusterClient::builder([info])
+                    .retries(3)
+                    .min_retry_wait(10)
+                    .max_retry_wait(200);
+                let cluster = cluster
+                    .connection_timeout(TIMEOUT)
+                    .response_timeout(TIMEOUT)
+                    .build()?;
                 match cluster.get_async_connection().await {
                     Ok(connection) => return Ok(Self::Cluster(connection)),
                     Err(error) => startup::check_holds_every_shard(&mut connection, error).await?,
                 }
             }
-            Ok::<_, BoxError>(Self::Single(Box::new(client), Mutex::new(Arc::new(connection.into()))))
+            Ok::<_, BoxError>(Self::Single(
+                Box::new(client),
+                Mutex::new(Arc::new(connection.into())),
+            ))
         };
         within(STARTUP_TIMEOUT, connect).await
     }
@@ -62,7 +71,9 @@ impl Link {
 
     async fn send<T: FromRedisValue>(&self, request: Request<'_>) -> Result<T, BoxError> {
         let (client, current) = match self {
-            Self::Cluster(connection) => return within(TIMEOUT, request.send(connection.clone())).await,
+            Self::Cluster(connection) => {
+                return within(TIMEOUT, request.send(connection.clone())).await;
+            }
             Self::Single(client, current) => (client, current),
         };
         let mut cell = lock(current).clone();
@@ -84,7 +95,9 @@ impl Link {
                     result => return result,
                 }
             }
-            request.send(cell.get_or_try_init(|| open(client)).await?.clone()).await
+            request
+                .send(cell.get_or_try_init(|| open(client)).await?.clone())
+                .await
         };
         let result = within(TIMEOUT, send).await;
         result.inspect_err(|_| drop(discard(&cell)))
@@ -93,8 +106,12 @@ impl Link {
 
 /// Without the `redis` crate's own time limits, which would come before ours.
 async fn open(client: &Client) -> RedisResult<MultiplexedConnection> {
-    let config = AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
-    client.get_multiplexed_async_connection_with_config(&config).await
+    let config = AsyncConnectionConfig::new()
+        .set_connection_timeout(None)
+        .set_response_timeout(None);
+    client
+        .get_multiplexed_async_connection_with_config(&config)
+        .await
 }
 
 impl Request<'_> {

@@ -72,10 +72,18 @@ impl RedisTokenStore {
     ///
     /// For `rediss://`, enable one of the `redis` crate's TLS features.
     pub async fn connect(url: impl IntoConnectionInfo, key: SealingKey) -> Result<Self, Error> {
-        let info = url.into_connection_info().map_err(|error| unavailable(error.into()))?;
+        let info = url
+            .into_connection_info()
+            .map_err(|error| unavailable(error.into()))?;
         let link = Link::connect(info).await.map_err(unavailable)?;
         let (cache, batches) = Default::default();
-        let store = Self { link: Arc::new(link), cache, batches, key, limits: TokenLimits::new() };
+        let store = Self {
+            link: Arc::new(link),
+            cache,
+            batches,
+            key,
+            limits: TokenLimits::new(),
+        };
         startup::check_commands(&store).await.map_err(unavailable)?;
         Ok(store)
     }
@@ -91,7 +99,10 @@ impl RedisTokenStore {
     fn call(&self, operation: &str, shard: u8) -> ScriptInvocation<'static> {
         let prefix = prefix(shard);
         let mut call = SCRIPT.prepare_invoke();
-        call.key(format!("{prefix}unused")).key(format!("{prefix}working")).arg(operation).arg(prefix);
+        call.key(format!("{prefix}unused"))
+            .key(format!("{prefix}working"))
+            .arg(operation)
+            .arg(prefix);
         call
     }
 
@@ -103,18 +114,31 @@ impl RedisTokenStore {
 
     fn call_to_advance(&self, operation: &str, token: Token) -> ScriptInvocation<'static> {
         let mut call = self.call_for(operation, token);
-        call.arg(self.limits.idle_timeout.as_millis() as u64).arg(share(self.limits.capacity));
+        call.arg(self.limits.idle_timeout.as_millis() as u64)
+            .arg(share(self.limits.capacity));
         call
     }
 
     async fn read(&self, token: Token) -> Result<Option<Arrangement>, BoxError> {
-        let (record, count): (Option<Vec<u8>>, Option<Vec<u8>>) =
-            self.link.query(redis::cmd("HMGET").arg(record_key(token)).arg("record").arg("count")).await?;
-        let Some(record) = record else { return Ok(None) };
+        let (record, count): (Option<Vec<u8>>, Option<Vec<u8>>) = self
+            .link
+            .query(
+                redis::cmd("HMGET")
+                    .arg(record_key(token))
+                    .arg("record")
+                    .arg("count"),
+            )
+            .await?;
+        let Some(record) = record else {
+            return Ok(None);
+        };
         self.cache.sweep(self.limits.max_age);
         let arrangement = self.key.open(token, &record);
         match &arrangement {
-            Some(found) => self.cache.offer(token, found, count.is_some_and(|count| !count.is_empty())),
+            Some(found) => {
+                self.cache
+                    .offer(token, found, count.is_some_and(|count| !count.is_empty()))
+            }
             None => tracing::warn!(
                 "a token's record does not open: replicas differ in sealing key or version, or it was changed"
             ),
@@ -125,10 +149,19 @@ impl RedisTokenStore {
     async fn send_batch(self, token: Token, batch: Arc<Mutex<Batch>>) {
         // The requests that are ready now join it.
         tokio::task::yield_now().await;
-        let (batch, mut call) = (self.batches.close(token, &batch), self.call_to_advance("lanes", token));
+        let (batch, mut call) = (
+            self.batches.close(token, &batch),
+            self.call_to_advance("lanes", token),
+        );
         call.arg(batch.proven.as_deref().unwrap_or_default());
-        batch.counts.iter().for_each(|count| _ = call.arg(count.lane()));
-        batch.counts.iter().for_each(|count| _ = call.arg(count.count()));
+        batch
+            .counts
+            .iter()
+            .for_each(|count| _ = call.arg(count.lane()));
+        batch
+            .counts
+            .iter()
+            .for_each(|count| _ = call.arg(count.count()));
         batch.settle(self.link.invoke(&call).await);
     }
 
@@ -143,13 +176,21 @@ impl RedisTokenStore {
 
 impl TokenStore for RedisTokenStore {
     async fn insert(&self, token: Token, arrangement: Arrangement) -> Result<(), BoxError> {
-        let TokenLimits { unused_timeout, unused_capacity, max_age, .. } = self.limits;
-        let member = HEXLOWER.encode(token.as_bytes()) + &self.key.pseudonym(arrangement.peer().id());
+        let TokenLimits {
+            unused_timeout,
+            unused_capacity,
+            max_age,
+            ..
+        } = self.limits;
+        let member =
+            HEXLOWER.encode(token.as_bytes()) + &self.key.pseudonym(arrangement.peer().id());
         let mut call = self.call_for("insert", token);
         call.arg(unused_timeout.as_millis() as u64)
             .arg(share(unused_capacity))
             .arg(max_age.as_millis() as u64);
-        self.link.invoke(call.arg(member).arg(self.key.seal(token, &arrangement))).await
+        self.link
+            .invoke(call.arg(member).arg(self.key.seal(token, &arrangement)))
+            .await
     }
 
     async fn get(&self, token: Token) -> Result<Option<Arrangement>, BoxError> {
@@ -158,13 +199,15 @@ impl TokenStore for RedisTokenStore {
             None => seldom(|| self.read(token)).await?,
         };
         // The sealed time stops a writer from bringing an old record back.
-        Ok(arrangement.filter(|found| found.created().elapsed().unwrap_or_default() < self.limits.max_age))
+        Ok(arrangement
+            .filter(|found| found.created().elapsed().unwrap_or_default() < self.limits.max_age))
     }
 
     async fn advance(&self, token: Token, count: Count) -> Result<Advance, BoxError> {
         let mut call = self.call_to_advance("advance", token);
         // Lua has no integers this large. Padded, they compare as text.
-        call.arg(format!("{:039}", count.get())).arg(format!("{:039}", count.of_response()));
+        call.arg(format!("{:039}", count.get()))
+            .arg(format!("{:039}", count.of_response()));
         Ok(self.noting(token, advance_of(self.link.invoke(&call).await?)))
     }
 
@@ -174,8 +217,11 @@ impl TokenStore for RedisTokenStore {
         count: LaneCount,
         proven: Option<Arrangement>,
     ) -> Result<Advance, BoxError> {
-        let (outcome, started) =
-            self.batches.join(token, count, proven.map(|proven| self.key.seal(token, &proven)));
+        let (outcome, started) = self.batches.join(
+            token,
+            count,
+            proven.map(|proven| self.key.seal(token, &proven)),
+        );
         if let Some(batch) = started {
             // In a task of its own, since this caller may hang up while others wait.
             tokio::spawn(self.clone().send_batch(token, batch));
@@ -186,7 +232,11 @@ impl TokenStore for RedisTokenStore {
     async fn count_working(&self) -> Result<Option<usize>, BoxError> {
         let mut total = 0;
         for shard in 0..SHARDS {
-            total = self.link.invoke::<usize>(&self.call("count", shard)).await?.saturating_add(total);
+            total = self
+                .link
+                .invoke::<usize>(&self.call("count", shard))
+                .await?
+                .saturating_add(total);
         }
         Ok(Some(total))
     }
@@ -203,8 +253,15 @@ impl TokenStore for RedisTokenStore {
         for (shard, index) in (0..SHARDS).flat_map(|shard| [(shard, 1), (shard, 2)]) {
             let mut cursor = "0".to_owned();
             loop {
-                cursor =
-                    self.link.invoke(self.call("sweep", shard).arg(index).arg(&cursor).arg(&pattern)).await?;
+                cursor = self
+                    .link
+                    .invoke(
+                        self.call("sweep", shard)
+                            .arg(index)
+                            .arg(&cursor)
+                            .arg(&pattern),
+                    )
+                    .await?;
                 if cursor == "0" {
                     break;
                 }
@@ -220,7 +277,9 @@ impl std::panic::RefUnwindSafe for RedisTokenStore {}
 
 impl fmt::Debug for RedisTokenStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("RedisTokenStore").field("limits", &self.limits).finish_non_exhaustive()
+        f.debug_struct("RedisTokenStore")
+            .field("limits", &self.limits)
+            .finish_non_exhaustive()
     }
 }
 

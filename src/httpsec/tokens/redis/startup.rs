@@ -29,11 +29,20 @@ pub(super) async fn is_cluster(
     connection: &mut MultiplexedConnection,
     info: &ConnectionInfo,
 ) -> Result<bool, BoxError> {
-    let version = if info.redis_settings().protocol() == ProtocolVersion::RESP2 { 2 } else { 3 };
+    let version = if info.redis_settings().protocol() == ProtocolVersion::RESP2 {
+        2
+    } else {
+        3
+    };
     // No ACL can deny this command.
-    let mode = match redis::cmd("HELLO").arg(version).query_async::<HashMap<String, Value>>(connection).await
+    let mode = match redis::cmd("HELLO")
+        .arg(version)
+        .query_async::<HashMap<String, Value>>(connection)
+        .await
     {
-        Ok(mut facts) => facts.remove("mode").and_then(|mode| redis::from_redis_value::<String>(mode).ok()),
+        Ok(mut facts) => facts
+            .remove("mode")
+            .and_then(|mode| redis::from_redis_value::<String>(mode).ok()),
         Err(error) if error.is_io_error() => return Err(error.into()),
         Err(_) => None,
     };
@@ -43,8 +52,18 @@ pub(super) async fn is_cluster(
         }
         Some(mode) => Ok(mode == "cluster"),
         // Redis 5 and some proxies have no HELLO.
-        None if redis::cmd("CLUSTER").arg("INFO").exec_async(connection).await.is_ok() => Ok(true),
-        None => Ok(redis::cmd("PING").exec_async(connection).await.map(|()| false)?),
+        None if redis::cmd("CLUSTER")
+            .arg("INFO")
+            .exec_async(connection)
+            .await
+            .is_ok() =>
+        {
+            Ok(true)
+        }
+        None => Ok(redis::cmd("PING")
+            .exec_async(connection)
+            .await
+            .map(|()| false)?),
     }
 }
 
@@ -68,15 +87,29 @@ pub(super) async fn check_commands(store: &RedisTokenStore) -> Result<(), BoxErr
     let key = probe_key(0);
     // An operation that the script does not know changes nothing.
     let ran = store.link.invoke::<Value>(&store.call("check", 0)).await;
-    let read = store.link.query::<Value>(redis::cmd("HMGET").arg(&key).arg("record")).await;
+    let read = store
+        .link
+        .query::<Value>(redis::cmd("HMGET").arg(&key).arg("record"))
+        .await;
     let probe = Script::new(include_str!("probe.lua"));
-    let errors = store.link.invoke::<Vec<(String, String)>>(&probe.key(&key)).await;
+    let errors = store
+        .link
+        .invoke::<Vec<(String, String)>>(&probe.key(&key))
+        .await;
 
-    let denied = errors.iter().flatten().filter(|(_, error)| is_denial(error));
-    let (optional, needed): (Vec<_>, Vec<_>) =
-        denied.map(|(command, _)| command.as_str()).partition(|command| FOR_EVICTION.contains(command));
+    let denied = errors
+        .iter()
+        .flatten()
+        .filter(|(_, error)| is_denial(error));
+    let (optional, needed): (Vec<_>, Vec<_>) = denied
+        .map(|(command, _)| command.as_str())
+        .partition(|command| FOR_EVICTION.contains(command));
     if !needed.is_empty() {
-        return Err(format!("Redis does not allow {}, which requests need", needed.join(", ")).into());
+        return Err(format!(
+            "Redis does not allow {}, which requests need",
+            needed.join(", ")
+        )
+        .into());
     }
     for (commands, result) in [("EVALSHA and SCRIPT LOAD", ran), ("HMGET", read)] {
         match result {
@@ -94,7 +127,10 @@ pub(super) async fn check_commands(store: &RedisTokenStore) -> Result<(), BoxErr
         tracing::warn!(%error, "could not check which commands Redis allows");
     }
     if !optional.is_empty() {
-        tracing::warn!("Redis does not allow {}, so tokens cannot be evicted or ended", optional.join(", "));
+        tracing::warn!(
+            "Redis does not allow {}, so tokens cannot be evicted or ended",
+            optional.join(", ")
+        );
     }
     Ok(())
 }

@@ -16,7 +16,13 @@ use super::upload::Upload;
 pub(super) fn start(response: Response<RecvStream>, upload: Option<Upload>) -> Response<Body> {
     let declared = response.headers().get(CONTENT_LENGTH);
     let unread = declared.and_then(|length| length.to_str().ok()?.parse().ok());
-    response.map(|stream| Body::new(Download { stream, unread, upload }))
+    response.map(|stream| {
+        Body::new(Download {
+            stream,
+            unread,
+            upload,
+        })
+    })
 }
 
 struct Download {
@@ -39,7 +45,9 @@ impl http_body::Body for Download {
             return Poll::Ready(trailers.map(|trailers| Ok(Frame::trailers(trailers))));
         };
         self.stream.flow_control().release_capacity(data.len())?;
-        self.unread = self.unread.map(|unread| unread.saturating_sub(data.len() as u64));
+        self.unread = self
+            .unread
+            .map(|unread| unread.saturating_sub(data.len() as u64));
         Poll::Ready(Some(Ok(Frame::data(data))))
     }
 

@@ -39,7 +39,11 @@ pub(crate) struct Http2 {
 impl Http2 {
     /// `max_fields_size` bounds the headers of a response, and its trailers.
     pub(super) fn new(dialer: Dialer, max_fields_size: u32) -> Self {
-        Self { dialer, max_fields_size, current: Mutex::default() }
+        Self {
+            dialer,
+            max_fields_size,
+            current: Mutex::default(),
+        }
     }
 
     pub(super) async fn send(&self, request: Request<Body>) -> Result<Response<Body>, BoxError> {
@@ -80,11 +84,18 @@ impl Http2 {
     async fn connect(&self) -> Result<Connection, BoxError> {
         let mut builder = Builder::new();
         // Each stream has its own bound. A few slow readers must not use up the window of all.
-        builder.initial_window_size(1 << 20).initial_connection_window_size(1 << 30);
+        builder
+            .initial_window_size(1 << 20)
+            .initial_connection_window_size(1 << 30);
         // Until the upstream has told its limit, this is the least that RFC 9113 section 6.5.2 recommends.
         builder.initial_max_send_streams(100);
-        builder.max_header_list_size(self.max_fields_size).max_send_buffer_size(1 << 20).enable_push(false);
-        let (sender, connection) = builder.handshake(self.dialer.dial().await?.into_inner()).await?;
+        builder
+            .max_header_list_size(self.max_fields_size)
+            .max_send_buffer_size(1 << 20)
+            .enable_push(false);
+        let (sender, connection) = builder
+            .handshake(self.dialer.dial().await?.into_inner())
+            .await?;
         tokio::spawn(connection);
         Ok(Arc::new(sender.into()))
     }
@@ -113,7 +124,11 @@ fn adapt_head(head: &mut Parts, body: &Body) -> Result<(), BoxError> {
         head.headers.remove(name);
     }
     let expects_body = matches!(head.method, Method::POST | Method::PUT | Method::PATCH);
-    if let Some(length) = body.size_hint().exact().filter(|length| *length > 0 || expects_body) {
+    if let Some(length) = body
+        .size_hint()
+        .exact()
+        .filter(|length| *length > 0 || expects_body)
+    {
         head.headers.entry(CONTENT_LENGTH).or_insert(length.into());
     }
     Ok(())

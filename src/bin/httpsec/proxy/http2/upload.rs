@@ -32,7 +32,10 @@ pub(super) struct Outlet {
 
 impl Outlet {
     pub(super) fn new(stream: SendStream<Bytes>) -> Self {
-        Self { stream, is_done: false }
+        Self {
+            stream,
+            is_done: false,
+        }
     }
 
     /// Sends `body` in a task of its own, since the response may be read meanwhile, or not at all.
@@ -66,10 +69,14 @@ async fn send(stream: &mut SendStream<Bytes>, mut body: Body) -> Result<(), BoxE
             reason = poll_fn(|cx| stream.poll_reset(cx)) => return Err(h2::Error::from(reason?).into()),
             frame = body.frame() => frame.transpose()?,
         };
-        let Some(frame) = frame else { return Ok(stream.send_data(Bytes::new(), true)?) };
+        let Some(frame) = frame else {
+            return Ok(stream.send_data(Bytes::new(), true)?);
+        };
         let data = match frame.into_data() {
             Ok(data) => data,
-            Err(frame) => return Ok(stream.send_trailers(frame.into_trailers().unwrap_or_default())?),
+            Err(frame) => {
+                return Ok(stream.send_trailers(frame.into_trailers().unwrap_or_default())?);
+            }
         };
         if !data.is_empty() {
             wait_for_room(stream).await?;
@@ -86,7 +93,9 @@ async fn send(stream: &mut SendStream<Bytes>, mut body: Body) -> Result<(), BoxE
 async fn wait_for_room(stream: &mut SendStream<Bytes>) -> Result<(), BoxError> {
     stream.reserve_capacity(1);
     while stream.capacity() == 0 {
-        poll_fn(|cx| stream.poll_capacity(cx)).await.ok_or("the upstream has closed the stream")??;
+        poll_fn(|cx| stream.poll_capacity(cx))
+            .await
+            .ok_or("the upstream has closed the stream")??;
     }
     Ok(())
 }
