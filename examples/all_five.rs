@@ -1,5 +1,6 @@
-//! All five pieces in one stack. The connection is TLS to a key-id, the client is authenticated by HTTPsec with a key
-//! from a certificate store, and the download is checked against the hash in its link.
+//! All five pieces in one stack. The connection is TLS to a key-id, the client is authenticated by
+//! HTTPsec with a key from a certificate store, and the download is checked against the hash in its
+//! link.
 //!
 //!     cargo run --example all_five
 

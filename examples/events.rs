@@ -44,7 +44,8 @@ async fn main() -> Result<(), BoxError> {
         .oneshot(http::Request::get(url).body(String::new())?)
         .await?
         .into_data_stream();
-    // A stream that was cut on the way ends in an error, so the end of this loop is the server's own.
+    // A stream that was cut on the way ends in an error, so the end of this loop is the server's
+    // own.
     while let Some(event) = events.next().await {
         print!("{}", String::from_utf8_lossy(&event?));
     }

@@ -1,5 +1,5 @@
-//! An axum server and a hyper client that authenticate each other, in each protocol, and an intermediary that tries its
-//! luck.
+//! An axum server and a hyper client that authenticate each other, in each protocol, and an
+//! intermediary that tries its luck.
 //!
 //!     cargo run --example quickstart
 
@@ -55,7 +55,8 @@ async fn show(server: HttpsecServerLayer, auth: HttpsecClientLayer) -> Result<()
     let http = Client::builder(TokioExecutor::new()).build_http::<Body>();
     let order = || Request::post(&url).body("two pears".to_owned());
 
-    // Sits between the layer and the network. It keeps the last request, and may flip a bit of its body.
+    // Sits between the layer and the network. It keeps the last request, and may flip a bit of its
+    // body.
     let seen = Arc::new(Mutex::new(Request::new(Bytes::new())));
     let intermediary = |flip: u8| {
         let (http, seen) = (http.clone(), seen.clone());

@@ -15,10 +15,12 @@ async fn main() -> Result<(), BoxError> {
         Identity::from_files(key, certificate)?,
         Trust::from_path(trust)?,
     );
-    // This turns off reqwest's decompression, redirects and retries, which would happen beneath the layer.
+    // This turns off reqwest's decompression, redirects and retries, which would happen beneath the
+    // layer.
     let client = auth.into_reqwest(reqwest::Client::builder().timeout(Duration::from_secs(30)))?;
 
-    // Set headers on the request: the builder's default headers would go outside the seal, and are refused.
+    // Set headers on the request: the builder's default headers would go outside the seal, and are
+    // refused.
     let response = client
         .post(url)
         .bearer_auth("abc")

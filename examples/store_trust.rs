@@ -1,4 +1,5 @@
-//! A server trusts a CA and a certificate store: a new peer gets in once its certificate is published.
+//! A server trusts a CA and a certificate store: a new peer gets in once its certificate is
+//! published.
 //!
 //!     cargo run --example store_trust
 

@@ -21,10 +21,11 @@ use crate::{BoxError, ParseError};
 
 const MAX_REDIRECTS: usize = 5;
 
-/// An HTTP client that the crate can make its own requests with: any cloneable tower service of `http::Request`.
+/// An HTTP client that the crate can make its own requests with: any cloneable tower service of
+/// `http::Request`.
 ///
-/// hyper-util's client is one, and so is an axum `Router`. It must not follow redirects by itself, since each is
-/// checked first. `B` is the type of its request bodies.
+/// hyper-util's client is one, and so is an axum `Router`. It must not follow redirects by itself,
+/// since each is checked first. `B` is the type of its request bodies.
 pub trait HttpClient<B>: Clone + Send + Sync + 'static + sealed::Sealed<B> {}
 
 impl<B, S: Clone + Send + Sync + 'static + sealed::Sealed<B>> HttpClient<B> for S {}
@@ -172,7 +173,8 @@ impl fmt::Debug for Fetcher {
     }
 }
 
-/// A URL for a message, without its user and password. An HTTPSY key-id stands in their place, and is no secret.
+/// A URL for a message, without its user and password. An HTTPSY key-id stands in their place, and
+/// is no secret.
 pub(crate) struct Shown<'a>(pub(crate) &'a Uri);
 
 impl fmt::Display for Shown<'_> {
@@ -238,7 +240,8 @@ pub(crate) fn resolve(base: &str, reference: &str) -> Option<String> {
     )
 }
 
-/// As [`resolve`], for a `Location` as servers write it: with raw UTF-8, spaces, brackets or a stray `%`.
+/// As [`resolve`], for a `Location` as servers write it: with raw UTF-8, spaces, brackets or a
+/// stray `%`.
 pub(crate) fn redirect_target(base: &Uri, location: &[u8]) -> Option<Uri> {
     resolve(
         &escape_url(base.to_string().as_bytes()),

@@ -23,7 +23,8 @@
 //! | `sqlite`, `postgres` | | Databases for the certificate store |
 //! | `cli` | | The `httpsec` command |
 //!
-//! The code has had no outside audit. `docs/security.md` in the package says what is and is not protected.
+//! The code has had no outside audit. `docs/security.md` in the package says what is and is not
+//! protected.
 
 #![cfg_attr(docsrs, feature(doc_cfg))]
 // The shared modules serve all four protocols, so only a build with all four can tell what is dead.

@@ -50,7 +50,8 @@ pub(crate) fn app() -> Router {
     )
 }
 
-/// `start` gives the client and the maker of the nth request. Each response must be a 200 of `len` bytes.
+/// `start` gives the client and the maker of the nth request. Each response must be a 200 of `len`
+/// bytes.
 pub(crate) fn load<S, R, M>(len: usize, start: impl Future<Output = (S, M)>) -> Contender
 where
     S: Service<Request<Body>, Response = Response<R>, Error: std::fmt::Debug + Send, Future: Send>

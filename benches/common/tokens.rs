@@ -11,7 +11,8 @@ use tower_httpsec::httpsec::{PeerId, Protocol};
 
 use super::scattered;
 
-/// Fills the default store with copies of one real arrangement, and sends each exchange to another of them.
+/// Fills the default store with copies of one real arrangement, and sends each exchange to another
+/// of them.
 pub(crate) struct Spread {
     store: MemoryTokenStore,
     len: u64,

@@ -1,4 +1,5 @@
-//! This crate beside its peers, and beside the cost of its cryptography. `docs/performance.md` explains each row.
+//! This crate beside its peers, and beside the cost of its cryptography. `docs/performance.md`
+//! explains each row.
 //!
 //!     cargo bench --all-features --bench peers [-- GROUP...]
 

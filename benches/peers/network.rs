@@ -55,7 +55,8 @@ pub(crate) fn httpsec(client: HttpsecClientLayer, server: HttpsecServerLayer) ->
     })
 }
 
-/// What no sealed layer could leave out: the primitives and the outer headers, at their sizes in this exchange.
+/// What no sealed layer could leave out: the primitives and the outer headers, at their sizes in
+/// this exchange.
 pub(crate) fn sealed_floor() -> Contender {
     const HTTPSEC: HeaderName = HeaderName::from_static("httpsec");
     const ROUTE: HeaderName = HeaderName::from_static("httpsec-route");

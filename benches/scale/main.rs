@@ -2,7 +2,8 @@
 //!
 //!     cargo bench --all-features --bench scale [-- GROUP...]
 //!
-//! It needs Linux and 4 GB of disk. The `redis` and `sidecars` groups start a `redis-server` and `nginx` of their own.
+//! It needs Linux and 4 GB of disk. The `redis` and `sidecars` groups start a `redis-server` and
+//! `nginx` of their own.
 
 #[path = "../common/mod.rs"]
 mod common;

@@ -1,4 +1,5 @@
-//! The CPU of `connect` and `gateway`, and of two nginx with mutual TLS between them. Each has one worker, and no log.
+//! The CPU of `connect` and `gateway`, and of two nginx with mutual TLS between them. Each has one
+//! worker, and no log.
 
 use std::net::SocketAddr;
 use std::path::Path;

@@ -52,7 +52,8 @@ impl Query {
         all
     }
 
-    /// Whether this query finds `certificate`. An `sKIDHash` may also be the key identifier itself, as in EJBCA.
+    /// Whether this query finds `certificate`. An `sKIDHash` may also be the key identifier itself,
+    /// as in EJBCA.
     pub fn matches(&self, certificate: &Certificate) -> bool {
         let all = Self::all_for(certificate);
         all.contains(self)
@@ -61,7 +62,8 @@ impl Query {
                 .is_some_and(|other| all.contains(&other))
     }
 
-    /// The query that this one stands for if its `sKIDHash` is the identifier itself. Stores index only the hash.
+    /// The query that this one stands for if its `sKIDHash` is the identifier itself. Stores index
+    /// only the hash.
     pub(super) fn as_bare_key_id(&self) -> Option<Self> {
         let Self::KeyIdHash(key_id) = self else {
             return None;
@@ -173,7 +175,8 @@ fn key_ids(certificate: &X509Certificate<'_>) -> KeyIds {
     ids
 }
 
-/// Equal for the CRLs that replace each other: those of one issuer, one key and one distribution point.
+/// Equal for the CRLs that replace each other: those of one issuer, one key and one distribution
+/// point.
 pub(super) fn scope(crl: &Crl) -> [u8; 32] {
     let summary = crl.summary();
     let parts = [

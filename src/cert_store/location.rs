@@ -70,7 +70,8 @@ impl StoreLocation {
         )]))
     }
 
-    /// `BASE/certificates/search.cgi` and `BASE/crls/search.cgi`, as on a device or a nested service.
+    /// `BASE/certificates/search.cgi` and `BASE/crls/search.cgi`, as on a device or a nested
+    /// service.
     pub fn under(base: &str) -> Result<Self, ParseError> {
         if base.contains(['?', '#']) {
             return Err(invalid_url(
@@ -89,7 +90,8 @@ impl StoreLocation {
         Self::each(|name| format!("{}/{name}/search.cgi", base.trim_end_matches('/')))
     }
 
-    /// `certificates.DOMAIN/search.cgi` and `crls.DOMAIN/search.cgi`, for a domain or an email address.
+    /// `certificates.DOMAIN/search.cgi` and `crls.DOMAIN/search.cgi`, for a domain or an email
+    /// address.
     pub fn well_known(domain_or_address: &str) -> Result<Self, ParseError> {
         let domain = domain_or_address.rsplit('@').next().unwrap_or_default();
         DnsName::try_from(domain)
@@ -97,7 +99,8 @@ impl StoreLocation {
         Self::each(|name| format!("http://{name}.{domain}/search.cgi"))
     }
 
-    /// The store that the certificate's AuthorityInfoAccess names. Whoever made the certificate chose it.
+    /// The store that the certificate's AuthorityInfoAccess names. Whoever made the certificate
+    /// chose it.
     pub fn of_issuer(certificate: &Certificate) -> Self {
         Self::from_access(certificate, |extension| match extension {
             ParsedExtension::AuthorityInfoAccess(access) => &access.accessdescs,
@@ -105,7 +108,8 @@ impl StoreLocation {
         })
     }
 
-    /// The store that the certificate's SubjectInfoAccess names. Whoever made the certificate chose it.
+    /// The store that the certificate's SubjectInfoAccess names. Whoever made the certificate chose
+    /// it.
     pub fn of_subject(certificate: &Certificate) -> Self {
         Self::from_access(certificate, |extension| match extension {
             ParsedExtension::SubjectInfoAccess(access) => &access.accessdescs,

@@ -15,8 +15,9 @@
 //! # Ok(()) }
 //! ```
 //!
-//! A store vouches for nothing. The client checks that each result matches its query, and trust comes from validating
-//! a path to a root that you hold. Whoever can reach the service can read all that is in it.
+//! A store vouches for nothing. The client checks that each result matches its query, and trust
+//! comes from validating a path to a root that you hold. Whoever can reach the service can read all
+//! that is in it.
 
 pub(crate) mod client;
 mod error;

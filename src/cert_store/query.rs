@@ -13,7 +13,8 @@ const WHAT: &str = "a query";
 const MAX_LEN: usize = 8 << 10;
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
 
-/// A search for certificates. As text it is `attribute=value`, with no escapes. Values match exactly, case included.
+/// A search for certificates. As text it is `attribute=value`, with no escapes. Values match
+/// exactly, case included.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Query {
@@ -72,7 +73,8 @@ impl Query {
         }
     }
 
-    /// Takes the query out of a whole URL, and gives what is left: the query URI, with any other parameters.
+    /// Takes the query out of a whole URL, and gives what is left: the query URI, with any other
+    /// parameters.
     pub fn split_url(url: &str) -> Result<(String, Self), ParseError> {
         let url = url.split('#').next().unwrap_or_default();
         let (path, form) = url.split_once('?').unwrap_or((url, ""));

@@ -9,8 +9,8 @@ use crate::primitives::hash::sha1;
 
 /// The SHA-1 of a binary value, written as 27 characters of base64 (section 2.1).
 ///
-/// It parses `.` and a space as `+`, since the draft's alphabet has the first and an unescaped `+` arrives as the second.
-/// It also parses one `=` at the end.
+/// It parses `.` and a space as `+`, since the draft's alphabet has the first and an unescaped `+`
+/// arrives as the second. It also parses one `=` at the end.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct SearchKey([u8; 20]);
 

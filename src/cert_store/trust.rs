@@ -20,7 +20,8 @@ use crate::support::task::{blocking, lock};
 const MAX_CANDIDATES: usize = 8;
 const MAX_CACHED: usize = 64;
 
-/// Trusts the peers whose certificates are in a store, have a path to the roots, and are on none of the store's CRLs.
+/// Trusts the peers whose certificates are in a store, have a path to the roots, and are on none of
+/// the store's CRLs.
 ///
 /// ```no_run
 /// # use tower_httpsec::{Trust, cert_store::{CertStoreClient, StoreTrust}, pki::Roots};
@@ -29,9 +30,10 @@ const MAX_CACHED: usize = 64;
 /// # Ok(()) }
 /// ```
 ///
-/// The store cannot add a peer, nor take back a CRL that this value or a clone has verified. It can hide one from the
-/// start: use [`Roots::require_crls`] where that matters. Do not combine this with `Trust::ca` for the same roots,
-/// or with trust on first use, which would let a revoked peer in.
+/// The store cannot add a peer, nor take back a CRL that this value or a clone has verified. It can
+/// hide one from the start: use [`Roots::require_crls`] where that matters. Do not combine this
+/// with `Trust::ca` for the same roots, or with trust on first use, which would let a revoked peer
+/// in.
 #[derive(Clone)]
 #[must_use]
 pub struct StoreTrust {
@@ -59,9 +61,11 @@ impl StoreTrust {
         }
     }
 
-    /// How long fetched CRLs are used, so that a stranger cannot have them fetched again and again. The default is 10 s.
+    /// How long fetched CRLs are used, so that a stranger cannot have them fetched again and again.
+    /// The default is 10 s.
     ///
-    /// A revoked peer is out within this time and [`Trust::recheck_after`](crate::Trust::recheck_after).
+    /// A revoked peer is out within this time and
+    /// [`Trust::recheck_after`](crate::Trust::recheck_after).
     pub fn crl_cache_lifetime(mut self, time: Duration) -> Self {
         self.crl_cache = time;
         self

@@ -4,7 +4,8 @@ use crate::BoxError;
 use crate::error::{opaque_error, sources};
 
 opaque_error! {
-    /// A crypto URL could not be used, or what it led to failed a check. The text has the expected and the actual value.
+    /// A crypto URL could not be used, or what it led to failed a check. The text has the expected
+    /// and the actual value.
     pub Error, ErrorKind
 }
 

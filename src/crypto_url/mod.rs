@@ -26,8 +26,9 @@
 //! | The server of another protocol over TLS | [`PinVerifier`] |
 //! | The key of a `mailto:` address | [`Retriever::mail_keys`] |
 //!
-//! A streamed body is known to be right only once it has ended without an error. If you would act on its bytes before
-//! that, use [`verify_before_release`](CryptoUrlVerifyLayer::verify_before_release).
+//! A streamed body is known to be right only once it has ended without an error. If you would act
+//! on its bytes before that, use
+//! [`verify_before_release`](CryptoUrlVerifyLayer::verify_before_release).
 
 mod client;
 mod content;

@@ -4,7 +4,8 @@ use super::url::{Meaning, Value};
 use super::{CryptoType, CryptoUrl, Datum, Error, ErrorKind};
 use crate::primitives::any_hash::Algorithm;
 
-/// Which of a URL's types are checked, required or ignored (section 5). Ignoring a head ignores its tails.
+/// Which of a URL's types are checked, required or ignored (section 5). Ignoring a head ignores its
+/// tails.
 ///
 /// ```
 /// use tower_httpsec::crypto_url::{CryptoType, Profile};
@@ -32,12 +33,14 @@ pub(super) struct Checks {
 }
 
 impl Profile {
-    /// The default: every type must be checked, and a hashed response that has a `Content-Type` needs a `content_type`.
+    /// The default: every type must be checked, and a hashed response that has a `Content-Type`
+    /// needs a `content_type`.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// For bytes that go to a file: where the URL has no `content_type`, the response's `Content-Type` is removed.
+    /// For bytes that go to a file: where the URL has no `content_type`, the response's
+    /// `Content-Type` is removed.
     pub fn download() -> Self {
         Self {
             is_download: true,
@@ -51,7 +54,8 @@ impl Profile {
         self
     }
 
-    /// Leaves this type unchecked, unless it is required. With `content_type` ignored, `Content-Type` is removed.
+    /// Leaves this type unchecked, unless it is required. With `content_type` ignored,
+    /// `Content-Type` is removed.
     pub fn ignore(mut self, crypto_type: CryptoType) -> Self {
         self.ignored.push(crypto_type);
         self

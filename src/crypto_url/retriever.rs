@@ -15,9 +15,11 @@ use crate::{BoxError, HttpClient};
 const MAX_CERTIFICATES: usize = 32;
 const MAX_CRL_URLS: usize = 4;
 
-/// Fetches the certificates, keys and CRLs that a URL's pins point to, and verifies each. Clones are cheap.
+/// Fetches the certificates, keys and CRLs that a URL's pins point to, and verifies each. Clones
+/// are cheap.
 ///
-/// It goes wherever the URL says. If strangers supply the URLs, give it a client that cannot reach your own network.
+/// It goes wherever the URL says. If strangers supply the URLs, give it a client that cannot reach
+/// your own network.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Retriever {
@@ -59,7 +61,8 @@ impl Retriever {
         self
     }
 
-    /// Under a pinned root, checks the CRL that the leaf names by an http URL, and fails if it cannot. Off by default.
+    /// Under a pinned root, checks the CRL that the leaf names by an http URL, and fails if it
+    /// cannot. Off by default.
     pub fn check_crl(mut self, check: bool) -> Self {
         self.checks_crl = check;
         self
@@ -71,7 +74,8 @@ impl Retriever {
         self
     }
 
-    /// What `accept` makes of the first of `urls` that has what is `wanted`. The error says what each had instead.
+    /// What `accept` makes of the first of `urls` that has what is `wanted`. The error says what
+    /// each had instead.
     pub(super) async fn first<T, Fut>(
         &self,
         wanted: String,

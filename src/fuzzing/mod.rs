@@ -123,7 +123,8 @@ pub fn httpsy_url(input: &[u8]) {
     }
 }
 
-/// A URL, then a base to resolve it against. Also a published hash, a name then sums, or a location then its base.
+/// A URL, then a base to resolve it against. Also a published hash, a name then sums, or a location
+/// then its base.
 pub fn crypto_url(input: &[u8]) {
     let (url, base) = first_line(input);
     let [line, rest] = [url, base].map(String::from_utf8_lossy);

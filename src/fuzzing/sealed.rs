@@ -1,4 +1,5 @@
-//! The parsers of sealed HTTPsec. Heads and records are sealed first, or no input would get past their tags.
+//! The parsers of sealed HTTPsec. Heads and records are sealed first, or no input would get past
+//! their tags.
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method};
@@ -93,8 +94,9 @@ pub fn sealed_head(input: &[u8]) {
     );
 }
 
-/// A `content-length` (255 for none), the size of the pieces that arrive, the place of a byte to damage (0 for none),
-/// and then records as a type, a length and a plaintext. Each number is one byte.
+/// A `content-length` (255 for none), the size of the pieces that arrive, the place of a byte to
+/// damage (0 for none), and then records as a type, a length and a plaintext. Each number is one
+/// byte.
 pub fn sealed_records(input: &[u8]) {
     let Some((&[length, piece, damaged], mut rest)) = input.split_first_chunk() else {
         return;

@@ -19,7 +19,8 @@ pub enum ErrorKind {
     UrlMismatch,
     /// The peer is unknown, has another key than expected, or is no longer trusted.
     UntrustedPeer,
-    /// A signature, a key share or the `auth` secret is wrong, or a sealed requester's proof is missing.
+    /// A signature, a key share or the `auth` secret is wrong, or a sealed requester's proof is
+    /// missing.
     BadKeyExchange,
     /// The token has expired, was ended, or never existed.
     UnknownToken,
@@ -61,7 +62,8 @@ pub enum ErrorKind {
     NotAllowed,
 }
 
-/// Names the kind of a rejection to the requester. Nothing vouches for it, so it only ever adds to an error's text.
+/// Names the kind of a rejection to the requester. Nothing vouches for it, so it only ever adds to
+/// an error's text.
 pub(super) const REJECTION_HEADER: http::HeaderName =
     http::HeaderName::from_static("httpsec-rejection");
 
@@ -96,7 +98,8 @@ impl ErrorKind {
 }
 
 impl Error {
-    /// For a client's error, whether the application may have seen the request. If not, it is safe to send again.
+    /// For a client's error, whether the application may have seen the request. If not, it is safe
+    /// to send again.
     pub fn may_have_run(&self) -> bool {
         !self.is_unsent
     }
@@ -117,8 +120,8 @@ impl Error {
 
     /// The error of an open message whose peer's approval was withdrawn for this reason.
     ///
-    /// Its causes become text. tonic takes a cancelled stream among an error's sources for a clean end, and a source of
-    /// trust may have failed with one.
+    /// Its causes become text. tonic takes a cancelled stream among an error's sources for a clean
+    /// end, and a source of trust may have failed with one.
     pub(crate) fn into_cut(self) -> Self {
         Self::new(
             self.kind(),

@@ -18,8 +18,8 @@ const REMOTE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Who this end is: an id, a key and its certificate. Clones are cheap.
 ///
-/// The key is RSA, ECDSA on P-256 or P-384, or Ed25519. HTTPsec/1.0 needs RSA, so a layer that is made with any other
-/// key is [sealed](super::Protocol::Sealed).
+/// The key is RSA, ECDSA on P-256 or P-384, or Ed25519. HTTPsec/1.0 needs RSA, so a layer that is
+/// made with any other key is [sealed](super::Protocol::Sealed).
 ///
 /// The id is the certificate's common name or, if that cannot be an id, its first alternative name.
 ///
@@ -52,7 +52,8 @@ impl Identity {
         Self::new(Credentials::generate(id.as_str(), KeyAlgorithm::Rsa)?)
     }
 
-    /// Reads a key and its certificate, in any form that [`pki::Reader`] knows. The two may be one file.
+    /// Reads a key and its certificate, in any form that [`pki::Reader`] knows. The two may be one
+    /// file.
     pub fn from_files(
         key: impl AsRef<Path>,
         certificate: impl AsRef<Path>,
@@ -111,7 +112,8 @@ impl Identity {
         Ok(Self::assemble(id, chain, Key::Remote(Arc::new(key))))
     }
 
-    /// Sets how HTTPsec/1.0 peers get the certificate. The default is [`CertificateDelivery::DataUri`].
+    /// Sets how HTTPsec/1.0 peers get the certificate. The default is
+    /// [`CertificateDelivery::DataUri`].
     #[must_use]
     pub fn certificate_delivery(mut self, delivery: CertificateDelivery) -> Self {
         Arc::make_mut(&mut self.0).delivery = delivery;
@@ -213,8 +215,8 @@ impl Identity {
         })
     }
 
-    /// A local key does its work in this call, and a remote one in the future. So call it on a worker, and await it
-    /// outside.
+    /// A local key does its work in this call, and a remote one in the future. So call it on a
+    /// worker, and await it outside.
     pub(crate) fn sign(&self, message: &[u8]) -> BoxFuture<'static, Result<Vec<u8>, Error>> {
         match &self.0.key {
             Key::Local(credentials, rsa) => {
@@ -276,8 +278,8 @@ fn default_id(certificate: &Certificate) -> Result<PeerId, pki::Error> {
 
 /// A private key that this process cannot read.
 ///
-/// In sealed HTTPsec each end signs once for each handshake. In HTTPsec/1.0 a responder signs, and a requester
-/// decrypts. A call gets 10 seconds.
+/// In sealed HTTPsec each end signs once for each handshake. In HTTPsec/1.0 a responder signs, and
+/// a requester decrypts. A call gets 10 seconds.
 pub trait RemoteKey: Send + Sync + 'static {
     /// Signs `message`, which is not hashed yet.
     ///

@@ -1,5 +1,5 @@
-//! One handshake, then every request and response is authenticated and replay-proof. It works end to end, through
-//! proxies that end TLS.
+//! One handshake, then every request and response is authenticated and replay-proof. It works end
+//! to end, through proxies that end TLS.
 //!
 //! ```
 //! use axum::{Router, routing::get};
@@ -26,17 +26,20 @@
 //!
 //! # The two protocols
 //!
-//! **Sealed HTTPsec** encrypts and authenticates any message whole, and streams its body. A proxy sees the method, the
-//! host and the path. The protocol is this crate's own, and has had no outside audit; `docs/sealed.md` specifies it.
+//! **Sealed HTTPsec** encrypts and authenticates any message whole, and streams its body. A proxy
+//! sees the method, the host and the path. The protocol is this crate's own, and has had no outside
+//! audit; `docs/sealed.md` specifies it.
 //!
-//! **HTTPsec/1.0** is a published protocol, and what `new` gives with an RSA key. Its MAC covers the method, the URL, the
-//! status, the body, and the headers that describe the body. It does **not** cover `Location`, `Cookie`, `Set-Cookie` or
-//! your own headers, and ciphering hides the body alone.
+//! **HTTPsec/1.0** is a published protocol, and what `new` gives with an RSA key. Its MAC covers
+//! the method, the URL, the status, the body, and the headers that describe the body. It does
+//! **not** cover `Location`, `Cookie`, `Set-Cookie` or your own headers, and ciphering hides the
+//! body alone.
 //!
 //! # Order of layers
 //!
-//! Whatever changes a body or its `Content-*` headers, such as compression, goes between the application and the
-//! HTTPsec layer. So does whatever makes new requests, such as following redirects and retrying.
+//! Whatever changes a body or its `Content-*` headers, such as compression, goes between the
+//! application and the HTTPsec layer. So does whatever makes new requests, such as following
+//! redirects and retrying.
 
 mod body;
 mod certificate;

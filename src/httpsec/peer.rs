@@ -11,8 +11,8 @@ use crate::primitives::hash::{Sha256, sha256};
 
 /// The other end of an exchange: an id together with the key that it proved to hold.
 ///
-/// The server layer puts it in the request's extensions, and the client layer in the response's. With the `axum`
-/// feature it is also an extractor, as is `Option<Peer>`. Clones are cheap.
+/// The server layer puts it in the request's extensions, and the client layer in the response's.
+/// With the `axum` feature it is also an extractor, as is `Option<Peer>`. Clones are cheap.
 #[derive(Clone)]
 pub struct Peer(Arc<Inner>, Protocol);
 
@@ -21,8 +21,8 @@ struct Inner {
     id: PeerId,
     key: PublicKey,
     standing: Standing,
-    /// Those of its certificates that trust needs to be asked again. They are kept as DER, since one with many names takes
-    /// many times that room once it is parsed.
+    /// Those of its certificates that trust needs to be asked again. They are kept as DER, since
+    /// one with many names takes many times that room once it is parsed.
     chain: Box<[Box<[u8]>]>,
 }
 
@@ -43,10 +43,11 @@ pub(crate) enum Standing {
     Requester,
     /// A responder with the id that the caller named.
     ExpectedResponder,
-    /// A responder whose id is the URL's host, where the caller named none. If that id is pinned, only its pins will do.
+    /// A responder whose id is the URL's host, where the caller named none. If that id is pinned,
+    /// only its pins will do.
     HostResponder,
-    /// A responder with some other id, at a URL with this host. Only a pin will do: a CA vouches for many. If the host is
-    /// a pinned id too, the key must be one of that id's.
+    /// A responder with some other id, at a URL with this host. Only a pin will do: a CA vouches
+    /// for many. If the host is a pinned id too, the key must be one of that id's.
     OtherResponder {
         host: Arc<str>,
     },
@@ -68,8 +69,8 @@ impl Peer {
         self.0.key.fingerprint()
     }
 
-    /// The protocol that the message came by. Under [`Protocol::Standard`], anyone on the path may have changed
-    /// most of its headers.
+    /// The protocol that the message came by. Under [`Protocol::Standard`], anyone on the path may
+    /// have changed most of its headers.
     pub fn protocol(&self) -> Protocol {
         self.1
     }

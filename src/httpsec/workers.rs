@@ -31,8 +31,8 @@ impl Workers {
         (std::thread::available_parallelism().map_or(1, NonZero::get) / 2).max(1)
     }
 
-    /// Work that `is_quick` costs about as much as waking a thread, so it runs in place unless more of it is waiting,
-    /// as in a flood.
+    /// Work that `is_quick` costs about as much as waking a thread, so it runs in place unless more
+    /// of it is waiting, as in a flood.
     pub(crate) async fn run_quick<T: Send + 'static>(
         &self,
         is_quick: bool,
@@ -66,8 +66,8 @@ impl Workers {
     }
 }
 
-/// The HTTP and the waking around a quick job cost the async threads as much again. Holding the place for that long too
-/// counts it against the cap.
+/// The HTTP and the waking around a quick job cost the async threads as much again. Holding the
+/// place for that long too counts it against the cap.
 fn then_rest<T>(work: impl FnOnce() -> T) -> T {
     let start = Instant::now();
     let output = work();

@@ -1,7 +1,8 @@
 use crate::error::opaque_error;
 
 opaque_error! {
-    /// A server could not be found or called. After a failed search, the text says what happened at each locator.
+    /// A server could not be found or called. After a failed search, the text says what happened at
+    /// each locator.
     pub Error, ErrorKind
 }
 
@@ -13,7 +14,8 @@ pub enum ErrorKind {
     InvalidUrl,
     /// No locator led to a TLS handshake that could be judged.
     Unreachable,
-    /// No locator led to the server, and at least one led to a server that could not prove the key-id.
+    /// No locator led to the server, and at least one led to a server that could not prove the
+    /// key-id.
     WrongKey,
     /// The search as a whole took too long.
     Timeout,

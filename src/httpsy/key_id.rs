@@ -7,7 +7,8 @@ use crate::ParseError;
 use crate::pki::PublicKey;
 use crate::primitives::hash::sha1;
 
-/// The hash of a public key, which names a server: 32 base32 characters for SHA-1, or 52 for SHA-256.
+/// The hash of a public key, which names a server: 32 base32 characters for SHA-1, or 52 for
+/// SHA-256.
 ///
 /// It prints in lower case, and parses in any. The two forms of one key are not equal.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

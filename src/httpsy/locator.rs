@@ -9,7 +9,8 @@ use crate::ParseError;
 const DEFAULT_PORT: u16 = 80;
 const MAX_IN_LIST: usize = 32;
 
-/// A hint of where a server or a redirectory is: `host`, `host:port` or `[ipv6]:port`. The default port is 80.
+/// A hint of where a server or a redirectory is: `host`, `host:port` or `[ipv6]:port`. The default
+/// port is 80.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Locator {
     host: ServerName<'static>,

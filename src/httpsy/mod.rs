@@ -1,6 +1,7 @@
 //! HTTPSY: TLS to a server that is named by its key's hash, with no CA and no DNS name.
 //!
-//! In `httpsy://+KEYID@host/path`, the key-id says who the server is, and the host is only a hint of where it is.
+//! In `httpsy://+KEYID@host/path`, the key-id says who the server is, and the host is only a hint
+//! of where it is.
 //!
 //! ```
 //! use axum::{Router, routing::get};
@@ -21,9 +22,11 @@
 //! # Ok(()) }
 //! ```
 //!
-//! Only the server is authenticated. To authenticate the client too, stack the HTTPsec layers inside.
+//! Only the server is authenticated. To authenticate the client too, stack the HTTPsec layers
+//! inside.
 //!
-//! The upgrade is for one hop: an HTTP proxy does not pass it on, so reach the server directly or through a TCP proxy.
+//! The upgrade is for one hop: an HTTP proxy does not pass it on, so reach the server directly or
+//! through a TCP proxy.
 
 pub(crate) mod client;
 mod error;

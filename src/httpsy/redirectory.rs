@@ -13,10 +13,12 @@ use super::{HttpsyUrl, KEY_IDENTIFIER, KeyId, Locator};
 use crate::support::task::lock;
 use crate::{BoxError, pki};
 
-/// Tells clients where the server with a key-id is. Clones share the table, so it can be changed while it is served.
+/// Tells clients where the server with a key-id is. Clones share the table, so it can be changed
+/// while it is served.
 ///
-/// It is a tower service of its own, or a [`TlsUpgradeLayer`](super::TlsUpgradeLayer)'s answer to a key-id that it does
-/// not hold. Nobody has to trust it: a wrong answer costs a client one failed handshake.
+/// It is a tower service of its own, or a [`TlsUpgradeLayer`](super::TlsUpgradeLayer)'s answer to a
+/// key-id that it does not hold. Nobody has to trust it: a wrong answer costs a client one failed
+/// handshake.
 #[derive(Clone, Debug, Default)]
 pub struct Redirectory(Arc<Mutex<HashMap<KeyId, Vec<Locator>>>>);
 
@@ -26,7 +28,8 @@ impl Redirectory {
         Self::default()
     }
 
-    /// Sets where a server is. A key's SHA-1 and SHA-256 key-ids need an entry each. Clients take 32 locators at most.
+    /// Sets where a server is. A key's SHA-1 and SHA-256 key-ids need an entry each. Clients take
+    /// 32 locators at most.
     pub fn insert(&self, key_id: KeyId, locators: impl IntoIterator<Item = Locator>) {
         let locators = locators.into_iter().collect();
         lock(&self.0).insert(key_id, locators);
@@ -37,7 +40,8 @@ impl Redirectory {
         lock(&self.0).remove(&key_id);
     }
 
-    /// Replaces the table with a file's lines of `KEYID LOCATOR[,LOCATOR]`. On an error the table is left as it was.
+    /// Replaces the table with a file's lines of `KEYID LOCATOR[,LOCATOR]`. On an error the table
+    /// is left as it was.
     pub fn load(&self, path: impl AsRef<Path>) -> Result<(), pki::Error> {
         let path = path.as_ref();
         let mut lists = HashMap::<KeyId, Vec<Locator>>::new();

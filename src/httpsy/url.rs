@@ -10,7 +10,8 @@ use crate::ParseError;
 use crate::pki::Certificate;
 use crate::support::login;
 
-/// `httpsy://+KEYID@LOCATOR,LOCATOR/path`, or `https://+KEYID@LOCATOR/path`, which an HTTPS client can use too.
+/// `httpsy://+KEYID@LOCATOR,LOCATOR/path`, or `https://+KEYID@LOCATOR/path`, which an HTTPS client
+/// can use too.
 ///
 /// ```
 /// # use tower_httpsec::httpsy::HttpsyUrl;
@@ -20,8 +21,8 @@ use crate::support::login;
 /// # Ok::<(), tower_httpsec::BoxError>(())
 /// ```
 ///
-/// An `http::Uri` has room for one locator, so the conversion puts the others behind the key-id. Only this crate reads
-/// that form: give people the `Display` text.
+/// An `http::Uri` has room for one locator, so the conversion puts the others behind the key-id.
+/// Only this crate reads that form: give people the `Display` text.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct HttpsyUrl {
     is_https: bool,
@@ -45,7 +46,8 @@ impl HttpsyUrl {
 
     /// Names the server by the SHA-256 of this certificate's key.
     ///
-    /// With an issuer's certificate, the URL accepts every server that the issuer certifies. Never give a public CA's.
+    /// With an issuer's certificate, the URL accepts every server that the issuer certifies. Never
+    /// give a public CA's.
     pub fn from_certificate(
         certificate: &Certificate,
         locators: impl IntoIterator<Item = Locator>,
@@ -68,7 +70,8 @@ impl HttpsyUrl {
         &self.path
     }
 
-    /// The same resource as `https://+KEYID@LOCATOR/path`. `None` unless there is exactly one locator.
+    /// The same resource as `https://+KEYID@LOCATOR/path`. `None` unless there is exactly one
+    /// locator.
     pub fn to_https(&self) -> Option<Self> {
         (self.locators.len() == 1).then(|| Self {
             is_https: true,
@@ -76,7 +79,8 @@ impl HttpsyUrl {
         })
     }
 
-    /// Resolves a reference, as in a link or a `Location` header. One that leaves HTTPSY is an error.
+    /// Resolves a reference, as in a link or a `Location` header. One that leaves HTTPSY is an
+    /// error.
     pub fn join(&self, reference: &str) -> Result<Self, ParseError> {
         if reference.starts_with("//") {
             return format!("{}:{reference}", self.scheme()).parse();

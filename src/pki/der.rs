@@ -76,7 +76,8 @@ pub(super) struct Split<'a> {
     pub(super) rest: &'a [u8],
 }
 
-/// The first value of DER, and what follows. Unlike [`elements`] it allocates nothing, which a long CRL needs.
+/// The first value of DER, and what follows. Unlike [`elements`] it allocates nothing, which a long
+/// CRL needs.
 pub(super) fn split(input: &[u8]) -> Option<Split<'_>> {
     let (tag, len, rest) = match *input {
         [tag, len @ ..=0x7f, ref rest @ ..] => (tag, usize::from(len), rest),

@@ -23,7 +23,8 @@ pub(super) fn pkcs12(der: &[u8], secrets: Secrets<'_>) -> Result<Found, Error> {
 
     use super::{Certificate, Item};
 
-    // An archive sets its own cost of key derivation, so none is opened for a mere certificate unless asked.
+    // An archive sets its own cost of key derivation, so none is opened for a mere certificate
+    // unless asked.
     if !secrets.wanted && secrets.password.is_none() {
         let message = "a PKCS #12 archive needs a password; take its certificates out with `openssl pkcs12 -nokeys -in FILE`";
         return Err(Error::new(ErrorKind::PasswordRequired, message));

@@ -4,7 +4,8 @@ use std::path::Path;
 use crate::error::opaque_error;
 
 opaque_error! {
-    /// A key, certificate or CRL could not be read, made or used. The text names the file, the cause and the fix.
+    /// A key, certificate or CRL could not be read, made or used. The text names the file, the
+    /// cause and the fix.
     pub Error, ErrorKind
 }
 

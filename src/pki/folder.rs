@@ -8,7 +8,8 @@ use super::Error;
 const KEY_EXTENSIONS: &[&str] = &[
     "cer", "cert", "crl", "crt", "der", "p7b", "p7c", "pem", "pub",
 ];
-/// Notes, and copies that were set aside: renaming `bob.crt` to `bob.crt.old` must stop trusting it.
+/// Notes, and copies that were set aside: renaming `bob.crt` to `bob.crt.old` must stop trusting
+/// it.
 const IGNORED_EXTENSIONS: &[&str] = &[
     "backup", "bak", "disabled", "dpkg-old", "md", "off", "old", "orig", "revoked", "rpmsave",
     "save", "swp", "tmp",
@@ -16,7 +17,8 @@ const IGNORED_EXTENSIONS: &[&str] = &[
 
 /// The entries of `folder` that may hold keys or certificates, subfolders included, in no order.
 ///
-/// Hidden entries are left out, which covers the `..data` folders of a Kubernetes volume; its symlinks are followed.
+/// Hidden entries are left out, which covers the `..data` folders of a Kubernetes volume; its
+/// symlinks are followed.
 pub(crate) fn files_in(
     folder: &Path,
 ) -> Result<impl Iterator<Item = Result<PathBuf, Error>> + use<>, Error> {

@@ -64,7 +64,8 @@ impl Credentials {
         self_signed(&params, algorithm)
     }
 
-    /// A new key, with a certificate for `name` signed by this one and followed by this one's chain.
+    /// A new key, with a certificate for `name` signed by this one and followed by this one's
+    /// chain.
     pub fn issue(
         &self,
         name: &str,
@@ -95,7 +96,8 @@ impl Credentials {
         )
     }
 
-    /// rcgen writes the issuer's name anew, with each attribute once, so `DC=com, DC=example` would match no issuer.
+    /// rcgen writes the issuer's name anew, with each attribute once, so `DC=com, DC=example` would
+    /// match no issuer.
     fn under_own_name(&self, certificate: &[u8]) -> Result<Certificate, Error> {
         let damaged = || failed("it is damaged");
         let [content, algorithm, _] = der::fields(certificate).ok_or_else(damaged)?[..] else {
@@ -160,7 +162,8 @@ fn generate_key(algorithm: KeyAlgorithm) -> Result<PrivateKey, Error> {
         KeyAlgorithm::Ed25519 => &rcgen::PKCS_ED25519,
     };
     let key = zeroize::Zeroizing::new(KeyPair::generate_for(algorithm).map_err(failed)?);
-    // For Ed25519 the providers write version 2, with the public key, which OpenSSL 3.0 cannot read.
+    // For Ed25519 the providers write version 2, with the public key, which OpenSSL 3.0 cannot
+    // read.
     let mut info = pkcs8::PrivateKeyInfoRef::try_from(key.serialized_der()).map_err(failed)?;
     info.public_key = None;
     PrivateKey::from_pkcs8(

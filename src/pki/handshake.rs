@@ -41,8 +41,8 @@ pub(crate) fn refusal_in(
     }
 }
 
-/// Checks a handshake's signature with the certificate's key alone. rustls's own helpers refuse a certificate of
-/// version 1 or with an unknown extension, which a pin must not care about.
+/// Checks a handshake's signature with the certificate's key alone. rustls's own helpers refuse a
+/// certificate of version 1 or with an unknown extension, which a pin must not care about.
 pub(crate) fn verify_signature(
     message: &[u8],
     certificate: &CertificateDer<'_>,

@@ -10,7 +10,8 @@
 //! # Ok::<(), tower_httpsec::pki::Error>(())
 //! ```
 //!
-//! Everything here that takes a path blocks on the file system. Call it at start-up, or off the async threads.
+//! Everything here that takes a path blocks on the file system. Call it at start-up, or off the
+//! async threads.
 
 mod certificate;
 mod classify;

@@ -127,7 +127,8 @@ impl PrivateKey {
         &self.signer
     }
 
-    /// The same secret whichever tool wrote the file: an RSA key's primes, smaller first, or another's one number.
+    /// The same secret whichever tool wrote the file: an RSA key's primes, smaller first, or
+    /// another's one number.
     pub(crate) fn canonical_secret(&self) -> Option<Zeroizing<Vec<u8>>> {
         let key = PrivateKeyInfoRef::try_from(self.pkcs8())
             .ok()?

@@ -12,9 +12,9 @@ use super::{
 
 /// Reads keys, certificates and CRLs in whatever form they were saved.
 ///
-/// It takes PEM and DER; PKCS #1, #7, #8 and #12 and SEC1; UTF-8 and UTF-16; any line ending, indentation and
-/// wrapping; text around the blocks; `\n` written out, as in an environment variable; and a whole file in base64, as
-/// in a Kubernetes secret.
+/// It takes PEM and DER; PKCS #1, #7, #8 and #12 and SEC1; UTF-8 and UTF-16; any line ending,
+/// indentation and wrapping; text around the blocks; `\n` written out, as in an environment
+/// variable; and a whole file in base64, as in a Kubernetes secret.
 ///
 /// The `from_path` and `from_files` constructors elsewhere use a reader with no password.
 #[derive(Clone, Default)]
@@ -48,9 +48,11 @@ impl Reader {
         ))
     }
 
-    /// Of several private keys, takes for credentials the one whose certificate has `name`. A single key is always taken.
+    /// Of several private keys, takes for credentials the one whose certificate has `name`. A
+    /// single key is always taken.
     ///
-    /// Without it the first key of a PEM file is taken, and a PKCS #12 archive with several is an error that lists them.
+    /// Without it the first key of a PEM file is taken, and a PKCS #12 archive with several is an
+    /// error that lists them.
     #[must_use]
     pub fn key_for(mut self, name: impl Into<String>) -> Self {
         self.key_for = Some(name.into());
@@ -64,7 +66,8 @@ impl Reader {
         self
     }
 
-    /// Passes over a file or an item that cannot be read, with a warning in the log, where it would fail the whole.
+    /// Passes over a file or an item that cannot be read, with a warning in the log, where it would
+    /// fail the whole.
     #[must_use]
     pub fn skip_unreadable(mut self) -> Self {
         self.skips_unreadable = true;
@@ -78,8 +81,8 @@ impl Reader {
 
     /// Everything in a file, or in the files of a folder. Anything unreadable fails the whole.
     ///
-    /// In a folder, these are passed over: subfolders, hidden files, notes, backups such as `*.old` and `*~`, and
-    /// files that neither hold a key nor have an extension such as `.crt`.
+    /// In a folder, these are passed over: subfolders, hidden files, notes, backups such as `*.old`
+    /// and `*~`, and files that neither hold a key nor have an extension such as `.crt`.
     pub fn read_path(&self, path: impl AsRef<Path>) -> Result<Bundle, Error> {
         let files = self.read_each(path.as_ref())?;
         Ok(files.into_iter().flat_map(|(_, bundle)| bundle.0).collect())
@@ -103,7 +106,8 @@ impl Reader {
         )
     }
 
-    /// A private key that cannot be read does not hide the certificates beside it. One that can shows a swap of files.
+    /// A private key that cannot be read does not hide the certificates beside it. One that can
+    /// shows a swap of files.
     pub(super) fn certificates_despite_keys(
         &self,
         read: impl Fn(&Self) -> Result<Bundle, Error>,
@@ -116,7 +120,8 @@ impl Reader {
         })
     }
 
-    /// The items of one file as they are read. A damaged one does not hide the rest, and PEM takes little memory.
+    /// The items of one file as they are read. A damaged one does not hide the rest, and PEM takes
+    /// little memory.
     pub(crate) fn items(&self, file: impl AsRef<Path>) -> Result<Items<'static>, Error> {
         let path = file.as_ref();
         let file = File::open(path).map_err(|error| Error::io(error).in_file(path))?;

@@ -27,7 +27,8 @@ pub struct Roots {
 }
 
 impl Roots {
-    /// Takes each certificate as a root, whether or not it is self-signed. One that another issued can be revoked.
+    /// Takes each certificate as a root, whether or not it is self-signed. One that another issued
+    /// can be revoked.
     pub fn new(roots: impl IntoIterator<Item = Certificate>) -> Result<Self, Error> {
         let anchor =
             |root: &Certificate| match webpki::anchor_from_trusted_cert(&root.borrowed_der()) {
@@ -60,8 +61,9 @@ impl Roots {
 
     /// Reads a file or a folder of certificates and CRLs.
     ///
-    /// A certificate whose issuer is also there becomes an intermediate, so that its issuer can revoke it. The other
-    /// certificates are roots. One that OpenSSL's trust settings reject for a purpose vouches for nobody in that role.
+    /// A certificate whose issuer is also there becomes an intermediate, so that its issuer can
+    /// revoke it. The other certificates are roots. One that OpenSSL's trust settings reject for a
+    /// purpose vouches for nobody in that role.
     pub fn from_path(path: impl AsRef<Path>) -> Result<Self, Error> {
         let path = path.as_ref();
         let bundle = Reader::new().public_only().read_path(path)?;
@@ -90,17 +92,20 @@ impl Roots {
             .intermediates(intermediates))
     }
 
-    /// Adds certificates that may stand between a peer and a root. They are not trusted by themselves.
+    /// Adds certificates that may stand between a peer and a root. They are not trusted by
+    /// themselves.
     #[must_use]
     pub fn intermediates(mut self, certificates: impl IntoIterator<Item = Certificate>) -> Self {
         self.intermediates.extend(certificates);
         self
     }
 
-    /// Adds CRLs, complete or delta. A certificate is refused if a current CRL of its issuer lists it.
+    /// Adds CRLs, complete or delta. A certificate is refused if a current CRL of its issuer lists
+    /// it.
     ///
-    /// It is also refused if a CRL that covers it has expired, or if its issuer has CRLs and none can be used. Such a
-    /// CRL is no error here, since it must not trouble other issuers; [`crl_warnings`](Self::crl_warnings) names it.
+    /// It is also refused if a CRL that covers it has expired, or if its issuer has CRLs and none
+    /// can be used. Such a CRL is no error here, since it must not trouble other issuers;
+    /// [`crl_warnings`](Self::crl_warnings) names it.
     pub fn crls(mut self, crls: impl IntoIterator<Item = Crl>) -> Result<Self, Error> {
         self.crls.extend(crls);
         Crl::dedup(&mut self.crls);
@@ -111,11 +116,12 @@ impl Roots {
         Ok(self)
     }
 
-    /// Adds the CRL of `feed`, and keeps it fresh in a task that ends with the last clone of the feed and of these roots.
+    /// Adds the CRL of `feed`, and keeps it fresh in a task that ends with the last clone of the
+    /// feed and of these roots.
     ///
-    /// Its signer must be among the roots and intermediates already. A feed's first fetch is awaited, and its failure
-    /// is an error. A feed that has a CRL is fetched again in the background, and from then on is verified against
-    /// these roots.
+    /// Its signer must be among the roots and intermediates already. A feed's first fetch is
+    /// awaited, and its failure is an error. A feed that has a CRL is fetched again in the
+    /// background, and from then on is verified against these roots.
     pub async fn fetch_crls(mut self, feed: &CrlFeed) -> Result<Self, Error> {
         feed.follow(self.without_crls()).await?;
         self.feeds.push(feed.clone());
@@ -133,7 +139,8 @@ impl Roots {
         self
     }
 
-    /// Joins two sets, so that the CRLs of each apply to both. If either requires CRLs, the whole does.
+    /// Joins two sets, so that the CRLs of each apply to both. If either requires CRLs, the whole
+    /// does.
     #[must_use]
     pub fn merge(mut self, other: Self) -> Self {
         self.certificates = [self.certificates, other.certificates].concat().into();
@@ -151,7 +158,8 @@ impl Roots {
         self.revocation(&self.all_crls()).in_force()
     }
 
-    /// What an operator should hear of: each current CRL that has expired, matches no CA here, or cannot be used.
+    /// What an operator should hear of: each current CRL that has expired, matches no CA here, or
+    /// cannot be used.
     pub fn crl_warnings(&self) -> Vec<Error> {
         let crls = self.all_crls();
         let revocation = self.revocation(&crls);
@@ -168,7 +176,8 @@ impl Roots {
         revocation.in_force().iter().filter_map(warning).collect()
     }
 
-    /// Whether a current CRL lists the first certificate of `chain`, or an issuer of it. It validates no path.
+    /// Whether a current CRL lists the first certificate of `chain`, or an issuer of it. It
+    /// validates no path.
     pub fn revokes(&self, chain: &[Certificate]) -> bool {
         let crls = self.all_crls();
         let mut revocation = self.revocation(&crls);
@@ -193,7 +202,8 @@ impl Roots {
         &self.certificates
     }
 
-    /// The intermediates that may stand above `chain`, by their names, and such roots as another here issued.
+    /// The intermediates that may stand above `chain`, by their names, and such roots as another
+    /// here issued.
     pub(crate) fn revocable_above(&self, chain: &[Certificate]) -> Vec<Certificate> {
         let has_issuer = |root: &&Certificate| {
             self.known()
@@ -219,7 +229,8 @@ impl Roots {
         above
     }
 
-    /// Of `crls`, those that others among them make needless, and the rest that verify, each with its signer.
+    /// Of `crls`, those that others among them make needless, and the rest that verify, each with
+    /// its signer.
     pub(crate) fn sift(&self, crls: &[Crl]) -> (Vec<Crl>, Vec<(Crl, Certificate)>) {
         let revocation = self.revocation(crls);
         let (spare, needed) = revocation.spare_and_needed();
@@ -267,7 +278,8 @@ impl Roots {
         revocation
     }
 
-    /// Validates a path from `leaf` to a root, through `presented` and the known intermediates. Names are not checked.
+    /// Validates a path from `leaf` to a root, through `presented` and the known intermediates.
+    /// Names are not checked.
     pub(crate) fn validate(
         &self,
         leaf: &Certificate,
@@ -338,8 +350,9 @@ impl Roots {
         })
     }
 
-    /// Those of `presented` that a later check of `path` may need: its intermediates, and other certificates of its
-    /// issuers, which may have signed a CRL or give another way up. The holder of the leaf can make none of them.
+    /// Those of `presented` that a later check of `path` may need: its intermediates, and other
+    /// certificates of its issuers, which may have signed a CRL or give another way up. The holder
+    /// of the leaf can make none of them.
     fn issuers_among(&self, presented: &[Certificate], path: &[&Certificate]) -> Vec<Certificate> {
         let authorities = path.split_last().map_or(&[][..], |(_leaf, above)| above);
         let is_needed = |found: &&Certificate| {
@@ -427,14 +440,16 @@ impl fmt::Debug for Roots {
 pub(crate) struct ValidPath {
     /// An issuer limits the names below it. webpki enforces that for DNS and IP names only.
     pub(crate) is_constrained: bool,
-    /// Of the certificates that were presented with the leaf, those that it takes to validate it again.
+    /// Of the certificates that were presented with the leaf, those that it takes to validate it
+    /// again.
     pub(crate) presented_issuers: Vec<Certificate>,
 }
 
 fn path_error(error: webpki::Error) -> Error {
     use webpki::Error as E;
     let (kind, message) = match &error {
-        // A self-signed certificate usually says CA:TRUE, which webpki sees before it looks for an issuer.
+        // A self-signed certificate usually says CA:TRUE, which webpki sees before it looks for an
+        // issuer.
         E::CaUsedAsEndEntity => (
             ErrorKind::UnknownIssuer,
             "the certificate says CA:TRUE, which a leaf may not; have a root issue one with `basicConstraints=CA:FALSE`",

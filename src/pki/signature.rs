@@ -22,7 +22,8 @@ pub(super) fn is_by(signed: &[u8], key: &PublicKey) -> bool {
         .any(|known| key.verify_signature(*known, content.raw, signature).is_ok())
 }
 
-/// If this certificate or CRL is signed in a way that no key would be accepted for: how, and what to do.
+/// If this certificate or CRL is signed in a way that no key would be accepted for: how, and what
+/// to do.
 pub(super) fn unsupported(signed: &[u8]) -> Option<String> {
     let [_, algorithm, _] = parts(signed)?;
     let mut all = tls_provider().signature_verification_algorithms.all.iter();
@@ -30,7 +31,8 @@ pub(super) fn unsupported(signed: &[u8]) -> Option<String> {
         .then(|| advice(algorithm.content))
 }
 
-/// For the content of an `AlgorithmIdentifier` that is not supported. It follows the words "is signed with".
+/// For the content of an `AlgorithmIdentifier` that is not supported. It follows the words "is
+/// signed with".
 pub(super) fn advice(algorithm: &[u8]) -> String {
     let id =
         der::split(algorithm).and_then(|id| pkcs8::ObjectIdentifier::from_bytes(id.content).ok());

@@ -48,7 +48,8 @@ pub(super) fn check_size(len: usize) -> Result<(), Error> {
     Ok(())
 }
 
-/// How to read a code unit, if the text is UTF-16: by its byte-order mark, or by where its zeros are.
+/// How to read a code unit, if the text is UTF-16: by its byte-order mark, or by where its zeros
+/// are.
 pub(super) fn utf16_order(start: &[u8]) -> Option<fn([u8; 2]) -> u16> {
     match start {
         [0xff, 0xfe, ..] | [1..=255, 0, 1..=255, 0, ..] => Some(u16::from_le_bytes),

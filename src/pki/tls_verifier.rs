@@ -12,13 +12,15 @@ use super::handshake::signature_methods;
 use super::{Certificate, Error, ErrorKind, Name, Purpose};
 use crate::primitives::tls_provider;
 
-/// A rustls verifier that trusts these certificates as curl's `--cacert` and libpq's `sslrootcert` do.
+/// A rustls verifier that trusts these certificates as curl's `--cacert` and libpq's `sslrootcert`
+/// do.
 ///
-/// A server passes with a valid path to one of them, or by presenting one of them itself. rustls alone refuses the
-/// second where the certificate says CA:TRUE, as that of `openssl req -x509` does. The name, the dates and the extended
-/// key usage are checked either way. Only a server's own certificate may give its name as the common name, and only if
-/// it has no DNS or IP alternative name. A certificate that is no CA's vouches only for itself, and a key whose trust
-/// settings reject it for `serverAuth` may stand nowhere in the path.
+/// A server passes with a valid path to one of them, or by presenting one of them itself. rustls
+/// alone refuses the second where the certificate says CA:TRUE, as that of `openssl req -x509`
+/// does. The name, the dates and the extended key usage are checked either way. Only a server's own
+/// certificate may give its name as the common name, and only if it has no DNS or IP alternative
+/// name. A certificate that is no CA's vouches only for itself, and a key whose trust settings
+/// reject it for `serverAuth` may stand nowhere in the path.
 pub fn tls_verifier(
     trusted: impl IntoIterator<Item = Certificate>,
 ) -> Result<Arc<dyn ServerCertVerifier>, Error> {
@@ -66,7 +68,8 @@ struct Verifier {
 }
 
 impl Verifier {
-    /// By the key, since the server's copy lacks the settings. One that cannot be read might have that key.
+    /// By the key, since the server's copy lacks the settings. One that cannot be read might have
+    /// that key.
     fn rejects(&self, presented: &CertificateDer<'_>) -> bool {
         let is_rejected = |found: Certificate| {
             self.rejected

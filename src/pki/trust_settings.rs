@@ -33,7 +33,8 @@ impl Purpose {
     }
 }
 
-/// The purposes that an `X509_CERT_AUX` rules out. As in OpenSSL, a list of trusted ones rules out the others.
+/// The purposes that an `X509_CERT_AUX` rules out. As in OpenSSL, a list of trusted ones rules out
+/// the others.
 pub(super) fn rejected(settings: &[u8]) -> Option<Vec<Purpose>> {
     let mut rejected = Vec::new();
     for field in der::fields(settings)?

@@ -72,7 +72,8 @@ impl AeadKey {
             let (ciphertext, tag) = sealed.split_last_chunk::<TAG_LEN>().ok_or(Failed)?;
             let (nonce, aad) = (nonce(number), Aad::from(aad));
             let mut output;
-            // Zeroed memory is slow to get from glibc, and only a long record makes up for that by not being copied.
+            // Zeroed memory is slow to get from glibc, and only a long record makes up for that by
+            // not being copied.
             let opened = if ciphertext.len() <= 4 << 10 {
                 output = ciphertext.to_vec();
                 self.0

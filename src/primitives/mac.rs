@@ -1,6 +1,7 @@
 //! HMAC-SHA-256 under a key that is prepared once.
 //!
-//! aws-lc's prepared key has over a kilobyte, which is more than a token may take, and is copied for each message.
+//! aws-lc's prepared key has over a kilobyte, which is more than a token may take, and is copied
+//! for each message.
 
 use hmac::KeyInit;
 use hmac::block_api::HmacCore;

@@ -41,8 +41,9 @@ pub(crate) struct Failed;
 
 /// Fills `bytes` from the system's generator, with a call of its own.
 ///
-/// Nothing may be buffered in the process, or a machine that is restored from a snapshot would repeat its salts. That
-/// rules out aws-lc-rs's `SystemRandom`, which despite its name keeps a generator in each thread.
+/// Nothing may be buffered in the process, or a machine that is restored from a snapshot would
+/// repeat its salts. That rules out aws-lc-rs's `SystemRandom`, which despite its name keeps a
+/// generator in each thread.
 pub(crate) fn fill_random(bytes: &mut [u8]) {
     getrandom::fill(bytes).expect("the system's random number generator failed");
 }

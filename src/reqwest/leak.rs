@@ -15,7 +15,8 @@ pub(crate) enum Leak {
 }
 
 impl Leak {
-    /// reqwest shows these settings only through `Debug`. Whatever is not known to be harmless counts.
+    /// reqwest shows these settings only through `Debug`. Whatever is not known to be harmless
+    /// counts.
     pub(crate) fn of(client: &Client) -> Option<Self> {
         let text = format!("{client:?}");
         let Some((before, mut rest)) = text.split_once("default_headers: {") else {

@@ -1,13 +1,14 @@
 //! reqwest beneath the crate's layers.
 //!
-//! reqwest decompresses, follows redirects and retries beneath anything that wraps it, where a layer cannot verify
-//! what it did. [`passive_client`] turns those off. Each client layer also has an `into_reqwest` method, which does
-//! that and adds the layer as middleware.
+//! reqwest decompresses, follows redirects and retries beneath anything that wraps it, where a
+//! layer cannot verify what it did. [`passive_client`] turns those off. Each client layer also has
+//! an `into_reqwest` method, which does that and adds the layer as middleware.
 //!
-//! reqwest also adds a builder's default headers, and its cookie store's cookies, beneath anything that wraps it. With
-//! a sealed layer they would travel in the clear and never reach the handler, so `into_reqwest` and [`ReqwestService`]
-//! then fail before anything is sent. Set such headers on each request, or in middleware above the layer. A user agent
-//! is allowed, and only proxies see it.
+//! reqwest also adds a builder's default headers, and its cookie store's cookies, beneath anything
+//! that wraps it. With a sealed layer they would travel in the clear and never reach the handler,
+//! so `into_reqwest` and [`ReqwestService`] then fail before anything is sent. Set such headers on
+//! each request, or in middleware above the layer. A user agent is allowed, and only proxies see
+//! it.
 //!
 //! ```no_run
 //! use tower::{ServiceBuilder, ServiceExt};
@@ -41,7 +42,8 @@ pub(crate) use leak::Leak;
 
 /// Builds a client that sends each request once and returns the response as it came.
 ///
-/// Leave `Content-*` headers out of the builder's default headers: they would be added after the MAC.
+/// Leave `Content-*` headers out of the builder's default headers: they would be added after the
+/// MAC.
 pub fn passive_client(builder: ClientBuilder) -> reqwest::Result<Client> {
     let builder = builder.no_gzip().no_brotli().no_zstd().no_deflate();
     builder

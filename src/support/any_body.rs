@@ -47,7 +47,8 @@ impl<B: http_body::Body<Error: Into<BoxError>>> http_body::Body for Erased<B> {
     }
 }
 
-/// Copies each piece as it comes. Collecting them would keep a whole read buffer alive for each, however tiny.
+/// Copies each piece as it comes. Collecting them would keep a whole read buffer alive for each,
+/// however tiny.
 pub(crate) async fn read_to_end<B: http_body::Body<Data = Bytes> + Unpin>(
     mut body: B,
 ) -> Result<Bytes, B::Error> {

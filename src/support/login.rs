@@ -7,8 +7,9 @@ use std::borrow::Cow;
 
 /// The `user` or `user:password` of an authority, if it has one.
 ///
-/// What starts with `+` is a key-id, be it malformed, unless it has a password, as `+4917:secret` does. What starts with
-/// a whole key-id is never a login, so that no URL looks like an HTTPSY one and goes to a server unchecked.
+/// What starts with `+` is a key-id, be it malformed, unless it has a password, as `+4917:secret`
+/// does. What starts with a whole key-id is never a login, so that no URL looks like an HTTPSY one
+/// and goes to a server unchecked.
 pub(crate) fn of(authority: &str) -> Option<&str> {
     let (before, _) = authority.rsplit_once('@')?;
     let is_key_id = before
@@ -55,7 +56,8 @@ pub(crate) fn hide(url: &str) -> Cow<'_, str> {
     }
 }
 
-/// As [`hide`], for a URL that has failed to parse. In that, what looks like a port may be the start of a password.
+/// As [`hide`], for a URL that has failed to parse. In that, what looks like a port may be the
+/// start of a password.
 pub(crate) fn hide_in_malformed(url: &str) -> Cow<'_, str> {
     let Some(last_at) = url.rfind('@') else {
         return url.into();

@@ -4,7 +4,8 @@ use std::sync::PoisonError;
 
 use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteGuard};
 
-/// Readers on different threads take different locks, even to read the same entry. A writer takes them all.
+/// Readers on different threads take different locks, even to read the same entry. A writer takes
+/// them all.
 #[derive(Default)]
 pub(crate) struct ReadMostly<T>(ShardedLock<T>);
 

@@ -8,8 +8,8 @@ use crate::BoxError;
 
 pub(crate) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
-/// Keeps a future that few requests need out of its caller's, and out of its stack frame. With `Box::pin`, every poll
-/// would pay for room to build it in.
+/// Keeps a future that few requests need out of its caller's, and out of its stack frame. With
+/// `Box::pin`, every poll would pay for room to build it in.
 #[cfg(feature = "httpsec")]
 #[cold]
 #[inline(never)]

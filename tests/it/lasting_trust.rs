@@ -515,7 +515,8 @@ async fn a_stream_can_be_read_and_is_cut_outside_any_runtime() {
     );
 }
 
-/// Asks for an upgrade over a real connection, and returns the response with what the application awaits.
+/// Asks for an upgrade over a real connection, and returns the response with what the application
+/// awaits.
 async fn upgrade(
     ends: &mut Ends,
     request: fn(&str) -> Request<Body>,

@@ -31,7 +31,8 @@ async fn known_peers_of_format_1() {
     assert_eq!(fs::read_to_string(path).unwrap(), original);
 }
 
-/// What a gateway with alice's key left in Redis, and a request that bob made under it and that never arrived.
+/// What a gateway with alice's key left in Redis, and a request that bob made under it and that
+/// never arrived.
 struct Recording(Value);
 
 impl Recording {
@@ -125,8 +126,9 @@ async fn redis_keys_of_format_1() {
     );
 }
 
-/// Python's `cryptography` wrote the file from the formats' descriptions, dated in the year 3000. It has the first
-/// vector's token in a record of format 2, proven, with that vector's first request spent.
+/// Python's `cryptography` wrote the file from the formats' descriptions, dated in the year 3000.
+/// It has the first vector's token in a record of format 2, proven, with that vector's first
+/// request spent.
 #[tokio::test]
 async fn a_token_file_of_format_1() {
     let vectors: serde_json::Value =

@@ -1,4 +1,5 @@
-//! Everything about a call follows from its number, so each end knows what the other must have sent.
+//! Everything about a call follows from its number, so each end knows what the other must have
+//! sent.
 
 use std::convert::Infallible;
 

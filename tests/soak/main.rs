@@ -1,4 +1,5 @@
-//! Mixed requests of both protocols through a proxy that drops, delays, duplicates, reorders and corrupts some, with server restarts.
+//! Mixed requests of both protocols through a proxy that drops, delays, duplicates, reorders and
+//! corrupts some, with server restarts.
 //!
 //!     SOAK_REQUESTS=1000000 SOAK_SEED=2 cargo test --release --test soak -- --nocapture
 //!

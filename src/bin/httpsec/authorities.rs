@@ -46,7 +46,8 @@ impl AuthorityArgs {
         all.map_or_else(Vec::new, |roots| roots.current_crls())
     }
 
-    /// All the CAs as one set, since one may revoke another. The first call waits for the CRLs that are fetched.
+    /// All the CAs as one set, since one may revoke another. The first call waits for the CRLs that
+    /// are fetched.
     ///
     /// A path that can no longer be read keeps its last contents, and is added to `stale`.
     pub(crate) fn load(&self, stale: &mut Vec<String>) -> Result<Option<Roots>> {
@@ -112,7 +113,8 @@ impl Loaded {
                 CrlFeed::new(crate::client::new(None)?, url)?,
             );
         }
-        // Only the main future loads, and it blocks on files in any case. A task would wait for itself here.
+        // Only the main future loads, and it blocks on files in any case. A task would wait for
+        // itself here.
         let (fetched, runtime) = (
             roots.fetch_crls(&self.feeds[url]),
             tokio::runtime::Handle::current(),
@@ -122,7 +124,8 @@ impl Loaded {
     }
 }
 
-/// The CRLs that can still be read. Failing the reload instead would keep in the peers that they and others revoke.
+/// The CRLs that can still be read. Failing the reload instead would keep in the peers that they
+/// and others revoke.
 fn salvage(path: &Path, error: &anyhow::Error, stale: &mut Vec<String>) -> Vec<Crl> {
     stale.push(path.display().to_string());
     let error = plain(&format!("{error:#}"));

@@ -28,7 +28,8 @@ pub(crate) struct ProxyArgs {
 pub(crate) struct Proxy(Intercept);
 
 impl ProxyArgs {
-    /// A setting that cannot be used is an error, since going around a proxy may be just what must not happen.
+    /// A setting that cannot be used is an error, since going around a proxy may be just what must
+    /// not happen.
     pub(crate) fn choose(&self, url: &Uri) -> Result<Option<Proxy>> {
         // HTTP_PROXY is left out: a CGI server sets it from a request's header.
         let names: &[_] = match url.scheme_str() {

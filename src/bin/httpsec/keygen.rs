@@ -22,7 +22,8 @@ Examples:
 pub(crate) struct Args {
     /// The name to go by, such as alice.example.com or bob@example.com
     id: PeerId,
-    /// Write PREFIX.key and PREFIX.crt, which must not exist. After a final / comes the id [default: the id]
+    /// Write PREFIX.key and PREFIX.crt, which must not exist. After a final / comes the id
+    /// [default: the id]
     #[arg(long, value_name = "PREFIX")]
     out: Option<PathBuf>,
     /// The kind of key. HTTPsec/1.0 needs RSA; sealed HTTPsec and TLS take any
@@ -34,7 +35,8 @@ pub(crate) struct Args {
     /// Have PREFIX.key and PREFIX.crt issue the certificate [default: self-signed]
     #[arg(long, value_name = "PREFIX")]
     issued_by: Option<PathBuf>,
-    /// How long the certificate lasts, up to 100 years [default: 90 under --issued-by, or else ten years]
+    /// How long the certificate lasts, up to 100 years [default: 90 under --issued-by, or else ten
+    /// years]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     days: Option<u32>,
     #[command(flatten)]

@@ -65,7 +65,8 @@ pub(crate) struct IdentityArgs {
     /// Its certificate and chain [default: the key's file]
     #[arg(long, value_name = "FILE")]
     cert: Option<PathBuf>,
-    /// The id to go by, which also chooses among several keys [default: the certificate's common name]
+    /// The id to go by, which also chooses among several keys [default: the certificate's common
+    /// name]
     #[arg(long, requires = "key")]
     id: Option<PeerId>,
     /// Send the certificate's URL in place of the certificate

@@ -10,7 +10,8 @@ use tower_httpsec::httpsec::{Body, BodyLimits};
 #[derive(clap::Args)]
 #[command(next_help_heading = "Bodies")]
 pub(crate) struct BodyArgs {
-    /// The largest body, in bytes or with K, M or G [default: 1G under HTTPsec, 4G for a held download, none in a sealed fetch]
+    /// The largest body, in bytes or with K, M or G [default: 1G under HTTPsec, 4G for a held
+    /// download, none in a sealed fetch]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub(crate) max_body_size: Option<u64>,
     /// Where large bodies wait to be verified [default: the system's temporary folder]

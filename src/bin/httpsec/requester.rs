@@ -23,7 +23,8 @@ pub(crate) struct RequesterArgs {
 #[derive(clap::Args)]
 #[command(next_help_heading = "HTTPsec")]
 struct HttpsecArgs {
-    /// Speak sealed HTTPsec, which encrypts and streams the whole message. A key that is not RSA implies it
+    /// Speak sealed HTTPsec, which encrypts and streams the whole message. A key that is not RSA
+    /// implies it
     #[arg(long, requires = "key", conflicts_with_all = ["secarta", "groups"])]
     sealed: bool,
     /// Cipher the body both ways, in HTTPsec/1.0

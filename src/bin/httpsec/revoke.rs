@@ -43,7 +43,8 @@ pub(crate) fn run(args: Args) -> Result<()> {
         .collect::<Result<Vec<_>>>()?
         .concat();
 
-    // Two runs at once would each leave out the other's entry. The CRL is replaced, so it cannot bear the lock.
+    // Two runs at once would each leave out the other's entry. The CRL is replaced, so it cannot
+    // bear the lock.
     let _turn = File::open(&key)
         .and_then(|file| file.lock().map(|()| file))
         .with_context(|| format!("cannot lock {}", key.display()))?;

@@ -46,7 +46,8 @@ pub(crate) struct TrustArgs {
 struct LastRead(Arc<Mutex<HashMap<PathBuf, Trust>>>);
 
 impl LastRead {
-    /// What was `read`, or else what was read before. Giving up would keep in the peers that the CRLs revoke.
+    /// What was `read`, or else what was read before. Giving up would keep in the peers that the
+    /// CRLs revoke.
     fn renew(&self, path: &Path, read: Result<Trust>, stale: &mut Vec<String>) -> Result<Trust> {
         let mut last = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let trust = match (read, last.get(path)) {
@@ -77,9 +78,11 @@ impl TrustArgs {
         self.load_with(password, Err, &mut Vec::new())
     }
 
-    /// As `load`, but a file or folder that is gone or has no peer left trusts nobody: failing would keep that peer in.
+    /// As `load`, but a file or folder that is gone or has no peer left trusts nobody: failing
+    /// would keep that peer in.
     ///
-    /// One that cannot be read keeps its last peers. That is an error, but `replace` gets the new trust all the same.
+    /// One that cannot be read keeps its last peers. That is an error, but `replace` gets the new
+    /// trust all the same.
     pub(crate) fn reload(
         &self,
         password: &PasswordArgs,
@@ -135,7 +138,8 @@ impl TrustArgs {
         }))
     }
 
-    /// The CRLs that are in force now, given and fetched. Those of `--store` come and go with the peers, and are left out.
+    /// The CRLs that are in force now, given and fetched. Those of `--store` come and go with the
+    /// peers, and are left out.
     pub(crate) fn crls(&self) -> Vec<Crl> {
         self.authorities.crls()
     }

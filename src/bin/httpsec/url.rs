@@ -87,7 +87,8 @@ impl Login {
     }
 }
 
-/// The parser of an option that cannot send `user:password@`. Any other refusal would have clap print the value.
+/// The parser of an option that cannot send `user:password@`. Any other refusal would have clap
+/// print the value.
 #[derive(Clone)]
 pub(crate) struct NoLogin<P>(pub(crate) P);
 

@@ -14,10 +14,12 @@ const MAX_DEPTH: usize = 8;
 const MAX_CERTIFICATES: usize = 32;
 
 impl CertStoreClient {
-    /// `leaf`, then its issuer, and so on up to a root or as far as the store goes. No signature is checked.
+    /// `leaf`, then its issuer, and so on up to a root or as far as the store goes. No signature is
+    /// checked.
     ///
-    /// Where a CA has several certificates, as after a renewal or a cross-certification, all are there, nearest first,
-    /// for path validation to choose from. Over 8 levels or 32 certificates is an error.
+    /// Where a CA has several certificates, as after a renewal or a cross-certification, all are
+    /// there, nearest first, for path validation to choose from. Over 8 levels or 32 certificates
+    /// is an error.
     pub async fn chain(&self, leaf: &Certificate) -> Result<Vec<Certificate>, Error> {
         let too_large = |what| {
             Error::new(
@@ -46,7 +48,8 @@ impl CertStoreClient {
         Err(too_large(format!("{MAX_DEPTH} levels")))
     }
 
-    /// The complete and delta CRLs from the issuers of these certificates, for [`Roots::crls`](crate::pki::Roots::crls).
+    /// The complete and delta CRLs from the issuers of these certificates, for
+    /// [`Roots::crls`](crate::pki::Roots::crls).
     pub async fn crls_for(&self, chain: &[Certificate]) -> Result<Vec<Crl>, Error> {
         let (mut crls, mut asked) = (Vec::<Crl>::new(), HashSet::new());
         for certificate in chain {
@@ -85,7 +88,8 @@ impl CertStoreClient {
         self.certificates(&Query::SubjectHash(issuer.name)).await
     }
 
-    /// The certificates of the keys that signed `crls`, but for those that `known` has. No signature is checked.
+    /// The certificates of the keys that signed `crls`, but for those that `known` has. No
+    /// signature is checked.
     pub(in crate::cert_store) async fn signers_of(
         &self,
         crls: &[Crl],
@@ -116,8 +120,8 @@ impl CertStoreClient {
         Ok(signers)
     }
 
-    /// The name finds the CRLs that have no key identifier, and those of the issuer's other keys. The key finds those
-    /// that spell the name in another way, which may be the newer.
+    /// The name finds the CRLs that have no key identifier, and those of the issuer's other keys.
+    /// The key finds those that spell the name in another way, which may be the newer.
     async fn crls_of(&self, issuer: Issuer) -> Result<Vec<Crl>, Error> {
         let mut found = self
             .crls_with_deltas(&CrlQuery::IssuerHash(issuer.name))
@@ -135,7 +139,8 @@ impl CertStoreClient {
 
     async fn crls_with_deltas(&self, query: &CrlQuery) -> Result<Vec<Crl>, Error> {
         let (store, mut found) = self.search_crls(query, CrlKind::Complete).await?;
-        // Most CAs have no delta, and the search for one must not run on into a fallback that is down.
+        // Most CAs have no delta, and the search for one must not run on into a fallback that is
+        // down.
         let same = store.map(|store| self.at(StoreLocation::only(Collection::Crls, store.clone())));
         found.extend(same.as_ref().unwrap_or(self).delta_crls(query).await?);
         Ok(found)

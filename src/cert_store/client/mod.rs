@@ -16,10 +16,11 @@ use crate::pki::{self, Certificate, Crl};
 mod chain;
 pub(crate) mod reply;
 
-/// Asks stores for certificates and CRLs, and checks that each result matches its query. Clones are cheap.
+/// Asks stores for certificates and CRLs, and checks that each result matches its query. Clones are
+/// cheap.
 ///
-/// The stores of a location are asked in turn until one has a match. If none has, and one failed, that is the error.
-/// Up to 5 redirects are followed, to any http or https URL.
+/// The stores of a location are asked in turn until one has a match. If none has, and one failed,
+/// that is the error. Up to 5 redirects are followed, to any http or https URL.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct CertStoreClient {
@@ -52,9 +53,11 @@ impl CertStoreClient {
         }
     }
 
-    /// For a certificate's issuers and CRLs, also asks the stores that its AuthorityInfoAccess names.
+    /// For a certificate's issuers and CRLs, also asks the stores that its AuthorityInfoAccess
+    /// names.
     ///
-    /// It is off by default: anyone can make a certificate, and so choose where this client connects.
+    /// It is off by default: anyone can make a certificate, and so choose where this client
+    /// connects.
     pub fn follow_authority_info_access(mut self, follow: bool) -> Self {
         self.follows_issuers = follow;
         self
@@ -72,7 +75,8 @@ impl CertStoreClient {
         self
     }
 
-    /// The largest reply of CRLs, and the most that one chain's may add up to. The default is 64 MiB.
+    /// The largest reply of CRLs, and the most that one chain's may add up to. The default is 64
+    /// MiB.
     pub fn max_crl_size(mut self, bytes: usize) -> Self {
         self.max_crl_size = bytes;
         self
@@ -124,7 +128,8 @@ impl CertStoreClient {
         .await
     }
 
-    /// The first store with a match, and its matches. `read` gives `None` for a result that does not match.
+    /// The first store with a match, and its matches. `read` gives `None` for a result that does
+    /// not match.
     async fn search<T>(
         &self,
         collection: Collection,

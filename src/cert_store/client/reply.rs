@@ -8,7 +8,8 @@ use memchr::memmem;
 
 use crate::cert_store::{Error, ErrorKind};
 
-/// What is not multipart is one result, whatever its type: static servers label certificates in many ways.
+/// What is not multipart is one result, whatever its type: static servers label certificates in
+/// many ways.
 pub(crate) fn parts(response: Response<Bytes>, max_matches: usize) -> Result<Vec<Bytes>, Error> {
     let (head, body) = response.into_parts();
     let media_type = head
@@ -24,7 +25,8 @@ pub(crate) fn parts(response: Response<Bytes>, max_matches: usize) -> Result<Vec
     split(&body, &boundary.unquoted_str(), max_matches)
 }
 
-/// RFC 2046 section 5.1.1. The crates for `form-data` refuse a part with no headers, and copy each part.
+/// RFC 2046 section 5.1.1. The crates for `form-data` refuse a part with no headers, and copy each
+/// part.
 fn split(body: &Bytes, boundary: &str, max_matches: usize) -> Result<Vec<Bytes>, Error> {
     let delimiter = format!("\r\n--{boundary}");
     let (finder, cut_short) = (memmem::Finder::new(&delimiter), || {

@@ -12,13 +12,15 @@ mod walk;
 
 pub(super) use walk::Walk;
 
-/// Batches start small, so that progress shows, and grow, since each commit rewrites much of an index.
+/// Batches start small, so that progress shows, and grow, since each commit rewrites much of an
+/// index.
 const FIRST_BATCH: usize = 1000;
 const MAX_BATCH: usize = 32_000;
 const MAX_BATCH_BYTES: usize = 32 << 20;
 const MAX_BATCH_TIME: Duration = Duration::from_secs(2);
 
-/// Adds the certificates and CRLs of files and folders to a store, in constant memory. Repeating it changes nothing.
+/// Adds the certificates and CRLs of files and folders to a store, in constant memory. Repeating it
+/// changes nothing.
 ///
 /// ```
 /// use tower_httpsec::cert_store::{Import, MemoryCertStore};
@@ -54,7 +56,8 @@ impl Import {
         }
     }
 
-    /// Imports everything. An unreadable file is reported and hides no other; an error is the store's.
+    /// Imports everything. An unreadable file is reported and hides no other; an error is the
+    /// store's.
     pub async fn run(mut self, store: &impl CertStore) -> Result<ImportReport, Error> {
         let mut total = ImportReport::default();
         while let Some(batch) = self.next_batch(store).await? {

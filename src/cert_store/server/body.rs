@@ -6,7 +6,8 @@ use std::task::{Context, Poll};
 use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 
-/// The response body of [`CertStoreService`](super::CertStoreService). A large CRL is shared, and not copied.
+/// The response body of [`CertStoreService`](super::CertStoreService). A large CRL is shared, and
+/// not copied.
 #[derive(Debug, Default)]
 pub struct Body(pub(super) VecDeque<Bytes>);
 

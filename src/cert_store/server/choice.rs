@@ -1,4 +1,5 @@
-//! Which of an issuer's CRLs a query is for: EJBCA's parameters `delta`, `crlnumber` and `partition`.
+//! Which of an issuer's CRLs a query is for: EJBCA's parameters `delta`, `crlnumber` and
+//! `partition`.
 
 use std::fmt;
 use std::str::FromStr;
@@ -69,7 +70,8 @@ impl fmt::Display for CrlChoice {
     }
 }
 
-/// A CRL has its partition only in the URL of its distribution point. Partition 0 is that of a CA with no others.
+/// A CRL has its partition only in the URL of its distribution point. Partition 0 is that of a CA
+/// with no others.
 fn partition_of(crl: &Crl) -> Option<u32> {
     let extension = &crl.summary().distribution_point;
     if extension.is_empty() {

@@ -15,10 +15,12 @@ use crate::cert_store::{CertStore, Collection, MAX_MATCHES, StoreLocation};
 use crate::error::Causes;
 use crate::support::task::{BoxFuture, opaque_future, within};
 
-/// Answers searches for certificates and CRLs from a [`CertStore`]. Nothing can be written through it.
+/// Answers searches for certificates and CRLs from a [`CertStore`]. Nothing can be written through
+/// it.
 ///
-/// It serves `/certificates/search.cgi` and `/crls/search.cgi`, and `/search.cgi`, which is for CRLs on a host that
-/// starts with `crls.` and for certificates on any other. It is a tower service and a hyper service.
+/// It serves `/certificates/search.cgi` and `/crls/search.cgi`, and `/search.cgi`, which is for
+/// CRLs on a host that starts with `crls.` and for certificates on any other. It is a tower service
+/// and a hyper service.
 #[derive(Clone)]
 #[must_use]
 pub struct CertStoreService(Arc<Settings>);

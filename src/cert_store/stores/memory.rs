@@ -31,8 +31,8 @@ impl MemoryCertStore {
         Self::default()
     }
 
-    /// Loads a file, or a folder with its subfolders. Anything unreadable fails the whole; [`Import`](super::super::Import)
-    /// goes on. It blocks on the file system.
+    /// Loads a file, or a folder with its subfolders. Anything unreadable fails the whole;
+    /// [`Import`](super::super::Import) goes on. It blocks on the file system.
     pub fn from_path(path: impl AsRef<Path>) -> Result<Self, pki::Error> {
         let store = Self::new();
         store.add(&Walk::new([path.as_ref().to_owned()]).collect::<Result<_, _>>()?);

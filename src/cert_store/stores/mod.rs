@@ -24,9 +24,11 @@ pub use postgres::PostgresCertStore;
 #[cfg(feature = "sqlite")]
 pub use sqlite::SqliteCertStore;
 
-/// A database of certificates and CRLs. [`Query::all_for`] and [`CrlQuery::all_for`] say what to index.
+/// A database of certificates and CRLs. [`Query::all_for`] and [`CrlQuery::all_for`] say what to
+/// index.
 ///
-/// A failure must be an error, and never an empty result: a client would take that for "there is no CRL".
+/// A failure must be an error, and never an empty result: a client would take that for "there is no
+/// CRL".
 pub trait CertStore: Send + Sync + 'static {
     /// The DER of the certificates that match, up to `limit` of them.
     fn certificates(
@@ -46,8 +48,8 @@ pub trait CertStore: Send + Sync + 'static {
 
     /// The newest delta CRL of each scope that matches, for up to `limit` scopes.
     ///
-    /// The service leaves out older and complete CRLs. By default this is [`crls`](Self::crls), which is right for a
-    /// store that has no deltas or returns them there.
+    /// The service leaves out older and complete CRLs. By default this is [`crls`](Self::crls),
+    /// which is right for a store that has no deltas or returns them there.
     fn delta_crls(
         &self,
         query: &CrlQuery,
@@ -74,7 +76,8 @@ pub trait CertStore: Send + Sync + 'static {
         }
     }
 
-    /// Gives every certificate and then every CRL to `visit`, and stops at its first error. By default it fails.
+    /// Gives every certificate and then every CRL to `visit`, and stops at its first error. By
+    /// default it fails.
     fn list(
         &self,
         _visit: impl FnMut(Item) -> Result<(), BoxError> + Send,
@@ -82,12 +85,14 @@ pub trait CertStore: Send + Sync + 'static {
         async { Err("the store cannot be listed".into()) }
     }
 
-    /// Adds the bundle's certificates and CRLs, all or none, and returns how many were new. By default it fails.
+    /// Adds the bundle's certificates and CRLs, all or none, and returns how many were new. By
+    /// default it fails.
     fn insert(&self, _bundle: Bundle) -> impl Future<Output = Result<usize, BoxError>> + Send {
         async { Err(READ_ONLY.into()) }
     }
 
-    /// Removes the certificate or CRL whose DER has this hash, and returns whether it was there. By default it fails.
+    /// Removes the certificate or CRL whose DER has this hash, and returns whether it was there. By
+    /// default it fails.
     fn remove(&self, _hash: SearchKey) -> impl Future<Output = Result<bool, BoxError>> + Send {
         async { Err(READ_ONLY.into()) }
     }

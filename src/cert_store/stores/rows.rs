@@ -7,8 +7,8 @@ use crate::primitives::hash::sha256;
 
 pub(super) const VERSION: i32 = 1;
 
-/// The first 64 bits of the SHA-256 of `attribute=value`, as section 2.2 allows. It keeps the index small, and the
-/// database never sees a query's text.
+/// The first 64 bits of the SHA-256 of `attribute=value`, as section 2.2 allows. It keeps the index
+/// small, and the database never sees a query's text.
 pub(super) fn key(query: &Query) -> i64 {
     let hash = sha256(query.to_string().as_bytes());
     i64::from_be_bytes(hash.as_chunks().0[0])
@@ -51,7 +51,8 @@ impl<'a> CrlRow<'a> {
     }
 }
 
-/// Selects the SHA-256 of the newest CRL of each scope. It takes a key, whether deltas are wanted, and a limit.
+/// Selects the SHA-256 of the newest CRL of each scope. It takes a key, whether deltas are wanted,
+/// and a limit.
 pub(super) const NEWEST_CRLS: &str = "
     SELECT sha256 FROM (
         SELECT sha256, row_number() OVER (PARTITION BY scope ORDER BY this_update DESC, number DESC, id DESC) AS place
@@ -61,8 +62,8 @@ pub(super) const NEWEST_CRLS: &str = "
 /// Selects the SHA-256 of the CRLs with a number. It takes a key, the number and a limit.
 pub(super) const NUMBERED_CRLS: &str = "SELECT sha256 FROM httpsec_crls WHERE (issuer_key = $1 OR key_id_key = $1) AND number = $2 LIMIT $3";
 
-/// Lists both tables a page at a time, so that no lock is held while the caller works. `select` gives the id and the
-/// DER of a statement's rows, which are those after the id that it is given.
+/// Lists both tables a page at a time, so that no lock is held while the caller works. `select`
+/// gives the id and the DER of a statement's rows, which are those after the id that it is given.
 pub(super) async fn list<F>(
     select: impl Fn(&'static str, i64) -> F,
     mut visit: impl FnMut(Item) -> Result<(), BoxError>,

@@ -8,10 +8,12 @@ use super::CryptoUrlVerify;
 use crate::crypto_url::pins::PinnedClients;
 use crate::crypto_url::{Pinning, Profile};
 
-/// Checks the [`CryptoUrl`](crate::crypto_url::CryptoUrl) in a request's extensions against its response.
+/// Checks the [`CryptoUrl`](crate::crypto_url::CryptoUrl) in a request's extensions against its
+/// response.
 ///
-/// It follows the redirects of such requests itself: every check holds at each hop, and a `crypto:` URL in `Location`
-/// adds its own. Nothing beneath it may decompress. Other requests pass through untouched.
+/// It follows the redirects of such requests itself: every check holds at each hop, and a `crypto:`
+/// URL in `Location` adds its own. Nothing beneath it may decompress. Other requests pass through
+/// untouched.
 ///
 /// A request with a pin fails before it is sent, unless you [`enforce_pins`](Self::enforce_pins).
 #[derive(Clone, Debug)]
@@ -55,7 +57,8 @@ impl CryptoUrlVerifyLayer {
         self.with(|settings| settings.requires_crypto_data = require)
     }
 
-    /// Sends requests that have a pin over connections of the layer's own, and not through the inner service.
+    /// Sends requests that have a pin over connections of the layer's own, and not through the
+    /// inner service.
     pub fn enforce_pins(self, pinning: Pinning) -> Self {
         self.with(|settings| settings.pinned = Some(Arc::new(PinnedClients::new(pinning))))
     }
@@ -65,12 +68,14 @@ impl CryptoUrlVerifyLayer {
         self.with(|settings| settings.max_redirects = redirects)
     }
 
-    /// Returns a hashed response only once all of it has passed. Past 2 MiB it waits in an unnamed temporary file.
+    /// Returns a hashed response only once all of it has passed. Past 2 MiB it waits in an unnamed
+    /// temporary file.
     pub fn verify_before_release(self, hold: bool) -> Self {
         self.with(|settings| settings.holds = hold)
     }
 
-    /// The largest body that is held before release. The default is 4 GiB. A streamed body has no limit.
+    /// The largest body that is held before release. The default is 4 GiB. A streamed body has no
+    /// limit.
     pub fn max_size(self, bytes: u64) -> Self {
         self.with(|settings| settings.max_size = bytes)
     }

@@ -9,7 +9,8 @@ use crate::crypto_url::{CryptoUrl, Error};
 use crate::reqwest::{Rest, passive_client, set_url};
 
 impl CryptoUrlVerifyLayer {
-    /// A reqwest client with this layer as its middleware, and with nothing beneath that would change messages.
+    /// A reqwest client with this layer as its middleware, and with nothing beneath that would
+    /// change messages.
     ///
     /// ```no_run
     /// # use tower_httpsec::{CryptoUrlVerifyLayer, crypto_url::{CryptoUrl, Profile}};
@@ -39,7 +40,8 @@ impl CryptoUrl {
     }
 }
 
-/// Its errors are `Error::Middleware`, and downcast to [`Error`]. A body's error has it among its sources.
+/// Its errors are `Error::Middleware`, and downcast to [`Error`]. A body's error has it among its
+/// sources.
 #[async_trait::async_trait]
 impl Middleware for CryptoUrlVerifyLayer {
     async fn handle(

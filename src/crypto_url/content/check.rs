@@ -15,7 +15,8 @@ pub(in crate::crypto_url) struct ContentCheck {
 }
 
 impl ContentCheck {
-    /// Compares `Content-Type` for each check, and leaves the one that the first, the caller's own, vouches for.
+    /// Compares `Content-Type` for each check, and leaves the one that the first, the caller's own,
+    /// vouches for.
     pub(in crate::crypto_url) fn settle_type(
         checks: &[Self],
         headers: &mut HeaderMap,

@@ -13,7 +13,8 @@ pub struct ContentHasher {
 }
 
 impl ContentHasher {
-    /// For content that is served with this type. With none, the hash is the one that `sha256sum` gives.
+    /// For content that is served with this type. With none, the hash is the one that `sha256sum`
+    /// gives.
     pub fn new(media_type: Option<MediaType>) -> Self {
         Self::of([&CryptoType::CONTENT_SHA256], media_type)
     }
@@ -28,7 +29,8 @@ impl ContentHasher {
         if !self.media_type.as_ref().is_some_and(MediaType::is_text) {
             return feed(bytes);
         }
-        // Each CR is hashed as LF at once, so the LF behind one is skipped, in whichever piece it comes.
+        // Each CR is hashed as LF at once, so the LF behind one is skipped, in whichever piece it
+        // comes.
         while let Some(first) = bytes.first() {
             if std::mem::take(&mut self.is_after_cr) && *first == b'\n' {
                 bytes = &bytes[1..];

@@ -5,7 +5,8 @@ use crate::ParseError;
 
 /// A media type with its parameters, which compares as section 6 says.
 ///
-/// The type and the parameters' names ignore case; their values do not. Order, whitespace and quotes do not count.
+/// The type and the parameters' names ignore case; their values do not. Order, whitespace and
+/// quotes do not count.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct MediaType(String);
 

@@ -13,9 +13,11 @@ use crate::crypto_url::Error;
 const CHUNK: usize = 64 << 10;
 
 pin_project_lite::pin_project! {
-    /// A reader or a stream whose last bytes come only once the hash has passed. In their place comes an error.
+    /// A reader or a stream whose last bytes come only once the hash has passed. In their place
+    /// comes an error.
     ///
-    /// A reader's `io::Error` holds the [`Error`]. Made by [`ContentVerifier`](super::ContentVerifier).
+    /// A reader's `io::Error` holds the [`Error`]. Made by
+    /// [`ContentVerifier`](super::ContentVerifier).
     #[derive(Debug)]
     pub struct Verified<T> {
         #[pin]
@@ -37,7 +39,8 @@ impl<T> Verified<T> {
     }
 }
 
-/// Fills `ready`, unless the content has ended. A reader's own errors pass as they are, since some ask for a retry.
+/// Fills `ready`, unless the content has ended. A reader's own errors pass as they are, since some
+/// ask for a retry.
 fn poll_fill(
     gate: &mut Gate,
     scratch: &mut Vec<u8>,

@@ -21,10 +21,11 @@ pub enum MailKey {
 }
 
 impl Retriever {
-    /// Fetches and verifies the keys of a `mailto:` URL: its certificates in the URL's order, then its OpenPGP key.
+    /// Fetches and verifies the keys of a `mailto:` URL: its certificates in the URL's order, then
+    /// its OpenPGP key.
     ///
-    /// There is at least one of each kind that the URL pins. A person may have one certificate to sign and another to
-    /// encrypt, so those that can be had are all returned.
+    /// There is at least one of each kind that the URL pins. A person may have one certificate to
+    /// sign and another to encrypt, so those that can be had are all returned.
     ///
     /// ```no_run
     /// # use tower_httpsec::crypto_url::{MailKey, Retriever};

@@ -18,8 +18,8 @@ const FILLER: [u8; 3] = [10, 12, 21];
 
 /// One OpenPGP public key of version 4, with its user ids, subkeys and signatures.
 ///
-/// The fingerprint covers the primary key alone. The rest is bound to it by signatures, which your OpenPGP
-/// implementation checks when it imports the key.
+/// The fingerprint covers the primary key alone. The rest is bound to it by signatures, which your
+/// OpenPGP implementation checks when it imports the key.
 #[derive(Clone, PartialEq, Eq)]
 pub struct PgpKey {
     fingerprint: [u8; 20],
@@ -109,7 +109,8 @@ fn keys_in(mut input: &[u8]) -> Option<Vec<PgpKey>> {
     Some(keys)
 }
 
-/// A packet's tag and body, and what follows (section 4.2). No packet of a key may have a partial or an open length.
+/// A packet's tag and body, and what follows (section 4.2). No packet of a key may have a partial
+/// or an open length.
 fn packet(input: &[u8]) -> Option<(u8, &[u8], &[u8])> {
     let number = |bytes: &[u8]| {
         bytes

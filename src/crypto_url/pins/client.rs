@@ -10,7 +10,8 @@ use crate::BoxError;
 use crate::crypto_url::{Body, Error};
 use crate::support::task::opaque_future;
 
-/// An HTTP/1.1 client whose connections all hold to one URL's pins. [`Pinning::layer`](super::Pinning::layer) wraps it.
+/// An HTTP/1.1 client whose connections all hold to one URL's pins.
+/// [`Pinning::layer`](super::Pinning::layer) wraps it.
 #[derive(Clone, Debug)]
 pub struct PinnedClient(Client<PinnedConnector, Body>);
 

@@ -19,10 +19,12 @@ const MAX_CLIENTS: usize = 256;
 
 type AnyClient = BoxCloneSyncService<Request<Body>, Response<Body>, Error>;
 
-/// How a [`CryptoUrlVerifyLayer`](crate::CryptoUrlVerifyLayer) makes the connections of pinned requests.
+/// How a [`CryptoUrlVerifyLayer`](crate::CryptoUrlVerifyLayer) makes the connections of pinned
+/// requests.
 ///
-/// A pin is checked in the TLS handshake, which no layer can reach in another's client. So these requests do not go
-/// to the inner service: they go straight to the server, with no proxy, from a pool that only the same pins share.
+/// A pin is checked in the TLS handshake, which no layer can reach in another's client. So these
+/// requests do not go to the inner service: they go straight to the server, with no proxy, from a
+/// pool that only the same pins share.
 #[derive(Clone)]
 #[must_use]
 pub struct Pinning {
@@ -43,7 +45,8 @@ impl Pinning {
         }
     }
 
-    /// Fetches roots that a server left out and, if it is set to, CRLs. The default speaks plain http, and checks no CRL.
+    /// Fetches roots that a server left out and, if it is set to, CRLs. The default speaks plain
+    /// http, and checks no CRL.
     pub fn retriever(mut self, retriever: Retriever) -> Self {
         self.retriever = retriever;
         self
@@ -55,7 +58,8 @@ impl Pinning {
         self
     }
 
-    /// Sends pinned requests through `layer`: the middleware that the inner service has, such as HTTPsec.
+    /// Sends pinned requests through `layer`: the middleware that the inner service has, such as
+    /// HTTPsec.
     pub fn layer<L, R>(mut self, layer: L) -> Self
     where
         L: Layer<PinnedClient> + Send + Sync + 'static,

@@ -9,10 +9,12 @@ use crate::pki::handshake::{client_config, presented_chain, refusal, signature_m
 use crate::pki::{Certificate, Purpose, Roots};
 use crate::support::task::lock;
 
-/// A rustls verifier that accepts the servers that a URL pins, for LDAP, SMTP and whatever else runs over TLS.
+/// A rustls verifier that accepts the servers that a URL pins, for LDAP, SMTP and whatever else
+/// runs over TLS.
 ///
-/// Under `x509_sha1` and `x509_sha256`, names and dates play no part. Under a pinned root the path must be valid, and
-/// the leaf must have the server name that rustls was given. A URL with both kinds needs both.
+/// Under `x509_sha1` and `x509_sha256`, names and dates play no part. Under a pinned root the path
+/// must be valid, and the leaf must have the server name that rustls was given. A URL with both
+/// kinds needs both.
 ///
 /// ```
 /// use tower_httpsec::crypto_url::{PinVerifier, Profile};
@@ -37,14 +39,17 @@ impl PinVerifier {
         Ok(Self::of(pins.into_iter().collect()))
     }
 
-    /// A TLS configuration with this verifier. It resumes no session, since that would skip the check.
+    /// A TLS configuration with this verifier. It resumes no session, since that would skip the
+    /// check.
     pub fn client_config(&self) -> rustls::ClientConfig {
         client_config(self.clone())
     }
 
-    /// Fetches the pinned roots from the URLs that follow them, for a server that leaves its root out.
+    /// Fetches the pinned roots from the URLs that follow them, for a server that leaves its root
+    /// out.
     ///
-    /// Clones and configurations see them too. It fails if it could get none of those that it lacked.
+    /// Clones and configurations see them too. It fails if it could get none of those that it
+    /// lacked.
     pub async fn fetch_roots(&self, retriever: &Retriever) -> Result<(), Error> {
         let mut result = None;
         for pin in self.fetchable_roots() {
@@ -59,9 +64,11 @@ impl PinVerifier {
         result.unwrap_or(Ok(()))
     }
 
-    /// Checks the CRL that the server's leaf names, if the retriever [is set to](Retriever::check_crl).
+    /// Checks the CRL that the server's leaf names, if the retriever [is set
+    /// to](Retriever::check_crl).
     ///
-    /// A verifier cannot wait for a fetch, so call this with the peer's certificates before you send anything.
+    /// A verifier cannot wait for a fetch, so call this with the peer's certificates before you
+    /// send anything.
     pub async fn check_revocation(
         &self,
         retriever: &Retriever,

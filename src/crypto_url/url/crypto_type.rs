@@ -5,7 +5,8 @@ use std::str::FromStr;
 use crate::ParseError;
 use crate::primitives::any_hash::Algorithm;
 
-/// The name of a [`Datum`](super::Datum), such as `content_sha256`. It may be one that this crate does not know.
+/// The name of a [`Datum`](super::Datum), such as `content_sha256`. It may be one that this crate
+/// does not know.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct CryptoType(Cow<'static, str>);
 

@@ -28,7 +28,8 @@ pub(in crate::crypto_url) enum Value {
 }
 
 impl Datum {
-    /// `value` is not escaped: it is a hash in hex, a media type or an absolute URL, as the type asks.
+    /// `value` is not escaped: it is a hash in hex, a media type or an absolute URL, as the type
+    /// asks.
     pub fn new(crypto_type: CryptoType, value: &str) -> Result<Self, ParseError> {
         let invalid = |cause: &dyn fmt::Display| {
             ParseError::new(&format!("a value of {crypto_type}"), value, cause)

@@ -14,7 +14,8 @@ const NOT_CRYPTO_CHARS: AsciiSet = {
     set
 };
 
-/// The escapes that belong to the crypto URL. Any other in a URL value is that URL's own, and stays.
+/// The escapes that belong to the crypto URL. Any other in a URL value is that URL's own, and
+/// stays.
 const OUR_ESCAPES: [(char, &str); 5] = [
     ('[', "%5B"),
     (']', "%5D"),

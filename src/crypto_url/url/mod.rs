@@ -25,7 +25,8 @@ const WHAT: &str = "a crypto URL";
 /// Each datum can cost a hash of the content or a fetch.
 const MAX_DATA: usize = 32;
 
-/// `crypto:URL[type=value,…]`: a URL, perhaps relative, with what it takes to verify what it leads to. Clones are cheap.
+/// `crypto:URL[type=value,…]`: a URL, perhaps relative, with what it takes to verify what it leads
+/// to. Clones are cheap.
 ///
 /// It also parses pip's `URL#sha256=HEX`.
 ///
@@ -114,7 +115,8 @@ impl CryptoUrl {
         self.scheme().is_none()
     }
 
-    /// Resolves the target against the URL of the document that holds the link. The data stay as they are.
+    /// Resolves the target against the URL of the document that holds the link. The data stay as
+    /// they are.
     pub fn resolve(&self, base: &str) -> Result<Self, ParseError> {
         let target = crate::fetch::resolve(base, self.target());
         Self::new(
@@ -123,7 +125,8 @@ impl CryptoUrl {
         )
     }
 
-    /// A GET of the target, with this URL in its extensions for a [`CryptoUrlVerifyLayer`](super::CryptoUrlVerifyLayer).
+    /// A GET of the target, with this URL in its extensions for a
+    /// [`CryptoUrlVerifyLayer`](super::CryptoUrlVerifyLayer).
     ///
     /// An `http::Uri` cannot hold a crypto URL. A client that lacks the layer checks nothing.
     pub fn request(&self) -> http::request::Builder {
@@ -193,12 +196,14 @@ impl CryptoUrl {
     }
 }
 
-/// The target and the data. The last bracket group is the data, since an IPv6 host has brackets too.
+/// The target and the data. The last bracket group is the data, since an IPv6 host has brackets
+/// too.
 fn split(text: &str) -> Option<(&str, &str)> {
     if let Some(text) = text.strip_suffix(']') {
         return text.rsplit_once('[');
     }
-    // Where the brackets were escaped on the way, those of a URL among the data look the same, and come in pairs.
+    // Where the brackets were escaped on the way, those of a URL among the data look the same, and
+    // come in pairs.
     let end = text
         .len()
         .checked_sub(3)

@@ -17,8 +17,9 @@ const USABLE: [(&str, usize, CryptoType); 2] = [
 const OTHERS: [(&str, usize); 4] = [("md5", 16), ("sha1", 20), ("sha224", 28), ("sha384", 48)];
 
 impl Datum {
-    /// Reads a published SHA-256 or SHA-512: `HEX`, `sha256:HEX`, `sha256=HEX`, or `sha256-BASE64` as in Subresource
-    /// Integrity. Of several with spaces between them it takes the strongest, which must be the only one of its kind.
+    /// Reads a published SHA-256 or SHA-512: `HEX`, `sha256:HEX`, `sha256=HEX`, or `sha256-BASE64`
+    /// as in Subresource Integrity. Of several with spaces between them it takes the strongest,
+    /// which must be the only one of its kind.
     ///
     /// ```
     /// use tower_httpsec::crypto_url::{CryptoUrl, Datum};
@@ -38,10 +39,12 @@ impl Datum {
         .map(|found| found.expect("there was a candidate"))
     }
 
-    /// Finds the hash of the file `name` in the output of `sha256sum`, `sha512sum`, BSD's `sha256` or `openssl dgst`.
+    /// Finds the hash of the file `name` in the output of `sha256sum`, `sha512sum`, BSD's `sha256`
+    /// or `openssl dgst`.
     ///
-    /// Other lines, such as those of a signature around them, are skipped. The signature is not checked. If no line has
-    /// `name` itself, one that has it inside a folder counts. Lines that disagree are an error.
+    /// Other lines, such as those of a signature around them, are skipped. The signature is not
+    /// checked. If no line has `name` itself, one that has it inside a folder counts. Lines that
+    /// disagree are an error.
     pub fn from_sums(sums: &str, name: &str) -> Result<Option<Self>, ParseError> {
         let lines: Vec<_> = sums
             .trim_start_matches('\u{feff}')
@@ -64,7 +67,8 @@ impl Datum {
 }
 
 impl CryptoUrl {
-    /// Reads a URL that ends in `#sha256=HEX` or `#sha512=HEX`, as pip writes it. `None` if its fragment names no hash.
+    /// Reads a URL that ends in `#sha256=HEX` or `#sha512=HEX`, as pip writes it. `None` if its
+    /// fragment names no hash.
     pub fn from_fragment(url: &str) -> Result<Option<Self>, ParseError> {
         let Some((target, fragment)) = url.split_once('#') else {
             return Ok(None);

@@ -6,8 +6,8 @@ use std::task::Waker;
 use crate::httpsec::Error;
 use crate::support::task::lock;
 
-/// The body records here that it has failed, for its response to see. The responder can also make it fail. Clones
-/// share the failure.
+/// The body records here that it has failed, for its response to see. The responder can also make
+/// it fail. Clones share the failure.
 #[derive(Clone, Default)]
 pub(crate) struct Fault(Arc<Shared>);
 
@@ -52,7 +52,8 @@ impl Fault {
         self.get().cloned().map_or(Ok(()), Err)
     }
 
-    /// As [`check`](Self::check), for a body that waits. `waker` is woken if the fault is raised later.
+    /// As [`check`](Self::check), for a body that waits. `waker` is woken if the fault is raised
+    /// later.
     pub(super) fn check_and_wait(&self, waker: &Waker) -> Result<(), Error> {
         let mut reader = lock(&self.0.reader);
         reader.waker = Some(waker.clone());

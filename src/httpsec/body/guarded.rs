@@ -16,8 +16,8 @@ use crate::support::task::lock;
 const LONG: u64 = 64 << 10;
 
 impl Body {
-    /// The same body, for as long as `approval` lasts. One that is whole in memory leaves in one piece, so its caller
-    /// confirms the approval itself.
+    /// The same body, for as long as `approval` lasts. One that is whole in memory leaves in one
+    /// piece, so its caller confirms the approval itself.
     pub(crate) fn guarded_by(mut self, approval: &Approval) -> Self {
         if let Inner::Stream(stream) = &mut self.0 {
             let source = std::mem::replace(&mut stream.source, Box::pin(Body::empty()));
@@ -29,18 +29,21 @@ impl Body {
 
 /// Confirms an approval for each frame of its source, and for its end.
 ///
-/// It asks when the frame is already in hand, so that nothing which the source makes after a withdrawal can pass.
+/// It asks when the frame is already in hand, so that nothing which the source makes after a
+/// withdrawal can pass.
 pub(super) struct Guarded<S> {
     flow: Arc<Mutex<Flow<S>>>,
     watch: Watch,
-    /// The sentry cuts a body that is silent, or that nobody reads. One that ends at once never needs it.
+    /// The sentry cuts a body that is silent, or that nobody reads. One that ends at once never
+    /// needs it.
     registration: Option<Registration>,
     has_waited: bool,
 }
 
 /// What a body shares with the sentry.
 struct Flow<S> {
-    /// After a cut, the source is gone and every poll gives the reason, so that no reader takes it for a clean end.
+    /// After a cut, the source is gone and every poll gives the reason, so that no reader takes it
+    /// for a clean end.
     source: Result<S, Error>,
     held: Option<Box<Held>>,
     reader: Option<Waker>,
@@ -67,7 +70,8 @@ impl<S: Source + Unpin> Guarded<S> {
         }
     }
 
-    /// Has a long body cut even if it is never polled, as when its peer does not read the head before it.
+    /// Has a long body cut even if it is never polled, as when its peer does not read the head
+    /// before it.
     pub(super) fn watched_if_long(mut self) -> Self {
         if http_body::Body::size_hint(&self)
             .exact()
@@ -87,7 +91,8 @@ impl<S: Source + Unpin> Guarded<S> {
 }
 
 impl<S: Source + Unpin> Cut for Mutex<Flow<S>> {
-    /// Dropping the source frees what stands behind it, such as a subscription or a connection to an upstream.
+    /// Dropping the source frees what stands behind it, such as a subscription or a connection to
+    /// an upstream.
     fn cut(&self, reason: Error) {
         let mut flow = lock(self);
         if flow.is_end() {
@@ -152,7 +157,8 @@ impl<S: Source + Unpin> http_body::Body for Guarded<S> {
         let mut flow = lock(&this.flow);
         let polled = flow.poll_next(&mut this.watch, cx);
         let needs_sentry = match &polled {
-            // hyper hands over a body that came with its head on the next poll, and that needs no sentry.
+            // hyper hands over a body that came with its head on the next poll, and that needs no
+            // sentry.
             Poll::Pending if !this.has_waited => {
                 this.has_waited = true;
                 cx.waker().wake_by_ref();

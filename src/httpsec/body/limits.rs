@@ -3,7 +3,8 @@ use std::time::Duration;
 
 /// How much a layer holds, and how long it waits, for the bodies that it protects and verifies.
 ///
-/// A sealed layer streams bodies and writes no file, so `max_total`, `max_memory` and `spool_dir` have no meaning there.
+/// A sealed layer streams bodies and writes no file, so `max_total`, `max_memory` and `spool_dir`
+/// have no meaning there.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct BodyLimits {
@@ -30,14 +31,15 @@ impl BodyLimits {
 
     /// The largest body, in bytes before ciphering. The default is 1 GiB.
     ///
-    /// When sealed, it applies to a body of known length and to [`Body::bytes`](super::Body::bytes). A stream has no
-    /// limit.
+    /// When sealed, it applies to a body of known length and to
+    /// [`Body::bytes`](super::Body::bytes). A stream has no limit.
     pub fn max_size(mut self, bytes: u64) -> Self {
         self.max_size = bytes;
         self
     }
 
-    /// The most that a layer and its clones hold at once, in memory and on disk. The default is 4 GiB.
+    /// The most that a layer and its clones hold at once, in memory and on disk. The default is 4
+    /// GiB.
     ///
     /// A body that arrives as one piece of at most 64 KiB is not counted.
     pub fn max_total(mut self, bytes: u64) -> Self {
@@ -61,7 +63,8 @@ impl BodyLimits {
         self
     }
 
-    /// How long each 16 KiB of a body may take, so that a trickle is no better than silence. The default is 30 s.
+    /// How long each 16 KiB of a body may take, so that a trickle is no better than silence. The
+    /// default is 30 s.
     ///
     /// A sealed stream may be silent for any time between its records.
     pub fn stall_timeout(mut self, timeout: Duration) -> Self {

@@ -73,8 +73,8 @@ impl Spooler {
 
     /// Checks a received body, and gives out its plaintext.
     ///
-    /// With `needs_cipher` a plain body is refused. With no digest the body is passed on and marked, so the caller
-    /// must have checked that streams are allowed.
+    /// With `needs_cipher` a plain body is refused. With no digest the body is passed on and
+    /// marked, so the caller must have checked that streams are allowed.
     pub(crate) async fn open(
         &self,
         body: Body,

@@ -41,11 +41,11 @@ const MAX_SURPLUS: usize = 64 << 10;
 
 /// The body that the layers pass on, in both directions.
 ///
-/// A sealed body streams, with its trailers. Each piece has been authenticated, and a body that was cut or changed
-/// ends in an error.
+/// A sealed body streams, with its trailers. Each piece has been authenticated, and a body that was
+/// cut or changed ends in an error.
 ///
-/// An HTTPsec/1.0 body has passed its digest, unless the message has [`UnauthenticatedBody`] in its extensions. It is
-/// read from memory or from a temporary file, and has no trailers.
+/// An HTTPsec/1.0 body has passed its digest, unless the message has [`UnauthenticatedBody`] in its
+/// extensions. It is read from memory or from a temporary file, and has no trailers.
 #[derive(Default)]
 pub struct Body(Inner);
 
@@ -74,7 +74,8 @@ trait Source: http_body::Body<Data = Bytes, Error = Error> + Send + Sync + 'stat
 
 impl<B: http_body::Body<Data = Bytes, Error = Error> + Send + Sync + 'static> Source for B {}
 
-// A source need not be either. Programs may rely on them, and a panic leaves nothing worse than a broken stream.
+// A source need not be either. Programs may rely on them, and a panic leaves nothing worse than a
+// broken stream.
 impl UnwindSafe for Stream {}
 impl RefUnwindSafe for Stream {}
 
@@ -133,7 +134,8 @@ impl Body {
 
     /// The whole body in memory, without its trailers.
     ///
-    /// What a layer has verified is held to [`BodyLimits::max_size`], a sealed stream too. Other bodies have no limit.
+    /// What a layer has verified is held to [`BodyLimits::max_size`], a sealed stream too. Other
+    /// bodies have no limit.
     pub async fn bytes(mut self) -> Result<Bytes, Error> {
         let max_size = match &mut self.0 {
             Inner::Whole(bytes) => return Ok(std::mem::take(bytes)),
@@ -180,8 +182,8 @@ impl Body {
         self
     }
 
-    /// Has the rest read for a moment if the body is dropped early. Closing on unread bytes resets the connection,
-    /// and the sender would see that in place of our refusal.
+    /// Has the rest read for a moment if the body is dropped early. Closing on unread bytes resets
+    /// the connection, and the sender would see that in place of our refusal.
     pub(crate) fn lingering(mut self, lingers: bool) -> Self {
         if let Inner::Stream(stream) = &mut self.0 {
             stream.lingers_for = if lingers { usize::MAX } else { 0 };
@@ -257,10 +259,12 @@ impl fmt::Debug for Body {
     }
 }
 
-/// Put this in the extensions of a message whose body does not end, so that no layer waits for its digest.
+/// Put this in the extensions of a message whose body does not end, so that no layer waits for its
+/// digest.
 ///
-/// A `text/event-stream` of unknown length counts as marked. Such a message is refused at once, unless both ends
-/// allow unauthenticated streams. It has no meaning when sealed, where any body may be endless.
+/// A `text/event-stream` of unknown length counts as marked. Such a message is refused at once,
+/// unless both ends allow unauthenticated streams. It has no meaning when sealed, where any body
+/// may be endless.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct EndlessBody;
 

@@ -24,7 +24,8 @@ impl Body {
         streams.then(Fault::default)
     }
 
-    /// The plaintext of a message's `records`, if its head says that it has any. A response has no `fault`.
+    /// The plaintext of a message's `records`, if its head says that it has any. A response has no
+    /// `fault`.
     pub(crate) fn open(
         mut self,
         records: Option<RecordReader>,
@@ -58,12 +59,14 @@ impl Body {
         Ok(Self::streaming(Guarded::new(opening, approval)).collectable_up_to(limits.max_size))
     }
 
-    /// Whether an opened body has records although its `content-length` is 0. Nobody would read them.
+    /// Whether an opened body has records although its `content-length` is 0. Nobody would read
+    /// them.
     pub(crate) fn is_said_to_be_empty(&self) -> bool {
         !self.is_end_stream() && self.size_hint().exact() == Some(0)
     }
 
-    /// Reads a body that [is said to be empty](Self::is_said_to_be_empty), which fails if it is not. Its trailers stay.
+    /// Reads a body that [is said to be empty](Self::is_said_to_be_empty), which fails if it is
+    /// not. Its trailers stay.
     pub(crate) async fn check_empty(mut self) -> Result<Self, Error> {
         let last_frame = self.frame().await.transpose()?;
         Ok(
@@ -92,8 +95,8 @@ struct Opening {
     received: u64,
     stall: Stall,
     state: State,
-    /// The piece that completes a known length, until the last record has shown that no more follows. A reader that has
-    /// its length, as hyper, would not wait for that.
+    /// The piece that completes a known length, until the last record has shown that no more
+    /// follows. A reader that has its length, as hyper, would not wait for that.
     completing: Bytes,
     fault: Option<Fault>,
 }
@@ -230,7 +233,8 @@ impl http_body::Body for Opening {
     }
 }
 
-/// The cause is text and no source: tonic takes a cancelled stream that it finds among the sources for a clean end.
+/// The cause is text and no source: tonic takes a cancelled stream that it finds among the sources
+/// for a clean end.
 fn cut(received: u64, cause: Option<Error>) -> Error {
     let kind = cause
         .as_ref()

@@ -1,4 +1,5 @@
-//! Keeps what a request's body has given, up to a limit, so that it can stream and still be sent again.
+//! Keeps what a request's body has given, up to a limit, so that it can stream and still be sent
+//! again.
 
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};

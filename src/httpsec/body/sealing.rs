@@ -14,7 +14,8 @@ use crate::httpsec::protocol::sealed::{Framing, RecordWriter, sealed_len};
 use crate::httpsec::trust::Approval;
 use crate::httpsec::{Error, ErrorKind};
 
-/// How much is sealed at a time: enough to keep writes large, and little enough to stay in the cache.
+/// How much is sealed at a time: enough to keep writes large, and little enough to stay in the
+/// cache.
 const BATCH: u64 = 64 << 10;
 const FULL: u64 = 16 << 10;
 
@@ -75,8 +76,8 @@ impl Outgoing {
         self.has_body && !self.is_sized
     }
 
-    /// After a `fault`, or once `approval` has been withdrawn, the body gets no last record. A short one is sealed at
-    /// once, so the caller must just have confirmed the approval.
+    /// After a `fault`, or once `approval` has been withdrawn, the body gets no last record. A
+    /// short one is sealed at once, so the caller must just have confirmed the approval.
     pub(crate) fn seal(
         self,
         writer: RecordWriter,
@@ -131,7 +132,8 @@ enum Pause {
 }
 
 impl Sealing {
-    /// How much will likely be sealed before the next pause. A short piece of a stream is sent at once.
+    /// How much will likely be sealed before the next pause. A short piece of a stream is sent at
+    /// once.
     fn room(&self) -> u64 {
         let at_hand = self.piece.len() as u64;
         match self.unsent.and(self.unread) {

@@ -60,7 +60,8 @@ impl Spooler {
         }
     }
 
-    /// Reads `body` to its end, and keeps what `filter` makes of each piece. It is told which is the last.
+    /// Reads `body` to its end, and keeps what `filter` makes of each piece. It is told which is
+    /// the last.
     pub(super) async fn spool(
         &self,
         mut body: Body,

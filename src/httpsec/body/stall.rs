@@ -32,7 +32,8 @@ impl Stall {
 
     /// For a body that is not ready after `len` bytes.
     pub(super) fn poll(&mut self, cx: &mut Context<'_>, len: u64) -> Poll<Error> {
-        // hyper hands over a body that came with its head on the next poll, and that needs no timer.
+        // hyper hands over a body that came with its head on the next poll, and that needs no
+        // timer.
         if !std::mem::replace(&mut self.has_waited, true) {
             cx.waker().wake_by_ref();
             return Poll::Pending;

@@ -19,8 +19,8 @@ const FAILURE_LIFETIME: Duration = Duration::from_secs(5);
 
 /// Fetches the certificates that peers name by URL, from allowed prefixes only.
 ///
-/// A fetched certificate still needs [`Trust`](crate::httpsec::Trust). It may have 16 KiB, and no redirect may leave
-/// the allowed prefixes.
+/// A fetched certificate still needs [`Trust`](crate::httpsec::Trust). It may have 16 KiB, and no
+/// redirect may leave the allowed prefixes.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct CertificateFetcher {
@@ -34,7 +34,8 @@ pub struct CertificateFetcher {
 type Entry = (Instant, Arc<OnceCell<Result<Vec<Certificate>, Error>>>);
 
 impl CertificateFetcher {
-    /// Fetches with `client` from under `prefixes`. A prefix ends at a `/`, so `/certs` does not allow `/certs2`.
+    /// Fetches with `client` from under `prefixes`. A prefix ends at a `/`, so `/certs` does not
+    /// allow `/certs2`.
     pub fn new<B>(
         client: impl HttpClient<B>,
         prefixes: impl IntoIterator<Item = CertificateUrl>,

@@ -26,8 +26,8 @@ const MAX_SIZE: usize = 16 << 10;
 const MAX_CHAIN: usize = 8;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// How an [`Identity`](super::Identity) gives its certificate to a peer in HTTPsec/1.0. A sealed handshake always
-/// carries the whole chain.
+/// How an [`Identity`](super::Identity) gives its certificate to a peer in HTTPsec/1.0. A sealed
+/// handshake always carries the whole chain.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum CertificateDelivery {
@@ -38,8 +38,8 @@ pub enum CertificateDelivery {
     PriorKnowledge,
     /// In the body, with its issuers' certificates.
     ///
-    /// A requester then initializes with a POST to the request's URL, which a server without HTTPsec would run. A
-    /// responder can answer so only a POST, and otherwise uses the header.
+    /// A requester then initializes with a POST to the request's URL, which a server without
+    /// HTTPsec would run. A responder can answer so only a POST, and otherwise uses the header.
     EntityBody,
     /// As a URL, which the peer must allow with a [`CertificateFetcher`].
     Url(CertificateUrl),
@@ -157,7 +157,8 @@ impl Presented {
         parse_chain(&der).map(Self::Chain)
     }
 
-    /// The peer's certificate and its issuers'. A URL that may not be fetched leaves only prior knowledge, and a note.
+    /// The peer's certificate and its issuers'. A URL that may not be fetched leaves only prior
+    /// knowledge, and a note.
     pub(crate) async fn chain(
         self,
         fetcher: Option<&CertificateFetcher>,

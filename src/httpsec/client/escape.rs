@@ -1,4 +1,5 @@
-//! Escapes what a proxy or an HTTP client would, so that the URL which is signed is the one that arrives.
+//! Escapes what a proxy or an HTTP client would, so that the URL which is signed is the one that
+//! arrives.
 
 use std::borrow::Cow;
 

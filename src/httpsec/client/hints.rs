@@ -1,4 +1,5 @@
-//! What a responder of ours gave as its reason. Nothing vouches for it, so it only ever adds to an error's text.
+//! What a responder of ours gave as its reason. Nothing vouches for it, so it only ever adds to an
+//! error's text.
 
 use http::StatusCode;
 use http::response::Parts;

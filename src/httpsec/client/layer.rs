@@ -19,11 +19,12 @@ use crate::httpsec::{
 
 /// Protects each request, and gives the caller only responses that have been verified.
 ///
-/// It speaks [sealed](Self::sealed) HTTPsec or [HTTPsec/1.0](Self::new), and never falls back. It shakes hands before
-/// the first request to an origin, and keeps arrangements as a client keeps connections. The response has the responder's [`Peer`](crate::Peer) in its extensions.
+/// It speaks [sealed](Self::sealed) HTTPsec or [HTTPsec/1.0](Self::new), and never falls back. It
+/// shakes hands before the first request to an origin, and keeps arrangements as a client keeps
+/// connections. The response has the responder's [`Peer`](crate::Peer) in its extensions.
 ///
-/// Clones of the layer, and the services that they make, share the pool and the trust. The layer sets no limit on the
-/// wait for a response's head: put a timeout around it.
+/// Clones of the layer, and the services that they make, share the pool and the trust. The layer
+/// sets no limit on the wait for a response's head: put a timeout around it.
 ///
 /// ```no_run
 /// use hyper_util::{client::legacy::Client, rt::TokioExecutor};
@@ -50,8 +51,8 @@ impl HttpsecClientLayer {
         Self::new(identity, trust).with(|settings| settings.protocol = Protocol::Sealed)
     }
 
-    /// Calls as `identity`, and accepts the responders in `trust`, in HTTPsec/1.0. With a key that is not RSA, it is
-    /// [`sealed`](Self::sealed).
+    /// Calls as `identity`, and accepts the responders in `trust`, in HTTPsec/1.0. With a key that
+    /// is not RSA, it is [`sealed`](Self::sealed).
     pub fn new(identity: Identity, trust: Trust) -> Self {
         Self::from_settings(Settings {
             protocol: identity.implied_protocol(),
@@ -76,25 +77,27 @@ impl HttpsecClientLayer {
         })
     }
 
-    /// The headers of a sealed request that are also sent in the clear, on offers too, for a proxy or a layer beneath.
+    /// The headers of a sealed request that are also sent in the clear, on offers too, for a proxy
+    /// or a layer beneath.
     ///
-    /// They replace the default: `User-Agent`, `traceparent`, `tracestate` and `grpc-timeout`. Headers that describe
-    /// the outer message, such as `Content-Type` and `Cache-Control`, are never copied.
+    /// They replace the default: `User-Agent`, `traceparent`, `tracestate` and `grpc-timeout`.
+    /// Headers that describe the outer message, such as `Content-Type` and `Cache-Control`, are
+    /// never copied.
     pub fn copy_outside(self, names: impl IntoIterator<Item = HeaderName>) -> Self {
         self.with(|settings| settings.crossing.set_copied(names))
     }
 
-    /// The headers of a sealed response that the caller gets from outside the seal, such as a proxy's request id. By
-    /// default there is none.
+    /// The headers of a sealed response that the caller gets from outside the seal, such as a
+    /// proxy's request id. By default there is none.
     ///
-    /// Nothing authenticates them. Sealed headers of these names are dropped, whether or not an outer one came.
-    /// Headers that describe the outer message are never taken.
+    /// Nothing authenticates them. Sealed headers of these names are dropped, whether or not an
+    /// outer one came. Headers that describe the outer message are never taken.
     pub fn take_from_outside(self, names: impl IntoIterator<Item = HeaderName>) -> Self {
         self.with(|settings| settings.crossing.set_taken(names))
     }
 
-    /// Counts a sealed request with an `Idempotency-Key` as [`Idempotent`](super::Idempotent). Turn it on only if the
-    /// application honours that header.
+    /// Counts a sealed request with an `Idempotency-Key` as [`Idempotent`](super::Idempotent). Turn
+    /// it on only if the application honours that header.
     ///
     /// It has no effect on HTTPsec/1.0, where anyone on the path could change the key.
     pub fn resend_with_idempotency_key(self, resend: bool) -> Self {
@@ -108,14 +111,17 @@ impl HttpsecClientLayer {
         self.with(|settings| settings.ciphers = cipher)
     }
 
-    /// Accepts only this id, at every origin that [`expect_peer_at`](Self::expect_peer_at) does not name.
+    /// Accepts only this id, at every origin that [`expect_peer_at`](Self::expect_peer_at) does not
+    /// name.
     ///
-    /// With no expectation, any pinned peer may answer at any origin, and a CA vouches only for the URL's host.
+    /// With no expectation, any pinned peer may answer at any origin, and a CA vouches only for the
+    /// URL's host.
     pub fn expect_peer(self, id: PeerId) -> Self {
         self.with(|settings| settings.expected = Some(id))
     }
 
-    /// Accepts only this id at the host and port of `origin`. With no port in it, every port of the host is meant.
+    /// Accepts only this id at the host and port of `origin`. With no port in it, every port of the
+    /// host is meant.
     pub fn expect_peer_at(self, origin: Uri, id: PeerId) -> Self {
         self.with(|settings| settings.expected_at.push((origin, id)))
     }
@@ -127,7 +133,8 @@ impl HttpsecClientLayer {
         self.with(|settings| settings.dialect = dialect)
     }
 
-    /// The groups to offer, each after a 400 to the one before. The one that worked is offered first from then on.
+    /// The groups to offer, each after a 400 to the one before. The one that worked is offered
+    /// first from then on.
     ///
     /// The default is `x25519`, then `rfc3526#14`; in the Secarta dialect, `rfc3526#14` alone.
     ///
@@ -148,19 +155,22 @@ impl HttpsecClientLayer {
         self.with(|settings| settings.spooler = Arc::new(Spooler::new(limits)))
     }
 
-    /// How many arrangements each origin may have, and so how many requests at once. More wait. The default is 64.
+    /// How many arrangements each origin may have, and so how many requests at once. More wait. The
+    /// default is 64.
     ///
     /// It has no meaning when sealed, where one arrangement carries 1,024 calls at once.
     pub fn pool_size(self, arrangements: usize) -> Self {
         self.with(|settings| settings.pool_size = arrangements)
     }
 
-    /// How long an arrangement may be idle. Keep it below the responder's limit. The default is 5 minutes.
+    /// How long an arrangement may be idle. Keep it below the responder's limit. The default is 5
+    /// minutes.
     pub fn pool_idle_timeout(self, timeout: Duration) -> Self {
         self.with(|settings| settings.idle_timeout = timeout)
     }
 
-    /// How long an arrangement is used at most. Keep it below the responder's limit. The default is 1 hour.
+    /// How long an arrangement is used at most. Keep it below the responder's limit. The default is
+    /// 1 hour.
     pub fn pool_max_age(self, age: Duration) -> Self {
         self.with(|settings| settings.max_age = age)
     }
@@ -170,9 +180,11 @@ impl HttpsecClientLayer {
         self.with(|settings| settings.initialization_timeout = timeout)
     }
 
-    /// Resends every request after a challenge, and not only [`Idempotent`](super::Idempotent) ones.
+    /// Resends every request after a challenge, and not only [`Idempotent`](super::Idempotent)
+    /// ones.
     ///
-    /// A challenge is not authenticated, so anyone on the path can then make a POST run three times.
+    /// A challenge is not authenticated, so anyone on the path can then make a POST run three
+    /// times.
     pub fn dangerous_resend_any_method(self, resend: bool) -> Self {
         self.with(|settings| settings.resends_all = resend)
     }
@@ -180,20 +192,22 @@ impl HttpsecClientLayer {
     /// Sends and accepts endless bodies and protocol upgrades with only their heads authenticated.
     ///
     /// The responder must allow them too. Such a response has
-    /// [`UnauthenticatedBody`](crate::httpsec::UnauthenticatedBody) in its extensions. They cannot be ciphered.
+    /// [`UnauthenticatedBody`](crate::httpsec::UnauthenticatedBody) in its extensions. They cannot
+    /// be ciphered.
     ///
     /// It has no meaning when sealed, where every stream is authenticated and upgrades are refused.
     pub fn dangerous_allow_unauthenticated_streams(self, allow: bool) -> Self {
         self.with(|settings| settings.allows_streams = allow)
     }
 
-    /// Replaces the trust while running. No further request goes to a responder that it no longer has, and the bodies
-    /// and upgraded connections that are open with that responder are cut.
+    /// Replaces the trust while running. No further request goes to a responder that it no longer
+    /// has, and the bodies and upgraded connections that are open with that responder are cut.
     pub fn replace_trust(&self, trust: Trust) {
         self.0.settings.verifier.replace(trust);
     }
 
-    /// Replaces the layer's own identity while running. Calls that have begun go on, and later ones shake hands anew.
+    /// Replaces the layer's own identity while running. Calls that have begun go on, and later ones
+    /// shake hands anew.
     ///
     /// It never changes the protocol: a layer of HTTPsec/1.0 refuses a key that is not RSA.
     pub fn replace_identity(&self, identity: Identity) -> Result<(), Error> {

@@ -19,7 +19,8 @@ mod transport;
 pub use layer::HttpsecClientLayer;
 pub use service::{ClientFuture, HttpsecClient};
 
-/// Put this in a request's extensions to say that running it twice does no harm, whatever its method.
+/// Put this in a request's extensions to say that running it twice does no harm, whatever its
+/// method.
 ///
 /// The client layer then resends it after a challenge, as it does a GET or a PUT.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -10,7 +10,8 @@ use crate::httpsec::{Body, EndlessBody, Error, ErrorKind, Identity, Protocol};
 use crate::reqwest::{Leak, Rest, passive_client};
 
 impl HttpsecClientLayer {
-    /// A reqwest client with this layer as its middleware, and with nothing beneath that would change messages.
+    /// A reqwest client with this layer as its middleware, and with nothing beneath that would
+    /// change messages.
     ///
     /// ```no_run
     /// # use tower_httpsec::{HttpsecClientLayer, Identity, Peer, Trust};
@@ -23,8 +24,8 @@ impl HttpsecClientLayer {
     /// # Ok(()) }
     /// ```
     ///
-    /// When sealed, each call fails if `builder` has default headers or a cookie store, which reqwest would add outside
-    /// the seal. Set such headers on the request, or in other middleware.
+    /// When sealed, each call fails if `builder` has default headers or a cookie store, which
+    /// reqwest would add outside the seal. Set such headers on the request, or in other middleware.
     ///
     /// To combine it with other middleware, start from [`passive_client`] and add this layer last.
     pub fn into_reqwest(
@@ -69,9 +70,10 @@ impl HttpsecClientLayer {
 
 /// Its errors are `Error::Middleware`, and downcast to [`Error`].
 ///
-/// Middleware cannot see the client beneath it, whose default headers **travel in the clear** when sealed. A cookie
-/// store's cookies are held back, but only over a [`passive_client`]: reqwest adds them again when it follows a
-/// redirect, which anyone on the path can forge. [`into_reqwest`](HttpsecClientLayer::into_reqwest) rules out both.
+/// Middleware cannot see the client beneath it, whose default headers **travel in the clear** when
+/// sealed. A cookie store's cookies are held back, but only over a [`passive_client`]: reqwest adds
+/// them again when it follows a redirect, which anyone on the path can forge.
+/// [`into_reqwest`](HttpsecClientLayer::into_reqwest) rules out both.
 #[async_trait::async_trait]
 impl Middleware for HttpsecClientLayer {
     async fn handle(

@@ -5,8 +5,8 @@ use http::{HeaderMap, HeaderValue};
 use crate::httpsec::protocol::ROUTE;
 use crate::primitives::random;
 
-/// The same random text on a handshake and on every request of its token. A load balancer that hashes it keeps the
-/// token on one replica.
+/// The same random text on a handshake and on every request of its token. A load balancer that
+/// hashes it keeps the token on one replica.
 #[derive(Clone)]
 pub(super) struct Route(HeaderValue);
 

@@ -1,4 +1,5 @@
-//! How often a request may be sent. A refusal is not authenticated: whoever drops a response can forge one.
+//! How often a request may be sent. A refusal is not authenticated: whoever drops a response can
+//! forge one.
 
 use http::request::Parts;
 

@@ -11,7 +11,8 @@ pub(super) trait Transport: Send {
         request: Request<Body>,
     ) -> impl Future<Output = Result<Response<Body>, Error>> + Send;
 
-    /// Gives back what readiness reserved. Waiting with it could starve the calls that are being waited for.
+    /// Gives back what readiness reserved. Waiting with it could starve the calls that are being
+    /// waited for.
     fn release(&mut self) {}
 }
 

@@ -16,7 +16,8 @@ use crate::fetch::invalid_url;
 use crate::httpsec::{Error, ErrorKind};
 use crate::support::login;
 
-/// The URL at which requesters reach a responder, when a proxy changes the host or the path on the way.
+/// The URL at which requesters reach a responder, when a proxy changes the host or the path on the
+/// way.
 ///
 /// ```
 /// # use tower_httpsec::httpsec::PublicUrl;
@@ -34,7 +35,8 @@ pub struct PublicUrl {
 }
 
 impl PublicUrl {
-    /// Says that the proxy puts `prefix` where the public URL's path was. By default it puts nothing there.
+    /// Says that the proxy puts `prefix` where the public URL's path was. By default it puts
+    /// nothing there.
     #[must_use]
     pub fn forwarded_to(mut self, prefix: &str) -> Self {
         self.forwarded_to = prefix
@@ -83,7 +85,8 @@ impl fmt::Display for PublicUrl {
 pub(crate) struct Target<'a> {
     pub(crate) uri: &'a Uri,
     pub(crate) headers: &'a HeaderMap,
-    /// The authority that the connection itself proves, which for HTTPSY is the key-id and not `Host`.
+    /// The authority that the connection itself proves, which for HTTPSY is the key-id and not
+    /// `Host`.
     pub(crate) proven: Option<&'a str>,
 }
 

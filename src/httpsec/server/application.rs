@@ -8,8 +8,8 @@ use http::{Request, Response};
 use crate::BoxError;
 use crate::httpsec::Body;
 
-/// The inner service, ready for one call. Dropping it gives back what its readiness reserved, such as a place under
-/// a concurrency limit.
+/// The inner service, ready for one call. Dropping it gives back what its readiness reserved, such
+/// as a place under a concurrency limit.
 pub(super) trait Application: Send + 'static {
     type Error;
 

@@ -37,8 +37,8 @@ impl<S: Sync> OptionalFromRequestParts<S> for Peer {
 
 /// A handler asked for a [`Peer`], and the request has none.
 ///
-/// Behind an [optional](super::HttpsecServerLayer::optional) layer the response is a challenge. With no layer it is
-/// 500.
+/// Behind an [optional](super::HttpsecServerLayer::optional) layer the response is a challenge.
+/// With no layer it is 500.
 #[derive(Clone, Debug)]
 pub struct MissingPeer {
     challenge: Option<HeaderValue>,

@@ -5,7 +5,8 @@ use std::fmt;
 use bytes::Bytes;
 use http::StatusCode;
 
-/// In the extensions of a verified request: the URL as the peer wrote it, whatever a proxy has made of it since.
+/// In the extensions of a verified request: the URL as the peer wrote it, whatever a proxy has made
+/// of it since.
 #[derive(Clone, PartialEq, Eq)]
 pub struct SignedUrl(pub(super) Bytes);
 
@@ -25,7 +26,8 @@ impl fmt::Debug for SignedUrl {
     }
 }
 
-/// In the extensions of a response whose status does not tell what happened, for logs and metrics around the layer.
+/// In the extensions of a response whose status does not tell what happened, for logs and metrics
+/// around the layer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Outcome {

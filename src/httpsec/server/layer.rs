@@ -19,15 +19,18 @@ use crate::httpsec::{
     PublicUrl, Trust,
 };
 
-/// Lets a request through only when it is a trusted peer's, unchanged and no replay, and protects the response.
+/// Lets a request through only when it is a trusted peer's, unchanged and no replay, and protects
+/// the response.
 ///
 /// It speaks [sealed](Self::sealed) HTTPsec or [HTTPsec/1.0](Self::new).
 ///
-/// The inner service gets the plain body, and the [`Peer`](crate::Peer) in the request's extensions. A refused
-/// request gets a response with a [`Rejection`](super::Rejection) in its extensions.
+/// The inner service gets the plain body, and the [`Peer`](crate::Peer) in the request's
+/// extensions. A refused request gets a response with a [`Rejection`](super::Rejection) in its
+/// extensions.
 ///
-/// Clones of the layer, and the services that they make, share tokens and trust. Configure it first, then keep a
-/// clone to [`replace_trust`](Self::replace_trust) or [`end_tokens`](Self::end_tokens).
+/// Clones of the layer, and the services that they make, share tokens and trust. Configure it
+/// first, then keep a clone to [`replace_trust`](Self::replace_trust) or
+/// [`end_tokens`](Self::end_tokens).
 ///
 /// ```
 /// use axum::{Router, routing::get};
@@ -50,8 +53,8 @@ impl HttpsecServerLayer {
         Self::new(identity, trust).with(|responder| responder.protocol = Protocol::Sealed)
     }
 
-    /// Answers as `identity`, to the peers in `trust`, in HTTPsec/1.0. With a key that is not RSA, it is
-    /// [`sealed`](Self::sealed).
+    /// Answers as `identity`, to the peers in `trust`, in HTTPsec/1.0. With a key that is not RSA,
+    /// it is [`sealed`](Self::sealed).
     pub fn new(identity: Identity, trust: Trust) -> Self {
         Self(Arc::new(Responder {
             protocol: identity.implied_protocol(),
@@ -79,14 +82,15 @@ impl HttpsecServerLayer {
 
     /// Lets a sealed layer take HTTPsec/1.0 as well, for a migration. That needs an RSA key.
     ///
-    /// Most headers of such a request can be forged. [`Peer::protocol`](crate::Peer::protocol) tells a handler which
-    /// it was.
+    /// Most headers of such a request can be forged. [`Peer::protocol`](crate::Peer::protocol)
+    /// tells a handler which it was.
     pub fn allow_standard(self, allow: bool) -> Self {
         self.with(|responder| responder.allows_standard = allow)
     }
 
-    /// Admits only the trusted peers whose id matches one of `patterns`. The others get a protected 403, whatever
-    /// tokens they have. An [`optional`](Self::optional) layer still lets strangers through, with no `Peer`.
+    /// Admits only the trusted peers whose id matches one of `patterns`. The others get a protected
+    /// 403, whatever tokens they have. An [`optional`](Self::optional) layer still lets strangers
+    /// through, with no `Peer`.
     ///
     /// It fails for a trust under which peers choose their ids: first use, or a lone bare key. If
     /// [`replace_trust`](Self::replace_trust) brings such a trust, every peer gets 403.
@@ -103,31 +107,35 @@ impl HttpsecServerLayer {
         Ok(self.with(|responder| responder.allowed = Some(patterns.into_iter().collect())))
     }
 
-    /// The headers of a sealed response that are also sent in the clear, for a proxy or an outer layer.
+    /// The headers of a sealed response that are also sent in the clear, for a proxy or an outer
+    /// layer.
     ///
-    /// They replace the default: `User-Agent`, `traceparent`, `tracestate` and `grpc-timeout`. Headers that describe
-    /// the outer message, such as `Content-Type` and `Cache-Control`, are never copied.
+    /// They replace the default: `User-Agent`, `traceparent`, `tracestate` and `grpc-timeout`.
+    /// Headers that describe the outer message, such as `Content-Type` and `Cache-Control`, are
+    /// never copied.
     pub fn copy_outside(self, names: impl IntoIterator<Item = HeaderName>) -> Self {
         self.with(|responder| responder.crossing.set_copied(names))
     }
 
-    /// The headers of a sealed request that the application gets from outside the seal, such as a proxy's
-    /// `X-Forwarded-For`. By default there is none.
+    /// The headers of a sealed request that the application gets from outside the seal, such as a
+    /// proxy's `X-Forwarded-For`. By default there is none.
     ///
-    /// Nothing authenticates them. Sealed headers of these names are dropped, whether or not an outer one came.
-    /// `Host` and the headers that describe the outer message are never taken.
+    /// Nothing authenticates them. Sealed headers of these names are dropped, whether or not an
+    /// outer one came. `Host` and the headers that describe the outer message are never taken.
     pub fn take_from_outside(self, names: impl IntoIterator<Item = HeaderName>) -> Self {
         self.with(|responder| responder.crossing.set_taken(names))
     }
 
-    /// Lets requests with no HTTPsec header through, with no `Peer`. An invalid header is still refused.
+    /// Lets requests with no HTTPsec header through, with no `Peer`. An invalid header is still
+    /// refused.
     ///
     /// Anyone on the path can remove the header, so treat such a request as a stranger's.
     pub fn optional(self, optional: bool) -> Self {
         self.with(|responder| responder.is_optional = optional)
     }
 
-    /// Ciphers every response, and refuses a plain request body with 415. By default the requester decides.
+    /// Ciphers every response, and refuses a plain request body with 415. By default the requester
+    /// decides.
     ///
     /// It has no meaning when sealed, where everything is encrypted.
     pub fn require_cipher(self, require: bool) -> Self {
@@ -141,24 +149,25 @@ impl HttpsecServerLayer {
         self.with(|responder| responder.allows_secarta = allow)
     }
 
-    /// The groups that are accepted. The default leaves out 17 and 18, which let a stranger spend tens of
-    /// milliseconds of your time with each request.
+    /// The groups that are accepted. The default leaves out 17 and 18, which let a stranger spend
+    /// tens of milliseconds of your time with each request.
     ///
     /// It has no meaning when sealed, which has one key exchange.
     pub fn groups(self, groups: impl IntoIterator<Item = Group>) -> Self {
         self.with(|responder| responder.groups = groups.into_iter().collect())
     }
 
-    /// Adds a URL at which a proxy publishes this service. Once there is one, requests must be signed for one.
+    /// Adds a URL at which a proxy publishes this service. Once there is one, requests must be
+    /// signed for one.
     pub fn public_url(self, url: PublicUrl) -> Self {
         self.with(|responder| responder.public_urls.push(url))
     }
 
     /// Chooses the identity for each request, such as by its host. `None` means the layer's own.
     ///
-    /// A token works only for requests that choose the id it was made under. Choose by the URL and the host: no
-    /// other part of the request is authenticated. A sealed offer has only the outer host and path, and a sealed
-    /// request has the sealed ones, so both must choose alike.
+    /// A token works only for requests that choose the id it was made under. Choose by the URL and
+    /// the host: no other part of the request is authenticated. A sealed offer has only the outer
+    /// host and path, and a sealed request has the sealed ones, so both must choose alike.
     pub fn identity_for(
         self,
         choose: impl Fn(&Parts) -> Option<Identity> + Send + Sync + 'static,
@@ -190,8 +199,9 @@ impl HttpsecServerLayer {
 
     /// How many threads do public-key work at once. The default is half the cores.
     ///
-    /// While all are busy, a thread rests after each short job, as with an Ed25519 or P-256 key, to make up for the HTTP
-    /// around it. Raise this to take in a crowd of new peers sooner, at the cost of those that are working.
+    /// While all are busy, a thread rests after each short job, as with an Ed25519 or P-256 key, to
+    /// make up for the HTTP around it. Raise this to take in a crowd of new peers sooner, at the
+    /// cost of those that are working.
     pub fn initialization_concurrency(self, threads: usize) -> Self {
         self.with(|responder| responder.workers = Workers::new(threads))
     }
@@ -205,8 +215,8 @@ impl HttpsecServerLayer {
 
     /// Ends a token when a request that names it fails, as section 7.3 suggests.
     ///
-    /// It is off by default: tokens travel in the clear, so any observer could end them all. It has no meaning
-    /// when sealed.
+    /// It is off by default: tokens travel in the clear, so any observer could end them all. It has
+    /// no meaning when sealed.
     pub fn flush_on_failure(self, flush: bool) -> Self {
         self.with(|responder| responder.flushes = flush)
     }
@@ -214,22 +224,26 @@ impl HttpsecServerLayer {
     /// Lets endless bodies and protocol upgrades through with only their heads authenticated.
     ///
     /// The requester must allow them too. Such a request has
-    /// [`UnauthenticatedBody`](crate::httpsec::UnauthenticatedBody) in its extensions. They cannot be ciphered.
+    /// [`UnauthenticatedBody`](crate::httpsec::UnauthenticatedBody) in its extensions. They cannot
+    /// be ciphered.
     ///
     /// It has no meaning when sealed, where every stream is authenticated and upgrades are refused.
     pub fn dangerous_allow_unauthenticated_streams(self, allow: bool) -> Self {
         self.with(|responder| responder.allows_streams = allow)
     }
 
-    /// Replaces the trust while running. The tokens of a peer that it no longer has stop working at once, and that
-    /// peer's open requests, responses and upgraded connections are cut. Those of other peers go on.
+    /// Replaces the trust while running. The tokens of a peer that it no longer has stop working at
+    /// once, and that peer's open requests, responses and upgraded connections are cut. Those of
+    /// other peers go on.
     pub fn replace_trust(&self, trust: Trust) {
         self.0.verifier.replace(trust);
     }
 
-    /// Replaces the layer's own identity while running. Tokens go on working if the id stays the same.
+    /// Replaces the layer's own identity while running. Tokens go on working if the id stays the
+    /// same.
     ///
-    /// It never changes the protocol: a layer that takes HTTPsec/1.0 refuses to go from RSA to another key.
+    /// It never changes the protocol: a layer that takes HTTPsec/1.0 refuses to go from RSA to
+    /// another key.
     pub fn replace_identity(&self, identity: Identity) -> Result<(), Error> {
         let takes_standard = self.0.protocol == Protocol::Standard || self.0.allows_standard;
         if takes_standard && self.0.identity.load().check_for_standard().is_ok() {
@@ -249,13 +263,14 @@ impl HttpsecServerLayer {
         self.0.tokens.check().await
     }
 
-    /// How many tokens have been used and have not expired, if the store can tell. It may walk the whole store.
+    /// How many tokens have been used and have not expired, if the store can tell. It may walk the
+    /// whole store.
     pub async fn working_tokens(&self) -> Result<Option<usize>, Error> {
         self.0.tokens.count_working().await
     }
 
-    /// Ends every token of `peer`, and cuts what it has open on this replica. While it is still trusted, it can
-    /// initialize again.
+    /// Ends every token of `peer`, and cuts what it has open on this replica. While it is still
+    /// trusted, it can initialize again.
     pub async fn end_tokens(&self, peer: &PeerId) -> Result<(), Error> {
         let reason = Error::new(
             ErrorKind::UnknownToken,

@@ -13,7 +13,8 @@ use crate::httpsec::{Body, Dialect, Error, ErrorKind, PeerId};
 
 /// Why the server layer answered in place of the application. It is in that response's extensions.
 ///
-/// Each one is also a `tracing` event: a warning if the fault is the server's, and otherwise information.
+/// Each one is also a `tracing` event: a warning if the fault is the server's, and otherwise
+/// information.
 #[derive(Clone, Debug)]
 pub struct Rejection(Error);
 
@@ -49,13 +50,14 @@ pub(super) fn with_challenge(line: HeaderValue, error: Error) -> Response<Body> 
     response
 }
 
-/// Has the body read for a moment if the request is refused, unless that would tell a sender that is waiting for 100
-/// Continue to go on.
+/// Has the body read for a moment if the request is refused, unless that would tell a sender that
+/// is waiting for 100 Continue to go on.
 pub(super) fn lingering(head: &Parts, body: Body) -> Body {
     body.lingering(!head.headers.contains_key(EXPECT))
 }
 
-/// The body of a response that says, under an arrangement, why the layer answers in place of the application.
+/// The body of a response that says, under an arrangement, why the layer answers in place of the
+/// application.
 pub(super) fn explanation(status: StatusCode, error: Error) -> (http::response::Parts, Body) {
     let reason = match error.kind() {
         ErrorKind::Storage => "the responder could not store the body\n".to_owned(),
@@ -73,8 +75,8 @@ pub(super) fn bad_initialization(error: Error) -> Response<Body> {
     response(status_of(&error), error)
 }
 
-/// For a request that has failed after its count advanced, by its body or by its peer's approval. It may have run, so
-/// the status is neither 401 nor 503, which invite another try.
+/// For a request that has failed after its count advanced, by its body or by its peer's approval.
+/// It may have run, so the status is neither 401 nor 503, which invite another try.
 pub(super) fn cut(reason: Error) -> Response<Body> {
     match status_of(&reason) {
         StatusCode::SERVICE_UNAVAILABLE => response(StatusCode::BAD_REQUEST, reason),

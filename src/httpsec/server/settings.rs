@@ -45,7 +45,8 @@ pub(super) struct Responder {
 
 type ChooseIdentity = dyn Fn(&Parts) -> Option<Identity> + Send + Sync;
 
-/// In the extensions of a request that was let through with no header: the challenge that it was spared.
+/// In the extensions of a request that was let through with no header: the challenge that it was
+/// spared.
 #[derive(Clone)]
 #[cfg_attr(
     not(feature = "axum"),

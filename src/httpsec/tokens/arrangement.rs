@@ -4,7 +4,8 @@ use std::time::SystemTime;
 use crate::httpsec::protocol::{sealed, standard};
 use crate::httpsec::{Peer, PeerId};
 
-/// The secret keys that a responder shares with one peer under one token. Each copy is wiped when it is dropped.
+/// The secret keys that a responder shares with one peer under one token. Each copy is wiped when
+/// it is dropped.
 #[derive(Clone)]
 pub struct Arrangement(pub(crate) Terms);
 

@@ -8,8 +8,8 @@ pub(super) const PLACE_SIZE: usize = 4 << 10;
 
 /// How many tokens a store keeps, and for how long.
 ///
-/// A token is *unused* until its first valid request. Anyone can have such tokens made, so they have a quota and a
-/// life of their own, and never push out a working one.
+/// A token is *unused* until its first valid request. Anyone can have such tokens made, so they
+/// have a quota and a life of their own, and never push out a working one.
 #[derive(Clone, Copy, Debug)]
 #[must_use]
 pub struct TokenLimits {
@@ -34,8 +34,8 @@ impl TokenLimits {
 
     /// How many working tokens are kept. The default is 100,000.
     ///
-    /// It bounds their bytes too: a token with large certificates or many lanes counts once for each 4 KiB. When there is
-    /// no room, whichever peer holds most loses a long-idle token.
+    /// It bounds their bytes too: a token with large certificates or many lanes counts once for
+    /// each 4 KiB. When there is no room, whichever peer holds most loses a long-idle token.
     pub fn capacity(mut self, tokens: usize) -> Self {
         self.capacity = tokens.max(1);
         self

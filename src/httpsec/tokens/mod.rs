@@ -1,7 +1,7 @@
 //! Where a responder keeps its arrangements.
 //!
-//! The default is a [`MemoryTokenStore`]. Replicas share a `RedisTokenStore` (feature `redis`) or a [`TokenStore`]
-//! of your own.
+//! The default is a [`MemoryTokenStore`]. Replicas share a `RedisTokenStore` (feature `redis`) or a
+//! [`TokenStore`] of your own.
 
 use crate::BoxError;
 use crate::httpsec::PeerId;
@@ -28,8 +28,9 @@ pub use sealing::SealingKey;
 
 /// A table of tokens, each with its arrangement and its last count.
 ///
-/// Anyone can cause an [`insert`](Self::insert), so keep tokens that were never [advanced](Self::advance) few and
-/// short-lived. To keep an arrangement outside the process, use a [`SealingKey`].
+/// Anyone can cause an [`insert`](Self::insert), so keep tokens that were never
+/// [advanced](Self::advance) few and short-lived. To keep an arrangement outside the process, use a
+/// [`SealingKey`].
 ///
 /// An error, or 10 seconds without an answer, lets nobody in: the request gets 503.
 pub trait TokenStore: Send + Sync + 'static {
@@ -40,14 +41,15 @@ pub trait TokenStore: Send + Sync + 'static {
         arrangement: Arrangement,
     ) -> impl Future<Output = Result<(), BoxError>> + Send;
 
-    /// The arrangement of a token that has not expired. The request is not verified yet, so this is no use of it.
+    /// The arrangement of a token that has not expired. The request is not verified yet, so this is
+    /// no use of it.
     fn get(
         &self,
         token: Token,
     ) -> impl Future<Output = Result<Option<Arrangement>, BoxError>> + Send;
 
-    /// In one atomic step: if `count` is above the last count, which starts at 0, makes [`Count::of_response`] the
-    /// last count and marks the token as used.
+    /// In one atomic step: if `count` is above the last count, which starts at 0, makes
+    /// [`Count::of_response`] the last count and marks the token as used.
     ///
     /// This step alone is what stops replays.
     fn advance(
@@ -56,11 +58,13 @@ pub trait TokenStore: Send + Sync + 'static {
         count: Count,
     ) -> impl Future<Output = Result<Advance, BoxError>> + Send;
 
-    /// What [`advance`](Self::advance) is to HTTPsec/1.0, for a sealed token. In one atomic step: if the count is above
-    /// the last of its lane, which starts at 0, makes it that lane's last, marks the token as used, and puts `proven`,
-    /// if there is one, in place of the token's arrangement.
+    /// What [`advance`](Self::advance) is to HTTPsec/1.0, for a sealed token. In one atomic step:
+    /// if the count is above the last of its lane, which starts at 0, makes it that lane's last,
+    /// marks the token as used, and puts `proven`, if there is one, in place of the token's
+    /// arrangement.
     ///
-    /// Keep only the lanes that are used. A store that does not have this method refuses every sealed request.
+    /// Keep only the lanes that are used. A store that does not have this method refuses every
+    /// sealed request.
     fn advance_lane(
         &self,
         token: Token,
@@ -73,7 +77,8 @@ pub trait TokenStore: Send + Sync + 'static {
         }
     }
 
-    /// How many tokens have been used and have not expired, if the store can tell. By default it cannot.
+    /// How many tokens have been used and have not expired, if the store can tell. By default it
+    /// cannot.
     fn count_working(&self) -> impl Future<Output = Result<Option<usize>, BoxError>> + Send {
         async { Ok(None) }
     }

@@ -1,11 +1,13 @@
 //! Arrangements as records for storage that others may read or write.
 //!
-//! Format 1 is the byte 1, a 32-byte salt, and AES-256-GCM with the format and the token as associated data. Inside
-//! are the dialect (1 byte), the four keys (128), the time of creation in Unix milliseconds (8), then fields with a
-//! 4-byte length each: the responder's id, the peer's id, its key, and its certificates. Numbers are big-endian.
+//! Format 1 is the byte 1, a 32-byte salt, and AES-256-GCM with the format and the token as
+//! associated data. Inside are the dialect (1 byte), the four keys (128), the time of creation in
+//! Unix milliseconds (8), then fields with a 4-byte length each: the responder's id, the peer's id,
+//! its key, and its certificates. Numbers are big-endian.
 //!
-//! Format 2 is for sealed HTTPsec, and a release that has only HTTPsec/1.0 cannot open it. In place of the dialect and
-//! the keys it has the two secrets (64), then the byte 1 if the token is proven, or else 0 and the transcript (32).
+//! Format 2 is for sealed HTTPsec, and a release that has only HTTPsec/1.0 cannot open it. In place
+//! of the dialect and the keys it has the two secrets (64), then the byte 1 if the token is proven,
+//! or else 0 and the transcript (32).
 
 use std::fmt;
 use std::time::{Duration, UNIX_EPOCH};
@@ -23,16 +25,17 @@ use crate::primitives::symmetric;
 const STANDARD: u8 = 1;
 const SEALED: u8 = 2;
 
-/// The secret that tokens are kept under outside the process, so that whoever reads their store or file learns no key and whoever writes it adds no
-/// peer.
+/// The secret that tokens are kept under outside the process, so that whoever reads their store or
+/// file learns no key and whoever writes it adds no peer.
 #[derive(Clone)]
 pub struct SealingKey(pub(super) Zeroizing<[u8; 32]>);
 
 impl SealingKey {
     /// Derives it from the private key, which replicas share already. A remote key cannot be used.
     ///
-    /// Whoever keeps a copy of the store, and later steals or breaks that key, can then read the recorded traffic of its
-    /// tokens. For forward secrecy, use [`from_secret`](Self::from_secret), and change the secret from time to time.
+    /// Whoever keeps a copy of the store, and later steals or breaks that key, can then read the
+    /// recorded traffic of its tokens. For forward secrecy, use [`from_secret`](Self::from_secret),
+    /// and change the secret from time to time.
     pub fn from_identity(identity: &Identity) -> Result<Self, pki::Error> {
         let secret = identity
             .credentials()
@@ -46,7 +49,8 @@ impl SealingKey {
         Self::from_secret(&secret.ok_or_else(remote)?)
     }
 
-    /// Derives it from at least 32 random bytes. Tokens then outlive a change of the identity's key.
+    /// Derives it from at least 32 random bytes. Tokens then outlive a change of the identity's
+    /// key.
     pub fn from_secret(secret: &[u8]) -> Result<Self, pki::Error> {
         if secret.len() < 32 {
             let message = format_args!(

@@ -9,7 +9,8 @@ use super::Trust;
 use crate::ParseError;
 use crate::httpsec::{Error, ErrorKind, PeerId};
 
-/// The ids that [`allow_only`](crate::HttpsecServerLayer::allow_only) admits. It matches an id whole, and case matters.
+/// The ids that [`allow_only`](crate::HttpsecServerLayer::allow_only) admits. It matches an id
+/// whole, and case matters.
 ///
 /// | Pattern | Matches | Does not match |
 /// |---|---|---|

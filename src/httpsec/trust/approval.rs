@@ -15,17 +15,20 @@ use super::sentry::Sentry;
 use crate::httpsec::{Error, ErrorKind, Peer};
 use crate::support::task::{lock, seldom};
 
-/// While a source of trust is down, what is open goes on for this long after the source last vouched for the peer.
+/// While a source of trust is down, what is open goes on for this long after the source last
+/// vouched for the peer.
 const GRACE: Duration = Duration::from_secs(5 * 60);
 /// How often what is open asks a source that is down.
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
-/// A silent message asks no more often than this, even under a trust that is asked for every request.
+/// A silent message asks no more often than this, even under a trust that is asked for every
+/// request.
 const MIN_SILENT_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A layer's trust in one peer, which all of that peer's requests and open messages share.
 ///
-/// It holds for a while after the trust has accepted the peer. Whoever needs it after that asks again, and all who need
-/// it meanwhile wait for the same answer. Once it is withdrawn it stays so, and a later request starts a new one.
+/// It holds for a while after the trust has accepted the peer. Whoever needs it after that asks
+/// again, and all who need it meanwhile wait for the same answer. Once it is withdrawn it stays so,
+/// and a later request starts a new one.
 #[derive(Clone)]
 pub(crate) struct Approval(Arc<Shared>);
 
@@ -33,8 +36,8 @@ struct Shared {
     peer: Peer,
     judge: Arc<Judge>,
     created: Instant,
-    /// For how many nanoseconds after `created` it holds. Every record reads this, so that needs no lock. It is written
-    /// only under the lock of `state`.
+    /// For how many nanoseconds after `created` it holds. Every record reads this, so that needs no
+    /// lock. It is written only under the lock of `state`.
     holds_for: AtomicU64,
     state: Mutex<State>,
     /// Signals each answer, each replacement of the trust, and the withdrawal.
@@ -47,8 +50,8 @@ struct State {
     withdrawal: Option<Error>,
     /// Why the latest question got no verdict.
     outage: Option<Error>,
-    /// Until when open messages outlast an outage. They do not if a pin or a CA accepted the peer last: the question
-    /// only reaches a source once that has stopped vouching.
+    /// Until when open messages outlast an outage. They do not if a pin or a CA accepted the peer
+    /// last: the question only reaches a source once that has stopped vouching.
     grace_ends: Option<Instant>,
     /// When a silent message asks next.
     next_question: Instant,
@@ -107,7 +110,8 @@ impl Approval {
         self.state().withdrawal.clone()
     }
 
-    /// The error for a call that has failed. If its body was cut, the transport's own error does not say why.
+    /// The error for a call that has failed. If its body was cut, the transport's own error does
+    /// not say why.
     pub(crate) fn explain(&self, failure: Error) -> Error {
         self.withdrawal().map_or(failure, Error::into_cut)
     }
@@ -125,7 +129,8 @@ impl Approval {
                 let state = self.state();
                 state.check_not_withdrawn()?;
                 let new_answers = state.answers - answers_before;
-                // A question that was already running may have read its source longer ago than the trust allows.
+                // A question that was already running may have read its source longer ago than the
+                // trust allows.
                 let is_recent = new_answers > u64::from(is_joining) || self.holds_at(started);
                 if new_answers > 0
                     && state.is_answer_current
@@ -166,7 +171,8 @@ impl Approval {
             .map_err(Error::into_cut)
     }
 
-    /// Asks whenever that is due, for a message that is silent, and returns why the approval was withdrawn.
+    /// Asks whenever that is due, for a message that is silent, and returns why the approval was
+    /// withdrawn.
     pub(super) async fn until_withdrawn(&self) -> Error {
         loop {
             let changed = self.0.changed.notified();
@@ -202,7 +208,8 @@ impl Approval {
         self.state().runtime()
     }
 
-    /// Forgets what an earlier trust has said, so that nothing passes until the new one has answered.
+    /// Forgets what an earlier trust has said, so that nothing passes until the new one has
+    /// answered.
     pub(super) fn note_new_trust(&self) {
         let mut state = self.state();
         self.0.holds_for.store(0, SeqCst);
@@ -224,7 +231,8 @@ impl Approval {
         self.0.changed.notify_waiters();
     }
 
-    /// A source that is down may take seconds to say so. Messages do not wait for it again within the grace.
+    /// A source that is down may take seconds to say so. Messages do not wait for it again within
+    /// the grace.
     #[cold]
     fn is_in_grace(&self, now: Instant) -> bool {
         let state = self.state();
@@ -236,7 +244,8 @@ impl Approval {
         is_in_grace
     }
 
-    /// Starts a question, unless one is running. It has a task of its own, since whoever asked may never be polled again.
+    /// Starts a question, unless one is running. It has a task of its own, since whoever asked may
+    /// never be polled again.
     fn ask(&self, mut state: MutexGuard<'_, State>) {
         if state.is_asking {
             return;
@@ -317,7 +326,8 @@ impl State {
     }
 }
 
-/// A question to the trust. It is settled when it is dropped, so that a source which panics leaves nobody waiting.
+/// A question to the trust. It is settled when it is dropped, so that a source which panics leaves
+/// nobody waiting.
 struct Question {
     approval: Approval,
     replacements: u64,

@@ -96,10 +96,12 @@ impl Trust {
             }
         }
 
-        // First use is for strangers only: it must not overrule a source that knows better, or might.
+        // First use is for strangers only: it must not overrule a source that knows better, or
+        // might.
         let is_stranger =
             doubts.expected.is_empty() && doubts.objection.is_none() && doubts.outage.is_none();
-        // A token that kept no certificates cannot show that no CA objects, so its peer must shake hands again.
+        // A token that kept no certificates cannot show that no CA objects, so its peer must shake
+        // hands again.
         let may_hide_an_objection = claim.chain.is_empty() && !self.roots.is_empty();
         if is_stranger
             && !may_hide_an_objection
@@ -125,7 +127,8 @@ impl Trust {
         Err(doubts.into_error(claim, presented))
     }
 
-    /// Of the certificates of a claim that was accepted, those that it takes to ask this trust again.
+    /// Of the certificates of a claim that was accepted, those that it takes to ask this trust
+    /// again.
     ///
     /// A responder keeps them with each token, and the requester chooses what it presents.
     pub(super) async fn needed_certificates(
@@ -156,7 +159,8 @@ impl Trust {
         }
     }
 
-    /// If a CA vouches for the claim, the presented certificates that it took to find that, the leaf first.
+    /// If a CA vouches for the claim, the presented certificates that it took to find that, the
+    /// leaf first.
     async fn ask_authorities(
         &self,
         claim: &Claim,
@@ -204,8 +208,8 @@ impl Trust {
         is_vouched_for.then_some(used)
     }
 
-    /// One pinned peer must not answer at a host that is another's id. Of a responder's pinned keys, this leaves those
-    /// that may answer at its URL.
+    /// One pinned peer must not answer at a host that is another's id. Of a responder's pinned
+    /// keys, this leaves those that may answer at its URL.
     fn keep_those_of_host(
         &self,
         claim: &Claim,

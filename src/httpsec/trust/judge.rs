@@ -17,7 +17,8 @@ const LONGEST_INTERVAL: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 /// The part of a verifier that its approvals share, and that an open message keeps alive.
 pub(super) struct Judge {
     pub(super) trust: ArcSwap<Trust>,
-    /// These are apart from the workers of handshakes, so that a flood of those does not hold up working peers.
+    /// These are apart from the workers of handshakes, so that a flood of those does not hold up
+    /// working peers.
     workers: Workers,
 }
 

@@ -40,9 +40,10 @@ pub(crate) use watch::Watch;
 /// | Whoever comes first with an id | [`on_first_use`](Self::on_first_use) |
 /// | Whoever your own code finds | [`lookup`](Self::lookup), [`source`](Self::source) |
 ///
-/// The first two rows pin a key: dates and extensions play no part. The other three vouch for many peers, so a client
-/// applies them only to the id that it [expects](super::HttpsecClientLayer::expect_peer), or that is the URL's host.
-/// A client that expects nobody accepts any pinned peer, but not at a host for which another key is pinned.
+/// The first two rows pin a key: dates and extensions play no part. The other three vouch for many
+/// peers, so a client applies them only to the id that it
+/// [expects](super::HttpsecClientLayer::expect_peer), or that is the URL's host. A client that
+/// expects nobody accepts any pinned peer, but not at a host for which another key is pinned.
 ///
 /// ```
 /// # use tower_httpsec::Trust;
@@ -63,11 +64,12 @@ pub struct Trust {
 }
 
 impl Trust {
-    /// Pins each certificate of a file or a folder, for the ids that it names. One that issued another in its file
-    /// is taken for a part of that one's chain, and is not pinned.
+    /// Pins each certificate of a file or a folder, for the ids that it names. One that issued
+    /// another in its file is taken for a part of that one's chain, and is not pinned.
     ///
-    /// A bare public key names no id, so it is pinned for its file's name without the extension, as in
-    /// `bob.example.com.pub`. While such a file is all the trust there is, its holder may go by any id.
+    /// A bare public key names no id, so it is pinned for its file's name without the extension, as
+    /// in `bob.example.com.pub`. While such a file is all the trust there is, its holder may go by
+    /// any id.
     pub fn from_path(path: impl AsRef<Path>) -> Result<Self, pki::Error> {
         Self::read(&Reader::new(), path)
     }
@@ -112,9 +114,11 @@ impl Trust {
         }
     }
 
-    /// Accepts the first key that proves itself for an id, records it in the file at `path`, and refuses any other.
+    /// Accepts the first key that proves itself for an id, records it in the file at `path`, and
+    /// refuses any other.
     ///
-    /// On a server this lets in any stranger with an unused id. It never applies to an id that another source knows.
+    /// On a server this lets in any stranger with an unused id. It never applies to an id that
+    /// another source knows.
     pub fn on_first_use(path: impl AsRef<Path>) -> Result<Self, pki::Error> {
         Ok(Self {
             first_use: vec![Arc::new(KnownPeers::open(path.as_ref())?)],
@@ -145,7 +149,8 @@ impl Trust {
         }
     }
 
-    /// Accepts whoever either accepts, but a certificate that one [`ca`](Self::ca) finds revoked passes no other.
+    /// Accepts whoever either accepts, but a certificate that one [`ca`](Self::ca) finds revoked
+    /// passes no other.
     pub fn or(mut self, other: Self) -> Self {
         self.pins.merge(other.pins);
         self.roots.extend(other.roots);
@@ -159,10 +164,12 @@ impl Trust {
         self
     }
 
-    /// How long a peer stays accepted before the sources are asked again. The default is one minute.
+    /// How long a peer stays accepted before the sources are asked again. The default is one
+    /// minute.
     ///
-    /// This is how long an expired certificate, or a key that a lookup has dropped, keeps its tokens and what it has open.
-    /// With zero, they are asked for each request and each piece of a body, and once a second for a silent one.
+    /// This is how long an expired certificate, or a key that a lookup has dropped, keeps its
+    /// tokens and what it has open. With zero, they are asked for each request and each piece of a
+    /// body, and once a second for a silent one.
     pub fn recheck_after(mut self, interval: Duration) -> Self {
         self.recheck_after = Some(interval);
         self

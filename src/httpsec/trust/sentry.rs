@@ -40,7 +40,8 @@ impl Registration {
         registration
     }
 
-    /// Starts the task, unless it is running. It may have ended with its runtime, which need not be this body's.
+    /// Starts the task, unless it is running. It may have ended with its runtime, which need not be
+    /// this body's.
     pub(crate) fn keep_sentry_running(&self) {
         let mut sentry = self.approval.sentry();
         if sentry.task.as_ref().is_none_or(AbortHandle::is_finished) {

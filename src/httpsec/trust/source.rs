@@ -8,13 +8,14 @@ use crate::support::task::BoxFuture;
 pub trait TrustSource: Send + Sync + 'static {
     /// The keys that the claimed id may use; none if the source does not know it.
     ///
-    /// The claim is a stranger's word, so bound the work that it causes. A call gets 10 seconds. An error lets nobody
-    /// in, and a server answers it with 503.
+    /// The claim is a stranger's word, so bound the work that it causes. A call gets 10 seconds. An
+    /// error lets nobody in, and a server answers it with 503.
     fn keys(&self, claim: &Claim) -> impl Future<Output = Result<Vec<PublicKey>, BoxError>> + Send;
 
     /// Whether [`keys`](Self::keys) reads [`Claim::certificates`], as it is taken to by default.
     ///
-    /// If no source does, a server keeps no certificates for their sake, and a recheck may have none.
+    /// If no source does, a server keeps no certificates for their sake, and a recheck may have
+    /// none.
     fn reads_certificates(&self) -> bool {
         true
     }

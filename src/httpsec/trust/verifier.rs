@@ -88,7 +88,8 @@ impl Verifier {
         Ok(decision.keys.into_iter().map(peer).collect())
     }
 
-    /// Checks that a peer, which has proved its key, is trusted for a new request. Its messages keep the approval.
+    /// Checks that a peer, which has proved its key, is trusted for a new request. Its messages
+    /// keep the approval.
     pub(crate) async fn confirm(&self, peer: &Peer, now: Instant) -> Result<Approval, Error> {
         let known = self.approvals.read().by_peer.get(peer.tag()).cloned();
         match known {
@@ -139,7 +140,8 @@ impl Verifier {
 }
 
 impl Approvals {
-    /// Takes out those that nothing is using. Freeing them takes milliseconds, so that is left until the lock is free.
+    /// Takes out those that nothing is using. Freeing them takes milliseconds, so that is left
+    /// until the lock is free.
     fn sweep(&mut self) -> Vec<Approval> {
         self.bytes_since_sweep = 0;
         let unused = self.by_peer.extract_if(|_, approval| !approval.is_in_use());
@@ -239,7 +241,8 @@ mod tests {
         assert_eq!(confirmed.err().unwrap().kind(), ErrorKind::UntrustedPeer);
     }
 
-    /// It is asked every time, takes two seconds, and goes by what `is_known` was when it was asked.
+    /// It is asked every time, takes two seconds, and goes by what `is_known` was when it was
+    /// asked.
     fn slow_lookup(is_known: &Arc<AtomicBool>) -> Trust {
         let is_known = is_known.clone();
         let lookup = Trust::lookup(move |_| {

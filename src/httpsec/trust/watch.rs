@@ -9,7 +9,8 @@ use crate::httpsec::Error;
 
 type Waiting<T> = Pin<Box<dyn Future<Output = T> + Send + Sync>>;
 
-/// What one direction of a message or a socket knows of its peer's approval. It allocates only when it has to wait.
+/// What one direction of a message or a socket knows of its peer's approval. It allocates only when
+/// it has to wait.
 pub(crate) struct Watch {
     approval: Approval,
     confirmation: Option<Waiting<Result<(), Error>>>,
@@ -25,8 +26,8 @@ impl Watch {
         }
     }
 
-    /// Confirms the approval for a piece that is in hand, and stays the same until this is ready. An answer that came
-    /// while it was held is good for it, however long its reader then takes.
+    /// Confirms the approval for a piece that is in hand, and stays the same until this is ready.
+    /// An answer that came while it was held is good for it, however long its reader then takes.
     pub(crate) fn poll_confirm(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
         if self.approval.passes_at_once() {
             self.confirmation = None;
@@ -41,7 +42,8 @@ impl Watch {
         Poll::Ready(confirmed)
     }
 
-    /// Confirms the approval for whatever is offered now, which may not be what an earlier poll was for.
+    /// Confirms the approval for whatever is offered now, which may not be what an earlier poll was
+    /// for.
     pub(crate) fn poll_confirm_afresh(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
         loop {
             ready!(self.poll_confirm(cx))?;

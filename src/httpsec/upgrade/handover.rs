@@ -1,7 +1,8 @@
 //! Makes an `OnUpgrade` that yields a connection of our own.
 //!
-//! hyper has no constructor for one. So its server is given a made-up request for an upgrade, and answers 101 once the
-//! real connection is there. That answer is thrown away, and all that follows it goes to the real connection.
+//! hyper has no constructor for one. So its server is given a made-up request for an upgrade, and
+//! answers 101 once the real connection is there. That answer is thrown away, and all that follows
+//! it goes to the real connection.
 
 use std::io;
 use std::pin::Pin;

@@ -10,7 +10,8 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use crate::httpsec::Error;
 use crate::httpsec::trust::{Approval, Watch};
 
-/// Confirms an approval for all that is read or written. After a cut, each call fails with `ConnectionReset`.
+/// Confirms an approval for all that is read or written. After a cut, each call fails with
+/// `ConnectionReset`.
 pub(super) struct GuardedSocket<C> {
     /// A cut drops the connection, so that it closes even if its owner keeps this.
     connection: Result<C, Error>,

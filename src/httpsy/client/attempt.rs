@@ -1,4 +1,5 @@
-//! The upgrade at one locator. Nothing of the caller's request is known here, so none of it can leak.
+//! The upgrade at one locator. Nothing of the caller's request is known here, so none of it can
+//! leak.
 
 use std::io;
 use std::sync::Arc;

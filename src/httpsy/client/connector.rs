@@ -9,13 +9,15 @@ use crate::httpsy::{Error, ErrorKind, HttpsyUrl, Locator};
 use crate::pki::Crl;
 use crate::support::task::opaque_future;
 
-/// Finds and authenticates the server of an HTTPSY URL. It refuses every other URL, and never falls back to cleartext.
+/// Finds and authenticates the server of an HTTPSY URL. It refuses every other URL, and never falls
+/// back to cleartext.
 ///
-/// It tries the locators in random order, starts the next when one fails or is slow, and follows one redirect from
-/// each.
+/// It tries the locators in random order, starts the next when one fails or is slow, and follows
+/// one redirect from each.
 ///
-/// It is a connector for hyper-util's client, over HTTP/1.1. That client writes `Host` before it knows which locator
-/// answered, so where a URL has none or several, prefer [`HttpsyClient`](super::HttpsyClient).
+/// It is a connector for hyper-util's client, over HTTP/1.1. That client writes `Host` before it
+/// knows which locator answered, so where a URL has none or several, prefer
+/// [`HttpsyClient`](super::HttpsyClient).
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct HttpsyConnector {
@@ -46,7 +48,8 @@ impl HttpsyConnector {
         self
     }
 
-    /// Adds CRLs, as [`Roots::crls`](crate::pki::Roots::crls) does, for URLs whose key-id is an issuer's.
+    /// Adds CRLs, as [`Roots::crls`](crate::pki::Roots::crls) does, for URLs whose key-id is an
+    /// issuer's.
     ///
     /// A server that holds the key of the key-id itself has no path, and cannot be revoked.
     pub fn crls(mut self, crls: impl IntoIterator<Item = Crl>) -> Self {

@@ -1,6 +1,7 @@
 //! Connections by key-id and locators.
 //!
-//! hyper-util's pool would do, but it fixes a request's `Host` before the connection, and so the locator, is known.
+//! hyper-util's pool would do, but it fixes a request's `Host` before the connection, and so the
+//! locator, is known.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
@@ -23,8 +24,8 @@ use crate::support::task::{BoxFuture, lock};
 /// Below a default server's, so that a request does not race with its closing.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(90);
 
-/// The size of a response's headers, or of its trailers, over HTTP/2. h2 cuts trailers down to it in silence, and gRPC's
-/// can be over hyper's default of 16 KiB.
+/// The size of a response's headers, or of its trailers, over HTTP/2. h2 cuts trailers down to it
+/// in silence, and gRPC's can be over hyper's default of 16 KiB.
 const MAX_FIELDS: u32 = 1 << 20;
 
 /// A URL's authority has its key-id and its locators.
@@ -255,8 +256,8 @@ impl<B: http_body::Body + 'static> Connection<B> {
     }
 }
 
-/// Drops a server's closed and idle connections, and its entry when nothing is left. A dropped sender lets a response
-/// that is under way finish.
+/// Drops a server's closed and idle connections, and its entry when nothing is left. A dropped
+/// sender lets a response that is under way finish.
 struct Tidy<B>(Weak<Pool<B>>, Key);
 
 impl<B> Tidy<B> {

@@ -12,10 +12,12 @@ use crate::BoxError;
 use crate::httpsy::{Error, KEY_IDENTIFIER};
 use crate::support::task::opaque_future;
 
-/// An HTTP client for HTTPSY URLs, with HTTP/2 where the server has it. Clones share their connections.
+/// An HTTP client for HTTPSY URLs, with HTTP/2 where the server has it. Clones share their
+/// connections.
 ///
-/// Connections are pooled by key-id and locators, and close after 90 idle seconds. `Host` is the locator that
-/// answered, which is also in the response's extensions. `B` is the type of request bodies.
+/// Connections are pooled by key-id and locators, and close after 90 idle seconds. `Host` is the
+/// locator that answered, which is also in the response's extensions. `B` is the type of request
+/// bodies.
 pub struct HttpsyClient<B>(Arc<Pool<B>>);
 
 impl<B> HttpsyClient<B>

@@ -7,7 +7,8 @@ use http_body::{Body, Frame, SizeHint};
 use super::idle::InFlight;
 
 pin_project_lite::pin_project! {
-    /// The response body of [`TlsUpgrade`](super::TlsUpgrade): the inner service's, or a line of the layer's own.
+    /// The response body of [`TlsUpgrade`](super::TlsUpgrade): the inner service's, or a line of
+    /// the layer's own.
     #[derive(Debug)]
     pub struct UpgradeBody<B> {
         #[pin]

@@ -21,8 +21,8 @@ use crate::support::task::within;
 
 /// How long a closing connection with no request gets to say goodbye.
 const GRACE: Duration = Duration::from_secs(1);
-/// The size of a request's headers, or of its trailers, over HTTP/2. h2 cuts trailers down to it in silence, so it is
-/// well above hyper's default of 16 KiB.
+/// The size of a request's headers, or of its trailers, over HTTP/2. h2 cuts trailers down to it in
+/// silence, so it is well above hyper's default of 16 KiB.
 const MAX_FIELDS: u32 = 128 << 10;
 
 /// A hyper service that can be served on a task of its own.

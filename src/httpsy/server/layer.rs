@@ -11,11 +11,12 @@ use crate::pki::Credentials;
 
 /// Answers the upgrade to TLS, and serves the inner service inside it, over HTTP/1.1 or HTTP/2.
 ///
-/// Requests that came over TLS have [`Secured`](super::Secured) in their extensions, beside those of the connection,
-/// such as axum's `ConnectInfo`. Cleartext requests get 426.
+/// Requests that came over TLS have [`Secured`](super::Secured) in their extensions, beside those
+/// of the connection, such as axum's `ConnectInfo`. Cleartext requests get 426.
 ///
-/// The server must support upgrades: `axum::serve` does, and hyper does `with_upgrades`. It loses sight of an upgraded
-/// connection, so after its own graceful shutdown, call [`shutdown`](Self::shutdown).
+/// The server must support upgrades: `axum::serve` does, and hyper does `with_upgrades`. It loses
+/// sight of an upgraded connection, so after its own graceful shutdown, call
+/// [`shutdown`](Self::shutdown).
 ///
 /// # Panics
 ///
@@ -37,7 +38,8 @@ pub(super) struct Settings {
 }
 
 impl TlsUpgradeLayer {
-    /// Serves with an RSA, ECDSA or Ed25519 key, under its key-id and those of the issuers in its chain.
+    /// Serves with an RSA, ECDSA or Ed25519 key, under its key-id and those of the issuers in its
+    /// chain.
     ///
     /// This is the default identity, for clients that name no key-id.
     pub fn new(credentials: Credentials) -> Self {
@@ -79,19 +81,22 @@ impl TlsUpgradeLayer {
         self.with(|settings| settings.handshake_timeout = timeout)
     }
 
-    /// How long a connection may have no request, or may refuse to read a response. The default is 2 minutes.
+    /// How long a connection may have no request, or may refuse to read a response. The default is
+    /// 2 minutes.
     pub fn idle_timeout(self, timeout: Duration) -> Self {
         self.with(|settings| settings.idle_timeout = timeout)
     }
 
-    /// The whole of `router` behind this layer, ready for `axum::serve`. Routes that are added later are outside it.
+    /// The whole of `router` behind this layer, ready for `axum::serve`. Routes that are added
+    /// later are outside it.
     #[cfg(feature = "axum")]
     pub fn wrap(&self, router: axum::Router) -> axum::Router {
         // With the state given, handlers become services once and not for each request.
         axum::Router::new().fallback_service(self.layer(router.with_state::<()>(())))
     }
 
-    /// Replaces every identity while running, as when a short-lived leaf is renewed. Open connections stay.
+    /// Replaces every identity while running, as when a short-lived leaf is renewed. Open
+    /// connections stay.
     pub fn replace_identities(
         &self,
         default: Credentials,
@@ -102,7 +107,8 @@ impl TlsUpgradeLayer {
             .replace([default].into_iter().chain(others));
     }
 
-    /// Refuses new upgrades, lets running requests finish, and returns once every connection has closed.
+    /// Refuses new upgrades, lets running requests finish, and returns once every connection has
+    /// closed.
     pub async fn shutdown(&self) {
         self.0.stopping.send_replace(true);
         self.0.stopping.closed().await;
@@ -118,7 +124,8 @@ impl<S: 'static> Layer<S> for TlsUpgradeLayer {
     type Service = TlsUpgrade<S>;
 
     fn layer(&self, inner: S) -> TlsUpgrade<S> {
-        // Every request inside TLS would go to the one route that took the upgrade, which is the fallback.
+        // Every request inside TLS would go to the one route that took the upgrade, which is the
+        // fallback.
         #[cfg(feature = "axum")]
         assert!(
             !(&inner as &dyn std::any::Any).is::<axum::routing::Route>(),

@@ -29,10 +29,12 @@ where
         + 'static,
     R: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
 {
-    /// Serves both direct HTTPS and the upgrade, so that curl and an HTTPSY client can use one `https://+KEYID@` URL.
+    /// Serves both direct HTTPS and the upgrade, so that curl and an HTTPSY client can use one
+    /// `https://+KEYID@` URL.
     ///
-    /// Direct HTTPS gets the identity that has the server name, or the default. With the `axum` feature, requests
-    /// have `ConnectInfo<SocketAddr>`. It returns when [`shutdown`](super::TlsUpgradeLayer::shutdown) is called.
+    /// Direct HTTPS gets the identity that has the server name, or the default. With the `axum`
+    /// feature, requests have `ConnectInfo<SocketAddr>`. It returns when
+    /// [`shutdown`](super::TlsUpgradeLayer::shutdown) is called.
     pub async fn serve(self, listener: TcpListener) {
         let mut stopping = self.settings.stopping.subscribe();
         loop {

@@ -13,8 +13,8 @@ use crate::BoxError;
 
 /// The service of [`TlsUpgradeLayer`](super::TlsUpgradeLayer).
 ///
-/// It is a tower service around a tower service, and a hyper service around a hyper service. Inside TLS, the inner
-/// service gets requests with hyper's `Incoming` body.
+/// It is a tower service around a tower service, and a hyper service around a hyper service. Inside
+/// TLS, the inner service gets requests with hyper's `Incoming` body.
 #[derive(Clone, Debug)]
 pub struct TlsUpgrade<S> {
     pub(super) inner: S,

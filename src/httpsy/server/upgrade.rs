@@ -105,7 +105,8 @@ impl Settings {
     }
 }
 
-/// Only a bodiless `OPTIONS *`. Answering any other cleartext request inside TLS would let an intermediary choose it.
+/// Only a bodiless `OPTIONS *`. Answering any other cleartext request inside TLS would let an
+/// intermediary choose it.
 fn may_upgrade<B>(request: &Request<B>) -> bool {
     let headers = request.headers();
     (request.method(), request.version()) == (&Method::OPTIONS, Version::HTTP_11)

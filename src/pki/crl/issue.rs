@@ -1,6 +1,7 @@
 //! Writing a CRL.
 //!
-//! rcgen would write the issuer's name and the earlier entries anew from what it understands of them, and lose the rest.
+//! rcgen would write the issuer's name and the earlier entries anew from what it understands of
+//! them, and lose the rest.
 
 use std::collections::HashSet;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -23,9 +24,11 @@ const ISSUING_DISTRIBUTION_POINT: u8 = 28;
 const AUTHORITY_KEY_ID: u8 = 35;
 
 impl Credentials {
-    /// The CRL that follows `previous`: all of its entries, and `revoked`, which this CA must have issued.
+    /// The CRL that follows `previous`: all of its entries, and `revoked`, which this CA must have
+    /// issued.
     ///
-    /// With nothing to revoke it renews the CRL. A certificate that was on hold is revoked for good.
+    /// With nothing to revoke it renews the CRL. A certificate that was on hold is revoked for
+    /// good.
     pub fn issue_crl(
         &self,
         previous: Option<&Crl>,

@@ -8,7 +8,8 @@ use crate::pki::{Error, ErrorKind, Item, Items, Reader};
 const MAX_IN_REPLY: usize = 256;
 
 impl Crl {
-    /// Each CRL of `reply` once, and an error for each item that is damaged. There is at least one or the other.
+    /// Each CRL of `reply` once, and an error for each item that is damaged. There is at least one
+    /// or the other.
     pub(crate) fn in_reply(reply: &[u8]) -> (Vec<Self>, Vec<Error>) {
         let (mut crls, mut failures) = (Vec::new(), Vec::new());
         for item in Items::new(Reader::new().public_only(), reply, None) {

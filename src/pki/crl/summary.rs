@@ -40,7 +40,8 @@ pub(in crate::pki) enum Flaw {
 }
 
 impl Summary {
-    /// `None` if not even the issuer can be told. Lesser damage is a flaw, which troubles that issuer alone.
+    /// `None` if not even the issuer can be told. Lesser damage is a flaw, which troubles that
+    /// issuer alone.
     pub(super) fn of(crl: &[u8]) -> Option<Self> {
         let [list, _algorithm, signature] = der::fields(crl)?[..] else {
             return None;

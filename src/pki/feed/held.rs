@@ -9,7 +9,8 @@ use crate::pki::{Crl, Error, ErrorKind, PublicKey};
 
 /// Past this, only successors are taken.
 const MAX_HELD: usize = 512;
-/// Of one key and scope, each on another base. The bases may come from another URL, so their arrival cannot be seen.
+/// Of one key and scope, each on another base. The bases may come from another URL, so their
+/// arrival cannot be seen.
 const MAX_DELTAS: usize = 8;
 
 #[derive(Clone, Default)]
@@ -19,7 +20,8 @@ pub(super) struct Held(Vec<Signed>);
 struct Signed {
     crl: Crl,
     key: PublicKey,
-    /// It has expired, and the roots have lost its CA. It still revokes, since a peer may bring that certificate.
+    /// It has expired, and the roots have lost its CA. It still revokes, since a peer may bring
+    /// that certificate.
     is_orphan: bool,
 }
 

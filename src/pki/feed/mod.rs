@@ -34,10 +34,11 @@ const SHORTEST_WAIT: Duration = Duration::from_secs(1);
 /// # Ok(()) }
 /// ```
 ///
-/// A fetched CRL counts only once its signature verifies, and replaces only an older one of the same key and scope.
-/// Anything else is a failed fetch, which is logged and keeps the last good CRL. So when you build your roots anew,
-/// give them the same feed: a new one would take a replayed old CRL. A verified CRL of another key or scope is held
-/// beside the others, and a CRL that fails does not hold up the rest of its reply, except on the first fetch.
+/// A fetched CRL counts only once its signature verifies, and replaces only an older one of the
+/// same key and scope. Anything else is a failed fetch, which is logged and keeps the last good
+/// CRL. So when you build your roots anew, give them the same feed: a new one would take a replayed
+/// old CRL. A verified CRL of another key or scope is held beside the others, and a CRL that fails
+/// does not hold up the rest of its reply, except on the first fetch.
 #[derive(Clone)]
 #[must_use]
 pub struct CrlFeed {
@@ -62,7 +63,8 @@ struct State {
 struct Task(AbortHandle);
 
 impl CrlFeed {
-    /// Fetches an http or https `url` with `client`. The reply may be DER or PEM, with one CRL or up to 256.
+    /// Fetches an http or https `url` with `client`. The reply may be DER or PEM, with one CRL or
+    /// up to 256.
     ///
     /// A URL with `user:password@` is refused: have `client` add the header.
     pub fn new<B>(client: impl HttpClient<B>, url: &str) -> Result<Self, ParseError> {
@@ -175,11 +177,13 @@ impl Source {
     }
 }
 
-/// Gives the CRLs that are new, and what is wrong with the reply. A first reply is taken whole or not at all.
+/// Gives the CRLs that are new, and what is wrong with the reply. A first reply is taken whole or
+/// not at all.
 fn take(reply: &Bytes, roots: &Roots, state: &Mutex<State>) -> (Vec<Crl>, Vec<Error>) {
     let (crls, damaged) = Crl::in_reply(reply);
     let signers = roots.revocation(&[]);
-    // Peers wait for the lock, so the signatures are checked before it is taken. A CRL remembers the outcome.
+    // Peers wait for the lock, so the signatures are checked before it is taken. A CRL remembers
+    // the outcome.
     let before = lock(state).held.clone();
     let own_copy = |crl: Crl| {
         before

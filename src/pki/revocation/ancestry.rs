@@ -5,7 +5,8 @@ use crate::pki::{Certificate, Error, ErrorKind};
 /// How many signatures the search may check.
 const MAX_STEPS: usize = 64;
 
-/// Each way from `anchor` up through the known certificates, top first. A way ends at a root that has none further.
+/// Each way from `anchor` up through the known certificates, top first. A way ends at a root that
+/// has none further.
 pub(super) fn ways_up<'a>(
     anchor: &'a Certificate,
     roots: &'a [Certificate],

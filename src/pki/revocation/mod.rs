@@ -1,6 +1,7 @@
 //! Whether the certificates of a path are revoked.
 //!
-//! webpki reads only the first CRL that it takes to cover a certificate, and passes over the rest, so it is given none.
+//! webpki reads only the first CRL that it takes to cover a certificate, and passes over the rest,
+//! so it is given none.
 
 use super::crl::Reasons;
 use super::name::NameKey;
@@ -42,7 +43,8 @@ impl<'a> Revocation<'a> {
         }
     }
 
-    /// Checks a valid `path`, root first, and the roots and `known` intermediates above it, of which one way must pass.
+    /// Checks a valid `path`, root first, and the roots and `known` intermediates above it, of
+    /// which one way must pass.
     ///
     /// `others` may certify further keys of its issuers.
     pub(super) fn check_path(
@@ -87,7 +89,8 @@ impl<'a> Revocation<'a> {
             }
             self.admit_keys_of(certificate.issuer_key(), others);
             self.check_listing(certificate)?;
-            // Only a root's dates go unchecked. The CRL that lists its successor may have dropped it by now.
+            // Only a root's dates go unchecked. The CRL that lists its successor may have dropped
+            // it by now.
             if !certificate.is_in_date(self.now) {
                 let mut known = self.roots.iter().chain(others.iter().copied());
                 let is_twin = |other: &Certificate| {
@@ -168,12 +171,14 @@ impl<'a> Revocation<'a> {
         named.find(|signer| crl.is_signed_by(signer.public_key()) && self.may_sign_crls(signer))
     }
 
-    /// Those that no other has replaced. One whose signer is not known stays, since a peer may bring that.
+    /// Those that no other has replaced. One whose signer is not known stays, since a peer may
+    /// bring that.
     pub(super) fn in_force(&self) -> Vec<Crl> {
         self.split(Series::has_replaced).1
     }
 
-    /// Those that can be forgotten, and the rest. A delta whose successor's base is missing is still needed.
+    /// Those that can be forgotten, and the rest. A delta whose successor's base is missing is
+    /// still needed.
     pub(super) fn spare_and_needed(&self) -> (Vec<Crl>, Vec<Crl>) {
         self.split(Series::can_spare)
     }
@@ -234,7 +239,8 @@ impl<'a> Revocation<'a> {
             .partition(|series| series.key == issuer.public_key());
 
         if own.is_empty() {
-            // Another key's CRL stands in for one that is missing, but not for one that is unusable.
+            // Another key's CRL stands in for one that is missing, but not for one that is
+            // unusable.
             let key_id = issuer.key_id();
             let is_meant = |crl: &&Crl| {
                 others.is_empty()
@@ -306,7 +312,8 @@ impl<'a> Revocation<'a> {
             .any(|signer| certificate.is_signed_by(signer.public_key()))
     }
 
-    /// A root is trusted as a key, whatever its extensions say. A leaf must be made for the purpose.
+    /// A root is trusted as a key, whatever its extensions say. A leaf must be made for the
+    /// purpose.
     fn may_sign_crls(&self, signer: &Certificate) -> bool {
         self.is_root(signer) || signer.allows_crl_signing()
     }

@@ -1,4 +1,5 @@
-//! The tests of NIST PKITS that are about CRLs. They need a fixed date and have no ids, so they are not among the others.
+//! The tests of NIST PKITS that are about CRLs. They need a fixed date and have no ids, so they are
+//! not among the others.
 
 use std::path::PathBuf;
 use std::process::Command;

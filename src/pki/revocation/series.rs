@@ -80,7 +80,8 @@ impl<'a> Series<'a> {
             .filter(is_newest)
     }
 
-    /// One that was made ahead of its time knows nothing of what was revoked since, so it replaces none until then.
+    /// One that was made ahead of its time knows nothing of what was revoked since, so it replaces
+    /// none until then.
     fn effective(&self) -> impl Iterator<Item = &'a Crl> {
         self.crls
             .iter()

@@ -1,4 +1,5 @@
-//! The Jacobi symbol of public values, in variable time. crypto-bigint's takes ten times as long at these sizes.
+//! The Jacobi symbol of public values, in variable time. crypto-bigint's takes ten times as long at
+//! these sizes.
 
 /// Whether the symbol (a/n) is 1, for an odd `n`. Numbers are little-endian limbs.
 pub(super) fn is_one(mut a: Vec<u64>, mut n: Vec<u64>) -> bool {

@@ -11,7 +11,8 @@ use super::{Failed, fill_random};
 mod jacobi;
 mod primes;
 
-// Exponents have twice the strength that RFC 3526 section 8 gives as its lower estimate, and 256 bits at least.
+// Exponents have twice the strength that RFC 3526 section 8 gives as its lower estimate, and 256
+// bits at least.
 pub(crate) static GROUP_14: Modp = Modp::new(primes::P2048, 256);
 pub(crate) static GROUP_15: Modp = Modp::new(primes::P3072, 320);
 pub(crate) static GROUP_16: Modp = Modp::new(primes::P4096, 320);

@@ -267,7 +267,8 @@ async fn an_idle_connection_that_has_died_is_given_up_after_30_s() {
     let store = PostgresCertStore::connect(&format!("postgres://admin@{address}/postgres"))
         .await
         .unwrap();
-    // A filter that returns 0 makes the relay's socket drop every packet, as a host that has vanished does.
+    // A filter that returns 0 makes the relay's socket drop every packet, as a host that has
+    // vanished does.
     let first = sockets.recv().await.unwrap();
     // Its last reply must be acknowledged first, or resending that would show it to be alive.
     tokio::time::sleep(Duration::from_secs(1)).await;

@@ -263,7 +263,8 @@ async fn takes_a_50_mb_crl(store: &Arc<impl CertStore>) {
     assert_eq!(first[0].as_der().as_ptr(), second[0].as_der().as_ptr());
 }
 
-/// A real CRL's one entry, over a million times. Its signature no longer holds, which a store does not look at.
+/// A real CRL's one entry, over a million times. Its signature no longer holds, which a store does
+/// not look at.
 fn large_crl() -> Crl {
     let ca = authority("large");
     let small = crl(&ca, 1, &[ca.certificate()]);

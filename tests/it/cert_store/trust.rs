@@ -108,7 +108,8 @@ async fn crls_are_not_fetched_for_each_initialization() {
     for _ in 0..3 {
         wire.ping(&calling_as(&bob)).await.unwrap();
     }
-    // By name and by key, each for the complete CRL and for a delta, to which this store gives the same answer.
+    // By name and by key, each for the complete CRL and for a delta, to which this store gives the
+    // same answer.
     assert_eq!(fetches.get(), 4);
 }
 

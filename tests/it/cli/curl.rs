@@ -1,4 +1,5 @@
-//! `fetch` with curl's habits. The expected values are curl's, and `the_real_curl_agrees` checks them.
+//! `fetch` with curl's habits. The expected values are curl's, and `the_real_curl_agrees` checks
+//! them.
 
 use std::fs;
 

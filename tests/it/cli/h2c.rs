@@ -83,8 +83,8 @@ async fn an_upload_that_is_cut_never_ends_in_cancel() {
     let mut application = Application::start(small_window).await;
     let gateway = Running::start(&mut gateway(&application.url, OPTIONS));
     let client = requester().layer(h2c_client());
-    // The first waits for its sender. The second is stuck at the application's window, and the third is too, though the
-    // gateway has read all of it.
+    // The first waits for its sender. The second is stuck at the application's window, and the
+    // third is too, though the gateway has read all of it.
     let uploads: [fn() -> Body; 3] = [
         || stalling("one"),
         || stalling(noise(200_000)),

@@ -25,7 +25,8 @@ pub(super) async fn peak_memory(command: &Command, dir: &Scratch) -> u64 {
         .unwrap()
 }
 
-/// A figure in KiB from the status of a process that is still running. `VmHWM` is its peak resident memory.
+/// A figure in KiB from the status of a process that is still running. `VmHWM` is its peak resident
+/// memory.
 fn memory(process: &Process, name: &str) -> u64 {
     let status = fs::read_to_string(format!("/proc/{}/status", process.0.id())).unwrap();
     status

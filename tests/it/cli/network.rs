@@ -49,7 +49,8 @@ const VARIABLES: &[(Variables, bool, bool)] = &[
     ),
 ];
 
-/// A proxy for loopback that demands the user `u` with the password `p@`, and counts what it lets through.
+/// A proxy for loopback that demands the user `u` with the password `p@`, and counts what it lets
+/// through.
 async fn proxy(passed: &Counter) -> String {
     let ((listener, address), passed) = (listen().await, passed.clone());
     tokio::spawn(async move {

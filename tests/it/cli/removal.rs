@@ -43,7 +43,8 @@ impl Pair {
         }
     }
 
-    /// `silence` must outlast a reload of both that changes nothing, and end when `command` loses its peer.
+    /// `silence` must outlast a reload of both that changes nothing, and end when `command` loses
+    /// its peer.
     async fn cut_at<T: std::fmt::Debug>(
         &self,
         command: &str,

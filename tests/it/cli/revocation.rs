@@ -409,7 +409,8 @@ async fn a_crl_url_is_fetched_at_the_start_and_never_goes_back() {
     assert!(gateway.admits("bob").await);
     run(&mut pki.httpsec("revoke bob.crt --issued-by root")).await;
     gateway.reload("fetched a new CRL").await;
-    // An approval from between the reload and the fetch would stand for a minute; nobody called then.
+    // An approval from between the reload and the fetch would stand for a minute; nobody called
+    // then.
     assert!(!gateway.admits("bob").await);
 
     pki.0.write("root.crl", old.as_der());

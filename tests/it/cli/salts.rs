@@ -2,7 +2,8 @@
 
 use super::*;
 
-/// Takes the place of the C library's `getrandom`, and answers the nth call for a salt with twelve bytes of n.
+/// Takes the place of the C library's `getrandom`, and answers the nth call for a salt with twelve
+/// bytes of n.
 const COUNTING_GENERATOR: &str = "
 #include <string.h>
 #include <sys/syscall.h>

@@ -65,7 +65,8 @@ async fn pythons_server_never_runs_a_body_as_a_request() {
         for (options, methods) in cases {
             let (sidecar, _gateway) = pair(&application, protocol, options);
             for method in methods {
-                // Python may reset the connection on the unread bytes before its answer has been read.
+                // Python may reset the connection on the unread bytes before its answer has been
+                // read.
                 let answer = send(request(method, &sidecar.url, FORGED)).await;
                 let _ = Body::new(answer.into_body()).bytes().await;
                 let next = send(get(format!("{}/next", sidecar.url))).await;
@@ -75,7 +76,8 @@ async fn pythons_server_never_runs_a_body_as_a_request() {
     }
 }
 
-/// An application that ignores `Connection: close`. It reports each head, with the number of its connection.
+/// An application that ignores `Connection: close`. It reports each head, with the number of its
+/// connection.
 async fn stubborn() -> (String, mpsc::UnboundedReceiver<(usize, String)>) {
     let (listener, address) = listen().await;
     let (report, heads) = mpsc::unbounded_channel();

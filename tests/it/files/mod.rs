@@ -1,4 +1,5 @@
-//! Key, certificate and list files as people have them. `tests/fixtures/keys/make.sh` made the samples.
+//! Key, certificate and list files as people have them. `tests/fixtures/keys/make.sh` made the
+//! samples.
 
 use std::fs;
 

@@ -351,7 +351,8 @@ async fn rejections_are_logged_with_their_kind_and_a_peers_text_stays_text() {
             Ok(())
         }
     }
-    // Global, since a subscriber for one thread races with other tests over which events are enabled.
+    // Global, since a subscriber for one thread races with other tests over which events are
+    // enabled.
     let (log, wire) = (Log::default(), Wire::to(server()));
     let writer = log.clone();
     tracing_subscriber::fmt()

@@ -83,7 +83,8 @@ async fn call_once(url: &HttpsyUrl) -> Result<String, Error> {
     call(&HttpsyClient::new(), url).await
 }
 
-/// Answers the first request of each connection with `reply`, and then sends on all that it was sent.
+/// Answers the first request of each connection with `reply`, and then sends on all that it was
+/// sent.
 async fn scripted(
     reply: impl Into<Vec<u8>>,
 ) -> (SocketAddr, tokio::sync::mpsc::UnboundedReceiver<String>) {

@@ -7,7 +7,8 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 
 use super::*;
 
-/// Upgrades for any key-id with `config`. The client must refuse it, and the server must decrypt nothing.
+/// Upgrades for any key-id with `config`. The client must refuse it, and the server must decrypt
+/// nothing.
 async fn assert_refused(config: rustls::ServerConfig, wanted: &Credentials, cause: &str) {
     let (listener, address) = listen().await;
     let server = tokio::spawn(async move {

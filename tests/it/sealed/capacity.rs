@@ -224,7 +224,8 @@ async fn count_alive(store: &impl TokenStore, tokens: &[Token], count: u64) -> u
         .count()
 }
 
-/// For an empty store of `capacity` places, in which a token that uses every lane takes `places_of_widest`.
+/// For an empty store of `capacity` places, in which a token that uses every lane takes
+/// `places_of_widest`.
 pub(super) async fn check_fairness(
     store: &impl TokenStore,
     capacity: usize,

@@ -100,7 +100,8 @@ async fn a_writer_cannot_mark_a_token_as_proven() {
     wire.ping(&client).await.unwrap();
     assert_ne!(record(&mut connection, token), unproven);
 
-    // These have no proof. The counts say that the token is in use, and only the record says that it is not proven.
+    // These have no proof. The counts say that the token is in use, and only the record says that
+    // it is not proven.
     let [second, third] = [
         wire.intercept(&client, get(URL)).await,
         wire.intercept(&client, get(URL)).await,

@@ -52,8 +52,8 @@ impl Register {
         );
     }
 
-    /// Sends `request` over a path that keeps its first `count` sends, and forges a 401 for each. It returns the result
-    /// of the call, and those sends.
+    /// Sends `request` over a path that keeps its first `count` sends, and forges a 401 for each.
+    /// It returns the result of the call, and those sends.
     async fn hold_back(
         &self,
         client: &HttpsecClientLayer,
@@ -87,7 +87,8 @@ impl Register {
         }
     }
 
-    /// Delivers the head of a request, and returns a way to deliver its body and get the response's status.
+    /// Delivers the head of a request, and returns a way to deliver its body and get the response's
+    /// status.
     async fn park(&self, request: Request<Bytes>) -> impl AsyncFnOnce() -> StatusCode + use<> {
         let (head, sealed_body) = request.into_parts();
         let (feed, body) = Feed::new();

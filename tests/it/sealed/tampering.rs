@@ -23,7 +23,8 @@ fn split_records(mut body: Bytes) -> Vec<Bytes> {
 
 type Damage = Arc<dyn Fn(&mut Bytes) + Send + Sync>;
 
-/// A flipped bit in each byte, a cut at each point, and the four records reordered, repeated and left out.
+/// A flipped bit in each byte, a cut at each point, and the four records reordered, repeated and
+/// left out.
 fn damaged_bodies() -> Vec<Damage> {
     let len = WHOLE.len() + 10 + 4 * 19;
     let mut all = Vec::<Damage>::new();

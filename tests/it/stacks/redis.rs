@@ -148,7 +148,8 @@ async fn a_reader_learns_nothing_and_a_writer_adds_nobody() {
         );
     }
 
-    // Whoever can write runs a responder of their own on the same Redis, with every secret but the sealing key.
+    // Whoever can write runs a responder of their own on the same Redis, with every secret but the
+    // sealing key.
     let own_key = SealingKey::from_secret(&[7; 32]).unwrap();
     let rogue = Wire::to(layer(
         RedisTokenStore::connect(redis.url(), own_key)

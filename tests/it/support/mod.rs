@@ -50,7 +50,8 @@ pub(crate) fn fails<T: Debug, E: Error + 'static>(result: Result<T, E>, expected
     error
 }
 
-/// Turns a hang into a failure. The limit is far above what any machine needs, and measures nothing.
+/// Turns a hang into a failure. The limit is far above what any machine needs, and measures
+/// nothing.
 pub(crate) async fn promptly<T>(work: impl Future<Output = T>) -> T {
     tokio::time::timeout(Duration::from_secs(20), work)
         .await

@@ -95,7 +95,8 @@ pub(crate) async fn run(command: &mut Command) -> String {
         .unwrap()
 }
 
-/// A port for a program that cannot take port 0. It is below the range that the system hands out to other tests.
+/// A port for a program that cannot take port 0. It is below the range that the system hands out to
+/// other tests.
 pub(crate) fn free_port() -> u16 {
     static NEXT: AtomicU16 = AtomicU16::new(0);
     let start = (std::process::id() % 200) as u16 * 100;

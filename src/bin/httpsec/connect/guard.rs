@@ -13,7 +13,8 @@ const PURPOSE: HeaderName = HeaderName::from_static("sec-purpose");
 pub(super) struct Guard {
     /// `None` on a Unix socket.
     address: Option<SocketAddr>,
-    /// The host as `--listen` gave it, if that counts. Browsers send no `Sec-Fetch-*` to a name other than localhost.
+    /// The host as `--listen` gave it, if that counts. Browsers send no `Sec-Fetch-*` to a name
+    /// other than localhost.
     name: Option<String>,
     /// What nearly every caller has as its `Host`, parsed and checked once.
     usual: Vec<Authority>,

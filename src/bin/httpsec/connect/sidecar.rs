@@ -146,7 +146,8 @@ impl Sidecar {
     }
 }
 
-/// Whether following the response would send a method other than GET or HEAD (RFC 9110 section 15.4).
+/// Whether following the response would send a method other than GET or HEAD (RFC 9110 section
+/// 15.4).
 fn repeats_a_write(status: StatusCode, method: &Method) -> bool {
     let becomes_get = matches!(
         (status.as_u16(), method),
@@ -156,7 +157,8 @@ fn repeats_a_write(status: StatusCode, method: &Method) -> bool {
 }
 
 fn explain(error: Error, may_be_resent: bool) -> Response<Body> {
-    // The layer cannot tell a connection that was never made. An earlier send may have had one, though.
+    // The layer cannot tell a connection that was never made. An earlier send may have had one,
+    // though.
     let is_unsent = !may_be_resent
         && error
             .source()

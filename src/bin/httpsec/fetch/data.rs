@@ -11,7 +11,8 @@ use super::source::Source;
 
 #[derive(clap::Args)]
 struct Options {
-    /// A form to POST: the text itself, @FILE or @- without its line breaks. Several are joined with &
+    /// A form to POST: the text itself, @FILE or @- without its line breaks. Several are joined
+    /// with &
     #[arg(short, long, value_name = "DATA", allow_hyphen_values = true)]
     data: Vec<String>,
     /// As --data, and a file is sent as it is

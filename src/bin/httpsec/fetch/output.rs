@@ -41,7 +41,8 @@ impl Output {
         }
     }
 
-    /// A file of the current folder. Whatever has that name is replaced, and a symbolic link is not followed.
+    /// A file of the current folder. Whatever has that name is replaced, and a symbolic link is not
+    /// followed.
     pub(super) fn named(name: &str) -> Result<Self> {
         let path = Path::new(name);
         ensure!(
@@ -140,7 +141,8 @@ impl Output {
         let take = |piece: &[u8]| write(piece, 128 << 10);
         let mut reading = pin!(async {
             match stack.is_sealed() {
-                // The layer times each record, and a stream may be quiet between them for as long as it likes.
+                // The layer times each record, and a stream may be quiet between them for as long
+                // as it likes.
                 true => read_body(body, Duration::MAX, limits.max_body_size, take).await,
                 false => limits.read(body, take).await,
             }

@@ -27,7 +27,8 @@ pub(super) struct RequestArgs {
     /// Send HEAD, and write the headers
     #[arg(short = 'I', long, conflicts_with_all = ["data", "data_binary", "data_raw", "json", "upload_file"])]
     pub(super) head: bool,
-    /// "Name: value" adds a header, "Name:" removes a default one, "Name;" sends an empty one, and @FILE reads one a line
+    /// "Name: value" adds a header, "Name:" removes a default one, "Name;" sends an empty one, and
+    /// @FILE reads one a line
     #[arg(short = 'H', long = "header", value_name = "HEADER", value_parser = parse_headers)]
     headers: Vec<Headers>,
     /// Basic authentication. Without a password it is asked for. HTTPsec needs --sealed for it

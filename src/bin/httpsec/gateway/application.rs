@@ -98,7 +98,8 @@ impl Application {
         })
     }
 
-    /// The peer's URL for one that the application gave under its own address, or the name that it was called by.
+    /// The peer's URL for one that the application gave under its own address, or the name that it
+    /// was called by.
     fn publish(&self, url: &str, called: &Called) -> Option<String> {
         let own = self.proxy.upstream.base();
         let under_preserved_host = || {

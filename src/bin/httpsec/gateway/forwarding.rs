@@ -25,7 +25,8 @@ impl ForwardingArgs {
         self.preserve_host || self.forwarded_headers
     }
 
-    /// An application that is told of the host will believe these headers too, so none may come from outside.
+    /// An application that is told of the host will believe these headers too, so none may come
+    /// from outside.
     pub(super) fn reserved(self) -> Reserved {
         match self.is_on() {
             true => |name| headers::is_ours(name) || is_forwarding(name),

@@ -15,7 +15,8 @@ use crate::url::NoLogin;
 #[derive(clap::Args)]
 #[command(next_help_heading = "HTTPsec")]
 pub(super) struct HttpsecArgs {
-    /// Speak sealed HTTPsec, which encrypts and streams the whole message. A key that is not RSA implies it
+    /// Speak sealed HTTPsec, which encrypts and streams the whole message. A key that is not RSA
+    /// implies it
     #[arg(long)]
     sealed: bool,
     /// With --sealed, take HTTPsec/1.0 as well, for a migration
@@ -44,8 +45,9 @@ pub(super) struct HttpsecArgs {
         default_value = "/"
     )]
     forwarded_prefix: String,
-    /// Save the tokens here at a graceful stop, and restore them at the next start. Never copy the file. Without
-    /// --token-secret-file they are sealed under the key, which gives up their forward secrecy
+    /// Save the tokens here at a graceful stop, and restore them at the next start. Never copy the
+    /// file. Without --token-secret-file they are sealed under the key, which gives up their
+    /// forward secrecy
     #[arg(long, value_name = "PATH", conflicts_with = "redis")]
     token_file: Option<PathBuf>,
     /// 32 bytes or more to seal the token file under [default: derived from the key]
@@ -56,8 +58,8 @@ pub(super) struct HttpsecArgs {
         conflicts_with = "redis"
     )]
     token_secret_file: Option<PathBuf>,
-    /// Share tokens with other replicas on this Redis or Valkey. Without --redis-secret-file they are sealed under the
-    /// key, which gives up their forward secrecy
+    /// Share tokens with other replicas on this Redis or Valkey. Without --redis-secret-file they
+    /// are sealed under the key, which gives up their forward secrecy
     #[arg(
         long,
         value_name = "URL",

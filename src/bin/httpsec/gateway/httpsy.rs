@@ -17,7 +17,8 @@ const NEEDS_TCP: &str = "--httpsy needs a TCP address, since no URL can name a U
 #[derive(clap::Args)]
 #[command(next_help_heading = "HTTPSY")]
 pub(super) struct HttpsyArgs {
-    /// Serve TLS under the key's hash, by upgrade and directly. With no trust option, any client gets in
+    /// Serve TLS under the key's hash, by upgrade and directly. With no trust option, any client
+    /// gets in
     #[arg(long = "httpsy")]
     pub(super) is_on: bool,
     /// The locators of the URLs that are printed [default: the listening address]

@@ -1,7 +1,8 @@
 //! When an HTTP/1.1 connection to the application may carry another request.
 //!
-//! An application that leaves a body unread takes it for the next request on the connection. Its sender has then written
-//! that request's `Httpsec-Peer-Id`, and its response goes to whoever uses the connection next.
+//! An application that leaves a body unread takes it for the next request on the connection. Its
+//! sender has then written that request's `Httpsec-Peer-Id`, and its response goes to whoever uses
+//! the connection next.
 
 use http::header::{CONNECTION, UPGRADE};
 use http::request::Parts;
@@ -11,7 +12,8 @@ use tower_httpsec::httpsec::Body;
 
 #[derive(Clone, Copy, clap::Args)]
 pub(super) struct ReuseArgs {
-    /// Close an HTTP/1.1 connection to the application after any request with a body, for one that may leave it unread
+    /// Close an HTTP/1.1 connection to the application after any request with a body, for one that
+    /// may leave it unread
     #[arg(long)]
     no_reuse_after_body: bool,
 }
@@ -21,7 +23,8 @@ impl ReuseArgs {
     pub(super) fn apply(self, head: &mut Parts, body: &Body) {
         let may_go_unread = self.no_reuse_after_body || seldom_has_body(&head.method);
         if may_go_unread && !body.is_end_stream() {
-            // It stands alone and first, since Python's `http.server` reads no further. hyper then closes its end too.
+            // It stands alone and first, since Python's `http.server` reads no further. hyper then
+            // closes its end too.
             head.headers
                 .insert(CONNECTION, HeaderValue::from_static("close"));
             head.headers.remove(UPGRADE);

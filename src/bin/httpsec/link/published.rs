@@ -107,7 +107,8 @@ fn find_longest(sums: &str, url: &str) -> Result<Option<Datum>> {
     let whole = percent_decode_str(crate::url::path(url)).decode_utf8_lossy();
     let mut ending = &*whole;
     loop {
-        // The last ending is the file's name, which also finds a line that has it in some other folder.
+        // The last ending is the file's name, which also finds a line that has it in some other
+        // folder.
         if let Some(found) = Datum::from_sums(sums, ending)? {
             return Ok(Some(found));
         }

@@ -128,7 +128,8 @@ impl Metrics {
 
         let mut text = String::new();
         encode_registry(&mut text, &registry).expect("a string takes any text");
-        // OpenMetrics declares a counter without its suffix, which is all that the older format does otherwise here.
+        // OpenMetrics declares a counter without its suffix, which is all that the older format
+        // does otherwise here.
         ["requests", "handshakes", "refusals"]
             .into_iter()
             .fold(text, |text, name| {

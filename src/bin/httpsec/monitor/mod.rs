@@ -61,7 +61,8 @@ impl MonitorArgs {
 }
 
 impl Monitor {
-    /// Prints the start-up lines, and serves the admin port for as long as `run` takes, which includes draining.
+    /// Prints the start-up lines, and serves the admin port for as long as `run` takes, which
+    /// includes draining.
     pub(crate) async fn supervise(
         &'static self,
         (server, admin): (Server, Option<Listener>),

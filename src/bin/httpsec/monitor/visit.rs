@@ -34,7 +34,8 @@ pub(super) struct Record {
     pub(super) refusal: Option<Refusal>,
 }
 
-/// In the extensions of a response that the command made itself: the kind of the reason, in words of ours.
+/// In the extensions of a response that the command made itself: the kind of the reason, in words
+/// of ours.
 #[derive(Clone)]
 pub(crate) struct Refusal(pub(crate) String);
 

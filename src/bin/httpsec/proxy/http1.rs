@@ -1,7 +1,7 @@
 //! HTTP/1.1 to the upstream.
 //!
-//! hyper-util's client would spawn a task for most requests, to wait for the connection. Here the response's body
-//! gives it back.
+//! hyper-util's client would spawn a task for most requests, to wait for the connection. Here the
+//! response's body gives it back.
 
 use std::collections::VecDeque;
 use std::pin::Pin;
@@ -94,7 +94,8 @@ pub(super) fn choose_framing(request: &mut Request<Body>) {
         request.body().size_hint().exact(),
     );
     let headers = request.headers_mut();
-    // Unless it is told, hyper drops a GET's body of unknown length, and the trailers of any of known length.
+    // Unless it is told, hyper drops a GET's body of unknown length, and the trailers of any of
+    // known length.
     if has_body
         && (headers.contains_key(TRAILER)
             || (len.is_none() && !headers.contains_key(CONTENT_LENGTH)))
@@ -160,7 +161,8 @@ impl http_body::Body for Download {
 
 impl Drop for Download {
     fn drop(&mut self) {
-        // If the body was not read to its end, hyper closes the connection, and it never becomes ready.
+        // If the body was not read to its end, hyper closes the connection, and it never becomes
+        // ready.
         if let Some(sender) = self.sender.take() {
             self.idle.put(sender);
         }

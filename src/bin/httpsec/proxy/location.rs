@@ -31,7 +31,8 @@ pub(crate) fn strip_prefix<'a>(path: &'a str, prefix: &str) -> Option<&'a str> {
         .filter(|rest| rest.is_empty() || rest.starts_with(['/', '?', '#']))
 }
 
-/// The URL of `rest` under `base`. With no base, a reference that keeps whichever origin the caller used.
+/// The URL of `rest` under `base`. With no base, a reference that keeps whichever origin the caller
+/// used.
 pub(crate) fn join(base: Option<Base<'_>>, rest: &str) -> String {
     let Base {
         scheme,

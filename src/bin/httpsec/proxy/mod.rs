@@ -87,7 +87,8 @@ impl Proxy {
         head.uri =
             url.map_err(|error| Failure::Refused(StatusCode::BAD_REQUEST, error.to_string()))?;
         head.version = Version::HTTP_11;
-        // After an upgrade to HTTP/2 or TLS, requests would pass unseen, with any peer in their headers.
+        // After an upgrade to HTTP/2 or TLS, requests would pass unseen, with any peer in their
+        // headers.
         let is_websocket =
             |protocol: &HeaderValue| protocol.as_bytes().eq_ignore_ascii_case(b"websocket");
         let downstream = head.extensions.remove::<OnUpgrade>();

@@ -12,10 +12,12 @@ use super::dial::Dialer;
 use super::http1::{Http1, choose_framing};
 use super::http2::Http2;
 
-/// h2 refuses a head that is over its limit, but cuts trailers down to it in silence. So the limit on an application's is
-/// far above what a sealed record holds, and it is the seal that refuses them.
+/// h2 refuses a head that is over its limit, but cuts trailers down to it in silence. So the limit
+/// on an application's is far above what a sealed record holds, and it is the seal that refuses
+/// them.
 const MAX_APPLICATION_FIELDS: u32 = 16 << 20;
-/// Anyone on the path can fill this. It has room for the longest `Httpsec` header, and outer trailers mean nothing.
+/// Anyone on the path can fill this. It has room for the longest `Httpsec` header, and outer
+/// trailers mean nothing.
 const MAX_GATEWAY_FIELDS: u32 = 128 << 10;
 
 pub(crate) enum Transport {
@@ -53,7 +55,8 @@ impl Transport {
         })
     }
 
-    /// A `Host` in the request changes what the upstream is called, and not where the request goes. HTTPSY ignores it.
+    /// A `Host` in the request changes what the upstream is called, and not where the request goes.
+    /// HTTPSY ignores it.
     pub(crate) async fn send(
         &self,
         mut request: Request<Body>,

@@ -52,7 +52,8 @@ impl Listener {
              unix:PATH, or give --dangerous-allow-remote-callers"
         );
         let listener = TcpListener::bind(&addresses[..]).await?;
-        // Connections inherit these. A peer that stops reading would otherwise hold its response for ever.
+        // Connections inherit these. A peer that stops reading would otherwise hold its response
+        // for ever.
         let socket = socket2::SockRef::from(&listener);
         socket.set_tcp_nodelay(true)?;
         #[cfg(target_os = "linux")]

@@ -36,8 +36,8 @@ pub(crate) use listener::{Access, Listener};
 /// How long a connection may be silent, or may refuse to read.
 const PATIENCE: Duration = Duration::from_secs(60);
 
-/// The size of a request's headers, or of its trailers, over HTTP/2. h2 cuts trailers down to it in silence, so it is
-/// well above what a sealed record holds.
+/// The size of a request's headers, or of its trailers, over HTTP/2. h2 cuts trailers down to it in
+/// silence, so it is well above what a sealed record holds.
 const MAX_FIELDS: u32 = 128 << 10;
 
 /// What a server serves. A request that came over TCP has `ConnectInfo<SocketAddr>`.

@@ -12,7 +12,8 @@ use crate::url::Login;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// Such as http://HOST/certificates/search.cgi or http://HOST/crls/search.cgi, perhaps with its query
+    /// Such as http://HOST/certificates/search.cgi or http://HOST/crls/search.cgi, perhaps with its
+    /// query
     query_uri: String,
     /// The attribute is certHash, sHash, iHash, iAndSHash, sKIDHash, name, email or uri
     #[arg(value_name = "ATTRIBUTE=VALUE")]

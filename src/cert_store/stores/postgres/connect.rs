@@ -17,7 +17,8 @@ use crate::BoxError;
 const POOL_SIZE: usize = 16;
 const TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A connection ends after 30 s in which the server has taken no data, or has answered none of three probes.
+/// A connection ends after 30 s in which the server has taken no data, or has answered none of
+/// three probes.
 const LIVENESS: [(&str, &str); 4] = [
     ("keepalives_idle", "15"),
     ("keepalives_interval", "5"),
@@ -25,7 +26,8 @@ const LIVENESS: [(&str, &str); 4] = [
     ("tcp_user_timeout", "30000"),
 ];
 
-/// These change nothing here: only bytes and numbers are exchanged, and neither GSSAPI nor compression is offered.
+/// These change nothing here: only bytes and numbers are exchanged, and neither GSSAPI nor
+/// compression is offered.
 const HARMLESS: [&str; 5] = [
     "client_encoding",
     "gssdelegation",

@@ -21,11 +21,13 @@ mod write;
 
 /// A store in PostgreSQL, for many replicas. Clones share a pool of 16 connections.
 ///
-/// It takes a URL such as `postgres://user:password@host/db?sslrootcert=ca.crt`. TLS is used, and the certificate and
-/// its name are verified, unless the URL says `sslmode=disable`, or asks for nothing and names this machine.
+/// It takes a URL such as `postgres://user:password@host/db?sslrootcert=ca.crt`. TLS is used, and
+/// the certificate and its name are verified, unless the URL says `sslmode=disable`, or asks for
+/// nothing and names this machine.
 ///
-/// It also takes libpq's `key=value` form, and fills in what is missing as `psql` does: from a service file, the `PG*`
-/// variables and `~/.pgpass`. A setting that it cannot honour is an error. It works behind PgBouncer in transaction mode.
+/// It also takes libpq's `key=value` form, and fills in what is missing as `psql` does: from a
+/// service file, the `PG*` variables and `~/.pgpass`. A setting that it cannot honour is an error.
+/// It works behind PgBouncer in transaction mode.
 #[derive(Clone)]
 pub struct PostgresCertStore {
     pool: Pool,
@@ -33,8 +35,8 @@ pub struct PostgresCertStore {
     loaded: Arc<LoadedCrls>,
 }
 
-/// With their types, a statement needs no preparing. A pooler may send the next one to another server process, which
-/// would not know a prepared one.
+/// With their types, a statement needs no preparing. A pooler may send the next one to another
+/// server process, which would not know a prepared one.
 type Parameters<'a> = [(&'a (dyn ToSql + Sync), Type)];
 
 impl PostgresCertStore {

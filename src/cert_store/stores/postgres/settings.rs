@@ -106,7 +106,8 @@ impl<'a> Settings<'a> {
             .collect()
     }
 
-    /// Turns the older spellings into `sslmode`. It follows each source, so that a weaker one cannot overrule them.
+    /// Turns the older spellings into `sslmode`. It follows each source, so that a weaker one
+    /// cannot overrule them.
     fn settle_ssl_mode(&mut self) {
         let is_required = ["requiressl", "ssl"]
             .iter()

@@ -126,7 +126,8 @@ impl Tls {
                     .iter()
                     .map(|one| one.borrowed_der().into_owned())
                     .collect();
-                // Not `with_client_auth_cert`, which refuses the version 1 that `openssl x509 -req` makes.
+                // Not `with_client_auth_cert`, which refuses the version 1 that `openssl x509 -req`
+                // makes.
                 let own = CertifiedKey::new(chain, own.private_key().signer().clone());
                 builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(own)))
             }

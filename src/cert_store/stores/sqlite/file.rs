@@ -76,8 +76,8 @@ pub(super) fn open_to_write(path: &Path) -> Result<Connection, Error> {
     Ok(connection)
 }
 
-/// Folds the log into the file, and leaves WAL mode unless another connection is open. SQLite cannot lock a file in
-/// that mode in a read-only folder.
+/// Folds the log into the file, and leaves WAL mode unless another connection is open. SQLite
+/// cannot lock a file in that mode in a read-only folder.
 pub(super) fn settle(connection: &Connection) -> rusqlite::Result<()> {
     connection.busy_timeout(Duration::from_secs(1))?;
     connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;

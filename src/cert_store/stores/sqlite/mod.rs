@@ -23,8 +23,8 @@ use writer::Writer;
 
 /// A store in an SQLite file. Clones share its connections.
 ///
-/// Other processes can import while it is served. Once the last writer has closed, the one file holds everything, and
-/// can be copied.
+/// Other processes can import while it is served. Once the last writer has closed, the one file
+/// holds everything, and can be copied.
 #[derive(Clone)]
 pub struct SqliteCertStore(Arc<Inner>);
 
@@ -37,7 +37,8 @@ struct Inner {
 }
 
 impl SqliteCertStore {
-    /// Opens the file to read and write, and makes it if it is not there. It blocks on the file system.
+    /// Opens the file to read and write, and makes it if it is not there. It blocks on the file
+    /// system.
     pub fn open(path: impl AsRef<Path>) -> Result<Self, Error> {
         Self::with_writer(path.as_ref(), Some(Writer::open(path.as_ref())?))
     }
@@ -47,9 +48,11 @@ impl SqliteCertStore {
         Self::with_writer(path.as_ref(), None)
     }
 
-    /// Opens the path again, for a read-only store whose file has been replaced. Every clone then reads the new file.
+    /// Opens the path again, for a read-only store whose file has been replaced. Every clone then
+    /// reads the new file.
     ///
-    /// If that is no store, the old file is still served. An import needs no reload. It blocks on the file system.
+    /// If that is no store, the old file is still served. An import needs no reload. It blocks on
+    /// the file system.
     pub fn reload(&self) -> Result<(), Error> {
         match self.0.writer {
             Some(_) => Err(file::failed(

@@ -23,7 +23,8 @@ impl Reader {
                 connection,
                 unlocked: None,
             }),
-            // SQLite wants to make files beside a store in WAL mode. With nothing in its log, it is whole without them.
+            // SQLite wants to make files beside a store in WAL mode. With nothing in its log, it is
+            // whole without them.
             None if !stamp.has_log => Ok(Self {
                 connection: file::open_unlocked(path)?,
                 unlocked: Some(stamp),

@@ -1,6 +1,7 @@
 //! Runs lookups off the async threads.
 //!
-//! A lookup costs less than waking a thread or locking the file, so a thread takes all that are waiting at once.
+//! A lookup costs less than waking a thread or locking the file, so a thread takes all that are
+//! waiting at once.
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
@@ -28,7 +29,8 @@ pub(super) struct Readers {
     slots: Vec<Arc<Slot>>,
 }
 
-/// A thread's connection, which it locks for each batch. It is empty if the file could not be opened again.
+/// A thread's connection, which it locks for each batch. It is empty if the file could not be
+/// opened again.
 type Slot = Mutex<Option<Reader>>;
 
 /// Of each row the id, or 0 if none was selected, and the last column.
@@ -68,7 +70,8 @@ impl Readers {
 
     pub(super) fn reopen(&self) -> Result<(), Error> {
         file::open_unlocked(&self.path)?;
-        // All close first. SQLite finds a log by the file's name, so the old file and the new would share one.
+        // All close first. SQLite finds a log by the file's name, so the old file and the new would
+        // share one.
         let mut slots: Vec<_> = self.slots.iter().map(|slot| lock(slot)).collect();
         slots.iter_mut().for_each(|slot| **slot = None);
         slots

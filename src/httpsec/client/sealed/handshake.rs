@@ -12,7 +12,8 @@ use crate::httpsec::client::transport::Transport;
 use crate::httpsec::protocol::sealed::{Answer, MAX_ANSWER, Message, Offer, signature};
 use crate::httpsec::{Body, Claim, Error, ErrorKind, Identity, Protocol};
 
-/// `request` is the GET that is to carry the offer. The responder has proved its key, but is not yet approved.
+/// `request` is the GET that is to carry the offer. The responder has proved its key, but is not
+/// yet approved.
 pub(super) async fn shake_hands(
     identity: &Identity,
     settings: &Settings,

@@ -49,7 +49,8 @@ struct Current {
     arrangement: Arc<Arrangement>,
     lanes: FreeLanes,
     created: Instant,
-    /// When the latest request that got a sealed response was sent: the responder has used the token since.
+    /// When the latest request that got a sealed response was sent: the responder has used the
+    /// token since.
     answered: Option<Instant>,
 }
 
@@ -76,8 +77,8 @@ impl pools::Pool for Pool {
 }
 
 impl Pool {
-    /// A lane to a responder that is still trusted or, if there is no such arrangement, a place to [`renew`](Self::renew)
-    /// with.
+    /// A lane to a responder that is still trusted or, if there is no such arrangement, a place to
+    /// [`renew`](Self::renew) with.
     pub(super) async fn lease(
         &self,
         settings: &Settings,
@@ -218,7 +219,8 @@ impl State {
 
 /// The right to send one request to a responder that is trusted.
 pub(super) struct Lease<'a> {
-    /// It comes before the place, so that the lane is free by the time that another call has the place.
+    /// It comes before the place, so that the lane is free by the time that another call has the
+    /// place.
     held: HeldLane<'a>,
     pub(super) approval: Approval,
     _place: SemaphorePermit<'a>,
@@ -254,14 +256,16 @@ impl Lease<'_> {
         self.held.lane.is_answered = true;
     }
 
-    /// Has the request name the tokens of its earlier sends. Other calls may have pushed them off the pool's list.
+    /// Has the request name the tokens of its earlier sends. Other calls may have pushed them off
+    /// the pool's list.
     pub(super) fn name_too(&mut self, tokens: &[Token]) {
         for token in tokens {
             self.held.lane.replaced.add(*token);
         }
     }
 
-    /// Drops the arrangement that this call used, after a 401, and has later requests name its token.
+    /// Drops the arrangement that this call used, after a 401, and has later requests name its
+    /// token.
     pub(super) fn discard(&self) {
         let mut state = lock(&self.held.pool.state);
         self.held.drop_arrangement(&mut state);

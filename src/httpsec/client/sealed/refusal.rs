@@ -1,4 +1,5 @@
-//! Errors for responses that nothing vouches for. They pass on the likely cause, and nothing else of the response.
+//! Errors for responses that nothing vouches for. They pass on the likely cause, and nothing else
+//! of the response.
 
 use http::StatusCode;
 use http::response::Parts;
@@ -69,7 +70,8 @@ pub(super) fn unsealed(destination: &Destination, head: &Parts) -> Error {
         StatusCode::PAYLOAD_TOO_LARGE => ErrorKind::TooLarge,
         StatusCode::REQUEST_TIMEOUT => ErrorKind::Timeout,
         StatusCode::BAD_REQUEST if hint.is_some() => ErrorKind::Body,
-        // tonic's server keeps the deadline outside every layer of its user's, and answers CANCELLED.
+        // tonic's server keeps the deadline outside every layer of its user's, and answers
+        // CANCELLED.
         StatusCode::OK
             if head
                 .headers

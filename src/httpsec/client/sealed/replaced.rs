@@ -7,8 +7,8 @@ const MAX_NAMED: usize = 8;
 
 /// The latest tokens that were dropped, the oldest first.
 ///
-/// A 401 can be forged for a request that the path holds back. Naming the token has the responder end it, so that the
-/// held request cannot run after later ones.
+/// A 401 can be forged for a request that the path holds back. Naming the token has the responder
+/// end it, so that the held request cannot run after later ones.
 #[derive(Clone, Default)]
 pub(super) struct Replaced(Vec<Token>);
 
@@ -26,7 +26,8 @@ impl Replaced {
         self.0.push(token);
     }
 
-    /// Forgets those that a request has named whose response has opened, since the responder has ended them.
+    /// Forgets those that a request has named whose response has opened, since the responder has
+    /// ended them.
     pub(super) fn forget(&mut self, ended: &Self) {
         self.0.retain(|token| !ended.0.contains(token));
     }

@@ -17,7 +17,8 @@ use crate::httpsec::protocol::standard::{Header, InitResponse, Kind, Offer};
 use crate::httpsec::{Body, Claim, Dialect, Error, Group, Peer, Protocol};
 
 impl Pool {
-    /// Offers each group in turn, starting with the one that worked last. The responder is not yet approved.
+    /// Offers each group in turn, starting with the one that worked last. The responder is not yet
+    /// approved.
     pub(super) async fn initialize(
         &self,
         settings: &Settings,

@@ -1,4 +1,5 @@
-//! Arrangements that wait for their next request. Counts are strictly ordered, so each carries one at a time.
+//! Arrangements that wait for their next request. Counts are strictly ordered, so each carries one
+//! at a time.
 
 use std::sync::Mutex;
 use std::sync::atomic::AtomicUsize;
@@ -17,7 +18,8 @@ use crate::httpsec::trust::Approval;
 use crate::httpsec::{Error, ErrorKind, Identity, Peer};
 use crate::support::task::{lock, seldom};
 
-/// A burst of calls waits for these and for each other's arrangements, and does not fill the responder's queue.
+/// A burst of calls waits for these and for each other's arrangements, and does not fill the
+/// responder's queue.
 const MAX_INITIALIZING: usize = 8;
 
 /// The arrangements of one identity with one server.
@@ -200,7 +202,8 @@ struct Approved {
     epoch: u64,
 }
 
-/// Dropping it gives the arrangement back, also when the call is cancelled: its count is spent by then.
+/// Dropping it gives the arrangement back, also when the call is cancelled: its count is spent by
+/// then.
 pub(super) struct Lease<'a> {
     pool: &'a Pool,
     arrangement: Option<Box<Arrangement>>,
@@ -233,7 +236,8 @@ impl Lease<'_> {
 
     pub(super) fn discard_all(self) {
         let mut state = lock(&self.pool.state);
-        // Calls that were in flight together get their challenges together, and must not end each other's new ones.
+        // Calls that were in flight together get their challenges together, and must not end each
+        // other's new ones.
         if state.epoch == self.epoch {
             state.epoch += 1;
             state.idle.clear();

@@ -1,4 +1,5 @@
-//! Errors for responses that nothing vouches for. They pass on the likely cause, and nothing else of the response.
+//! Errors for responses that nothing vouches for. They pass on the likely cause, and nothing else
+//! of the response.
 
 use http::StatusCode;
 use http::response::Parts;

@@ -10,7 +10,8 @@ const COUNT_BITS: u32 = 53;
 pub struct LaneCount(u64);
 
 impl LaneCount {
-    /// A lane is below 1,024. A count is above 0 and below 2<sup>53</sup>, so a double holds it exactly.
+    /// A lane is below 1,024. A count is above 0 and below 2<sup>53</sup>, so a double holds it
+    /// exactly.
     pub fn new(lane: u16, count: u64) -> Option<Self> {
         (usize::from(lane) < LANES && (1..1 << COUNT_BITS).contains(&count))
             .then_some(Self(u64::from(lane) << COUNT_BITS | count))
@@ -101,7 +102,8 @@ pub(crate) struct FreeLanes {
 }
 
 impl FreeLanes {
-    /// The lowest free lane, with a count that it has not had. `None` if lanes or counts have run out.
+    /// The lowest free lane, with a count that it has not had. `None` if lanes or counts have run
+    /// out.
     pub(crate) fn take(&mut self) -> Option<LaneCount> {
         let (index, word) = self
             .busy

@@ -1,4 +1,5 @@
-//! Seals any bytes under fixed keys, as a peer that follows no rule could. It is for tests and fuzzing.
+//! Seals any bytes under fixed keys, as a peer that follows no rule could. It is for tests and
+//! fuzzing.
 
 use http::Method;
 

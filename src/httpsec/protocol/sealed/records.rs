@@ -164,7 +164,8 @@ pub(crate) enum Record {
     Trailers(HeaderMap),
 }
 
-/// Opens records as their bytes come, and holds the body to its `content-length`. It has no buffer between records.
+/// Opens records as their bytes come, and holds the body to its `content-length`. It has no buffer
+/// between records.
 pub(crate) struct RecordReader {
     key: Numbered,
     header: [u8; HEADER_LEN],

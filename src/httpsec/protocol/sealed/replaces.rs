@@ -16,7 +16,8 @@ pub(crate) fn write(tokens: &[Token], fields: &mut HeaderMap) -> Result<(), Erro
     Ok(())
 }
 
-/// Takes the field out of those that were opened. A line that is no token names none that could be ended.
+/// Takes the field out of those that were opened. A line that is no token names none that could be
+/// ended.
 pub(crate) fn take(fields: &mut HeaderMap) -> Vec<Token> {
     // Few requests have the field, and comparing a few names costs less than hashing this one.
     if !fields.keys().any(|name| name == FIELD) {

@@ -1,4 +1,5 @@
-//! Checks every recorded value of `tests/vectors/httpsec-sealed.json` against this implementation, in both roles.
+//! Checks every recorded value of `tests/vectors/httpsec-sealed.json` against this implementation,
+//! in both roles.
 
 use bytes::Bytes;
 use data_encoding::HEXLOWER;

@@ -1,7 +1,8 @@
 //! What keeps each value in its field.
 //!
-//! A transcript joins its fields with colons, and URLs, dates and headers have colons too. Without these rules one
-//! transcript, and so one MAC or signature, would stand for several messages. Both ends apply them.
+//! A transcript joins its fields with colons, and URLs, dates and headers have colons too. Without
+//! these rules one transcript, and so one MAC or signature, would stand for several messages. Both
+//! ends apply them.
 
 use http::HeaderName;
 use http::header::{CONTENT_LOCATION, CONTENT_TYPE, ETAG, EXPIRES, LAST_MODIFIED};
@@ -14,7 +15,8 @@ use crate::httpsec::Error;
 /// 32 bytes in base64, and the colon behind them.
 const HASH_FIELD: usize = 45;
 
-/// Checks a header's canonical form. The rules let a standard transcript be read from its end in only one way.
+/// Checks a header's canonical form. The rules let a standard transcript be read from its end in
+/// only one way.
 pub(super) fn check_header(name: &HeaderName, value: &[u8], dialect: Dialect) -> Result<(), Error> {
     let colons = || value.iter().filter(|byte| **byte == b':').count();
     let (is_in_place, rule) = match *name {
@@ -39,7 +41,8 @@ pub(super) fn check_header(name: &HeaderName, value: &[u8], dialect: Dialect) ->
         ),
         _ => (colons() == 0, "it may have no colon"),
     };
-    // With absent fields left out, the coding could move to any header and its ciphertext pass as the body.
+    // With absent fields left out, the coding could move to any header and its ciphertext pass as
+    // the body.
     let has_moved_coding = dialect == Dialect::Secarta
         && name != http::header::CONTENT_ENCODING
         && value
@@ -75,7 +78,8 @@ fn has_only_quoted_colons(value: &[u8]) -> bool {
     are_quoted && !is_quoted
 }
 
-/// Whoever can choose the end of a URL, as through `Location`, must not be able to write the next fields into it.
+/// Whoever can choose the end of a URL, as through `Location`, must not be able to write the next
+/// fields into it.
 pub(super) fn check_url(url: &str) -> Result<(), Error> {
     let url = url.as_bytes();
     if url.len() > HASH_FIELD
@@ -88,8 +92,8 @@ pub(super) fn check_url(url: &str) -> Result<(), Error> {
     Ok(())
 }
 
-/// The group and the nonce are where the requester's half ends. With a second pair, a responder would sign text of a
-/// stranger's that a requester takes for the responder's own half.
+/// The group and the nonce are where the requester's half ends. With a second pair, a responder
+/// would sign text of a stranger's that a requester takes for the responder's own half.
 pub(super) fn check_initialization(transcript: &[u8]) -> Result<(), Error> {
     let is_end = |at: &usize| {
         let behind = |group: Group| {

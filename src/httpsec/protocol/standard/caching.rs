@@ -1,7 +1,8 @@
 //! Keeps a response out of shared caches.
 //!
-//! Section 8 leaves that to `Authorization` and an `Expires` of now. `public`, `s-maxage` and `must-revalidate`
-//! override the first, `max-age` overrides the second, and a cache then gives the response to anyone.
+//! Section 8 leaves that to `Authorization` and an `Expires` of now. `public`, `s-maxage` and
+//! `must-revalidate` override the first, `max-age` overrides the second, and a cache then gives the
+//! response to anyone.
 
 use http::header::CACHE_CONTROL;
 use http::{HeaderMap, HeaderName, HeaderValue};
@@ -42,8 +43,8 @@ fn outranks_cache_control(name: &HeaderName) -> bool {
     ) || name.ends_with("-cache-control")
 }
 
-/// Splits at the commas outside quotes. What follows a quote that never closes is left out: caches read it in
-/// different ways.
+/// Splits at the commas outside quotes. What follows a quote that never closes is left out: caches
+/// read it in different ways.
 fn directives(line: &HeaderValue) -> impl Iterator<Item = &[u8]> {
     let mut rest = line.as_bytes();
     std::iter::from_fn(move || {

@@ -332,7 +332,8 @@ struct Codings {
 }
 
 impl Codings {
-    /// Reads the canonical form, since that is all the MAC covers: `x-httpsec/1.0- cipher` has the same MAC.
+    /// Reads the canonical form, since that is all the MAC covers: `x-httpsec/1.0- cipher` has the
+    /// same MAC.
     fn of(headers: &HeaderMap) -> Result<Self, Error> {
         let mut canonical = Vec::new();
         canonicalize(headers.get_all(CONTENT_ENCODING), &mut canonical);

@@ -1,4 +1,5 @@
-//! Why a MAC is wrong. What proxies and layers usually do can be undone, and the MAC then proves the cause.
+//! Why a MAC is wrong. What proxies and layers usually do can be undone, and the MAC then proves
+//! the cause.
 
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE, ETAG};
 use http::{HeaderMap, HeaderValue};

@@ -339,7 +339,8 @@ impl<'a> Directives<'a> {
         Ok(())
     }
 
-    /// `a=1,b=2`. A separator that no `name=` follows, or that opens a `data:` URI's payload, is part of a value.
+    /// `a=1,b=2`. A separator that no `name=` follows, or that opens a `data:` URI's payload, is
+    /// part of a value.
     fn add_unspaced(&mut self, text: &'a str, separator: u8) -> Result<(), Error> {
         let mut start = 0;
         for at in memchr::memchr_iter(separator, text.as_bytes()) {

@@ -1,7 +1,7 @@
 //! The handshake (sections 3.1, 6.3, 7.1 and 7.2).
 //!
-//! Each step returns what the next one needs, so none can be skipped. The two operations with a private key are left
-//! to the caller, since that key may be remote.
+//! Each step returns what the next one needs, so none can be skipped. The two operations with a
+//! private key are left to the caller, since that key may be remote.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
@@ -268,7 +268,8 @@ impl Offer {
             .finish()
     }
 
-    /// Checks the signature against the keys trusted for the responder, and tells which of them made it.
+    /// Checks the signature against the keys trusted for the responder, and tells which of them
+    /// made it.
     pub(crate) fn verify<'k>(
         self,
         response: InitResponse,

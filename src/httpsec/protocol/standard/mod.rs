@@ -31,7 +31,7 @@ pub enum Dialect {
     /// As the specification has it.
     #[default]
     Standard,
-    /// As Secarta's HTTPsec-Java has it. Its MAC does not fix which header a value came from, so use it only for
-    /// that program.
+    /// As Secarta's HTTPsec-Java has it. Its MAC does not fix which header a value came from, so
+    /// use it only for that program.
     Secarta,
 }

@@ -52,7 +52,8 @@ impl Transcript {
         self
     }
 
-    /// Adds the headers of a continuation. Most are absent, which one pass tells sooner than a lookup for each.
+    /// Adds the headers of a continuation. Most are absent, which one pass tells sooner than a
+    /// lookup for each.
     pub(super) fn add_headers(
         &mut self,
         message: Message,
@@ -78,7 +79,8 @@ impl Transcript {
         Ok(())
     }
 
-    /// Adds a header that is there in its canonical form, unless text could have moved into it from its neighbour.
+    /// Adds a header that is there in its canonical form, unless text could have moved into it from
+    /// its neighbour.
     pub(super) fn add_header(
         &mut self,
         name: &HeaderName,
@@ -136,7 +138,8 @@ pub(super) fn canonicalize<'a>(
     }
 }
 
-/// A shortcut for what nearly every message has: a media type with no parameter, and a date in its fixed layout.
+/// A shortcut for what nearly every message has: a media type with no parameter, and a date in its
+/// fixed layout.
 fn append_usual(line: &[u8], output: &mut Vec<u8>) -> bool {
     // At a fixed length, counting takes a few vector instructions.
     let mut padded = [0; 32];
@@ -203,7 +206,8 @@ fn is_filler(byte: &u8) -> bool {
     (*byte == b' ') | (*byte == b'\t') | (*byte == b',') | (*byte == b';')
 }
 
-/// Leaves each header under the MAC as one line or none. Anyone can add a blank line, and most readers take the first.
+/// Leaves each header under the MAC as one line or none. Anyone can add a blank line, and most
+/// readers take the first.
 pub(crate) fn join_lines(headers: &mut HeaderMap) {
     for name in &HEADERS {
         let lines = headers.get_all(name).iter().filter(|line| !is_blank(line));

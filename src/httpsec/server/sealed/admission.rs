@@ -1,4 +1,5 @@
-//! The checks that stand between a sealed request and the application, in the specification's order.
+//! The checks that stand between a sealed request and the application, in the specification's
+//! order.
 
 use bytes::Bytes;
 use http::request::Parts;
@@ -68,7 +69,8 @@ pub(super) async fn admit<'a>(
         }
         None => None,
     };
-    // The approval is taken before the count advances, so that `end_tokens` reaches this request through one of them.
+    // The approval is taken before the count advances, so that `end_tokens` reaches this request
+    // through one of them.
     let approval = match responder.verifier.confirm(&record.peer, now).await {
         Ok(approval) => approval,
         Err(error) => {
@@ -78,7 +80,8 @@ pub(super) async fn admit<'a>(
             return Err(error);
         }
     };
-    // In the same way, a request that replaces this token either finds the body listed or makes the advance fail.
+    // In the same way, a request that replaces this token either finds the body listed or makes the
+    // advance fail.
     let fault = body.fault_for(records.as_ref());
     let listing = fault
         .as_ref()
@@ -102,7 +105,8 @@ pub(super) async fn admit<'a>(
     })
 }
 
-/// Ends the tokens that `peer` has dropped, so that a request which the path holds back cannot run after this one.
+/// Ends the tokens that `peer` has dropped, so that a request which the path holds back cannot run
+/// after this one.
 async fn end_replaced(responder: &Responder, tokens: Vec<Token>, peer: &Peer) -> Result<(), Error> {
     let reason = || {
         Error::new(
@@ -146,7 +150,8 @@ fn unseal(
     })
 }
 
-/// Anyone can send an offer in a peer's name, and so hold these keys. Only the proof shows the peer's own key.
+/// Anyone can send an offer in a peer's name, and so hold these keys. Only the proof shows the
+/// peer's own key.
 async fn prove(
     responder: &Responder,
     (token, record): (Token, &Record<Keys>),

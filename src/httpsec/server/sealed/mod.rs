@@ -86,7 +86,8 @@ pub(super) fn respond<A: Application>(
             let answer = application.call(Request::from_parts(head, body)).await;
             // The request is answered now, so replacing its token no longer fails its body.
             drop(listing);
-            // The path could otherwise make the application's "bad request" look like its verdict on the real one.
+            // The path could otherwise make the application's "bad request" look like its verdict
+            // on the real one.
             if let Some(error) = fault.as_ref().and_then(Fault::get) {
                 return Ok(rejection::cut(error.clone()));
             }

@@ -85,7 +85,8 @@ impl Reply {
         }
         let declared = Framing::of(&head.headers)?.length;
         let mut outgoing = Outgoing::none();
-        // axum would add it only outside the seal. An empty body may be one that was taken off already.
+        // axum would add it only outside the seal. An empty body may be one that was taken off
+        // already.
         if !is_bodiless(&Method::GET, head.status) && declared.is_none() {
             outgoing.added_length = body.size_hint().exact().filter(|len| *len > 0);
         }

@@ -1,4 +1,5 @@
-//! The method and the URL. Routers choose a handler before their layers run, so the outer ones must be the sealed ones.
+//! The method and the URL. Routers choose a handler before their layers run, so the outer ones must
+//! be the sealed ones.
 
 use bytes::Bytes;
 use http::header::HOST;

@@ -1,4 +1,5 @@
-//! The requests on this replica whose bodies are streaming and that have no answer yet, by their tokens.
+//! The requests on this replica whose bodies are streaming and that have no answer yet, by their
+//! tokens.
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
@@ -22,7 +23,8 @@ type Shard = BTreeMap<Key, Upload>;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Key {
     token: u128,
-    /// The address of the upload's fault. Its lane and count would not do, since a replay has the same.
+    /// The address of the upload's fault. Its lane and count would not do, since a replay has the
+    /// same.
     address: usize,
 }
 
@@ -61,7 +63,8 @@ impl Uploads {
             address: usize::MAX,
             ..first
         };
-        // The lock is held throughout, so a request that has left the list can no longer fail by this.
+        // The lock is held throughout, so a request that has left the list can no longer fail by
+        // this.
         let shard = lock(self.shard(first));
         for (_, upload) in shard.range(first..=last) {
             if upload.peer == *peer {

@@ -93,7 +93,8 @@ impl Responder {
         };
         let verified = exchange.verify_request(request, &head.headers)?;
         self.check_digest_is_there(&verified)?;
-        // The approval is taken before the count advances, so that `end_tokens` reaches this request through one of them.
+        // The approval is taken before the count advances, so that `end_tokens` reaches this
+        // request through one of them.
         let approval = self.verifier.confirm(peer, now).await?;
         self.tokens.advance(token, count, now).await?;
 
@@ -130,7 +131,8 @@ impl Responder {
                     *upgrade = if reply.may_stream(self) {
                         seldom(|| upgrade::guarded(upgrade.clone(), &reply.approval)).await
                     } else {
-                        // hyper hands over the connection when it ends, even after the 500 that takes the 101's place.
+                        // hyper hands over the connection when it ends, even after the 500 that
+                        // takes the 101's place.
                         upgrade::refused()
                     };
                 }

@@ -68,7 +68,8 @@ impl Responder {
         let _place = self.join_queue()?;
         let (chain, note) = presented.chain(self.fetcher.as_ref()).await?;
         let claim = Claim::new(request.from.id.clone(), chain, Standing::Requester);
-        // `auth` is encrypted to one key. A peer that has two says which by presenting its certificate.
+        // `auth` is encrypted to one key. A peer that has two says which by presenting its
+        // certificate.
         let peer = self
             .verifier
             .candidates(claim, note, &self.workers)

@@ -132,7 +132,8 @@ impl Responder {
     }
 }
 
-/// Takes our `Authorization` line out, since it is of no use to the application. Another scheme's stays.
+/// Takes our `Authorization` line out, since it is of no use to the application. Another scheme's
+/// stays.
 fn take_line(headers: &mut HeaderMap) -> Result<Option<HeaderValue>, Error> {
     let lines = headers.get_all(AUTHORIZATION).into_iter();
     match lines.fold((0, false), |(count, found), line| {

@@ -13,14 +13,16 @@ pub(super) struct Holdings {
     holders: BTreeMap<PeerId, Holder>,
     ranking: BTreeSet<Rank>,
     places: usize,
-    /// Counts every change of a rank, and so tells which of two equal holders was left alone for longer.
+    /// Counts every change of a rank, and so tells which of two equal holders was left alone for
+    /// longer.
     turns: u64,
     last_swept: Option<PeerId>,
 }
 
 #[derive(Default)]
 struct Holder {
-    /// Its tokens, in the order in which they will next be looked at. One that has ended stays until its turn.
+    /// Its tokens, in the order in which they will next be looked at. One that has ended stays
+    /// until its turn.
     queue: VecDeque<Token>,
     places: usize,
     turn: u64,

@@ -23,7 +23,8 @@ use working::Growth;
 
 /// Tokens in this process's memory. Clones share them.
 ///
-/// It runs no task: an expired token stops working at once, and its memory is freed as new tokens come.
+/// It runs no task: an expired token stops working at once, and its memory is freed as new tokens
+/// come.
 #[derive(Clone)]
 pub struct MemoryTokenStore(Arc<Table>);
 
@@ -121,7 +122,8 @@ impl MemoryTokenStore {
             .and_then(|entry| read(&entry.slot)))
     }
 
-    /// Most requests lock only their entry. One that `may_grow` its token also needs the table's accounts.
+    /// Most requests lock only their entry. One that `may_grow` its token also needs the table's
+    /// accounts.
     fn advance_with(
         &self,
         token: Token,
@@ -165,7 +167,8 @@ impl MemoryTokenStore {
             .entries
             .get_mut(&token)
             .filter(|entry| now < entry.expires);
-        // Under the entry's lock, so that whoever closes the table and then reads it has seen every advance.
+        // Under the entry's lock, so that whoever closes the table and then reads it has seen every
+        // advance.
         self.check_open()?;
         Ok(entry)
     }

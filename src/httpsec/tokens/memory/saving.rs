@@ -1,9 +1,10 @@
 //! Carries tokens over a restart.
 //!
-//! Format 1 is the heading, then a 32-byte salt and AES-256-GCM, with the heading as associated data. Inside is the
-//! time of saving in Unix milliseconds (8), and for each token: the token (16), the milliseconds until it expires (8)
-//! and until it is too old (8), then two fields with a 4-byte length each. The first is its record, as a `SealingKey`
-//! makes it. The second is its last count (16) or, if it is sealed, a lane (2) and a count (8) for each that is used.
+//! Format 1 is the heading, then a 32-byte salt and AES-256-GCM, with the heading as associated
+//! data. Inside is the time of saving in Unix milliseconds (8), and for each token: the token (16),
+//! the milliseconds until it expires (8) and until it is too old (8), then two fields with a 4-byte
+//! length each. The first is its record, as a `SealingKey` makes it. The second is its last count
+//! (16) or, if it is sealed, a lane (2) and a count (8) for each that is used.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -23,10 +24,11 @@ use crate::httpsec::{Error, ErrorKind};
 use crate::primitives::symmetric;
 
 impl MemoryTokenStore {
-    /// Closes the store, and saves its tokens for [`restore`](Self::restore). From then on its requests get 503.
+    /// Closes the store, and saves its tokens for [`restore`](Self::restore). From then on its
+    /// requests get 503.
     ///
-    /// The file is written atomically, with mode 0600. One that is not a token file is never overwritten. Call it last
-    /// in a graceful stop; it blocks.
+    /// The file is written atomically, with mode 0600. One that is not a token file is never
+    /// overwritten. Call it last in a graceful stop; it blocks.
     pub fn save(&self, path: impl AsRef<Path>, key: &SealingKey) -> Result<(), Error> {
         self.0.is_closed.store(true, SeqCst);
         let (now, mut saved) = (self.0.time(Instant::now()), Vec::new());
@@ -57,11 +59,13 @@ impl MemoryTokenStore {
             .map_err(|cause| failed("saved to", path, cause))
     }
 
-    /// A store with the tokens that were [saved](Self::save) at `path`, or an empty one if there is no file.
+    /// A store with the tokens that were [saved](Self::save) at `path`, or an empty one if there is
+    /// no file.
     ///
-    /// Restoring one state twice would allow replays. So the file is first claimed and removed for good, and **must
-    /// never be copied**, as into a backup or an image. A token file that is damaged, or is under another key, is a
-    /// warning and an empty store. Any other file is an error, and is left as it is. It blocks.
+    /// Restoring one state twice would allow replays. So the file is first claimed and removed for
+    /// good, and **must never be copied**, as into a backup or an image. A token file that is
+    /// damaged, or is under another key, is a warning and an empty store. Any other file is an
+    /// error, and is left as it is. It blocks.
     ///
     /// ```no_run
     /// use tower_httpsec::httpsec::tokens::{MemoryTokenStore, SealingKey, TokenLimits};

@@ -26,9 +26,11 @@ pub(super) struct Table {
     pub(super) entries: DashMap<Token, Entry, BuildHasherDefault<TokenHasher>>,
     pub(super) is_closed: AtomicBool,
     epoch: Instant,
-    /// The latest tokens, oldest first. Every unused token is here. A queue is locked before an entry, never after.
+    /// The latest tokens, oldest first. Every unused token is here. A queue is locked before an
+    /// entry, never after.
     unused: Mutex<VecDeque<Token>>,
-    /// The accounts of the working tokens. Whoever adds or removes one, or changes its size, holds this lock.
+    /// The accounts of the working tokens. Whoever adds or removes one, or changes its size, holds
+    /// this lock.
     working: Mutex<Holdings>,
 }
 
@@ -39,7 +41,8 @@ pub(super) struct Entry {
     pub(super) deadline: Time,
 }
 
-/// The keys are apart from the table, so that neither its growth nor a request makes copies of them.
+/// The keys are apart from the table, so that neither its growth nor a request makes copies of
+/// them.
 pub(super) enum Slot {
     /// The last count is 0 while the token is unused. As bytes, it asks for no padding.
     Standard(Arc<Record<standard::Keys>>, [u8; 16]),
@@ -92,7 +95,8 @@ impl Slot {
         }
     }
 
-    /// How many places it takes among the working tokens. Certificates that tokens share count for each.
+    /// How many places it takes among the working tokens. Certificates that tokens share count for
+    /// each.
     pub(super) fn places(&self) -> usize {
         let lanes_size = match self {
             _ if self.is_unused() => return 0,

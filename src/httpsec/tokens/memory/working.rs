@@ -9,7 +9,8 @@ use crate::httpsec::tokens::Token;
 
 /// How many tokens are looked at to find one to evict, and at most in one sweep.
 const SAMPLE: usize = 8;
-/// A sweep stops at this many tokens that are still alive. Two for each new one keep up with expiry.
+/// A sweep stops at this many tokens that are still alive. Two for each new one keep up with
+/// expiry.
 const LIVE_PER_SWEEP: usize = 2;
 
 /// The right to change which tokens are working, and their sizes.
@@ -52,7 +53,8 @@ impl<'a> Working<'a> {
         self.holdings.release(id, usize::MAX);
     }
 
-    /// Accounts for a token that has just been used, and makes room for it. It is not evicted itself.
+    /// Accounts for a token that has just been used, and makes room for it. It is not evicted
+    /// itself.
     pub(super) fn note_growth(&mut self, growth: Growth, now: Time) {
         if growth.before == growth.after {
             return;
@@ -94,7 +96,8 @@ impl<'a> Working<'a> {
         }
     }
 
-    /// Ends a long-idle token of whoever holds most. It returns whether there was any token to look at.
+    /// Ends a long-idle token of whoever holds most. It returns whether there was any token to look
+    /// at.
     fn evict_for(&mut self, growth: &Growth, now: Time) -> bool {
         let mut has_progressed = false;
         let mut candidates = Vec::with_capacity(SAMPLE);

@@ -1,4 +1,5 @@
-//! The keys of proven tokens, so that a request needs only its advance. That still finds a token which has ended.
+//! The keys of proven tokens, so that a request needs only its advance. That still finds a token
+//! which has ended.
 
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
@@ -26,7 +27,8 @@ impl Cache {
             .map(|cached| Arrangement::clone(&cached))
     }
 
-    /// Keeps only what a stranger cannot have made. `is_used` is Redis's word, and so never proves a sealed token.
+    /// Keeps only what a stranger cannot have made. `is_used` is Redis's word, and so never proves
+    /// a sealed token.
     pub(super) fn offer(&self, token: Token, arrangement: &Arrangement, is_used: bool) {
         let is_proven = match &arrangement.0 {
             Terms::Standard(_) => is_used,

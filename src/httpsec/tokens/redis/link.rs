@@ -20,8 +20,8 @@ const TIMEOUT: Duration = Duration::from_secs(1);
 const STARTUP_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) enum Link {
-    /// The `redis` crate's connection manager keeps a connection that times out or has become a replica's, so this
-    /// one is dropped after any error.
+    /// The `redis` crate's connection manager keeps a connection that times out or has become a
+    /// replica's, so this one is dropped after any error.
     Single(Box<Client>, Mutex<Arc<OnceCell<MultiplexedConnection>>>),
     Cluster(ClusterConnection),
 }
@@ -85,8 +85,8 @@ impl Link {
             current.clone()
         };
         let send = async {
-            // Redis closes idle connections, which shows only on use. Sending again cannot let a request run
-            // twice: if the first advance did arrive, the second finds its count spent.
+            // Redis closes idle connections, which shows only on use. Sending again cannot let a
+            // request run twice: if the first advance did arrive, the second finds its count spent.
             if let Some(connection) = cell.get().cloned() {
                 match request.send(connection).await {
                     Err(error) if error.is_io_error() || error.is_connection_dropped() => {

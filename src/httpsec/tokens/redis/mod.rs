@@ -1,7 +1,7 @@
 //! Tokens on Redis or Valkey.
 //!
-//! A token's first byte puts it in one of 64 shards, whose keys share a hash tag so that one script can reach them in
-//! a cluster:
+//! A token's first byte puts it in one of 64 shards, whose keys share a hash tag so that one script
+//! can reach them in a cluster:
 //!
 //! | Key | Type | Holds |
 //! |---|---|---|
@@ -9,9 +9,10 @@
 //! | `httpsec:{SHARD}:unused`, `:working` | sorted set | Each token's `member`, by its time of expiry |
 //! | `httpsec:{SHARD}:extra` | sorted set | `member:N` for each 4 KiB of a working token after its first, likewise |
 //!
-//! A member is the token and its peer's pseudonym, both in hexadecimal. `count` is empty while the token is unused.
-//! For a sealed token it is then 0, and each lane's last count is under the lane's number. `bytes` is the room that
-//! the token is reckoned to take. An older replica writes neither that nor `extra`, and its tokens count as small.
+//! A member is the token and its peer's pseudonym, both in hexadecimal. `count` is empty while the
+//! token is unused. For a sealed token it is then 0, and each lane's last count is under the lane's
+//! number. `bytes` is the room that the token is reckoned to take. An older replica writes neither
+//! that nor `extra`, and its tokens count as small.
 
 use std::fmt;
 use std::sync::{Arc, LazyLock, Mutex};
@@ -40,11 +41,12 @@ static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("tok
 
 /// Tokens that replicas share, on Redis or Valkey, single or cluster. Clones share the connection.
 ///
-/// A request costs one round trip, since the keys of up to 10,000 proven tokens are kept here. Sealed requests of one
-/// token that come together share theirs.
+/// A request costs one round trip, since the keys of up to 10,000 proven tokens are kept here.
+/// Sealed requests of one token that come together share theirs.
 ///
-/// A call that takes over a second fails, and the next one connects again. Replication is asynchronous: after a
-/// failover that loses writes, each request whose count was lost can be replayed once.
+/// A call that takes over a second fails, and the next one connects again. Replication is
+/// asynchronous: after a failover that loses writes, each request whose count was lost can be
+/// replayed once.
 ///
 /// ```no_run
 /// use tower_httpsec::httpsec::tokens::{RedisTokenStore, SealingKey};
@@ -88,7 +90,8 @@ impl RedisTokenStore {
         Ok(store)
     }
 
-    /// Sets the limits, which every replica should have alike. Each of the 64 shards gets its share of a capacity.
+    /// Sets the limits, which every replica should have alike. Each of the 64 shards gets its share
+    /// of a capacity.
     #[must_use]
     pub fn limits(mut self, limits: TokenLimits) -> Self {
         self.limits = limits;

@@ -1,7 +1,7 @@
 //! HTTP/2 with no TLS to the upstream, on one connection.
 //!
-//! It uses h2 itself. hyper's client resets a stream with `CANCEL` when its call is dropped, and tonic takes an upload
-//! that ends so for a whole one.
+//! It uses h2 itself. hyper's client resets a stream with `CANCEL` when its call is dropped, and
+//! tonic takes an upload that ends so for a whole one.
 
 use std::future::poll_fn;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -26,8 +26,8 @@ use upload::Outlet;
 type Connection = Arc<tokio::sync::Mutex<SendRequest<Bytes>>>;
 /// The connection, once a request has made it.
 type Slot = Arc<OnceCell<Connection>>;
-/// The turn to open a stream. At the upstream's limit of streams, requests wait for it and not in h2, which would send
-/// them even after their callers had left.
+/// The turn to open a stream. At the upstream's limit of streams, requests wait for it and not in
+/// h2, which would send them even after their callers had left.
 type Turn = OwnedMutexGuard<SendRequest<Bytes>>;
 
 pub(crate) struct Http2 {
@@ -53,7 +53,8 @@ impl Http2 {
         let mut turn = self.turn().await?;
         let (response, stream) = turn.send_request(Request::from_parts(head, ()), !has_body)?;
         let outlet = has_body.then(|| Outlet::new(stream));
-        // This waits until the stream is open. If the connection fails meanwhile, the response says so.
+        // This waits until the stream is open. If the connection fails meanwhile, the response says
+        // so.
         let _ = poll_fn(|cx| turn.poll_ready(cx)).await;
         drop(turn);
         let upload = outlet.map(|outlet| outlet.start(body));
@@ -87,7 +88,8 @@ impl Http2 {
         builder
             .initial_window_size(1 << 20)
             .initial_connection_window_size(1 << 30);
-        // Until the upstream has told its limit, this is the least that RFC 9113 section 6.5.2 recommends.
+        // Until the upstream has told its limit, this is the least that RFC 9113 section 6.5.2
+        // recommends.
         builder.initial_max_send_streams(100);
         builder
             .max_header_list_size(self.max_fields_size)

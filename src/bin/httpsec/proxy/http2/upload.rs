@@ -23,8 +23,8 @@ impl Upload {
     }
 }
 
-/// The sending half of a stream. It is kept after the body has ended too, since the rest may still be queued, and a
-/// reset discards that.
+/// The sending half of a stream. It is kept after the body has ended too, since the rest may still
+/// be queued, and a reset discards that.
 pub(super) struct Outlet {
     stream: SendStream<Bytes>,
     is_done: bool,
