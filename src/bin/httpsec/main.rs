@@ -7,33 +7,18 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use tracing_subscriber::EnvFilter;
 
-mod authorities;
 mod client;
-mod connect;
-mod fetch;
-mod forward_proxy;
-mod gateway;
-mod inspect;
-mod keygen;
-mod keys;
-mod limits;
-mod link;
+mod commands;
 #[path = "../../support/login.rs"]
 mod login;
-mod monitor;
+mod options;
 mod proxy;
-mod redirectory;
-mod requester;
-mod revoke;
 mod runtime;
-mod serve;
-mod signals;
+mod server;
 mod socket;
-mod store;
 mod terminal;
-mod trust;
-mod upload;
-mod url;
+
+use commands::{connect, fetch, gateway, inspect, keygen, link, redirectory, revoke, store};
 
 const EXAMPLES: &str = "\
 Examples:

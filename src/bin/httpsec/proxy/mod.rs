@@ -13,7 +13,7 @@ use hyper_util::rt::TokioIo;
 use tokio::time::Instant;
 use tower_httpsec::httpsec::Body;
 
-use crate::upload::{Progress, Upload};
+use crate::client::upload::{Progress, Upload};
 
 mod dial;
 pub(crate) mod headers;

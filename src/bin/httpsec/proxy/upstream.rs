@@ -9,9 +9,10 @@ use http::uri::{Authority, Parts, PathAndQuery, Scheme};
 use http::{HeaderValue, Uri};
 
 use super::location::{Base, without_default_port};
-use crate::limits::parse_seconds;
-use crate::url::NoLogin;
-use crate::{client, socket};
+use crate::client;
+use crate::client::url::NoLogin;
+use crate::options::limits::parse_seconds;
+use crate::socket;
 
 #[derive(clap::Args)]
 pub(crate) struct UpstreamArgs {

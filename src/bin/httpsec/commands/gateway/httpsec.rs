@@ -1,0 +1,227 @@
+//! The gateway's HTTPsec layer.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use tower_httpsec::httpsec::{Group, IdPattern, Protocol, PublicUrl};
+use tower_httpsec::{HttpsecServerLayer, Identity};
+
+use super::Args;
+use super::called::Publication;
+use super::token_file::TokenFile;
+use crate::client::url::NoLogin;
+use crate::server::monitor::Metrics;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "HTTPsec")]
+pub(super) struct HttpsecArgs {
+    /// Speak sealed HTTPsec, which encrypts and streams the whole message. A key that is not RSA
+    /// implies it
+    #[arg(long)]
+    sealed: bool,
+    /// With --sealed, take HTTPsec/1.0 as well, for a migration
+    #[arg(long)]
+    pub(super) allow_standard: bool,
+    /// Admit only the trusted peers with such an id: an exact one, *.example.com or spiffe://prod/*
+    #[arg(long, value_name = "PATTERN")]
+    allow: Vec<IdPattern>,
+    /// Also speak the dialect of Secarta's HTTPsec-Java
+    #[arg(long)]
+    secarta: bool,
+    /// Cipher every response, and refuse plain request bodies
+    #[arg(long)]
+    require_cipher: bool,
+    /// The groups to accept [default: x25519,rfc3526#14,rfc3526#15,rfc3526#16]
+    #[arg(long, value_name = "GROUPS", value_delimiter = ',')]
+    groups: Vec<Group>,
+    /// The URL that clients use, if a proxy changes the host or takes off a path prefix
+    #[arg(long, value_name = "URL", value_parser = NoLogin(str::parse::<PublicUrl>))]
+    public_url: Vec<PublicUrl>,
+    /// The prefix that the proxy puts in place of the public URL's path
+    #[arg(
+        long,
+        value_name = "PATH",
+        requires = "public_url",
+        default_value = "/"
+    )]
+    forwarded_prefix: String,
+    /// Save the tokens here at a graceful stop, and restore them at the next start. Never copy the
+    /// file. Without --token-secret-file they are sealed under the key, which gives up their
+    /// forward secrecy
+    #[arg(long, value_name = "PATH", conflicts_with = "redis")]
+    token_file: Option<PathBuf>,
+    /// 32 bytes or more to seal the token file under [default: derived from the key]
+    #[arg(
+        long,
+        value_name = "FILE",
+        requires = "token_file",
+        conflicts_with = "redis"
+    )]
+    token_secret_file: Option<PathBuf>,
+    /// Share tokens with other replicas on this Redis or Valkey. Without --redis-secret-file they
+    /// are sealed under the key, which gives up their forward secrecy
+    #[arg(
+        long,
+        value_name = "URL",
+        env = "HTTPSEC_REDIS",
+        hide_env_values = true
+    )]
+    redis: Option<String>,
+    /// 32 bytes or more to seal tokens under [default: derived from the key]
+    #[arg(
+        long,
+        value_name = "FILE",
+        requires = "redis",
+        conflicts_with = "token_file"
+    )]
+    redis_secret_file: Option<PathBuf>,
+}
+
+impl HttpsecArgs {
+    pub(super) fn publication(&self) -> Result<Publication> {
+        Publication::new(&self.public_url, &self.forwarded_prefix)
+    }
+
+    fn is_given(&self) -> bool {
+        [
+            self.sealed,
+            self.allow_standard,
+            self.secarta,
+            self.require_cipher,
+        ]
+        .contains(&true)
+            || !(self.allow.is_empty() && self.groups.is_empty() && self.public_url.is_empty())
+            || self.token_file.is_some()
+            || self.redis.is_some()
+    }
+}
+
+pub(super) struct Httpsec {
+    pub(super) layer: HttpsecServerLayer,
+    /// As at the start.
+    identity: Identity,
+    token_file: Option<TokenFile>,
+}
+
+impl Httpsec {
+    /// `None` if HTTPSY is to stand alone.
+    pub(super) async fn new(args: &Args, metrics: &Metrics) -> Result<Option<Self>> {
+        if args.httpsy.is_on && args.trust.is_empty() {
+            ensure!(
+                !args.httpsec.is_given() && args.bodies.max_body_size.is_none(),
+                "an option of HTTPsec is given, but nobody is trusted: add --trust PATH"
+            );
+            return Ok(None);
+        }
+        let identity = args.identity.identity()?;
+        metrics.set_certificate(identity.certificate());
+        Ok(Some(Self {
+            layer: layer(args, &identity).await?,
+            identity,
+            token_file: None,
+        }))
+    }
+
+    pub(super) fn restore_tokens(mut self, args: &Args) -> Result<Self> {
+        if let Some(path) = &args.httpsec.token_file {
+            let file = self.token_file.insert(TokenFile::restore(
+                path,
+                args.httpsec.token_secret_file.as_deref(),
+                &self.identity,
+            )?);
+            self.layer = self.layer.token_store(file.store.clone());
+        }
+        Ok(self)
+    }
+
+    pub(super) fn save_tokens(&self) -> Result<()> {
+        self.token_file.as_ref().map_or(Ok(()), TokenFile::save)
+    }
+
+    pub(super) fn reload(&self, args: &Args, metrics: &Metrics) -> Result<()> {
+        // Trust first, so that a damaged key file does not keep a removed peer in.
+        let trust = args.trust.reload(&args.identity.password, |trust| {
+            self.layer.replace_trust(trust)
+        });
+        let identity = args.identity.identity()?;
+        self.layer.replace_identity(identity.clone())?;
+        metrics.set_certificate(identity.certificate());
+        self.token_file
+            .as_ref()
+            .map_or(Ok(()), |file| file.follow(&identity))
+            .and(trust)
+    }
+}
+
+async fn layer(args: &Args, identity: &Identity) -> Result<HttpsecServerLayer> {
+    let (options, trust) = (&args.httpsec, args.trust.load(&args.identity.password)?);
+    let mut layer = HttpsecServerLayer::new(identity.clone(), trust.clone());
+    if options.allow_standard {
+        ensure!(
+            layer.protocol() == Protocol::Standard,
+            "--allow-standard needs an RSA key, as HTTPsec/1.0 does"
+        );
+        ensure!(options.sealed, "--allow-standard needs --sealed");
+    }
+    if options.sealed {
+        layer = HttpsecServerLayer::sealed(identity.clone(), trust);
+    }
+    layer = layer
+        .allow_standard(options.allow_standard)
+        .allow_secarta(options.secarta)
+        .require_cipher(options.require_cipher)
+        .body_limits(args.bodies.limits()?)
+        .dangerous_allow_unauthenticated_streams(args.bodies.allow_streams);
+    if !options.allow.is_empty() {
+        layer = layer
+            .allow_only(options.allow.iter().cloned())
+            .context("cannot use --allow")?;
+    }
+    if !options.groups.is_empty() {
+        layer = layer.groups(options.groups.iter().copied());
+    }
+    for url in &options.public_url {
+        layer = layer.public_url(url.clone().forwarded_to(&options.forwarded_prefix));
+    }
+    if let Some(fetcher) = args.trust.fetcher()? {
+        layer = layer.fetch_certificates(fetcher);
+    }
+    match &options.redis {
+        Some(url) => with_redis(layer, url, options, identity).await,
+        None => Ok(layer),
+    }
+}
+
+#[cfg(feature = "redis")]
+async fn with_redis(
+    layer: HttpsecServerLayer,
+    url: &str,
+    options: &HttpsecArgs,
+    identity: &Identity,
+) -> Result<HttpsecServerLayer> {
+    use tower_httpsec::httpsec::tokens::{RedisTokenStore, SealingKey};
+
+    use super::token_file::read_secret;
+
+    let key = match &options.redis_secret_file {
+        Some(path) => read_secret(path)?,
+        None => SealingKey::from_identity(identity)?,
+    };
+    // The redis crate has no other way to be given a provider for rediss://.
+    let _ = std::sync::Arc::unwrap_or_clone(tower_httpsec::pki::tls_provider()).install_default();
+    Ok(layer.token_store(
+        RedisTokenStore::connect(url, key)
+            .await
+            .context("cannot use --redis")?,
+    ))
+}
+
+#[cfg(not(feature = "redis"))]
+async fn with_redis(
+    _: HttpsecServerLayer,
+    _: &str,
+    _: &HttpsecArgs,
+    _: &Identity,
+) -> Result<HttpsecServerLayer> {
+    anyhow::bail!("this build has no Redis; install with `--features cli,redis`")
+}
