@@ -11,12 +11,12 @@ pub struct Arrangement(pub(crate) Terms);
 
 #[derive(Clone)]
 pub(crate) enum Terms {
-    Standard(Record<standard::Keys>),
-    Sealed(Record<sealed::Keys>),
+    Standard(TokenEntry<standard::Keys>),
+    Sealed(TokenEntry<sealed::Keys>),
 }
 
 #[derive(Clone)]
-pub(crate) struct Record<K> {
+pub(crate) struct TokenEntry<K> {
     pub(crate) keys: K,
     pub(crate) peer: Peer,
     pub(crate) responder: PeerId,
@@ -27,24 +27,24 @@ impl Arrangement {
     /// The requester. Until the token's first valid request, this is only who it claimed to be.
     pub fn peer(&self) -> &Peer {
         match &self.0 {
-            Terms::Standard(Record { peer, .. }) | Terms::Sealed(Record { peer, .. }) => peer,
+            Terms::Standard(TokenEntry { peer, .. }) | Terms::Sealed(TokenEntry { peer, .. }) => {
+                peer
+            }
         }
     }
 
     /// When the handshake was answered.
     pub fn created(&self) -> SystemTime {
         match self.0 {
-            Terms::Standard(Record { created, .. }) | Terms::Sealed(Record { created, .. }) => {
-                created
-            }
+            Terms::Standard(TokenEntry { created, .. })
+            | Terms::Sealed(TokenEntry { created, .. }) => created,
         }
     }
 
     pub(super) fn responder(&self) -> &PeerId {
         match &self.0 {
-            Terms::Standard(Record { responder, .. }) | Terms::Sealed(Record { responder, .. }) => {
-                responder
-            }
+            Terms::Standard(TokenEntry { responder, .. })
+            | Terms::Sealed(TokenEntry { responder, .. }) => responder,
         }
     }
 }

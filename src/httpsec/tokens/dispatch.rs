@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::{
-    Advance, Arrangement, Count, LaneCount, MemoryTokenStore, Record, Terms, Token, TokenStore,
+    Advance, Arrangement, Count, LaneCount, MemoryTokenStore, Terms, Token, TokenEntry, TokenStore,
 };
 use crate::BoxError;
 use crate::httpsec::protocol::{sealed, standard};
@@ -23,7 +23,7 @@ pub(crate) enum Tokens {
     Custom(Arc<dyn DynTokenStore>),
 }
 
-type Found<K> = Result<Option<Arc<Record<K>>>, Error>;
+type Found<K> = Result<Option<Arc<TokenEntry<K>>>, Error>;
 
 impl Tokens {
     pub(crate) fn new(store: impl TokenStore) -> Self {

@@ -20,7 +20,7 @@ mod sealing;
 #[cfg(feature = "redis")]
 pub use self::redis::RedisTokenStore;
 pub use arrangement::Arrangement;
-pub(super) use arrangement::{Record, Terms};
+pub(super) use arrangement::{Terms, TokenEntry};
 pub(super) use dispatch::{Tokens, unknown_token};
 pub use limits::TokenLimits;
 pub use memory::MemoryTokenStore;

@@ -14,7 +14,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use zeroize::Zeroizing;
 
-use super::{Arrangement, Record, Terms, Token};
+use super::{Arrangement, Terms, Token, TokenEntry};
 use crate::httpsec::peer::Standing;
 use crate::httpsec::protocol::sealed::{self, Secrets, Transcript};
 use crate::httpsec::protocol::standard;
@@ -80,12 +80,12 @@ impl SealingKey {
             1 + standard::Keys::LEN + 8 + fields().map(|field| 4 + field.len()).sum::<usize>();
         let mut plain = Zeroizing::new(Vec::with_capacity(len));
         let format = match &arrangement.0 {
-            Terms::Standard(Record { keys, .. }) => {
+            Terms::Standard(TokenEntry { keys, .. }) => {
                 plain.push(u8::from(keys.dialect == Dialect::Secarta));
                 keys.write_to(&mut plain);
                 STANDARD
             }
-            Terms::Sealed(Record { keys, .. }) => {
+            Terms::Sealed(TokenEntry { keys, .. }) => {
                 keys.secrets.write_to(&mut plain);
                 plain.push(u8::from(keys.unproven.is_none()));
                 plain.extend(keys.unproven.iter().flat_map(|transcript| transcript.0));
@@ -155,7 +155,7 @@ impl SealingKey {
 }
 
 /// Reads what follows the keys.
-fn read_record<K>(keys: K, protocol: Protocol, rest: &[u8]) -> Option<Record<K>> {
+fn read_record<K>(keys: K, protocol: Protocol, rest: &[u8]) -> Option<TokenEntry<K>> {
     let (created, mut rest) = rest.split_first_chunk()?;
     let mut fields = std::iter::from_fn(|| {
         let (len, field) = rest.split_first_chunk()?;
@@ -169,7 +169,7 @@ fn read_record<K>(keys: K, protocol: Protocol, rest: &[u8]) -> Option<Record<K>>
         .map(Certificate::from_der)
         .collect::<Result<_, _>>()
         .ok()?;
-    Some(Record {
+    Some(TokenEntry {
         keys,
         peer: Peer::new(id, key, Standing::Requester, chain).by(protocol),
         responder,

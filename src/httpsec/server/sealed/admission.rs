@@ -14,7 +14,7 @@ use crate::httpsec::protocol::sealed::{
 };
 use crate::httpsec::server::facts::SignedUrl;
 use crate::httpsec::server::settings::Responder;
-use crate::httpsec::tokens::{Arrangement, Record, Terms, Token, unknown_token};
+use crate::httpsec::tokens::{Arrangement, Terms, Token, TokenEntry, unknown_token};
 use crate::httpsec::{Body, Error, ErrorKind, Peer};
 use crate::support::task::seldom;
 
@@ -154,7 +154,7 @@ fn unseal(
 /// peer's own key.
 async fn prove(
     responder: &Responder,
-    (token, record): (Token, &Record<Keys>),
+    (token, record): (Token, &TokenEntry<Keys>),
     transcript: &Transcript,
     proof: Bytes,
 ) -> Result<Box<Arrangement>, Error> {

@@ -12,7 +12,7 @@ use crate::httpsec::protocol::sealed::{
     ANSWER_MARK, HEADER, Keys, MEDIA_TYPE, ReceivedOffer, signature,
 };
 use crate::httpsec::server::settings::Responder;
-use crate::httpsec::tokens::{Arrangement, Record, Terms, Token};
+use crate::httpsec::tokens::{Arrangement, Terms, Token, TokenEntry};
 use crate::httpsec::{Body, Claim, Error, Identity, Outcome, Protocol};
 
 pub(super) async fn answer(
@@ -53,7 +53,7 @@ pub(super) async fn answer(
     let (answer, secrets) = acceptance.finish(&signature.await?);
     tracing::debug!(claimed = %peer.id(), "answering an offer");
     let (keys, peer) = (Keys { secrets, unproven }, peer.by(Protocol::Sealed));
-    let record = Record {
+    let record = TokenEntry {
         keys,
         peer,
         responder: id,

@@ -14,7 +14,7 @@ use crate::httpsec::protocol::sealed::{
 };
 use crate::httpsec::server::rejection;
 use crate::httpsec::server::settings::Responder;
-use crate::httpsec::tokens::Record;
+use crate::httpsec::tokens::TokenEntry;
 use crate::httpsec::trust::Approval;
 use crate::httpsec::{Body, BodyLimits, Error, ErrorKind, Outcome};
 use crate::primitives::random;
@@ -24,7 +24,7 @@ const BUFFERING: HeaderName = HeaderName::from_static("x-accel-buffering");
 
 /// The right to answer one request.
 pub(super) struct Reply {
-    record: Arc<Record<Keys>>,
+    record: Arc<TokenEntry<Keys>>,
     pub(super) approval: Approval,
     exchange: Exchange,
     method: Method,
@@ -32,7 +32,7 @@ pub(super) struct Reply {
 
 impl Reply {
     pub(super) fn new(
-        record: Arc<Record<Keys>>,
+        record: Arc<TokenEntry<Keys>>,
         approval: Approval,
         exchange: Exchange,
         method: Method,

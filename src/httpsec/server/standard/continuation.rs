@@ -15,7 +15,7 @@ use crate::httpsec::protocol::standard::{
 use crate::httpsec::server::facts::SignedUrl;
 use crate::httpsec::server::rejection;
 use crate::httpsec::server::settings::Responder;
-use crate::httpsec::tokens::{Record, Token, unknown_token};
+use crate::httpsec::tokens::{Token, TokenEntry, unknown_token};
 use crate::httpsec::{Body, Error, ErrorKind, Identity, UnauthenticatedBody, upgrade};
 use crate::support::headers;
 use crate::support::task::seldom;
@@ -74,7 +74,7 @@ impl Responder {
             .await?
             .filter(|found| found.responder == *identity.id());
         let arrangement = found.ok_or_else(unknown_token)?;
-        let Record { keys, peer, .. } = &*arrangement;
+        let TokenEntry { keys, peer, .. } = &*arrangement;
         if keys.dialect != header.dialect {
             return Err(Error::malformed("the token began in the other dialect"));
         }

@@ -11,7 +11,7 @@ use crate::httpsec::peer::Standing;
 use crate::httpsec::protocol::standard::{Header, InitRequest};
 use crate::httpsec::server::rejection;
 use crate::httpsec::server::settings::Responder;
-use crate::httpsec::tokens::{Arrangement, Record, Terms, Token};
+use crate::httpsec::tokens::{Arrangement, Terms, Token, TokenEntry};
 use crate::httpsec::{Body, Claim, Error, ErrorKind, Identity, Outcome, Protocol};
 
 pub(super) struct Initialization {
@@ -91,7 +91,7 @@ impl Responder {
         let (headers, keys) = acceptance.finish(&signature.await?)?;
         tracing::debug!(peer = %peer.id(), "answering an initialization");
         let (peer, responder) = (peer.by(Protocol::Standard), identity.id().clone());
-        let record = Record {
+        let record = TokenEntry {
             keys,
             peer,
             responder,

@@ -13,7 +13,7 @@ use crate::httpsec::body::is_endless;
 use crate::httpsec::protocol::standard::{Count, Digest, Exchange, Keys, remove_ours};
 use crate::httpsec::server::rejection;
 use crate::httpsec::server::settings::Responder;
-use crate::httpsec::tokens::Record;
+use crate::httpsec::tokens::TokenEntry;
 use crate::httpsec::trust::Approval;
 use crate::httpsec::{Body, Error, ErrorKind};
 use crate::primitives::hash::sha256;
@@ -21,7 +21,7 @@ use crate::support::task::seldom;
 
 /// The right to answer one request under its arrangement.
 pub(super) struct Reply {
-    arrangement: Arc<Record<Keys>>,
+    arrangement: Arc<TokenEntry<Keys>>,
     pub(super) approval: Approval,
     /// The token, then the URL.
     text: String,
@@ -33,7 +33,7 @@ pub(super) struct Reply {
 
 impl Reply {
     pub(super) fn new(
-        arrangement: Arc<Record<Keys>>,
+        arrangement: Arc<TokenEntry<Keys>>,
         approval: Approval,
         (token, url): (&str, &str),
         method: Method,

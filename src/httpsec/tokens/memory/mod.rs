@@ -6,7 +6,7 @@ use dashmap::mapref::one::RefMut;
 use tokio::time::Instant;
 
 use super::{
-    Advance, Arrangement, Count, LaneCount, Record, Terms, Token, TokenLimits, TokenStore,
+    Advance, Arrangement, Count, LaneCount, Terms, Token, TokenEntry, TokenLimits, TokenStore,
 };
 use crate::BoxError;
 use crate::httpsec::protocol::{sealed, standard};
@@ -38,7 +38,7 @@ impl MemoryTokenStore {
         &self,
         token: Token,
         now: Instant,
-    ) -> Result<Option<Arc<Record<standard::Keys>>>, Error> {
+    ) -> Result<Option<Arc<TokenEntry<standard::Keys>>>, Error> {
         self.read(token, now, |slot| {
             if let Slot::Standard(record, _) = slot {
                 Some(record.clone())
@@ -52,7 +52,7 @@ impl MemoryTokenStore {
         &self,
         token: Token,
         now: Instant,
-    ) -> Result<Option<Arc<Record<sealed::Keys>>>, Error> {
+    ) -> Result<Option<Arc<TokenEntry<sealed::Keys>>>, Error> {
         self.read(token, now, |slot| {
             if let Slot::Sealed(record, _) = slot {
                 Some(record.clone())

@@ -18,7 +18,7 @@ use super::MemoryTokenStore;
 use super::file::{self, HEADING};
 use super::table::{Entry, Slot};
 use crate::httpsec::tokens::{
-    Arrangement, LaneCount, Record, SealingKey, Terms, Token, TokenLimits,
+    Arrangement, LaneCount, SealingKey, Terms, Token, TokenEntry, TokenLimits,
 };
 use crate::httpsec::{Error, ErrorKind};
 use crate::primitives::symmetric;
@@ -120,7 +120,7 @@ impl MemoryTokenStore {
             };
             let (Arrangement(mut terms), counts) = (key.open(token, field()?)?, field()?);
             // A peer's tokens share one copy of its certificates, as they did.
-            let (Terms::Standard(Record { peer, .. }) | Terms::Sealed(Record { peer, .. })) =
+            let (Terms::Standard(TokenEntry { peer, .. }) | Terms::Sealed(TokenEntry { peer, .. })) =
                 &mut terms;
             *peer = peers
                 .entry((*peer.tag(), peer.protocol()))

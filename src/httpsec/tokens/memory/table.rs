@@ -15,7 +15,7 @@ use crate::httpsec::Peer;
 use crate::httpsec::protocol::sealed::{self, LastCounts};
 use crate::httpsec::protocol::standard;
 use crate::httpsec::tokens::limits::PLACE_SIZE;
-use crate::httpsec::tokens::{Arrangement, Record, Terms, Token, TokenLimits};
+use crate::httpsec::tokens::{Arrangement, Terms, Token, TokenEntry, TokenLimits};
 use crate::support::task::lock;
 
 /// What a token is reckoned to take beside its peer and its lanes.
@@ -45,8 +45,8 @@ pub(super) struct Entry {
 /// them.
 pub(super) enum Slot {
     /// The last count is 0 while the token is unused. As bytes, it asks for no padding.
-    Standard(Arc<Record<standard::Keys>>, [u8; 16]),
-    Sealed(Arc<Record<sealed::Keys>>, LastCounts),
+    Standard(Arc<TokenEntry<standard::Keys>>, [u8; 16]),
+    Sealed(Arc<TokenEntry<sealed::Keys>>, LastCounts),
 }
 
 /// Nanoseconds since the table was made, in half the room of an `Instant`.
@@ -76,8 +76,8 @@ impl Slot {
 
     pub(super) fn arrangement(&self) -> Arrangement {
         Arrangement(match self {
-            Self::Standard(record, _) => Terms::Standard(Record::clone(record)),
-            Self::Sealed(record, _) => Terms::Sealed(Record::clone(record)),
+            Self::Standard(record, _) => Terms::Standard(TokenEntry::clone(record)),
+            Self::Sealed(record, _) => Terms::Sealed(TokenEntry::clone(record)),
         })
     }
 

@@ -71,7 +71,7 @@ mod tests {
     use super::*;
     use crate::httpsec::peer::Standing;
     use crate::httpsec::protocol::sealed::{Keys, Transcript, raw};
-    use crate::httpsec::tokens::Record;
+    use crate::httpsec::tokens::TokenEntry;
     use crate::{Identity, Peer};
 
     #[test]
@@ -91,7 +91,7 @@ mod tests {
                 },
                 std::time::SystemTime::now(),
             );
-            Arrangement(Terms::Sealed(Record {
+            Arrangement(Terms::Sealed(TokenEntry {
                 keys,
                 peer: peer.clone(),
                 responder: bob.id().clone(),
