@@ -20,12 +20,12 @@ impl OuterHeaders {
 
 /// Which headers cross a layer's seal.
 #[derive(Clone)]
-pub(crate) struct Crossing {
+pub(crate) struct OuterHeaderRules {
     copied: Vec<HeaderName>,
     taken: Vec<HeaderName>,
 }
 
-impl Crossing {
+impl OuterHeaderRules {
     pub(crate) fn new() -> Self {
         let others = ["traceparent", "tracestate", "grpc-timeout"].map(HeaderName::from_static);
         Self {

@@ -13,7 +13,7 @@ pub(crate) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 #[cfg(feature = "httpsec")]
 #[cold]
 #[inline(never)]
-pub(crate) fn seldom<'a, F: Future + Send + 'a>(
+pub(crate) fn boxed_slow_path<'a, F: Future + Send + 'a>(
     start: impl FnOnce() -> F,
 ) -> BoxFuture<'a, F::Output> {
     Box::pin(start())

@@ -10,7 +10,7 @@ use bytes::{Bytes, BytesMut};
 use super::intake::{Intake, check_size};
 use super::{Body, BodyLimits, Inner};
 use crate::httpsec::{Error, ErrorKind};
-use crate::support::task::{blocking, seldom};
+use crate::support::task::{blocking, boxed_slow_path};
 
 /// The most that is hashed or ciphered without giving other tasks a chance.
 const SLICE: usize = 64 << 10;
@@ -87,7 +87,7 @@ impl Spooler {
         if is_last && first.len() <= SLICE {
             return Ok(Spool::Small(filter(first, true)));
         }
-        seldom(|| self.spool_large(intake, first, is_last, &mut filter)).await
+        boxed_slow_path(|| self.spool_large(intake, first, is_last, &mut filter)).await
     }
 
     async fn spool_large(

@@ -10,7 +10,7 @@ use super::HttpsecClient;
 use super::requester::Requester;
 use super::settings::Settings;
 use crate::httpsec::body::Spooler;
-use crate::httpsec::outside::Crossing;
+use crate::httpsec::outside::OuterHeaderRules;
 use crate::httpsec::trust::Verifier;
 use crate::httpsec::workers::Workers;
 use crate::httpsec::{
@@ -69,7 +69,7 @@ impl HttpsecClientLayer {
             idle_timeout: Duration::from_secs(300),
             max_age: Duration::from_secs(3600),
             initialization_timeout: Duration::from_secs(30),
-            crossing: Crossing::new(),
+            outer_header_rules: OuterHeaderRules::new(),
             resends_with_key: false,
             ciphers: false,
             resends_all: false,
@@ -84,7 +84,7 @@ impl HttpsecClientLayer {
     /// Headers that describe the outer message, such as `Content-Type` and `Cache-Control`, are
     /// never copied.
     pub fn copy_outside(self, names: impl IntoIterator<Item = HeaderName>) -> Self {
-        self.with(|settings| settings.crossing.set_copied(names))
+        self.with(|settings| settings.outer_header_rules.set_copied(names))
     }
 
     /// The headers of a sealed response that the caller gets from outside the seal, such as a
@@ -93,7 +93,7 @@ impl HttpsecClientLayer {
     /// Nothing authenticates them. Sealed headers of these names are dropped, whether or not an
     /// outer one came. Headers that describe the outer message are never taken.
     pub fn take_from_outside(self, names: impl IntoIterator<Item = HeaderName>) -> Self {
-        self.with(|settings| settings.crossing.set_taken(names))
+        self.with(|settings| settings.outer_header_rules.set_taken(names))
     }
 
     /// Counts a sealed request with an `Idempotency-Key` as [`Idempotent`](super::Idempotent). Turn

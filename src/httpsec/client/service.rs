@@ -10,7 +10,7 @@ use super::requester::Requester;
 use super::transport::{Transport, transport_error};
 use crate::BoxError;
 use crate::httpsec::{Body, Error};
-use crate::support::task::{BoxFuture, opaque_future, seldom, take_ready};
+use crate::support::task::{BoxFuture, boxed_slow_path, opaque_future, take_ready};
 
 /// The service of [`HttpsecClientLayer`](super::HttpsecClientLayer).
 #[derive(Clone, Debug)]
@@ -73,7 +73,7 @@ where
                 future: self.service.call(request),
             };
         }
-        let future = seldom(|| async move {
+        let future = boxed_slow_path(|| async move {
             poll_fn(|cx| self.service.poll_ready(cx).map_err(transport_error)).await?;
             Sending::Called {
                 future: self.service.call(request),

@@ -8,7 +8,7 @@ use arc_swap::ArcSwap;
 use http::Uri;
 
 use crate::httpsec::body::Spooler;
-use crate::httpsec::outside::Crossing;
+use crate::httpsec::outside::OuterHeaderRules;
 use crate::httpsec::trust::Verifier;
 use crate::httpsec::workers::Workers;
 use crate::httpsec::{
@@ -32,7 +32,7 @@ pub(super) struct Settings {
     pub(super) idle_timeout: Duration,
     pub(super) max_age: Duration,
     pub(super) initialization_timeout: Duration,
-    pub(super) crossing: Crossing,
+    pub(super) outer_header_rules: OuterHeaderRules,
     pub(super) resends_with_key: bool,
     pub(super) ciphers: bool,
     pub(super) resends_all: bool,

@@ -10,7 +10,7 @@ use tower::Layer;
 use super::HttpsecServer;
 use super::settings::Responder;
 use crate::httpsec::body::Spooler;
-use crate::httpsec::outside::Crossing;
+use crate::httpsec::outside::OuterHeaderRules;
 use crate::httpsec::tokens::{MemoryTokenStore, TokenLimits, TokenStore, Tokens};
 use crate::httpsec::trust::Verifier;
 use crate::httpsec::workers::Workers;
@@ -70,7 +70,7 @@ impl HttpsecServerLayer {
             queue: Arc::new(Semaphore::new(256)),
             groups: vec![Group::X25519, Group::Modp14, Group::Modp15, Group::Modp16],
             public_urls: Vec::new(),
-            crossing: Crossing::new(),
+            outer_header_rules: OuterHeaderRules::new(),
             allows_standard: false,
             is_optional: false,
             requires_cipher: false,
@@ -114,7 +114,7 @@ impl HttpsecServerLayer {
     /// Headers that describe the outer message, such as `Content-Type` and `Cache-Control`, are
     /// never copied.
     pub fn copy_outside(self, names: impl IntoIterator<Item = HeaderName>) -> Self {
-        self.with(|responder| responder.crossing.set_copied(names))
+        self.with(|responder| responder.outer_header_rules.set_copied(names))
     }
 
     /// The headers of a sealed request that the application gets from outside the seal, such as a
@@ -123,7 +123,7 @@ impl HttpsecServerLayer {
     /// Nothing authenticates them. Sealed headers of these names are dropped, whether or not an
     /// outer one came. `Host` and the headers that describe the outer message are never taken.
     pub fn take_from_outside(self, names: impl IntoIterator<Item = HeaderName>) -> Self {
-        self.with(|responder| responder.crossing.set_taken(names))
+        self.with(|responder| responder.outer_header_rules.set_taken(names))
     }
 
     /// Lets requests with no HTTPsec header through, with no `Peer`. An invalid header is still

@@ -10,7 +10,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::sealed::Uploads;
 use crate::httpsec::body::Spooler;
-use crate::httpsec::outside::Crossing;
+use crate::httpsec::outside::OuterHeaderRules;
 use crate::httpsec::protocol::Target;
 use crate::httpsec::tokens::Tokens;
 use crate::httpsec::trust::Verifier;
@@ -34,7 +34,7 @@ pub(super) struct Responder {
     pub(super) queue: Arc<Semaphore>,
     pub(super) groups: Vec<Group>,
     pub(super) public_urls: Vec<PublicUrl>,
-    pub(super) crossing: Crossing,
+    pub(super) outer_header_rules: OuterHeaderRules,
     pub(super) allows_standard: bool,
     pub(super) is_optional: bool,
     pub(super) requires_cipher: bool,

@@ -13,7 +13,7 @@ use tracing::Instrument;
 use super::judge::{Acceptance, Judge};
 use super::sentry::Sentry;
 use crate::httpsec::{Error, ErrorKind, Peer};
-use crate::support::task::{lock, seldom};
+use crate::support::task::{boxed_slow_path, lock};
 
 /// While a source of trust is down, what is open goes on for this long after the source last
 /// vouched for the peer.
@@ -149,7 +149,7 @@ impl Approval {
         if self.passes_at_once() {
             return Ok(());
         }
-        seldom(|| self.confirm_by_asking()).await
+        boxed_slow_path(|| self.confirm_by_asking()).await
     }
 
     /// Whether [`confirm`](Self::confirm) has nothing to wait for, and would succeed.

@@ -13,7 +13,7 @@ use crate::httpsec::peer::Tag;
 use crate::httpsec::workers::Workers;
 use crate::httpsec::{Error, Peer, PeerId};
 use crate::support::read_mostly::ReadMostly;
-use crate::support::task::seldom;
+use crate::support::task::boxed_slow_path;
 
 /// After this many bytes of new approvals, those that nothing is using are forgotten.
 const CAPACITY: usize = 128 << 20;
@@ -94,7 +94,7 @@ impl Verifier {
         let known = self.approvals.read().by_peer.get(peer.tag()).cloned();
         match known {
             Some(approval) if approval.holds_at(now) => Ok(approval),
-            lapsed => seldom(|| self.approve(peer, lapsed)).await,
+            lapsed => boxed_slow_path(|| self.approve(peer, lapsed)).await,
         }
     }
 

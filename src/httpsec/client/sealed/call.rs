@@ -20,7 +20,7 @@ use crate::httpsec::protocol::sealed::{
 };
 use crate::httpsec::{Body, Error, ErrorKind, Identity};
 use crate::primitives::random;
-use crate::support::task::seldom;
+use crate::support::task::boxed_slow_path;
 
 pub(in crate::httpsec::client) async fn send(
     pools: &Pools<Pool>,
@@ -57,7 +57,7 @@ pub(in crate::httpsec::client) async fn send(
             Outgoing::new(&head.headers, body, &settings.spooler.limits).map_err(unsendable)?;
         let mut lease = match pool.lease(settings, transport).await? {
             Ok(lease) => lease,
-            Err(place) => seldom(|| call.renew(&pool, place, head, transport)).await?,
+            Err(place) => boxed_slow_path(|| call.renew(&pool, place, head, transport)).await?,
         };
         lease.name_too(&earlier_tokens);
         let is_last = sends.begin();
@@ -84,7 +84,7 @@ pub(in crate::httpsec::client) async fn send(
                 if !response.body().is_said_to_be_empty() {
                     return Ok(response);
                 }
-                return seldom(|| check_empty(response)).await;
+                return boxed_slow_path(|| check_empty(response)).await;
             }
             Some(_) => {
                 return Err(Error::malformed(
@@ -195,7 +195,7 @@ impl Call<'_> {
         head.status = opened.status;
         let outer = self
             .settings
-            .crossing
+            .outer_header_rules
             .swap_in(&mut head.headers, opened.headers);
         // They belong to the outer status.
         head.extensions.remove::<hyper::ext::ReasonPhrase>();

@@ -80,7 +80,7 @@ impl Unsealed {
 
     /// Makes `head` the outer one.
     pub(super) fn expose(&self, head: &mut Parts, settings: &Settings) {
-        settings.crossing.keep_copied(&mut head.headers);
+        settings.outer_header_rules.keep_copied(&mut head.headers);
         for (name, value) in &self.0 {
             head.headers.insert(name, value.clone());
         }

@@ -14,7 +14,7 @@ use crate::httpsec::client::transport::Transport;
 use crate::httpsec::protocol::standard::{Digest, Exchange, Header, Kind, remove_ours};
 use crate::httpsec::trust::Approval;
 use crate::httpsec::{Body, Error, ErrorKind, Peer, UnauthenticatedBody, upgrade};
-use crate::support::task::seldom;
+use crate::support::task::boxed_slow_path;
 
 /// A request's body, held so that it can be sent again.
 pub(super) enum Payload {
@@ -126,7 +126,7 @@ impl Settings {
             head.extensions.insert(UnauthenticatedBody);
         }
         if let Some(upgrade) = head.extensions.get_mut::<OnUpgrade>() {
-            *upgrade = seldom(|| upgrade::guarded(upgrade.clone(), approval)).await;
+            *upgrade = boxed_slow_path(|| upgrade::guarded(upgrade.clone(), approval)).await;
         }
         remove_ours(&mut head.headers);
         let message = (&mut head.headers, &mut head.extensions);

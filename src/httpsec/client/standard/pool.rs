@@ -16,7 +16,7 @@ use crate::httpsec::client::transport::Transport;
 use crate::httpsec::protocol::standard::{Count, Keys};
 use crate::httpsec::trust::Approval;
 use crate::httpsec::{Error, ErrorKind, Identity, Peer};
-use crate::support::task::{lock, seldom};
+use crate::support::task::{boxed_slow_path, lock};
 
 /// A burst of calls waits for these and for each other's arrangements, and does not fill the
 /// responder's queue.
@@ -116,7 +116,9 @@ impl Pool {
             epoch,
         } = match self.take_idle(settings).await? {
             Some(idle) => idle,
-            None => seldom(|| self.wait_or_initialize(settings, request, transport)).await?,
+            None => {
+                boxed_slow_path(|| self.wait_or_initialize(settings, request, transport)).await?
+            }
         };
         Ok(Lease {
             pool: self,

@@ -16,7 +16,7 @@ use crate::httpsec::server::facts::SignedUrl;
 use crate::httpsec::server::settings::Responder;
 use crate::httpsec::tokens::{Arrangement, Terms, Token, TokenEntry, unknown_token};
 use crate::httpsec::{Body, Error, ErrorKind, Peer};
-use crate::support::task::seldom;
+use crate::support::task::boxed_slow_path;
 
 /// A request that may go to the application.
 pub(super) struct Admitted<'a> {
@@ -65,7 +65,7 @@ pub(super) async fn admit<'a>(
     }
     let proven = match &record.keys.unproven {
         Some(transcript) => {
-            Some(seldom(|| prove(responder, (token, &record), transcript, proof)).await?)
+            Some(boxed_slow_path(|| prove(responder, (token, &record), transcript, proof)).await?)
         }
         None => None,
     };
@@ -75,7 +75,7 @@ pub(super) async fn admit<'a>(
         Ok(approval) => approval,
         Err(error) => {
             if error.kind() == ErrorKind::UntrustedPeer {
-                seldom(|| responder.tokens.remove(token)).await?;
+                boxed_slow_path(|| responder.tokens.remove(token)).await?;
             }
             return Err(error);
         }
@@ -91,7 +91,7 @@ pub(super) async fn admit<'a>(
         .advance_lane(token, count, proven, now)
         .await?;
     if !replaced.is_empty() {
-        seldom(|| end_replaced(responder, replaced, &record.peer)).await?;
+        boxed_slow_path(|| end_replaced(responder, replaced, &record.peer)).await?;
     }
     // The trust may have changed while the store was answering.
     approval.confirm().await?;
@@ -137,7 +137,9 @@ fn unseal(
     let replaced = replaces::take(&mut headers);
     target::check_method(&method, head)?;
     let target = target::check_url(responder, &url, head)?;
-    let outer = responder.crossing.swap_in(&mut head.headers, headers);
+    let outer = responder
+        .outer_header_rules
+        .swap_in(&mut head.headers, headers);
     target.apply(head)?;
     // Only an outer header can have asked for it.
     head.extensions.remove::<hyper::upgrade::OnUpgrade>();

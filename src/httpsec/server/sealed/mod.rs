@@ -11,7 +11,7 @@ use super::settings::{Anonymous, Responder};
 use crate::httpsec::body::Fault;
 use crate::httpsec::protocol::sealed::Message;
 use crate::httpsec::{Body, Error, ErrorKind, Protocol};
-use crate::support::task::{BoxFuture, seldom};
+use crate::support::task::{BoxFuture, boxed_slow_path};
 
 mod admission;
 mod handshake;
@@ -38,7 +38,7 @@ pub(super) fn respond<A: Application>(
     let request = match message {
         Ok(Message::Request(request)) => request,
         Ok(Message::Offer(offer)) => {
-            return seldom(move || async move {
+            return boxed_slow_path(move || async move {
                 body.discard();
                 Ok(handshake::answer(&responder, offer, head)
                     .await
@@ -75,7 +75,7 @@ pub(super) fn respond<A: Application>(
         if let Ok(body) = &mut opened
             && body.is_said_to_be_empty()
         {
-            opened = seldom(|| std::mem::take(body).check_empty()).await;
+            opened = boxed_slow_path(|| std::mem::take(body).check_empty()).await;
         }
         let body = match opened {
             Ok(body) => body,

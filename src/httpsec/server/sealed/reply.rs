@@ -111,7 +111,7 @@ impl Reply {
         let (text, writer) =
             self.exchange
                 .seal_response(&self.record.keys.secrets, &sealed, random())?;
-        responder.crossing.keep_copied(&mut head.headers);
+        responder.outer_header_rules.keep_copied(&mut head.headers);
         text.add_to(&mut head.headers);
         head.headers.insert(CACHE_CONTROL, NO_STORE);
         if has_body {

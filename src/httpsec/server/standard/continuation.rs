@@ -18,7 +18,7 @@ use crate::httpsec::server::settings::Responder;
 use crate::httpsec::tokens::{Token, TokenEntry, unknown_token};
 use crate::httpsec::{Body, Error, ErrorKind, Identity, UnauthenticatedBody, upgrade};
 use crate::support::headers;
-use crate::support::task::seldom;
+use crate::support::task::boxed_slow_path;
 
 pub(super) enum Resumed {
     Verified(Body, Reply),
@@ -48,11 +48,11 @@ impl Responder {
         };
         // A request can fail before its token is looked up, and must not end a sealed one.
         if outcome.as_ref().is_err_and(must_end)
-            && seldom(|| self.tokens.get_standard(token, Instant::now()))
+            && boxed_slow_path(|| self.tokens.get_standard(token, Instant::now()))
                 .await?
                 .is_some()
         {
-            seldom(|| self.tokens.remove(token)).await?;
+            boxed_slow_path(|| self.tokens.remove(token)).await?;
         }
         outcome
     }
@@ -129,7 +129,7 @@ impl Responder {
                 }
                 if let Some(upgrade) = head.extensions.get_mut::<OnUpgrade>() {
                     *upgrade = if reply.may_stream(self) {
-                        seldom(|| upgrade::guarded(upgrade.clone(), &reply.approval)).await
+                        boxed_slow_path(|| upgrade::guarded(upgrade.clone(), &reply.approval)).await
                     } else {
                         // hyper hands over the connection when it ends, even after the 500 that
                         // takes the 101's place.
@@ -150,7 +150,7 @@ impl Responder {
                 Err(error)
             }
             Err(error) => Ok(Resumed::Refused(Box::new(
-                seldom(|| reply.refuse(self, error)).await,
+                boxed_slow_path(|| reply.refuse(self, error)).await,
             ))),
         }
     }

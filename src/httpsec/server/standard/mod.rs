@@ -11,7 +11,7 @@ use super::rejection;
 use super::settings::{Anonymous, Responder};
 use crate::httpsec::protocol::standard::{Header, Kind, challenge, is_httpsec};
 use crate::httpsec::{Body, Dialect, Error, ErrorKind, Identity};
-use crate::support::task::{BoxFuture, seldom};
+use crate::support::task::{BoxFuture, boxed_slow_path};
 
 mod continuation;
 mod dialect;
@@ -34,7 +34,7 @@ pub(super) fn respond<A: Application>(
             Outcome::Answered(response) => Ok(*response),
             Outcome::Initialization(initialization) => {
                 drop(application);
-                Ok(seldom(|| responder.initialize(*initialization)).await)
+                Ok(boxed_slow_path(|| responder.initialize(*initialization)).await)
             }
             Outcome::Anonymous(body) => application.call(Request::from_parts(head, body)).await,
             Outcome::Verified(body, reply) => {

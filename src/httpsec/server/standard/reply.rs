@@ -17,7 +17,7 @@ use crate::httpsec::tokens::TokenEntry;
 use crate::httpsec::trust::Approval;
 use crate::httpsec::{Body, Error, ErrorKind};
 use crate::primitives::hash::sha256;
-use crate::support::task::seldom;
+use crate::support::task::boxed_slow_path;
 
 /// The right to answer one request under its arrangement.
 pub(super) struct Reply {
@@ -67,7 +67,10 @@ impl Reply {
             Ok(body) => Response::from_parts(head, body.guarded_by(&self.approval)),
             // Never 503: the request has run, and must not be invited again.
             Err(error) => {
-                seldom(|| self.explain(responder, StatusCode::INTERNAL_SERVER_ERROR, error)).await
+                boxed_slow_path(|| {
+                    self.explain(responder, StatusCode::INTERNAL_SERVER_ERROR, error)
+                })
+                .await
             }
         }
     }

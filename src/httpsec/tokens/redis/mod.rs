@@ -24,7 +24,7 @@ use super::dispatch::unavailable;
 use super::{Advance, Arrangement, Count, LaneCount, SealingKey, Token, TokenLimits, TokenStore};
 use crate::BoxError;
 use crate::httpsec::{Error, PeerId};
-use crate::support::task::seldom;
+use crate::support::task::boxed_slow_path;
 
 mod batch;
 mod cache;
@@ -199,7 +199,7 @@ impl TokenStore for RedisTokenStore {
     async fn get(&self, token: Token) -> Result<Option<Arrangement>, BoxError> {
         let arrangement = match self.cache.get(token) {
             Some(cached) => Some(cached),
-            None => seldom(|| self.read(token)).await?,
+            None => boxed_slow_path(|| self.read(token)).await?,
         };
         // The sealed time stops a writer from bringing an old record back.
         Ok(arrangement
