@@ -68,7 +68,9 @@ fn configure(url: &str, environment: Environment<'_>) -> Result<(Config, Tls), B
     match (password, passfile) {
         (Some(password), _) => drop(config.password(&*password)),
         (None, Some(path)) => {
-            drop(passfile::find(&path, &config)?.map(|found| config.password(&*found)))
+            if let Some(password) = passfile::find(&path, &config)? {
+                config.password(&*password);
+            }
         }
         (None, None) => {}
     }
