@@ -8,16 +8,15 @@ use bytes::Bytes;
 use http::header::{ACCEPT_ENCODING, CACHE_CONTROL, LOCATION};
 use http::{Request, Response, StatusCode, Uri};
 use http_body_util::{LengthLimitError, Limited};
-use iri_string::format::ToDedicatedString;
-use iri_string::types::{UriAbsoluteStr, UriReferenceStr};
-use percent_encoding::percent_encode_byte;
 use tower::{Service, ServiceExt};
 
 use crate::error::{Escaped, opaque_error};
 use crate::support::any_body::{AnyBody, erase, read_to_end};
-use crate::support::login;
 use crate::support::task::BoxFuture;
+use crate::support::{login, redirect};
 use crate::{BoxError, ParseError};
+
+pub(crate) use crate::support::redirect::resolve;
 
 const MAX_REDIRECTS: usize = 5;
 
@@ -118,12 +117,12 @@ impl Fetcher {
                     fail(Failure::Transport, format_args!("could not be reached")).caused_by(cause)
                 })?
                 .into_parts();
-            if is_redirect(head.status) {
+            if redirect::is_redirect(head.status) {
                 let location = head
                     .headers
                     .get(LOCATION)
                     .map_or(&[][..], |location| location.as_bytes());
-                let next = redirect_target(&url, location);
+                let next = redirect::target(&url, location);
                 let location = String::from_utf8_lossy(location);
                 let next = next.filter(|next| is_web(next) && allowed(next));
                 url = next.ok_or_else(|| {
@@ -191,10 +190,6 @@ impl fmt::Display for Shown<'_> {
     }
 }
 
-pub(crate) fn is_redirect(status: StatusCode) -> bool {
-    matches!(status.as_u16(), 301..=303 | 307 | 308)
-}
-
 pub(crate) fn is_web(url: &Uri) -> bool {
     matches!(url.scheme_str(), Some("http" | "https")) && url.host().is_some()
 }
@@ -226,61 +221,4 @@ pub(crate) fn parse_web_url(what: &str, text: &str) -> Result<Uri, ParseError> {
 pub(crate) fn invalid_url(what: &str, text: &str, cause: &str) -> ParseError {
     let hidden = text.rsplit_once('@').map(|(_, rest)| format!("...@{rest}"));
     ParseError::new(what, hidden.as_deref().unwrap_or(text), cause)
-}
-
-/// RFC 3986 section 5.
-pub(crate) fn resolve(base: &str, reference: &str) -> Option<String> {
-    let base = UriAbsoluteStr::new(base.split('#').next()?).ok()?;
-    Some(
-        UriReferenceStr::new(reference)
-            .ok()?
-            .resolve_against(base)
-            .to_dedicated_string()
-            .into(),
-    )
-}
-
-/// As [`resolve`], for a `Location` as servers write it: with raw UTF-8, spaces, brackets or a
-/// stray `%`.
-pub(crate) fn redirect_target(base: &Uri, location: &[u8]) -> Option<Uri> {
-    resolve(
-        &escape_url(base.to_string().as_bytes()),
-        &escape_url(location),
-    )?
-    .parse()
-    .ok()
-}
-
-/// Escapes what a path or a query may not hold, and drops the fragment.
-fn escape_url(url: &[u8]) -> String {
-    let url = url.split(|byte| *byte == b'#').next().unwrap_or_default();
-    let end_of_part = |from: usize| {
-        url[from..]
-            .iter()
-            .position(|byte| b"/?".contains(byte))
-            .map_or(url.len(), |len| from + len)
-    };
-    // An authority stays as it is, since its brackets are an IPv6 address's.
-    let first = end_of_part(0);
-    let has_authority = url[first..].starts_with(b"//") && (first == 0 || url[first - 1] == b':');
-    let path = if has_authority {
-        end_of_part(first + 2)
-    } else {
-        0
-    };
-    let mut escaped = String::from_utf8_lossy(&url[..path]).into_owned();
-    for (at, &byte) in url.iter().enumerate().skip(path) {
-        let is_allowed = match byte {
-            b'%' => url
-                .get(at + 1..at + 3)
-                .is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit)),
-            _ => byte.is_ascii_alphanumeric() || b"-._~!$&'()*+,;=:@/?".contains(&byte),
-        };
-        if is_allowed {
-            escaped.push(byte.into())
-        } else {
-            escaped.push_str(percent_encode_byte(byte))
-        }
-    }
-    escaped
 }

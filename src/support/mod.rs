@@ -5,6 +5,7 @@ pub(crate) mod headers;
 pub(crate) mod login;
 #[cfg(feature = "httpsec")]
 pub(crate) mod read_mostly;
+pub(crate) mod redirect;
 pub(crate) mod task;
 #[cfg(any(feature = "httpsy", feature = "crypto-url"))]
 pub(crate) mod tls_stream;

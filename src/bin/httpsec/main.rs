@@ -13,6 +13,9 @@ mod commands;
 mod login;
 mod options;
 mod proxy;
+#[allow(dead_code, reason = "only the library resolves a Location")]
+#[path = "../../support/redirect.rs"]
+mod redirect;
 mod runtime;
 mod server;
 mod socket;

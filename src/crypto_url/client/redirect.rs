@@ -2,19 +2,20 @@
 
 use http::header::{self, LOCATION};
 use http::request::Parts;
-use http::{HeaderValue, Method, Response, StatusCode, Uri};
+use http::{HeaderValue, Response, Uri};
 
 use crate::ParseError;
 use crate::crypto_url::{CryptoUrl, Error, ErrorKind};
 use crate::error::Escaped;
-use crate::fetch::{is_redirect, is_web, redirect_target};
+use crate::fetch::is_web;
 use crate::support::login;
+use crate::support::redirect::{self, NextBody};
 
 /// Where a `Location` leads from `base`, as the layer reads it.
 ///
 /// Mirrors write raw UTF-8, spaces and brackets there. This escapes them, and drops a fragment.
 pub fn resolve_location(base: &Uri, location: &HeaderValue) -> Result<Uri, ParseError> {
-    redirect_target(base, location.as_bytes()).ok_or_else(|| {
+    redirect::target(base, location.as_bytes()).ok_or_else(|| {
         let text = String::from_utf8_lossy(location.as_bytes());
         ParseError::new(
             "a location",
@@ -38,7 +39,7 @@ pub(super) fn follow<B>(
     let Some(header) = response
         .headers()
         .get(LOCATION)
-        .filter(|_| is_redirect(status))
+        .filter(|_| redirect::is_redirect(status))
     else {
         return Ok(None);
     };
@@ -80,23 +81,8 @@ pub(super) fn follow<B>(
             head.headers.remove(name);
         }
     }
-    // RFC 9110 section 15.4.
-    let becomes_get = match status {
-        StatusCode::SEE_OTHER => head.method != Method::HEAD,
-        StatusCode::MOVED_PERMANENTLY | StatusCode::FOUND => head.method == Method::POST,
-        _ => false,
-    };
-    if becomes_get {
-        head.method = Method::GET;
-        for name in [
-            header::CONTENT_TYPE,
-            header::CONTENT_LENGTH,
-            header::CONTENT_ENCODING,
-            header::TRANSFER_ENCODING,
-        ] {
-            head.headers.remove(name);
-        }
-    } else if has_body {
+    let next_body = redirect::rewrite_method(head, status);
+    if next_body == NextBody::Resent && has_body {
         return Err(refuse(
             "asks for the request's body again, which has been sent",
         ));

@@ -9,7 +9,7 @@ use base64::prelude::BASE64_STANDARD;
 use clap::builder::TypedValueParser;
 use clap::error::ErrorKind;
 use http::header::{AUTHORIZATION, LOCATION};
-use http::{HeaderValue, Request, Response, Uri};
+use http::{HeaderValue, Request, Response, StatusCode, Uri};
 use percent_encoding::percent_decode_str;
 use tower::ServiceExt;
 use tower_httpsec::crypto_url::resolve_location;
@@ -18,7 +18,7 @@ use tower_httpsec::httpsy::HttpsyUrl;
 use zeroize::Zeroizing;
 
 use crate::client::{AnyClient, is_httpsy};
-use crate::login;
+use crate::{login, redirect};
 
 /// A user and a password, for HTTP's Basic authentication.
 #[derive(Clone)]
@@ -146,7 +146,9 @@ impl Origin {
 
 /// Where a response to `url` redirects, if it does.
 pub(crate) fn redirect_of<B>(url: &Uri, response: &Response<B>) -> Result<Option<Uri>> {
-    let is_redirect = matches!(response.status().as_u16(), 300..=303 | 307 | 308);
+    // Unlike the library, the command also follows a 300 that names a `Location`.
+    let status = response.status();
+    let is_redirect = redirect::is_redirect(status) || status == StatusCode::MULTIPLE_CHOICES;
     let Some(location) = response.headers().get(LOCATION).filter(|_| is_redirect) else {
         return Ok(None);
     };

@@ -14,6 +14,7 @@ use tower_httpsec::{BoxError, HttpsecClientLayer};
 use super::guard::Guard;
 use crate::proxy::location::{self, Base};
 use crate::proxy::{Failure, Proxy, Transport, Unreachable, headers, plain_text, trailers};
+use crate::redirect;
 use crate::server::monitor::{Monitor, Refusal};
 
 pub(super) struct Sidecar {
@@ -149,11 +150,9 @@ impl Sidecar {
 /// Whether following the response would send a method other than GET or HEAD (RFC 9110 section
 /// 15.4).
 fn repeats_a_write(status: StatusCode, method: &Method) -> bool {
-    let becomes_get = matches!(
-        (status.as_u16(), method),
-        (303, _) | (301 | 302, &Method::POST)
-    );
-    status.is_redirection() && !becomes_get && !matches!(*method, Method::GET | Method::HEAD)
+    status.is_redirection()
+        && !redirect::becomes_get(status, method)
+        && !matches!(*method, Method::GET | Method::HEAD)
 }
 
 fn explain(error: Error, may_be_resent: bool) -> Response<Body> {

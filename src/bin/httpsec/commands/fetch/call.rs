@@ -13,6 +13,7 @@ use super::target::Target;
 use super::{Args, ErrorStatus, crypto, redirect};
 use crate::client::is_httpsy;
 use crate::client::url::{Login, redirect_of};
+use crate::redirect::NextBody;
 
 pub(super) struct Call<'a> {
     pub(super) args: &'a Args,
@@ -80,7 +81,9 @@ impl Call<'_> {
                 }
             };
             *heads += &format_head(&response);
-            has_body &= redirect::follow(&mut head, response.status(), next, stack)?;
+            if redirect::follow(&mut head, response.status(), next, stack)? == NextBody::Dropped {
+                has_body = false;
+            }
             ensure!(
                 !has_body || args.request.data.can_be_repeated(),
                 "the redirect to {} asks for the body again, and a pipe can be read only once",

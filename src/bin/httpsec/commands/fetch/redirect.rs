@@ -1,7 +1,6 @@
 //! `-L`: the request that a redirect asks for, and what may go with it.
 
 use anyhow::{Result, ensure};
-use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::{Method, Request, StatusCode, Uri};
 use tower::ServiceExt;
@@ -10,31 +9,16 @@ use tower_httpsec::httpsec::Body;
 use super::stack::Stack;
 use crate::client::url::Origin;
 use crate::client::{AnyClient, is_httpsy};
+use crate::redirect::{self, NextBody};
 
-/// Turns `head` into the next request's, and returns whether that keeps the body.
+/// Turns `head` into the next request's, and returns what becomes of the body.
 pub(super) fn follow(
     head: &mut Parts,
     status: StatusCode,
     next: Uri,
     stack: &Stack,
-) -> Result<bool> {
-    // RFC 9110 section 15.4.
-    let becomes_get = match status.as_u16() {
-        303 => head.method != Method::HEAD,
-        301 | 302 => head.method == Method::POST,
-        _ => false,
-    };
-    if becomes_get {
-        head.method = Method::GET;
-        for name in [
-            CONTENT_TYPE,
-            CONTENT_LENGTH,
-            CONTENT_ENCODING,
-            TRANSFER_ENCODING,
-        ] {
-            head.headers.remove(name);
-        }
-    }
+) -> Result<NextBody> {
+    let next_body = redirect::rewrite_method(head, status);
     ensure!(
         stack.has_httpsec() || is_httpsy(&next),
         "nothing would verify the redirect to {next}"
@@ -52,7 +36,7 @@ pub(super) fn follow(
         );
     }
     head.uri = next;
-    Ok(!becomes_get)
+    Ok(next_body)
 }
 
 /// Lets only the headers that describe the content go beyond `home`. Any other may be a credential.
