@@ -1,7 +1,6 @@
 use std::fmt;
 use std::sync::Arc;
 
-use arc_swap::ArcSwap;
 use http::HeaderName;
 use http::request::Parts;
 use tokio::sync::Semaphore;
@@ -10,9 +9,7 @@ use tower::Layer;
 use super::HttpsecServer;
 use super::settings::Responder;
 use crate::httpsec::body::Spooler;
-use crate::httpsec::outside::OuterHeaderRules;
 use crate::httpsec::tokens::{MemoryTokenStore, TokenLimits, TokenStore, Tokens};
-use crate::httpsec::trust::Verifier;
 use crate::httpsec::workers::Workers;
 use crate::httpsec::{
     BodyLimits, CertificateFetcher, Error, ErrorKind, Group, IdPattern, Identity, PeerId, Protocol,
@@ -56,28 +53,7 @@ impl HttpsecServerLayer {
     /// Answers as `identity`, to the peers in `trust`, in HTTPsec/1.0. With a key that is not RSA,
     /// it is [`sealed`](Self::sealed).
     pub fn new(identity: Identity, trust: Trust) -> Self {
-        Self(Arc::new(Responder {
-            protocol: identity.implied_protocol(),
-            identity: Arc::new(ArcSwap::from_pointee(identity)),
-            choose_identity: None,
-            verifier: Arc::new(Verifier::new(trust)),
-            allowed: None,
-            fetcher: None,
-            tokens: Tokens::Memory(MemoryTokenStore::new(TokenLimits::new())),
-            uploads: Arc::default(),
-            spooler: Arc::new(Spooler::new(BodyLimits::new())),
-            workers: Workers::new(Workers::default_concurrency()),
-            queue: Arc::new(Semaphore::new(256)),
-            groups: vec![Group::X25519, Group::Modp14, Group::Modp15, Group::Modp16],
-            public_urls: Vec::new(),
-            outer_header_rules: OuterHeaderRules::new(),
-            allows_standard: false,
-            is_optional: false,
-            requires_cipher: false,
-            allows_secarta: false,
-            allows_streams: false,
-            flushes: false,
-        }))
+        Self(Arc::new(Responder::new(identity, trust)))
     }
 
     /// Lets a sealed layer take HTTPsec/1.0 as well, for a migration. That needs an RSA key.
@@ -114,7 +90,7 @@ impl HttpsecServerLayer {
     /// Headers that describe the outer message, such as `Content-Type` and `Cache-Control`, are
     /// never copied.
     pub fn copy_outside(self, names: impl IntoIterator<Item = HeaderName>) -> Self {
-        self.with(|responder| responder.outer_header_rules.set_copied(names))
+        self.with(|responder| responder.sealed.outer_header_rules.set_copied(names))
     }
 
     /// The headers of a sealed request that the application gets from outside the seal, such as a
@@ -123,7 +99,7 @@ impl HttpsecServerLayer {
     /// Nothing authenticates them. Sealed headers of these names are dropped, whether or not an
     /// outer one came. `Host` and the headers that describe the outer message are never taken.
     pub fn take_from_outside(self, names: impl IntoIterator<Item = HeaderName>) -> Self {
-        self.with(|responder| responder.outer_header_rules.set_taken(names))
+        self.with(|responder| responder.sealed.outer_header_rules.set_taken(names))
     }
 
     /// Lets requests with no HTTPsec header through, with no `Peer`. An invalid header is still
@@ -139,14 +115,14 @@ impl HttpsecServerLayer {
     ///
     /// It has no meaning when sealed, where everything is encrypted.
     pub fn require_cipher(self, require: bool) -> Self {
-        self.with(|responder| responder.requires_cipher = require)
+        self.with(|responder| responder.standard.requires_cipher = require)
     }
 
     /// Also speaks [`Dialect::Secarta`](crate::httpsec::Dialect::Secarta), to requesters that do.
     ///
     /// It has no meaning when sealed.
     pub fn allow_secarta(self, allow: bool) -> Self {
-        self.with(|responder| responder.allows_secarta = allow)
+        self.with(|responder| responder.standard.allows_secarta = allow)
     }
 
     /// The groups that are accepted. The default leaves out 17 and 18, which let a stranger spend
@@ -154,7 +130,7 @@ impl HttpsecServerLayer {
     ///
     /// It has no meaning when sealed, which has one key exchange.
     pub fn groups(self, groups: impl IntoIterator<Item = Group>) -> Self {
-        self.with(|responder| responder.groups = groups.into_iter().collect())
+        self.with(|responder| responder.standard.groups = groups.into_iter().collect())
     }
 
     /// Adds a URL at which a proxy publishes this service. Once there is one, requests must be
@@ -179,12 +155,15 @@ impl HttpsecServerLayer {
     ///
     /// It has no meaning when sealed, where each end presents its chain.
     pub fn fetch_certificates(self, fetcher: CertificateFetcher) -> Self {
-        self.with(|responder| responder.fetcher = Some(fetcher))
+        self.with(|responder| responder.standard.fetcher = Some(fetcher))
     }
 
     /// Sets how large and how slow bodies may be.
     pub fn body_limits(self, limits: BodyLimits) -> Self {
-        self.with(|responder| responder.spooler = Arc::new(Spooler::new(limits)))
+        self.with(|responder| {
+            responder.body_limits = limits.clone();
+            responder.standard.spooler = Arc::new(Spooler::new(limits));
+        })
     }
 
     /// Keeps tokens in memory, within `limits`. This replaces a [`token_store`](Self::token_store).
@@ -209,7 +188,8 @@ impl HttpsecServerLayer {
     /// How many initializations may be running or waiting. More get 503. The default is 256.
     pub fn initialization_queue(self, len: usize) -> Self {
         self.with(|responder| {
-            responder.queue = Arc::new(Semaphore::new(len.min(Semaphore::MAX_PERMITS)))
+            let permits = len.min(Semaphore::MAX_PERMITS);
+            responder.handshake_queue = Arc::new(Semaphore::new(permits));
         })
     }
 
@@ -218,7 +198,7 @@ impl HttpsecServerLayer {
     /// It is off by default: tokens travel in the clear, so any observer could end them all. It has
     /// no meaning when sealed.
     pub fn flush_on_failure(self, flush: bool) -> Self {
-        self.with(|responder| responder.flushes = flush)
+        self.with(|responder| responder.standard.flushes_on_failure = flush)
     }
 
     /// Lets endless bodies and protocol upgrades through with only their heads authenticated.
@@ -229,7 +209,7 @@ impl HttpsecServerLayer {
     ///
     /// It has no meaning when sealed, where every stream is authenticated and upgrades are refused.
     pub fn dangerous_allow_unauthenticated_streams(self, allow: bool) -> Self {
-        self.with(|responder| responder.allows_streams = allow)
+        self.with(|responder| responder.standard.allows_streams = allow)
     }
 
     /// Replaces the trust while running. The tokens of a peer that it no longer has stop working at

@@ -85,7 +85,7 @@ pub(super) async fn admit<'a>(
     let fault = body.fault_for(records.as_ref());
     let listing = fault
         .as_ref()
-        .map(|fault| responder.uploads.list(token, &record.peer, fault));
+        .map(|fault| responder.sealed.uploads.list(token, &record.peer, fault));
     responder
         .tokens
         .advance_lane(token, count, proven, now)
@@ -117,7 +117,7 @@ async fn end_replaced(responder: &Responder, tokens: Vec<Token>, peer: &Peer) ->
     for token in tokens {
         responder.tokens.remove_own(token, peer).await?;
         // A body may be waiting although the store no longer had its token.
-        responder.uploads.fail(token, peer, reason);
+        responder.sealed.uploads.fail(token, peer, reason);
     }
     Ok(())
 }
@@ -138,6 +138,7 @@ fn unseal(
     target::check_method(&method, head)?;
     let target = target::check_url(responder, &url, head)?;
     let outer = responder
+        .sealed
         .outer_header_rules
         .swap_in(&mut head.headers, headers);
     target.apply(head)?;

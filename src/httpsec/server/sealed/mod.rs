@@ -68,7 +68,7 @@ pub(super) fn respond<A: Application>(
         };
         let mut opened = body.open(
             records,
-            &responder.spooler.limits,
+            &responder.body_limits,
             &reply.approval,
             fault.clone(),
         );

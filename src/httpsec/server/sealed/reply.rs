@@ -54,7 +54,7 @@ impl Reply {
     ) -> Response<Body> {
         let (mut head, body) = response.into_parts();
         let body = self
-            .plan(&head, body, &responder.spooler.limits)
+            .plan(&head, body, &responder.body_limits)
             .and_then(|body| self.protect(responder, &mut head, body, fault));
         match body {
             Ok(body) => Response::from_parts(head, body),
@@ -111,7 +111,10 @@ impl Reply {
         let (text, writer) =
             self.exchange
                 .seal_response(&self.record.keys.secrets, &sealed, random())?;
-        responder.outer_header_rules.keep_copied(&mut head.headers);
+        responder
+            .sealed
+            .outer_header_rules
+            .keep_copied(&mut head.headers);
         text.add_to(&mut head.headers);
         head.headers.insert(CACHE_CONTROL, NO_STORE);
         if has_body {

@@ -44,7 +44,7 @@ impl Responder {
         let must_end = |error: &Error| match error.kind() {
             ErrorKind::UnknownToken | ErrorKind::Unavailable => false,
             ErrorKind::UntrustedPeer => true,
-            _ => self.flushes,
+            _ => self.standard.flushes_on_failure,
         };
         // A request can fail before its token is looked up, and must not end a sealed one.
         if outcome.as_ref().is_err_and(must_end)
@@ -107,12 +107,13 @@ impl Responder {
             (token_text, url),
             head.method.clone(),
             count,
-            wants_cipher || self.requires_cipher,
+            wants_cipher || self.standard.requires_cipher,
         );
         let message = (&mut head.headers, &mut head.extensions);
         let opened = self
+            .standard
             .spooler
-            .open(body, message, verified, self.requires_cipher)
+            .open(body, message, verified, self.standard.requires_cipher)
             .await;
         if let Err(reason) = reply.approval.confirm().await {
             return Ok(Resumed::Refused(Box::new(rejection::cut(reason))));
@@ -122,7 +123,7 @@ impl Responder {
                 // It has been met, and an inner proxy must not pass it on.
                 head.headers.remove(EXPECT);
                 head.headers.remove(ROUTE);
-                if self.allows_streams
+                if self.standard.allows_streams
                     && (head.headers.contains_key(UPGRADE) || head.method == Method::CONNECT)
                 {
                     head.extensions.insert(UnauthenticatedBody);
@@ -156,7 +157,7 @@ impl Responder {
     }
 
     fn check_digest_is_there(&self, verified: &Verified) -> Result<(), Error> {
-        if verified.digest.is_none() && !self.allows_streams {
+        if verified.digest.is_none() && !self.standard.allows_streams {
             return Err(Error::new(
                 ErrorKind::MissingDigest,
                 "the request has no digest, and unauthenticated streams are not allowed",

@@ -33,7 +33,7 @@ impl Responder {
         self.check_dialect(header.dialect)?;
         identity.check_for_standard()?;
         let request = InitRequest::parse(header)?;
-        if !self.groups.contains(&request.group) {
+        if !self.standard.groups.contains(&request.group) {
             return Err(Error::new(
                 ErrorKind::Unsupported,
                 format_args!("the group {} is not enabled", request.group),
@@ -66,7 +66,7 @@ impl Responder {
         // Before the queue, so that a slow sender holds no place in it.
         let presented = Presented::read(request.from.certificate.as_deref(), body).await?;
         let _place = self.join_queue()?;
-        let (chain, note) = presented.chain(self.fetcher.as_ref()).await?;
+        let (chain, note) = presented.chain(self.standard.fetcher.as_ref()).await?;
         let claim = Claim::new(request.from.id.clone(), chain, Standing::Requester);
         // `auth` is encrypted to one key. A peer that has two says which by presenting its
         // certificate.

@@ -85,7 +85,7 @@ impl Responder {
             )))
         };
         // HTTPsec-Java initializes only when challenged, in its own dialect. Ours reads both.
-        let plain_dialect = if self.allows_secarta {
+        let plain_dialect = if self.standard.allows_secarta {
             Dialect::Secarta
         } else {
             Dialect::Standard
@@ -112,7 +112,7 @@ impl Responder {
             Ok(header) => header,
             Err(error) => return refuse(plain_dialect, error),
         };
-        let dialect = if self.allows_secarta {
+        let dialect = if self.standard.allows_secarta {
             header.dialect
         } else {
             Dialect::Standard

@@ -137,6 +137,7 @@ impl Reply {
         } else {
             let cipher = self.is_ciphered.then(|| self.exchange().response_cipher());
             let (spool, digest): (_, Digest) = responder
+                .standard
                 .spooler
                 .protect(body, &mut head.headers, cipher)
                 .await?;
@@ -189,14 +190,14 @@ impl Reply {
 
     /// Whether the response may be an endless stream or a protocol upgrade.
     pub(super) fn may_stream(&self, responder: &Responder) -> bool {
-        responder.allows_streams && !self.is_ciphered
+        responder.standard.allows_streams && !self.is_ciphered
     }
 
     fn check_stream(&self, responder: &Responder, what: &str) -> Result<(), Error> {
         if self.may_stream(responder) {
             return Ok(());
         }
-        let cause = if responder.allows_streams {
+        let cause = if responder.standard.allows_streams {
             "which cannot be ciphered"
         } else {
             "which has no digest, and the responder does not allow unauthenticated streams"
