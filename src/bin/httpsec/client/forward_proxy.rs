@@ -15,6 +15,8 @@ use std::sync::Arc;
 use tower::ServiceExt;
 use tower_httpsec::httpsec::Body;
 
+use super::tls::connector;
+
 #[derive(Clone, clap::Args)]
 pub(crate) struct ProxyArgs {
     /// The proxy for http and https URLs [default: http_proxy, https_proxy or all_proxy]
@@ -79,7 +81,7 @@ impl Proxy {
         request: Request<Body>,
         tls: Arc<ClientConfig>,
     ) -> Result<Response<Incoming>> {
-        let connector = crate::client::connector(tls.clone());
+        let connector = connector(tls.clone());
         let response = match request.uri().scheme_str() {
             Some("https") => self.tunnel(request, connector, tls).await,
             _ => self.forward(request, connector).await,

@@ -1,90 +1,53 @@
 //! URLs as people type them, and as redirects give them.
 
 use std::ffi::OsStr;
-use std::io::IsTerminal;
 
 use anyhow::{Context, Result, ensure};
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
 use clap::builder::TypedValueParser;
 use clap::error::ErrorKind;
-use http::header::{AUTHORIZATION, LOCATION};
-use http::{HeaderValue, Request, Response, StatusCode, Uri};
-use percent_encoding::percent_decode_str;
-use tower::ServiceExt;
+use http::header::LOCATION;
+use http::{Response, StatusCode, Uri};
 use tower_httpsec::crypto_url::resolve_location;
-use tower_httpsec::httpsec::Body;
 use tower_httpsec::httpsy::HttpsyUrl;
-use zeroize::Zeroizing;
 
-use crate::client::{AnyClient, is_httpsy};
 use crate::{login, redirect};
 
-/// A user and a password, for HTTP's Basic authentication.
-#[derive(Clone)]
-pub(crate) struct Login(HeaderValue);
+/// Whether it claims to be. One that is malformed must fail, and never pass for an ordinary URL.
+pub(crate) fn is_httpsy(url: &Uri) -> bool {
+    let authority = url.authority().map_or("", |authority| authority.as_str());
+    url.scheme_str() == Some("httpsy") || login::key_id_of(authority).is_some()
+}
 
-impl Login {
-    fn new(user: &[u8], password: &[u8]) -> Self {
-        let encoded = BASE64_STANDARD.encode(&*Zeroizing::new([user, b":", password].concat()));
-        let mut header =
-            HeaderValue::try_from(format!("Basic {encoded}")).expect("base64 is valid");
-        header.set_sensitive(true);
-        Self(header)
+/// As curl, it takes a URL with no scheme for http.
+pub(crate) fn parse_url(text: &str) -> Result<Uri> {
+    let Some((scheme, rest)) = text.split_once("://") else {
+        return parse_url(&format!("http://{text}"));
+    };
+    let authority = rest.split(['/', '?', '#']).next().unwrap_or_default();
+    if scheme.eq_ignore_ascii_case("httpsy") || login::key_id_of(authority).is_some() {
+        return Ok(text.parse::<HttpsyUrl>()?.into());
     }
+    text.parse()
+        .with_context(|| format!("{} is not a URL", login::hide_in_malformed(text)))
+}
 
-    /// `USER:PASSWORD`, or `USER` and then a prompt.
-    pub(crate) fn from_option(text: &str) -> Result<Self> {
-        if let Some((user, password)) = text.split_once(':') {
-            return Ok(Self::new(user.as_bytes(), password.as_bytes()));
+/// Returns `url` without its login, and the login, which is still percent-encoded. The URL need not
+/// be well-formed, and may lack its scheme.
+pub(super) fn split_login(url: &str) -> (String, Option<&str>) {
+    let authority_start = match url.split_once("://") {
+        Some((scheme, _)) if !scheme.contains(['/', '?', '#', '@', '[']) => {
+            scheme.len() + "://".len()
         }
-        ensure!(
-            std::io::stdin().is_terminal(),
-            "-u needs USER:PASSWORD, or a terminal to ask on"
-        );
-        let password = Zeroizing::new(rpassword::prompt_password(format!(
-            "Password for {text}: "
-        ))?);
-        Ok(Self::new(text.as_bytes(), password.as_bytes()))
-    }
+        _ => 0,
+    };
+    let (before_authority, rest) = url.split_at(authority_start);
+    let authority = rest.split(['/', '?', '#']).next().unwrap_or_default();
 
-    /// Takes `user:password@` out of a URL, before any message can show it.
-    pub(crate) fn take_from(url: &str) -> (String, Option<Self>) {
-        let is_scheme = |scheme: &str| !scheme.contains(['/', '?', '#', '@', '[']);
-        let start = url
-            .find("://")
-            .filter(|at| is_scheme(&url[..*at]))
-            .map_or(0, |at| at + 3);
-        let authority = url[start..]
-            .split(['/', '?', '#'])
-            .next()
-            .unwrap_or_default();
-        let Some(login) = login::of(authority) else {
-            return (url.into(), None);
-        };
-        let (user, password) = login.split_once(':').unwrap_or((login, ""));
-        let [user, password] =
-            [user, password].map(|text| Vec::from_iter(percent_decode_str(text)));
-        (
-            [&url[..start], &url[start + login.len() + 1..]].concat(),
-            Some(Self::new(&user, &password)),
-        )
-    }
-
-    /// Sends it with each of `client`'s requests to the origin of `home`, and with no other.
-    pub(crate) fn at(self, home: &Uri, client: AnyClient) -> AnyClient {
-        let home = Origin::of(home);
-        AnyClient::new(client.map_request(move |mut request: Request<Body>| {
-            if Origin::of(request.uri()) == home {
-                request.headers_mut().insert(AUTHORIZATION, self.header());
-            }
-            request
-        }))
-    }
-
-    pub(crate) fn header(&self) -> HeaderValue {
-        self.0.clone()
-    }
+    let Some(login) = login::of(authority) else {
+        return (url.into(), None);
+    };
+    let from_host = &rest[login.len() + "@".len()..];
+    ([before_authority, from_host].concat(), Some(login))
 }
 
 /// The parser of an option that cannot send `user:password@`. Any other refusal would have clap
@@ -166,7 +129,8 @@ pub(crate) fn redirect_of<B>(url: &Uri, response: &Response<B>) -> Result<Option
         "the redirect to {} is not to an http, https or httpsy URL",
         login::hide(&next.to_string())
     );
-    Ok(Some(Login::take_from(&next.to_string()).0.parse()?))
+    let (without_login, _) = split_login(&next.to_string());
+    Ok(Some(without_login.parse()?))
 }
 
 /// A URL's path, as it is written.

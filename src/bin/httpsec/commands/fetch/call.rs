@@ -11,8 +11,8 @@ use super::output::{Output, format_head};
 use super::stack::Stack;
 use super::target::Target;
 use super::{Args, ErrorStatus, crypto, redirect};
-use crate::client::is_httpsy;
-use crate::client::url::{Login, redirect_of};
+use crate::client::url::redirect_of;
+use crate::client::{Login, is_httpsy};
 use crate::redirect::NextBody;
 
 pub(super) struct Call<'a> {

@@ -9,9 +9,8 @@ use http::StatusCode;
 use tower_httpsec::HttpsecClientLayer;
 use tower_httpsec::httpsec::Protocol;
 
-use crate::client::ClientArgs;
-use crate::client::forward_proxy::ProxyArgs;
-use crate::client::url::{Login, Origin};
+use crate::client::url::Origin;
+use crate::client::{ClientArgs, Login, ProxyArgs};
 use crate::options::limits::parse_seconds;
 use crate::options::requester::RequesterArgs;
 use crate::server::signals::Signals;

@@ -2,13 +2,11 @@
 
 use anyhow::{Result, ensure};
 use http::request::Parts;
-use http::{Method, Request, StatusCode, Uri};
-use tower::ServiceExt;
-use tower_httpsec::httpsec::Body;
+use http::{Method, StatusCode, Uri};
 
 use super::stack::Stack;
+use crate::client::is_httpsy;
 use crate::client::url::Origin;
-use crate::client::{AnyClient, is_httpsy};
 use crate::redirect::{self, NextBody};
 
 /// Turns `head` into the next request's, and returns what becomes of the body.
@@ -37,23 +35,4 @@ pub(super) fn follow(
     }
     head.uri = next;
     Ok(next_body)
-}
-
-/// Lets only the headers that describe the content go beyond `home`. Any other may be a credential.
-pub(super) fn confine(home: Origin, client: AnyClient) -> AnyClient {
-    const STARTS: [&str; 3] = ["accept", "content-", "if-"];
-    const NAMES: [&str; 3] = ["cache-control", "range", "user-agent"];
-    AnyClient::new(client.map_request(move |mut request: Request<Body>| {
-        if Origin::of(request.uri()) != home {
-            let is_harmless = |name: &str| {
-                NAMES.contains(&name) || STARTS.iter().any(|start| name.starts_with(start))
-            };
-            let all = std::mem::take(request.headers_mut());
-            let harmless = all.iter().filter(|(name, _)| is_harmless(name.as_str()));
-            request
-                .headers_mut()
-                .extend(harmless.map(|(name, value)| (name.clone(), value.clone())));
-        }
-        request
-    }))
 }

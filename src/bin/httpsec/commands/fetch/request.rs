@@ -10,7 +10,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use tower_httpsec::httpsec::Body;
 
 use super::data::{DataArgs, Kind};
-use crate::client::url::Login;
+use crate::client::Login;
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')

@@ -1,11 +1,11 @@
 //! What goes around whichever client makes the connection.
 
-use tower::Layer;
+use http::Request;
+use tower::{Layer, ServiceExt};
 use tower_httpsec::HttpsecClientLayer;
-use tower_httpsec::httpsec::Protocol;
+use tower_httpsec::httpsec::{Body, Protocol};
 
 use super::progress::Progress;
-use super::redirect;
 use super::trace::Trace;
 use crate::client::url::Origin;
 use crate::client::{self, AnyClient};
@@ -29,7 +29,7 @@ impl Stack {
             .clone()
             .into_iter()
             .fold(self.trace.watch(client), |client, home| {
-                redirect::confine(home, client)
+                confine(home, client)
             })
     }
 
@@ -47,4 +47,23 @@ impl Stack {
             .as_ref()
             .is_some_and(|layer| layer.protocol() == Protocol::Sealed)
     }
+}
+
+/// Lets only the headers that describe the content go beyond `home`. Any other may be a credential.
+fn confine(home: Origin, client: AnyClient) -> AnyClient {
+    const STARTS: [&str; 3] = ["accept", "content-", "if-"];
+    const NAMES: [&str; 3] = ["cache-control", "range", "user-agent"];
+    AnyClient::new(client.map_request(move |mut request: Request<Body>| {
+        if Origin::of(request.uri()) != home {
+            let is_harmless = |name: &str| {
+                NAMES.contains(&name) || STARTS.iter().any(|start| name.starts_with(start))
+            };
+            let all = std::mem::take(request.headers_mut());
+            let harmless = all.iter().filter(|(name, _)| is_harmless(name.as_str()));
+            request
+                .headers_mut()
+                .extend(harmless.map(|(name, value)| (name.clone(), value.clone())));
+        }
+        request
+    }))
 }

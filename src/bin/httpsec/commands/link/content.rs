@@ -12,7 +12,8 @@ use tower_httpsec::crypto_url::{ContentHasher, Datum};
 use tower_httpsec::httpsec::Body;
 
 use super::Args;
-use crate::client::url::{Login, redirect_of};
+use crate::client::Login;
+use crate::client::url::redirect_of;
 use crate::options::limits::read_body;
 
 const MAX_REDIRECTS: usize = 20;

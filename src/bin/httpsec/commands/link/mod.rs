@@ -6,9 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use tower_httpsec::crypto_url::{CryptoUrl, Datum, MediaType};
 
-use crate::client::ClientArgs;
-use crate::client::forward_proxy::ProxyArgs;
-use crate::client::url::Login;
+use crate::client::{ClientArgs, Login, ProxyArgs};
 use crate::options::limits::parse_seconds;
 use crate::terminal::say;
 

@@ -6,9 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use tower_httpsec::cert_store::{CertStoreClient, Collection, Query, StoreLocation};
 use tower_httpsec::pki::{Certificate, Crl};
 
-use crate::client::ClientArgs;
-use crate::client::forward_proxy::ProxyArgs;
-use crate::client::url::Login;
+use crate::client::{ClientArgs, Login, ProxyArgs};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
