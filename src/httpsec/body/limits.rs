@@ -1,6 +1,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use crate::httpsec::{Error, ErrorKind};
+
 /// How much a layer holds, and how long it waits, for the bodies that it protects and verifies.
 ///
 /// A sealed layer streams bodies and writes no file, so `max_total`, `max_memory` and `spool_dir`
@@ -83,4 +85,14 @@ impl Default for BodyLimits {
     fn default() -> Self {
         Self::new()
     }
+}
+
+pub(super) fn check_size(len: u64, max_size: u64) -> Result<(), Error> {
+    if len > max_size {
+        return Err(Error::new(
+            ErrorKind::TooLarge,
+            format_args!("the body is over the limit of {max_size} bytes"),
+        ));
+    }
+    Ok(())
 }

@@ -14,26 +14,18 @@ use http_body_util::{BodyExt, Empty};
 use super::Error;
 use crate::BoxError;
 
-mod fault;
 mod foreign;
 mod guarded;
-mod intake;
 mod limits;
-mod message;
-mod opening;
-mod replay;
-mod resendable;
-mod sealing;
-mod spool;
+pub(crate) mod sealed;
 mod stall;
+pub(crate) mod standard;
 
-pub(crate) use fault::Fault;
 use foreign::Foreign;
 pub use limits::BodyLimits;
-pub(crate) use message::is_endless;
-pub(crate) use resendable::Resendable;
-pub(crate) use sealing::Outgoing;
-pub(crate) use spool::{Spool, Spooler};
+pub(crate) use sealed::{Fault, Outgoing, Resendable};
+pub use standard::{EndlessBody, UnauthenticatedBody};
+pub(crate) use standard::{Spool, Spooler, is_endless};
 
 const LINGER: Duration = Duration::from_secs(2);
 /// What is read of the bytes behind a sealed message.
@@ -144,7 +136,7 @@ impl Body {
         let mut bytes = Vec::new();
         while let Some(frame) = self.frame().await {
             let piece = frame?.into_data().unwrap_or_default();
-            intake::check_size((bytes.len() + piece.len()) as u64, max_size)?;
+            limits::check_size((bytes.len() + piece.len()) as u64, max_size)?;
             if bytes.is_empty() && http_body::Body::is_end_stream(&self) {
                 return Ok(piece);
             }
@@ -258,19 +250,3 @@ impl fmt::Debug for Body {
             .finish_non_exhaustive()
     }
 }
-
-/// Put this in the extensions of a message whose body does not end, so that no layer waits for its
-/// digest.
-///
-/// A `text/event-stream` of unknown length counts as marked. Such a message is refused at once,
-/// unless both ends allow unauthenticated streams. It has no meaning when sealed, where any body
-/// may be endless.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct EndlessBody;
-
-/// In the extensions of a received message whose head is verified but whose body is not.
-///
-/// Anyone on the path can read, change or cut that body, or the connection that it upgrades to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct UnauthenticatedBody;

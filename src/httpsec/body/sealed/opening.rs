@@ -8,11 +8,12 @@ use http::HeaderMap;
 use http_body::{Body as _, Frame, SizeHint};
 use http_body_util::BodyExt;
 
-use super::guarded::Guarded;
-use super::intake::check_size;
-use super::stall::Stall;
-use super::{Body, BodyLimits, Fault, Inner};
+use super::Fault;
 use crate::error::Causes;
+use crate::httpsec::body::guarded::Guarded;
+use crate::httpsec::body::limits::check_size;
+use crate::httpsec::body::stall::Stall;
+use crate::httpsec::body::{Body, BodyLimits, Inner};
 use crate::httpsec::protocol::sealed::{Record, RecordReader, sealed_len};
 use crate::httpsec::trust::Approval;
 use crate::httpsec::{Error, ErrorKind};

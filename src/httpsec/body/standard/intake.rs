@@ -8,9 +8,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use http_body::Body as _;
 
-use super::Body;
-use super::stall::Stall;
-use crate::httpsec::{Error, ErrorKind};
+use crate::httpsec::Error;
+use crate::httpsec::body::Body;
+use crate::httpsec::body::limits::check_size;
+use crate::httpsec::body::stall::Stall;
 
 pub(super) struct Intake {
     body: Body,
@@ -60,14 +61,4 @@ impl Intake {
         }
         self.stall.poll(cx, self.len).map(Err)
     }
-}
-
-pub(super) fn check_size(len: u64, max_size: u64) -> Result<(), Error> {
-    if len > max_size {
-        return Err(Error::new(
-            ErrorKind::TooLarge,
-            format_args!("the body is over the limit of {max_size} bytes"),
-        ));
-    }
-    Ok(())
 }

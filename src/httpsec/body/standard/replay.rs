@@ -9,8 +9,9 @@ use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 use tokio::task::{JoinHandle, spawn_blocking};
 
+use super::Spool;
 use super::spool::{FILE_CHUNK, Stored};
-use super::{Body, Spool};
+use crate::httpsec::body::Body;
 use crate::httpsec::protocol::standard::Decipher;
 use crate::httpsec::{Error, ErrorKind};
 

@@ -7,9 +7,10 @@ use bytes::Bytes;
 use http::HeaderMap;
 use http_body::{Body as _, Frame, SizeHint};
 
-use super::guarded::Guarded;
-use super::intake::check_size;
-use super::{Body, BodyLimits, Fault, Inner};
+use super::Fault;
+use crate::httpsec::body::guarded::Guarded;
+use crate::httpsec::body::limits::check_size;
+use crate::httpsec::body::{Body, BodyLimits, Inner};
 use crate::httpsec::protocol::sealed::{Framing, RecordWriter, sealed_len};
 use crate::httpsec::trust::Approval;
 use crate::httpsec::{Error, ErrorKind};

@@ -7,8 +7,9 @@ use std::sync::{Arc, Mutex};
 
 use bytes::{Bytes, BytesMut};
 
-use super::intake::{Intake, check_size};
-use super::{Body, BodyLimits, Inner};
+use super::intake::Intake;
+use crate::httpsec::body::limits::check_size;
+use crate::httpsec::body::{Body, BodyLimits, Inner};
 use crate::httpsec::{Error, ErrorKind};
 use crate::support::task::{blocking, boxed_slow_path};
 

@@ -4,8 +4,9 @@ use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, TRAILER, TRAN
 use http::{Extensions, HeaderMap};
 use http_body::Body as _;
 
-use super::intake::check_size;
-use super::{Body, EndlessBody, Spool, Spooler, UnauthenticatedBody};
+use super::{EndlessBody, Spool, Spooler, UnauthenticatedBody};
+use crate::httpsec::body::Body;
+use crate::httpsec::body::limits::check_size;
 use crate::httpsec::protocol::standard::{
     BLOCK, CIPHER_CODING, Cipher, Digest, Verified, is_blank, join_lines,
 };

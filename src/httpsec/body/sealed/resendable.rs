@@ -9,7 +9,7 @@ use bytes::Bytes;
 use http::HeaderMap;
 use http_body::{Body as _, Frame, SizeHint};
 
-use super::{Body, BodyLimits, Inner};
+use crate::httpsec::body::{Body, BodyLimits, Inner};
 use crate::httpsec::{Error, ErrorKind};
 use crate::support::task::lock;
 
