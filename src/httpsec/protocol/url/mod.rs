@@ -1,8 +1,11 @@
 //! Whether a signed URL names the request that carries it (section 4.4 of HTTPsec/1.0).
 
+mod origin;
+mod path;
+mod public;
+
 use std::borrow::Cow;
 use std::fmt;
-use std::str::FromStr;
 
 use http::header::HOST;
 use http::{HeaderMap, Uri};
@@ -10,76 +13,12 @@ use iri_string::format::ToDedicatedString;
 use iri_string::types::UriStr;
 use percent_encoding::percent_decode_str;
 
-use crate::ParseError;
+pub(crate) use self::origin::Origin;
+use self::path::same_path;
+pub use self::public::PublicUrl;
 use crate::error::Escaped;
-use crate::fetch::invalid_url;
 use crate::httpsec::{Error, ErrorKind};
 use crate::support::login;
-
-/// The URL at which requesters reach a responder, when a proxy changes the host or the path on the
-/// way.
-///
-/// ```
-/// # use tower_httpsec::httpsec::PublicUrl;
-/// // The proxy passes https://example.com/api/orders on as /orders.
-/// let url: PublicUrl = "https://example.com/api".parse()?;
-/// // The proxy passes it on as /internal/orders.
-/// let url = url.forwarded_to("/internal");
-/// # Ok::<(), tower_httpsec::ParseError>(())
-/// ```
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct PublicUrl {
-    /// With no slash at its end, like `forwarded_to`.
-    base: String,
-    forwarded_to: String,
-}
-
-impl PublicUrl {
-    /// Says that the proxy puts `prefix` where the public URL's path was. By default it puts
-    /// nothing there.
-    #[must_use]
-    pub fn forwarded_to(mut self, prefix: &str) -> Self {
-        self.forwarded_to = prefix
-            .split('/')
-            .filter(|part| !part.is_empty())
-            .map(|part| format!("/{part}"))
-            .collect();
-        self
-    }
-
-    fn covers(&self, signed: &str, received: &str) -> bool {
-        let Some(((origin, path), (own, prefix))) =
-            Origin::split(signed).zip(Origin::split(&self.base))
-        else {
-            return false;
-        };
-        let rest = strip_segments(path, prefix).zip(strip_segments(received, &self.forwarded_to));
-        origin == own && rest.is_some_and(|(signed, received)| same_path(signed, received))
-    }
-}
-
-impl FromStr for PublicUrl {
-    type Err = ParseError;
-
-    fn from_str(text: &str) -> Result<Self, ParseError> {
-        if UriStr::new(text).is_err() || Origin::split(text).is_none() || text.contains(['?', '#'])
-        {
-            let cause =
-                "expected a scheme, a host and perhaps a path, such as https://example.com/api";
-            return Err(invalid_url("a public URL", text, cause));
-        }
-        Ok(Self {
-            base: text.trim_end_matches('/').to_owned(),
-            forwarded_to: String::new(),
-        })
-    }
-}
-
-impl fmt::Display for PublicUrl {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.base)
-    }
-}
 
 /// What a request says of its own URL.
 pub(crate) struct Target<'a> {
@@ -154,56 +93,6 @@ impl Target<'_> {
     }
 }
 
-/// A scheme, a host and a port, with the defaults filled in.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Origin<'a> {
-    scheme: &'static str,
-    /// As it was written.
-    authority: &'a str,
-    pub(crate) host: &'a str,
-    pub(crate) port: u16,
-}
-
-impl<'a> Origin<'a> {
-    /// A URL's origin, and its path and query.
-    pub(crate) fn split(url: &'a str) -> Option<(Self, &'a str)> {
-        let (scheme, rest) = url.split_at(url.bytes().position(|byte| byte == b':')?);
-        let rest = rest.strip_prefix("://")?;
-        let (authority, path) =
-            rest.split_at(memchr::memchr2(b'/', b'?', rest.as_bytes()).unwrap_or(rest.len()));
-        Some((Self::new(scheme, authority)?, path))
-    }
-
-    pub(crate) fn new(scheme: &str, authority: &'a str) -> Option<Self> {
-        let (known, default) = match scheme.len() {
-            4 => ("http", 80),
-            5 => ("https", 443),
-            _ => ("httpsy", 80),
-        };
-        let scheme = (scheme == known || scheme.eq_ignore_ascii_case(known)).then_some(known)?;
-        let colon =
-            memchr::memrchr(b':', authority.as_bytes()).filter(|_| !authority.ends_with(']'));
-        let (host, port) = match colon.map(|colon| (&authority[..colon], &authority[colon + 1..])) {
-            None => (authority, default),
-            Some((host, "")) => (host, default),
-            Some((host, port)) => (host, port.parse().ok().filter(|_| !port.starts_with('+'))?),
-        };
-        (!host.is_empty() && memchr::memchr(b'@', host.as_bytes()).is_none()).then_some(Self {
-            scheme,
-            authority,
-            host,
-            port,
-        })
-    }
-}
-
-impl PartialEq for Origin<'_> {
-    fn eq(&self, other: &Self) -> bool {
-        (self.scheme, self.port) == (other.scheme, other.port)
-            && (self.host == other.host || self.host.eq_ignore_ascii_case(other.host))
-    }
-}
-
 /// What a proxy most likely did to the URL, and the setting that deals with it.
 #[cold]
 fn advice(signed: &str, received: &str, public: &[PublicUrl]) -> &'static str {
@@ -232,26 +121,6 @@ fn normal_form(url: &str) -> Option<String> {
             .to_dedicated_string()
             .into(),
     )
-}
-
-fn strip_segments<'a>(path: &'a str, prefix: &str) -> Option<&'a str> {
-    let (start, rest) = path.split_at_checked(prefix.len())?;
-    (prefix.is_empty()
-        || (same_path(start, prefix) && (rest.is_empty() || rest.starts_with(['/', '?']))))
-    .then_some(rest)
-}
-
-/// Equal, but for the case of hex escapes and for an empty path being `/`.
-fn same_path(a: &str, b: &str) -> bool {
-    if a == b {
-        return true;
-    }
-    let [a, b] = [a, b].map(|path| path.strip_prefix('/').unwrap_or(path).as_bytes());
-    let is_escape = |at: usize| matches!(a.get(at..at + 3), Some([b'%', x, y]) if x.is_ascii_hexdigit() && y.is_ascii_hexdigit());
-    let in_escape = |at: usize| (at.saturating_sub(2)..at).any(is_escape);
-    a.len() == b.len()
-        && (0..a.len())
-            .all(|at| a[at] == b[at] || (a[at].eq_ignore_ascii_case(&b[at]) && in_escape(at)))
 }
 
 fn mismatch(message: impl fmt::Display) -> Error {
