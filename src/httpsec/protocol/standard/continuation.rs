@@ -8,8 +8,9 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
 use super::caching::keep_private;
 use super::diagnosis::likely_change;
-use super::header::{Directives, Name, Writer};
+use super::directives::{Directives, Name};
 use super::transcript::{Message, Transcript, canonicalize, check_expires, drop_unfit_validators};
+use super::writer::Writer;
 use super::{CIPHER_CODING, Cipher, Dialect, Header, Keys, Kind};
 use crate::httpsec::{Error, ErrorKind};
 use crate::primitives::symmetric::equal;

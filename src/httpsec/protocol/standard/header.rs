@@ -1,16 +1,14 @@
 //! Reads and writes the `Authorization` and `WWW-Authenticate` lines (section 3).
 
-use base64_simd::{AsOut, STANDARD as BASE64};
-use bytes::Bytes;
+use http::HeaderMap;
 use http::header::WWW_AUTHENTICATE;
-use http::{HeaderMap, HeaderValue};
 
+use super::directives::Directives;
 use super::{Dialect, SCHEME};
 use crate::error::Escaped;
-use crate::httpsec::{Error, ErrorKind, PeerId};
+use crate::httpsec::Error;
 
-const MAX_LEN: usize = 16 << 10;
-const MAX_UNKNOWN: usize = 32;
+pub(super) const MAX_LEN: usize = 16 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -20,7 +18,7 @@ pub(crate) enum Kind {
 }
 
 impl Kind {
-    fn name(self) -> &'static str {
+    pub(super) fn name(self) -> &'static str {
         match self {
             Self::Challenge => "challenge",
             Self::Initialize => "initialize",
@@ -28,38 +26,6 @@ impl Kind {
         }
     }
 }
-
-/// The directives of section 4, the commonest first.
-#[derive(Clone, Copy)]
-pub(super) enum Name {
-    Count,
-    Mac,
-    Digest,
-    Token,
-    Url,
-    Id,
-    Dh,
-    Certificate,
-    Group,
-    Nonce,
-    Auth,
-    Signature,
-}
-
-const NAMES: [&str; 12] = [
-    "count",
-    "mac",
-    "digest",
-    "token",
-    "url",
-    "id",
-    "dh",
-    "certificate",
-    "group",
-    "nonce",
-    "auth",
-    "signature",
-];
 
 /// A line whose kind is known. Its directives are read by the message that it turns out to be.
 #[derive(Clone, Copy, Debug)]
@@ -139,10 +105,7 @@ impl<'a> Header<'a> {
         }
         let text =
             str::from_utf8(self.rest).map_err(|_| Error::malformed("the header is not UTF-8"))?;
-        let mut directives = Directives {
-            known: [None; NAMES.len()],
-            unknown: Vec::new(),
-        };
+        let mut directives = Directives::default();
         let mut words = words(text).peekable();
         let mut first = true;
         while let Some(mut word) = words.next() {
@@ -152,10 +115,7 @@ impl<'a> Header<'a> {
                     .add_unspaced(word, self.separator.unwrap_or(b','))
                     .map(|()| directives);
             }
-            if self.shared
-                && !word.bytes().any(|byte| byte == b'=')
-                && directives.known.iter().any(Option::is_some)
-            {
+            if self.shared && !word.bytes().any(|byte| byte == b'=') && directives.has_any_known() {
                 // Another scheme's challenge starts here.
                 if is_httpsec(word.as_bytes()) || words.any(|word| is_httpsec(word.as_bytes())) {
                     return Err(repeated_header());
@@ -243,184 +203,11 @@ fn repeated_header() -> Error {
     Error::malformed("the message has more than one HTTPsec header")
 }
 
-/// Values exactly as received.
-pub(super) struct Directives<'a> {
-    known: [Option<&'a str>; NAMES.len()],
-    unknown: Vec<&'a str>,
-}
-
-impl<'a> Directives<'a> {
-    pub(super) fn optional(&self, name: Name) -> Option<&'a str> {
-        self.known[name as usize]
-    }
-
-    pub(super) fn required(&self, name: Name) -> Result<&'a str, Error> {
-        let value = self.optional(name).filter(|value| !value.is_empty());
-        value.ok_or_else(|| {
-            Error::malformed(format_args!(
-                "the {} directive is missing",
-                NAMES[name as usize]
-            ))
-        })
-    }
-
-    pub(super) fn id(&self) -> Result<PeerId, Error> {
-        self.required(Name::Id)?.parse().map_err(Error::malformed)
-    }
-
-    pub(super) fn bytes(&self, name: Name) -> Result<Vec<u8>, Error> {
-        let bytes = BASE64.decode_to_vec(self.required(name)?);
-        bytes.map_err(|_| {
-            Error::malformed(format_args!(
-                "the {} directive is not base64",
-                NAMES[name as usize]
-            ))
-        })
-    }
-
-    pub(super) fn bits256(&self, name: Name) -> Result<[u8; 32], Error> {
-        let mut bytes = [0; 32];
-        let text = self.required(name)?.as_bytes();
-        let is_sized = BASE64
-            .decoded_length(text)
-            .is_ok_and(|len| len == bytes.len());
-        match is_sized && BASE64.decode(text, bytes[..].as_out()).is_ok() {
-            true => Ok(bytes),
-            false => Err(Error::malformed(format_args!(
-                "the {} directive is not 32 bytes in base64",
-                NAMES[name as usize]
-            ))),
-        }
-    }
-
-    fn add(&mut self, pair: &'a str) -> Result<(), Error> {
-        // The usual case, without the search that any case needs.
-        for (known, slot) in NAMES.iter().zip(&mut self.known).take(5) {
-            if let (Some(value), None) = (
-                pair.strip_prefix(known)
-                    .and_then(|rest| rest.strip_prefix('=')),
-                &slot,
-            ) {
-                *slot = Some(value);
-                return Ok(());
-            }
-        }
-        let (name, value) = split_pair(pair).ok_or_else(|| {
-            Error::malformed(format_args!(
-                "\"{}\" is not of the form name=value",
-                Escaped(pair)
-            ))
-        })?;
-        let is_repeat = match NAMES
-            .iter()
-            .position(|known| name.eq_ignore_ascii_case(known))
-        {
-            Some(index) => self.known[index].replace(value).is_some(),
-            None if self.unknown.len() == MAX_UNKNOWN => {
-                return Err(Error::malformed(format_args!(
-                    "the header has over {MAX_UNKNOWN} unknown directives"
-                )));
-            }
-            None => {
-                let is_repeat = self
-                    .unknown
-                    .iter()
-                    .any(|seen| seen.eq_ignore_ascii_case(name));
-                self.unknown.push(name);
-                is_repeat
-            }
-        };
-        if is_repeat {
-            return Err(Error::malformed(format_args!(
-                "the {} directive is repeated",
-                Escaped(name)
-            )));
-        }
-        Ok(())
-    }
-
-    /// `a=1,b=2`. A separator that no `name=` follows, or that opens a `data:` URI's payload, is
-    /// part of a value.
-    fn add_unspaced(&mut self, text: &'a str, separator: u8) -> Result<(), Error> {
-        let mut start = 0;
-        for at in memchr::memchr_iter(separator, text.as_bytes()) {
-            if split_pair(&text[at + 1..]).is_some() && !text[..at].ends_with(";base64") {
-                self.add(&text[start..at])?;
-                start = at + 1;
-            }
-        }
-        self.add(&text[start..])
-    }
-}
-
-fn split_pair(pair: &str) -> Option<(&str, &str)> {
-    let len = pair
-        .bytes()
-        .take_while(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b'.'))
-        .count();
-    let (name, rest) = pair.split_at(len);
-    Some((name, rest.strip_prefix('=').filter(|_| len > 0)?))
-}
-
-/// Builds a line in one buffer.
-pub(super) struct Writer {
-    line: Vec<u8>,
-    separator: &'static [u8; 2],
-}
-
-impl Writer {
-    pub(super) fn new(dialect: Dialect, kind: Kind, capacity: usize) -> Self {
-        let mut line = Vec::with_capacity(capacity);
-        line.extend_from_slice(SCHEME.as_bytes());
-        line.push(b' ');
-        line.extend_from_slice(kind.name().as_bytes());
-        Self {
-            line,
-            separator: if dialect == Dialect::Secarta {
-                b"; "
-            } else {
-                b", "
-            },
-        }
-    }
-
-    #[inline]
-    pub(super) fn add<'v>(&mut self, name: Name, value: impl Into<Option<&'v str>>) -> &mut Self {
-        if let Some(value) = value.into() {
-            self.line.extend_from_slice(self.separator);
-            self.line.extend_from_slice(NAMES[name as usize].as_bytes());
-            self.line.push(b'=');
-            self.line.extend_from_slice(value.as_bytes());
-        }
-        self
-    }
-
-    pub(super) fn finish(&mut self) -> Result<HeaderValue, Error> {
-        let line = Bytes::from(std::mem::take(&mut self.line));
-        let value = (line.len() <= MAX_LEN)
-            .then(|| HeaderValue::from_maybe_shared(line).ok())
-            .flatten();
-        let mut value = value.ok_or_else(|| {
-            let message =
-                format_args!("the URL and the certificate do not fit a header of {MAX_LEN} bytes");
-            Error::new(ErrorKind::InvalidRequest, message)
-        })?;
-        // No two are alike, so HTTP/2 should not index them.
-        value.set_sensitive(true);
-        Ok(value)
-    }
-}
-
-/// Section 3.3.1.
-pub(crate) fn challenge(dialect: Dialect, id: &PeerId) -> HeaderValue {
-    Writer::new(dialect, Kind::Challenge, 64)
-        .add(Name::Id, id.as_str())
-        .finish()
-        .expect("an id is short and visible")
-}
-
 #[cfg(test)]
 mod tests {
+    use http::HeaderValue;
+
+    use super::super::directives::{MAX_UNKNOWN, Name};
     use super::*;
 
     fn read(line: &str) -> Result<(Dialect, Option<&str>, Option<&str>), Error> {

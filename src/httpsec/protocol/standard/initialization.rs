@@ -9,10 +9,11 @@ use http::header::{CACHE_CONTROL, EXPIRES, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue};
 use zeroize::Zeroizing;
 
+use super::directives::{Directives, Name};
 use super::group::KeyShare;
-use super::header::{Directives, Name, Writer};
 use super::keys::shared_secret;
 use super::transcript::{Transcript, check_expires};
+use super::writer::Writer;
 use super::{Dialect, Group, Header, Keys, Kind};
 use crate::httpsec::protocol::NO_STORE;
 use crate::httpsec::{Error, ErrorKind, PeerId};

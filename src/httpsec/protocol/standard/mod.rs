@@ -5,6 +5,7 @@ mod caching;
 mod cipher;
 mod continuation;
 mod diagnosis;
+mod directives;
 mod group;
 mod header;
 mod initialization;
@@ -12,15 +13,17 @@ mod keys;
 mod transcript;
 #[cfg(test)]
 mod vectors;
+mod writer;
 
 pub(crate) use cipher::{BLOCK, CIPHER_CODING, Cipher, Decipher};
 pub use continuation::Count;
 pub(crate) use continuation::{ContinuationRequest, Digest, Exchange, Verified};
 pub use group::Group;
-pub(crate) use header::{Header, Kind, challenge, is_httpsec, remove_ours};
+pub(crate) use header::{Header, Kind, is_httpsec, remove_ours};
 pub(crate) use initialization::{InitRequest, InitResponse, Offer};
 pub(crate) use keys::Keys;
 pub(crate) use transcript::{is_blank, join_lines};
+pub(crate) use writer::challenge;
 
 const SCHEME: &str = super::Protocol::Standard.scheme();
 

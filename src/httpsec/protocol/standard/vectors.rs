@@ -5,8 +5,8 @@ use http::header::{AUTHORIZATION, EXPIRES, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderName, Method, StatusCode};
 use serde_json::Value;
 
+use super::directives::Name;
 use super::group::KeyShare;
-use super::header::Name;
 use super::transcript::Message;
 use super::*;
 use crate::pki::Credentials;
