@@ -50,12 +50,12 @@ pub fn httpsec_header(input: &[u8]) {
         .collect();
 
     let readings = [
-        plain(Header::parse(line.as_bytes())),
-        plain(Header::of_response(&headers)).flatten(),
+        checked(Header::parse(line.as_bytes())),
+        checked(Header::of_response(&headers)).flatten(),
     ];
     for header in readings.into_iter().flatten() {
-        plain(standard::InitRequest::parse(&header));
-        plain(standard::InitResponse::parse(&header, &headers));
+        checked(standard::InitRequest::parse(&header));
+        checked(standard::InitResponse::parse(&header, &headers));
         let (keys, count) = (
             Keys::from_bytes(header.dialect, &[7; Keys::LEN]),
             Count::new(1).unwrap(),
@@ -68,9 +68,9 @@ pub fn httpsec_header(input: &[u8]) {
             count,
         };
         // No input knows these keys.
-        assert!(plain(exchange.verify_response(&header, StatusCode::OK, &headers)).is_none());
-        if let Some(request) = plain(ContinuationRequest::parse(&header)) {
-            assert!(plain(exchange.verify_request(&request, &headers)).is_none());
+        assert!(checked(exchange.verify_response(&header, StatusCode::OK, &headers)).is_none());
+        if let Some(request) = checked(ContinuationRequest::parse(&header)) {
+            assert!(checked(exchange.verify_request(&request, &headers)).is_none());
         }
     }
     standard::remove_ours(&mut headers);
@@ -87,16 +87,18 @@ pub fn url_comparison(input: &[u8]) {
     };
     let (headers, public) = (
         HeaderMap::from_iter([(HOST, host)]),
-        Vec::from_iter(plain(public.parse())),
+        Vec::from_iter(checked(public.parse())),
     );
     let target = Target {
         uri: &uri,
         headers: &headers,
         proven: None,
     };
-    plain(target.check(signed, &public));
+    checked(target.check(signed, &public));
     // Only an escape or a dot segment lets two spellings of a path agree.
-    if plain(target.check(signed, &[])).is_some() && !signed.contains('%') && !signed.contains("/.")
+    if checked(target.check(signed, &[])).is_some()
+        && !signed.contains('%')
+        && !signed.contains("/.")
     {
         let received = uri.path_and_query().map_or("/", |path| path.as_str());
         let [signed, received] = [Origin::split(signed).unwrap().1, received];
@@ -110,7 +112,7 @@ pub fn url_comparison(input: &[u8]) {
 /// A URL, then a reference to resolve against it.
 pub fn httpsy_url(input: &[u8]) {
     let (url, reference) = first_line(input);
-    let Some(url) = stable::<HttpsyUrl>(url) else {
+    let Some(url) = parse_round_trip::<HttpsyUrl>(url) else {
         return;
     };
     let carried = HttpsyUrl::try_from(&Uri::from(&url)).unwrap();
@@ -118,8 +120,11 @@ pub fn httpsy_url(input: &[u8]) {
         (carried.key_id(), carried.locators()),
         (url.key_id(), url.locators())
     );
-    if let Some(joined) = plain(url.join(&String::from_utf8_lossy(reference))) {
-        assert_eq!(stable(joined.to_string().as_bytes()), Some(joined));
+    if let Some(joined) = checked(url.join(&String::from_utf8_lossy(reference))) {
+        assert_eq!(
+            parse_round_trip(joined.to_string().as_bytes()),
+            Some(joined)
+        );
     }
 }
 
@@ -129,29 +134,31 @@ pub fn crypto_url(input: &[u8]) {
     let (url, base) = first_line(input);
     let [line, rest] = [url, base].map(String::from_utf8_lossy);
     for hash in [
-        plain(Datum::content_hash(&line)),
-        plain(Datum::from_sums(&rest, &line)).flatten(),
+        checked(Datum::content_hash(&line)),
+        checked(Datum::from_sums(&rest, &line)).flatten(),
     ] {
-        assert!(hash.is_none_or(|hash| stable(hash.to_string().as_bytes()) == Some(hash)));
+        assert!(
+            hash.is_none_or(|hash| parse_round_trip(hash.to_string().as_bytes()) == Some(hash))
+        );
     }
-    if let Some(link) = plain(CryptoUrl::from_fragment(&line)).flatten() {
+    if let Some(link) = checked(CryptoUrl::from_fragment(&line)).flatten() {
         assert_eq!(link.data().len(), 1);
     }
     if let (Ok(location), Ok(base)) = (HeaderValue::from_bytes(url), rest.parse::<Uri>()) {
         assert!(
-            plain(resolve_location(&base, &location))
+            checked(resolve_location(&base, &location))
                 .is_none_or(|next| next.to_string().is_ascii())
         );
     }
-    let Some(url) = stable::<CryptoUrl>(url) else {
+    let Some(url) = parse_round_trip::<CryptoUrl>(url) else {
         return;
     };
-    plain(PinVerifier::new(&url, &Profile::new().ignore_unknown(true)));
-    plain(crate::crypto_url::ContentVerifier::new(
+    checked(PinVerifier::new(&url, &Profile::new().ignore_unknown(true)));
+    checked(crate::crypto_url::ContentVerifier::new(
         &url,
         &Profile::download(),
     ));
-    if let Some(resolved) = plain(url.resolve(&String::from_utf8_lossy(base))) {
+    if let Some(resolved) = checked(url.resolve(&String::from_utf8_lossy(base))) {
         assert_eq!(resolved.data(), url.data());
     }
 }
@@ -166,13 +173,13 @@ pub fn upgrade_reply(input: &[u8]) {
     // What follows the blank line is TLS, and must be left.
     assert!(
         taken.len() <= 16 << 10
-            && (plain(reply).is_none() || taken.ends_with(b"\n\r\n") || taken.ends_with(b"\n\n"))
+            && (checked(reply).is_none() || taken.ends_with(b"\n\r\n") || taken.ends_with(b"\n\n"))
     );
 }
 
 pub fn store_query(input: &[u8]) {
-    stable::<Query>(input);
-    if let Some(query) = plain(Query::from_form(&String::from_utf8_lossy(input))) {
+    parse_round_trip::<Query>(input);
+    if let Some(query) = checked(Query::from_form(&String::from_utf8_lossy(input))) {
         let form = query.to_form();
         assert!(form.len() > 8 << 10 || Query::from_form(&form) == Ok(query));
     }
@@ -184,7 +191,10 @@ pub fn multipart(input: &[u8]) {
     let response = Response::builder()
         .header(CONTENT_TYPE, content_type)
         .body(Bytes::copy_from_slice(body));
-    if let Some(parts) = response.ok().and_then(|response| plain(parts(response, 4))) {
+    if let Some(parts) = response
+        .ok()
+        .and_then(|response| checked(parts(response, 4)))
+    {
         assert!(parts.len() <= 4 && parts.iter().map(Bytes::len).sum::<usize>() <= body.len());
     }
 }
@@ -192,21 +202,21 @@ pub fn multipart(input: &[u8]) {
 /// A fingerprint, then a file.
 pub fn openpgp(input: &[u8]) {
     let (wanted, file) = first_line(input);
-    let Some(wanted) = stable::<Datum>(wanted) else {
+    let Some(wanted) = parse_round_trip::<Datum>(wanted) else {
         return;
     };
     match PgpKey::find(file, &wanted) {
         Ok(key) => assert_eq!(key.fingerprint(), wanted),
-        Err(error) => assert_is_plain(&*error),
+        Err(error) => assert_printable(&*error),
     }
 }
 
 /// Also does to each certificate and CRL what is done to a peer's.
 pub fn key_file(input: &[u8]) {
-    plain(Reader::new().read_bytes(input));
+    checked(Reader::new().read_bytes(input));
     let (crls, failures) = Crl::in_reply(input);
     assert!((1..=256).contains(&(crls.len() + failures.len())));
-    failures.iter().for_each(|error| assert_is_plain(error));
+    failures.iter().for_each(|error| assert_printable(error));
     for crl in &crls {
         assert!(crl.entry_count() < crl.as_der().len());
         let _ = (
@@ -216,7 +226,7 @@ pub fn key_file(input: &[u8]) {
             crl.number().map(|n| n.to_string()),
         );
     }
-    let Some(bundle) = plain(Reader::new().public_only().read_bytes(input)) else {
+    let Some(bundle) = checked(Reader::new().public_only().read_bytes(input)) else {
         return;
     };
     assert_eq!(bundle.private_keys().count(), 0);
@@ -232,11 +242,11 @@ pub fn key_file(input: &[u8]) {
         crls.iter().for_each(|crl| crl.consult(certificate));
         let roots =
             Roots::new([certificate.clone()]).and_then(|roots| roots.crls(bundle.crls().cloned()));
-        plain(roots.and_then(|roots| {
+        checked(roots.and_then(|roots| {
             roots
                 .crl_warnings()
                 .iter()
-                .for_each(|warning| assert_is_plain(warning));
+                .for_each(|warning| assert_printable(warning));
             roots.validate(
                 &chain[0],
                 &chain,
@@ -252,20 +262,20 @@ fn first_line(input: &[u8]) -> (&[u8], &[u8]) {
 }
 
 /// Whatever parses must print as text that parses to the same.
-fn stable<T: FromStr<Err = crate::ParseError> + Display + Debug + PartialEq>(
+fn parse_round_trip<T: FromStr<Err = crate::ParseError> + Display + Debug + PartialEq>(
     input: &[u8],
 ) -> Option<T> {
-    let value: T = plain(String::from_utf8_lossy(input).parse())?;
+    let value: T = checked(String::from_utf8_lossy(input).parse())?;
     assert_eq!(value.to_string().parse().as_ref(), Ok(&value));
     Some(value)
 }
 
-fn plain<T>(result: Result<T, impl std::error::Error + 'static>) -> Option<T> {
-    result.inspect_err(|error| assert_is_plain(error)).ok()
+fn checked<T>(result: Result<T, impl std::error::Error + 'static>) -> Option<T> {
+    result.inspect_err(|error| assert_printable(error)).ok()
 }
 
 /// An error may be logged or shown, so it must not pass on a peer's control characters.
-fn assert_is_plain(error: &(dyn std::error::Error + 'static)) {
+fn assert_printable(error: &(dyn std::error::Error + 'static)) {
     let text = Causes(error).to_string();
     assert!(!text.contains(char::is_control), "{text:?}");
 }

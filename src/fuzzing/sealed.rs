@@ -4,7 +4,7 @@
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method};
 
-use super::plain;
+use super::checked;
 use crate::httpsec::protocol::Token;
 use crate::httpsec::protocol::sealed::{
     Answer, HEADER, Message, Offer, Record, RequestHead, is_hop_by_hop, raw,
@@ -12,10 +12,10 @@ use crate::httpsec::protocol::sealed::{
 
 /// The text of an `Httpsec` header, one line on each line; or an answer.
 pub fn sealed_handshake(input: &[u8]) {
-    if let Some(answer) = plain(Answer::parse(input)) {
+    if let Some(answer) = checked(Answer::parse(input)) {
         // No input was signed for this offer.
         assert!(
-            plain(
+            checked(
                 Offer::new(&answer.from.id, &answer.from.chain)
                     .unwrap()
                     .finish(&answer)
@@ -26,13 +26,13 @@ pub fn sealed_handshake(input: &[u8]) {
     let lines = input
         .split(|byte| *byte == b'\n')
         .filter_map(|line| HeaderValue::from_bytes(line).ok());
-    match Message::of(&lines.take(100).map(|line| (HEADER, line)).collect()).and_then(plain) {
+    match Message::of(&lines.take(100).map(|line| (HEADER, line)).collect()).and_then(checked) {
         Some(Message::Offer(offer)) => {
-            let Some(from) = plain(offer.introduction()) else {
+            let Some(from) = checked(offer.introduction()) else {
                 return;
             };
             if let Some(acceptance) =
-                plain(offer.accept(&from.id, &from.chain, Token::new([7; 16])))
+                checked(offer.accept(&from.id, &from.chain, Token::new([7; 16])))
             {
                 assert_eq!(
                     Answer::parse(&acceptance.finish(b"").0).unwrap().from.chain,
@@ -41,10 +41,12 @@ pub fn sealed_handshake(input: &[u8]) {
             }
         }
         // No input knows these keys.
-        Some(Message::Request(request)) => assert!(plain(request.open(&raw::secrets())).is_none()),
+        Some(Message::Request(request)) => {
+            assert!(checked(request.open(&raw::secrets())).is_none())
+        }
         Some(Message::Response(response)) => {
             assert!(
-                plain(raw::exchange().open_response(&raw::secrets(), &Method::GET, response))
+                checked(raw::exchange().open_response(&raw::secrets(), &Method::GET, response))
                     .is_none()
             );
         }
@@ -54,11 +56,11 @@ pub fn sealed_handshake(input: &[u8]) {
 
 /// The plaintext of a request's or a response's head.
 pub fn sealed_head(input: &[u8]) {
-    if let Some(response) = plain(raw::open_response(&Method::GET, input)) {
+    if let Some(response) = checked(raw::open_response(&Method::GET, input)) {
         assert!(response.status.as_u16() >= 200);
         check_fields(&response.headers);
     }
-    let Some(request) = plain(raw::open_request(input)) else {
+    let Some(request) = checked(raw::open_request(input)) else {
         return;
     };
     check_fields(&request.headers);
@@ -79,7 +81,7 @@ pub fn sealed_head(input: &[u8]) {
         headers,
         length: None,
     };
-    let Some((text, _)) = plain(raw::exchange().seal_request(&raw::secrets(), &head)) else {
+    let Some((text, _)) = checked(raw::exchange().seal_request(&raw::secrets(), &head)) else {
         return;
     };
     let mut outer = HeaderMap::new();
@@ -119,7 +121,7 @@ pub fn sealed_records(input: &[u8]) {
         .map(Bytes::copy_from_slice)
     {
         while !piece.is_empty() {
-            let Some(record) = plain(reader.read(&mut piece)) else {
+            let Some(record) = checked(reader.read(&mut piece)) else {
                 return;
             };
             let Some(record) = record else { continue };

@@ -1,6 +1,6 @@
 //! The offer and the answer. Signing is left to the caller, since the key may be remote.
 
-use super::header::Text;
+use super::header::HeaderText;
 use super::wire::{Reader, kind, put_vec};
 use super::{Secrets, Transcript, signature};
 use crate::httpsec::protocol::Token;
@@ -11,7 +11,7 @@ use crate::primitives::hybrid::{self, ANSWER_LEN, OFFER_LEN};
 
 pub(crate) const MAX_ANSWER: usize = 32 << 10;
 const MAX_CERTIFICATES: usize = 8;
-const MAX_CHAIN: usize = 16 << 10;
+const MAX_CHAIN_LEN: usize = 16 << 10;
 
 /// Who an end says that it is.
 pub(crate) struct Introduction {
@@ -30,12 +30,12 @@ impl Offer {
     pub(crate) fn new(id: &PeerId, chain: &[Certificate]) -> Result<Self, Error> {
         let mut message = vec![kind::OFFER];
         let share = hybrid::Offered::generate(&mut message);
-        introduce(id, chain, &mut message)?;
+        write_introduction(id, chain, &mut message)?;
         Ok(Self { message, share })
     }
 
-    pub(crate) fn header(&self) -> Result<Text, Error> {
-        Text::of(&self.message)
+    pub(crate) fn header(&self) -> Result<HeaderText, Error> {
+        HeaderText::of(&self.message)
     }
 
     /// Verifies the answer with its leaf's key, which trust must have accepted.
@@ -71,7 +71,7 @@ impl ReceivedOffer {
         let shared_secret =
             hybrid::answer(self.share()?.0, &mut answer).map_err(|_| bad_share())?;
         answer.extend_from_slice(token.as_bytes());
-        introduce(id, chain, &mut answer)
+        write_introduction(id, chain, &mut answer)
             .map_err(|error| error.with_kind(ErrorKind::Unavailable))?;
         let transcript = transcript(&self.0, &answer);
         Ok(Acceptance {
@@ -171,7 +171,11 @@ impl Introduction {
     }
 }
 
-fn introduce(id: &PeerId, chain: &[Certificate], output: &mut Vec<u8>) -> Result<(), Error> {
+fn write_introduction(
+    id: &PeerId,
+    chain: &[Certificate],
+    output: &mut Vec<u8>,
+) -> Result<(), Error> {
     check_chain(chain.iter().map(Certificate::as_der)).map_err(|fault| {
         Error::new(
             ErrorKind::InvalidRequest,
@@ -188,11 +192,11 @@ fn introduce(id: &PeerId, chain: &[Certificate], output: &mut Vec<u8>) -> Result
 
 fn check_chain<'a>(chain: impl ExactSizeIterator<Item = &'a [u8]>) -> Result<(), String> {
     let (count, len) = (chain.len(), chain.map(<[u8]>::len).sum::<usize>());
-    if (1..=MAX_CERTIFICATES).contains(&count) && len <= MAX_CHAIN {
+    if (1..=MAX_CERTIFICATES).contains(&count) && len <= MAX_CHAIN_LEN {
         return Ok(());
     }
     Err(format!(
-        "{count} certificates of {len} bytes in all; a chain has 1 to {MAX_CERTIFICATES}, and at most {MAX_CHAIN} bytes"
+        "{count} certificates of {len} bytes in all; a chain has 1 to {MAX_CERTIFICATES}, and at most {MAX_CHAIN_LEN} bytes"
     ))
 }
 

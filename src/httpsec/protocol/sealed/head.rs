@@ -4,7 +4,7 @@ use bytes::Bytes;
 use http::{HeaderMap, Method, StatusCode};
 
 use super::fields::{self, Fields};
-use super::header::Text;
+use super::header::HeaderText;
 use super::wire::{Reader, kind, put_vec};
 use super::{LaneCount, RecordReader, RecordWriter, Secrets};
 use crate::httpsec::protocol::Token;
@@ -12,8 +12,8 @@ use crate::httpsec::{Error, ErrorKind};
 use crate::primitives::aead::AeadKey;
 
 const SALT_LEN: usize = 12;
-const REQUEST_PREFIX: usize = 1 + 16 + 2 + 8 + SALT_LEN;
-const RESPONSE_PREFIX: usize = 1 + SALT_LEN;
+const REQUEST_PREFIX_LEN: usize = 1 + 16 + 2 + 8 + SALT_LEN;
+const RESPONSE_PREFIX_LEN: usize = 1 + SALT_LEN;
 /// Room for a usual head.
 const CAPACITY: usize = 512;
 
@@ -42,11 +42,11 @@ pub(crate) struct ResponseHead<'a> {
 
 /// One request and its response, named by the request's prefix.
 #[derive(Clone, Copy)]
-pub(crate) struct Exchange(pub(super) [u8; REQUEST_PREFIX]);
+pub(crate) struct Exchange(pub(super) [u8; REQUEST_PREFIX_LEN]);
 
 impl Exchange {
     pub(crate) fn new(token: Token, count: LaneCount, salt: Salt) -> Self {
-        let mut prefix = [kind::REQUEST; REQUEST_PREFIX];
+        let mut prefix = [kind::REQUEST; REQUEST_PREFIX_LEN];
         prefix[1..17].copy_from_slice(token.as_bytes());
         prefix[17..19].copy_from_slice(&count.lane().to_be_bytes());
         prefix[19..27].copy_from_slice(&count.count().to_be_bytes());
@@ -58,7 +58,7 @@ impl Exchange {
         &self,
         secrets: &Secrets,
         head: &RequestHead<'_>,
-    ) -> Result<(Text, RecordWriter), Error> {
+    ) -> Result<(HeaderText, RecordWriter), Error> {
         let mut message = Vec::with_capacity(CAPACITY);
         message.extend_from_slice(&self.0);
         message.push(head.has_body.into());
@@ -73,7 +73,7 @@ impl Exchange {
         seal(
             secrets.request.message_key(&self.0),
             message,
-            REQUEST_PREFIX,
+            REQUEST_PREFIX_LEN,
         )
     }
 
@@ -82,7 +82,7 @@ impl Exchange {
         secrets: &Secrets,
         head: &ResponseHead<'_>,
         salt: Salt,
-    ) -> Result<(Text, RecordWriter), Error> {
+    ) -> Result<(HeaderText, RecordWriter), Error> {
         let mut message = Vec::with_capacity(CAPACITY);
         message.push(kind::RESPONSE);
         message.extend_from_slice(&salt);
@@ -90,7 +90,7 @@ impl Exchange {
         message.push(head.has_body.into());
         message.extend_from_slice(&head.status.as_u16().to_be_bytes());
         fields::write(head.headers, head.length, &mut message)?;
-        seal(key, message, RESPONSE_PREFIX)
+        seal(key, message, RESPONSE_PREFIX_LEN)
     }
 
     /// `method` is the request's.
@@ -101,7 +101,7 @@ impl Exchange {
         SealedResponse(message): SealedResponse,
     ) -> Result<OpenedResponse, Error> {
         let key = self.response_key(secrets, Reader::new(&message, "response").array()?);
-        let head = open(&key, message, RESPONSE_PREFIX, "response")?;
+        let head = open(&key, message, RESPONSE_PREFIX_LEN, "response")?;
         let mut reader = Reader::new(&head, "response");
         let has_body = read_has_body(&mut reader)?;
         let status = StatusCode::from_u16(reader.u16()?)
@@ -121,10 +121,10 @@ impl Exchange {
         })
     }
 
-    fn response_key(&self, secrets: &Secrets, prefix: &[u8; RESPONSE_PREFIX]) -> AeadKey {
-        let mut prefixes = [0; REQUEST_PREFIX + RESPONSE_PREFIX];
-        prefixes[..REQUEST_PREFIX].copy_from_slice(&self.0);
-        prefixes[REQUEST_PREFIX..].copy_from_slice(prefix);
+    fn response_key(&self, secrets: &Secrets, prefix: &[u8; RESPONSE_PREFIX_LEN]) -> AeadKey {
+        let mut prefixes = [0; REQUEST_PREFIX_LEN + RESPONSE_PREFIX_LEN];
+        prefixes[..REQUEST_PREFIX_LEN].copy_from_slice(&self.0);
+        prefixes[REQUEST_PREFIX_LEN..].copy_from_slice(prefix);
         secrets.response.message_key(&prefixes)
     }
 }
@@ -167,7 +167,7 @@ impl SealedRequest {
 
     pub(crate) fn open(self, secrets: &Secrets) -> Result<OpenedRequest, Error> {
         let key = secrets.request.message_key(&self.exchange.0);
-        let head = open(&key, self.message, REQUEST_PREFIX, "request")?;
+        let head = open(&key, self.message, REQUEST_PREFIX_LEN, "request")?;
         let mut reader = Reader::new(&head, "request");
         let (has_body, proof) = (read_has_body(&mut reader)?, head.slice_ref(reader.vec()?));
         let method = Method::from_bytes(reader.vec()?)
@@ -207,9 +207,9 @@ fn seal(
     key: AeadKey,
     mut message: Vec<u8>,
     prefix_len: usize,
-) -> Result<(Text, RecordWriter), Error> {
+) -> Result<(HeaderText, RecordWriter), Error> {
     key.seal(0, &[], &mut message, prefix_len);
-    Ok((Text::of(&message)?, RecordWriter::new(key)))
+    Ok((HeaderText::of(&message)?, RecordWriter::new(key)))
 }
 
 fn open(

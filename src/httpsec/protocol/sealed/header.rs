@@ -13,8 +13,8 @@ pub(crate) const HEADER: HeaderName = HeaderName::from_static("httpsec");
 pub(crate) const ANSWER_MARK: HeaderValue = HeaderValue::from_static("Ag");
 pub(crate) const MEDIA_TYPE: HeaderValue = HeaderValue::from_static("application/httpsec");
 
-const MAX_LINE: usize = 4000;
-const MAX_TEXT: usize = 32 << 10;
+const MAX_LINE_LEN: usize = 4000;
+const MAX_TEXT_LEN: usize = 32 << 10;
 
 pub(crate) enum Message {
     Offer(ReceivedOffer),
@@ -32,7 +32,7 @@ impl Message {
         });
         let is_alone = headers.len() == headers.keys_len() || lines().nth(1).is_none();
         // Nearly every message is one line with nothing to drop.
-        let usual = (is_alone && first.len() <= MAX_TEXT)
+        let usual = (is_alone && first.len() <= MAX_TEXT_LEN)
             .then(|| BASE64.decode_to_vec(first).ok())
             .flatten();
         let bytes = usual.map_or_else(|| decode(lines().map(HeaderValue::as_bytes)), Ok);
@@ -61,10 +61,10 @@ fn decode<'a>(lines: impl Iterator<Item = &'a [u8]>) -> Result<Vec<u8>, Error> {
         .flatten()
         .copied()
         .filter(|byte| !matches!(byte, b',' | b' ' | b'\t'));
-    let text: Vec<_> = digits.take(MAX_TEXT + 1).collect();
-    if text.len() > MAX_TEXT {
+    let text: Vec<_> = digits.take(MAX_TEXT_LEN + 1).collect();
+    if text.len() > MAX_TEXT_LEN {
         return Err(Error::malformed(format_args!(
-            "the Httpsec header is over the limit of {MAX_TEXT} characters"
+            "the Httpsec header is over the limit of {MAX_TEXT_LEN} characters"
         )));
     }
     BASE64
@@ -73,14 +73,14 @@ fn decode<'a>(lines: impl Iterator<Item = &'a [u8]>) -> Result<Vec<u8>, Error> {
 }
 
 /// A message as the text of the header, within its limit.
-pub(crate) struct Text(Bytes);
+pub(crate) struct HeaderText(Bytes);
 
-impl Text {
+impl HeaderText {
     pub(super) fn of(message: &[u8]) -> Result<Self, Error> {
         let len = BASE64.encoded_length(message.len());
-        if len > MAX_TEXT {
+        if len > MAX_TEXT_LEN {
             let message = format_args!(
-                "the head takes {len} characters once sealed, and the limit is {MAX_TEXT}"
+                "the head takes {len} characters once sealed, and the limit is {MAX_TEXT_LEN}"
             );
             return Err(Error::new(ErrorKind::TooLarge, message));
         }
@@ -91,8 +91,8 @@ impl Text {
         let line =
             |text| HeaderValue::from_maybe_shared::<Bytes>(text).expect("base64 is a valid value");
         let mut rest = self.0;
-        while rest.len() > MAX_LINE {
-            headers.append(HEADER, line(rest.split_to(MAX_LINE)));
+        while rest.len() > MAX_LINE_LEN {
+            headers.append(HEADER, line(rest.split_to(MAX_LINE_LEN)));
         }
         headers.append(HEADER, line(rest));
     }

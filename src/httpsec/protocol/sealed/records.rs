@@ -8,7 +8,7 @@ use super::wire::Reader;
 use crate::httpsec::{Error, ErrorKind};
 use crate::primitives::aead::{AeadKey, TAG_LEN};
 
-const MAX_PLAINTEXT: usize = 16 << 10;
+const MAX_PLAINTEXT_LEN: usize = 16 << 10;
 const HEADER_LEN: usize = 3;
 
 const MORE: u8 = 0;
@@ -17,13 +17,15 @@ const TRAILERS: u8 = 2;
 
 /// The length of a body in records that are all full but the last.
 pub(crate) fn sealed_len(len: u64) -> u64 {
-    len.saturating_add(len.div_ceil(MAX_PLAINTEXT as u64).max(1) * (HEADER_LEN + TAG_LEN) as u64)
+    len.saturating_add(
+        len.div_ceil(MAX_PLAINTEXT_LEN as u64).max(1) * (HEADER_LEN + TAG_LEN) as u64,
+    )
 }
 
 /// The key, and the number of the last part that it served. The head was number 0.
-struct Numbered(AeadKey, u32);
+struct RecordKey(AeadKey, u32);
 
-impl Numbered {
+impl RecordKey {
     fn next(&mut self) -> Result<u32, Error> {
         let full = || {
             Error::new(
@@ -38,18 +40,18 @@ impl Numbered {
 
 /// Collects plaintext into records. It holds no buffer once all has been sealed and taken.
 pub(crate) struct RecordWriter {
-    key: Numbered,
-    open: Open,
+    key: RecordKey,
+    pending: Pending,
     sealed: Vec<u8>,
 }
 
 /// The plaintext of the record that is being filled. One piece is sealed from where it lies.
-enum Open {
+enum Pending {
     Piece(Bytes),
     Joined(Vec<u8>),
 }
 
-impl Open {
+impl Pending {
     fn as_slice(&self) -> &[u8] {
         match self {
             Self::Piece(piece) => piece,
@@ -61,8 +63,8 @@ impl Open {
 impl RecordWriter {
     pub(super) fn new(key: AeadKey) -> Self {
         Self {
-            key: Numbered(key, 0),
-            open: Open::Piece(Bytes::new()),
+            key: RecordKey(key, 0),
+            pending: Pending::Piece(Bytes::new()),
             sealed: Vec::new(),
         }
     }
@@ -76,38 +78,43 @@ impl RecordWriter {
 
     /// Moves what fits of `data` to the open record.
     pub(crate) fn write(&mut self, data: &mut Bytes) {
-        let fitting = data.split_to(data.len().min(MAX_PLAINTEXT - self.open.as_slice().len()));
-        match &mut self.open {
-            Open::Piece(first) if first.is_empty() => *first = fitting,
-            Open::Piece(first) => self.open = Open::Joined([&first[..], &fitting].concat()),
-            Open::Joined(pieces) => pieces.extend_from_slice(&fitting),
+        let fitting = data.split_to(
+            data.len()
+                .min(MAX_PLAINTEXT_LEN - self.pending.as_slice().len()),
+        );
+        match &mut self.pending {
+            Pending::Piece(first) if first.is_empty() => *first = fitting,
+            Pending::Piece(first) => {
+                self.pending = Pending::Joined([&first[..], &fitting].concat())
+            }
+            Pending::Joined(pieces) => pieces.extend_from_slice(&fitting),
         }
     }
 
     pub(crate) fn is_full(&self) -> bool {
-        self.open.as_slice().len() == MAX_PLAINTEXT
+        self.pending.as_slice().len() == MAX_PLAINTEXT_LEN
     }
 
     /// Seals the open record, if it has anything, as one that more follows.
     pub(crate) fn flush(&mut self) -> Result<(), Error> {
-        if self.open.as_slice().is_empty() {
+        if self.pending.as_slice().is_empty() {
             Ok(())
         } else {
-            self.seal_open(MORE)
+            self.seal_pending(MORE)
         }
     }
 
     /// Seals the last record, and gives all that has not been taken.
     pub(crate) fn finish(mut self, trailers: Option<&HeaderMap>) -> Result<Bytes, Error> {
         let Some(trailers) = trailers else {
-            return self.seal_open(LAST).map(|()| self.take());
+            return self.seal_pending(LAST).map(|()| self.take());
         };
         let mut encoded = Vec::new();
         fields::Framing::of(trailers)?;
         fields::write(trailers, None, &mut encoded)?;
-        if encoded.len() > MAX_PLAINTEXT {
+        if encoded.len() > MAX_PLAINTEXT_LEN {
             let message = format_args!(
-                "the trailers take {} bytes, and the limit is {MAX_PLAINTEXT}",
+                "the trailers take {} bytes, and the limit is {MAX_PLAINTEXT_LEN}",
                 encoded.len()
             );
             return Err(Error::new(ErrorKind::TooLarge, message));
@@ -119,7 +126,7 @@ impl RecordWriter {
     /// Seals a whole body.
     pub(crate) fn seal_all(mut self, mut data: &[u8]) -> Result<Bytes, Error> {
         self.reserve(data.len());
-        while let Some((full, rest @ [_, ..])) = data.split_at_checked(MAX_PLAINTEXT) {
+        while let Some((full, rest @ [_, ..])) = data.split_at_checked(MAX_PLAINTEXT_LEN) {
             self.seal(MORE, full)?;
             data = rest;
         }
@@ -141,8 +148,8 @@ impl RecordWriter {
         }
     }
 
-    fn seal_open(&mut self, kind: u8) -> Result<(), Error> {
-        let open = std::mem::replace(&mut self.open, Open::Piece(Bytes::new()));
+    fn seal_pending(&mut self, kind: u8) -> Result<(), Error> {
+        let open = std::mem::replace(&mut self.pending, Pending::Piece(Bytes::new()));
         self.seal(kind, open.as_slice())
     }
 
@@ -167,7 +174,7 @@ pub(crate) enum Record {
 /// Opens records as their bytes come, and holds the body to its `content-length`. It has no buffer
 /// between records.
 pub(crate) struct RecordReader {
-    key: Numbered,
+    key: RecordKey,
     header: [u8; HEADER_LEN],
     header_len: u8,
     buffer: Vec<u8>,
@@ -177,7 +184,7 @@ pub(crate) struct RecordReader {
 impl RecordReader {
     pub(super) fn new(key: AeadKey, length: Option<u64>) -> Self {
         Self {
-            key: Numbered(key, 0),
+            key: RecordKey(key, 0),
             header: [0; HEADER_LEN],
             header_len: 0,
             buffer: Vec::new(),
@@ -205,7 +212,7 @@ impl RecordReader {
         }
         let [kind, high, low] = self.header;
         let len = usize::from(u16::from_be_bytes([high, low]));
-        if kind > TRAILERS || len > MAX_PLAINTEXT || (kind, len) == (MORE, 0) {
+        if kind > TRAILERS || len > MAX_PLAINTEXT_LEN || (kind, len) == (MORE, 0) {
             return Err(altered(format_args!(
                 "a record has type {kind} and length {len}"
             )));
@@ -268,7 +275,7 @@ mod tests {
 
     #[test]
     fn numbers_run_out_and_never_wrap() {
-        let key = || Numbered(AeadKey::new(&[7; 32]), u32::MAX - 1);
+        let key = || RecordKey(AeadKey::new(&[7; 32]), u32::MAX - 1);
         let mut writer = RecordWriter {
             key: key(),
             ..RecordWriter::new(key().0)

@@ -5,7 +5,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
-use super::header::Text;
+use super::header::HeaderText;
 use super::wire::put_vec;
 use super::*;
 use crate::httpsec::protocol::Token;
@@ -209,7 +209,7 @@ fn message(lines: &[&str]) -> Result<Message, Error> {
 #[test]
 fn the_header_is_cut_into_lines_and_joined_again() {
     let (bytes, mut headers) = ([vec![4], vec![0xfb; 7000]].concat(), HeaderMap::new());
-    Text::of(&bytes).unwrap().add_to(&mut headers);
+    HeaderText::of(&bytes).unwrap().add_to(&mut headers);
     let lines: Vec<_> = headers
         .get_all(HEADER)
         .iter()

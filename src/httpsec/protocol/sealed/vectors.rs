@@ -6,7 +6,7 @@ use data_encoding::HEXLOWER;
 use http::{HeaderMap, HeaderName, StatusCode};
 use serde_json::Value;
 
-use super::header::Text;
+use super::header::HeaderText;
 use super::*;
 use crate::httpsec::protocol::Token;
 use crate::pki::Credentials;
@@ -155,7 +155,7 @@ fn check_exchange(case: &Value, recorded: &Value, token: Token, secrets: &Secret
 }
 
 /// The header's text stands for the recorded prefix, key and head too, since it follows from them.
-fn check_sealing(recorded: &Value, (header, mut writer): (Text, RecordWriter)) -> Message {
+fn check_sealing(recorded: &Value, (header, mut writer): (HeaderText, RecordWriter)) -> Message {
     let mut headers = HeaderMap::new();
     header.add_to(&mut headers);
     assert_eq!(headers[HEADER], text(&recorded["httpsec_header"]));

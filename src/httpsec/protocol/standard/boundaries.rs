@@ -13,7 +13,7 @@ use crate::error::Escaped;
 use crate::httpsec::Error;
 
 /// 32 bytes in base64, and the colon behind them.
-const HASH_FIELD: usize = 45;
+const HASH_FIELD_LEN: usize = 45;
 
 /// Checks a header's canonical form. The rules let a standard transcript be read from its end in
 /// only one way.
@@ -82,7 +82,7 @@ fn has_only_quoted_colons(value: &[u8]) -> bool {
 /// fields into it.
 pub(super) fn check_url(url: &str) -> Result<(), Error> {
     let url = url.as_bytes();
-    if url.len() > HASH_FIELD
+    if url.len() > HASH_FIELD_LEN
         && memchr_iter(b':', url).any(|at| starts_with_hash_field(&url[at + 1..]))
     {
         return Err(Error::malformed(
@@ -116,7 +116,7 @@ pub(super) fn check_initialization(transcript: &[u8]) -> Result<(), Error> {
 
 fn starts_with_hash_field(text: &[u8]) -> bool {
     let is_digit = |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'+' | b'/');
-    matches!(text.first_chunk::<HASH_FIELD>(), Some([digits @ .., b'=', b':']) if digits.iter().all(is_digit))
+    matches!(text.first_chunk::<HASH_FIELD_LEN>(), Some([digits @ .., b'=', b':']) if digits.iter().all(is_digit))
 }
 
 #[cfg(test)]

@@ -131,7 +131,7 @@ impl Exchange<'_> {
         status: StatusCode,
         headers: &HeaderMap,
     ) -> Result<Verified, Error> {
-        let seal = Seal::parse(&header.directives()?)?;
+        let seal = Authenticator::parse(&header.directives()?)?;
         let expected = self.count.of_response();
         if seal.count != expected {
             let message =
@@ -177,7 +177,7 @@ impl Exchange<'_> {
     fn verify(
         &self,
         message: Message,
-        seal: &Seal<'_>,
+        seal: &Authenticator<'_>,
         headers: &HeaderMap,
     ) -> Result<Verified, Error> {
         if seal.digest.is_none() && self.keys.dialect == Dialect::Secarta {
@@ -212,8 +212,8 @@ impl Exchange<'_> {
         headers: &HeaderMap,
     ) -> Result<[u8; 32], Error> {
         let key = match message {
-            Message::Request => &self.keys.request_signer,
-            Message::Response(_) => &self.keys.response_signer,
+            Message::Request => &self.keys.request_mac_prepared,
+            Message::Response(_) => &self.keys.response_mac_prepared,
         };
         Ok(key.sign(self.transcript(message, count, digest, headers)?.as_bytes()))
     }
@@ -241,7 +241,12 @@ impl Exchange<'_> {
     }
 
     #[cold]
-    fn explain_bad_mac(&self, message: Message, seal: &Seal<'_>, received: &HeaderMap) -> Error {
+    fn explain_bad_mac(
+        &self,
+        message: Message,
+        seal: &Authenticator<'_>,
+        received: &HeaderMap,
+    ) -> Error {
         let cause = likely_change(received, |headers| {
             self.mac(message, seal.count_text, seal.digest_text, headers)
                 .is_ok_and(|mac| equal(&mac, &seal.mac))
@@ -263,13 +268,13 @@ pub(crate) struct ContinuationRequest<'a> {
     pub(crate) token: &'a str,
     pub(crate) url: &'a str,
     pub(crate) count: Count,
-    seal: Seal<'a>,
+    seal: Authenticator<'a>,
 }
 
 impl<'a> ContinuationRequest<'a> {
     pub(crate) fn parse(header: &Header<'a>) -> Result<Self, Error> {
         let directives = header.directives()?;
-        let seal = Seal::parse(&directives)?;
+        let seal = Authenticator::parse(&directives)?;
         let count = Count::new(seal.count).ok_or_else(|| {
             Error::new(
                 ErrorKind::BadCount,
@@ -286,7 +291,7 @@ impl<'a> ContinuationRequest<'a> {
 }
 
 /// The directives that both messages have.
-struct Seal<'a> {
+struct Authenticator<'a> {
     count: u128,
     count_text: &'a str,
     digest: Option<Digest>,
@@ -294,7 +299,7 @@ struct Seal<'a> {
     mac: [u8; 32],
 }
 
-impl<'a> Seal<'a> {
+impl<'a> Authenticator<'a> {
     fn parse(directives: &Directives<'a>) -> Result<Self, Error> {
         let (count_text, digest_text) = (
             directives.required(Name::Count)?,

@@ -26,7 +26,7 @@ const CAPACITY: usize = 4096;
 pub(crate) struct Introduction {
     pub(crate) id: PeerId,
     pub(crate) certificate: Option<String>,
-    dh: Encoded,
+    dh: Base64Value,
 }
 
 impl Introduction {
@@ -34,7 +34,7 @@ impl Introduction {
         Self {
             id: id.clone(),
             certificate: certificate.map(str::to_owned),
-            dh: Encoded::new(dh),
+            dh: Base64Value::new(dh),
         }
     }
 
@@ -43,7 +43,7 @@ impl Introduction {
         Ok(Self {
             id: directives.id()?,
             certificate,
-            dh: Encoded::parse(directives, Name::Dh)?,
+            dh: Base64Value::parse(directives, Name::Dh)?,
         })
     }
 
@@ -65,12 +65,12 @@ impl Introduction {
 }
 
 /// A base64 directive: its text for the transcript, and its bytes.
-struct Encoded {
+struct Base64Value {
     text: String,
     bytes: Vec<u8>,
 }
 
-impl Encoded {
+impl Base64Value {
     fn new(bytes: Vec<u8>) -> Self {
         Self {
             text: BASE64.encode(&bytes),
@@ -136,7 +136,7 @@ impl InitRequest {
         let response = InitResponse {
             from,
             token: token.to_owned(),
-            auth: Encoded::new(auth),
+            auth: Base64Value::new(auth),
             signature: Vec::new(),
             headers,
         };
@@ -203,7 +203,7 @@ impl Acceptance {
 pub(crate) struct InitResponse {
     pub(crate) from: Introduction,
     token: String,
-    auth: Encoded,
+    auth: Base64Value,
     signature: Vec<u8>,
     /// `Expires` alone.
     headers: HeaderMap,
@@ -216,7 +216,7 @@ impl InitResponse {
         Ok(Self {
             from: Introduction::parse(&directives)?,
             token: directives.required(Name::Token)?.to_owned(),
-            auth: Encoded::parse(&directives, Name::Auth)?,
+            auth: Base64Value::parse(&directives, Name::Auth)?,
             signature: directives.bytes(Name::Signature)?,
             headers: headers
                 .get(EXPIRES)

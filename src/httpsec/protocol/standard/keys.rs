@@ -16,8 +16,8 @@ pub(crate) struct Keys {
     pub(super) response_mac: Key,
     pub(super) request_cipher: Key,
     pub(super) response_cipher: Key,
-    pub(super) request_signer: MacKey,
-    pub(super) response_signer: MacKey,
+    pub(super) request_mac_prepared: MacKey,
+    pub(super) response_mac_prepared: MacKey,
 }
 
 impl Keys {
@@ -59,7 +59,7 @@ impl Keys {
         dialect: Dialect,
         [request_mac, response_mac, request_cipher, response_cipher]: [Key; 4],
     ) -> Self {
-        let (request_signer, response_signer) =
+        let (request_mac_prepared, response_mac_prepared) =
             (MacKey::new(&request_mac), MacKey::new(&response_mac));
         Self {
             dialect,
@@ -67,8 +67,8 @@ impl Keys {
             response_mac,
             request_cipher,
             response_cipher,
-            request_signer,
-            response_signer,
+            request_mac_prepared,
+            response_mac_prepared,
         }
     }
 }
