@@ -1,4 +1,7 @@
 //! The signatures of a handshake. The key decides the algorithm, so there is nothing to negotiate.
+//!
+//! Both ends sign the same transcript, each behind a label of its own, so that a signature made in
+//! one role cannot be used in the other.
 
 use pkcs8::SubjectPublicKeyInfoRef;
 use rustls::SignatureScheme;
@@ -20,22 +23,20 @@ impl Transcript {
     }
 }
 
+/// Signs `message` with the one algorithm that the protocol has for this kind of key.
 pub(crate) fn sign(key: &PrivateKey, message: &[u8]) -> Result<Vec<u8>, Failed> {
-    use SignatureScheme as S;
     // A key fits one of these at most.
     let schemes = [
-        S::ED25519,
-        S::ECDSA_NISTP256_SHA256,
-        S::ECDSA_NISTP384_SHA384,
-        S::RSA_PSS_SHA256,
+        SignatureScheme::ED25519,
+        SignatureScheme::ECDSA_NISTP256_SHA256,
+        SignatureScheme::ECDSA_NISTP384_SHA384,
+        SignatureScheme::RSA_PSS_SHA256,
     ];
-    key.signer()
-        .choose_scheme(&schemes)
-        .ok_or(Failed)?
-        .sign(message)
-        .map_err(|_| Failed)
+    let signer = key.signer().choose_scheme(&schemes).ok_or(Failed)?;
+    signer.sign(message).map_err(|_| Failed)
 }
 
+/// Verifies a signature that [`sign`] would make. A key of any other kind fails.
 pub(crate) fn verify(key: &PublicKey, message: &[u8], signature: &[u8]) -> Result<(), Failed> {
     let curve = match key.kind() {
         KeyKind::Rsa(_) => return key.rsa()?.verify(message, signature),
@@ -45,15 +46,12 @@ pub(crate) fn verify(key: &PublicKey, message: &[u8], signature: &[u8]) -> Resul
         _ => return Err(Failed),
     };
     let spki = SubjectPublicKeyInfoRef::try_from(key.as_der()).map_err(|_| Failed)?;
-    signature::verify(
-        curve,
-        spki.subject_public_key.raw_bytes(),
-        message,
-        signature,
-    )
+    let point = spki.subject_public_key.raw_bytes();
+    signature::verify(curve, point, message, signature)
 }
 
-/// Whether work with this key takes about as long as waking a thread for it.
+/// Whether signing or verifying with this key takes only about as long as waking a thread, so that
+/// it is not worth moving to a worker.
 pub(crate) fn is_quick(key: &PublicKey) -> bool {
     matches!(key.kind(), KeyKind::Ed25519 | KeyKind::Ecdsa(256))
 }
