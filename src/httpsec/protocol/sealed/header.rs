@@ -1,4 +1,7 @@
-//! The `Httpsec` header, which holds one message.
+//! The `Httpsec` header, which holds one message in base64url.
+//!
+//! A sender splits a long message over several lines. A proxy may join those with commas, so a
+//! receiver concatenates the lines and ignores commas and whitespace.
 
 use base64_simd::URL_SAFE_NO_PAD as BASE64;
 use bytes::Bytes;
@@ -9,36 +12,43 @@ use super::{ReceivedOffer, SealedRequest, SealedResponse};
 use crate::httpsec::{Error, ErrorKind};
 
 pub(crate) const HEADER: HeaderName = HeaderName::from_static("httpsec");
-/// The header of a response whose body is an answer.
+/// The header's value in a response whose body is an answer: the byte 2 alone, in base64url.
 pub(crate) const ANSWER_MARK: HeaderValue = HeaderValue::from_static("Ag");
+/// The `Content-Type` of an outer body, which is an answer or records.
 pub(crate) const MEDIA_TYPE: HeaderValue = HeaderValue::from_static("application/httpsec");
 
+/// The most characters that a sender puts on one line, since proxies limit the length of a line.
 const MAX_LINE_LEN: usize = 4000;
+/// The most characters in all lines together. They hold a message of 24 KiB.
 const MAX_TEXT_LEN: usize = 32 << 10;
 
+/// What an `Httpsec` header holds. Nothing in it has been authenticated yet.
 pub(crate) enum Message {
     Offer(ReceivedOffer),
-    /// The answer itself is in the body.
+    /// The header only marks the response. The answer itself is in the body.
     Answer,
     Request(SealedRequest),
     Response(SealedResponse),
 }
 
 impl Message {
-    /// `None` if there is no such header.
+    /// Reads the message in the outer headers. Returns `None` if there is no `Httpsec` header.
     pub(crate) fn of(headers: &HeaderMap) -> Option<Result<Self, Error>> {
-        let (first, lines) = (headers.get(HEADER)?.as_bytes(), || {
-            headers.get_all(HEADER).into_iter()
-        });
-        let is_alone = headers.len() == headers.keys_len() || lines().nth(1).is_none();
-        // Nearly every message is one line with nothing to drop.
-        let usual = (is_alone && first.len() <= MAX_TEXT_LEN)
-            .then(|| BASE64.decode_to_vec(first).ok())
-            .flatten();
-        let bytes = usual.map_or_else(|| decode(lines().map(HeaderValue::as_bytes)), Ok);
-        Some(bytes.and_then(Self::parse))
+        let first_line = headers.get(HEADER)?.as_bytes();
+        let no_header_is_repeated = headers.len() == headers.keys_len();
+        let is_one_line = no_header_is_repeated || headers.get_all(HEADER).iter().nth(1).is_none();
+
+        // Nearly every message is one line of pure base64url, which is decoded without a copy.
+        if is_one_line
+            && first_line.len() <= MAX_TEXT_LEN
+            && let Ok(bytes) = BASE64.decode_to_vec(first_line)
+        {
+            return Some(Self::parse(bytes));
+        }
+        Some(join_and_decode(headers).and_then(Self::parse))
     }
 
+    /// Tells the kind of a message from its first byte.
     fn parse(bytes: Vec<u8>) -> Result<Self, Error> {
         match bytes[..] {
             [kind::OFFER, ..] => Ok(Self::Offer(ReceivedOffer(bytes))),
@@ -56,12 +66,16 @@ impl Message {
     }
 }
 
-fn decode<'a>(lines: impl Iterator<Item = &'a [u8]>) -> Result<Vec<u8>, Error> {
-    let digits = lines
-        .flatten()
+/// Decodes the header from all its lines, without the separators that a proxy may have added.
+fn join_and_decode(headers: &HeaderMap) -> Result<Vec<u8>, Error> {
+    let text: Vec<u8> = headers
+        .get_all(HEADER)
+        .iter()
+        .flat_map(HeaderValue::as_bytes)
         .copied()
-        .filter(|byte| !matches!(byte, b',' | b' ' | b'\t'));
-    let text: Vec<_> = digits.take(MAX_TEXT_LEN + 1).collect();
+        .filter(|byte| !matches!(byte, b',' | b' ' | b'\t'))
+        .take(MAX_TEXT_LEN + 1)
+        .collect();
     if text.len() > MAX_TEXT_LEN {
         return Err(Error::malformed(format_args!(
             "the Httpsec header is over the limit of {MAX_TEXT_LEN} characters"
@@ -72,10 +86,11 @@ fn decode<'a>(lines: impl Iterator<Item = &'a [u8]>) -> Result<Vec<u8>, Error> {
         .map_err(|_| Error::malformed("the Httpsec header is not base64url"))
 }
 
-/// A message as the text of the header, within its limit.
+/// A message as the text of the header. It is known to be within the header's limit.
 pub(crate) struct HeaderText(Bytes);
 
 impl HeaderText {
+    /// Encodes `message`, or fails if a receiver would refuse it for its length.
     pub(super) fn of(message: &[u8]) -> Result<Self, Error> {
         let len = BASE64.encoded_length(message.len());
         if len > MAX_TEXT_LEN {
@@ -87,6 +102,7 @@ impl HeaderText {
         Ok(Self(BASE64.encode_to_string(message).into()))
     }
 
+    /// Appends the text to the outer headers, on as many lines as it needs.
     pub(crate) fn add_to(self, headers: &mut HeaderMap) {
         let line =
             |text| HeaderValue::from_maybe_shared::<Bytes>(text).expect("base64 is a valid value");

@@ -1,4 +1,6 @@
-//! Numbers and vectors.
+//! The encoding that all messages share.
+//!
+//! Numbers are unsigned and big-endian. A `vec` is a byte string behind its length as a `u16`.
 
 use crate::httpsec::Error;
 
@@ -10,9 +12,11 @@ pub(super) mod kind {
     pub(in super::super) const RESPONSE: u8 = 4;
 }
 
+/// Reads a peer's message from its start. A read past the end is an error, and never a panic.
 pub(super) struct Reader<'a> {
+    /// The bytes that have not been read.
     pub(super) rest: &'a [u8],
-    /// Names the message in errors.
+    /// What errors call the message, such as "offer".
     what: &'static str,
 }
 
@@ -21,6 +25,7 @@ impl<'a> Reader<'a> {
         Self { rest: bytes, what }
     }
 
+    /// Reads exactly `N` bytes.
     pub(super) fn array<const N: usize>(&mut self) -> Result<&'a [u8; N], Error> {
         let (array, rest) = self
             .rest
@@ -38,6 +43,11 @@ impl<'a> Reader<'a> {
         self.array().copied().map(u16::from_be_bytes)
     }
 
+    pub(super) fn u64(&mut self) -> Result<u64, Error> {
+        self.array().copied().map(u64::from_be_bytes)
+    }
+
+    /// Reads a length, and then that many bytes.
     #[inline]
     pub(super) fn vec(&mut self) -> Result<&'a [u8], Error> {
         let len = usize::from(self.u16()?);
@@ -46,6 +56,7 @@ impl<'a> Reader<'a> {
             .ok_or_else(|| self.invalid("is cut short"))
     }
 
+    /// Checks that the whole message has been read.
     pub(super) fn end(self) -> Result<(), Error> {
         if self.rest.is_empty() {
             Ok(())
@@ -54,15 +65,20 @@ impl<'a> Reader<'a> {
         }
     }
 
+    /// An error about this message. `fault` completes a sentence such as "the offer ...".
     #[cold]
     pub(super) fn invalid(&self, fault: impl std::fmt::Display) -> Error {
         Error::malformed(format_args!("the {} {fault}", self.what))
     }
 }
 
-/// Every message has a limit below 64 KiB, so one that holds a longer vector is never sent.
+/// Appends `bytes` as a `vec`.
+///
+/// The length that is written is wrong if `bytes` has 64 KiB or more. Every message has a lower
+/// limit than that, so such a message is refused before it is sent.
 #[inline]
 pub(super) fn put_vec(output: &mut Vec<u8>, bytes: &[u8]) {
-    output.extend_from_slice(&u16::try_from(bytes.len()).unwrap_or(u16::MAX).to_be_bytes());
+    let len = u16::try_from(bytes.len()).unwrap_or(u16::MAX);
+    output.extend_from_slice(&len.to_be_bytes());
     output.extend_from_slice(bytes);
 }
