@@ -1,20 +1,34 @@
-//! Lanes, which let one token carry many calls in any order of arrival.
+//! Lanes, which stop replays while one token carries many calls at once.
+//!
+//! With a single count for a token, a request that overtook another would make the slower one look
+//! like a replay. So a token has many lanes, and a call holds one until its response's head has
+//! come. The responder accepts a request only if its count is above the last in the same lane.
+//!
+//! The requester keeps a token's [`FreeLanes`], and the responder its [`LastCounts`].
 
 use std::fmt;
 
+/// How many lanes a token has, and so how many of its calls can await a response at once.
 pub(crate) const LANES: usize = 1024;
+/// The width of a count. [`LaneCount`] keeps the count in its low bits, and the lane above them.
 const COUNT_BITS: u32 = 53;
+const MAX_COUNT: u64 = (1 << COUNT_BITS) - 1;
 
 /// The place of a sealed request: one of its token's lanes, and its count in that lane.
+///
+/// A responder accepts a request only if its count is above the last that it accepted in the same
+/// lane. That is what stops replays.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct LaneCount(u64);
 
 impl LaneCount {
-    /// A lane is below 1,024. A count is above 0 and below 2<sup>53</sup>, so a double holds it
-    /// exactly.
+    /// Returns `None` unless `lane` is below 1,024, and `count` is above 0 and below
+    /// 2<sup>53</sup>. A double holds such a count exactly.
     pub fn new(lane: u16, count: u64) -> Option<Self> {
-        (usize::from(lane) < LANES && (1..1 << COUNT_BITS).contains(&count))
-            .then_some(Self(u64::from(lane) << COUNT_BITS | count))
+        if usize::from(lane) >= LANES || !(1..=MAX_COUNT).contains(&count) {
+            return None;
+        }
+        Some(Self((u64::from(lane) << COUNT_BITS) | count))
     }
 
     /// The lane.
@@ -24,7 +38,7 @@ impl LaneCount {
 
     /// The count.
     pub fn count(self) -> u64 {
-        self.0 & ((1 << COUNT_BITS) - 1)
+        self.0 & MAX_COUNT
     }
 }
 
@@ -37,13 +51,15 @@ impl fmt::Debug for LaneCount {
     }
 }
 
-/// A responder's last count for each lane that has been used.
+/// The last count that a responder has accepted in each lane of one token.
+///
+/// Only lanes that have been used take room, and a token that uses one lane needs no allocation.
 #[derive(Default)]
 pub(crate) enum LastCounts {
     #[default]
     None,
     One(LaneCount),
-    /// In the order of their lanes.
+    /// One entry for each lane, sorted by lane.
     #[expect(
         clippy::box_collection,
         reason = "most tokens use one lane, and every token has room for this"
@@ -52,7 +68,9 @@ pub(crate) enum LastCounts {
 }
 
 impl LastCounts {
-    /// Whether the count was above its lane's last, and is now the last.
+    /// Records `new` as the last count of its lane, if it is above the one before.
+    ///
+    /// Returns `false` and changes nothing if it is not: the request is a replay, or came too late.
     pub(crate) fn advance(&mut self, new: LaneCount) -> bool {
         let last = match self {
             Self::None => {
@@ -72,6 +90,7 @@ impl LastCounts {
                 }
             },
         };
+
         let is_new = new.count() > last.count();
         if is_new {
             *last = new;
@@ -79,12 +98,14 @@ impl LastCounts {
         is_new
     }
 
+    /// Whether the lane of `count` has been used before.
     pub(crate) fn has_lane_of(&self, count: LaneCount) -> bool {
         self.as_slice()
             .binary_search_by_key(&count.lane(), |last| last.lane())
             .is_ok()
     }
 
+    /// The last count of each lane that has been used, sorted by lane.
     pub(crate) fn as_slice(&self) -> &[LaneCount] {
         match self {
             Self::None => &[],
@@ -94,31 +115,38 @@ impl LastCounts {
     }
 }
 
-/// A requester's lanes. One counter serves them all, since it only ever grows.
+/// Which lanes of one token a requester's calls are holding.
 #[derive(Default)]
 pub(crate) struct FreeLanes {
-    busy: [u64; LANES / 64],
+    /// One bit for each lane, which is set while a call holds the lane.
+    busy: [u64; LANES / LANES_PER_WORD],
+    /// The count that was last given out, in any lane. A count only has to grow within its lane, so
+    /// one counter serves them all.
     last_count: u64,
 }
 
+const LANES_PER_WORD: usize = u64::BITS as usize;
+
 impl FreeLanes {
-    /// The lowest free lane, with a count that it has not had. `None` if lanes or counts have run
-    /// out.
+    /// Takes the lowest free lane, with a count above all earlier ones. Using the lowest keeps the
+    /// responder's [`LastCounts`] small.
+    ///
+    /// Returns `None` if every lane is busy, or if the counts have run out.
     pub(crate) fn take(&mut self) -> Option<LaneCount> {
-        let (index, word) = self
-            .busy
-            .iter_mut()
-            .enumerate()
-            .find(|(_, word)| **word != u64::MAX)?;
-        let bit = word.trailing_ones();
-        let taken = LaneCount::new(index as u16 * 64 + bit as u16, self.last_count + 1)?;
-        *word |= 1 << bit;
+        let word = self.busy.iter().position(|bits| *bits != u64::MAX)?;
+        let bit = self.busy[word].trailing_ones() as usize;
+        let lane = word * LANES_PER_WORD + bit;
+        let taken = LaneCount::new(lane as u16, self.last_count + 1)?;
+
+        self.busy[word] |= 1 << bit;
         self.last_count += 1;
         Some(taken)
     }
 
+    /// Frees a lane that [`take`](Self::take) returned.
     pub(crate) fn release(&mut self, taken: LaneCount) {
-        self.busy[usize::from(taken.lane() / 64)] &= !(1 << (taken.lane() % 64));
+        let lane = usize::from(taken.lane());
+        self.busy[lane / LANES_PER_WORD] &= !(1 << (lane % LANES_PER_WORD));
     }
 }
 
@@ -162,9 +190,8 @@ mod tests {
         let mut lanes = FreeLanes::default();
         let taken: Vec<_> = std::iter::from_fn(|| lanes.take()).collect();
         assert!(taken.iter().map(|taken| taken.lane()).eq(0..1024));
-        [700, 64]
-            .into_iter()
-            .for_each(|lane| lanes.release(taken[lane]));
+        lanes.release(taken[700]);
+        lanes.release(taken[64]);
         assert_eq!(
             [lanes.take(), lanes.take(), lanes.take()],
             [LaneCount::new(64, 1025), LaneCount::new(700, 1026), None]

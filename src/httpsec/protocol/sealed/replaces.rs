@@ -1,4 +1,8 @@
-//! The field in which a requester names the tokens that it has dropped after a 401.
+//! The sealed field in which a requester names the tokens that it has dropped after a 401.
+//!
+//! A 401 is not authenticated. An attacker on the path could hold a request back, forge a 401 for
+//! it, and deliver the request after newer ones. The responder ends each token that this field
+//! names, so such a request can no longer run.
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
@@ -16,15 +20,18 @@ pub(crate) fn write(tokens: &[Token], fields: &mut HeaderMap) -> Result<(), Erro
     Ok(())
 }
 
-/// Takes the field out of those that were opened. A line that is no token names none that could be
-/// ended.
+/// Removes the field from a request's opened fields, and returns the tokens that it names.
+///
+/// A line that is not a token is skipped, since there is nothing that it could end.
 pub(crate) fn take(fields: &mut HeaderMap) -> Vec<Token> {
     // Few requests have the field, and comparing a few names costs less than hashing this one.
     if !fields.keys().any(|name| name == FIELD) {
         return Vec::new();
     }
-    let lines = fields.get_all(FIELD).iter();
-    let tokens = lines
+
+    let tokens = fields
+        .get_all(FIELD)
+        .iter()
         .filter_map(|line| Token::decode(line.to_str().ok()?))
         .collect();
     fields.remove(FIELD);

@@ -1,4 +1,4 @@
-//! The grammar and its limits, against messages that are well sealed and ill made.
+//! The grammar and its limits, against messages that are correctly sealed but malformed.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
@@ -12,6 +12,7 @@ use crate::httpsec::protocol::Token;
 use crate::httpsec::{Error, ErrorKind};
 use crate::pki::Credentials;
 
+/// Asserts that `result` is an error whose message has `expected`, and returns its kind.
 #[track_caller]
 fn refused<T>(result: Result<T, Error>, expected: &str) -> ErrorKind {
     let error = result.err().expect(expected);
@@ -24,12 +25,13 @@ fn refused<T>(result: Result<T, Error>, expected: &str) -> ErrorKind {
 
 fn vecs(parts: &[&str]) -> Vec<u8> {
     let mut bytes = Vec::new();
-    parts
-        .iter()
-        .for_each(|part| put_vec(&mut bytes, part.as_bytes()));
+    for part in parts {
+        put_vec(&mut bytes, part.as_bytes());
+    }
     bytes
 }
 
+/// Opens a GET with these fields, whose names and values alternate.
 fn request(has_body: u8, fields: &[&str]) -> Result<OpenedRequest, Error> {
     raw::open_request(
         &[
@@ -94,10 +96,8 @@ fn fields_of_one_connection_are_dropped() {
     let fields: Vec<_> = names.into_iter().flat_map(|name| [name, "x"]).collect();
     assert!(request(0, &fields).unwrap().headers.is_empty());
 
-    let (headers, mut written) = (
-        names.map(|name| (name.parse().unwrap(), HeaderValue::from(1))),
-        Vec::new(),
-    );
+    let headers = names.map(|name| (name.parse().unwrap(), HeaderValue::from(1)));
+    let mut written = Vec::new();
     fields::write(&HeaderMap::from_iter(headers), None, &mut written).unwrap();
     assert!(written.is_empty());
 }
@@ -122,18 +122,17 @@ fn a_head_is_held_to_its_flags_and_its_length() {
         "no body, but its content-length is 5",
     );
     for (method, status) in [(Method::HEAD, 200), (Method::GET, 204), (Method::GET, 304)] {
-        assert!([0, 1].iter().all(|has_body| {
-            response(method.clone(), *has_body, status, five)
-                .unwrap()
-                .records
-                .is_none()
-        }));
+        for has_body in [0, 1] {
+            let opened = response(method.clone(), has_body, status, five).unwrap();
+            assert!(opened.records.is_none());
+        }
     }
 }
 
-/// The body, up to the last record.
+/// Seals records of these types and plaintexts, and reads the body up to its last record.
 fn read(records: &[(u8, &[u8])], length: Option<u64>) -> Result<Vec<u8>, Error> {
-    let ((sealed, mut reader), mut body) = (raw::records(records, length), Vec::new());
+    let (sealed, mut reader) = raw::records(records, length);
+    let mut body = Vec::new();
     let mut input = Bytes::from(sealed);
     loop {
         match reader.read(&mut input)?.expect("it has a last record") {
@@ -185,7 +184,8 @@ fn a_sender_keeps_to_the_limits() {
             .map(|sealed| (sealed, headers))
     };
     // The prefix, the flags, the name, two lengths and the tag take 37 of the 24,576 bytes.
-    assert!(seal(256, 1).is_ok() && seal(1, 24576 - 37).is_ok());
+    assert!(seal(256, 1).is_ok());
+    assert!(seal(1, 24576 - 37).is_ok());
     refused(seal(257, 1), "257 fields");
     refused(seal(1, 24576 - 36), "the limit is 32768");
     refused(seal(1, 65536 + 5), "the limit is 32768");
@@ -208,7 +208,8 @@ fn message(lines: &[&str]) -> Result<Message, Error> {
 
 #[test]
 fn the_header_is_cut_into_lines_and_joined_again() {
-    let (bytes, mut headers) = ([vec![4], vec![0xfb; 7000]].concat(), HeaderMap::new());
+    let bytes = [vec![4], vec![0xfb; 7000]].concat();
+    let mut headers = HeaderMap::new();
     HeaderText::of(&bytes).unwrap().add_to(&mut headers);
     let lines: Vec<_> = headers
         .get_all(HEADER)
@@ -231,7 +232,8 @@ fn the_header_is_cut_into_lines_and_joined_again() {
     refused(message(&["AgA"]), "no message");
     assert_eq!(refused(message(&["BQ"]), "kind 5"), ErrorKind::Unsupported);
     let longest = BASE64.encode([4; 24576]);
-    assert!(message(&[&longest]).is_ok() && message(&[&longest, ","]).is_ok());
+    assert!(message(&[&longest]).is_ok());
+    assert!(message(&[&longest, ","]).is_ok());
     refused(message(&[&longest, "AA"]), "over the limit");
     refused(message(&[&(longest + "AA")]), "over the limit");
 }
@@ -239,34 +241,22 @@ fn the_header_is_cut_into_lines_and_joined_again() {
 #[test]
 fn a_chain_has_limits_and_nothing_follows_a_handshake() {
     let bob = Credentials::from_files("tests/vectors/bob.key", "tests/vectors/bob.crt").unwrap();
-    let (id, chain) = ("bob".parse().unwrap(), |len| {
-        vec![bob.certificate().clone(); len]
-    });
+    let id = "bob".parse().unwrap();
+    let chain = |len| vec![bob.certificate().clone(); len];
     let offer = Offer::new(&id, &chain(8)).unwrap().message;
-    assert_eq!(
-        ReceivedOffer(offer.clone())
-            .introduction()
-            .unwrap()
-            .chain
-            .len(),
-        8
-    );
+    let introduction = ReceivedOffer(offer.clone()).introduction().unwrap();
+    assert_eq!(introduction.chain.len(), 8);
     refused(Offer::new(&id, &chain(9)), "9 certificates");
     refused(
         ReceivedOffer([&offer[..], &[0]].concat()).introduction(),
         "behind its end",
     );
 
+    // The kind, the share, and "bob" behind its length.
+    let before_chain = &offer[..1 + 1216 + 2 + 3];
     let with_chain = |certificates: &[&str]| {
-        ReceivedOffer(
-            [
-                &offer[..1222],
-                &[certificates.len() as u8],
-                &vecs(certificates),
-            ]
-            .concat(),
-        )
-        .introduction()
+        let count = [certificates.len() as u8];
+        ReceivedOffer([before_chain, &count, &vecs(certificates)].concat()).introduction()
     };
     refused(with_chain(&[]), "0 certificates");
     refused(with_chain(&["a"; 9]), "9 certificates");

@@ -10,6 +10,11 @@ use super::header::HeaderText;
 use super::*;
 use crate::httpsec::protocol::Token;
 use crate::pki::Credentials;
+use crate::primitives::Failed;
+
+/// Where the share ends in each message of a handshake, in which it follows the kind.
+const OFFER_SHARE_END: usize = 1 + 1216;
+const ANSWER_SHARE_END: usize = 1 + 1120;
 
 #[test]
 fn every_recorded_value_matches() {
@@ -21,9 +26,9 @@ fn every_recorded_value_matches() {
     for case in &cases {
         let (token, secrets) = check_handshake(case);
         assert!(!list(&case["exchanges"]).is_empty());
-        list(&case["exchanges"])
-            .iter()
-            .for_each(|exchange| check_exchange(case, exchange, token, &secrets));
+        for exchange in list(&case["exchanges"]) {
+            check_exchange(case, exchange, token, &secrets);
+        }
     }
 }
 
@@ -31,10 +36,8 @@ fn check_handshake(case: &Value) -> (Token, Secrets) {
     let [responder, requester] = ["responder", "requester"].map(|role| {
         Credentials::from_bytes(text(&case[role]["key"]), text(&case[role]["certificate"])).unwrap()
     });
-    let (offer, answer) = (
-        ReceivedOffer(hex(&case["offer"])),
-        Answer::parse(&hex(&case["answer"])).unwrap(),
-    );
+    let offer = ReceivedOffer(hex(&case["offer"]));
+    let answer = Answer::parse(&hex(&case["answer"])).unwrap();
     let from = offer.introduction().unwrap();
     assert_eq!(
         (from.id.as_str(), &from.chain[0]),
@@ -46,10 +49,10 @@ fn check_handshake(case: &Value) -> (Token, Secrets) {
     );
     assert_eq!(answer.token.as_bytes(), hex(&case["token"]));
 
-    // Ours differ only in the random share.
+    // Our own messages differ from the recorded ones only in the random share and the signature.
     assert_eq!(
-        Offer::new(&from.id, &from.chain).unwrap().message[1217..],
-        offer.0[1217..]
+        Offer::new(&from.id, &from.chain).unwrap().message[OFFER_SHARE_END..],
+        offer.0[OFFER_SHARE_END..]
     );
     let acceptance = offer
         .accept(&answer.from.id, &answer.from.chain, answer.token)
@@ -60,9 +63,9 @@ fn check_handshake(case: &Value) -> (Token, Secrets) {
     )
     .unwrap();
     let (ours, _) = acceptance.finish(&signature);
-    assert!(
-        hex(&case["answer"])[1121..].starts_with(&ours[1121..ours.len() - signature.len() - 2])
-    );
+    let signature_start = ours.len() - signature.len() - size_of::<u16>();
+    let after_share = &ours[ANSWER_SHARE_END..signature_start];
+    assert!(hex(&case["answer"])[ANSWER_SHARE_END..].starts_with(after_share));
     Answer::parse(&ours).unwrap().verify(&offer.0).unwrap();
 
     let transcript = answer.verify(&offer.0).unwrap();
@@ -70,14 +73,11 @@ fn check_handshake(case: &Value) -> (Token, Secrets) {
     let verify = |message: Vec<u8>| {
         signature::verify(from.chain[0].public_key(), &message, &hex(&case["proof"]))
     };
-    assert!(
-        verify(transcript.of_requester()).is_ok() && verify(transcript.of_responder()).is_err()
-    );
+    assert_eq!(verify(transcript.of_requester()), Ok(()));
+    assert_eq!(verify(transcript.of_responder()), Err(Failed));
 
-    let (secrets, mut bytes) = (
-        Secrets::derive(&hex(&case["shared_secret"]), &transcript),
-        Vec::new(),
-    );
+    let secrets = Secrets::derive(&hex(&case["shared_secret"]), &transcript);
+    let mut bytes = Vec::new();
     secrets.write_to(&mut bytes);
     assert_eq!(
         bytes,
@@ -87,7 +87,8 @@ fn check_handshake(case: &Value) -> (Token, Secrets) {
 }
 
 fn check_exchange(case: &Value, recorded: &Value, token: Token, secrets: &Secrets) {
-    let (request, response) = (&recorded["request"], &recorded["response"]);
+    let request = &recorded["request"];
+    let response = &recorded["response"];
     let salt = |message: &Value| hex(&message["salt"]).try_into().unwrap();
     let has_body = |message: &Value| !list(&message["records"]).is_empty();
     let count = LaneCount::new(
@@ -101,11 +102,9 @@ fn check_exchange(case: &Value, recorded: &Value, token: Token, secrets: &Secret
     } else {
         Vec::new()
     };
-    let (method, url, headers) = (
-        text(&request["method"]).parse().unwrap(),
-        text(&request["url"]),
-        fields(&request["fields"]),
-    );
+    let method = text(&request["method"]).parse().unwrap();
+    let url = text(&request["url"]);
+    let headers = fields(&request["fields"]);
 
     let head = RequestHead {
         has_body: has_body(request),
@@ -133,10 +132,8 @@ fn check_exchange(case: &Value, recorded: &Value, token: Token, secrets: &Secret
     );
     check_opening(request, opened.records);
 
-    let (status, headers) = (
-        StatusCode::from_u16(response["status"].as_u64().unwrap() as u16).unwrap(),
-        fields(&response["fields"]),
-    );
+    let status = StatusCode::from_u16(response["status"].as_u64().unwrap() as u16).unwrap();
+    let headers = fields(&response["fields"]);
     let head = ResponseHead {
         has_body: has_body(response),
         status,
@@ -154,7 +151,10 @@ fn check_exchange(case: &Value, recorded: &Value, token: Token, secrets: &Secret
     check_opening(response, opened.records);
 }
 
-/// The header's text stands for the recorded prefix, key and head too, since it follows from them.
+/// Compares the header and the records that we seal with the recorded ones, and parses the header.
+///
+/// The recorded prefix, key and head need no check of their own, since the header follows from
+/// them.
 fn check_sealing(recorded: &Value, (header, mut writer): (HeaderText, RecordWriter)) -> Message {
     let mut headers = HeaderMap::new();
     header.add_to(&mut headers);
@@ -180,12 +180,8 @@ fn check_sealing(recorded: &Value, (header, mut writer): (HeaderText, RecordWrit
 fn check_opening(recorded: &Value, mut reader: Option<RecordReader>) {
     assert_eq!(reader.is_none(), list(&recorded["records"]).is_empty());
     for record in list(&recorded["records"]) {
-        let opened = reader
-            .as_mut()
-            .unwrap()
-            .read(&mut Bytes::from(hex(&record["record"])))
-            .unwrap()
-            .unwrap();
+        let mut input = Bytes::from(hex(&record["record"]));
+        let opened = reader.as_mut().unwrap().read(&mut input).unwrap().unwrap();
         match (record["type"].as_u64().unwrap(), opened) {
             (0, Record::More(data)) | (1, Record::Last(data)) => {
                 assert_eq!(data, hex(&record["plaintext"]))
