@@ -1,4 +1,9 @@
 //! Whether a signed URL names the request that carries it (section 4.4 of HTTPsec/1.0).
+//!
+//! In both protocols the requester authenticates the URL that it means, called the signed URL here.
+//! A router picks its handler by the request's own target, which anyone on the path can change. So
+//! the responder compares the two with [`Target::check`], and allows only what an honest proxy
+//! does.
 
 mod origin;
 mod path;
@@ -23,6 +28,7 @@ use crate::support::login;
 /// What a request says of its own URL.
 pub(crate) struct Target<'a> {
     pub(crate) uri: &'a Uri,
+    /// The request's headers, of which only `Host` is read.
     pub(crate) headers: &'a HeaderMap,
     /// The authority that the connection itself proves, which for HTTPSY is the key-id and not
     /// `Host`.
@@ -30,60 +36,62 @@ pub(crate) struct Target<'a> {
 }
 
 impl Target<'_> {
-    /// With public URLs, only they pass: the same path means another resource without the proxy.
+    /// Checks that `signed` is the URL of this request.
+    ///
+    /// If there are `public` URLs, `signed` must lie under one of them, and the request's own host
+    /// does not pass: the same path means another resource when it has not come through the proxy.
     pub(crate) fn check(&self, signed: &str, public: &[PublicUrl]) -> Result<(), Error> {
         let host = self.host()?;
         let path = self.uri.path_and_query().map_or("/", |path| path.as_str());
-        let passes = |signed: &str| match public {
-            [] => Origin::split(signed).is_some_and(|(origin, rest)| {
-                self.has_origin(&origin, host) && same_path(rest, path)
-            }),
-            _ => public.iter().any(|public| public.covers(signed, path)),
+        let passes = |signed: &str| {
+            if !public.is_empty() {
+                return public.iter().any(|public| public.covers(signed, path));
+            }
+            let Some((origin, signed_path)) = Origin::split(signed) else {
+                return false;
+            };
+            self.has_origin(&origin, host) && same_path(signed_path, path)
         };
-        // A proxy may normalise. Never the other way round: routers tell `/admin/../x` from `/x`.
+
+        // A proxy may normalise a URL, so the signed one's normal form passes too. The received
+        // path is never normalised, since routers tell `/admin/../x` from `/x`.
         if passes(signed) || normal_form(signed).is_some_and(|normal| passes(&normal)) {
             return Ok(());
         }
-        let advice = advice(signed, path, public);
-        let signed = login::hide(signed);
-        let (signed, host, path) = (
-            Escaped(&signed),
-            Escaped(host.unwrap_or_default()),
-            Escaped(path),
-        );
-        Err(mismatch(match public.first() {
-            None => {
-                format!("the signed URL is {signed}, but the request is for {host}{path}; {advice}")
-            }
-            Some(public) => format!(
-                "the signed URL is {signed}, but the request is for {path} at the public URL {public}; {advice}"
-            ),
-        }))
+        Err(explain_mismatch(signed, host, path, public))
     }
 
+    /// The request's host and port, from `Host` or else from its URI. If it has both, they must
+    /// agree.
     fn host(&self) -> Result<Option<&str>, Error> {
-        let mut lines = self.headers.get_all(HOST).iter().map(|line| line.to_str());
+        let ambiguous =
+            || mismatch("the Host header is repeated, or is not the request's authority");
         let authority = self.uri.authority().map(|authority| authority.as_str());
-        let scheme = self.uri.scheme_str().unwrap_or("http");
-        match (lines.next(), lines.next()) {
-            (None, _) => Ok(authority),
-            (Some(Ok(host)), None)
-                if authority.is_none_or(|other| {
-                    Origin::new(scheme, other) == Origin::new(scheme, host)
-                }) =>
-            {
-                Ok(Some(host))
-            }
-            _ => Err(mismatch(
-                "the Host header is repeated, or is not the request's authority",
-            )),
+
+        let mut lines = self.headers.get_all(HOST).iter();
+        let Some(line) = lines.next() else {
+            return Ok(authority);
+        };
+        if lines.next().is_some() {
+            return Err(ambiguous());
         }
+        let host = line.to_str().map_err(|_| ambiguous())?;
+
+        let scheme = self.uri.scheme_str().unwrap_or("http");
+        if let Some(authority) = authority
+            && Origin::new(scheme, authority) != Origin::new(scheme, host)
+        {
+            return Err(ambiguous());
+        }
+        Ok(Some(host))
     }
 
+    /// Whether the request, whose host is `host`, went to the `signed` origin.
     fn has_origin(&self, signed: &Origin<'_>, host: Option<&str>) -> bool {
         let host = match signed.scheme {
             "httpsy" => self.proven,
-            // Behind a proxy that ends TLS, https arrives as http. The reverse has no such excuse.
+            // A signed https may arrive as http, behind a proxy that ends TLS. A signed http may
+            // not arrive as https.
             "http" if self.uri.scheme_str() == Some("https") => None,
             _ => host,
         };
@@ -93,34 +101,50 @@ impl Target<'_> {
     }
 }
 
+/// The normal form of section 6.2.2 of RFC 3986, if `url` is valid by that RFC.
+fn normal_form(url: &str) -> Option<String> {
+    let url = UriStr::new(url).ok()?;
+    Some(url.normalize().to_dedicated_string().into())
+}
+
+/// The error for a `signed` URL that is not that of a request for `host` and `path`.
+fn explain_mismatch(signed: &str, host: Option<&str>, path: &str, public: &[PublicUrl]) -> Error {
+    let advice = advice(signed, path, public);
+    let signed = login::hide(signed);
+    let signed = Escaped(&signed);
+    let host = Escaped(host.unwrap_or_default());
+    let path = Escaped(path);
+
+    let received = match public.first() {
+        None => format!("{host}{path}"),
+        Some(public) => format!("{path} at the public URL {public}"),
+    };
+    mismatch(format_args!(
+        "the signed URL is {signed}, but the request is for {received}; {advice}"
+    ))
+}
+
 /// What a proxy most likely did to the URL, and the setting that deals with it.
 #[cold]
-fn advice(signed: &str, received: &str, public: &[PublicUrl]) -> &'static str {
-    let signed = Origin::split(signed).map_or(signed, |(_, path)| path);
+fn advice(signed_url: &str, received: &str, public: &[PublicUrl]) -> &'static str {
+    let signed = Origin::split(signed_url).map_or(signed_url, |(_, path)| path);
+    let decoded_signed = Cow::from(percent_decode_str(signed));
+    let decoded_received = Cow::from(percent_decode_str(received));
+
+    // Only the ends are compared, since a proxy may also have added or removed a prefix.
     let ends_alike = |a: &[u8], b: &[u8]| a.ends_with(b) || b.ends_with(a);
-    let [decoded_signed, decoded_received] =
-        [signed, received].map(|path| Cow::from(percent_decode_str(path)));
-    if ends_alike(&decoded_signed, &decoded_received)
-        && !ends_alike(signed.as_bytes(), received.as_bytes())
-    {
-        "a proxy changed its escapes: add `nocanon` to Apache's ProxyPass, or leave the path out of nginx's proxy_pass"
+    let differs_in_escapes = ends_alike(&decoded_signed, &decoded_received)
+        && !ends_alike(signed.as_bytes(), received.as_bytes());
+
+    if differs_in_escapes {
+        "a proxy changed its escapes: add `nocanon` to Apache's ProxyPass, or leave the path out \
+         of nginx's proxy_pass"
     } else if public.is_empty() && same_path(signed, received) {
         "have the proxy pass Host on, or set the public URL (`public_url`, or `--public-url`)"
     } else {
-        "if a proxy rewrites the path, set the public URL (`public_url`, or `--public-url`) and the prefix that takes \
-         its place (`forwarded_to`, or `--forwarded-prefix`)"
+        "if a proxy rewrites the path, set the public URL (`public_url`, or `--public-url`) and \
+         the prefix that takes its place (`forwarded_to`, or `--forwarded-prefix`)"
     }
-}
-
-/// RFC 3986 section 6.2.2.
-fn normal_form(url: &str) -> Option<String> {
-    Some(
-        UriStr::new(url)
-            .ok()?
-            .normalize()
-            .to_dedicated_string()
-            .into(),
-    )
 }
 
 fn mismatch(message: impl fmt::Display) -> Error {
@@ -136,13 +160,16 @@ mod tests {
             .iter()
             .map(|host| (HOST, host.parse().unwrap()))
             .collect();
-        Target {
+        let target = Target {
             uri: &uri.parse().unwrap(),
             headers: &headers,
             proven: None,
-        }
-        .check(signed, public)
-        .is_ok()
+        };
+        let Err(error) = target.check(signed, public) else {
+            return true;
+        };
+        assert_eq!(error.kind(), ErrorKind::UrlMismatch);
+        false
     }
 
     #[test]

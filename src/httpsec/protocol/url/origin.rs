@@ -1,40 +1,53 @@
 //! Parsing and comparing the origins of URLs.
 
-/// A scheme, a host and a port, with the defaults filled in.
+/// A scheme, a host and a port, with the default port filled in.
+///
+/// Two origins are equal if they differ only in the case of their hosts.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Origin<'a> {
+    /// `http`, `https` or `httpsy`, in lower case.
     pub(super) scheme: &'static str,
-    /// As it was written.
+    /// The host and the port as they were written.
     pub(super) authority: &'a str,
     pub(crate) host: &'a str,
     pub(crate) port: u16,
 }
 
 impl<'a> Origin<'a> {
-    /// A URL's origin, and its path and query.
+    /// Splits an absolute URL into its origin, and its path with the query.
     pub(crate) fn split(url: &'a str) -> Option<(Self, &'a str)> {
-        let (scheme, rest) = url.split_at(url.bytes().position(|byte| byte == b':')?);
-        let rest = rest.strip_prefix("://")?;
-        let (authority, path) =
-            rest.split_at(memchr::memchr2(b'/', b'?', rest.as_bytes()).unwrap_or(rest.len()));
+        let (scheme, rest) = url.split_once(':')?;
+        let rest = rest.strip_prefix("//")?;
+        let authority_len = memchr::memchr2(b'/', b'?', rest.as_bytes()).unwrap_or(rest.len());
+        let (authority, path) = rest.split_at(authority_len);
         Some((Self::new(scheme, authority)?, path))
     }
 
+    /// Returns `None` for an unknown scheme, a bad port, an empty host, or a user before the host.
     pub(crate) fn new(scheme: &str, authority: &'a str) -> Option<Self> {
-        let (known, default) = match scheme.len() {
+        let (known, default_port) = match scheme.len() {
             4 => ("http", 80),
             5 => ("https", 443),
             _ => ("httpsy", 80),
         };
         let scheme = (scheme == known || scheme.eq_ignore_ascii_case(known)).then_some(known)?;
-        let colon =
-            memchr::memrchr(b':', authority.as_bytes()).filter(|_| !authority.ends_with(']'));
-        let (host, port) = match colon.map(|colon| (&authority[..colon], &authority[colon + 1..])) {
-            None => (authority, default),
-            Some((host, "")) => (host, default),
-            Some((host, port)) => (host, port.parse().ok().filter(|_| !port.starts_with('+'))?),
+
+        let (host, port) = match authority.rsplit_once(':') {
+            // In `[::1]`, the last colon is part of the address.
+            Some(host_and_port) if !authority.ends_with(']') => host_and_port,
+            _ => (authority, ""),
         };
-        (!host.is_empty() && memchr::memchr(b'@', host.as_bytes()).is_none()).then_some(Self {
+        if host.is_empty() || host.contains('@') {
+            return None;
+        }
+
+        let port = match port {
+            "" => default_port,
+            // `parse` would accept a sign.
+            _ if port.starts_with('+') => return None,
+            _ => port.parse().ok()?,
+        };
+        Some(Self {
             scheme,
             authority,
             host,

@@ -1,21 +1,35 @@
 //! Comparing paths. A path here includes its query.
 
-pub(super) fn strip_segments<'a>(path: &'a str, prefix: &str) -> Option<&'a str> {
-    let (start, rest) = path.split_at_checked(prefix.len())?;
-    (prefix.is_empty()
-        || (same_path(start, prefix) && (rest.is_empty() || rest.starts_with(['/', '?']))))
-    .then_some(rest)
-}
-
-/// Equal, but for the case of hex escapes and for an empty path being `/`.
+/// Whether two paths are equal, but for the case of hex escapes and for an empty path being `/`.
 pub(super) fn same_path(a: &str, b: &str) -> bool {
     if a == b {
         return true;
     }
-    let [a, b] = [a, b].map(|path| path.strip_prefix('/').unwrap_or(path).as_bytes());
-    let is_escape = |at: usize| matches!(a.get(at..at + 3), Some([b'%', x, y]) if x.is_ascii_hexdigit() && y.is_ascii_hexdigit());
-    let in_escape = |at: usize| (at.saturating_sub(2)..at).any(is_escape);
-    a.len() == b.len()
-        && (0..a.len())
-            .all(|at| a[at] == b[at] || (a[at].eq_ignore_ascii_case(&b[at]) && in_escape(at)))
+
+    let a = a.strip_prefix('/').unwrap_or(a).as_bytes();
+    let b = b.strip_prefix('/').unwrap_or(b).as_bytes();
+    let agree_at =
+        |at: usize| a[at] == b[at] || (a[at].eq_ignore_ascii_case(&b[at]) && is_in_escape(a, at));
+    a.len() == b.len() && (0..a.len()).all(agree_at)
+}
+
+/// Whether the byte at `at` is one of the two digits of an escape such as `%2f`.
+fn is_in_escape(path: &[u8], at: usize) -> bool {
+    let starts_escape = |start: usize| match path[start..] {
+        [b'%', high, low, ..] => high.is_ascii_hexdigit() && low.is_ascii_hexdigit(),
+        _ => false,
+    };
+    (at.saturating_sub(2)..at).any(starts_escape)
+}
+
+/// What follows `prefix` in `path`, if the prefix is whole segments of it: `/api` is a prefix of
+/// `/api/x`, but not of `/apix`.
+pub(super) fn strip_segments<'a>(path: &'a str, prefix: &str) -> Option<&'a str> {
+    if prefix.is_empty() {
+        return Some(path);
+    }
+
+    let (start, rest) = path.split_at_checked(prefix.len())?;
+    let ends_a_segment = rest.is_empty() || rest.starts_with(['/', '?']);
+    (same_path(start, prefix) && ends_a_segment).then_some(rest)
 }

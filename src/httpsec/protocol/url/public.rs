@@ -23,8 +23,9 @@ use crate::fetch::invalid_url;
 /// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PublicUrl {
-    /// With no slash at its end, like `forwarded_to`.
+    /// The URL that requesters use, with no slash at its end.
     base: String,
+    /// The path that the proxy puts in place of the path of `base`, with no slash at its end.
     forwarded_to: String,
 }
 
@@ -41,14 +42,21 @@ impl PublicUrl {
         self
     }
 
-    pub(super) fn covers(&self, signed: &str, received: &str) -> bool {
-        let Some(((origin, path), (own, prefix))) =
-            Origin::split(signed).zip(Origin::split(&self.base))
-        else {
+    /// Whether `signed_url` lies under this URL, and the proxy would pass it on as `received_path`.
+    pub(super) fn covers(&self, signed_url: &str, received_path: &str) -> bool {
+        let Some((signed_origin, signed_path)) = Origin::split(signed_url) else {
             return false;
         };
-        let rest = strip_segments(path, prefix).zip(strip_segments(received, &self.forwarded_to));
-        origin == own && rest.is_some_and(|(signed, received)| same_path(signed, received))
+        let Some((public_origin, public_prefix)) = Origin::split(&self.base) else {
+            return false;
+        };
+        let Some(signed_rest) = strip_segments(signed_path, public_prefix) else {
+            return false;
+        };
+        let Some(received_rest) = strip_segments(received_path, &self.forwarded_to) else {
+            return false;
+        };
+        signed_origin == public_origin && same_path(signed_rest, received_rest)
     }
 }
 
@@ -56,8 +64,8 @@ impl FromStr for PublicUrl {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        if UriStr::new(text).is_err() || Origin::split(text).is_none() || text.contains(['?', '#'])
-        {
+        let is_http_url = UriStr::new(text).is_ok() && Origin::split(text).is_some();
+        if !is_http_url || text.contains(['?', '#']) {
             let cause =
                 "expected a scheme, a host and perhaps a path, such as https://example.com/api";
             return Err(invalid_url("a public URL", text, cause));
