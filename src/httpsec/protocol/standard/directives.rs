@@ -5,9 +5,11 @@ use base64_simd::{AsOut, STANDARD as BASE64};
 use crate::error::Escaped;
 use crate::httpsec::{Error, PeerId};
 
+/// The most unknown directives in a header. Each is compared with the others to find a repeat, so
+/// this bounds that work.
 pub(super) const MAX_UNKNOWN: usize = 32;
 
-/// The directives of section 4, the commonest first.
+/// The directives that the specification defines. Those of a continuation come first.
 #[derive(Clone, Copy)]
 pub(super) enum Name {
     Count,
@@ -24,7 +26,14 @@ pub(super) enum Name {
     Signature,
 }
 
-pub(super) const NAMES: [&str; 12] = [
+impl Name {
+    pub(super) fn as_str(self) -> &'static str {
+        NAMES[self as usize]
+    }
+}
+
+/// The text of each [`Name`], in the same order.
+const NAMES: [&str; 12] = [
     "count",
     "mac",
     "digest",
@@ -39,10 +48,15 @@ pub(super) const NAMES: [&str; 12] = [
     "signature",
 ];
 
-/// Values exactly as received.
+/// The directives of one header.
+///
+/// Values are kept exactly as they were received, since that text is what a transcript holds. Names
+/// ignore case, and none may be repeated.
 #[derive(Default)]
 pub(super) struct Directives<'a> {
+    /// The value of each [`Name`], in the order of [`NAMES`].
     known: [Option<&'a str>; NAMES.len()],
+    /// The names of other directives. They are ignored, and kept only to find a repeat.
     unknown: Vec<&'a str>,
 }
 
@@ -51,97 +65,88 @@ impl<'a> Directives<'a> {
         self.known[name as usize]
     }
 
+    /// The value of a directive that must be there. An empty value counts as missing.
     pub(super) fn required(&self, name: Name) -> Result<&'a str, Error> {
-        let value = self.optional(name).filter(|value| !value.is_empty());
-        value.ok_or_else(|| {
-            Error::malformed(format_args!(
-                "the {} directive is missing",
-                NAMES[name as usize]
-            ))
-        })
+        match self.optional(name) {
+            None | Some("") => Err(invalid(name, "is missing")),
+            Some(value) => Ok(value),
+        }
     }
 
     pub(super) fn id(&self) -> Result<PeerId, Error> {
         self.required(Name::Id)?.parse().map_err(Error::malformed)
     }
 
+    /// Decodes a required directive from base64.
     pub(super) fn bytes(&self, name: Name) -> Result<Vec<u8>, Error> {
-        let bytes = BASE64.decode_to_vec(self.required(name)?);
-        bytes.map_err(|_| {
-            Error::malformed(format_args!(
-                "the {} directive is not base64",
-                NAMES[name as usize]
-            ))
-        })
+        BASE64
+            .decode_to_vec(self.required(name)?)
+            .map_err(|_| invalid(name, "is not base64"))
     }
 
+    /// Decodes a required directive that holds exactly 32 bytes in base64.
     pub(super) fn bits256(&self, name: Name) -> Result<[u8; 32], Error> {
-        let mut bytes = [0; 32];
         let text = self.required(name)?.as_bytes();
-        let is_sized = BASE64
+        let mut bytes = [0; 32];
+        // The length is checked first, since `decode` panics if its output is too short.
+        let has_right_len = BASE64
             .decoded_length(text)
             .is_ok_and(|len| len == bytes.len());
-        match is_sized && BASE64.decode(text, bytes[..].as_out()).is_ok() {
-            true => Ok(bytes),
-            false => Err(Error::malformed(format_args!(
-                "the {} directive is not 32 bytes in base64",
-                NAMES[name as usize]
-            ))),
+        if !has_right_len || BASE64.decode(text, bytes[..].as_out()).is_err() {
+            return Err(invalid(name, "is not 32 bytes in base64"));
         }
+        Ok(bytes)
     }
 
     pub(super) fn has_any_known(&self) -> bool {
         self.known.iter().any(Option::is_some)
     }
 
+    /// Adds one `name=value`.
     pub(super) fn add(&mut self, pair: &'a str) -> Result<(), Error> {
-        // The usual case, without the search that any case needs.
+        // The directives of a continuation, in lower case, are found without the general search.
         for (known, slot) in NAMES.iter().zip(&mut self.known).take(5) {
-            if let (Some(value), None) = (
-                pair.strip_prefix(known)
-                    .and_then(|rest| rest.strip_prefix('=')),
-                &slot,
-            ) {
+            if slot.is_none()
+                && let Some(rest) = pair.strip_prefix(known)
+                && let Some(value) = rest.strip_prefix('=')
+            {
                 *slot = Some(value);
                 return Ok(());
             }
         }
-        let (name, value) = split_pair(pair).ok_or_else(|| {
-            Error::malformed(format_args!(
+
+        let Some((name, value)) = split_pair(pair) else {
+            return Err(Error::malformed(format_args!(
                 "\"{}\" is not of the form name=value",
                 Escaped(pair)
-            ))
-        })?;
-        let is_repeat = match NAMES
-            .iter()
-            .position(|known| name.eq_ignore_ascii_case(known))
-        {
-            Some(index) => self.known[index].replace(value).is_some(),
-            None if self.unknown.len() == MAX_UNKNOWN => {
-                return Err(Error::malformed(format_args!(
-                    "the header has over {MAX_UNKNOWN} unknown directives"
-                )));
-            }
-            None => {
-                let is_repeat = self
-                    .unknown
-                    .iter()
-                    .any(|seen| seen.eq_ignore_ascii_case(name));
-                self.unknown.push(name);
-                is_repeat
-            }
+            )));
         };
-        if is_repeat {
+        let is_same_name = |other: &&str| name.eq_ignore_ascii_case(other);
+
+        if let Some(index) = NAMES.iter().position(is_same_name) {
+            if self.known[index].is_some() {
+                return Err(repeated(name));
+            }
+            self.known[index] = Some(value);
+            return Ok(());
+        }
+
+        if self.unknown.len() == MAX_UNKNOWN {
             return Err(Error::malformed(format_args!(
-                "the {} directive is repeated",
-                Escaped(name)
+                "the header has over {MAX_UNKNOWN} unknown directives"
             )));
         }
+        if self.unknown.iter().any(is_same_name) {
+            return Err(repeated(name));
+        }
+        self.unknown.push(name);
         Ok(())
     }
 
-    /// `a=1,b=2`. A separator that no `name=` follows, or that opens a `data:` URI's payload, is
-    /// part of a value.
+    /// Adds directives that have no whitespace between them, such as `a=1,b=2`.
+    ///
+    /// A separator is part of a value unless `name=` follows it. So is the comma that opens the
+    /// payload of a `data:` URI, since padded base64 looks like `name=`.
     pub(super) fn add_unspaced(&mut self, text: &'a str, separator: u8) -> Result<(), Error> {
         let mut start = 0;
         for at in memchr::memchr_iter(separator, text.as_bytes()) {
@@ -154,11 +159,23 @@ impl<'a> Directives<'a> {
     }
 }
 
+/// Splits `name=value`, if `pair` starts with a name and `=`.
 fn split_pair(pair: &str) -> Option<(&str, &str)> {
-    let len = pair
+    let name_len = pair
         .bytes()
         .take_while(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b'.'))
         .count();
-    let (name, rest) = pair.split_at(len);
-    Some((name, rest.strip_prefix('=').filter(|_| len > 0)?))
+    if name_len == 0 {
+        return None;
+    }
+    let (name, rest) = pair.split_at(name_len);
+    Some((name, rest.strip_prefix('=')?))
+}
+
+fn invalid(name: Name, fault: &str) -> Error {
+    Error::malformed(format_args!("the {} directive {fault}", name.as_str()))
+}
+
+fn repeated(name: &str) -> Error {
+    Error::malformed(format_args!("the {} directive is repeated", Escaped(name)))
 }

@@ -1,19 +1,39 @@
-//! Reads and writes the `Authorization` and `WWW-Authenticate` lines (section 3).
+//! Finds and parses the `Authorization` and `WWW-Authenticate` lines (section 3).
+//!
+//! A line is the scheme, the kind of message, and directives. These spellings are all read:
+//!
+//! ```text
+//! httpsec/1.0 continue, count=1, mac=...     what the standard dialect writes
+//! httpsec/1.0 continue; count=1; mac=...     what Secarta's dialect writes
+//! httpsec/1.0 continue count=1 mac=...       the specification's examples
+//! httpsec/1.0 continue,count=1,mac=...       no whitespace at all
+//! ```
+//!
+//! Values are not quoted, and a URL may hold commas and semicolons. No value holds whitespace, so a
+//! line is split at whitespace first.
 
 use http::HeaderMap;
 use http::header::WWW_AUTHENTICATE;
 
 use super::directives::Directives;
+use super::quotes::QuoteTracker;
 use super::{Dialect, SCHEME};
 use crate::error::Escaped;
 use crate::httpsec::Error;
 
+/// The most bytes in a line, which must have room for a URL and a certificate.
 pub(super) const MAX_LEN: usize = 16 << 10;
+/// The scheme without its version.
+const SCHEME_NAME: &str = "httpsec";
 
+/// The word behind the scheme, which says what a message is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
+    /// The responder asks for a handshake (section 3.3).
     Challenge,
+    /// Either message of a handshake (section 3.1).
     Initialize,
+    /// A request or a response under an arrangement (section 3.2).
     Continue,
 }
 
@@ -25,23 +45,39 @@ impl Kind {
             Self::Continue => "continue",
         }
     }
+
+    fn parse(word: &[u8]) -> Result<Self, Error> {
+        [Self::Continue, Self::Initialize, Self::Challenge]
+            .into_iter()
+            .find(|kind| is_word(word, kind.name()))
+            .ok_or_else(|| {
+                Error::malformed("the message kind is not initialize, continue or challenge")
+            })
+    }
 }
 
-/// A line whose kind is known. Its directives are read by the message that it turns out to be.
+/// A line that has been parsed as far as its kind.
+///
+/// The caller looks at the kind, and passes the header to the parser for that message. That parser
+/// reads the [`directives`](Self::directives).
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Header<'a> {
     pub(crate) kind: Kind,
+    /// The dialect that the separator implies.
     pub(crate) dialect: Dialect,
+    /// The comma or the semicolon behind the kind, or `None` if only whitespace separates.
     separator: Option<u8>,
+    /// The directives, not yet parsed.
     rest: &'a [u8],
-    /// A proxy may have joined other schemes' challenges to ours.
-    shared: bool,
+    /// Whether the line is a `WWW-Authenticate`, to which a proxy may have joined the challenges
+    /// of other schemes.
+    may_have_other_schemes: bool,
 }
 
 impl<'a> Header<'a> {
+    /// Parses a line that starts with our scheme.
     pub(crate) fn parse(line: &'a [u8]) -> Result<Self, Error> {
-        let line = line.trim_ascii();
-        let rest = match line.split_at_checked(SCHEME.len()) {
+        let rest = match line.trim_ascii().split_at_checked(SCHEME.len()) {
             Some((scheme, [b' ' | b'\t', rest @ ..])) if is_word(scheme, SCHEME) => rest,
             _ => {
                 return Err(Error::malformed(
@@ -49,53 +85,53 @@ impl<'a> Header<'a> {
                 ));
             }
         };
+
         let rest = rest.trim_ascii_start();
-        let (word, rest) = rest.split_at(
-            rest.iter()
-                .take_while(|byte| byte.is_ascii_alphabetic())
-                .count(),
-        );
-        let kind = [Kind::Continue, Kind::Initialize, Kind::Challenge]
-            .into_iter()
-            .find(|kind| is_word(word, kind.name()))
-            .ok_or_else(|| {
-                Error::malformed("the message kind is not initialize, continue or challenge")
-            })?;
+        let kind_len = rest
+            .iter()
+            .take_while(|byte| byte.is_ascii_alphabetic())
+            .count();
+        let (kind, rest) = rest.split_at(kind_len);
+        let kind = Kind::parse(kind)?;
+
         let (separator, rest) = match rest {
             [separator @ (b',' | b';'), rest @ ..] => (Some(*separator), rest),
             [] | [b' ' | b'\t', ..] => (None, rest),
             _ => return Err(Error::malformed("no separator follows the message kind")),
         };
-        let dialect = if separator == Some(b';') {
-            Dialect::Secarta
-        } else {
-            Dialect::Standard
+        let dialect = match separator {
+            Some(b';') => Dialect::Secarta,
+            _ => Dialect::Standard,
         };
         Ok(Self {
             kind,
             dialect,
             separator,
             rest,
-            shared: false,
+            may_have_other_schemes: false,
         })
     }
 
-    /// Finds our one challenge among those of a response.
+    /// Finds our scheme among the `WWW-Authenticate` lines of a response. It may be there only
+    /// once.
     pub(crate) fn of_response(headers: &'a HeaderMap) -> Result<Option<Self>, Error> {
         let mut ours = headers
             .get_all(WWW_AUTHENTICATE)
             .iter()
             .filter_map(|line| from_our_scheme(line.as_bytes()));
-        match (ours.next(), ours.next()) {
-            (None, _) => Ok(None),
-            (Some(line), None) => Ok(Some(Self {
-                shared: true,
-                ..Self::parse(line)?
-            })),
-            _ => Err(repeated_header()),
+        let Some(line) = ours.next() else {
+            return Ok(None);
+        };
+        if ours.next().is_some() {
+            return Err(repeated_header());
         }
+
+        let mut header = Self::parse(line)?;
+        header.may_have_other_schemes = true;
+        Ok(Some(header))
     }
 
+    /// Splits the rest of the line into its directives.
     #[inline]
     pub(super) fn directives(&self) -> Result<Directives<'a>, Error> {
         if self.rest.len() > MAX_LEN {
@@ -105,71 +141,69 @@ impl<'a> Header<'a> {
         }
         let text =
             str::from_utf8(self.rest).map_err(|_| Error::malformed("the header is not UTF-8"))?;
+
         let mut directives = Directives::default();
-        let mut words = words(text).peekable();
-        let mut first = true;
-        while let Some(mut word) = words.next() {
+        let mut words = words(text).enumerate().peekable();
+        while let Some((index, word)) = words.next() {
             let is_last = words.peek().is_none();
-            if std::mem::take(&mut first) && is_last {
-                return directives
-                    .add_unspaced(word, self.separator.unwrap_or(b','))
-                    .map(|()| directives);
+            if index == 0 && is_last {
+                directives.add_unspaced(word, self.separator.unwrap_or(b','))?;
+                break;
             }
-            if self.shared && !word.bytes().any(|byte| byte == b'=') && directives.has_any_known() {
-                // Another scheme's challenge starts here.
-                if is_httpsec(word.as_bytes()) || words.any(|word| is_httpsec(word.as_bytes())) {
+
+            // Behind our directives, a word with no `=` is the name of another scheme.
+            if self.may_have_other_schemes && !word.contains('=') && directives.has_any_known() {
+                let is_ours_again = |word: &str| is_httpsec(word.as_bytes());
+                if is_ours_again(word) || words.any(|(_, word)| is_ours_again(word)) {
                     return Err(repeated_header());
                 }
                 break;
             }
-            if let (Some(separator), false) = (self.separator, is_last) {
-                let joined = || word.strip_suffix(',').filter(|_| self.shared);
-                word = word
-                    .strip_suffix(char::from(separator))
-                    .or_else(joined)
-                    .ok_or_else(|| {
-                        Error::malformed(format_args!(
-                            "whitespace follows \"{}\" with no separator",
-                            Escaped(word)
-                        ))
-                    })?;
+
+            if is_last {
+                directives.add(word)?;
+            } else {
+                directives.add(self.strip_separator(word)?)?;
             }
-            directives.add(word)?;
         }
         Ok(directives)
     }
-}
 
-/// In any case, and quickest in the usual one.
-#[inline]
-fn is_word(text: &[u8], word: &str) -> bool {
-    text == word.as_bytes() || text.eq_ignore_ascii_case(word.as_bytes())
-}
-
-/// Splits at spaces and tabs, which are all the whitespace that a header value can hold.
-fn words(mut text: &str) -> impl Iterator<Item = &str> {
-    std::iter::from_fn(move || {
-        text = text.trim_ascii_start();
-        let end = memchr::memchr2(b' ', b'\t', text.as_bytes()).unwrap_or(text.len());
-        let word;
-        (word, text) = text.split_at(end);
-        (!word.is_empty()).then_some(word)
-    })
+    /// Removes the separator that must end each word but the last, if the line has a separator.
+    fn strip_separator(&self, word: &'a str) -> Result<&'a str, Error> {
+        let Some(separator) = self.separator else {
+            return Ok(word);
+        };
+        if let Some(pair) = word.strip_suffix(char::from(separator)) {
+            return Ok(pair);
+        }
+        // A proxy joins lines with a comma, whatever our separator is.
+        if self.may_have_other_schemes
+            && let Some(pair) = word.strip_suffix(',')
+        {
+            return Ok(pair);
+        }
+        Err(Error::malformed(format_args!(
+            "whitespace follows \"{}\" with no separator",
+            Escaped(word)
+        )))
+    }
 }
 
 /// Whether a line is meant as HTTPsec, in any version and however broken.
 pub(crate) fn is_httpsec(line: &[u8]) -> bool {
     line.trim_ascii_start()
-        .get(..7)
-        .is_some_and(|start| is_word(start, "httpsec"))
+        .get(..SCHEME_NAME.len())
+        .is_some_and(|start| is_word(start, SCHEME_NAME))
 }
 
-/// Removes the `WWW-Authenticate` lines of our scheme, and keeps the others.
+/// Removes the `WWW-Authenticate` lines that have our scheme, and keeps the others.
 pub(crate) fn remove_ours(headers: &mut HeaderMap) {
     let mut lines = headers.get_all(WWW_AUTHENTICATE).into_iter().peekable();
     if lines.peek().is_none() {
         return;
     }
+
     let others: Vec<_> = lines
         .filter(|line| from_our_scheme(line.as_bytes()).is_none())
         .cloned()
@@ -180,22 +214,41 @@ pub(crate) fn remove_ours(headers: &mut HeaderMap) {
     }
 }
 
-/// The line from our scheme on, if that is at its start or behind a comma outside quotes.
+/// The line from our scheme on, if the scheme is at its start or behind a comma outside quotes.
 fn from_our_scheme(line: &[u8]) -> Option<&[u8]> {
-    let is_ours = |rest: &[u8]| is_httpsec(rest) && rest.trim_ascii_start().get(7) == Some(&b'/');
-    if is_ours(line) {
+    if starts_with_our_scheme(line) {
         return Some(line);
     }
-    let (mut quoted, mut escaped) = (false, false);
-    line.iter().enumerate().find_map(|(at, byte)| {
-        match byte {
-            _ if escaped => escaped = false,
-            b'\\' if quoted => escaped = true,
-            b'"' => quoted = !quoted,
-            b',' if !quoted && is_ours(&line[at + 1..]) => return Some(&line[at + 1..]),
-            _ => {}
+
+    let mut quotes = QuoteTracker::default();
+    for (at, byte) in line.iter().enumerate() {
+        let rest = &line[at + 1..];
+        if quotes.is_separator(*byte) && starts_with_our_scheme(rest) {
+            return Some(rest);
         }
-        None
+    }
+    None
+}
+
+/// Whether `text` starts with `httpsec/`, which the challenge `httpsec-sealed` does not.
+fn starts_with_our_scheme(text: &[u8]) -> bool {
+    is_httpsec(text) && text.trim_ascii_start().get(SCHEME_NAME.len()) == Some(&b'/')
+}
+
+/// Whether `text` is `word`, in any case.
+#[inline]
+fn is_word(text: &[u8], word: &str) -> bool {
+    text == word.as_bytes() || text.eq_ignore_ascii_case(word.as_bytes())
+}
+
+/// Splits at spaces and tabs, which are all the whitespace that a header value can hold.
+fn words(mut text: &str) -> impl Iterator<Item = &str> {
+    std::iter::from_fn(move || {
+        let trimmed = text.trim_ascii_start();
+        let end = memchr::memchr2(b' ', b'\t', trimmed.as_bytes()).unwrap_or(trimmed.len());
+        let (word, rest) = trimmed.split_at(end);
+        text = rest;
+        (!word.is_empty()).then_some(word)
     })
 }
 
@@ -265,9 +318,8 @@ mod tests {
     #[test]
     fn refuses_what_is_not_well_formed() {
         let long = format!("httpsec/1.0 continue, url={}", "a".repeat(MAX_LEN));
-        let many = (0..=MAX_UNKNOWN).fold("httpsec/1.0 continue".to_owned(), |line, n| {
-            format!("{line}, x{n}=1")
-        });
+        let unknown: String = (0..=MAX_UNKNOWN).map(|n| format!(", x{n}=1")).collect();
+        let many = format!("httpsec/1.0 continue{unknown}");
         for (line, cause) in [
             ("httpsec/1.0", "does not start"),
             ("httpsec/2.0 continue, count=1", "does not start"),
@@ -319,13 +371,15 @@ mod tests {
             count(&["Basic realm=\"\\\", httpsec/1.0 continue, count=2\""]).unwrap(),
             None
         );
-        assert!(
-            count(&[
+        for lines in [
+            &[
                 "httpsec/1.0 continue, count=2",
-                "httpsec/1.0 challenge, id=a"
-            ])
-            .is_err()
-        );
-        assert!(count(&["httpsec/1.0 continue, count=2, httpsec/1.0 challenge, id=a"]).is_err());
+                "httpsec/1.0 challenge, id=a",
+            ][..],
+            &["httpsec/1.0 continue, count=2, httpsec/1.0 challenge, id=a"],
+        ] {
+            let error = count(lines).unwrap_err().to_string();
+            assert!(error.contains("more than one HTTPsec header"), "{error}");
+        }
     }
 }

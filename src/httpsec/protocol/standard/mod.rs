@@ -1,4 +1,30 @@
 //! HTTPsec/1.0 itself, with no I/O and no clock. Section numbers are those of the specification.
+//!
+//! One handshake, which the specification calls the *initialization*, gives a requester and a
+//! responder an arrangement: four [`Keys`], named by a token. Each later request and response is a
+//! *continuation*. It is an ordinary HTTP message with one more header, `Authorization` or
+//! `WWW-Authenticate`:
+//!
+//! ```text
+//! httpsec/1.0 continue, token=..., url=..., count=1, digest=..., mac=...
+//! ```
+//!
+//! The `name=value` pairs are *directives*. `digest` is the hash of the body, and `count` stops
+//! replays. `mac` is over a *transcript*, which joins the other directives, the method, the status
+//! and a few headers with colons. The body may also be ciphered. The head is always in the clear.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `initialization` | The two messages of the handshake |
+//! | `group`, `keys` | The key exchange, and the keys that are derived from it |
+//! | `continuation` | Adding and verifying the MAC of a request or a response |
+//! | `cipher` | Ciphering a body |
+//! | `header`, `directives`, `writer` | Finding, parsing and writing the header |
+//! | `transcript` | The text that is signed or put under a MAC |
+//! | `boundaries` | The rules that let a transcript stand for only one message |
+//! | `caching` | Keeping responses out of shared caches |
+//! | `diagnosis` | Guessing why a MAC is wrong |
+//! | `quotes` | Telling which commas of a header are inside quotes |
 
 mod boundaries;
 mod caching;
@@ -10,6 +36,7 @@ mod group;
 mod header;
 mod initialization;
 mod keys;
+mod quotes;
 mod transcript;
 #[cfg(test)]
 mod vectors;
@@ -27,14 +54,15 @@ pub(crate) use writer::challenge;
 
 const SCHEME: &str = super::Protocol::Standard.scheme();
 
-/// The two ways in which HTTPsec is written and computed. Each rejects the other.
+/// The two variants of HTTPsec/1.0, which differ in their headers and in what their MACs cover. A
+/// message of one is invalid in the other.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Dialect {
-    /// As the specification has it.
+    /// The protocol as its specification describes it.
     #[default]
     Standard,
-    /// As Secarta's HTTPsec-Java has it. Its MAC does not fix which header a value came from, so
-    /// use it only for that program.
+    /// The protocol as Secarta's HTTPsec-Java implements it. Its MAC does not fix which header a
+    /// value came from, so use it only to talk to that program.
     Secarta,
 }

@@ -3,61 +3,65 @@
 use bytes::Bytes;
 use http::HeaderValue;
 
-use super::directives::{NAMES, Name};
+use super::directives::Name;
 use super::header::MAX_LEN;
 use super::{Dialect, Kind, SCHEME};
 use crate::httpsec::{Error, ErrorKind, PeerId};
 
-/// Builds a line in one buffer.
+/// Builds a line: the scheme and the kind, and then one directive at a time.
 pub(super) struct Writer {
     line: Vec<u8>,
+    /// What goes before each directive, which depends on the dialect.
     separator: &'static [u8; 2],
 }
 
 impl Writer {
+    /// `capacity` is a guess at the line's length, and not a limit.
     pub(super) fn new(dialect: Dialect, kind: Kind, capacity: usize) -> Self {
         let mut line = Vec::with_capacity(capacity);
         line.extend_from_slice(SCHEME.as_bytes());
         line.push(b' ');
         line.extend_from_slice(kind.name().as_bytes());
-        Self {
-            line,
-            separator: if dialect == Dialect::Secarta {
-                b"; "
-            } else {
-                b", "
-            },
-        }
+
+        let separator = match dialect {
+            Dialect::Standard => b", ",
+            Dialect::Secarta => b"; ",
+        };
+        Self { line, separator }
     }
 
+    /// Appends a directive, unless its value is `None`.
     #[inline]
     pub(super) fn add<'v>(&mut self, name: Name, value: impl Into<Option<&'v str>>) -> &mut Self {
         if let Some(value) = value.into() {
             self.line.extend_from_slice(self.separator);
-            self.line.extend_from_slice(NAMES[name as usize].as_bytes());
+            self.line.extend_from_slice(name.as_str().as_bytes());
             self.line.push(b'=');
             self.line.extend_from_slice(value.as_bytes());
         }
         self
     }
 
+    /// Returns the line, or fails if it is too long or is not a valid header value.
     pub(super) fn finish(&mut self) -> Result<HeaderValue, Error> {
-        let line = Bytes::from(std::mem::take(&mut self.line));
-        let value = (line.len() <= MAX_LEN)
-            .then(|| HeaderValue::from_maybe_shared(line).ok())
-            .flatten();
-        let mut value = value.ok_or_else(|| {
+        let unfit = || {
             let message =
                 format_args!("the URL and the certificate do not fit a header of {MAX_LEN} bytes");
             Error::new(ErrorKind::InvalidRequest, message)
-        })?;
-        // No two are alike, so HTTP/2 should not index them.
+        };
+
+        let line = Bytes::from(std::mem::take(&mut self.line));
+        if line.len() > MAX_LEN {
+            return Err(unfit());
+        }
+        let mut value = HeaderValue::from_maybe_shared(line).map_err(|_| unfit())?;
+        // Lines differ from one message to the next, so HTTP/2 should not keep them in its table.
         value.set_sensitive(true);
         Ok(value)
     }
 }
 
-/// Section 3.3.1.
+/// The line with which the responder `id` asks for a handshake (section 3.3.1).
 pub(crate) fn challenge(dialect: Dialect, id: &PeerId) -> HeaderValue {
     Writer::new(dialect, Kind::Challenge, 64)
         .add(Name::Id, id.as_str())
