@@ -7,7 +7,9 @@ use zeroize::Zeroizing;
 
 use crate::ParseError;
 use crate::httpsec::{Error, ErrorKind};
-use crate::primitives::{modp, x25519};
+use crate::primitives::{Failed, modp, x25519};
+
+const X25519_PUBLIC_LEN: usize = 32;
 
 /// A Diffie-Hellman group. It prints and parses as the `group` directive does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -37,18 +39,27 @@ impl Group {
         Self::Modp18,
     ];
 
+    /// The value of the `group` directive.
     pub(super) fn name(self) -> &'static str {
-        self.details().0
+        match self {
+            Self::X25519 => "x25519",
+            Self::Modp14 => "rfc3526#14",
+            Self::Modp15 => "rfc3526#15",
+            Self::Modp16 => "rfc3526#16",
+            Self::Modp17 => "rfc3526#17",
+            Self::Modp18 => "rfc3526#18",
+        }
     }
 
-    fn details(self) -> (&'static str, Option<&'static modp::Modp>) {
+    /// The parameters of a MODP group, or `None` for X25519.
+    fn modp(self) -> Option<&'static modp::Modp> {
         match self {
-            Self::X25519 => ("x25519", None),
-            Self::Modp14 => ("rfc3526#14", Some(&modp::GROUP_14)),
-            Self::Modp15 => ("rfc3526#15", Some(&modp::GROUP_15)),
-            Self::Modp16 => ("rfc3526#16", Some(&modp::GROUP_16)),
-            Self::Modp17 => ("rfc3526#17", Some(&modp::GROUP_17)),
-            Self::Modp18 => ("rfc3526#18", Some(&modp::GROUP_18)),
+            Self::X25519 => None,
+            Self::Modp14 => Some(&modp::GROUP_14),
+            Self::Modp15 => Some(&modp::GROUP_15),
+            Self::Modp16 => Some(&modp::GROUP_16),
+            Self::Modp17 => Some(&modp::GROUP_17),
+            Self::Modp18 => Some(&modp::GROUP_18),
         }
     }
 }
@@ -74,7 +85,8 @@ impl fmt::Display for Group {
     }
 }
 
-/// One side's ephemeral key. Agreeing uses it up.
+/// One end's private key for one handshake. [`agree`](Self::agree) consumes it, so it cannot be
+/// used twice.
 pub(super) enum KeyShare {
     X25519(x25519::Secret),
     Modp(&'static modp::Modp, modp::Secret),
@@ -82,7 +94,7 @@ pub(super) enum KeyShare {
 
 impl KeyShare {
     pub(super) fn generate(group: Group) -> Self {
-        match group.details().1 {
+        match group.modp() {
             None => Self::X25519(x25519::Secret::generate()),
             Some(group) => Self::Modp(group, modp::Secret::generate(group)),
         }
@@ -90,12 +102,13 @@ impl KeyShare {
 
     #[cfg(test)]
     pub(super) fn from_bytes(group: Group, private: &[u8]) -> Self {
-        match group.details().1 {
+        match group.modp() {
             None => Self::X25519(x25519::Secret::from_bytes(private)),
             Some(group) => Self::Modp(group, modp::Secret::from_bytes(group, private)),
         }
     }
 
+    /// The public value, which goes in the `dh` directive.
     pub(super) fn public(&self) -> Vec<u8> {
         match self {
             Self::X25519(secret) => secret.public(),
@@ -103,9 +116,10 @@ impl KeyShare {
         }
     }
 
+    /// Validates the peer's public value, and computes the Diffie-Hellman secret.
     pub(super) fn agree(self, theirs: &[u8]) -> Result<Zeroizing<Vec<u8>>, Error> {
         let agreed = match self {
-            Self::X25519(_) if theirs.len() != 32 => Err(crate::primitives::Failed),
+            Self::X25519(_) if theirs.len() != X25519_PUBLIC_LEN => Err(Failed),
             Self::X25519(secret) => secret.agree(theirs),
             Self::Modp(group, secret) => group.element(theirs).map(|theirs| secret.agree(&theirs)),
         };
@@ -127,10 +141,8 @@ mod tests {
         let mut one = [0; 32];
         one[0] = 1;
         for bad in [&[0; 32][..], &one, &[9; 31], &[9; 33], &[]] {
-            assert!(
-                KeyShare::generate(Group::X25519).agree(bad).is_err(),
-                "{bad:?}"
-            );
+            let error = KeyShare::generate(Group::X25519).agree(bad).unwrap_err();
+            assert_eq!(error.kind(), ErrorKind::BadKeyExchange, "{bad:?}");
         }
     }
 }

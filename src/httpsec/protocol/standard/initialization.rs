@@ -1,5 +1,16 @@
 //! The handshake (sections 3.1, 6.3, 7.1 and 7.2).
 //!
+//! 1. The requester makes an [`Offer`], whose header has its id, a Diffie-Hellman share and a
+//!    nonce.
+//! 2. The responder parses an [`InitRequest`] and accepts it. It makes a share of its own, and a
+//!    random *auth secret* that it encrypts to the requester's RSA key. It signs the transcript of
+//!    both messages, and [`Acceptance::finish`] returns the response's headers.
+//! 3. The requester parses an [`InitResponse`], and [`Offer::verify`] checks its signature. It
+//!    decrypts the auth secret, and [`Agreement::finish`] returns the token and the keys.
+//!
+//! The signature authenticates the responder. The keys depend on the auth secret, so the first
+//! request with a right MAC authenticates the requester.
+//!
 //! Each step returns what the next one needs, so none can be skipped. The two operations with a
 //! private key are left to the caller, since that key may be remote.
 
@@ -20,12 +31,19 @@ use crate::httpsec::{Error, ErrorKind, PeerId};
 use crate::pki::PublicKey;
 use crate::primitives::random;
 
+/// Room for a usual header or transcript of a handshake.
 const CAPACITY: usize = 4096;
+/// The length of the nonce (section 4.6).
+const NONCE_LEN: usize = 32;
+/// The length of the auth secret (section 6.6).
+const AUTH_SECRET_LEN: usize = 32;
 
-/// The directives that both messages have.
+/// The directives that both messages have: who the sender claims to be, and its share.
 pub(crate) struct Introduction {
     pub(crate) id: PeerId,
+    /// A URI that holds the sender's certificate or says where it is (section 4.3).
     pub(crate) certificate: Option<String>,
+    /// The sender's public Diffie-Hellman value.
     dh: Base64Value,
 }
 
@@ -47,12 +65,13 @@ impl Introduction {
         })
     }
 
+    /// Starts a header with these directives.
     fn writer(&self, dialect: Dialect) -> Writer {
         let mut writer = Writer::new(dialect, Kind::Initialize, CAPACITY);
         writer
             .add(Name::Id, self.id.as_str())
-            .add(Name::Dh, &*self.dh.text);
-        writer.add(Name::Certificate, self.certificate.as_deref());
+            .add(Name::Dh, &*self.dh.text)
+            .add(Name::Certificate, self.certificate.as_deref());
         writer
     }
 
@@ -64,7 +83,7 @@ impl Introduction {
     }
 }
 
-/// A base64 directive: its text for the transcript, and its bytes.
+/// The value of a base64 directive. The transcript needs the text exactly as it was sent.
 struct Base64Value {
     text: String,
     bytes: Vec<u8>,
@@ -86,18 +105,21 @@ impl Base64Value {
     }
 }
 
-/// An initialization request.
+/// An initialization request. Nothing signs it, so anyone can send one in any name.
 pub(crate) struct InitRequest {
     pub(crate) dialect: Dialect,
     pub(crate) from: Introduction,
+    /// The URL that the request was sent to.
     pub(crate) url: String,
     pub(crate) group: Group,
+    /// Random bytes in base64. They only go into the transcript, so they are kept as text.
     nonce: String,
 }
 
 impl InitRequest {
     pub(crate) fn parse(header: &Header<'_>) -> Result<Self, Error> {
         let directives = header.directives()?;
+        // The nonce's bytes are not needed, but `check_initialization` relies on its form.
         directives.bits256(Name::Nonce)?;
         Ok(Self {
             dialect: header.dialect,
@@ -111,7 +133,11 @@ impl InitRequest {
         })
     }
 
-    /// The responder's public-key work, all but the signature.
+    /// Does the responder's half of the key exchange, and prepares the response up to its
+    /// signature.
+    ///
+    /// `id` and `certificate` are the responder's own. `requester` is the key that the trust
+    /// accepts for the requester's id, and `now` is the time as an HTTP date.
     pub(crate) fn accept(
         &self,
         (id, certificate): (&PeerId, Option<&str>),
@@ -122,7 +148,8 @@ impl InitRequest {
         let share = KeyShare::generate(self.group);
         let from = Introduction::new(id, certificate, share.public());
         let dh_secret = share.agree(&self.from.dh.bytes)?;
-        let auth_secret = Zeroizing::new(random::<32>());
+
+        let auth_secret = Zeroizing::new(random::<AUTH_SECRET_LEN>());
         let auth = requester
             .rsa()
             .and_then(|key| key.encrypt(&*auth_secret))
@@ -132,6 +159,7 @@ impl InitRequest {
                     "the requester's key is not a usable RSA key",
                 )
             })?;
+
         let headers = HeaderMap::from_iter([(EXPIRES, now)]);
         let response = InitResponse {
             from,
@@ -141,10 +169,8 @@ impl InitRequest {
             headers,
         };
         let transcript = self.transcript(&response)?;
-        let keys = Keys::derive(
-            self.dialect,
-            &shared_secret(&dh_secret, &*auth_secret, transcript.as_bytes()),
-        );
+        let secret = shared_secret(&dh_secret, &*auth_secret, transcript.as_bytes());
+        let keys = Keys::derive(self.dialect, &secret);
         Ok(Acceptance {
             response,
             transcript,
@@ -152,6 +178,7 @@ impl InitRequest {
         })
     }
 
+    /// The text that the responder signs: the directives of both messages (section 6.3).
     pub(super) fn transcript(&self, response: &InitResponse) -> Result<Transcript, Error> {
         let mut transcript = Transcript::new(self.dialect, CAPACITY);
         self.from.add_to(&mut transcript);
@@ -169,18 +196,21 @@ impl InitRequest {
     }
 }
 
-/// A response that lacks only its signature.
+/// The responder's state between accepting a request and signing the response.
 pub(crate) struct Acceptance {
+    /// The response, whose signature is still empty.
     response: InitResponse,
     transcript: Transcript,
     keys: Keys,
 }
 
 impl Acceptance {
+    /// What the responder's private key must sign.
     pub(crate) fn to_sign(&self) -> &[u8] {
         self.transcript.as_bytes()
     }
 
+    /// Adds the signature, and returns the response's headers and the keys to keep.
     pub(crate) fn finish(self, signature: &[u8]) -> Result<(HeaderMap, Keys), Error> {
         let InitResponse {
             from,
@@ -193,6 +223,7 @@ impl Acceptance {
         line.add(Name::Token, &*token)
             .add(Name::Auth, &*auth.text)
             .add(Name::Signature, &*BASE64.encode(signature));
+
         headers.insert(WWW_AUTHENTICATE, line.finish()?);
         headers.insert(CACHE_CONTROL, NO_STORE);
         Ok((headers, self.keys))
@@ -203,9 +234,10 @@ impl Acceptance {
 pub(crate) struct InitResponse {
     pub(crate) from: Introduction,
     token: String,
+    /// The auth secret, encrypted to the requester's key.
     auth: Base64Value,
     signature: Vec<u8>,
-    /// `Expires` alone.
+    /// The response's `Expires`, which is the only header under the signature.
     headers: HeaderMap,
 }
 
@@ -213,27 +245,31 @@ impl InitResponse {
     pub(crate) fn parse(header: &Header<'_>, headers: &HeaderMap) -> Result<Self, Error> {
         let directives = header.directives()?;
         check_expires(headers)?;
+
+        let mut signed_headers = HeaderMap::new();
+        if let Some(date) = headers.get(EXPIRES) {
+            signed_headers.insert(EXPIRES, date.clone());
+        }
         Ok(Self {
             from: Introduction::parse(&directives)?,
             token: directives.required(Name::Token)?.to_owned(),
             auth: Base64Value::parse(&directives, Name::Auth)?,
             signature: directives.bytes(Name::Signature)?,
-            headers: headers
-                .get(EXPIRES)
-                .map(|date| (EXPIRES, date.clone()))
-                .into_iter()
-                .collect(),
+            headers: signed_headers,
         })
     }
 }
 
-/// The requester's half of one initialization.
+/// The requester's state between sending an initialization request and receiving the response.
 pub(crate) struct Offer {
     pub(super) request: InitRequest,
+    /// The private half of the `dh` in `request`.
     pub(super) share: KeyShare,
 }
 
 impl Offer {
+    /// Makes a request with a new share and a new nonce. `id` and `certificate` are the
+    /// requester's.
     pub(crate) fn new(
         dialect: Dialect,
         group: Group,
@@ -248,12 +284,13 @@ impl Offer {
                 from,
                 url: url.to_owned(),
                 group,
-                nonce: BASE64.encode(random::<32>()),
+                nonce: BASE64.encode(random::<NONCE_LEN>()),
             },
             share,
         }
     }
 
+    /// The request's `Authorization` line.
     pub(crate) fn header(&self) -> Result<HeaderValue, Error> {
         let InitRequest {
             dialect,
@@ -269,8 +306,8 @@ impl Offer {
             .finish()
     }
 
-    /// Checks the signature against the keys trusted for the responder, and tells which of them
-    /// made it.
+    /// Checks the response's signature against the keys that are trusted for the responder, and
+    /// completes the key exchange. Also returns the index of the key that made the signature.
     pub(crate) fn verify<'k>(
         self,
         response: InitResponse,
@@ -289,20 +326,22 @@ impl Offer {
             );
             Error::new(ErrorKind::BadKeyExchange, message)
         })?;
+
         let dh_secret = self.share.agree(&response.from.dh.bytes)?;
-        Ok((
-            signer,
-            Agreement {
-                dialect: self.request.dialect,
-                response,
-                transcript,
-                dh_secret,
-            },
-        ))
+        let agreement = Agreement {
+            dialect: self.request.dialect,
+            response,
+            transcript,
+            dh_secret,
+        };
+        Ok((signer, agreement))
     }
 }
 
-/// A verified response. Only this gives out `auth`, so that nothing unsigned is ever decrypted.
+/// The requester's state between verifying a response and decrypting its auth secret.
+///
+/// Only this type gives out the `auth` directive, so the private key never decrypts anything that a
+/// trusted responder has not signed.
 pub(crate) struct Agreement {
     dialect: Dialect,
     response: InitResponse,
@@ -311,13 +350,14 @@ pub(crate) struct Agreement {
 }
 
 impl Agreement {
+    /// What the requester's private key must decrypt.
     pub(crate) fn to_decrypt(&self) -> &[u8] {
         &self.response.auth.bytes
     }
 
-    /// The token and its keys.
+    /// Derives the keys with the decrypted auth secret, and returns them with their token.
     pub(crate) fn finish(self, auth_secret: &[u8]) -> Result<(String, Keys), Error> {
-        if auth_secret.len() != 32 {
+        if auth_secret.len() != AUTH_SECRET_LEN {
             return Err(Error::new(
                 ErrorKind::BadKeyExchange,
                 "the auth directive does not hold 32 bytes",

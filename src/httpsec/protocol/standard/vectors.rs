@@ -31,9 +31,9 @@ fn check_file(path: &str, dialect: Dialect, expected: usize) {
         let (token, keys) = check_initialization(vector, dialect);
         let continuations = vector["continuations"].as_array().unwrap();
         assert!(!continuations.is_empty());
-        continuations
-            .iter()
-            .for_each(|continuation| check_continuation(continuation, &token, &keys));
+        for continuation in continuations {
+            check_continuation(continuation, &token, &keys);
+        }
     }
 }
 
@@ -46,10 +46,8 @@ fn check_initialization(vector: &Value, dialect: Dialect) -> (String, Keys) {
         .unwrap()
     });
     let recorded = &vector["initialization"];
-    let (request_headers, response_headers) = (
-        headers(&recorded["request"]),
-        headers(&recorded["response"]),
-    );
+    let request_headers = headers(&recorded["request"]);
+    let response_headers = headers(&recorded["response"]);
     let request_line = Header::parse(request_headers[AUTHORIZATION].as_bytes()).unwrap();
     let response_line = Header::of_response(&response_headers).unwrap().unwrap();
     let request = InitRequest::parse(&request_line).unwrap();
@@ -62,10 +60,12 @@ fn check_initialization(vector: &Value, dialect: Dialect) -> (String, Keys) {
 
     let [request_dh, response_dh] = [request_line, response_line]
         .map(|line| line.directives().unwrap().bytes(Name::Dh).unwrap());
+    // A vector has the private value of only the end that recorded it.
     let is_requester = vector.get("requester_dh_private").is_some();
-    let (private, ours, theirs) = match is_requester {
-        true => (&vector["requester_dh_private"], request_dh, response_dh),
-        false => (&vector["responder_dh_private"], response_dh, request_dh),
+    let (private, ours, theirs) = if is_requester {
+        (&vector["requester_dh_private"], request_dh, response_dh)
+    } else {
+        (&vector["responder_dh_private"], response_dh, request_dh)
     };
     let group = request.group;
     let share = || KeyShare::from_bytes(group, &hex(private));
@@ -92,6 +92,7 @@ fn check_initialization(vector: &Value, dialect: Dialect) -> (String, Keys) {
         text(&recorded["transcript"]).as_bytes()
     );
     if !is_requester {
+        // The offer was given the responder's share, so it has agreed on a wrong secret.
         agreement.dh_secret = dh_secret;
     }
     let auth_secret = RsaKey::from_pkcs8(bob.private_key().pkcs8())
@@ -127,7 +128,8 @@ fn check_initialization(vector: &Value, dialect: Dialect) -> (String, Keys) {
 }
 
 fn check_continuation(recorded: &Value, token: &str, keys: &Keys) {
-    let (request, response) = (&recorded["request"], &recorded["response"]);
+    let request = &recorded["request"];
+    let response = &recorded["response"];
     let method: Method = text(&request["method"]).parse().unwrap();
     let status = StatusCode::from_u16(response["status"].as_u64().unwrap() as u16).unwrap();
 
@@ -149,7 +151,7 @@ fn check_continuation(recorded: &Value, token: &str, keys: &Keys) {
     );
     let mut sent = received.clone();
     exchange.seal_request(&mut sent, Some(&digest)).unwrap();
-    check_seal(
+    check_header(
         request,
         &exchange,
         Message::Request,
@@ -169,7 +171,7 @@ fn check_continuation(recorded: &Value, token: &str, keys: &Keys) {
     exchange
         .seal_response(status, &mut sent, Some(&digest), received[EXPIRES].clone())
         .unwrap();
-    check_seal(
+    check_header(
         response,
         &exchange,
         Message::Response(status),
@@ -178,8 +180,10 @@ fn check_continuation(recorded: &Value, token: &str, keys: &Keys) {
     );
 }
 
+/// Checks the recorded digest and ciphering in both directions, and returns the digest.
 fn check_body(message: &Value, verified: Verified, sender: &mut Cipher) -> Digest {
-    let (body, plain) = (hex(&message["body"]), hex(&message["plaintext"]));
+    let body = hex(&message["body"]);
+    let plain = hex(&message["plaintext"]);
     assert_eq!(verified.digest, Some(sha256(&body)));
     if let Some(cipher) = verified.cipher {
         assert_eq!(sender.encipher(&plain, true), body);
@@ -198,7 +202,8 @@ fn check_body(message: &Value, verified: Verified, sender: &mut Cipher) -> Diges
     sha256(&body)
 }
 
-fn check_seal(
+/// Compares the header that we wrote, and its transcript, with the recorded ones.
+fn check_header(
     recorded: &Value,
     exchange: &Exchange<'_>,
     message: Message,
@@ -206,7 +211,8 @@ fn check_seal(
     ours: &Header<'_>,
 ) {
     assert_eq!(ours.dialect, theirs.dialect);
-    let (theirs, ours) = (theirs.directives().unwrap(), ours.directives().unwrap());
+    let theirs = theirs.directives().unwrap();
+    let ours = ours.directives().unwrap();
     for name in [Name::Token, Name::Url, Name::Count, Name::Digest, Name::Mac] {
         assert_eq!(ours.optional(name), theirs.optional(name));
     }
