@@ -1,4 +1,8 @@
 //! Protecting and verifying the heads of requests and responses (sections 3.2, 7.3 and 7.4).
+//!
+//! Both ends describe a call with an [`Exchange`]. The sender of a message adds a header with the
+//! count, the body's digest and a MAC. The receiver checks the MAC and gets a [`Verified`], which
+//! holds the digest that the body must then have.
 
 use std::fmt;
 
@@ -18,12 +22,23 @@ use crate::primitives::symmetric::equal;
 /// The SHA-256 of a body as it is sent.
 pub(crate) type Digest = [u8; 32];
 
+/// The length of 32 bytes in base64.
+const BASE64_LEN: usize = 44;
+/// Room for a header apart from its token and its URL.
+const LINE_CAPACITY: usize = 192;
+/// Room for a usual transcript apart from its URL.
+const TRANSCRIPT_CAPACITY: usize = 256;
+
 /// The place of a request among those of its token (section 4.10).
+///
+/// A responder accepts a request only if its count is above that of the token's last response.
+/// That is what stops replays.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Count(u128);
 
 impl Count {
-    /// A request's count, which is above 0 and below 2<sup>128</sup> − 1.
+    /// Returns `None` unless `count` is above 0 and below 2<sup>128</sup> − 1, which leaves room
+    /// for the count of the response.
     pub fn new(count: u128) -> Option<Self> {
         (1..u128::MAX).contains(&count).then_some(Self(count))
     }
@@ -33,7 +48,7 @@ impl Count {
         self.0
     }
 
-    /// The number of its response, which every later request must exceed.
+    /// The number of the request's response, which every later request must exceed.
     pub fn of_response(self) -> u128 {
         self.0 + 1
     }
@@ -46,51 +61,52 @@ impl fmt::Display for Count {
 }
 
 /// One request and its response under an arrangement.
+///
+/// The MACs of both messages cover these values, which binds a response to its request.
 #[derive(Clone, Copy)]
 pub(crate) struct Exchange<'a> {
     pub(crate) keys: &'a Keys,
+    /// The text of the request's `token` directive.
     pub(crate) token: &'a str,
+    /// The text of the request's `url` directive.
     pub(crate) url: &'a str,
     pub(crate) method: &'a Method,
     pub(crate) count: Count,
 }
 
 impl Exchange<'_> {
+    /// The cipher for the request's body.
     pub(crate) fn request_cipher(&self) -> Box<Cipher> {
-        Cipher::new(
-            &self.keys.request_cipher,
-            &self.keys.request_cipher,
-            self.count.get(),
-        )
+        let key = &self.keys.request_cipher;
+        Cipher::new(key, key, self.count.get())
     }
 
+    /// The cipher for the response's body.
     pub(crate) fn response_cipher(&self) -> Box<Cipher> {
-        let Keys {
-            dialect,
-            request_cipher,
-            response_cipher,
-            ..
-        } = self.keys;
-        let iv_key = if *dialect == Dialect::Secarta {
-            response_cipher
-        } else {
-            request_cipher
+        let iv_key = match self.keys.dialect {
+            // Section 6.8 makes the response's IV with the request's key.
+            Dialect::Standard => &self.keys.request_cipher,
+            Dialect::Secarta => &self.keys.response_cipher,
         };
-        Cipher::new(response_cipher, iv_key, self.count.of_response())
+        Cipher::new(&self.keys.response_cipher, iv_key, self.count.of_response())
     }
 
+    /// Adds `Authorization` to a request. `digest` is `None` for a body that is not authenticated.
     pub(crate) fn seal_request(
         &self,
         headers: &mut HeaderMap,
         digest: Option<&Digest>,
     ) -> Result<(), Error> {
-        let line = self.seal(Message::Request, self.count.get(), headers, digest)?;
+        let line = self.write_line(Message::Request, headers, digest)?;
         headers
             .try_insert(AUTHORIZATION, line)
-            .map(drop)
-            .map_err(Error::malformed)
+            .map_err(Error::malformed)?;
+        Ok(())
     }
 
+    /// Adds `WWW-Authenticate` to a response, and keeps the response out of shared caches.
+    ///
+    /// `now` is the time as an HTTP date, which becomes `Expires` (section 5.3).
     pub(crate) fn seal_response(
         &self,
         status: StatusCode,
@@ -98,54 +114,55 @@ impl Exchange<'_> {
         digest: Option<&Digest>,
         now: HeaderValue,
     ) -> Result<(), Error> {
+        // Three headers are added below, and adding to a full map would panic.
         headers.try_reserve(3).map_err(Error::malformed)?;
         headers.insert(EXPIRES, now);
         keep_private(headers);
-        let seal = |headers: &HeaderMap| {
-            self.seal(
-                Message::Response(status),
-                self.count.of_response(),
-                headers,
-                digest,
-            )
-        };
-        let line = seal(headers).or_else(|_| {
+
+        let message = Message::Response(status);
+        let mut line = self.write_line(message, headers, digest);
+        if line.is_err() {
+            // The cause may be a header that the response can do without.
             drop_unfit_validators(headers, self.keys.dialect);
-            seal(headers)
-        })?;
-        headers.append(WWW_AUTHENTICATE, line);
+            line = self.write_line(message, headers, digest);
+        }
+        headers.append(WWW_AUTHENTICATE, line?);
         Ok(())
     }
 
+    /// Checks a request's MAC. The caller checks its URL, and advances its count.
     pub(crate) fn verify_request(
         &self,
         request: &ContinuationRequest<'_>,
         headers: &HeaderMap,
     ) -> Result<Verified, Error> {
-        self.verify(Message::Request, &request.seal, headers)
+        self.verify(Message::Request, &request.authenticator, headers)
     }
 
+    /// Checks a response's count, `Expires` and MAC.
     pub(crate) fn verify_response(
         &self,
         header: &Header<'_>,
         status: StatusCode,
         headers: &HeaderMap,
     ) -> Result<Verified, Error> {
-        let seal = Authenticator::parse(&header.directives()?)?;
+        let received = Authenticator::parse(&header.directives()?)?;
         let expected = self.count.of_response();
-        if seal.count != expected {
-            let message =
-                format_args!("the response has count {}, expected {expected}", seal.count);
+        if received.count != expected {
+            let message = format_args!(
+                "the response has count {}, expected {expected}",
+                received.count
+            );
             return Err(Error::new(ErrorKind::BadCount, message));
         }
         check_expires(headers)?;
-        self.verify(Message::Response(status), &seal, headers)
+        self.verify(Message::Response(status), &received, headers)
     }
 
-    fn seal(
+    /// Computes the MAC of a message, and writes the line that carries it.
+    fn write_line(
         &self,
         message: Message,
-        count: u128,
         headers: &HeaderMap,
         digest: Option<&Digest>,
     ) -> Result<HeaderValue, Error> {
@@ -155,53 +172,68 @@ impl Exchange<'_> {
                 "the Secarta dialect has no bodies without a digest",
             ));
         }
-        let (mut count_text, mut digest_text, mut mac_text) =
-            (itoa::Buffer::new(), [0; 44], [0; 44]);
-        let count = count_text.format(count);
-        let digest = digest.map(|digest| encode(digest, &mut digest_text));
-        let mac = self.mac(message, count, digest, headers)?;
-        let mut line = Writer::new(
-            self.keys.dialect,
-            Kind::Continue,
-            192 + self.token.len() + self.url.len(),
-        );
+
+        let count = match message {
+            Message::Request => self.count.get(),
+            Message::Response(_) => self.count.of_response(),
+        };
+        let mut count_buffer = itoa::Buffer::new();
+        let count = count_buffer.format(count);
+        let mut digest_buffer = [0; BASE64_LEN];
+        let digest = digest.map(|digest| encode(digest, &mut digest_buffer));
+        let mut mac_buffer = [0; BASE64_LEN];
+        let mac = encode(&self.mac(message, count, digest, headers)?, &mut mac_buffer);
+
+        let capacity = LINE_CAPACITY + self.token.len() + self.url.len();
+        let mut line = Writer::new(self.keys.dialect, Kind::Continue, capacity);
         if let Message::Request = message {
             line.add(Name::Token, self.token).add(Name::Url, self.url);
         }
         line.add(Name::Count, count)
             .add(Name::Digest, digest)
-            .add(Name::Mac, encode(&mac, &mut mac_text))
+            .add(Name::Mac, mac)
             .finish()
     }
 
+    /// Checks the MAC of a message, and then reads what its head says of its body.
     fn verify(
         &self,
         message: Message,
-        seal: &Authenticator<'_>,
+        received: &Authenticator<'_>,
         headers: &HeaderMap,
     ) -> Result<Verified, Error> {
-        if seal.digest.is_none() && self.keys.dialect == Dialect::Secarta {
+        if received.digest.is_none() && self.keys.dialect == Dialect::Secarta {
             return Err(Error::new(
                 ErrorKind::MissingDigest,
                 "the Secarta dialect always has a digest",
             ));
         }
-        if !equal(
-            &self.mac(message, seal.count_text, seal.digest_text, headers)?,
-            &seal.mac,
-        ) {
-            return Err(self.explain_bad_mac(message, seal, headers));
+        if !self.is_mac_right(message, received, headers)? {
+            return Err(self.explain_bad_mac(message, received, headers));
         }
+
         let codings = Codings::of(headers)?;
-        let cipher = codings.is_ciphered.then(|| match message {
-            Message::Request => self.request_cipher(),
-            Message::Response(_) => self.response_cipher(),
-        });
+        let cipher = match message {
+            _ if !codings.is_ciphered => None,
+            Message::Request => Some(self.request_cipher()),
+            Message::Response(_) => Some(self.response_cipher()),
+        };
         Ok(Verified {
-            digest: seal.digest,
+            digest: received.digest,
             cipher,
             codings: codings.others,
         })
+    }
+
+    /// Compares the received MAC with the one for these headers, in constant time.
+    fn is_mac_right(
+        &self,
+        message: Message,
+        received: &Authenticator<'_>,
+        headers: &HeaderMap,
+    ) -> Result<bool, Error> {
+        let expected = self.mac(message, received.count_text, received.digest_text, headers)?;
+        Ok(equal(&expected, &received.mac))
     }
 
     fn mac(
@@ -215,9 +247,12 @@ impl Exchange<'_> {
             Message::Request => &self.keys.request_mac_prepared,
             Message::Response(_) => &self.keys.response_mac_prepared,
         };
-        Ok(key.sign(self.transcript(message, count, digest, headers)?.as_bytes()))
+        let transcript = self.transcript(message, count, digest, headers)?;
+        Ok(key.sign(transcript.as_bytes()))
     }
 
+    /// The text under a message's MAC (sections 6.4 and 6.5). `count` and `digest` are the text of
+    /// the message's own directives.
     pub(super) fn transcript(
         &self,
         message: Message,
@@ -226,7 +261,9 @@ impl Exchange<'_> {
         headers: &HeaderMap,
     ) -> Result<Transcript, Error> {
         super::boundaries::check_url(self.url)?;
-        let mut transcript = Transcript::new(self.keys.dialect, 256 + self.url.len());
+
+        let capacity = TRANSCRIPT_CAPACITY + self.url.len();
+        let mut transcript = Transcript::new(self.keys.dialect, capacity);
         transcript
             .add(self.token)
             .add(count)
@@ -244,17 +281,15 @@ impl Exchange<'_> {
     fn explain_bad_mac(
         &self,
         message: Message,
-        seal: &Authenticator<'_>,
-        received: &HeaderMap,
+        received: &Authenticator<'_>,
+        headers: &HeaderMap,
     ) -> Error {
-        let cause = likely_change(received, |headers| {
-            self.mac(message, seal.count_text, seal.digest_text, headers)
-                .is_ok_and(|mac| equal(&mac, &seal.mac))
+        let cause = likely_change(headers, |restored| {
+            matches!(self.is_mac_right(message, received, restored), Ok(true))
         });
-        let which = if let Message::Request = message {
-            "request"
-        } else {
-            "response"
+        let which = match message {
+            Message::Request => "request",
+            Message::Response(_) => "response",
         };
         Error::new(
             ErrorKind::BadMac,
@@ -263,19 +298,20 @@ impl Exchange<'_> {
     }
 }
 
-/// A continuation request, not yet verified.
+/// The directives of a continuation request. None is authentic until
+/// [`Exchange::verify_request`] has passed.
 pub(crate) struct ContinuationRequest<'a> {
     pub(crate) token: &'a str,
     pub(crate) url: &'a str,
     pub(crate) count: Count,
-    seal: Authenticator<'a>,
+    authenticator: Authenticator<'a>,
 }
 
 impl<'a> ContinuationRequest<'a> {
     pub(crate) fn parse(header: &Header<'a>) -> Result<Self, Error> {
         let directives = header.directives()?;
-        let seal = Authenticator::parse(&directives)?;
-        let count = Count::new(seal.count).ok_or_else(|| {
+        let authenticator = Authenticator::parse(&directives)?;
+        let count = Count::new(authenticator.count).ok_or_else(|| {
             Error::new(
                 ErrorKind::BadCount,
                 "a request's count must be above 0 and below 2^128 - 1",
@@ -285,12 +321,14 @@ impl<'a> ContinuationRequest<'a> {
             token: directives.required(Name::Token)?,
             url: directives.required(Name::Url)?,
             count,
-            seal,
+            authenticator,
         })
     }
 }
 
-/// The directives that both messages have.
+/// The directives that a request and a response both have.
+///
+/// The count and the digest are also kept as they were received, since the MAC covers their text.
 struct Authenticator<'a> {
     count: u128,
     count_text: &'a str,
@@ -301,45 +339,55 @@ struct Authenticator<'a> {
 
 impl<'a> Authenticator<'a> {
     fn parse(directives: &Directives<'a>) -> Result<Self, Error> {
-        let (count_text, digest_text) = (
-            directives.required(Name::Count)?,
-            directives.optional(Name::Digest),
-        );
-        let count = count_text
-            .parse()
-            .ok()
-            .filter(|_| !count_text.starts_with('+'));
+        let count_text = directives.required(Name::Count)?;
+        let count = match count_text.parse() {
+            // `parse` accepts a sign, which a count may not have.
+            Ok(count) if !count_text.starts_with('+') => count,
+            _ => {
+                let message = "the count directive is not a decimal number of 128 bits";
+                return Err(Error::malformed(message));
+            }
+        };
+
+        let digest_text = directives.optional(Name::Digest);
+        let digest = match digest_text {
+            Some(_) => Some(directives.bits256(Name::Digest)?),
+            None => None,
+        };
+
         Ok(Self {
-            count: count.ok_or_else(|| {
-                Error::malformed("the count directive is not a decimal number of 128 bits")
-            })?,
+            count,
             count_text,
-            digest: digest_text
-                .map(|_| directives.bits256(Name::Digest))
-                .transpose()?,
+            digest,
             digest_text,
             mac: directives.bits256(Name::Mac)?,
         })
     }
 }
 
-/// What a head with a good MAC says of its body. A body cannot be opened without one.
+/// What a head whose MAC has passed says of its body.
+///
+/// Opening a body needs this value, so the check of the MAC cannot be skipped.
 #[non_exhaustive]
 pub(crate) struct Verified {
+    /// The digest that the body must have, or `None` if the sender did not authenticate its body.
     pub(crate) digest: Option<Digest>,
+    /// The cipher to decipher the body with, if it is ciphered.
     pub(crate) cipher: Option<Box<Cipher>>,
     /// The `Content-Encoding` that remains once the body is deciphered.
     pub(crate) codings: Option<HeaderValue>,
 }
 
+/// A message's `Content-Encoding`, with our cipher told apart from the application's codings.
 struct Codings {
     is_ciphered: bool,
     others: Option<HeaderValue>,
 }
 
 impl Codings {
-    /// Reads the canonical form, since that is all the MAC covers: `x-httpsec/1.0- cipher` has the
-    /// same MAC.
+    /// Reads the header's canonical form, since that is all the MAC covers. Otherwise an attacker
+    /// could hide the cipher by adding a space to its name, and the ciphertext would pass as the
+    /// body.
     fn of(headers: &HeaderMap) -> Result<Self, Error> {
         let mut canonical = Vec::new();
         canonicalize(headers.get_all(CONTENT_ENCODING), &mut canonical);
@@ -349,6 +397,7 @@ impl Codings {
                 others: None,
             });
         }
+
         let is_cipher = |coding: &&[u8]| coding.eq_ignore_ascii_case(CIPHER_CODING.as_bytes());
         let mut codings: Vec<_> = canonical.split(|byte| *byte == b';').collect();
         let is_ciphered = codings.pop_if(|last| is_cipher(last)).is_some();
@@ -357,6 +406,7 @@ impl Codings {
                 "the cipher is not the last content coding",
             ));
         }
+
         let others = HeaderValue::try_from(codings.join(&b", "[..]))
             .ok()
             .filter(|others| !others.is_empty());
@@ -367,6 +417,7 @@ impl Codings {
     }
 }
 
-fn encode<'a>(bytes: &[u8; 32], text: &'a mut [u8; 44]) -> &'a str {
-    BASE64.encode_as_str(bytes, text[..].as_out())
+/// Writes `bytes` to `buffer` in base64, and returns that text.
+fn encode<'a>(bytes: &[u8; 32], buffer: &'a mut [u8; BASE64_LEN]) -> &'a str {
+    BASE64.encode_as_str(bytes, buffer[..].as_out())
 }
