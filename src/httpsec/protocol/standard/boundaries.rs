@@ -1,89 +1,110 @@
-//! What keeps each value in its field.
+//! Rules that keep each value of a transcript in its own field.
 //!
 //! A transcript joins its fields with colons, and URLs, dates and headers have colons too. Without
-//! these rules one transcript, and so one MAC or signature, would stand for several messages. Both
-//! ends apply them.
+//! these rules one transcript, and so one MAC or signature, would stand for several messages: an
+//! attacker could move text from one field to the next. The specification has no such rules. Both
+//! ends apply them, and `docs/standard.md` lists them.
 
 use http::HeaderName;
-use http::header::{CONTENT_LOCATION, CONTENT_TYPE, ETAG, EXPIRES, LAST_MODIFIED};
+use http::header::{
+    CONTENT_ENCODING, CONTENT_LOCATION, CONTENT_TYPE, ETAG, EXPIRES, LAST_MODIFIED,
+};
 use memchr::memchr_iter;
 
 use super::{CIPHER_CODING, Dialect, Group};
 use crate::error::Escaped;
 use crate::httpsec::Error;
 
-/// 32 bytes in base64, and the colon behind them.
+/// The length of a digest or a nonce in a transcript: 32 bytes in base64, and a colon.
 const HASH_FIELD_LEN: usize = 45;
 
-/// Checks a header's canonical form. The rules let a standard transcript be read from its end in
-/// only one way.
+/// Checks the canonical form of a header that is under a MAC or a signature.
 pub(super) fn check_header(name: &HeaderName, value: &[u8], dialect: Dialect) -> Result<(), Error> {
+    let refuse = |rule: &str| {
+        let value = String::from_utf8_lossy(value);
+        let value = Escaped(&value);
+        Error::malformed(format_args!(
+            "the {name} header \"{value}\" may have text that belongs to another: {rule}"
+        ))
+    };
+
+    check_colons(name, value).map_err(refuse)?;
+
+    // Secarta's transcript leaves absent fields out, so the cipher's coding could move to any other
+    // header, and the ciphertext would then pass as the body.
+    if dialect == Dialect::Secarta && name != CONTENT_ENCODING && names_the_cipher(value) {
+        return Err(refuse("it names the cipher"));
+    }
+    Ok(())
+}
+
+/// Applies a header's rule for colons, and returns the rule's wording if `value` breaks it.
+///
+/// Together the rules leave only one way to read a standard transcript, from its end backwards.
+fn check_colons(name: &HeaderName, value: &[u8]) -> Result<(), &'static str> {
+    let require = |holds: bool, rule| if holds { Ok(()) } else { Err(rule) };
     let colons = || value.iter().filter(|byte| **byte == b':').count();
-    let (is_in_place, rule) = match *name {
-        // `check_expires` demands a date, and `Content-Location` takes what the others leave.
-        CONTENT_LOCATION | EXPIRES => (true, ""),
-        CONTENT_TYPE => (
+
+    match *name {
+        // `check_expires` demands a date. `Content-Location` is the first header, so it gets
+        // whatever text the others leave.
+        CONTENT_LOCATION | EXPIRES => Ok(()),
+        CONTENT_TYPE => require(
             has_only_quoted_colons(value),
             "quotes must come in pairs, around any colon",
         ),
-        LAST_MODIFIED => (
-            value.is_empty() || (colons() == 2 && !value.ends_with(b":")),
-            "it must be one date",
-        ),
-        // No piece of it can pass for `Content-MD5`, the field before it.
-        ETAG => (
-            !value.starts_with(b":") && !value.windows(2).any(|pair| matches!(pair, b"::" | b"=:")),
-            "no colon may come first, or behind : or =",
-        ),
-        _ if name == "content-md5" => (
-            colons() == 0 && value.last().is_none_or(|last| *last == b'='),
-            "it must be base64",
-        ),
-        _ => (colons() == 0, "it may have no colon"),
-    };
-    // With absent fields left out, the coding could move to any header and its ciphertext pass as
-    // the body.
-    let has_moved_coding = dialect == Dialect::Secarta
-        && name != http::header::CONTENT_ENCODING
-        && value
-            .windows(CIPHER_CODING.len())
-            .any(|at| at.eq_ignore_ascii_case(CIPHER_CODING.as_bytes()));
-    if is_in_place && !has_moved_coding {
-        return Ok(());
+        LAST_MODIFIED => {
+            let has_colons_of_a_date = colons() == 2 && !value.ends_with(b":");
+            require(
+                value.is_empty() || has_colons_of_a_date,
+                "it must be one date",
+            )
+        }
+        // The field before it is `Content-MD5`, which is empty or ends in `=`. No piece of an
+        // entity tag may look like that.
+        ETAG => {
+            let could_hold_md5 = value.starts_with(b":")
+                || value.windows(2).any(|pair| matches!(pair, b"::" | b"=:"));
+            require(!could_hold_md5, "no colon may come first, or behind : or =")
+        }
+        _ if name == "content-md5" => {
+            let is_empty_or_padded = value.is_empty() || value.ends_with(b"=");
+            require(colons() == 0 && is_empty_or_padded, "it must be base64")
+        }
+        _ => require(colons() == 0, "it may have no colon"),
     }
-    let (value, rule) = (
-        String::from_utf8_lossy(value),
-        if is_in_place {
-            "it names the cipher"
-        } else {
-            rule
-        },
-    );
-    let value = Escaped(&value);
-    Err(Error::malformed(format_args!(
-        "the {name} header \"{value}\" may have text that belongs to another: {rule}"
-    )))
 }
 
-/// Then no part of it that follows a colon passes too, since that part has an odd number of quotes.
+/// Whether quotes come in pairs, and every colon is between a pair.
+///
+/// If so, the text behind any of the colons has an odd number of quotes. That text breaks this
+/// rule, so it cannot pass for the whole field.
 fn has_only_quoted_colons(value: &[u8]) -> bool {
-    if memchr::memchr2(b'"', b':', value).is_none() {
-        return true;
-    }
     let mut is_quoted = false;
-    let are_quoted = value.iter().all(|byte| {
-        is_quoted ^= *byte == b'"';
-        is_quoted || *byte != b':'
-    });
-    are_quoted && !is_quoted
+    for byte in value {
+        match byte {
+            b'"' => is_quoted = !is_quoted,
+            b':' if !is_quoted => return false,
+            _ => {}
+        }
+    }
+    !is_quoted
 }
 
-/// Whoever can choose the end of a URL, as through `Location`, must not be able to write the next
-/// fields into it.
+fn names_the_cipher(value: &[u8]) -> bool {
+    value
+        .windows(CIPHER_CODING.len())
+        .any(|window| window.eq_ignore_ascii_case(CIPHER_CODING.as_bytes()))
+}
+
+/// Refuses a URL that holds what looks like a digest between two colons.
+///
+/// The digest is the field behind the URL. An attacker who can choose the end of a URL, as through
+/// `Location`, could otherwise write the remaining fields of another request into it.
 pub(super) fn check_url(url: &str) -> Result<(), Error> {
     let url = url.as_bytes();
     if url.len() > HASH_FIELD_LEN
-        && memchr_iter(b':', url).any(|at| starts_with_hash_field(&url[at + 1..]))
+        && memchr_iter(b':', url).any(|colon| starts_with_hash_field(&url[colon + 1..]))
     {
         return Err(Error::malformed(
             "the URL has text that could pass for a digest; escape its colons as %3A",
@@ -92,31 +113,38 @@ pub(super) fn check_url(url: &str) -> Result<(), Error> {
     Ok(())
 }
 
-/// The group and the nonce are where the requester's half ends. With a second pair, a responder
-/// would sign text of a stranger's that a requester takes for the responder's own half.
+/// Refuses the transcript of a handshake unless it has exactly one group followed by a nonce.
+///
+/// That pair is where the requester's half ends. With a second pair inside a directive, a stranger
+/// could have the responder sign text that a requester would take for the responder's own half.
 pub(super) fn check_initialization(transcript: &[u8]) -> Result<(), Error> {
-    let is_end = |at: &usize| {
-        let behind = |group: Group| {
-            transcript[at + 1..]
-                .strip_prefix(group.name().as_bytes())?
-                .strip_prefix(b":")
-        };
-        Group::ALL
-            .into_iter()
-            .filter_map(behind)
-            .any(starts_with_hash_field)
-    };
-    match memchr_iter(b':', transcript).filter(is_end).count() {
-        1 => Ok(()),
-        _ => Err(Error::malformed(
+    let pairs = memchr_iter(b':', transcript)
+        .filter(|colon| starts_with_group_and_nonce(&transcript[colon + 1..]))
+        .count();
+    if pairs != 1 {
+        return Err(Error::malformed(
             "a directive has text that could pass for the group and the nonce",
-        )),
+        ));
     }
+    Ok(())
 }
 
+fn starts_with_group_and_nonce(text: &[u8]) -> bool {
+    Group::ALL
+        .into_iter()
+        .filter_map(|group| text.strip_prefix(group.name().as_bytes()))
+        .filter_map(|rest| rest.strip_prefix(b":"))
+        .any(starts_with_hash_field)
+}
+
+/// Whether `text` starts with 32 bytes in base64, and then a colon.
 fn starts_with_hash_field(text: &[u8]) -> bool {
-    let is_digit = |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'+' | b'/');
-    matches!(text.first_chunk::<HASH_FIELD_LEN>(), Some([digits @ .., b'=', b':']) if digits.iter().all(is_digit))
+    let Some([digits @ .., b'=', b':']) = text.first_chunk::<HASH_FIELD_LEN>() else {
+        return false;
+    };
+    digits
+        .iter()
+        .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'+' | b'/'))
 }
 
 #[cfg(test)]
@@ -124,7 +152,7 @@ mod tests {
     use super::super::transcript::HEADERS;
     use super::*;
 
-    /// In how many ways `text` can be the fields for `names`.
+    /// In how many ways `text` can be split at colons into valid values of the headers `names`.
     fn readings(text: &str, names: &[HeaderName]) -> usize {
         let fits = |value: &str| match names[0] {
             EXPIRES => value == "h:m:s",

@@ -1,4 +1,8 @@
-//! What is signed and put under a MAC (sections 6.2 to 6.5).
+//! The text that is signed or put under a MAC (sections 6.2 to 6.5).
+//!
+//! A transcript is the scheme and then fields, each behind a colon. A header goes in as its
+//! *canonical form*, which has no whitespace and one semicolon between items, so that a proxy may
+//! respace the header or join its lines.
 
 use http::header::{
     CONTENT_ENCODING, CONTENT_LOCATION, CONTENT_RANGE, CONTENT_TYPE, ETAG, EXPIRES, LAST_MODIFIED,
@@ -8,10 +12,12 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use super::{Dialect, SCHEME, boundaries};
 use crate::httpsec::Error;
 
-/// The headers under a response's MAC, in order.
+const CONTENT_MD5: HeaderName = HeaderName::from_static("content-md5");
+
+/// The headers under a response's MAC, in the order of the transcript (section 6.5).
 pub(super) static HEADERS: [HeaderName; 8] = [
     CONTENT_LOCATION,
-    HeaderName::from_static("content-md5"),
+    CONTENT_MD5,
     ETAG,
     LAST_MODIFIED,
     EXPIRES,
@@ -29,25 +35,30 @@ pub(super) enum Message {
     Response(StatusCode),
 }
 
+/// A transcript that is being built, one field at a time.
 pub(super) struct Transcript {
     bytes: Vec<u8>,
     dialect: Dialect,
 }
 
 impl Transcript {
+    /// `capacity` is a guess at the transcript's length, and not a limit.
     pub(super) fn new(dialect: Dialect, capacity: usize) -> Self {
         let mut bytes = Vec::with_capacity(capacity);
         bytes.extend_from_slice(SCHEME.as_bytes());
         Self { bytes, dialect }
     }
 
+    /// Adds a field. An absent one is empty in the standard dialect, and left out in Secarta's.
     #[inline]
     pub(super) fn add<'v>(&mut self, value: impl Into<Option<&'v str>>) -> &mut Self {
-        let value = value.into();
-        if value.is_some() || self.dialect == Dialect::Standard {
-            self.bytes.push(b':');
-            self.bytes
-                .extend_from_slice(value.unwrap_or_default().as_bytes());
+        match value.into() {
+            Some(value) => {
+                self.bytes.push(b':');
+                self.bytes.extend_from_slice(value.as_bytes());
+            }
+            None if self.dialect == Dialect::Standard => self.bytes.push(b':'),
+            None => {}
         }
         self
     }
@@ -79,8 +90,8 @@ impl Transcript {
         Ok(())
     }
 
-    /// Adds a header that is there in its canonical form, unless text could have moved into it from
-    /// its neighbour.
+    /// Adds the canonical form of a header that is present. Fails if the value could hold text from
+    /// a neighbouring field.
     pub(super) fn add_header(
         &mut self,
         name: &HeaderName,
@@ -113,7 +124,7 @@ fn flag(name: &HeaderName) -> u8 {
     }
 }
 
-/// Section 6.2, over a header's lines as if commas joined them.
+/// Appends the canonical form of a header (section 6.2), whose lines count as joined by commas.
 pub(super) fn canonicalize<'a>(
     lines: impl IntoIterator<Item = &'a HeaderValue>,
     output: &mut Vec<u8>,
@@ -123,16 +134,15 @@ pub(super) fn canonicalize<'a>(
         if output.len() == start && append_usual(line.as_bytes(), output) {
             continue;
         }
-        for item in line.as_bytes().split(|byte| matches!(byte, b',' | b';')) {
-            let before = output.len();
-            if before > start {
+        for item in line.as_bytes().split(is_separator) {
+            if item.iter().all(is_whitespace) {
+                continue;
+            }
+            if output.len() > start {
                 output.push(b';');
             }
-            let item_start = output.len();
-            item.split(|byte| matches!(byte, b' ' | b'\t'))
-                .for_each(|word| output.extend_from_slice(word));
-            if output.len() == item_start {
-                output.truncate(before);
+            for word in item.split(is_whitespace) {
+                output.extend_from_slice(word);
             }
         }
     }
@@ -201,38 +211,54 @@ pub(crate) fn is_blank(line: &HeaderValue) -> bool {
     line.as_bytes().iter().all(is_filler)
 }
 
+fn is_whitespace(byte: &u8) -> bool {
+    matches!(byte, b' ' | b'\t')
+}
+
+fn is_separator(byte: &u8) -> bool {
+    matches!(byte, b',' | b';')
+}
+
 #[inline]
 fn is_filler(byte: &u8) -> bool {
     (*byte == b' ') | (*byte == b'\t') | (*byte == b',') | (*byte == b';')
 }
 
-/// Leaves each header under the MAC as one line or none. Anyone can add a blank line, and most
-/// readers take the first.
+/// Leaves each header under the MAC as one line, or removes it if it is blank.
+///
+/// An attacker can put a blank line before the real one without changing the MAC, and most readers
+/// of a header take only its first line.
 pub(crate) fn join_lines(headers: &mut HeaderMap) {
     for name in &HEADERS {
         let lines = headers.get_all(name).iter().filter(|line| !is_blank(line));
-        match crate::support::headers::join(lines.map(HeaderValue::as_bytes)) {
-            joined if joined.is_empty() => headers.remove(name),
-            joined => headers.insert(name, joined),
-        };
+        let joined = crate::support::headers::join(lines.map(HeaderValue::as_bytes));
+        if joined.is_empty() {
+            headers.remove(name);
+        } else {
+            headers.insert(name, joined);
+        }
     }
 }
 
-/// The request has run, so its status matters more than a header that only describes the body.
+/// Removes from a response each `Content-MD5`, `ETag` or `Last-Modified` that breaks its rule in
+/// [`boundaries`].
+///
+/// The request has already run, so it is better to deliver its status and body without such a
+/// header than to fail.
 #[cold]
 pub(super) fn drop_unfit_validators(headers: &mut HeaderMap, dialect: Dialect) {
-    for name in [HeaderName::from_static("content-md5"), ETAG, LAST_MODIFIED] {
-        if let Err(reason) = Transcript::new(dialect, 0)
-            .add_header(&name, headers)
-            .map(drop)
-        {
+    for name in [CONTENT_MD5, ETAG, LAST_MODIFIED] {
+        let mut trial = Transcript::new(dialect, 0);
+        if let Err(reason) = trial.add_header(&name, headers) {
             tracing::warn!(%reason, "left a header out of a response, since the MAC cannot cover it");
             headers.remove(name);
         }
     }
 }
 
-/// One date, and so exactly two colons: this is what holds the fields on both sides of it in place.
+/// Checks that a response's `Expires` is one HTTP date. Its value is never compared with a clock.
+///
+/// A date has exactly two colons, which holds the fields on both sides of it in place.
 pub(super) fn check_expires(headers: &HeaderMap) -> Result<(), Error> {
     let mut lines = headers.get_all(EXPIRES).iter().map(HeaderValue::to_str);
     match (lines.next(), lines.next()) {
