@@ -1,20 +1,27 @@
-//! Runs each parser on its seeds, and on the same edits of them every time.
+//! Runs each parser on its seeds, and on random edits of them.
+//!
+//! The generator has a fixed seed, so every run tries the same inputs.
 
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
+/// A change at one place in an input.
 #[derive(Clone, Debug)]
 enum Edit {
     Replace(u8),
     Insert(u8),
+    /// Removes this many bytes.
     Remove(usize),
+    /// Repeats this many bytes.
     Repeat(usize),
+    /// Removes everything from the place on.
     Cut,
 }
 
 impl Edit {
     fn any() -> impl Strategy<Value = Self> {
+        // Half of the bytes are ones that parsers treat specially.
         let byte = || {
             prop_oneof![
                 any::<u8>(),
@@ -43,13 +50,16 @@ impl Edit {
     }
 }
 
+/// Runs `parser` on the seeds in the folder `name`, and on 10,000 inputs with one to four edits.
 fn check(name: &str, parser: fn(&[u8])) {
     let files = std::fs::read_dir(format!("tests/fixtures/seeds/{name}")).unwrap();
     let mut seeds: Vec<_> = files
         .map(|file| std::fs::read(file.unwrap().path()).unwrap())
         .collect();
     seeds.sort();
-    seeds.iter().for_each(|seed| parser(seed));
+    for seed in &seeds {
+        parser(seed);
+    }
 
     let edits = proptest::collection::vec((any::<Index>(), Edit::any()), 1..5);
     let inputs = (select(seeds), edits).prop_map(|(mut input, edits)| {
@@ -59,6 +69,7 @@ fn check(name: &str, parser: fn(&[u8])) {
         }
         input
     });
+
     let config = Config {
         cases: 10_000,
         rng_seed: RngSeed::Fixed(1),
@@ -72,6 +83,7 @@ fn check(name: &str, parser: fn(&[u8])) {
     outcome.unwrap();
 }
 
+/// Defines a test for each entry, under the same name.
 macro_rules! properties {
     ($($parser:ident)*) => {$(
         #[test]
