@@ -10,7 +10,8 @@ use super::*;
 
 #[tokio::test]
 async fn a_known_length_fills_every_record_but_the_last() {
-    let (wire, client) = (Wire::new(mirror().layer(sealed_server())), sealed_client());
+    let wire = Wire::new(mirror().layer(sealed_server()));
+    let client = sealed_client();
     for (len, records) in [
         (0, 0),
         (1, 1),
@@ -61,10 +62,8 @@ async fn a_source_that_pauses_leaves_no_short_record_in_a_known_length() {
         )
         .await
         .unwrap();
-    assert!(
-        bytes(response).await == noise(40_000)
-            && wire.last().request.body().len() == 40_000 + 3 * 19
-    );
+    assert_eq!(bytes(response).await, noise(40_000));
+    assert_eq!(wire.last().request.body().len(), 40_000 + 3 * 19);
 }
 
 #[tokio::test(start_paused = true)]
@@ -77,11 +76,9 @@ async fn a_stream_flows_both_ways_at_once_and_may_be_silent_for_hours() {
         .unwrap();
     assert_eq!(outer.unauthenticated()["x-accel-buffering"], "no");
     for line in ["{\"a\":1}\n", "{\"a\":2}\n"] {
-        assert!(
-            tokio::time::timeout(Duration::from_secs(36_000), response.body_mut().frame())
-                .await
-                .is_err()
-        );
+        tokio::time::timeout(Duration::from_secs(36_000), response.body_mut().frame())
+            .await
+            .expect_err("the silent stream did not stay open");
         feed.data(line);
         assert_eq!(next(response.body_mut()).await, line);
     }
@@ -140,7 +137,8 @@ async fn a_source_that_fails_or_misses_its_length_sends_no_last_record() {
     ] {
         let (data, error) = answering(length, is_failing).await;
         let error = fails(error.map_or(Ok(()), Err), cause);
-        assert!(data == given.as_bytes() && std::error::Error::source(&error).is_none());
+        assert_eq!(data, given.as_bytes());
+        assert!(std::error::Error::source(&error).is_none());
     }
     let error = fails(
         call(echo(), with_header(post(URL, "abc"), "content-length", "4")).await,
@@ -151,7 +149,7 @@ async fn a_source_that_fails_or_misses_its_length_sends_no_last_record() {
 
 #[tokio::test]
 async fn a_request_that_fails_under_its_response_leaves_that_without_its_end() {
-    // It takes the failure for the end, and goes on.
+    // The application takes the failure of the request's body for its end, and goes on answering.
     let app = Router::new().fallback(async |body: axum::body::Body| {
         let rest = stream::once(async { Ok::<_, BoxError>(until_error(Body::new(body)).await.0) });
         axum::body::Body::from_stream(stream::iter([Ok(b"start".to_vec())]).chain(rest))
@@ -173,10 +171,8 @@ async fn the_size_limit_holds_a_known_length_and_collecting_but_no_stream() {
     let small = || BodyLimits::new().max_size(100);
     let app = mirror().route("/long", axum::routing::any(async || noise(101)));
     let strict = Wire::new(app.clone().layer(sealed_server().body_limits(small())));
-    let (lax, client) = (
-        Wire::new(app.layer(sealed_server())),
-        sealed_client().body_limits(small()),
-    );
+    let lax = Wire::new(app.layer(sealed_server()));
+    let client = sealed_client().body_limits(small());
 
     assert_eq!(
         bytes(strict.send(&client, post(URL, noise(100))).await.unwrap())
@@ -230,7 +226,8 @@ async fn the_size_limit_holds_a_known_length_and_collecting_but_no_stream() {
 
 #[tokio::test(start_paused = true)]
 async fn a_stall_within_a_record_or_in_a_known_length_times_out() {
-    let (app, client) = (echo().layer(sealed_server()), sealed_client());
+    let app = echo().layer(sealed_server());
+    let client = sealed_client();
     let wire = Wire::new(app.clone());
     for (is_known, sent, times_out) in [
         (true, 0, true),
@@ -295,7 +292,8 @@ async fn a_trickle_of_records_is_a_stall_only_in_a_known_length() {
 
 #[tokio::test(start_paused = true)]
 async fn a_slow_reader_slows_the_sender_and_is_no_stall() {
-    let (made, total) = (Counter::default(), 1000);
+    let made = Counter::default();
+    let total = 1000;
     let counter = made.clone();
     let pieces = stream::repeat_with(move || Ok::<_, BoxError>(vec![counter.add() as u8; 16384]))
         .take(total);
@@ -308,18 +306,21 @@ async fn a_slow_reader_slows_the_sender_and_is_no_stall() {
     .unwrap()
     .into_body();
     for read in 0..total {
-        assert!(next(&mut body).await == vec![read as u8; 16384] && made.get() <= read + 12);
+        assert_eq!(next(&mut body).await, vec![read as u8; 16384]);
+        assert!(made.get() <= read + 12);
         tokio::time::sleep(Duration::from_secs(60)).await;
     }
 }
 
 #[tokio::test]
 async fn a_little_is_read_behind_the_end_so_that_the_connection_lasts() {
-    let (app, read) = (echo().layer(sealed_server()), Counter::default());
+    let app = echo().layer(sealed_server());
+    let read = Counter::default();
     let request = Wire::new(app.clone())
         .intercept(&sealed_client(), post(URL, "x"))
         .await;
-    let (counter, (alive, dropped)) = (read.clone(), tokio::sync::oneshot::channel::<()>());
+    let counter = read.clone();
+    let (alive, dropped) = tokio::sync::oneshot::channel::<()>();
     let surplus =
         stream::repeat_with(move || Bytes::from(vec![(counter.add(), &alive).0 as u8; 1024]));
     let endless = request.map(|body| {
@@ -330,7 +331,8 @@ async fn a_little_is_read_behind_the_end_so_that_the_connection_lasts() {
     assert_eq!(read.get(), 64);
 
     let (listener, address) = listen().await;
-    let (connections, app) = (Counter::default(), mirror().layer(sealed_server()));
+    let connections = Counter::default();
+    let app = mirror().layer(sealed_server());
     let counter = connections.clone();
     tokio::spawn(
         axum::serve(
@@ -371,13 +373,12 @@ fn ten_thousand_idle_streams_hold_no_record_buffer() {
                     .await
                     .unwrap()
                     .into_body();
-                assert!(
-                    next(&mut body).await.len() == 16384 && body.frame().now_or_never().is_none()
-                );
+                assert_eq!(next(&mut body).await.len(), 16384);
+                assert!(body.frame().now_or_never().is_none());
                 streams.push(body);
             }
         });
     });
-    // Each is sealed and opened in both directions, so it has four keys.
+    // Each stream is sealed and opened in both directions, so it holds four keys.
     assert!(held.bytes_current / 10_000 < 5000, "{held:?}");
 }

@@ -69,7 +69,7 @@ impl Visited {
     }
 }
 
-/// Accepts whoever presents two certificates.
+/// Accepts any peer that presents two certificates.
 struct ChainReader;
 
 impl TrustSource for ChainReader {
@@ -122,7 +122,7 @@ async fn under_a_ca_a_token_keeps_its_path_and_nothing_that_its_peer_made() {
     ] {
         let issuer = intermediate.certificate().clone();
         let padded = presenting(&bob, &[junk, issuer.clone(), issuer]);
-        // A peer that is pinned too stays in when its pin goes.
+        // A peer that is both pinned and certified stays trusted when its pin is removed.
         for trust in [by_ca(), trusting(&bob).or(by_ca())] {
             let visited = Visited::by(padded.clone(), trust).await;
             assert!((path_len..path_len + 300).contains(&visited.record_len()));
@@ -224,8 +224,8 @@ async fn count_alive(store: &impl TokenStore, tokens: &[Token], count: u64) -> u
         .count()
 }
 
-/// For an empty store of `capacity` places, in which a token that uses every lane takes
-/// `places_of_widest`.
+/// Checks who loses tokens as `store` fills. It must be empty and have `capacity` places, of which
+/// a token that uses every lane takes `places_of_widest`.
 pub(super) async fn check_fairness(
     store: &impl TokenStore,
     capacity: usize,

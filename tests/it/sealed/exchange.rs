@@ -22,7 +22,8 @@ async fn a_bearer_token_and_the_applications_own_401() {
             )),
         }
     });
-    let (wire, client) = (Wire::new(app.layer(sealed_server())), sealed_client());
+    let wire = Wire::new(app.layer(sealed_server()));
+    let client = sealed_client();
     let response = wire
         .send(
             &client,
@@ -161,7 +162,8 @@ async fn a_head_that_is_too_large_is_an_error_or_a_sealed_500() {
         "/{len}",
         any(async |Path(len): Path<usize>| [("x-long", "a".repeat(len))]),
     );
-    let (wire, client) = (Wire::new(app.layer(sealed_server())), sealed_client());
+    let wire = Wire::new(app.layer(sealed_server()));
+    let client = sealed_client();
     let long = |len| {
         with_header(
             get(format!("http://{ALICE}/20000")),
@@ -237,10 +239,8 @@ async fn a_request_with_the_header_is_never_anonymous() {
         .fallback(async |peer: Option<Peer>| {
             format!("{:?}", peer.map(|peer| peer.id().to_string()))
         });
-    let (open, closed) = (
-        app.clone().layer(sealed_server().optional(true)),
-        app.layer(sealed_server()),
-    );
+    let open = app.clone().layer(sealed_server().optional(true));
+    let closed = app.layer(sealed_server());
     assert_eq!(
         text(open.clone().oneshot(get(URL)).await.unwrap()).await,
         "None"
@@ -289,7 +289,8 @@ async fn a_request_with_the_header_is_never_anonymous() {
             (401, Some(kind))
         );
         let headers = response.headers();
-        assert!(!headers.contains_key("httpsec") && headers.contains_key("httpsec-rejection"));
+        assert!(!headers.contains_key("httpsec"));
+        assert!(headers.contains_key("httpsec-rejection"));
         assert_eq!(
             [&headers["www-authenticate"], &headers["cache-control"]],
             ["httpsec-sealed", "no-store"]

@@ -58,7 +58,7 @@ impl Decoder for Text {
     }
 }
 
-/// It reports what its handlers saw.
+/// A gRPC service that reports what its handlers saw on a channel.
 #[derive(Clone)]
 struct Service(mpsc::UnboundedSender<String>);
 
@@ -78,7 +78,8 @@ impl tower::Service<Request<tonic::body::Body>> for Service {
     }
 
     fn call(&mut self, request: Request<tonic::body::Body>) -> Self::Future {
-        let (mut grpc, seen) = (tonic::server::Grpc::new(Text), self.0.clone());
+        let mut grpc = tonic::server::Grpc::new(Text);
+        let seen = self.0.clone();
         let unary = async |request: tonic::Request<String>| {
             let peer = request.extensions().get::<Peer>().unwrap().id();
             let mut response = tonic::Response::new(format!("{} {peer}", request.get_ref()));
@@ -103,7 +104,7 @@ impl tower::Service<Request<tonic::body::Body>> for Service {
         let report = seen.clone();
         let upload = move |request: Upload| {
             let seen = report.clone();
-            // In a task, since a reset stream also drops the handler.
+            // The upload is read in a task, since a reset stream also drops the handler.
             let read = tokio::spawn(async move {
                 let pieces = request.into_inner().inspect(|piece| {
                     drop(seen.send(format!("{:?}", piece.as_ref().map_err(Status::code))))
@@ -141,7 +142,8 @@ async fn start() -> (http::Uri, Transport, mpsc::UnboundedReceiver<String>) {
 async fn start_behind(
     layer: HttpsecServerLayer,
 ) -> (http::Uri, Transport, mpsc::UnboundedReceiver<String>) {
-    let ((listener, address), (report, seen)) = (listen().await, mpsc::unbounded_channel());
+    let (listener, address) = listen().await;
+    let (report, seen) = mpsc::unbounded_channel();
     let server = tonic::transport::Server::builder()
         .layer(layer)
         .add_service(Service(report));
@@ -233,7 +235,7 @@ async fn streams_flow_in_either_direction_and_in_both() {
 #[tokio::test]
 async fn a_deadline_reaches_the_handler_and_ends_the_call() {
     let (mut client, mut seen) = connect().await;
-    // The handshake is over before the clock matters.
+    // A first call makes the handshake, so that it does not count against the deadline.
     client
         .unary(tonic::Request::new(String::new()), path("unary"), Text)
         .await
@@ -249,7 +251,7 @@ async fn a_deadline_reaches_the_handler_and_ends_the_call() {
 
 #[tokio::test]
 async fn an_upload_that_is_cut_is_an_error_to_the_handler() {
-    // A clean end, and the reset that tonic takes for one.
+    // The upload is cut by a clean end, and by the reset that tonic takes for a clean end.
     for reset in [None, Some(h2::Reason::CANCEL)] {
         let (origin, transport, mut seen) = start().await;
         let (cut, is_cut) = tokio::sync::watch::channel(false);

@@ -34,7 +34,8 @@ async fn every_kind_of_key_meets_every_other() {
 
 #[tokio::test]
 async fn a_key_that_is_not_rsa_implies_sealed() {
-    let (responder, requester) = (p256(ALICE), ed25519(BOB));
+    let responder = p256(ALICE);
+    let requester = ed25519(BOB);
     let layers = (
         HttpsecServerLayer::new(responder.clone(), trusting(&requester)),
         HttpsecClientLayer::new(requester, trusting(&responder)),
@@ -50,7 +51,7 @@ async fn a_key_that_is_not_rsa_implies_sealed() {
     Wire::to(layers.0).ping(&layers.1).await.unwrap();
 }
 
-/// It has no `decrypt`.
+/// A remote key that can sign, but does not implement `decrypt`.
 struct SigningOnly(rcgen::KeyPair);
 
 impl RemoteKey for SigningOnly {
@@ -71,7 +72,8 @@ async fn a_remote_key_need_only_sign() {
         )
         .unwrap()
     };
-    let (responder, requester) = (p256(ALICE), ed25519(BOB));
+    let responder = p256(ALICE);
+    let requester = ed25519(BOB);
     let wire = Wire::to(HttpsecServerLayer::new(
         remote(&responder, &responder),
         trusting(&requester),
@@ -83,7 +85,7 @@ async fn a_remote_key_need_only_sign() {
     .await
     .unwrap();
 
-    // A certificate is not enough, at either end.
+    // A certificate without its private key is not enough, at either end.
     let impostor = HttpsecClientLayer::new(remote(&requester, &ed25519(BOB)), trusting(&responder));
     fails(
         wire.ping(&impostor).await,
@@ -105,7 +107,8 @@ async fn a_remote_key_need_only_sign() {
 
 #[tokio::test]
 async fn trust_decides_in_every_form() {
-    let (root, dir) = (authority("root"), Scratch::new());
+    let root = authority("root");
+    let dir = Scratch::new();
     let middle = issue(&root, "middle", as_ca);
     let [responder, requester] =
         [ALICE, BOB].map(|id| Identity::new(issue(&middle, id, as_is)).unwrap());
@@ -173,7 +176,8 @@ async fn trust_decides_in_every_form() {
 
 #[tokio::test]
 async fn replacing_trust_or_ending_tokens_counts_at_once() {
-    let (server, client) = (sealed_server(), sealed_client());
+    let server = sealed_server();
+    let client = sealed_client();
     let wire = Wire::to(server.clone());
     wire.ping(&client).await.unwrap();
     server.end_tokens(&id(BOB)).await.unwrap();
@@ -218,7 +222,8 @@ async fn an_identity_is_replaced_while_running_and_never_changes_the_protocol() 
         (impostor(ALICE), impostor(BOB), false),
         (ed25519(ALICE), p256(BOB), true),
     ] {
-        let (mut server, mut client) = (server(), client());
+        let mut server = server();
+        let mut client = client();
         if is_sealed {
             (server, client) = (sealed_server(), sealed_client());
         }
@@ -262,7 +267,8 @@ async fn an_identity_is_replaced_while_running_and_never_changes_the_protocol() 
 
 #[tokio::test]
 async fn a_request_can_bring_its_own_identity() {
-    let (other, server) = (ed25519(CAROL), sealed_server());
+    let other = ed25519(CAROL);
+    let server = sealed_server();
     server.replace_trust(trusting(&other));
     let wire = Wire::new(
         Router::new()

@@ -31,7 +31,7 @@ async fn a_server_can_take_both_and_the_handler_can_tell() {
             expected
         );
     }
-    // It is not taken for a server of one protocol.
+    // The error does not mistake a server that takes both for a server of the other protocol.
     wire.on_request(|request| request.headers_mut().clear());
     fails(
         wire.ping(&sealed_bob()).await,
@@ -115,7 +115,8 @@ async fn each_protocol_refuses_the_others_tokens() {
 
 #[tokio::test]
 async fn flushing_never_ends_a_sealed_token() {
-    let (wire, sealed) = (Wire::to(both().flush_on_failure(true)), sealed_bob());
+    let wire = Wire::to(both().flush_on_failure(true));
+    let sealed = sealed_bob();
     wire.ping(&sealed).await.unwrap();
     let token = BASE64.encode(&sealed_message(wire.last().request.headers()).unwrap()[1..17]);
     let mut forged = wire.intercept(&client(), get(URL)).await;
@@ -128,7 +129,7 @@ async fn flushing_never_ends_a_sealed_token() {
     wire.ping(&sealed).await.unwrap();
 }
 
-/// It has the methods of version 0.1.0, and no others.
+/// A token store that implements only the methods that version 0.1.0 had.
 #[derive(Default)]
 struct Released(MemoryTokenStore);
 
@@ -156,7 +157,8 @@ impl TokenStore for Released {
 
 #[tokio::test]
 async fn a_store_without_lanes_serves_the_standard_protocol_and_fails_closed_when_sealed() {
-    let (runs, layer) = (Counter::default(), both().token_store(Released::default()));
+    let runs = Counter::default();
+    let layer = both().token_store(Released::default());
     let wire = Wire::new(counting_echo(&runs).layer(layer.clone()));
     wire.ping(&client()).await.unwrap();
     assert_eq!(

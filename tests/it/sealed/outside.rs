@@ -15,7 +15,7 @@ fn lines(headers: &HeaderMap) -> Vec<String> {
     lines
 }
 
-/// Answers with the headers that it saw.
+/// A server whose handler answers with the headers that it saw.
 fn reporter(layer: HttpsecServerLayer) -> Wire {
     let handler = async |headers: HeaderMap| {
         (
@@ -35,7 +35,8 @@ fn with_headers(request: Request<Body>, headers: &[(&'static str, &str)]) -> Req
 
 #[tokio::test]
 async fn a_proxy_sees_only_what_it_routes_by() {
-    let (wire, client) = (reporter(sealed_server()), sealed_client());
+    let wire = reporter(sealed_server());
+    let client = sealed_client();
     let headers = [
         ("x-tenant", "a"),
         ("cookie", "a=1"),
@@ -86,7 +87,8 @@ async fn a_proxy_sees_only_what_it_routes_by() {
         ]
         .concat()
     );
-    assert!(offer.request.body().is_empty() && offer.response.headers()["httpsec"] == "Ag");
+    assert!(offer.request.body().is_empty());
+    assert_eq!(offer.response.headers()["httpsec"], "Ag");
     for seen in [offer, call] {
         assert_eq!(
             (seen.request.uri().to_string(), seen.response.status()),
@@ -103,7 +105,8 @@ async fn a_proxy_sees_only_what_it_routes_by() {
     }
 
     let route = |seen: &Seen| seen.request.headers()["httpsec-route"].clone();
-    assert!(route(offer) == route(call) && route(call).len() == 16);
+    assert_eq!(route(offer), route(call));
+    assert_eq!(route(call).len(), 16);
     wire.send(&sealed_client(), get(URL)).await.unwrap();
     assert_ne!(route(&wire.last()), route(call));
 }
@@ -217,7 +220,8 @@ async fn named_headers_cross_the_seal_and_reserved_ones_never_do() {
 
 #[tokio::test]
 async fn the_outer_method_and_url_must_be_the_sealed_ones() {
-    let (runs, client) = (Counter::default(), sealed_client());
+    let runs = Counter::default();
+    let client = sealed_client();
     let wire = Wire::new(counting_echo(&runs).layer(sealed_server()));
     let request = wire.intercept(&client, get(format!("{URL}?a=1"))).await;
     for (method, url, kind) in [

@@ -21,7 +21,8 @@ fn lane(request: &Request<Bytes>) -> u16 {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn two_hundred_calls_run_at_once_after_one_handshake() {
-    let (all_here, offers) = (Arc::new(Barrier::new(200)), Counter::default());
+    let all_here = Arc::new(Barrier::new(200));
+    let offers = Counter::default();
     let app = Router::new()
         .fallback(move || async move { all_here.wait().await.is_leader().to_string() });
     let url = serve(counting_offers(app.layer(sealed_server()), &offers)).await;
@@ -39,7 +40,8 @@ async fn two_hundred_calls_run_at_once_after_one_handshake() {
 #[tokio::test(start_paused = true)]
 async fn the_lowest_free_lane_is_taken_and_callers_past_1024_wait() {
     let app = Router::new().fallback(async || sleep(Duration::from_secs(1)).await);
-    let (wire, client) = (Wire::new(app.layer(sealed_server())), sealed_client());
+    let wire = Wire::new(app.layer(sealed_server()));
+    let client = sealed_client();
     let start = tokio::time::Instant::now();
     for response in join_all((0..1025).map(|_| wire.send(&client, post(URL, "x")))).await {
         response.unwrap();
@@ -55,7 +57,8 @@ async fn the_lowest_free_lane_is_taken_and_callers_past_1024_wait() {
 
 #[tokio::test]
 async fn a_held_request_runs_late_once_until_its_lane_carries_another() {
-    let (wire, client) = (Wire::to(sealed_server()), sealed_client());
+    let wire = Wire::to(sealed_server());
+    let client = sealed_client();
     let [first, second] = [
         wire.intercept(&client, get(URL)).await,
         wire.intercept(&client, get(URL)).await,
@@ -76,7 +79,8 @@ async fn a_held_request_runs_late_once_until_its_lane_carries_another() {
 
 #[tokio::test]
 async fn the_proof_rides_until_a_response_opens_and_salts_are_fresh() {
-    let (wire, client) = (Wire::to(sealed_server()), sealed_client());
+    let wire = Wire::to(sealed_server());
+    let client = sealed_client();
     let held = wire.intercept(&client, post(URL, "ping")).await;
     for _ in 0..2 {
         wire.ping(&client).await.unwrap();
@@ -95,10 +99,8 @@ async fn the_proof_rides_until_a_response_opens_and_salts_are_fresh() {
 
 #[tokio::test(start_paused = true)]
 async fn renewing_under_load_fails_no_call_and_cuts_no_stream() {
-    let (offers, lives) = (
-        Counter::default(),
-        TokenLimits::new().max_age(Duration::from_secs(20)),
-    );
+    let offers = Counter::default();
+    let lives = TokenLimits::new().max_age(Duration::from_secs(20));
     let app = mirror().route(
         "/slow",
         axum::routing::any(async || sleep(Duration::from_millis(700)).await),
@@ -139,7 +141,8 @@ async fn renewing_under_load_fails_no_call_and_cuts_no_stream() {
 
 #[tokio::test(start_paused = true)]
 async fn a_token_retires_before_a_default_responder_forgets_it() {
-    let (wire, client) = (Wire::to(sealed_server()), sealed_client());
+    let wire = Wire::to(sealed_server());
+    let client = sealed_client();
     // The responder has seen no request, and keeps the token for a minute.
     wire.intercept(&client, get(URL)).await;
     for (pause, offers) in [(61, 2), (299, 2), (299, 2), (301, 3)] {
@@ -151,7 +154,8 @@ async fn a_token_retires_before_a_default_responder_forgets_it() {
 
 #[tokio::test]
 async fn after_a_restart_all_callers_share_one_handshake() {
-    let (wire, client) = (Wire::to(sealed_server()), sealed_client());
+    let wire = Wire::to(sealed_server());
+    let client = sealed_client();
     wire.ping(&client).await.unwrap();
     wire.replace_server(echo().layer(sealed_server()));
     let held = wire.clone();
@@ -166,7 +170,7 @@ async fn after_a_restart_all_callers_share_one_handshake() {
     assert!(responses.iter().all(Result::is_ok));
     assert_eq!((wire.offers(), wire.log().len()), (2, 2 + 50 + 1 + 50));
 
-    // They share its failure too.
+    // The callers also share a handshake that fails.
     wire.replace_server(echo().layer(HttpsecServerLayer::sealed(
         PEERS[0].clone(),
         trusting(&carol()),
@@ -235,7 +239,8 @@ async fn forged_refusals_run_an_idempotent_request_three_times_and_another_once(
 
 #[tokio::test]
 async fn a_stream_that_is_sent_again_is_whole() {
-    let (wire, client) = (Wire::to(sealed_server()), sealed_client());
+    let wire = Wire::to(sealed_server());
+    let client = sealed_client();
     wire.ping(&client).await.unwrap();
     wire.replace_server(mirror().layer(sealed_server()));
     let (feed, body) = Feed::new();
@@ -256,10 +261,12 @@ async fn a_stream_that_is_sent_again_is_whole() {
         (1, "one two".into(), 2)
     );
 
-    // Refused after its first piece, while the rest is still to come.
-    let (app, is_first) = (mirror().layer(sealed_server()), Counter::default());
+    // The request is refused after its body's first piece, while the rest is still to come.
+    let app = mirror().layer(sealed_server());
+    let is_first = Counter::default();
     let refusing = client.layer(tower::service_fn(move |mut request: Request<Body>| {
-        let (app, is_first) = (app.clone(), is_first.add() == 0);
+        let app = app.clone();
+        let is_first = is_first.add() == 0;
         async move {
             if is_first {
                 next(request.body_mut()).await;
@@ -307,7 +314,8 @@ async fn a_handshake_has_a_time_limit_and_a_queue() {
 #[tokio::test]
 async fn a_flood_of_offers_ends_only_unused_tokens() {
     let layer = sealed_server().token_limits(TokenLimits::new().unused_capacity(2));
-    let (wire, client) = (Wire::to(layer.clone()), sealed_client());
+    let wire = Wire::to(layer.clone());
+    let client = sealed_client();
     wire.ping(&client).await.unwrap();
     let waiting = wire.intercept(&sealed_client(), get(URL)).await;
     for _ in 0..3 {

@@ -62,7 +62,8 @@ async fn carries_everything(proxy: Proxy, turns_head_into_get: bool) {
         );
     }
     let untyped = call(get(url("untyped"))).await;
-    assert!(!untyped.headers().contains_key("content-type") && text(untyped).await == "<html>");
+    assert!(!untyped.headers().contains_key("content-type"));
+    assert_eq!(text(untyped).await, "<html>");
     let request = with_header(get(url("report/a|b?q='|")), "authorization", "Bearer a");
     assert_eq!(
         text(call(request).await).await,

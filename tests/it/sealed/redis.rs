@@ -40,7 +40,8 @@ fn key(token: Token) -> String {
 
 pub(crate) async fn sealed_replicas_act_as_one(first: &Redis, second: &Redis) {
     let runs = Counter::default();
-    let ((one, layer), (two, _)) = (replica(first, &runs).await, replica(second, &runs).await);
+    let (one, layer) = replica(first, &runs).await;
+    let (two, _) = replica(second, &runs).await;
     layer.end_tokens(&id(BOB)).await.unwrap();
     let before = layer.working_tokens().await.unwrap().unwrap();
     let clients: Vec<_> = (0..8).map(|_| sealed_client()).collect();
@@ -86,22 +87,26 @@ async fn replicas_share_tokens_and_run_each_request_once() {
 #[tokio::test]
 #[ignore = "needs Redis"]
 async fn a_writer_cannot_mark_a_token_as_proven() {
-    let (redis, runs, client) = (Redis::start().await, Counter::default(), sealed_client());
-    let (wire, mut connection) = (replica(&redis, &runs).await.0, connect(&redis));
+    let redis = Redis::start().await;
+    let runs = Counter::default();
+    let client = sealed_client();
+    let wire = replica(&redis, &runs).await.0;
+    let mut connection = connect(&redis);
     let record = |connection: &mut ::redis::Connection, token| {
         connection
             .hget::<_, _, Vec<u8>>(key(token), "record")
             .unwrap()
     };
     let first = wire.intercept(&client, get(URL)).await;
-    let (token, unproven) = (token(&first), record(&mut connection, token(&first)));
-    // A released replica opens only format 1, and so knows no such token.
+    let token = token(&first);
+    let unproven = record(&mut connection, token);
+    // A replica from before sealed HTTPsec opens only format 1, so it treats this token as unknown.
     assert_eq!(unproven[0], 2);
     wire.ping(&client).await.unwrap();
     assert_ne!(record(&mut connection, token), unproven);
 
-    // These have no proof. The counts say that the token is in use, and only the record says that
-    // it is not proven.
+    // These requests have no proof. Once the unproven record is put back, the counts still show the
+    // token in use, which must not pass for a proof.
     let [second, third] = [
         wire.intercept(&client, get(URL)).await,
         wire.intercept(&client, get(URL)).await,
@@ -115,7 +120,7 @@ async fn a_writer_cannot_mark_a_token_as_proven() {
         Some(ErrorKind::BadKeyExchange)
     );
 
-    // The mark is bound to its token.
+    // A proven record is bound to its token, so another token's cannot be copied in.
     wire.ping(&sealed_client()).await.unwrap();
     let others = record(&mut connection, self::token(&wire.last().request));
     connection
@@ -130,8 +135,10 @@ async fn a_writer_cannot_mark_a_token_as_proven() {
 #[tokio::test]
 #[ignore = "needs Redis"]
 async fn lanes_are_apart_counts_are_exact_and_only_used_lanes_are_kept() {
-    let (redis, runs) = (Redis::start().await, Counter::default());
-    let (wire, store) = (replica(&redis, &runs).await.0, store(&redis).await);
+    let redis = Redis::start().await;
+    let runs = Counter::default();
+    let wire = replica(&redis, &runs).await.0;
+    let store = store(&redis).await;
     let token = token(&wire.intercept(&sealed_client(), get(URL)).await);
     let advance = async |(lane, count)| {
         store
@@ -172,7 +179,7 @@ async fn lanes_are_apart_counts_are_exact_and_only_used_lanes_are_kept() {
     );
     assert_eq!(new(join_all(steps.map(advance)).await), [false; 6]);
     assert_eq!(connect(&redis).hlen::<_, usize>(key(token)).unwrap(), 5 + 3);
-    // More than one batch holds.
+    // These are more requests than fit one batch.
     assert_eq!(
         new(join_all((0..1000).map(|lane| advance((lane + 6, 1)))).await),
         [true; 1000]
@@ -184,10 +191,8 @@ async fn lanes_are_apart_counts_are_exact_and_only_used_lanes_are_kept() {
 async fn a_request_takes_one_round_trip_and_those_that_come_together_share_it() {
     let redis = Redis::start().await;
     let layer = HttpsecServerLayer::sealed(alice(), trusting(&bob())).allow_standard(true);
-    let (wire, mut connection) = (
-        Wire::to(layer.token_store(store(&redis).await)),
-        connect(&redis),
-    );
+    let wire = Wire::to(layer.token_store(store(&redis).await));
+    let mut connection = connect(&redis);
     let mut scripts_and_reads = || {
         let stats: String = ::redis::cmd("INFO")
             .arg("commandstats")
@@ -214,7 +219,7 @@ async fn a_request_takes_one_round_trip_and_those_that_come_together_share_it() 
         for _ in 0..10 {
             wire.ping(client).await.unwrap();
         }
-        // Each read is the script's own.
+        // The keys are cached, so the only reads are those that the scripts make.
         assert_eq!(scripts_and_reads(), [10, 10]);
     }
     assert!(
@@ -245,7 +250,7 @@ async fn whoever_holds_most_loses_first_and_lanes_count_as_bytes() {
     let store = store(&redis)
         .await
         .limits(TokenLimits::new().capacity(64 * 200));
-    // Each lane is reckoned at 64 bytes here.
+    // This store counts each lane as 64 bytes.
     super::capacity::check_fairness(&store, 200, 17).await;
     store.remove_peer(&id(CAROL)).await.unwrap();
     assert_eq!(

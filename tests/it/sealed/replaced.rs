@@ -61,9 +61,11 @@ impl Register {
         count: usize,
     ) -> (Result<Response<Body>, Error>, Vec<Request<Bytes>>) {
         let held = Arc::new(Mutex::new(Vec::new()));
-        let (wire, kept) = (self.wire.clone(), held.clone());
+        let wire = self.wire.clone();
+        let kept = held.clone();
         let path = service_fn(move |request: Request<Body>| {
-            let (wire, kept) = (wire.clone(), kept.clone());
+            let wire = wire.clone();
+            let kept = kept.clone();
             async move {
                 if is_offer(request.headers()) || kept.lock().unwrap().len() == count {
                     return Ok(wire.oneshot(request).await?.map(Body::new));
@@ -93,11 +95,9 @@ impl Register {
         let (head, sealed_body) = request.into_parts();
         let (feed, body) = Feed::new();
         let mut call = tokio::spawn(self.app.clone().oneshot(Request::from_parts(head, body)));
-        assert!(
-            tokio::time::timeout(Duration::from_millis(200), &mut call)
-                .await
-                .is_err()
-        );
+        tokio::time::timeout(Duration::from_millis(200), &mut call)
+            .await
+            .expect_err("the call ended without its body");
         async move || {
             feed.offer(sealed_body);
             call.await.unwrap().unwrap().status()
@@ -117,7 +117,8 @@ fn forged_refusal() -> Response<Body> {
         .unwrap()
 }
 
-/// `first` gets the writes, and `second` the held one. They may be replicas, or the same.
+/// `first` gets the writes, and `second` the write that was held back. They may be two replicas, or
+/// the same server.
 pub(super) async fn held_writes_never_run_late(first: &Register, second: &Register) {
     // With no call before it, the held request has the proof, and its token is unproven.
     for is_proven in [false, true] {
@@ -204,7 +205,8 @@ async fn the_field_rides_until_a_response_has_opened_and_no_longer() {
 #[tokio::test]
 async fn a_stream_that_has_its_answer_and_the_bodies_of_other_tokens_go_on() {
     let register = Register::behind(sealed_server());
-    let (client, neighbour) = (sealed_client(), sealed_client());
+    let client = sealed_client();
+    let neighbour = sealed_client();
     let (feed, body) = Feed::new();
     let stream = client
         .layer(register.app.clone())

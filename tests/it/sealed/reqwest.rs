@@ -7,7 +7,8 @@ use tower_httpsec::reqwest::{ReqwestService, passive_client};
 
 use super::*;
 
-/// Answers with what the handler saw, and keeps all that travelled in the clear.
+/// Starts a server that answers with what its handler saw. Returns its URL, and a log of all that
+/// travelled in the clear.
 async fn start() -> (String, Arc<Mutex<String>>) {
     let outside = Arc::new(Mutex::new(String::new()));
     let log = outside.clone();
@@ -66,10 +67,9 @@ async fn the_query_the_urls_credentials_and_a_requests_headers_are_sealed() {
         assert_eq!(response.text().await.unwrap(), expected);
     }
     let outside = outside.lock().unwrap();
-    assert!(
-        outside.contains("agent") && !outside.contains("secret") && !outside.contains("Basic"),
-        "{outside}"
-    );
+    assert!(outside.contains("agent"), "{outside}");
+    assert!(!outside.contains("secret"), "{outside}");
+    assert!(!outside.contains("Basic"), "{outside}");
 }
 
 #[tokio::test]
@@ -91,7 +91,8 @@ async fn default_headers_and_a_cookie_store_fail_before_anything_is_sent() {
                 "default header authorization",
             ),
             (with_default("accept", false), "default header accept"),
-            // Its `Debug` form could hide the header behind it.
+            // In the client's `Debug` text, a value that ends in a backslash could hide the next
+            // header.
             (
                 with_default("x-api-key", false).user_agent("a\\"),
                 "default header",

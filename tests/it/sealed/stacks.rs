@@ -83,10 +83,8 @@ async fn plain_hyper_streams_both_ways_with_trailers_in_either_version() {
     ));
     tokio::spawn(async move {
         while let Ok((stream, _)) = listener.accept().await {
-            let (builder, service) = (
-                hyper_util::server::conn::auto::Builder::new(TokioExecutor::new()),
-                service.clone(),
-            );
+            let builder = hyper_util::server::conn::auto::Builder::new(TokioExecutor::new());
+            let service = service.clone();
             tokio::spawn(async move {
                 builder
                     .serve_connection(TokioIo::new(stream), service)
@@ -114,11 +112,12 @@ async fn plain_hyper_streams_both_ways_with_trailers_in_either_version() {
         assert_eq!(next(&mut body).await, "one");
         feed.data(noise(300_000)).trailers("x-sum", "1");
         let rest = promptly(body.collect()).await.unwrap();
-        assert!(rest.trailers().unwrap()["x-sum"] == "1" && rest.to_bytes() == noise(300_000));
+        assert_eq!(rest.trailers().unwrap()["x-sum"], "1");
+        assert_eq!(rest.to_bytes(), noise(300_000));
     }
 }
 
-/// One event, on a stream that stays open.
+/// Sends one event, on a stream that then stays open.
 pub(super) fn events() -> Router {
     let events = || {
         stream::iter([Ok::<_, BoxError>(Event::default().data("tick"))]).chain(stream::pending())

@@ -73,10 +73,8 @@ async fn a_request_whose_body_was_altered_fails_and_its_answer_is_withheld() {
         *seen.lock().unwrap() = read;
         "the application's verdict"
     };
-    let (wire, client) = (
-        Wire::new(Router::new().fallback(handler).layer(sealed_server())),
-        sealed_client(),
-    );
+    let wire = Wire::new(Router::new().fallback(handler).layer(sealed_server()));
+    let client = sealed_client();
     wire.send(&client, post(URL, in_records())).await.unwrap();
     assert!(matches!(&*given.lock().unwrap(), (data, None) if data == WHOLE.as_bytes()));
     for damage in damaged_bodies() {
@@ -89,13 +87,12 @@ async fn a_request_whose_body_was_altered_fails_and_its_answer_is_withheld() {
             ErrorKind::Body
         );
         let response = wire.last().response;
-        assert!(
-            response.status() == 400
-                && !response.headers().contains_key("httpsec")
-                && response.body().is_empty()
-        );
+        assert_eq!(response.status(), 400);
+        assert!(!response.headers().contains_key("httpsec"));
+        assert!(response.body().is_empty());
         let (data, error) = std::mem::take(&mut *given.lock().unwrap());
-        assert!(WHOLE.as_bytes().starts_with(&data) && error.is_some());
+        assert!(WHOLE.as_bytes().starts_with(&data));
+        assert!(error.is_some());
     }
     assert_eq!(wire.offers(), 1);
 }
@@ -103,7 +100,8 @@ async fn a_request_whose_body_was_altered_fails_and_its_answer_is_withheld() {
 #[tokio::test]
 async fn a_response_whose_body_was_altered_ends_in_an_error() {
     let app = Router::new().fallback(async || Response::new(in_records()));
-    let (wire, client) = (Wire::new(app.layer(sealed_server())), sealed_client());
+    let wire = Wire::new(app.layer(sealed_server()));
+    let client = sealed_client();
     assert_eq!(
         text(wire.send(&client, get(URL)).await.unwrap()).await,
         WHOLE
@@ -112,19 +110,22 @@ async fn a_response_whose_body_was_altered_ends_in_an_error() {
         wire.on_response(move |response| damage(response.body_mut()));
         let mut body = wire.send(&client, get(URL)).await.unwrap().into_body();
         let mut given = Vec::new();
-        while let Ok(frame) = body.frame().await.expect("it ended cleanly") {
-            given.extend(frame.into_data().expect("the trailers were given out"));
-        }
-        assert!(
-            WHOLE.as_bytes().starts_with(&given)
-                && body.frame().await.is_some_and(|again| again.is_err())
-        );
+        let error = loop {
+            match body.frame().await.expect("it ended cleanly") {
+                Ok(frame) => given.extend(frame.into_data().expect("the trailers were given out")),
+                Err(error) => break error,
+            }
+        };
+        assert!(WHOLE.as_bytes().starts_with(&given));
+        let again = body.frame().await.expect("it ended cleanly").unwrap_err();
+        assert_eq!(again.to_string(), error.to_string());
     }
 }
 
 #[tokio::test]
 async fn what_follows_the_end_is_never_given_out() {
-    let (wire, client) = (Wire::to(sealed_server()), sealed_client());
+    let wire = Wire::to(sealed_server());
+    let client = sealed_client();
     wire.ping(&client).await.unwrap();
     let twice = |body: &mut Bytes| *body = [&body[..], &body[..], b"more"].concat().into();
     wire.on_request(move |request| twice(request.body_mut()));
@@ -154,10 +155,8 @@ async fn no_byte_of_a_requests_head_can_change() {
                 }
             });
             let response = wire.deliver(changed).await.response;
-            assert!(
-                response.status() == 401 && !response.headers().contains_key("httpsec"),
-                "{at}"
-            );
+            assert_eq!(response.status(), 401, "{at}");
+            assert!(!response.headers().contains_key("httpsec"), "{at}");
         }
     }
     // None of that ended the token or spent the count.
@@ -173,7 +172,8 @@ async fn no_byte_of_a_requests_head_can_change() {
 
 #[tokio::test]
 async fn a_response_that_does_not_open_fails_its_call_alone() {
-    let (wire, client) = (Wire::to(sealed_server()), sealed_client());
+    let wire = Wire::to(sealed_server());
+    let client = sealed_client();
     wire.ping(&client).await.unwrap();
     let Seen {
         request,
@@ -211,7 +211,8 @@ async fn no_byte_of_a_handshake_can_change() {
     let sample = Wire::to(sealed_server());
     sample.ping(&sealed_client()).await.unwrap();
     let Seen { request, response } = &sample.log()[0];
-    let (server, client) = (echo().layer(sealed_server()), sealed_client());
+    let server = echo().layer(sealed_server());
+    let client = sealed_client();
     let fails_unsent = async |wire: Wire| {
         assert!(!wire.ping(&client).await.unwrap_err().may_have_run());
         assert_eq!(wire.log().len(), 1);
@@ -235,7 +236,8 @@ async fn no_byte_of_a_handshake_can_change() {
         fails_unsent(wire).await;
     }
     // An answer fits only its own offer.
-    let (wire, recorded) = (Wire::new(server), response.clone());
+    let wire = Wire::new(server);
+    let recorded = response.clone();
     wire.on_response(move |response| *response = recorded.clone());
     fails(
         wire.ping(&client).await,
