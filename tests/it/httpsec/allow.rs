@@ -8,17 +8,14 @@ use crate::support::*;
 
 #[tokio::test]
 async fn a_trusted_peer_that_does_not_match_gets_a_protected_403() {
-    let (dir, both) = (Scratch::new(), || trusting(&bob()).or(trusting(&carol())));
+    let dir = Scratch::new();
+    let both = || trusting(&bob()).or(trusting(&carol()));
     for new_client in [HttpsecClientLayer::new, HttpsecClientLayer::sealed] {
-        let (runs, open) = (
-            Counter::default(),
-            HttpsecServerLayer::sealed(alice(), both()).allow_standard(true),
-        );
+        let runs = Counter::default();
+        let open = HttpsecServerLayer::sealed(alice(), both()).allow_standard(true);
         let narrow = open.clone().allow_only([BOB.parse().unwrap()]).unwrap();
-        let (bobs, carols) = (
-            new_client(bob(), trusting(&alice())),
-            new_client(carol(), trusting(&alice())),
-        );
+        let bobs = new_client(bob(), trusting(&alice()));
+        let carols = new_client(carol(), trusting(&alice()));
         let call = async |client: &HttpsecClientLayer, server: &HttpsecServerLayer| {
             client
                 .layer(server.layer(counting_echo(&runs)))

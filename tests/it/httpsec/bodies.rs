@@ -25,7 +25,8 @@ async fn a_body_over_the_limit_is_refused_whether_or_not_its_length_is_known() {
         let strict = server()
             .body_limits(small.clone())
             .layer(counting_echo(&runs));
-        let (to_strict, before) = (client().cipher(cipher).layer(strict), runs.get());
+        let to_strict = client().cipher(cipher).layer(strict);
+        let before = runs.get();
         for body in bodies(1001) {
             let response = to_strict.clone().oneshot(post(URL, body)).await.unwrap();
             assert_eq!((response.status().as_u16(), runs.get()), (413, before));
@@ -180,7 +181,8 @@ async fn the_total_held_has_a_cap_and_is_given_back() {
         .send(&crate::support::client(), post(URL, noise(100_000)))
         .await
         .unwrap();
-    assert!(response.status() == 503 && response.headers().contains_key("retry-after"));
+    assert_eq!(response.status(), 503);
+    assert!(response.headers().contains_key("retry-after"));
 }
 
 #[tokio::test(start_paused = true)]
@@ -230,10 +232,8 @@ async fn a_body_that_falls_short_of_its_length_is_not_sent() {
 }
 
 fn raw_head(request: &Request<Bytes>, more: &str) -> String {
-    let (host, line) = (
-        request.uri().authority().unwrap(),
-        request.headers()["authorization"].to_str().unwrap(),
-    );
+    let host = request.uri().authority().unwrap();
+    let line = request.headers()["authorization"].to_str().unwrap();
     format!("POST / HTTP/1.1\r\nhost: {host}\r\nauthorization: {line}\r\n{more}\r\n\r\n")
 }
 

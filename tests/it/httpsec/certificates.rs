@@ -13,7 +13,7 @@ use tower_httpsec::{HttpsecClientLayer, HttpsecServerLayer, Identity, Trust};
 
 use crate::support::*;
 
-/// Trust that cannot do without the certificate.
+/// A trust that knows only a fingerprint, and so needs the peer's certificate to be delivered.
 fn by_fingerprint(peer: &Identity) -> Trust {
     Trust::fingerprint(peer.id().clone(), peer.fingerprint())
 }
@@ -187,7 +187,7 @@ async fn fetching_stays_within_its_prefixes_and_limits() {
     ] {
         let Site { fetcher, hits } = site();
         let wire = Wire::to(layer.clone().fetch_certificates(fetcher));
-        // Put in on the wire, since our own type would normalise it.
+        // The URL is put in on the wire, since our own type would normalise it.
         let url = format!("http://pki.test{path}");
         wire.on_request(move |request| {
             set_directive(request.headers_mut(), "certificate", Some(&url))
@@ -216,21 +216,26 @@ async fn made_up_urls_push_out_no_working_one() {
     let wire = Wire::to(
         HttpsecServerLayer::new(alice(), by_fingerprint(&bob())).fetch_certificates(fetcher),
     );
-    let (bob, trust) = (bob(), trusting(&alice()));
+    let bob = bob();
+    let trust = trusting(&alice());
     let is_fetched = async |name: &str| {
-        let (identity, before) = (at(bob.clone(), &format!("/certs/{name}")), hits.get());
+        let identity = at(bob.clone(), &format!("/certs/{name}"));
+        let before = hits.get();
         let client = HttpsecClientLayer::new(identity, trust.clone()).groups([Group::X25519]);
         assert_eq!(wire.ping(&client).await.is_ok(), name == "bob");
         hits.get() > before
     };
-    assert!(is_fetched("bob").await && is_fetched("gone").await && !is_fetched("gone").await);
+    assert!(is_fetched("bob").await);
+    assert!(is_fetched("gone").await);
+    assert!(!is_fetched("gone").await);
     tokio::time::advance(Duration::from_secs(5)).await;
     assert!(is_fetched("gone").await);
     for number in 0..1023 {
         tokio::time::advance(Duration::from_millis(1)).await;
         assert!(is_fetched(&number.to_string()).await);
     }
-    assert!(is_fetched("gone").await && !is_fetched("bob").await);
+    assert!(is_fetched("gone").await);
+    assert!(!is_fetched("bob").await);
 }
 
 #[tokio::test]

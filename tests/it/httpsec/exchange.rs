@@ -38,10 +38,8 @@ async fn each_end_learns_the_other() {
         (ALICE, alice().fingerprint())
     );
     assert_eq!(response.headers()["cache-control"], "private, no-transform");
-    assert!(
-        response.headers().contains_key("expires")
-            && !response.headers().contains_key("content-encoding")
-    );
+    assert!(response.headers().contains_key("expires"));
+    assert!(!response.headers().contains_key("content-encoding"));
     assert_eq!(
         text(response).await,
         format!("{BOB} {}", bob().fingerprint())
@@ -95,7 +93,8 @@ async fn secarta_is_opt_in_and_a_token_keeps_its_dialect() {
 
 #[tokio::test]
 async fn ciphering_hides_both_bodies() {
-    let (wire, client) = (Wire::to(server()), client().cipher(true));
+    let wire = Wire::to(server());
+    let client = client().cipher(true);
     for len in [1, 15, 16, 17, 70_000] {
         let body = vec![b'x'; len];
         let request = with_header(post(URL, body.clone()), "content-length", &len.to_string());
@@ -110,18 +109,15 @@ async fn ciphering_hides_both_bodies() {
         ] {
             assert_eq!(headers["content-encoding"], "x-httpsec/1.0-cipher");
             assert_eq!(headers["content-length"], (len / 16 * 16 + 16).to_string());
-            assert!(
-                sent.len() == len / 16 * 16 + 16 && !sent.windows(8).any(|at| at == b"xxxxxxxx")
-            );
+            assert_eq!(sent.len(), len / 16 * 16 + 16);
+            assert!(!sent.windows(8).any(|at| at == b"xxxxxxxx"));
         }
     }
     wire.send(&client, post(URL, "")).await.unwrap();
     let Seen { request, response } = wire.last();
-    assert!(
-        request.body().is_empty()
-            && response.body().is_empty()
-            && !response.headers().contains_key("content-encoding")
-    );
+    assert!(request.body().is_empty());
+    assert!(response.body().is_empty());
+    assert!(!response.headers().contains_key("content-encoding"));
 }
 
 #[tokio::test]
@@ -165,11 +161,9 @@ async fn head_204_and_304_have_the_empty_digest_and_no_cipher() {
     let app = Router::new()
         .route("/{status}", any(handler))
         .layer(server());
-    let (wire, url, client) = (
-        Wire::new(app.clone()),
-        serve(app).await,
-        client().cipher(true),
-    );
+    let wire = Wire::new(app.clone());
+    let url = serve(app).await;
+    let client = client().cipher(true);
     for (method, status) in [("HEAD", 200), ("GET", 204), ("GET", 304)] {
         let request = || {
             Request::builder()
@@ -181,7 +175,8 @@ async fn head_204_and_304_have_the_empty_digest_and_no_cipher() {
         wire.send(&client, request()).await.unwrap();
         let sent = wire.last().response;
         assert_eq!(directive(sent.headers(), "digest").unwrap(), EMPTY_DIGEST);
-        assert!(sent.body().is_empty() && !sent.headers().contains_key("content-encoding"));
+        assert!(sent.body().is_empty());
+        assert!(!sent.headers().contains_key("content-encoding"));
 
         let response = tower::Layer::layer(&client, hyper_client())
             .oneshot(request())
@@ -286,7 +281,8 @@ async fn optional_mode_lets_through_only_what_has_no_header() {
     }
 
     let response = wire.deliver(plain("/private")).await.response;
-    assert!(response.status() == 401 && response.headers().contains_key("www-authenticate"));
+    assert_eq!(response.status(), 401);
+    assert!(response.headers().contains_key("www-authenticate"));
     assert_eq!(
         Wire::new(app)
             .deliver(plain("/private"))
@@ -351,9 +347,10 @@ async fn rejections_are_logged_with_their_kind_and_a_peers_text_stays_text() {
             Ok(())
         }
     }
-    // Global, since a subscriber for one thread races with other tests over which events are
-    // enabled.
-    let (log, wire) = (Log::default(), Wire::to(server()));
+    // The subscriber is global, since one for a single thread races with other tests over which
+    // events are enabled.
+    let log = Log::default();
+    let wire = Wire::to(server());
     let writer = log.clone();
     tracing_subscriber::fmt()
         .with_ansi(false)

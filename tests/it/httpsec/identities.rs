@@ -21,7 +21,7 @@ async fn a_server_chooses_its_identity_by_request() {
             .unwrap();
         assert_eq!(response.extensions().get::<Peer>().unwrap().id(), host);
     }
-    // A token that alice issued is nothing to carol.
+    // A token that was issued as alice is unknown when the request chooses carol.
     wire.replace_server(echo().layer(layer.identity_for(|_| Some(carol()))));
     fails(wire.ping(&client).await, "does not know the token");
 }

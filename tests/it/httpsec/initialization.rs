@@ -11,7 +11,8 @@ use crate::support::*;
 #[tokio::test]
 async fn falls_back_to_group_14_and_remembers() {
     let layer = server().groups([Group::Modp14]);
-    let (wire, client) = (Wire::to(layer.clone()), client());
+    let wire = Wire::to(layer.clone());
+    let client = client();
     wire.ping(&client).await.unwrap();
     layer.end_tokens(&id(BOB)).await.unwrap();
     wire.send(&client, get(URL)).await.unwrap();
@@ -102,7 +103,8 @@ async fn the_signature_covers_both_messages() {
 
 #[tokio::test]
 async fn errors_name_the_key_that_was_presented_and_the_one_expected() {
-    let (real, false_key) = (alice().fingerprint(), carol().fingerprint());
+    let real = alice().fingerprint();
+    let false_key = carol().fingerprint();
     let wire = Wire::to(HttpsecServerLayer::new(impostor(ALICE), trusting(&bob())));
     let error = fails(
         wire.ping(&client()).await,
@@ -136,11 +138,9 @@ async fn a_server_without_httpsec_sees_only_an_empty_head() {
     let [Seen { request, .. }] = &wire.log()[..] else {
         panic!("more than one request")
     };
-    assert!(
-        request.method() == "HEAD"
-            && request.body().is_empty()
-            && !request.headers().contains_key("cookie")
-    );
+    assert_eq!(request.method(), "HEAD");
+    assert!(request.body().is_empty());
+    assert!(!request.headers().contains_key("cookie"));
 }
 
 #[tokio::test]
@@ -208,7 +208,7 @@ async fn each_initialization_has_fresh_values() {
     let [first, _, second, _] = &wire.log()[..] else {
         panic!("expected two initializations")
     };
-    // Sent again, the same request still gets new ones.
+    // The same request, sent again, still gets fresh values from the responder.
     let again = wire.deliver(first.request.clone()).await;
     for name in ["nonce", "dh"] {
         assert_ne!(

@@ -37,7 +37,8 @@ async fn concurrent_calls_succeed_while_others_are_cancelled() {
 
 #[tokio::test]
 async fn callers_beyond_the_pool_wait() {
-    let (entered, gate) = (Counter::default(), Arc::new(Semaphore::new(0)));
+    let entered = Counter::default();
+    let gate = Arc::new(Semaphore::new(0));
     let state = (entered.clone(), gate.clone());
     let handler = async move || {
         state.0.add();
@@ -63,7 +64,8 @@ async fn callers_beyond_the_pool_wait() {
 
 #[tokio::test]
 async fn the_count_is_spent_before_sending() {
-    let (wire, client) = (Wire::to(server()), client());
+    let wire = Wire::to(server());
+    let client = client();
     wire.ping(&client).await.unwrap();
     let mut counts = Vec::new();
     for request in [
@@ -149,7 +151,8 @@ async fn forged_challenges_run_a_get_three_times_and_a_post_once() {
 
 #[tokio::test(start_paused = true)]
 async fn arrangements_retire_before_a_default_responder_forgets_them() {
-    let (wire, client) = (Wire::to(server()), client());
+    let wire = Wire::to(server());
+    let client = client();
     for (minutes, initializations) in [(0, 1), (4, 1), (6, 2), (11, 3)] {
         tokio::time::advance(Duration::from_secs(minutes * 60)).await;
         wire.ping(&client).await.unwrap();
@@ -164,7 +167,8 @@ async fn arrangements_retire_before_a_default_responder_forgets_them() {
 
 #[tokio::test]
 async fn origins_do_not_share_arrangements() {
-    let (wire, client) = (Wire::to(server()), client());
+    let wire = Wire::to(server());
+    let client = client();
     for url in [
         "http://a/",
         "http://a:81/",
@@ -179,7 +183,8 @@ async fn origins_do_not_share_arrangements() {
 
 #[tokio::test]
 async fn past_1024_origins_the_longest_unused_is_dropped() {
-    let (wire, client) = (Wire::to(server()), client());
+    let wire = Wire::to(server());
+    let client = client();
     for origin in (0..=1024).chain([1024, 1, 0]) {
         wire.send(&client, get(format!("http://host{origin}/")))
             .await
@@ -193,10 +198,8 @@ async fn past_1024_identities_at_an_origin_the_longest_unused_is_dropped() {
     let credentials = bob().credentials().unwrap().clone();
     let key = credentials.certificate().public_key().clone();
     let anyone = tower_httpsec::Trust::lookup(move |_| std::future::ready(Ok(vec![key.clone()])));
-    let (wire, client) = (
-        Wire::to(tower_httpsec::HttpsecServerLayer::new(alice(), anyone)),
-        client(),
-    );
+    let wire = Wire::to(tower_httpsec::HttpsecServerLayer::new(alice(), anyone));
+    let client = client();
     for number in (0..=1024).chain([1024, 1, 0]) {
         let identity =
             tower_httpsec::Identity::with_id(id(&format!("bob{number}")), credentials.clone());
@@ -216,10 +219,8 @@ async fn a_burst_initializes_eight_at_a_time() {
         std::future::pending::<()>().await
     }));
     let burst = join_all((0..50).map(|_| client.clone().oneshot(get(URL))));
-    assert!(
-        tokio::time::timeout(Duration::from_secs(1), burst)
-            .await
-            .is_err()
-    );
+    tokio::time::timeout(Duration::from_secs(1), burst)
+        .await
+        .expect_err("the burst did not wait");
     assert_eq!(offers.get(), 8);
 }

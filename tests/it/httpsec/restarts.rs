@@ -51,12 +51,11 @@ async fn a_post_works_after_a_restart_and_nothing_can_be_replayed() {
             0o600
         );
         let contents = fs::read(&path).unwrap();
-        assert!(
-            contents.starts_with(b"tower-httpsec tokens, format 1\n")
-                && !contents.windows(3).any(|at| at == b"bob")
-        );
+        assert!(contents.starts_with(b"tower-httpsec tokens, format 1\n"));
+        assert!(!contents.windows(3).any(|at| at == b"bob"));
 
-        let (ran, new) = (old.log(), start(&path).unwrap().1);
+        let ran = old.log();
+        let new = start(&path).unwrap().1;
         assert_eq!(fs::read_dir(dir.root()).unwrap().count(), 0);
         assert_eq!(old.deliver(held.clone()).await.response.status(), 503);
         assert_eq!(new.deliver(held).await.rejection(), None);
@@ -108,7 +107,8 @@ async fn of_starts_that_race_one_gets_the_tokens() {
 
 #[tokio::test(start_paused = true)]
 async fn a_restart_does_not_lengthen_a_tokens_life() {
-    let (dir, client) = (Scratch::new(), client());
+    let dir = Scratch::new();
+    let client = client();
     let (store, wire) = start(&dir.path("tokens")).unwrap();
     wire.ping(&client).await.unwrap();
     tokio::time::sleep(Duration::from_secs(500)).await;

@@ -30,7 +30,8 @@ async fn a_url_cannot_carry_the_fields_of_another_request() {
         );
     }
 
-    // With no digest, the URL shows nothing. The honest fields must then go into Content-Type.
+    // If the forged request has no digest, the rule for URLs finds nothing. The fields of the
+    // honest request must then go into Content-Type, whose own rule refuses them.
     for start in ["a/b;c=", "a/b;c=%22"] {
         let mut request = wire
             .intercept(&client(), get(format!("{URL}::POST::::{start}")))
@@ -51,7 +52,8 @@ async fn a_url_cannot_carry_the_fields_of_another_request() {
 async fn a_stranger_cannot_write_the_responders_half_of_a_handshake() {
     let half = format!(":x25519:{0}:{ALICE}:{0}:x", BASE64_STANDARD.encode([7; 32]));
     for is_request in [true, false] {
-        let (wire, url) = (Wire::to(server()), format!("http://a/{half}"));
+        let wire = Wire::to(server());
+        let url = format!("http://a/{half}");
         let write =
             move |headers: &mut HeaderMap| set_directive(headers, "certificate", Some(&url));
         match is_request {
@@ -107,11 +109,11 @@ async fn real_values_with_colons_pass() {
         .send(&client(), with_header(request, HEADERS[3].0, HEADERS[3].1))
         .await;
     let response = response.unwrap();
+    assert_eq!(response.status(), 200);
     assert!(
-        response.status() == 200
-            && HEADERS
-                .iter()
-                .all(|(name, value)| response.headers()[*name] == *value)
+        HEADERS
+            .iter()
+            .all(|(name, value)| response.headers()[*name] == *value)
     );
 }
 
@@ -141,7 +143,7 @@ async fn a_validator_that_the_mac_cannot_cover_is_left_out_and_the_status_stays(
         assert_eq!(response.headers().contains_key("etag"), name != "etag");
         assert_eq!(text(response).await, "made");
     }
-    // These say how to read the body, so it cannot go without them.
+    // A header such as Content-Range says how to read the body, so it cannot just be left out.
     let response = wire_answering(&[("content-range", "a:b")])
         .send(&client(), get(URL))
         .await

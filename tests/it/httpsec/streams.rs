@@ -59,9 +59,8 @@ pub(crate) fn websocket_request(url: &str) -> http::Request<Body> {
 }
 
 pub(crate) async fn check_websocket_echo(response: http::Response<Body>) {
-    assert!(
-        response.status() == 101 && response.extensions().get::<UnauthenticatedBody>().is_some()
-    );
+    assert_eq!(response.status(), 101);
+    assert!(response.extensions().get::<UnauthenticatedBody>().is_some());
     let mut socket = hyper_util::rt::TokioIo::new(hyper::upgrade::on(response).await.unwrap());
     // A text frame with a mask of zeros, and its echo.
     socket.write_all(b"\x81\x82\0\0\0\0hi").await.unwrap();

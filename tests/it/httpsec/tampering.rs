@@ -26,7 +26,7 @@ const DIALECTS: [Dialect; 2] = [Dialect::Standard, Dialect::Secarta];
 
 type Change<T> = Box<dyn Fn(&mut T) + Send + Sync>;
 
-/// A value that the header may have.
+/// Makes `text` into a value that passes the rule for colons of the header `name`.
 fn valid(name: &str, text: &str) -> String {
     if name == "last-modified" {
         format!("{text} 00:00:00")
@@ -35,7 +35,7 @@ fn valid(name: &str, text: &str) -> String {
     }
 }
 
-/// Each header changed, extended by a line, and removed.
+/// Three alterations of each header: changing it, adding a line to it, and removing it.
 fn header_changes(names: &[&'static str]) -> Vec<Change<HeaderMap>> {
     let changes = |&name: &&'static str| -> [Change<HeaderMap>; 3] {
         [
@@ -280,7 +280,7 @@ async fn ciphertext_cannot_pass_as_the_body() {
         drop(response.headers_mut().insert(name, value.parse().unwrap()))
     };
 
-    // The same transcript, cut at the colons of the date.
+    // The forged headers give the same transcript, split at the colons of the date.
     wire.on_response(move |response| {
         if is_continuation(response.headers()) {
             let date = response.headers()["expires"].to_str().unwrap().to_owned();
@@ -324,7 +324,8 @@ async fn ciphertext_cannot_pass_as_the_body() {
 #[tokio::test]
 async fn replays_and_late_requests_are_refused_and_end_nothing() {
     let runs = Counter::default();
-    let (wire, client) = (Wire::new(counting_echo(&runs).layer(server())), client());
+    let wire = Wire::new(counting_echo(&runs).layer(server()));
+    let client = client();
     wire.ping(&client).await.unwrap();
     let first = wire.last();
     let late = wire.intercept(&client, post(URL, "late")).await;
@@ -345,12 +346,19 @@ async fn replays_and_late_requests_are_refused_and_end_nothing() {
 #[tokio::test]
 async fn a_forged_request_ends_the_token_only_if_flushing_is_on() {
     for flush in [false, true] {
-        let (wire, client) = (Wire::to(server().flush_on_failure(flush)), client());
+        let wire = Wire::to(server().flush_on_failure(flush));
+        let client = client();
         wire.ping(&client).await.unwrap();
         let mut forged = wire.last().request;
         set_directive(forged.headers_mut(), "count", Some("1001"));
         assert_eq!(wire.deliver(forged).await.rejection(), Some(Kind::BadMac));
-        assert_eq!(wire.ping(&client).await.is_err(), flush);
+
+        let next = wire.ping(&client).await;
+        if flush {
+            fails(next, "does not know the token");
+        } else {
+            next.unwrap();
+        }
     }
 }
 

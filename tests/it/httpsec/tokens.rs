@@ -24,7 +24,8 @@ async fn wait(minutes: u64) {
 
 #[tokio::test(start_paused = true)]
 async fn a_token_expires_after_ten_idle_minutes_which_forgeries_do_not_extend() {
-    let (wire, client) = (Wire::to(server()), stubborn());
+    let wire = Wire::to(server());
+    let client = stubborn();
     for _ in 0..3 {
         wait(9).await;
         wire.ping(&client).await.unwrap();
@@ -40,7 +41,8 @@ async fn a_token_expires_after_ten_idle_minutes_which_forgeries_do_not_extend() 
 
 #[tokio::test(start_paused = true)]
 async fn a_busy_token_expires_after_twelve_hours() {
-    let (wire, client) = (Wire::to(server()), stubborn());
+    let wire = Wire::to(server());
+    let client = stubborn();
     for _ in 0..80 {
         wire.ping(&client).await.unwrap();
         wait(9).await;
@@ -62,7 +64,8 @@ async fn an_unused_token_lasts_a_minute() {
 #[tokio::test]
 async fn a_flood_of_initializations_evicts_only_unused_tokens() {
     let store = MemoryTokenStore::new(TokenLimits::new().capacity(2).unused_capacity(3));
-    let (wire, working) = (Wire::to(server().token_store(store.clone())), client());
+    let wire = Wire::to(server().token_store(store.clone()));
+    let working = client();
     wire.ping(&working).await.unwrap();
     let mut unused = Vec::new();
     for _ in 0..20 {
@@ -92,10 +95,8 @@ async fn past_its_capacity_the_table_evicts_an_idle_token() {
 async fn one_peers_tokens_can_be_ended() {
     let layer = HttpsecServerLayer::new(alice(), trusting(&bob()).or(trusting(&carol())));
     let wire = Wire::to(layer.clone());
-    let (bobs, carols) = (
-        client(),
-        HttpsecClientLayer::new(carol(), trusting(&alice())),
-    );
+    let bobs = client();
+    let carols = HttpsecClientLayer::new(carol(), trusting(&alice()));
     wire.ping(&bobs)
         .await
         .and(wire.ping(&carols).await)
@@ -105,7 +106,7 @@ async fn one_peers_tokens_can_be_ended() {
     wire.ping(&carols).await.unwrap();
 }
 
-/// Keeps what it is given, and then fails.
+/// A token store that keeps the token it is given, and then fails.
 #[derive(Clone, Default)]
 struct Broken {
     kept: Arc<Mutex<Option<(Token, Arrangement)>>>,
@@ -157,11 +158,9 @@ async fn a_failed_store_lets_nobody_in() {
             ErrorKind::Unavailable
         );
         let seen = wire.last();
-        assert!(
-            seen.response.status() == 503
-                && seen.response.headers().contains_key("retry-after")
-                && runs.get() == 0
-        );
+        assert_eq!(seen.response.status(), 503);
+        assert!(seen.response.headers().contains_key("retry-after"));
+        assert_eq!(runs.get(), 0);
         assert_has(seen.reason(), cause);
     }
 }
@@ -187,11 +186,12 @@ async fn a_record_opens_only_whole_and_with_its_key_and_token() {
     for at in 0..record.len() {
         let mut changed = record.clone();
         changed[at] ^= 1;
-        assert!(key.open(token, &changed).is_none() && key.open(token, &record[..at]).is_none());
+        assert!(key.open(token, &changed).is_none());
+        assert!(key.open(token, &record[..at]).is_none());
     }
     fails(SealingKey::from_secret(&[0; 31]), "needs 32 or more");
 
-    // Whatever shows an identity, a layer or an arrangement shows no key.
+    // The `Debug` text of an identity, a layer or an arrangement shows no key.
     let identity: Identity = alice();
     let shown = format!(
         "{key:?} {arrangement:?} {identity:?} {:?} {:?} {:?}",
@@ -199,8 +199,9 @@ async fn a_record_opens_only_whole_and_with_its_key_and_token() {
         server(),
         client()
     );
+    assert!(!shown.contains("MII"), "{shown}");
     assert!(
-        !shown.contains("MII") && !shown.split(", ").any(|item| item.parse::<u8>().is_ok()),
+        !shown.split(", ").any(|item| item.parse::<u8>().is_ok()),
         "{shown}"
     );
 }

@@ -15,7 +15,7 @@ fn calling_as(identity: &Identity) -> HttpsecClientLayer {
     HttpsecClientLayer::new(identity.clone(), trusting(&alice()))
 }
 
-/// The server's reason, if it refuses.
+/// Calls a server with `trust` as `identity`. The error is the server's reason for refusing.
 async fn admits(trust: &Trust, identity: &Identity) -> Result<(), String> {
     let wire = Wire::to(HttpsecServerLayer::new(alice(), trust.clone()));
     wire.ping(&calling_as(identity))
@@ -30,7 +30,8 @@ async fn refuses(trust: &Trust, identity: &Identity, cause: &str) {
 #[tokio::test]
 async fn a_certificate_a_bundle_or_a_folder_vouches_only_for_the_ids_it_names() {
     let dir = Scratch::new();
-    let (bobs, carols) = (bob().certificate().to_pem(), carol().certificate().to_pem());
+    let bobs = bob().certificate().to_pem();
+    let carols = carol().certificate().to_pem();
     dir.write("peers/bob.crt", &bobs);
     dir.write("peers/carol.der", carol().certificate().as_der());
     for trust in [
@@ -95,7 +96,8 @@ async fn a_ca_vouches_for_valid_paths_and_their_names() {
 
 #[tokio::test]
 async fn intermediates_come_from_the_peer_or_from_the_roots() {
-    let (dir, root) = (Scratch::new(), authority("root"));
+    let dir = Scratch::new();
+    let root = authority("root");
     let middle = issue(&root, "middle", as_ca);
     let leaf = certified(&middle, &bob(), as_is);
     refuses(&Trust::ca(roots(&root)), &leaf, "intermediate is missing").await;
@@ -148,10 +150,8 @@ async fn a_constrained_issuer_cannot_name_others_in_the_common_name() {
 #[tokio::test]
 async fn the_newest_crl_counts() {
     let root = authority("root");
-    let (revoked, good) = (
-        certified(&root, &bob(), as_is),
-        certified(&root, &carol(), as_is),
-    );
+    let revoked = certified(&root, &bob(), as_is);
+    let good = certified(&root, &carol(), as_is);
     let trust = Trust::ca(
         roots(&root)
             .crls([crl(&root, 1, &[]), crl(&root, 2, &[revoked.certificate()])])
@@ -210,7 +210,7 @@ async fn first_use_records_a_proven_key_and_refuses_another() {
     let path = dir.path("known");
     let trust = || Trust::on_first_use(&path).unwrap();
 
-    // An initialization alone proves nothing.
+    // An initialization alone does not prove the requester's key, so nothing is pinned.
     Wire::to(HttpsecServerLayer::new(alice(), trust()))
         .intercept(&calling_as(&impostor(BOB)), get(URL))
         .await;
@@ -312,7 +312,8 @@ async fn a_lookup_is_asked_again_after_a_minute() {
                 .map_err(|cause: &str| cause.into()),
         )
     });
-    let (wire, client) = (Wire::to(HttpsecServerLayer::new(alice(), trust)), client());
+    let wire = Wire::to(HttpsecServerLayer::new(alice(), trust));
+    let client = client();
     wire.ping(&client).await.unwrap();
     *answer.lock().unwrap() = Ok(Vec::new());
     wire.ping(&client).await.unwrap();
@@ -335,11 +336,9 @@ async fn a_lookup_is_asked_again_after_a_minute() {
 #[tokio::test]
 async fn a_peer_has_two_keys_during_a_rotation_and_the_removed_one_stops_at_once() {
     let layer = server();
-    let (wire, old, new) = (
-        Wire::to(layer.clone()),
-        client(),
-        calling_as(&impostor(BOB)),
-    );
+    let wire = Wire::to(layer.clone());
+    let old = client();
+    let new = calling_as(&impostor(BOB));
     wire.ping(&old).await.unwrap();
     layer.replace_trust(trusting(&bob()).or(trusting(&impostor(BOB))));
     wire.ping(&old).await.and(wire.ping(&new).await).unwrap();
@@ -404,7 +403,8 @@ async fn a_pinned_peer_cannot_answer_at_a_host_that_is_another_pinned_id() {
         ] {
             let client = new_client(bob(), pinning_host(pinned, &alice()));
             let error = fails(call(&client, host).await, "for which another key is pinned");
-            assert!(error.kind() == ErrorKind::UntrustedPeer && !error.may_have_run());
+            assert_eq!(error.kind(), ErrorKind::UntrustedPeer);
+            assert!(!error.may_have_run());
             call(&client, "elsewhere").await.unwrap();
             call(&client.expect_peer(id("shop")), host).await.unwrap();
             call(&new_client(bob(), pinning_host(pinned, &shop)), host)
