@@ -1,5 +1,8 @@
 //! Parsing and comparing the origins of URLs.
 
+/// The schemes that a signed URL may have, each with its default port.
+const SCHEMES: [(&str, u16); 3] = [("http", 80), ("https", 443), ("httpsy", 80)];
+
 /// A scheme, a host and a port, with the default port filled in.
 ///
 /// Two origins are equal if they differ only in the case of their hosts.
@@ -25,12 +28,9 @@ impl<'a> Origin<'a> {
 
     /// Returns `None` for an unknown scheme, a bad port, an empty host, or a user before the host.
     pub(crate) fn new(scheme: &str, authority: &'a str) -> Option<Self> {
-        let (known, default_port) = match scheme.len() {
-            4 => ("http", 80),
-            5 => ("https", 443),
-            _ => ("httpsy", 80),
-        };
-        let scheme = (scheme == known || scheme.eq_ignore_ascii_case(known)).then_some(known)?;
+        let (scheme, default_port) = SCHEMES
+            .into_iter()
+            .find(|(known, _)| scheme.eq_ignore_ascii_case(known))?;
 
         let (host, port) = match authority.rsplit_once(':') {
             // In `[::1]`, the last colon is part of the address.
