@@ -34,9 +34,9 @@ pub(crate) enum Message {
 impl Message {
     /// Reads the message in the outer headers. Returns `None` if there is no `Httpsec` header.
     pub(crate) fn of(headers: &HeaderMap) -> Option<Result<Self, Error>> {
-        let first_line = headers.get(HEADER)?.as_bytes();
-        let no_header_is_repeated = headers.len() == headers.keys_len();
-        let is_one_line = no_header_is_repeated || headers.get_all(HEADER).iter().nth(1).is_none();
+        let mut lines = headers.get_all(HEADER).iter();
+        let first_line = lines.next()?.as_bytes();
+        let is_one_line = lines.next().is_none();
 
         // Nearly every message is one line of pure base64url, which is decoded without a copy.
         if is_one_line
