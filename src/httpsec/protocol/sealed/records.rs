@@ -257,17 +257,14 @@ impl RecordReader {
 
         let mut buffer = std::mem::take(&mut self.buffer);
         let number = self.key.next_number()?;
-        let opened = if buffer.is_empty() {
-            // The whole record is in `input`, so it is decrypted from there without a copy.
-            self.key
-                .aead
-                .open_from(number, &self.header, &input[..missing])
+        // A record that has come in one piece is decrypted straight from `input`.
+        let sealed = if buffer.is_empty() {
+            &input[..missing]
         } else {
-            // The record came in pieces. It is joined, and decrypted in place.
             buffer.extend_from_slice(&input[..missing]);
-            let opened = self.key.aead.open(number, &self.header, &mut buffer, 0);
-            opened.map(|()| buffer)
+            &buffer
         };
+        let opened = self.key.aead.open_from(number, &self.header, sealed);
         input.advance(missing);
         self.header_len = 0;
 
