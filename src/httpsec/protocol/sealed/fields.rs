@@ -4,9 +4,7 @@
 //! them. No HTTP parser has seen them, so the receiver checks HTTP's grammar here.
 
 use bytes::Bytes;
-use http::header::{
-    CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, HOST, TRAILER, TRANSFER_ENCODING, UPGRADE,
-};
+use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TRAILER, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::wire::{Reader, put_vec};
@@ -123,12 +121,6 @@ impl Framing {
 
 /// Parses a field's name, which must be a lower-case HTTP token.
 fn parse_name(name: &[u8]) -> Option<HeaderName> {
-    // Nearly every body comes with these.
-    match name {
-        b"content-length" => return Some(CONTENT_LENGTH),
-        b"content-type" => return Some(CONTENT_TYPE),
-        _ => {}
-    }
     // A token has no quotes, but `from_lowercase` lets them through.
     if name.contains(&b'"') {
         return None;

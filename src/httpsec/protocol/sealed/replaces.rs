@@ -24,8 +24,7 @@ pub(crate) fn write(tokens: &[Token], fields: &mut HeaderMap) -> Result<(), Erro
 ///
 /// A line that is not a token is skipped, since there is nothing that it could end.
 pub(crate) fn take(fields: &mut HeaderMap) -> Vec<Token> {
-    // Few requests have the field, and comparing a few names costs less than hashing this one.
-    if !fields.keys().any(|name| name == FIELD) {
+    if !fields.contains_key(FIELD) {
         return Vec::new();
     }
 
