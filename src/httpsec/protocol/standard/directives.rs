@@ -9,7 +9,7 @@ use crate::httpsec::{Error, PeerId};
 /// this bounds that work.
 pub(super) const MAX_UNKNOWN: usize = 32;
 
-/// The directives that the specification defines. Those of a continuation come first.
+/// The directives that the specification defines.
 #[derive(Clone, Copy)]
 pub(super) enum Name {
     Count,
@@ -104,17 +104,6 @@ impl<'a> Directives<'a> {
 
     /// Adds one `name=value`.
     pub(super) fn add(&mut self, pair: &'a str) -> Result<(), Error> {
-        // The directives of a continuation, in lower case, are found without the general search.
-        for (known, slot) in NAMES.iter().zip(&mut self.known).take(5) {
-            if slot.is_none()
-                && let Some(rest) = pair.strip_prefix(known)
-                && let Some(value) = rest.strip_prefix('=')
-            {
-                *slot = Some(value);
-                return Ok(());
-            }
-        }
-
         let Some((name, value)) = split_pair(pair) else {
             return Err(Error::malformed(format_args!(
                 "\"{}\" is not of the form name=value",
