@@ -131,9 +131,6 @@ pub(super) fn canonicalize<'a>(
 ) {
     let start = output.len();
     for line in lines {
-        if output.len() == start && append_usual(line.as_bytes(), output) {
-            continue;
-        }
         for item in line.as_bytes().split(is_separator) {
             if item.iter().all(is_whitespace) {
                 continue;
@@ -148,67 +145,11 @@ pub(super) fn canonicalize<'a>(
     }
 }
 
-/// A shortcut for what nearly every message has: a media type with no parameter, and a date in its
-/// fixed layout.
-fn append_usual(line: &[u8], output: &mut Vec<u8>) -> bool {
-    // At a fixed length, counting takes a few vector instructions.
-    let mut padded = [0; 32];
-    let Some(start) = padded.get_mut(..line.len()) else {
-        return false;
-    };
-    start.copy_from_slice(line);
-    let fillers = padded
-        .iter()
-        .fold(0u8, |count, byte| count + u8::from(is_filler(byte)));
-    match (fillers, line) {
-        (0, _) => output.extend_from_slice(line),
-        (
-            6,
-            [
-                _,
-                _,
-                _,
-                b',',
-                b' ',
-                _,
-                _,
-                b' ',
-                _,
-                _,
-                _,
-                b' ',
-                _,
-                _,
-                _,
-                _,
-                b' ',
-                time @ ..,
-                b' ',
-                _,
-                _,
-                _,
-            ],
-        ) => {
-            for piece in [
-                &line[..3],
-                b";",
-                &line[5..7],
-                &line[8..11],
-                &line[12..16],
-                time,
-                &line[line.len() - 3..],
-            ] {
-                output.extend_from_slice(piece);
-            }
-        }
-        _ => return false,
-    }
-    true
-}
-
 /// Whether a line adds nothing to a transcript.
 pub(crate) fn is_blank(line: &HeaderValue) -> bool {
-    line.as_bytes().iter().all(is_filler)
+    line.as_bytes()
+        .iter()
+        .all(|byte| is_whitespace(byte) || is_separator(byte))
 }
 
 fn is_whitespace(byte: &u8) -> bool {
@@ -217,11 +158,6 @@ fn is_whitespace(byte: &u8) -> bool {
 
 fn is_separator(byte: &u8) -> bool {
     matches!(byte, b',' | b';')
-}
-
-#[inline]
-fn is_filler(byte: &u8) -> bool {
-    (*byte == b' ') | (*byte == b'\t') | (*byte == b',') | (*byte == b';')
 }
 
 /// Leaves each header under the MAC as one line, or removes it if it is blank.
