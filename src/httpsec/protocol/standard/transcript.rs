@@ -25,8 +25,9 @@ pub(super) static HEADERS: [HeaderName; 8] = [
     CONTENT_RANGE,
     CONTENT_TYPE,
 ];
-/// Those under a request's: `Content-MD5` and the last three.
-const OF_REQUEST: u8 = 0b1110_0010;
+/// The headers under a request's MAC, in the order of the transcript (section 6.4).
+static REQUEST_HEADERS: [HeaderName; 4] =
+    [CONTENT_MD5, CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE];
 
 /// Which message of an exchange is meant.
 #[derive(Clone, Copy)]
@@ -63,29 +64,26 @@ impl Transcript {
         self
     }
 
-    /// Adds the headers of a continuation. Most are absent, which one pass tells sooner than a
-    /// lookup for each.
+    /// Adds a field for each header that is under the MAC of `message`.
     pub(super) fn add_headers(
         &mut self,
         message: Message,
         headers: &HeaderMap,
     ) -> Result<(), Error> {
-        let mut present = headers.keys().fold(0, |present, name| present | flag(name));
-        let mut covered = if let Message::Request = message {
-            OF_REQUEST
-        } else {
-            u8::MAX
+        let names: &[HeaderName] = match message {
+            Message::Request => &REQUEST_HEADERS,
+            Message::Response(_) => &HEADERS,
         };
-        if self.dialect == Dialect::Secarta {
-            covered &= !flag(&EXPIRES);
-        }
-        for name in &HEADERS {
-            match (covered & 1, present & 1) {
-                (0, _) => {}
-                (_, 0) => _ = self.add(None),
-                _ => _ = self.add_header(name, headers)?,
+        for name in names {
+            // Secarta's MAC does not cover `Expires`.
+            if self.dialect == Dialect::Secarta && name == EXPIRES {
+                continue;
             }
-            (covered, present) = (covered >> 1, present >> 1);
+            if headers.contains_key(name) {
+                self.add_header(name, headers)?;
+            } else {
+                self.add(None);
+            }
         }
         Ok(())
     }
@@ -106,21 +104,6 @@ impl Transcript {
 
     pub(super) fn as_bytes(&self) -> &[u8] {
         &self.bytes
-    }
-}
-
-/// The bit for a header's place in [`HEADERS`], if it has one.
-#[inline]
-fn flag(name: &HeaderName) -> u8 {
-    match *name {
-        CONTENT_LOCATION => 1,
-        ETAG => 1 << 2,
-        LAST_MODIFIED => 1 << 3,
-        EXPIRES => 1 << 4,
-        CONTENT_ENCODING => 1 << 5,
-        CONTENT_RANGE => 1 << 6,
-        CONTENT_TYPE => 1 << 7,
-        _ => u8::from(name.as_str() == "content-md5") << 1,
     }
 }
 
