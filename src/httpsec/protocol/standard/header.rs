@@ -238,7 +238,7 @@ fn starts_with_our_scheme(text: &[u8]) -> bool {
 /// Whether `text` is `word`, in any case.
 #[inline]
 fn is_word(text: &[u8], word: &str) -> bool {
-    text == word.as_bytes() || text.eq_ignore_ascii_case(word.as_bytes())
+    text.eq_ignore_ascii_case(word.as_bytes())
 }
 
 /// Splits at spaces and tabs, which are all the whitespace that a header value can hold.

@@ -95,9 +95,7 @@ impl Target<'_> {
             "http" if self.uri.scheme_str() == Some("https") => None,
             _ => host,
         };
-        host.is_some_and(|host| {
-            host == signed.authority || Origin::new(signed.scheme, host) == Some(*signed)
-        })
+        host.is_some_and(|host| Origin::new(signed.scheme, host) == Some(*signed))
     }
 }
 

@@ -10,8 +10,6 @@ const SCHEMES: [(&str, u16); 3] = [("http", 80), ("https", 443), ("httpsy", 80)]
 pub(crate) struct Origin<'a> {
     /// `http`, `https` or `httpsy`, in lower case.
     pub(super) scheme: &'static str,
-    /// The host and the port as they were written.
-    pub(super) authority: &'a str,
     pub(crate) host: &'a str,
     pub(crate) port: u16,
 }
@@ -47,18 +45,14 @@ impl<'a> Origin<'a> {
             _ if port.starts_with('+') => return None,
             _ => port.parse().ok()?,
         };
-        Some(Self {
-            scheme,
-            authority,
-            host,
-            port,
-        })
+        Some(Self { scheme, host, port })
     }
 }
 
 impl PartialEq for Origin<'_> {
     fn eq(&self, other: &Self) -> bool {
-        (self.scheme, self.port) == (other.scheme, other.port)
-            && (self.host == other.host || self.host.eq_ignore_ascii_case(other.host))
+        self.scheme == other.scheme
+            && self.port == other.port
+            && self.host.eq_ignore_ascii_case(other.host)
     }
 }
