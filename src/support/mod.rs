@@ -6,6 +6,8 @@ pub(crate) mod login;
 #[cfg(feature = "httpsec")]
 pub(crate) mod read_mostly;
 pub(crate) mod redirect;
+#[cfg(any(feature = "httpsec", feature = "crypto-url"))]
+pub(crate) mod stall;
 pub(crate) mod task;
 #[cfg(any(feature = "httpsy", feature = "crypto-url"))]
 pub(crate) mod tls_stream;

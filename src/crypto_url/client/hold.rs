@@ -1,30 +1,31 @@
 //! Holds a body until all of it has passed.
 
+use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use http_body::{Body as _, Frame, SizeHint};
-use http_body_util::{BodyExt, Full};
+use http_body_util::Full;
 use tokio::fs::File;
 use tokio::io::{AsyncRead, AsyncSeekExt, AsyncWriteExt, ReadBuf};
-use tokio::time::{Instant, timeout};
 
 use super::Body;
 use super::layer::Settings;
 use crate::crypto_url::{Error, ErrorKind};
+use crate::support::stall::StallTimer;
 use crate::support::task::blocking;
 
 const MEMORY_THRESHOLD: usize = 2 << 20;
 const FILE_CHUNK: usize = 256 << 10;
-/// What a sender must deliver to be given more time.
-const PROGRESS: u64 = 16 << 10;
 
 impl Settings {
     pub(super) async fn hold(&self, mut body: Body) -> Result<Body, Error> {
-        let (mut unwritten, mut file, mut len) = (Vec::new(), None, 0);
-        let mut mark = (Instant::now(), 0);
+        let mut unwritten = Vec::new();
+        let mut file = None;
+        let mut len = 0;
+        let mut stall = StallTimer::new(self.stall_timeout);
         loop {
             if body.size_hint().lower().saturating_add(len) > self.max_size {
                 return Err(Error::new(
@@ -32,28 +33,14 @@ impl Settings {
                     format_args!("the content is over the limit of {} bytes", self.max_size),
                 ));
             }
-            let Ok(frame) = timeout(
-                self.stall_timeout.saturating_sub(mark.0.elapsed()),
-                body.frame(),
-            )
-            .await
-            else {
-                let message = format_args!(
-                    "the content stalled after {len} bytes: under 16 KiB came in {:?}",
-                    self.stall_timeout
-                );
-                return Err(Error::new(ErrorKind::Timeout, message));
-            };
-            let Some(piece) = frame.transpose()?.and_then(|frame| frame.into_data().ok()) else {
+            let next = poll_fn(|cx| poll_piece(&mut body, &mut stall, len, cx));
+            let Some(piece) = next.await? else {
                 break;
             };
             len += piece.len() as u64;
             unwritten.extend_from_slice(&piece);
             if unwritten.len() > MEMORY_THRESHOLD {
                 file = Some(self.write(file, &mut unwritten).await?);
-            }
-            if len - mark.1 >= PROGRESS {
-                mark = (Instant::now(), len);
             }
         }
         if file.is_none() {
@@ -87,6 +74,22 @@ impl Settings {
             .await
             .map_err(|cause| Error::new(ErrorKind::Io, message).caused_by(cause))
     }
+}
+
+/// The next piece of a body that has given `received` bytes, or `None` at its end.
+fn poll_piece(
+    body: &mut Body,
+    stall: &mut StallTimer,
+    received: u64,
+    cx: &mut Context<'_>,
+) -> Poll<Result<Option<Bytes>, Error>> {
+    if let Poll::Ready(frame) = Pin::new(body).poll_frame(cx) {
+        let piece = frame.transpose()?.and_then(|frame| frame.into_data().ok());
+        return Poll::Ready(Ok(piece));
+    }
+    let stalled = std::task::ready!(stall.poll(cx, received));
+    let message = format_args!("the content {stalled}");
+    Poll::Ready(Err(Error::new(ErrorKind::Timeout, message)))
 }
 
 struct FileBody {

@@ -2,6 +2,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::httpsec::{Error, ErrorKind};
+use crate::support::stall::Stalled;
 
 /// How much a layer holds, and how long it waits, for the bodies that it protects and verifies.
 ///
@@ -87,6 +88,7 @@ impl Default for BodyLimits {
     }
 }
 
+/// Fails if a body of `len` bytes is larger than `max_size`.
 pub(super) fn check_size(len: u64, max_size: u64) -> Result<(), Error> {
     if len > max_size {
         return Err(Error::new(
@@ -95,4 +97,9 @@ pub(super) fn check_size(len: u64, max_size: u64) -> Result<(), Error> {
         ));
     }
     Ok(())
+}
+
+/// The error for a body that outlasted [`BodyLimits::stall_timeout`].
+pub(super) fn stall_error(stalled: Stalled) -> Error {
+    Error::new(ErrorKind::Timeout, format_args!("the body {stalled}"))
 }

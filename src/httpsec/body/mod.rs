@@ -18,7 +18,6 @@ mod foreign;
 mod guarded;
 mod limits;
 pub(crate) mod sealed;
-mod stall;
 pub(crate) mod standard;
 
 use foreign::Foreign;

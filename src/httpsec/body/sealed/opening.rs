@@ -11,12 +11,12 @@ use http_body_util::BodyExt;
 use super::Fault;
 use crate::error::Causes;
 use crate::httpsec::body::guarded::Guarded;
-use crate::httpsec::body::limits::check_size;
-use crate::httpsec::body::stall::Stall;
+use crate::httpsec::body::limits::{check_size, stall_error};
 use crate::httpsec::body::{Body, BodyLimits, Inner};
 use crate::httpsec::protocol::sealed::{Record, RecordReader, sealed_len};
 use crate::httpsec::trust::Approval;
 use crate::httpsec::{Error, ErrorKind};
+use crate::support::stall::StallTimer;
 
 impl Body {
     /// A fault for a request's body, if it can still fail after it has been [opened](Self::open).
@@ -52,7 +52,7 @@ impl Body {
             source: self.lingering(false),
             input: Bytes::new(),
             received: 0,
-            stall: Stall::new(limits.stall_timeout),
+            stall: StallTimer::new(limits.stall_timeout),
             state: State::Reading(reader),
             completing: Bytes::new(),
             fault,
@@ -94,7 +94,7 @@ struct Opening {
     source: Body,
     input: Bytes,
     received: u64,
-    stall: Stall,
+    stall: StallTimer,
     state: State,
     /// The piece that completes a known length, until the last record has shown that no more
     /// follows. A reader that has its length, as hyper, would not wait for that.
@@ -158,7 +158,7 @@ impl Opening {
             }
         }
         if reader.is_within_record() || reader.remaining().is_some() {
-            return self.stall.poll(cx, self.received).map(Err);
+            return self.stall.poll(cx, self.received).map(stall_error).map(Err);
         }
         Poll::Pending
     }

@@ -10,8 +10,8 @@ use http_body::Body as _;
 
 use crate::httpsec::Error;
 use crate::httpsec::body::Body;
-use crate::httpsec::body::limits::check_size;
-use crate::httpsec::body::stall::Stall;
+use crate::httpsec::body::limits::{check_size, stall_error};
+use crate::support::stall::StallTimer;
 
 pub(super) struct Intake {
     body: Body,
@@ -19,7 +19,7 @@ pub(super) struct Intake {
     max_size: u64,
     /// What ciphering may add, which does not count towards the size.
     padding: u64,
-    stall: Stall,
+    stall: StallTimer,
 }
 
 impl Intake {
@@ -35,7 +35,7 @@ impl Intake {
             len: 0,
             max_size,
             padding,
-            stall: Stall::new(timeout),
+            stall: StallTimer::new(timeout),
         })
     }
 
@@ -59,6 +59,6 @@ impl Intake {
             }
             cx.waker().wake_by_ref();
         }
-        self.stall.poll(cx, self.len).map(Err)
+        self.stall.poll(cx, self.len).map(stall_error).map(Err)
     }
 }
