@@ -7,6 +7,8 @@ pub(crate) mod login;
 pub(crate) mod read_mostly;
 pub(crate) mod redirect;
 #[cfg(any(feature = "httpsec", feature = "crypto-url"))]
+pub(crate) mod spool;
+#[cfg(any(feature = "httpsec", feature = "crypto-url"))]
 pub(crate) mod stall;
 pub(crate) mod task;
 #[cfg(any(feature = "httpsy", feature = "crypto-url"))]

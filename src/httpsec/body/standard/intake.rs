@@ -1,64 +1,82 @@
-//! Reads a body within a size and a time limit.
+//! Reads a body within a size limit and a time limit.
 
 use std::future::poll_fn;
 use std::pin::Pin;
-use std::task::{Context, Poll};
-use std::time::Duration;
+use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http_body::Body as _;
 
 use crate::httpsec::Error;
-use crate::httpsec::body::Body;
 use crate::httpsec::body::limits::{check_size, stall_error};
+use crate::httpsec::body::{Body, BodyLimits};
 use crate::support::stall::StallTimer;
 
+/// Gives a body's bytes piece by piece, and fails once the body is too large or too slow.
 pub(super) struct Intake {
     body: Body,
-    len: u64,
+    /// How many bytes the body has given.
+    received: u64,
     max_size: u64,
-    /// What ciphering may add, which does not count towards the size.
+    /// How many bytes ciphering may have added. They do not count towards `max_size`.
     padding: u64,
     stall: StallTimer,
 }
 
+/// Some bytes of a body. The cipher and the digest must both be told which piece is the last.
+pub(super) struct Piece {
+    /// Only the last piece can be empty.
+    pub(super) bytes: Bytes,
+    pub(super) is_last: bool,
+}
+
 impl Intake {
-    pub(super) fn new(
-        body: Body,
-        max_size: u64,
-        padding: u64,
-        timeout: Duration,
-    ) -> Result<Self, Error> {
-        check_size(body.size_hint().lower().saturating_sub(padding), max_size)?;
+    /// Fails at once if the body announces more than the limit.
+    pub(super) fn new(body: Body, padding: u64, limits: &BodyLimits) -> Result<Self, Error> {
+        let announced = body.size_hint().lower();
+        check_size(announced.saturating_sub(padding), limits.max_size)?;
         Ok(Self {
             body: body.without_trailers(),
-            len: 0,
-            max_size,
+            received: 0,
+            max_size: limits.max_size,
             padding,
-            stall: StallTimer::new(timeout),
+            stall: StallTimer::new(limits.stall_timeout),
         })
     }
 
-    /// The next piece, perhaps empty, and whether it is the last.
-    pub(super) async fn next(&mut self) -> Result<(Bytes, bool), Error> {
+    /// The next piece. It must not be called again after the last.
+    pub(super) async fn next(&mut self) -> Result<Piece, Error> {
         poll_fn(|cx| self.poll_next(cx)).await
     }
 
-    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Result<(Bytes, bool), Error>> {
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Result<Piece, Error>> {
         if let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) {
-            let piece = frame
-                .transpose()?
-                .and_then(|frame| frame.into_data().ok())
-                .unwrap_or_default();
-            self.len += piece.len() as u64;
-            check_size(self.len.saturating_sub(self.padding), self.max_size)?;
+            let bytes = match frame.transpose()? {
+                Some(frame) => frame.into_data().unwrap_or_default(),
+                None => Bytes::new(),
+            };
+            self.received += bytes.len() as u64;
+            check_size(self.received.saturating_sub(self.padding), self.max_size)?;
+
             let is_last = self.body.is_end_stream();
-            // Empty frames without end must not dodge the timer.
-            if is_last || !piece.is_empty() {
-                return Poll::Ready(Ok((piece, is_last)));
+            if is_last || !bytes.is_empty() {
+                return Poll::Ready(Ok(Piece { bytes, is_last }));
             }
+            // An empty frame counts as waiting, or an endless run of them would dodge the timer.
             cx.waker().wake_by_ref();
         }
-        self.stall.poll(cx, self.len).map(stall_error).map(Err)
+        let stalled = ready!(self.stall.poll(cx, self.received));
+        Poll::Ready(Err(stall_error(stalled)))
+    }
+}
+
+impl Piece {
+    /// Splits at most `max_len` bytes off the front.
+    pub(super) fn take_slice(&mut self, max_len: usize) -> Self {
+        let bytes = self.bytes.split_to(self.bytes.len().min(max_len));
+        Self {
+            bytes,
+            is_last: self.is_last && self.bytes.is_empty(),
+        }
     }
 }

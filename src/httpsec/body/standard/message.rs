@@ -4,6 +4,7 @@ use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, TRAILER, TRAN
 use http::{Extensions, HeaderMap};
 use http_body::Body as _;
 
+use super::intake::Piece;
 use super::{EndlessBody, Spool, Spooler, UnauthenticatedBody};
 use crate::httpsec::body::Body;
 use crate::httpsec::body::limits::check_size;
@@ -28,7 +29,7 @@ pub(crate) fn is_endless(headers: &HeaderMap, extensions: &Extensions, body: &Bo
 impl Spooler {
     /// Holds a body as it is, to be ciphered later and perhaps more than once.
     pub(crate) async fn hold(&self, body: Body) -> Result<Spool, Error> {
-        self.spool(body, 0, |piece, _| piece).await
+        self.spool(body, 0, |piece| piece.bytes).await
     }
 
     /// Makes a body ready to send.
@@ -45,7 +46,10 @@ impl Spooler {
             ));
         }
         let (mut hasher, mut plain_len) = (Hasher::default(), 0);
-        let filter = |mut piece: bytes::Bytes, is_last| {
+        let filter = |Piece {
+                          bytes: mut piece,
+                          is_last,
+                      }| {
             plain_len += piece.len() as u64;
             if let Some(cipher) = &mut cipher {
                 piece = cipher.encipher(&piece, is_last);
@@ -123,7 +127,10 @@ impl Spooler {
             Hasher::default(),
             cipher.as_ref().map(|cipher| cipher.tail()),
         );
-        let filter = |piece: bytes::Bytes, is_last| {
+        let filter = |Piece {
+                          bytes: piece,
+                          is_last,
+                      }| {
             hasher.update(&piece, is_last);
             if let Some(tail) = &mut tail {
                 tail.update(&piece);
@@ -148,7 +155,7 @@ impl Spooler {
             .map_or(spool.len(), |decipher| decipher.remaining());
         check_size(len, self.limits.max_size)?;
         framing.set(headers, len);
-        Ok(spool.replay(decipher))
+        Ok(spool.into_plaintext(decipher))
     }
 }
 

@@ -1,8 +1,9 @@
 //! Bodies in HTTPsec/1.0, which are held until their digest is known.
 
+mod budget;
 mod intake;
 mod message;
-mod replay;
+mod reading;
 mod spool;
 
 pub(crate) use message::is_endless;

@@ -1,53 +1,51 @@
-//! Holds a body in memory or in a temporary file, within a total for the layer.
+//! Holds a body in memory or in a temporary file, within the limits of its layer.
 
-use std::fs::File;
-use std::io::{self, Write};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 
-use super::intake::Intake;
+use super::budget::{Budget, Share};
+use super::intake::{Intake, Piece};
 use crate::httpsec::body::limits::check_size;
 use crate::httpsec::body::{Body, BodyLimits, Inner};
 use crate::httpsec::{Error, ErrorKind};
-use crate::support::task::{blocking, boxed_slow_path};
+use crate::support::spool::{SpoolWriter, Spooled, WriteError};
+use crate::support::task::boxed_slow_path;
 
-/// The most that is hashed or ciphered without giving other tasks a chance.
-const SLICE: usize = 64 << 10;
-/// Smaller pieces are copied together: each would keep a whole read buffer alive.
-const SMALL_PIECE: usize = 4 << 10;
-/// How much goes to or comes from a file at a time.
-pub(super) const FILE_CHUNK: usize = 256 << 10;
+/// The most that is hashed or ciphered without giving other tasks a chance. A body of one piece up
+/// to this size is [small](Spool::Small).
+const MAX_SLICE: usize = 64 << 10;
 
-/// A layer's limits, and what it holds now.
+/// Holds the bodies of one layer and its clones, and counts what they take together.
 #[derive(Debug)]
 pub(crate) struct Spooler {
     pub(crate) limits: BodyLimits,
-    total: Arc<AtomicU64>,
-    memory: Arc<AtomicU64>,
+    /// The bytes in memory and on disk. A body that does not fit is refused.
+    total: Budget,
+    /// The bytes in memory. A body that does not fit goes to disk.
+    memory: Budget,
 }
 
 /// A complete body, which can be read more than once.
 #[derive(Clone)]
 pub(crate) enum Spool {
+    /// A body that came as one short piece. It is in memory already, so no budget counts it.
     Small(Bytes),
-    Large(Arc<Stored>),
+    Large(LargeSpool),
 }
 
-pub(crate) struct Stored {
-    pub(super) len: u64,
-    /// Empty if there is a file.
-    pub(super) pieces: Vec<Bytes>,
-    pub(super) file: Option<Mutex<File>>,
-    _shares: [Share; 2],
+/// A body that counts against the spooler's budgets for as long as a clone of this is alive.
+#[derive(Clone)]
+pub(crate) struct LargeSpool {
+    pub(super) spooled: Arc<Spooled>,
+    _shares: Arc<[Share; 2]>,
 }
 
 impl Spool {
     pub(super) fn len(&self) -> u64 {
         match self {
             Self::Small(bytes) => bytes.len() as u64,
-            Self::Large(stored) => stored.len,
+            Self::Large(large) => large.spooled.len(),
         }
     }
 }
@@ -55,203 +53,115 @@ impl Spool {
 impl Spooler {
     pub(crate) fn new(limits: BodyLimits) -> Self {
         Self {
+            total: Budget::new(limits.max_total),
+            memory: Budget::new(limits.max_memory),
             limits,
-            total: Arc::default(),
-            memory: Arc::default(),
         }
     }
 
-    /// Reads `body` to its end, and keeps what `filter` makes of each piece. It is told which is
-    /// the last.
+    /// Reads `body` to its end, and keeps the bytes that `transform` makes of each piece.
+    ///
+    /// `padding` is how many bytes ciphering may have added, which the size limit does not count.
     pub(super) async fn spool(
         &self,
         mut body: Body,
         padding: u64,
-        mut filter: impl FnMut(Bytes, bool) -> Bytes + Send,
+        mut transform: impl FnMut(Piece) -> Bytes + Send,
     ) -> Result<Spool, Error> {
         if let Inner::Whole(bytes) = &mut body.0
-            && bytes.len() <= SLICE
+            && bytes.len() <= MAX_SLICE
         {
-            check_size(
-                (bytes.len() as u64).saturating_sub(padding),
-                self.limits.max_size,
-            )?;
-            return Ok(Spool::Small(filter(std::mem::take(bytes), true)));
+            let len = (bytes.len() as u64).saturating_sub(padding);
+            check_size(len, self.limits.max_size)?;
+            let whole = Piece {
+                bytes: std::mem::take(bytes),
+                is_last: true,
+            };
+            return Ok(Spool::Small(transform(whole)));
         }
-        let mut intake = Intake::new(
-            body,
-            self.limits.max_size,
-            padding,
-            self.limits.stall_timeout,
-        )?;
-        let (first, is_last) = intake.next().await?;
-        if is_last && first.len() <= SLICE {
-            return Ok(Spool::Small(filter(first, true)));
+
+        let mut intake = Intake::new(body, padding, &self.limits)?;
+        let first = intake.next().await?;
+        if first.is_last && first.bytes.len() <= MAX_SLICE {
+            return Ok(Spool::Small(transform(first)));
         }
-        boxed_slow_path(|| self.spool_large(intake, first, is_last, &mut filter)).await
+        boxed_slow_path(|| self.spool_large(intake, first, &mut transform)).await
     }
 
+    /// Goes on from the first `piece` of a body that is not small.
     async fn spool_large(
         &self,
         mut intake: Intake,
-        mut piece: Bytes,
-        mut is_last: bool,
-        filter: &mut (dyn FnMut(Bytes, bool) -> Bytes + Send),
+        mut piece: Piece,
+        transform: &mut (dyn FnMut(Piece) -> Bytes + Send),
     ) -> Result<Spool, Error> {
-        let mut writer = Writer::new(self, is_last);
+        let mut writer = BudgetedWriter {
+            writer: SpoolWriter::new(self.limits.spool_dir.as_deref()),
+            limits: &self.limits,
+            total: self.total.new_share(),
+            memory: self.memory.new_share(),
+            came_in_one_piece: piece.is_last,
+        };
         loop {
-            let slice = piece.split_to(piece.len().min(SLICE));
-            let is_done = is_last && piece.is_empty();
-            writer.push(filter(slice, is_done)).await?;
+            let slice = piece.take_slice(MAX_SLICE);
+            let is_done = slice.is_last;
+            writer.push(transform(slice)).await?;
             if is_done {
                 return writer.finish().await;
             }
+
             tokio::task::coop::consume_budget().await;
-            if piece.is_empty() {
-                (piece, is_last) = intake.next().await?;
+            if piece.bytes.is_empty() {
+                piece = intake.next().await?;
             }
         }
     }
 }
 
-struct Writer<'a> {
+/// Fills the spool of one large body, and charges it to the spooler's budgets.
+struct BudgetedWriter<'a> {
+    writer: SpoolWriter<'a>,
     limits: &'a BodyLimits,
     total: Share,
     memory: Share,
-    stays_in_memory: bool,
-    pieces: Vec<Bytes>,
-    small: BytesMut,
-    unwritten: usize,
-    file: Option<File>,
+    /// Such a body is all in memory already, so writing it to disk would gain nothing.
+    came_in_one_piece: bool,
 }
 
-impl<'a> Writer<'a> {
-    fn new(spooler: &'a Spooler, stays_in_memory: bool) -> Self {
-        let [total, memory] = [&spooler.total, &spooler.memory].map(|of| Share {
-            of: of.clone(),
-            bytes: 0,
-        });
-        let (pieces, small) = Default::default();
-        Self {
-            limits: &spooler.limits,
-            total,
-            memory,
-            stays_in_memory,
-            pieces,
-            small,
-            unwritten: 0,
-            file: None,
-        }
-    }
-
+impl BudgetedWriter<'_> {
     async fn push(&mut self, piece: Bytes) -> Result<(), Error> {
-        let (len, limits) = (piece.len(), self.limits);
-        if !self.total.grow(len, limits.max_total) {
-            let message = format_args!(
-                "the bodies being held are at their limit of {} bytes in all",
-                limits.max_total
-            );
+        let len = piece.len() as u64;
+        if !self.total.try_grow(len) {
+            let limit = self.limits.max_total;
+            let message =
+                format_args!("the bodies being held are at their limit of {limit} bytes in all");
             return Err(Error::new(ErrorKind::Overloaded, message));
         }
-        self.unwritten += len;
-        if len < SMALL_PIECE {
-            self.small.extend_from_slice(&piece);
-        } else {
-            self.end_small();
-            self.pieces.push(piece);
+        self.writer.push(piece).await.map_err(unwritable)?;
+        if self.came_in_one_piece || self.writer.is_on_disk() {
+            return Ok(());
         }
-        let must_write = match self.file {
-            Some(_) => self.unwritten >= FILE_CHUNK,
-            None if self.stays_in_memory => false,
-            None => {
-                self.total.bytes > limits.memory_threshold
-                    || !self.memory.grow(len, limits.max_memory)
-            }
-        };
-        if must_write {
-            self.write().await
-        } else {
-            Ok(())
-        }
-    }
 
-    fn end_small(&mut self) {
-        if !self.small.is_empty() {
-            self.pieces.push(self.small.split().freeze());
+        let fits_in_memory =
+            self.writer.len() <= self.limits.memory_threshold && self.memory.try_grow(len);
+        if !fits_in_memory {
+            self.writer.move_to_disk().await.map_err(unwritable)?;
+            self.memory.release();
         }
-    }
-
-    async fn write(&mut self) -> Result<(), Error> {
-        self.end_small();
-        let (file, pieces) = (self.file.take(), std::mem::take(&mut self.pieces));
-        let dir = self
-            .limits
-            .spool_dir
-            .clone()
-            .unwrap_or_else(std::env::temp_dir);
-        let written = blocking(move || {
-            let write = || {
-                let mut file = file.map_or_else(|| tempfile::tempfile_in(&dir), Ok)?;
-                pieces
-                    .iter()
-                    .try_for_each(|piece| file.write_all(piece))
-                    .map(|()| file)
-            };
-            write().map_err(|error: io::Error| {
-                let message = format_args!(
-                    "the body could not be written to a temporary file in {}",
-                    dir.display()
-                );
-                Error::new(ErrorKind::Storage, message).caused_by(error)
-            })
-        });
-        self.file = Some(written.await?);
-        self.unwritten = 0;
-        self.memory.release();
         Ok(())
     }
 
-    async fn finish(mut self) -> Result<Spool, Error> {
-        if self.file.is_some() {
-            self.write().await?;
-        }
-        self.end_small();
-        let (len, file) = (self.total.bytes, self.file.map(Mutex::new));
-        Ok(Spool::Large(Arc::new(Stored {
-            len,
-            pieces: self.pieces,
-            file,
-            _shares: [self.total, self.memory],
-        })))
+    async fn finish(self) -> Result<Spool, Error> {
+        let spooled = self.writer.finish().await.map_err(unwritable)?;
+        Ok(Spool::Large(LargeSpool {
+            spooled: Arc::new(spooled),
+            _shares: Arc::new([self.total, self.memory]),
+        }))
     }
 }
 
-/// One body's part of a total, given back when it is dropped.
-struct Share {
-    of: Arc<AtomicU64>,
-    bytes: u64,
-}
-
-impl Share {
-    fn grow(&mut self, by: usize, limit: u64) -> bool {
-        let by = by as u64;
-        let fits = self
-            .of
-            .fetch_update(Relaxed, Relaxed, |held| {
-                held.checked_add(by).filter(|held| *held <= limit)
-            })
-            .is_ok();
-        self.bytes += if fits { by } else { 0 };
-        fits
-    }
-
-    fn release(&mut self) {
-        self.of.fetch_sub(std::mem::take(&mut self.bytes), Relaxed);
-    }
-}
-
-impl Drop for Share {
-    fn drop(&mut self) {
-        self.release();
-    }
+fn unwritable(error: WriteError) -> Error {
+    let dir = error.dir.display();
+    let message = format_args!("the body could not be written to a temporary file in {dir}");
+    Error::new(ErrorKind::Storage, message).caused_by(error.cause)
 }
