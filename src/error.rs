@@ -1,4 +1,5 @@
-//! What the crate's errors have in common.
+//! What the crate's errors have in common: the macro that defines each module's opaque `Error`, and
+//! the wrappers that make a peer's text or a URL safe to put in a message.
 
 use std::fmt;
 use std::sync::Arc;
@@ -8,15 +9,20 @@ use crate::support::login;
 /// Any error, as tower passes it between services.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
-/// An opaque error keeps these in a box, so that a `Result` is hardly larger than its value.
+/// The contents of an opaque error. They are boxed, so that a `Result` is hardly larger than its
+/// value.
 #[derive(Clone)]
 pub(crate) struct Details<K> {
     pub(crate) kind: K,
     pub(crate) message: String,
+    /// An `Arc`, so that the error can be cloned.
     pub(crate) source: Option<Arc<dyn std::error::Error + Send + Sync>>,
 }
 
 /// Defines an opaque error with a kind, a message that names the cause, and perhaps a source.
+///
+/// It takes the error's name, the type of its kind, and any further `field: Type`. Such fields
+/// start with their default values.
 macro_rules! opaque_error {
     ($(#[$doc:meta])* $vis:vis $name:ident, $kind:ty $(, $field:ident: $type:ty)*) => {
         $(#[$doc])*
@@ -35,8 +41,15 @@ macro_rules! opaque_error {
             #[cold]
             #[inline(never)]
             pub(crate) fn new(kind: $kind, message: impl std::fmt::Display) -> Self {
-                let details = $crate::error::Details { kind, message: message.to_string(), source: None };
-                Self { details: Box::new(details), $($field: Default::default()),* }
+                let details = $crate::error::Details {
+                    kind,
+                    message: message.to_string(),
+                    source: None,
+                };
+                Self {
+                    details: Box::new(details),
+                    $($field: Default::default(),)*
+                }
             }
 
             #[allow(dead_code, reason = "not every kind of error has a source")]
@@ -52,7 +65,7 @@ macro_rules! opaque_error {
             }
         }
 
-        // `unwrap` and `main` print this form, so it leads with the words.
+        // `unwrap` and `main` print this form, so it shows the messages and not the fields.
         impl std::fmt::Debug for $name {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
                 write!(f, "{:?}: {}", self.kind(), $crate::error::Causes(self))
@@ -68,11 +81,15 @@ macro_rules! opaque_error {
 }
 pub(crate) use opaque_error;
 
-/// Text that is not the id, fingerprint, URL or other value it was parsed as.
+/// Text could not be parsed as an id, a fingerprint, a URL or another value.
+///
+/// The message quotes the text, and says what was expected.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ParseError(Box<str>);
 
 impl ParseError {
+    /// `what` names the expected value, as in "a public URL". If `text` looks like a URL, its login
+    /// is hidden.
     pub(crate) fn new(what: &str, text: &str, cause: impl fmt::Display) -> Self {
         let text = if text.contains("//") {
             login::hide_in_malformed(text)
@@ -91,23 +108,37 @@ impl fmt::Display for ParseError {
 
 impl std::error::Error for ParseError {}
 
-/// Shows a peer's text so that it cannot forge a log line, drive a terminal or fill either.
+/// Shows a peer's text with its control characters escaped, so that it cannot forge a log line or
+/// drive a terminal.
 pub(crate) struct Escaped<'a>(pub(crate) &'a str);
+
+impl Escaped<'_> {
+    /// Text is cut after this many characters, so that a peer cannot flood a log.
+    const MAX_CHARS: usize = 256;
+}
 
 impl fmt::Display for Escaped<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut chars = self.0.chars();
-        for c in chars.by_ref().take(256) {
+        for c in chars.by_ref().take(Self::MAX_CHARS) {
             match c {
                 '"' | '\'' => write!(f, "{c}")?,
                 _ => write!(f, "{}", c.escape_debug())?,
             }
         }
         if chars.next().is_some() {
-            f.write_str("…")
-        } else {
-            Ok(())
+            f.write_str("…")?;
         }
+        Ok(())
+    }
+}
+
+/// Shows the text of a URL in a message: [`Escaped`], and with `...` in place of any login.
+pub(crate) struct RedactedUrl<'a>(pub(crate) &'a str);
+
+impl fmt::Display for RedactedUrl<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Escaped(&login::hide(self.0)).fmt(f)
     }
 }
 
@@ -117,9 +148,10 @@ pub(crate) struct Causes<'a>(pub(crate) &'a (dyn std::error::Error + 'static));
 impl fmt::Display for Causes<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.0)?;
-        sources(self.0)
-            .skip(1)
-            .try_for_each(|source| write!(f, ": {source}"))
+        for source in sources(self.0).skip(1) {
+            write!(f, ": {source}")?;
+        }
+        Ok(())
     }
 }
 

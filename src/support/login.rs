@@ -1,21 +1,27 @@
-//! The one rule for what stands before a URL's `@`: a login, or an HTTPSY key-id.
+//! Reads what stands before a URL's `@`, which is either a login or an HTTPSY key-id, and keeps
+//! logins out of messages.
 //!
-//! The command compiles this file too, so it uses nothing of the library's.
+//! The command compiles this file too, so that both read a URL alike. It can therefore use nothing
+//! else of the library's.
 #![allow(dead_code, reason = "which parts are used depends on the features")]
 
 use std::borrow::Cow;
+use std::ops::Range;
+
+/// The lengths of a key-id in base32: of a SHA-1 hash, and of a SHA-256 hash.
+const KEY_ID_LENGTHS: [usize; 2] = [32, 52];
 
 /// The `user` or `user:password` of an authority, if it has one.
 ///
-/// What starts with `+` is a key-id, be it malformed, unless it has a password, as `+4917:secret`
-/// does. What starts with a whole key-id is never a login, so that no URL looks like an HTTPSY one
-/// and goes to a server unchecked.
+/// Text that starts with `+` is taken for a key-id, even a malformed one, unless it has a password,
+/// as `+4917:secret` does. Text that starts with a whole key-id is never a login, with a password
+/// or without. Otherwise a URL could look like an HTTPSY URL, and yet go to its server unchecked.
 pub(crate) fn of(authority: &str) -> Option<&str> {
-    let (before, _) = authority.rsplit_once('@')?;
-    let is_key_id = before
+    let (user_info, _) = authority.rsplit_once('@')?;
+    let is_key_id = user_info
         .strip_prefix('+')
         .is_some_and(|rest| !rest.contains(':') || starts_with_key_id(rest));
-    (!is_key_id).then_some(before)
+    if is_key_id { None } else { Some(user_info) }
 }
 
 /// The `+KEYID` of an authority that claims to have one, without its locators. It may be malformed.
@@ -36,41 +42,41 @@ pub(crate) fn hide(url: &str) -> Cow<'_, str> {
         .split(['/', '?', '#'])
         .next()
         .unwrap_or_default();
+
     let has_login = match authority.rsplit_once('@') {
-        Some((before, _)) => of(authority).is_some() || before.contains(':'),
-        // A password with a raw `/`, `?` or `#` looks like a port that is no number.
-        None => {
-            let after_ipv6 = authority
-                .strip_prefix('[')
-                .and_then(|rest| rest.split_once(']'));
-            let host_and_port = after_ipv6.map_or(authority, |(_, after)| after);
-            host_and_port
-                .split_once(':')
-                .is_some_and(|(_, port)| port.parse::<u16>().is_err())
-        }
+        Some((user_info, _)) => of(authority).is_some() || user_info.contains(':'),
+        // A raw `/`, `?` or `#` in a password ends the authority early. The start of the password
+        // then looks like a port that is no number.
+        None => has_invalid_port(authority),
     };
     if has_login {
-        format!("{}...{}", &url[..start], &url[last_at..]).into()
+        elide(url, start..last_at)
     } else {
         url.into()
     }
 }
 
-/// As [`hide`], for a URL that has failed to parse. In that, what looks like a port may be the
-/// start of a password.
+/// As [`hide`], for a URL that has failed to parse. There even a valid port, as in
+/// `user:123/secret@host`, may be the start of a password.
 pub(crate) fn hide_in_malformed(url: &str) -> Cow<'_, str> {
     let Some(last_at) = url.rfind('@') else {
         return url.into();
     };
     let start = authority_start(&url[..last_at]);
     if url[start..last_at].contains(':') {
-        format!("{}...{}", &url[..start], &url[last_at..]).into()
+        elide(url, start..last_at)
     } else {
         hide(url)
     }
 }
 
-/// What follows the first `//`, unless that is itself part of a login or a path.
+/// Replaces a range of `url` with `...`.
+fn elide(url: &str, range: Range<usize>) -> Cow<'_, str> {
+    format!("{}...{}", &url[..range.start], &url[range.end..]).into()
+}
+
+/// The index after the first `//`. It is 0 if there is none, or if the `//` is itself part of a
+/// login or a path.
 fn authority_start(url: &str) -> usize {
     let Some((before, _)) = url.split_once("//") else {
         return 0;
@@ -83,11 +89,24 @@ fn authority_start(url: &str) -> usize {
     }
 }
 
-/// A key-id has 32 or 52 characters of base32.
+/// Whether the host is followed by a colon, and then by anything but a port number.
+fn has_invalid_port(host_and_port: &str) -> bool {
+    // The colons of an IPv6 address do not count.
+    let ipv6 = host_and_port
+        .strip_prefix('[')
+        .and_then(|rest| rest.split_once(']'));
+    let rest = match ipv6 {
+        Some((_address, after)) => after,
+        None => host_and_port,
+    };
+    rest.split_once(':')
+        .is_some_and(|(_, port)| port.parse::<u16>().is_err())
+}
+
 fn starts_with_key_id(text: &str) -> bool {
     let name = text.split([':', ';', '@']).next().unwrap_or_default();
     let is_base32 = |byte: u8| byte.is_ascii_alphabetic() || (b'2'..=b'7').contains(&byte);
-    matches!(name.len(), 32 | 52) && name.bytes().all(is_base32)
+    KEY_ID_LENGTHS.contains(&name.len()) && name.bytes().all(is_base32)
 }
 
 #[cfg(test)]
@@ -113,11 +132,8 @@ mod tests {
                 Some(&format!("{KEY_ID}:")),
             ),
         ] {
-            assert_eq!(
-                (of(authority), key_id_of(authority)),
-                (login, key_id),
-                "{authority}"
-            );
+            assert_eq!(of(authority), login, "{authority}");
+            assert_eq!(key_id_of(authority), key_id, "{authority}");
         }
     }
 
