@@ -1,4 +1,4 @@
-//! reqwest beneath the crate's layers.
+//! Using reqwest as the client beneath the crate's layers.
 //!
 //! reqwest decompresses, follows redirects and retries beneath anything that wraps it, where a
 //! layer cannot verify what it did. [`passive_client`] turns those off. Each client layer also has
@@ -40,6 +40,9 @@ mod leak;
 
 pub(crate) use leak::Leak;
 
+/// The header that marks the outer message of a sealed request or response.
+const SEALED_HEADER: &str = "httpsec";
+
 /// Builds a client that sends each request once and returns the response as it came.
 ///
 /// Leave `Content-*` headers out of the builder's default headers: they would be added after the
@@ -56,10 +59,14 @@ pub fn passive_client(builder: ClientBuilder) -> reqwest::Result<Client> {
 ///
 /// A response converts to a `reqwest::Response` that has its URL.
 #[derive(Clone, Debug)]
-pub struct ReqwestService(Client, Option<Leak>);
+pub struct ReqwestService(
+    Client,
+    /// Why the client must not carry sealed requests, if it must not.
+    Option<Leak>,
+);
 
 impl ReqwestService {
-    /// Builds the client.
+    /// Builds the client, as [`passive_client`] does.
     pub fn new(builder: ClientBuilder) -> reqwest::Result<Self> {
         let client = passive_client(builder)?;
         let leak = Leak::of(&client);
@@ -77,16 +84,25 @@ impl<B: Into<Body>> Service<Request<B>> for ReqwestService {
     }
 
     fn call(&mut self, request: Request<B>) -> ReqwestFuture {
-        if let Some(leak) = self.1.as_ref().filter(|_| is_sealed(&request)) {
-            // Only reqwest can make its error, so the layer above makes one of this.
+        let Self(client, leak) = self;
+        if let Some(leak) = leak
+            && request.headers().contains_key(SEALED_HEADER)
+        {
+            // A `reqwest::Error` cannot be made outside reqwest. So the refusal travels in the
+            // extensions of a response, and the client layer turns it into its own error.
             let refusal = Response::builder()
                 .status(StatusCode::BAD_REQUEST)
                 .extension(leak.clone())
-                .body(Body::default());
-            return ReqwestFuture(Box::pin(async { Ok(refusal.expect("it has no header")) }));
+                .body(Body::default())
+                .expect("it has no header");
+            return ReqwestFuture(Box::pin(async { Ok(refusal) }));
         }
-        let response = request.try_into().map(|request| self.0.execute(request));
-        ReqwestFuture(Box::pin(async move { Ok(into_http(response?.await?)) }))
+
+        let sending = request.try_into().map(|request| client.execute(request));
+        ReqwestFuture(Box::pin(async move {
+            let response = sending?.await?;
+            Ok(into_http(response))
+        }))
     }
 }
 
@@ -95,13 +111,16 @@ opaque_future! {
     ReqwestFuture, reqwest::Result<Response<Body>>
 }
 
-/// The middleware after one of ours, and the client.
+/// What lies beneath one of the crate's layers when it runs as reqwest middleware: the remaining
+/// middleware, and then the client.
 pub(crate) struct Rest<'a, 'b> {
     pub(crate) next: Next<'a>,
     pub(crate) extensions: &'b mut Extensions,
 }
 
 impl Rest<'_, '_> {
+    /// Sends a request. It fails if the response is from another URL, since the layer cannot check
+    /// a redirect that reqwest has followed by itself.
     pub(crate) async fn run(
         &mut self,
         request: Request<impl Into<Body>>,
@@ -119,42 +138,42 @@ impl Rest<'_, '_> {
     }
 }
 
-/// reqwest's own conversion drops the URL.
+/// Converts a response and keeps its URL, which reqwest's own conversion drops.
 fn into_http(response: reqwest::Response) -> Response<Body> {
     let url = response.url().clone();
     let mut response = Response::from(response);
-    if response.headers().contains_key("httpsec") {
+    if response.headers().contains_key(SEALED_HEADER) {
         response.extensions_mut().insert(OuterUrl(url.clone()));
     }
     set_url(&mut response, url);
     response
 }
 
-fn is_sealed<B>(request: &Request<B>) -> bool {
-    request.headers().contains_key("httpsec")
-}
-
-/// The URL of a sealed response as reqwest knows it, with no query.
+/// The URL of a sealed response as reqwest knows it. It has no query, since that travels inside the
+/// seal. reqwest's own extension cannot be read back, so [`restore_query`] needs this copy.
 #[derive(Clone)]
 struct OuterUrl(reqwest::Url);
 
-/// Gives a response that came through reqwest the query of its `sealed_url`.
+/// Gives the URL of a response that came through reqwest the query of `sealed_url`, so that the
+/// caller sees the URL that it asked for. Any other response stays as it is.
 pub(crate) fn restore_query(extensions: &mut Extensions, sealed_url: &str) {
     if let Some((_, query)) = sealed_url.split_once('?')
         && let Some(OuterUrl(mut url)) = extensions.remove()
     {
         url.set_query(Some(query));
-        let mut carrier = Response::new(());
-        set_url(&mut carrier, url);
-        extensions.extend(carrier.into_parts().0.extensions);
+        extensions.extend(url_extension(url));
     }
 }
 
+/// Sets the URL that `response` will have as a `reqwest::Response`.
 pub(crate) fn set_url<B>(response: &mut Response<B>, url: reqwest::Url) {
-    let (carrier, ()) = Response::builder()
-        .url(url)
-        .body(())
-        .expect("it has only a URL")
-        .into_parts();
-    response.extensions_mut().extend(carrier.extensions);
+    response.extensions_mut().extend(url_extension(url));
+}
+
+/// The extension in which reqwest looks for a response's URL. Its type is private, and only a
+/// response builder can make one.
+fn url_extension(url: reqwest::Url) -> Extensions {
+    let carrier = Response::builder().url(url).body(());
+    let (head, ()) = carrier.expect("it has only a URL").into_parts();
+    head.extensions
 }
