@@ -1,3 +1,5 @@
+//! The response body, which checks its content hashes as it is read.
+
 use std::any::Any;
 use std::fmt;
 use std::pin::Pin;
@@ -18,8 +20,9 @@ use crate::support::task::lock;
 /// Under a content hash, its last bytes come only once the hash has passed, and it has no trailers.
 #[derive(Default)]
 pub struct Body {
-    /// The lock makes the type `Sync`, which reqwest asks of a body.
+    /// The body as it comes. The lock only makes the type `Sync`, which reqwest asks of a body.
     source: Mutex<AnyBody>,
+    /// Hashes what `source` gives, and holds back the last piece. `None` if there is no hash.
     gate: Option<Box<Gate>>,
 }
 
@@ -29,9 +32,11 @@ impl Body {
         crate::support::any_body::read_to_end(self).await
     }
 
+    /// Wraps `body` and adds no check. If it is of this type already, it is returned as it is.
     pub(in crate::crypto_url) fn new<B: http_body::Body<Error: Into<BoxError>> + Send + 'static>(
         body: B,
     ) -> Self {
+        // A downcast gives only a reference, and an `Option` lets the body be moved out of that.
         let mut slot = Some(body);
         match (&mut slot as &mut dyn Any).downcast_mut::<Option<Self>>() {
             Some(ours) => ours.take().unwrap_or_default(),
@@ -42,8 +47,9 @@ impl Body {
         }
     }
 
+    /// The same body, read through `gate`.
     pub(super) fn behind(self, gate: Gate) -> Self {
-        // Two layers may be stacked, and neither's check may be lost.
+        // If two layers are stacked, the body has the inner layer's gate, which must stay in force.
         let source = if self.gate.is_some() {
             Mutex::new(erase(self))
         } else {
@@ -66,23 +72,23 @@ impl http_body::Body for Body {
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
         let Self { source, gate } = self.get_mut();
         let mut source = Pin::new(source.get_mut().unwrap_or_else(PoisonError::into_inner));
-        match gate {
-            Some(gate) => gate
-                .poll_next(|| {
-                    source
-                        .as_mut()
-                        .poll_frame(cx)
-                        .map_ok(|frame| frame.into_data().unwrap_or_default())
-                })
-                .map_ok(Frame::data),
-            None => source.poll_frame(cx).map_err(Error::transport),
-        }
+        let Some(gate) = gate else {
+            return source.poll_frame(cx).map_err(Error::transport);
+        };
+
+        // No hash covers trailers, so they become an empty piece, which the gate skips.
+        let poll_piece = || {
+            let frame = source.as_mut().poll_frame(cx);
+            frame.map_ok(|frame| frame.into_data().unwrap_or_default())
+        };
+        gate.poll_next(poll_piece).map_ok(Frame::data)
     }
 
     fn is_end_stream(&self) -> bool {
-        self.gate
-            .as_ref()
-            .map_or_else(|| lock(&self.source).is_end_stream(), |gate| gate.is_done())
+        match &self.gate {
+            Some(gate) => gate.is_done(),
+            None => lock(&self.source).is_end_stream(),
+        }
     }
 
     fn size_hint(&self) -> SizeHint {

@@ -5,16 +5,18 @@ use http::request::Parts;
 use http::{HeaderValue, Method, Request, Response, Uri};
 use tower::ServiceExt;
 
+use super::Body;
 use super::layer::Settings;
-use super::{Body, redirect};
+use super::redirect::{self, Redirect};
 use crate::BoxError;
 use crate::crypto_url::content::ContentCheck;
-use crate::crypto_url::pins::Pins;
+use crate::crypto_url::pins::{PinnedClients, Pins};
 use crate::crypto_url::profile::Checks;
 use crate::crypto_url::{CryptoUrl, Error, ErrorKind};
 use crate::support::login;
+use crate::support::redirect::NextBody;
 
-/// Whatever is beneath the layer.
+/// What the layer sends requests through: a tower service, or reqwest's remaining middleware.
 pub(super) trait Transport<B>: Send {
     fn send(
         &mut self,
@@ -22,65 +24,65 @@ pub(super) trait Transport<B>: Send {
     ) -> impl Future<Output = Result<Response<Body>, Error>> + Send;
 }
 
-/// The checks of every URL so far, the caller's first. It only grows.
-#[derive(Default)]
-struct Gathered {
-    content: Vec<ContentCheck>,
-    pins: Vec<Pins>,
-}
-
-impl Gathered {
-    fn add(&mut self, mut checks: Checks) -> Result<(), Error> {
-        self.content.extend(
-            checks
-                .content
-                .take()
-                .filter(|check| !self.content.contains(check)),
-        );
-        self.pins
-            .extend(checks.pins.take().filter(|pins| !self.pins.contains(pins)));
-        checks.refuse_rest("an HTTP client")
-    }
+/// The result of a call.
+pub(super) struct Fetched {
+    pub(super) response: Response<Body>,
+    /// Where the response came from, after any redirects.
+    #[cfg_attr(
+        not(feature = "reqwest"),
+        allow(dead_code, reason = "only reqwest's responses have a URL")
+    )]
+    pub(super) url: Uri,
 }
 
 impl Settings {
-    /// The response, and the URL that it came from.
+    /// Sends `request`, follows its redirects, and checks the last response.
     pub(super) async fn exchange<B>(
         &self,
         request: Request<B>,
         inner: &mut impl Transport<B>,
-    ) -> Result<(Response<Body>, Uri), Error>
+    ) -> Result<Fetched, Error>
     where
         B: http_body::Body<Error: Into<BoxError>> + Default + Send + 'static,
     {
         let (mut head, mut body) = request.into_parts();
-        // Taken out, so that a second layer beneath does not follow the redirects unseen.
-        let Some(url) = head.extensions.remove::<CryptoUrl>() else {
-            if self.requires_crypto_data {
-                return Err(Error::new(
-                    ErrorKind::NothingToCheck,
-                    "the request has no crypto URL; build it with `CryptoUrl::request`",
-                ));
-            }
-            let uri = head.uri.clone();
-            return Ok((inner.send(Request::from_parts(head, body)).await?, uri));
+        // The URL is taken out, or a second layer beneath would follow the redirects, and this one
+        // would not see them.
+        let Some(crypto_url) = head.extensions.remove::<CryptoUrl>() else {
+            return self
+                .pass_through(Request::from_parts(head, body), inner)
+                .await;
         };
-        let mut gathered = Gathered::default();
-        gathered.add(self.profile.checks(&url)?)?;
+        let mut checks = GatheredChecks::default();
+        checks.add(self.profile.checks(&crypto_url)?)?;
+
         for _ in 0..=self.max_redirects {
+            // Only the first request has the caller's body, which cannot be read twice.
             let has_body = !body.is_end_stream() && body.size_hint().exact() != Some(0);
-            let response = self
-                .send(&gathered, head.clone(), std::mem::take(&mut body), inner)
+            let mut response = self
+                .send(&checks, head.clone(), std::mem::take(&mut body), inner)
                 .await?;
-            match redirect::follow(&mut head, has_body, &response)? {
-                None if gathered.content.is_empty() => return Ok((response, head.uri)),
-                None => return Ok((self.verify(gathered.content, response).await?, head.uri)),
-                Some(redirect::Hop {
-                    crypto_url: Some(url),
-                }) => gathered.add(self.profile.further_checks(&url)?)?,
-                Some(_) => {}
+
+            let Some(redirect) = Redirect::of(&response, &head.uri)? else {
+                if !checks.content.is_empty() {
+                    response = self.verify(checks.content, response).await?;
+                }
+                return Ok(Fetched {
+                    response,
+                    url: head.uri,
+                });
+            };
+
+            let next_body = redirect.apply_to(&mut head);
+            if next_body == NextBody::Resent && has_body {
+                let why = "asks for the request's body again, which has been sent";
+                return Err(redirect::refusal(&redirect.location, why));
+            }
+            if let Some(crypto_url) = &redirect.crypto_url {
+                checks.add(self.profile.further_checks(crypto_url)?)?;
             }
         }
+
         Err(Error::new(
             ErrorKind::Redirect,
             format_args!(
@@ -90,9 +92,29 @@ impl Settings {
         ))
     }
 
+    /// Sends a request that has no crypto URL, unless the settings require one.
+    async fn pass_through<B>(
+        &self,
+        request: Request<B>,
+        inner: &mut impl Transport<B>,
+    ) -> Result<Fetched, Error> {
+        if self.requires_crypto_data {
+            return Err(Error::new(
+                ErrorKind::NothingToCheck,
+                "the request has no crypto URL; build it with `CryptoUrl::request`",
+            ));
+        }
+
+        let url = request.uri().clone();
+        let response = inner.send(request).await?;
+        Ok(Fetched { response, url })
+    }
+
+    /// Sends one request: over a connection that enforces the pins if there are any, and otherwise
+    /// through `inner`.
     async fn send<B>(
         &self,
-        gathered: &Gathered,
+        checks: &GatheredChecks,
         mut head: Parts,
         body: B,
         inner: &mut impl Transport<B>,
@@ -100,41 +122,75 @@ impl Settings {
     where
         B: http_body::Body<Error: Into<BoxError>> + Send + 'static,
     {
-        if !gathered.content.is_empty() {
+        if !checks.content.is_empty() {
             if head.method == Method::HEAD {
                 return Err(Error::new(
                     ErrorKind::InvalidUrl,
                     "a HEAD response has no content to check the hash against",
                 ));
             }
+            // Content that the server compresses on the way would not match its hash.
             head.headers
                 .insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
         }
-        let refuse = |why| {
-            Err(Error::new(
+
+        if checks.pins.is_empty() {
+            return inner.send(Request::from_parts(head, body)).await;
+        }
+        let client = self.pinned_clients_for(&head.uri)?.get(&checks.pins);
+        let request = Request::from_parts(head, Body::new(body));
+        client.oneshot(request).await
+    }
+
+    /// The clients that enforce pins, or the reason why a pin cannot be enforced at `url`.
+    fn pinned_clients_for(&self, url: &Uri) -> Result<&PinnedClients, Error> {
+        let refusal = |why| {
+            Error::new(
                 ErrorKind::PinNotEnforced,
                 format_args!("the URL has a pin, {why}; nothing was sent"),
-            ))
+            )
         };
-        match &self.pinned {
-            _ if gathered.pins.is_empty() => inner.send(Request::from_parts(head, body)).await,
-            _ if head.uri.scheme_str() != Some("https") => {
-                refuse("which can be enforced only over https")
-            }
-            _ if head
-                .uri
-                .authority()
-                .is_some_and(|authority| login::key_id_of(authority.as_str()).is_some()) =>
-            {
-                refuse("and an HTTPSY key-id too, which would go unchecked")
-            }
-            None => refuse("which this client cannot enforce without `enforce_pins`"),
-            Some(clients) => {
-                clients
-                    .get(&gathered.pins)
-                    .oneshot(Request::from_parts(head, Body::new(body)))
-                    .await
-            }
+
+        if url.scheme_str() != Some("https") {
+            return Err(refusal("which can be enforced only over https"));
         }
+        if let Some(authority) = url.authority()
+            && login::key_id_of(authority.as_str()).is_some()
+        {
+            return Err(refusal(
+                "and an HTTPSY key-id too, which would go unchecked",
+            ));
+        }
+        self.pinned
+            .as_deref()
+            .ok_or_else(|| refusal("which this client cannot enforce without `enforce_pins`"))
+    }
+}
+
+/// The checks of every crypto URL of a call so far, with the caller's first.
+///
+/// A redirect can add checks, but it can never remove or replace one.
+#[derive(Default)]
+struct GatheredChecks {
+    /// The last response's body must pass each of these.
+    content: Vec<ContentCheck>,
+    /// Every further connection must pass each of these.
+    pins: Vec<Pins>,
+}
+
+impl GatheredChecks {
+    /// Adds the checks of one URL. It fails if the URL has any that an HTTP client cannot make.
+    fn add(&mut self, mut checks: Checks) -> Result<(), Error> {
+        if let Some(content) = checks.content.take()
+            && !self.content.contains(&content)
+        {
+            self.content.push(content);
+        }
+        if let Some(pins) = checks.pins.take()
+            && !self.pins.contains(&pins)
+        {
+            self.pins.push(pins);
+        }
+        checks.refuse_rest("an HTTP client")
     }
 }

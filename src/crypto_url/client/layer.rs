@@ -1,3 +1,5 @@
+//! The layer and its settings.
+
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,20 +14,24 @@ use crate::crypto_url::{Pinning, Profile};
 /// response.
 ///
 /// It follows the redirects of such requests itself: every check holds at each hop, and a `crypto:`
-/// URL in `Location` adds its own. Nothing beneath it may decompress. Other requests pass through
-/// untouched.
+/// URL in `Location` adds its own. Nothing beneath it may decompress, since a hash is of the
+/// bytes as they came. Requests with no crypto URL pass through untouched.
 ///
 /// A request with a pin fails before it is sent, unless you [`enforce_pins`](Self::enforce_pins).
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct CryptoUrlVerifyLayer(pub(super) Arc<Settings>);
 
+/// What a layer shares with its services. The layer's methods describe each setting.
 #[derive(Clone, Debug)]
 pub(super) struct Settings {
     pub(super) profile: Profile,
     pub(super) requires_crypto_data: bool,
+    /// The clients for requests that have a pin. Without them such a request is refused.
     pub(super) pinned: Option<Arc<PinnedClients>>,
     pub(super) max_redirects: usize,
+    /// Whether a hashed body is held until all of it has passed. The fields below apply only to
+    /// held bodies.
     pub(super) holds: bool,
     pub(super) max_size: u64,
     pub(super) stall_timeout: Duration,
@@ -47,7 +53,7 @@ impl CryptoUrlVerifyLayer {
         }))
     }
 
-    /// Which types are checked, required or ignored.
+    /// Sets which types of crypto data are checked, required or ignored.
     pub fn profile(self, profile: Profile) -> Self {
         self.with(|settings| settings.profile = profile)
     }
@@ -68,8 +74,8 @@ impl CryptoUrlVerifyLayer {
         self.with(|settings| settings.max_redirects = redirects)
     }
 
-    /// Returns a hashed response only once all of it has passed. Past 2 MiB it waits in an unnamed
-    /// temporary file.
+    /// Returns a response with a content hash only once its whole body has passed. A body of over
+    /// 2 MiB waits in an unnamed temporary file.
     pub fn verify_before_release(self, hold: bool) -> Self {
         self.with(|settings| settings.holds = hold)
     }
@@ -80,7 +86,7 @@ impl CryptoUrlVerifyLayer {
         self.with(|settings| settings.max_size = bytes)
     }
 
-    /// How long each 16 KiB of a held body may take. The default is 30 s.
+    /// How long each 16 KiB of a held body may take to arrive. The default is 30 s.
     pub fn stall_timeout(self, timeout: Duration) -> Self {
         self.with(|settings| settings.stall_timeout = timeout)
     }
@@ -90,6 +96,7 @@ impl CryptoUrlVerifyLayer {
         self.with(|settings| settings.spool_dir = Some(dir.into()))
     }
 
+    /// Changes the settings of this layer alone. Its clones and its services keep theirs.
     fn with(mut self, change: impl FnOnce(&mut Settings)) -> Self {
         change(Arc::make_mut(&mut self.0));
         self

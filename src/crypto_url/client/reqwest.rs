@@ -3,7 +3,7 @@
 use http::{Extensions, Request, Response};
 use reqwest_middleware::{ClientWithMiddleware, Middleware, Next, RequestBuilder};
 
-use super::exchange::Transport;
+use super::exchange::{Fetched, Transport};
 use super::{Body, CryptoUrlVerifyLayer};
 use crate::crypto_url::{CryptoUrl, Error};
 use crate::reqwest::{Rest, passive_client, set_url};
@@ -25,11 +25,10 @@ impl CryptoUrlVerifyLayer {
         self,
         builder: reqwest::ClientBuilder,
     ) -> reqwest::Result<ClientWithMiddleware> {
-        Ok(
-            reqwest_middleware::ClientBuilder::new(passive_client(builder)?)
-                .with(self)
-                .build(),
-        )
+        let client = passive_client(builder)?;
+        Ok(reqwest_middleware::ClientBuilder::new(client)
+            .with(self)
+            .build())
     }
 }
 
@@ -40,8 +39,8 @@ impl CryptoUrl {
     }
 }
 
-/// Its errors are `Error::Middleware`, and downcast to [`Error`]. A body's error has it among its
-/// sources.
+/// The layer's errors come as `reqwest_middleware::Error::Middleware`, and downcast to [`Error`].
+/// If reading the body fails, reqwest's error has the layer's among its sources.
 #[async_trait::async_trait]
 impl Middleware for CryptoUrlVerifyLayer {
     async fn handle(
@@ -50,34 +49,33 @@ impl Middleware for CryptoUrlVerifyLayer {
         extensions: &mut Extensions,
         next: Next<'_>,
     ) -> reqwest_middleware::Result<reqwest::Response> {
-        let url = extensions.get::<CryptoUrl>().cloned();
-        if url.is_none() && !self.0.requires_crypto_data {
+        let Self(settings) = self;
+        let crypto_url = extensions.get::<CryptoUrl>().cloned();
+        if crypto_url.is_none() && !settings.requires_crypto_data {
             return next.run(request, extensions).await;
         }
+
+        // Middleware has its extensions beside the request, and `exchange` looks in the request.
         let mut request = Request::<reqwest::Body>::try_from(request)?;
-        url.map(|url| request.extensions_mut().insert(url));
-        let exchanged = self
-            .0
+        if let Some(crypto_url) = crypto_url {
+            request.extensions_mut().insert(crypto_url);
+        }
+        let Fetched { mut response, url } = settings
             .exchange(request, &mut Rest { next, extensions })
-            .await;
-        let (mut response, url) = exchanged.map_err(reqwest_middleware::Error::middleware)?;
-        set_url(
-            &mut response,
-            url.to_string()
-                .parse()
-                .map_err(reqwest_middleware::Error::middleware)?,
-        );
+            .await
+            .map_err(reqwest_middleware::Error::middleware)?;
+
+        let url =
+            reqwest::Url::parse(&url.to_string()).map_err(reqwest_middleware::Error::middleware)?;
+        set_url(&mut response, url);
         Ok(response.into())
     }
 }
 
 impl Transport<reqwest::Body> for Rest<'_, '_> {
     async fn send(&mut self, request: Request<reqwest::Body>) -> Result<Response<Body>, Error> {
-        Ok(self
-            .run(request)
-            .await
-            .map_err(Error::transport)?
-            .map(Body::new))
+        let response = self.run(request).await.map_err(Error::transport)?;
+        Ok(response.map(Body::new))
     }
 }
 

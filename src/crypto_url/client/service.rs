@@ -1,3 +1,5 @@
+//! The layer as a tower service.
+
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
@@ -36,15 +38,14 @@ where
     }
 
     fn call(&mut self, request: Request<B>) -> VerifyFuture {
-        let (mut inner, settings) = (
-            Inner {
-                service: take_ready(&mut self.inner),
-                is_ready: true,
-            },
-            self.settings.clone(),
-        );
+        let mut transport = ServiceTransport {
+            service: take_ready(&mut self.inner),
+            is_ready: true,
+        };
+        let settings = self.settings.clone();
         VerifyFuture(Box::pin(async move {
-            Ok(settings.exchange(request, &mut inner).await?.0)
+            let fetched = settings.exchange(request, &mut transport).await?;
+            Ok(fetched.response)
         }))
     }
 }
@@ -54,25 +55,26 @@ opaque_future! {
     VerifyFuture, Result<Response<Body>, Error>
 }
 
-struct Inner<S> {
+/// The inner service for the length of one call, which may send several requests.
+struct ServiceTransport<S> {
     service: S,
+    /// True until the first request, for which the caller has polled the service ready. Each
+    /// redirect must wait for readiness again.
     is_ready: bool,
 }
 
-impl<S, B: Send, R> Transport<B> for Inner<S>
+impl<S, B: Send, R> Transport<B> for ServiceTransport<S>
 where
     S: Service<Request<B>, Response = Response<R>, Error: Into<BoxError>, Future: Send> + Send,
     R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
 {
     async fn send(&mut self, request: Request<B>) -> Result<Response<Body>, Error> {
-        if !std::mem::take(&mut self.is_ready) {
+        if !self.is_ready {
             self.service.ready().await.map_err(Error::transport)?;
         }
-        Ok(self
-            .service
-            .call(request)
-            .await
-            .map_err(Error::transport)?
-            .map(Body::new))
+        self.is_ready = false;
+
+        let response = self.service.call(request).await.map_err(Error::transport)?;
+        Ok(response.map(Body::new))
     }
 }
