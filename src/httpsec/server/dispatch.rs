@@ -5,8 +5,8 @@ use std::sync::Arc;
 use http::header::WWW_AUTHENTICATE;
 use http::{Request, Response, StatusCode};
 
+use super::allow_list::AllowList;
 use super::application::Application;
-use super::gate::Gate;
 use super::settings::Responder;
 use super::{Rejection, sealed, standard};
 use crate::httpsec::protocol::sealed::{HEADER, Message};
@@ -19,10 +19,10 @@ pub(super) fn respond<A: Application>(
     application: A,
 ) -> BoxFuture<'static, Result<Response<Body>, A::Error>> {
     let (head, body) = request.into_parts();
-    let application = Gate::new(&responder, application);
+    let application = AllowList::new(&responder, application);
     let other = |message| Error::new(ErrorKind::Unsupported, message);
     if responder.protocol == Protocol::Standard {
-        if head.headers.contains_key(HEADER) && !standard::is_addressed(&head.headers) {
+        if head.headers.contains_key(HEADER) && !standard::has_header(&head.headers) {
             let error = other("the request is sealed, and this layer speaks only HTTPsec/1.0");
             return Box::pin(async move { Ok(standard::refuse(&responder, &head, body, error)) });
         }
@@ -41,7 +41,7 @@ pub(super) fn respond<A: Application>(
             }
             Ok(response)
         }),
-        None if standard::is_addressed(&head.headers) => {
+        None if standard::has_header(&head.headers) => {
             let error = other(
                 "the request is HTTPsec/1.0, which needs `allow_standard` or `--allow-standard`",
             );

@@ -1,11 +1,11 @@
 //! The responder.
 
+mod allow_list;
 mod application;
 mod dispatch;
+mod extensions;
 #[cfg(feature = "axum")]
 mod extract;
-mod facts;
-mod gate;
 mod layer;
 mod rejection;
 mod sealed;
@@ -13,9 +13,9 @@ mod service;
 mod settings;
 mod standard;
 
+pub use extensions::{Outcome, SignedUrl};
 #[cfg(feature = "axum")]
 pub use extract::MissingPeer;
-pub use facts::{Outcome, SignedUrl};
 pub use layer::HttpsecServerLayer;
 pub use rejection::Rejection;
 pub use service::{HttpsecServer, ServerFuture};

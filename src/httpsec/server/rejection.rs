@@ -52,7 +52,7 @@ pub(super) fn with_challenge(line: HeaderValue, error: Error) -> Response<Body> 
 
 /// Has the body read for a moment if the request is refused, unless that would tell a sender that
 /// is waiting for 100 Continue to go on.
-pub(super) fn lingering(head: &Parts, body: Body) -> Body {
+pub(super) fn drain_if_refused(head: &Parts, body: Body) -> Body {
     body.lingering(!head.headers.contains_key(EXPECT))
 }
 
@@ -71,7 +71,7 @@ pub(super) fn explanation(status: StatusCode, error: Error) -> (http::response::
     (head, reason.into())
 }
 
-pub(super) fn bad_initialization(error: Error) -> Response<Body> {
+pub(super) fn bad_handshake(error: Error) -> Response<Body> {
     response(status_of(&error), error)
 }
 

@@ -140,7 +140,7 @@ impl Responder {
     }
 
     /// A place among the handshakes that are running or waiting.
-    pub(super) fn join_queue(&self) -> Result<SemaphorePermit<'_>, Error> {
+    pub(super) fn join_handshake_queue(&self) -> Result<SemaphorePermit<'_>, Error> {
         self.handshake_queue.try_acquire().map_err(|_| {
             Error::new(
                 ErrorKind::Overloaded,

@@ -7,12 +7,12 @@ use tokio::time::Instant;
 
 use super::reply::Reply;
 use super::target;
-use super::uploads::Listing;
+use super::uploads::UploadGuard;
 use crate::httpsec::body::Fault;
 use crate::httpsec::protocol::sealed::{
     Keys, OpenedRequest, RecordReader, SealedRequest, Transcript, replaces, signature,
 };
-use crate::httpsec::server::facts::SignedUrl;
+use crate::httpsec::server::extensions::SignedUrl;
 use crate::httpsec::server::settings::Responder;
 use crate::httpsec::tokens::{Arrangement, Terms, Token, TokenEntry, unknown_token};
 use crate::httpsec::{Body, Error, ErrorKind, Peer};
@@ -24,7 +24,7 @@ pub(super) struct Admitted<'a> {
     pub(super) records: Option<RecordReader>,
     /// A body that streams has both of these.
     pub(super) fault: Option<Fault>,
-    pub(super) listing: Option<Listing<'a>>,
+    pub(super) listing: Option<UploadGuard<'a>>,
 }
 
 /// What a sealed head has for the responder itself.

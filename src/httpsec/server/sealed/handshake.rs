@@ -23,7 +23,7 @@ pub(super) async fn answer(
     if head.method != Method::GET || head.uri.query().is_some() {
         return Err(Error::malformed("an offer must be a GET with no query"));
     }
-    let _place = responder.join_queue()?;
+    let _place = responder.join_handshake_queue()?;
     let from = offer.introduction()?;
     let claim = Claim::new(from.id, from.chain, Standing::Requester);
     // With a chain, the one candidate has the leaf's key.

@@ -33,7 +33,7 @@ pub(super) fn respond<A: Application>(
     body: Body,
     application: A,
 ) -> BoxFuture<'static, Result<Response<Body>, A::Error>> {
-    let body = rejection::lingering(&head, body);
+    let body = rejection::drain_if_refused(&head, body);
     let refuse = |error| Ok(rejection::with_challenge(CHALLENGE, error));
     let request = match message {
         Ok(Message::Request(request)) => request,
@@ -42,7 +42,7 @@ pub(super) fn respond<A: Application>(
                 body.discard();
                 Ok(handshake::answer(&responder, offer, head)
                     .await
-                    .unwrap_or_else(rejection::bad_initialization))
+                    .unwrap_or_else(rejection::bad_handshake))
             });
         }
         other => {
@@ -111,7 +111,7 @@ pub(super) async fn respond_to_stranger<A: Application>(
         head.extensions.insert(Anonymous(CHALLENGE));
         return application.call(Request::from_parts(head, body)).await;
     }
-    drop(rejection::lingering(&head, body));
+    drop(rejection::drain_if_refused(&head, body));
     Ok(rejection::with_challenge(
         CHALLENGE,
         Error::new(ErrorKind::Unprotected, "the request has no Httpsec header"),

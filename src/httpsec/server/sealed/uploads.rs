@@ -34,13 +34,13 @@ struct Upload {
 }
 
 /// An upload's place in the list, until this is dropped.
-pub(super) struct Listing<'a> {
+pub(super) struct UploadGuard<'a> {
     uploads: &'a Uploads,
     key: Key,
 }
 
 impl Uploads {
-    pub(super) fn list(&self, token: Token, peer: &Peer, fault: &Fault) -> Listing<'_> {
+    pub(super) fn list(&self, token: Token, peer: &Peer, fault: &Fault) -> UploadGuard<'_> {
         let key = Key {
             token: token.as_number(),
             address: fault.address(),
@@ -50,7 +50,7 @@ impl Uploads {
             fault: fault.clone(),
         };
         lock(self.shard(key)).insert(key, upload);
-        Listing { uploads: self, key }
+        UploadGuard { uploads: self, key }
     }
 
     /// Fails the unfinished bodies of `token`, if it is `peer`'s.
@@ -78,7 +78,7 @@ impl Uploads {
     }
 }
 
-impl Drop for Listing<'_> {
+impl Drop for UploadGuard<'_> {
     fn drop(&mut self) {
         let _upload = lock(self.uploads.shard(self.key)).remove(&self.key);
     }

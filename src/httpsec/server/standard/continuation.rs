@@ -12,7 +12,7 @@ use crate::httpsec::protocol::ROUTE;
 use crate::httpsec::protocol::standard::{
     CIPHER_CODING, ContinuationRequest, Exchange, Header, Verified,
 };
-use crate::httpsec::server::facts::SignedUrl;
+use crate::httpsec::server::extensions::SignedUrl;
 use crate::httpsec::server::rejection;
 use crate::httpsec::server::settings::Responder;
 use crate::httpsec::tokens::{Token, TokenEntry, unknown_token};

@@ -51,7 +51,7 @@ impl Responder {
     pub(super) async fn initialize(&self, initialization: Initialization) -> Response<Body> {
         self.arrange(initialization)
             .await
-            .unwrap_or_else(rejection::bad_initialization)
+            .unwrap_or_else(rejection::bad_handshake)
     }
 
     async fn arrange(
@@ -65,7 +65,7 @@ impl Responder {
     ) -> Result<Response<Body>, Error> {
         // Before the queue, so that a slow sender holds no place in it.
         let presented = Presented::read(request.from.certificate.as_deref(), body).await?;
-        let _place = self.join_queue()?;
+        let _place = self.join_handshake_queue()?;
         let (chain, note) = presented.chain(self.standard.fetcher.as_ref()).await?;
         let claim = Claim::new(request.from.id.clone(), chain, Standing::Requester);
         // `auth` is encrypted to one key. A peer that has two says which by presenting its

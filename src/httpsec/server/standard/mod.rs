@@ -46,7 +46,7 @@ pub(super) fn respond<A: Application>(
 }
 
 /// Whether the request has this protocol's header.
-pub(super) fn is_addressed(headers: &HeaderMap) -> bool {
+pub(super) fn has_header(headers: &HeaderMap) -> bool {
     headers
         .get_all(AUTHORIZATION)
         .iter()
@@ -59,7 +59,7 @@ pub(super) fn refuse(
     body: Body,
     error: Error,
 ) -> Response<Body> {
-    drop(rejection::lingering(head, body));
+    drop(rejection::drain_if_refused(head, body));
     responder.with_identity(head, |identity| {
         rejection::challenge(Dialect::Standard, identity.id(), error)
     })
@@ -97,7 +97,7 @@ impl Responder {
                 .insert(Anonymous(challenge(plain_dialect, identity.id())));
             return Outcome::Anonymous(body);
         }
-        let body = rejection::lingering(head, body);
+        let body = rejection::drain_if_refused(head, body);
         let line = match line {
             Ok(Some(line)) => line,
             Ok(None) => {
@@ -125,7 +125,7 @@ impl Responder {
             },
             Kind::Initialize => match self.check_initialization(&header, head, body, identity) {
                 Ok(initialization) => Outcome::Initialization(Box::new(initialization)),
-                Err(error) => Outcome::Answered(Box::new(rejection::bad_initialization(error))),
+                Err(error) => Outcome::Answered(Box::new(rejection::bad_handshake(error))),
             },
             Kind::Challenge => refuse(dialect, Error::malformed("a request cannot be a challenge")),
         }

@@ -12,13 +12,13 @@ use super::settings::Responder;
 use crate::httpsec::{Body, Peer};
 
 /// It stands in for the application, so that its refusal is protected as any response is.
-pub(super) struct Gate<A> {
+pub(super) struct AllowList<A> {
     application: A,
     /// `None` if every trusted peer is allowed.
     responder: Option<Arc<Responder>>,
 }
 
-impl<A> Gate<A> {
+impl<A> AllowList<A> {
     pub(super) fn new(responder: &Arc<Responder>, application: A) -> Self {
         Self {
             application,
@@ -39,7 +39,7 @@ impl<A> Gate<A> {
     }
 }
 
-impl<A: Application> Application for Gate<A> {
+impl<A: Application> Application for AllowList<A> {
     type Error = A::Error;
 
     fn call(
