@@ -1,4 +1,4 @@
-//! Keeps the trusted peers that are not allowed from the application, in both protocols.
+//! Turns away the peers that are trusted but not allowed, in both protocols.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -11,10 +11,12 @@ use super::rejection;
 use super::settings::Responder;
 use crate::httpsec::{Body, Peer};
 
-/// It stands in for the application, so that its refusal is protected as any response is.
+/// An application behind the layer's `allow_only` patterns.
+///
+/// To the protocols this is the application, so its 403 is protected like any other response.
 pub(super) struct AllowList<A> {
     application: A,
-    /// `None` if every trusted peer is allowed.
+    /// Has the patterns. It is `None` if the layer has none, and so allows every trusted peer.
     responder: Option<Arc<Responder>>,
 }
 
@@ -26,13 +28,17 @@ impl<A> AllowList<A> {
         }
     }
 
+    /// The 403 for a request whose peer is not allowed. A request with no peer passes, since only an
+    /// optional layer lets one get this far.
     fn refusal(&self, request: &Request<Body>) -> Option<Box<Response<Body>>> {
         let responder = self.responder.as_ref()?;
+        let patterns = responder.allowed.as_ref()?;
         let peer = request.extensions().get::<Peer>()?;
         let error = responder
             .verifier
-            .check_allowed(peer.id(), responder.allowed.as_ref()?)
+            .check_allowed(peer.id(), patterns)
             .err()?;
+
         let (mut head, reason) = rejection::explanation(StatusCode::FORBIDDEN, error);
         head.extensions.insert(peer.clone());
         Some(Box::new(Response::from_parts(head, reason)))

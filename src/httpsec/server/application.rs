@@ -1,4 +1,7 @@
-//! What lies behind the layer.
+//! The inner service, as the protocols see it.
+//!
+//! A tower service and a hyper service both become a closure that makes one call, so the rest of
+//! the layer need not know which it has.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -7,6 +10,10 @@ use http::{Request, Response};
 
 use crate::BoxError;
 use crate::httpsec::Body;
+use crate::support::task::BoxFuture;
+
+/// The layer's answer to one request. `E` is the application's error, which passes through.
+pub(super) type ResponseFuture<E> = BoxFuture<'static, Result<Response<Body>, E>>;
 
 /// The inner service, ready for one call. Dropping it gives back what its readiness reserved, such
 /// as a place under a concurrency limit.

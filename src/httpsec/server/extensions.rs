@@ -3,10 +3,10 @@
 use std::fmt;
 
 use bytes::Bytes;
-use http::StatusCode;
+use http::{HeaderValue, StatusCode};
 
-/// In the extensions of a verified request: the URL as the peer wrote it, whatever a proxy has made
-/// of it since.
+/// The URL as the peer wrote it, whatever a proxy has made of it since. It is in the extensions of
+/// every verified request.
 #[derive(Clone, PartialEq, Eq)]
 pub struct SignedUrl(pub(super) Bytes);
 
@@ -17,17 +17,16 @@ impl SignedUrl {
     }
 }
 
-/// A query may hold secrets.
+/// Leaves out the query, which may hold secrets.
 impl fmt::Debug for SignedUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("SignedUrl")
-            .field(&self.as_str().split('?').next().unwrap_or_default())
-            .finish()
+        let without_query = self.as_str().split('?').next().unwrap_or_default();
+        f.debug_tuple("SignedUrl").field(&without_query).finish()
     }
 }
 
-/// In the extensions of a response whose status does not tell what happened, for logs and metrics
-/// around the layer.
+/// What really happened, for the logs and metrics around the layer. It is in the extensions of a
+/// response whose status would mislead them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Outcome {
@@ -35,4 +34,15 @@ pub enum Outcome {
     Handshake,
     /// The response says 200, and has this other status inside its seal.
     Sealed(StatusCode),
+}
+
+/// Marks a request that an optional layer let through with no HTTPsec header.
+#[derive(Clone)]
+#[cfg_attr(
+    not(feature = "axum"),
+    expect(dead_code, reason = "only the extractor reads it")
+)]
+pub(super) struct Anonymous {
+    /// The `WWW-Authenticate` value to answer with, if the handler needs a peer after all.
+    pub(super) challenge: HeaderValue,
 }

@@ -8,21 +8,20 @@ use axum::response::{IntoResponse, Response};
 use http::request::Parts;
 use http::{HeaderValue, StatusCode};
 
-use super::rejection::with_challenge;
-use super::settings::Anonymous;
+use super::extensions::Anonymous;
+use super::rejection;
 use crate::httpsec::{Error, ErrorKind, Peer};
 
 impl<S: Sync> FromRequestParts<S> for Peer {
     type Rejection = MissingPeer;
 
     async fn from_request_parts(head: &mut Parts, _: &S) -> Result<Self, MissingPeer> {
-        let challenge = || {
-            head.extensions
-                .get::<Anonymous>()
-                .map(|spared| spared.0.clone())
-        };
-        head.extensions.get().cloned().ok_or_else(|| MissingPeer {
-            challenge: challenge(),
+        if let Some(peer) = head.extensions.get::<Peer>() {
+            return Ok(peer.clone());
+        }
+        let anonymous = head.extensions.get::<Anonymous>();
+        Err(MissingPeer {
+            challenge: anonymous.map(|anonymous| anonymous.challenge.clone()),
         })
     }
 }
@@ -41,6 +40,7 @@ impl<S: Sync> OptionalFromRequestParts<S> for Peer {
 /// With no layer it is 500.
 #[derive(Clone, Debug)]
 pub struct MissingPeer {
+    /// The challenge of the optional layer that let the request through, if there was one.
     challenge: Option<HeaderValue>,
 }
 
@@ -48,8 +48,9 @@ impl IntoResponse for MissingPeer {
     fn into_response(self) -> Response {
         let message = self.to_string();
         match self.challenge {
-            Some(line) => {
-                with_challenge(line, Error::new(ErrorKind::Unprotected, message)).into_response()
+            Some(challenge) => {
+                let error = Error::new(ErrorKind::Unprotected, message);
+                rejection::challenge(challenge, error).into_response()
             }
             None => (StatusCode::INTERNAL_SERVER_ERROR, message).into_response(),
         }

@@ -1,3 +1,5 @@
+//! The layer: its builder methods, and those that act on it while it runs.
+
 use std::fmt;
 use std::sync::Arc;
 
@@ -16,8 +18,8 @@ use crate::httpsec::{
     PublicUrl, Trust,
 };
 
-/// Lets a request through only when it is a trusted peer's, unchanged and no replay, and protects
-/// the response.
+/// Lets a request through only if it comes from a trusted peer, is unchanged and is not a replay,
+/// and protects the response.
 ///
 /// It speaks [sealed](Self::sealed) HTTPsec or [HTTPsec/1.0](Self::new).
 ///
@@ -50,16 +52,16 @@ impl HttpsecServerLayer {
         Self::new(identity, trust).with(|responder| responder.protocol = Protocol::Sealed)
     }
 
-    /// Answers as `identity`, to the peers in `trust`, in HTTPsec/1.0. With a key that is not RSA,
-    /// it is [`sealed`](Self::sealed).
+    /// Answers as `identity`, to the peers in `trust`, in HTTPsec/1.0. That protocol needs an RSA
+    /// key, so with any other key this is the same as [`sealed`](Self::sealed).
     pub fn new(identity: Identity, trust: Trust) -> Self {
         Self(Arc::new(Responder::new(identity, trust)))
     }
 
     /// Lets a sealed layer take HTTPsec/1.0 as well, for a migration. That needs an RSA key.
     ///
-    /// Most headers of such a request can be forged. [`Peer::protocol`](crate::Peer::protocol)
-    /// tells a handler which it was.
+    /// Most headers of an HTTPsec/1.0 request can be forged.
+    /// [`Peer::protocol`](crate::Peer::protocol) tells a handler which protocol a request came in.
     pub fn allow_standard(self, allow: bool) -> Self {
         self.with(|responder| responder.allows_standard = allow)
     }
@@ -68,8 +70,9 @@ impl HttpsecServerLayer {
     /// 403, whatever tokens they have. An [`optional`](Self::optional) layer still lets strangers
     /// through, with no `Peer`.
     ///
-    /// It fails for a trust under which peers choose their ids: first use, or a lone bare key. If
-    /// [`replace_trust`](Self::replace_trust) brings such a trust, every peer gets 403.
+    /// It fails for a trust that lets peers choose their own ids, which trust on first use and a
+    /// lone bare key do. If [`replace_trust`](Self::replace_trust) brings such a trust later, every
+    /// peer gets 403.
     ///
     /// ```no_run
     /// # use tower_httpsec::{HttpsecServerLayer, Identity, Trust, pki::Roots};
@@ -125,25 +128,26 @@ impl HttpsecServerLayer {
         self.with(|responder| responder.standard.allows_secarta = allow)
     }
 
-    /// The groups that are accepted. The default leaves out 17 and 18, which let a stranger spend
-    /// tens of milliseconds of your time with each request.
+    /// The key exchange groups that are accepted. The default leaves out MODP groups 17 and 18,
+    /// which let a stranger spend tens of milliseconds of your time with each request.
     ///
     /// It has no meaning when sealed, which has one key exchange.
     pub fn groups(self, groups: impl IntoIterator<Item = Group>) -> Self {
         self.with(|responder| responder.standard.groups = groups.into_iter().collect())
     }
 
-    /// Adds a URL at which a proxy publishes this service. Once there is one, requests must be
-    /// signed for one.
+    /// Adds a URL at which a proxy publishes this service. Once any has been added, a request must
+    /// be signed for one of these URLs, and its own host does not count.
     pub fn public_url(self, url: PublicUrl) -> Self {
         self.with(|responder| responder.public_urls.push(url))
     }
 
     /// Chooses the identity for each request, such as by its host. `None` means the layer's own.
     ///
-    /// A token works only for requests that choose the id it was made under. Choose by the URL and
-    /// the host: no other part of the request is authenticated. A sealed offer has only the outer
-    /// host and path, and a sealed request has the sealed ones, so both must choose alike.
+    /// A token works only for requests for which `choose` gives the id that the token was made
+    /// under. Choose by the URL and the host: no other part of the request is authenticated. When
+    /// sealed, `choose` sees the outer host and path of a handshake and the sealed ones of a
+    /// request, and must give the same identity for both.
     pub fn identity_for(
         self,
         choose: impl Fn(&Parts) -> Option<Identity> + Send + Sync + 'static,
@@ -193,7 +197,7 @@ impl HttpsecServerLayer {
         })
     }
 
-    /// Ends a token when a request that names it fails, as section 7.3 suggests.
+    /// Ends a token when a request that names it fails, as section 7.3 of HTTPsec/1.0 suggests.
     ///
     /// It is off by default: tokens travel in the clear, so any observer could end them all. It has
     /// no meaning when sealed.
@@ -204,16 +208,16 @@ impl HttpsecServerLayer {
     /// Lets endless bodies and protocol upgrades through with only their heads authenticated.
     ///
     /// The requester must allow them too. Such a request has
-    /// [`UnauthenticatedBody`](crate::httpsec::UnauthenticatedBody) in its extensions. They cannot
-    /// be ciphered.
+    /// [`UnauthenticatedBody`](crate::httpsec::UnauthenticatedBody) in its extensions. These
+    /// bodies and connections cannot be ciphered.
     ///
     /// It has no meaning when sealed, where every stream is authenticated and upgrades are refused.
     pub fn dangerous_allow_unauthenticated_streams(self, allow: bool) -> Self {
         self.with(|responder| responder.standard.allows_streams = allow)
     }
 
-    /// Replaces the trust while running. The tokens of a peer that it no longer has stop working at
-    /// once, and that peer's open requests, responses and upgraded connections are cut. Those of
+    /// Replaces the trust while running. If the new trust lacks a peer, that peer's tokens stop
+    /// working at once, and its open requests, responses and upgraded connections are cut. Those of
     /// other peers go on.
     pub fn replace_trust(&self, trust: Trust) {
         self.0.verifier.replace(trust);
@@ -226,9 +230,11 @@ impl HttpsecServerLayer {
     /// another key.
     pub fn replace_identity(&self, identity: Identity) -> Result<(), Error> {
         let takes_standard = self.0.protocol == Protocol::Standard || self.0.allows_standard;
-        if takes_standard && self.0.identity.load().check_for_standard().is_ok() {
+        let can_speak_standard = self.0.identity.load().check_for_standard().is_ok();
+        if takes_standard && can_speak_standard {
             identity.check_for_standard()?;
         }
+
         self.0.identity.store(Arc::new(identity));
         Ok(())
     }
@@ -238,7 +244,7 @@ impl HttpsecServerLayer {
         self.0.protocol
     }
 
-    /// Fails while the token store does, for a health check. It costs one lookup.
+    /// Checks that the token store answers, as for a health check. It costs one lookup.
     pub async fn check_token_store(&self) -> Result<(), Error> {
         self.0.tokens.check().await
     }
@@ -249,8 +255,8 @@ impl HttpsecServerLayer {
         self.0.tokens.count_working().await
     }
 
-    /// Ends every token of `peer`, and cuts what it has open on this replica. While it is still
-    /// trusted, it can initialize again.
+    /// Ends every token of `peer`, and cuts the messages and connections that it has open on this
+    /// replica. A peer that is still trusted can get a new token with another handshake.
     pub async fn end_tokens(&self, peer: &PeerId) -> Result<(), Error> {
         let reason = Error::new(
             ErrorKind::UnknownToken,
@@ -258,11 +264,13 @@ impl HttpsecServerLayer {
         );
         self.0.verifier.withdraw(peer, &reason);
         let removed = self.0.tokens.remove_peer(peer).await;
-        // A store may take a while, and admits requests until it is done.
+
+        // A store may take a while, and requests are admitted until it is done. Those are cut too.
         self.0.verifier.withdraw(peer, &reason);
         removed
     }
 
+    /// Changes a setting. Clones of the layer, and services that it has made, keep the old one.
     fn with(mut self, change: impl FnOnce(&mut Responder)) -> Self {
         change(Arc::make_mut(&mut self.0));
         self

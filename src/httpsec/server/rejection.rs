@@ -1,4 +1,7 @@
-//! The responses that the layer makes itself.
+//! The responses with which the layer refuses a request.
+//!
+//! The status tells the requester what to do next. A 401 asks for a new handshake and a 503 for
+//! another try, so both are only for a request that has not reached the application.
 
 use std::fmt;
 
@@ -8,13 +11,12 @@ use http::{HeaderValue, Response, StatusCode};
 
 use crate::error::Causes;
 use crate::httpsec::error::REJECTION_HEADER;
-use crate::httpsec::protocol::standard;
-use crate::httpsec::{Body, Dialect, Error, ErrorKind, PeerId};
+use crate::httpsec::{Body, Error, ErrorKind};
 
 /// Why the server layer answered in place of the application. It is in that response's extensions.
 ///
-/// Each one is also a `tracing` event: a warning if the fault is the server's, and otherwise
-/// information.
+/// Each rejection is also a `tracing` event: a warning if the fault is the server's, and otherwise
+/// at the level of information.
 #[derive(Clone, Debug)]
 pub struct Rejection(Error);
 
@@ -36,34 +38,41 @@ impl fmt::Display for Rejection {
     }
 }
 
-/// For a request that is no valid continuation.
-pub(super) fn challenge(dialect: Dialect, id: &PeerId, error: Error) -> Response<Body> {
-    with_challenge(standard::challenge(dialect, id), error)
-}
-
-pub(super) fn with_challenge(line: HeaderValue, error: Error) -> Response<Body> {
+/// Refuses a request that was not admitted, with a 401 that has `challenge` in `WWW-Authenticate`.
+/// An overload or an outage gets a 503 instead, since a new handshake would not help.
+pub(super) fn challenge(challenge: HeaderValue, error: Error) -> Response<Body> {
     if status_of(&error) == StatusCode::SERVICE_UNAVAILABLE {
-        return response(StatusCode::SERVICE_UNAVAILABLE, error);
+        return refusal(StatusCode::SERVICE_UNAVAILABLE, error);
     }
-    let mut response = response(StatusCode::UNAUTHORIZED, error);
-    response.headers_mut().insert(WWW_AUTHENTICATE, line);
+    let mut response = refusal(StatusCode::UNAUTHORIZED, error);
+    response.headers_mut().insert(WWW_AUTHENTICATE, challenge);
     response
 }
 
-/// Has the body read for a moment if the request is refused, unless that would tell a sender that
-/// is waiting for 100 Continue to go on.
-pub(super) fn drain_if_refused(head: &Parts, body: Body) -> Body {
-    body.lingering(!head.headers.contains_key(EXPECT))
+/// Refuses a handshake of either protocol.
+pub(super) fn bad_handshake(error: Error) -> Response<Body> {
+    refusal(status_of(&error), error)
 }
 
-/// The body of a response that says, under an arrangement, why the layer answers in place of the
-/// application.
+/// Refuses a request that failed after its count advanced, because its body failed or its peer lost
+/// its trust. It may have run, so the status is neither 401 nor 503, which invite another try.
+pub(super) fn cut(reason: Error) -> Response<Body> {
+    match status_of(&reason) {
+        StatusCode::SERVICE_UNAVAILABLE => refusal(StatusCode::BAD_REQUEST, reason),
+        status => refusal(status, reason),
+    }
+}
+
+/// A refusal whose body gives the reason in words. It is only for an authenticated peer, and the
+/// caller protects it like a response of the application's.
 pub(super) fn explanation(status: StatusCode, error: Error) -> (http::response::Parts, Body) {
     let reason = match error.kind() {
+        // This error's own text names a directory of the server.
         ErrorKind::Storage => "the responder could not store the body\n".to_owned(),
         _ => format!("{error}\n"),
     };
-    let (mut head, _) = response(status, error).into_parts();
+
+    let (mut head, _) = refusal(status, error).into_parts();
     head.headers.insert(
         CONTENT_TYPE,
         HeaderValue::from_static("text/plain; charset=utf-8"),
@@ -71,19 +80,16 @@ pub(super) fn explanation(status: StatusCode, error: Error) -> (http::response::
     (head, reason.into())
 }
 
-pub(super) fn bad_handshake(error: Error) -> Response<Body> {
-    response(status_of(&error), error)
+/// Has the rest of `body` read for a moment if it is dropped early, as on a refusal. Closing on
+/// unread bytes resets the connection, and the sender would see that in place of the refusal.
+///
+/// A request with `Expect` is left alone: reading would send 100 Continue, and so invite the body.
+pub(super) fn drain_if_refused(head: &Parts, body: Body) -> Body {
+    let may_read = !head.headers.contains_key(EXPECT);
+    body.lingering(may_read)
 }
 
-/// For a request that has failed after its count advanced, by its body or by its peer's approval.
-/// It may have run, so the status is neither 401 nor 503, which invite another try.
-pub(super) fn cut(reason: Error) -> Response<Body> {
-    match status_of(&reason) {
-        StatusCode::SERVICE_UNAVAILABLE => response(StatusCode::BAD_REQUEST, reason),
-        status => response(status, reason),
-    }
-}
-
+/// The status for `error`, where the stage of the request does not dictate another.
 pub(super) fn status_of(error: &Error) -> StatusCode {
     match error.kind() {
         ErrorKind::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
@@ -95,14 +101,17 @@ pub(super) fn status_of(error: &Error) -> StatusCode {
     }
 }
 
-/// A stranger learns the kind and no more: the details name keys, files and hosts.
-pub(super) fn response(status: StatusCode, error: Error) -> Response<Body> {
-    let (kind, reason) = (error.kind(), Causes(&error));
+/// Logs a refusal, and makes its response. That has no body and tells only the error's kind, since a
+/// stranger may read it and the details name keys, files and hosts.
+fn refusal(status: StatusCode, error: Error) -> Response<Body> {
+    let kind = error.kind();
+    let reason = Causes(&error);
     if status.is_server_error() {
         tracing::warn!(?kind, status = status.as_u16(), %reason, "rejected a request");
     } else {
         tracing::info!(?kind, status = status.as_u16(), %reason, "rejected a request");
     }
+
     let mut response = Response::new(Body::empty());
     *response.status_mut() = status;
     let headers = response.headers_mut();

@@ -1,3 +1,5 @@
+//! The service, for tower and for hyper.
+
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
@@ -35,11 +37,9 @@ where
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let mut inner = take_ready(&mut self.inner);
-        ServerFuture(respond(
-            self.responder.clone(),
-            request.map(Body::new),
-            move |request| inner.call(request),
-        ))
+        let application = move |request| inner.call(request);
+        let request = request.map(Body::new);
+        ServerFuture(respond(self.responder.clone(), request, application))
     }
 }
 
@@ -58,11 +58,9 @@ where
 
     fn call(&self, request: Request<B>) -> Self::Future {
         let inner = self.inner.clone();
-        ServerFuture(respond(
-            self.responder.clone(),
-            request.map(Body::new),
-            move |request| inner.call(request),
-        ))
+        let application = move |request| inner.call(request);
+        let request = request.map(Body::new);
+        ServerFuture(respond(self.responder.clone(), request, application))
     }
 }
 

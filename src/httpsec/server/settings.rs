@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use http::HeaderValue;
+use http::Uri;
 use http::request::Parts;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -87,15 +87,6 @@ const DEFAULT_QUEUE_LEN: usize = 256;
 
 type ChooseIdentity = dyn Fn(&Parts) -> Option<Identity> + Send + Sync;
 
-/// In the extensions of a request that was let through with no header: the challenge that it was
-/// spared.
-#[derive(Clone)]
-#[cfg_attr(
-    not(feature = "axum"),
-    expect(dead_code, reason = "only the extractor reads it")
-)]
-pub(super) struct Anonymous(pub(super) HeaderValue);
-
 impl Responder {
     /// A responder with the default settings.
     pub(super) fn new(identity: Identity, trust: Trust) -> Self {
@@ -128,18 +119,18 @@ impl Responder {
         }
     }
 
-    pub(super) fn with_identity<T>(&self, head: &Parts, look: impl FnOnce(&Identity) -> T) -> T {
-        match self
-            .choose_identity
-            .as_ref()
-            .and_then(|choose| choose(head))
+    /// Calls `inspect` with the identity that answers this request. Lending it saves a clone.
+    pub(super) fn with_identity<T>(&self, head: &Parts, inspect: impl FnOnce(&Identity) -> T) -> T {
+        if let Some(choose) = &self.choose_identity
+            && let Some(chosen) = choose(head)
         {
-            Some(chosen) => look(&chosen),
-            None => look(&self.identity.load()),
+            return inspect(&chosen);
         }
+        inspect(&self.identity.load())
     }
 
-    /// A place among the handshakes that are running or waiting.
+    /// Takes a place among the handshakes that are running or waiting. It fails at once if there is
+    /// none, so that a flood is refused and does not pile up.
     pub(super) fn join_handshake_queue(&self) -> Result<SemaphorePermit<'_>, Error> {
         self.handshake_queue.try_acquire().map_err(|_| {
             Error::new(
@@ -149,26 +140,31 @@ impl Responder {
         })
     }
 
+    /// Checks that the URL which the requester `signed` is the one that the request came for.
     pub(super) fn check_url(&self, signed: &str, head: &Parts) -> Result<(), Error> {
-        // `Router::nest` takes its prefix off the URI before its layers run.
-        #[cfg(feature = "axum")]
-        let uri = head
-            .extensions
-            .get::<axum::extract::OriginalUri>()
-            .map_or(&head.uri, |original| &original.0);
-        #[cfg(not(feature = "axum"))]
-        let uri = &head.uri;
+        // Over HTTPSY, the connection itself shows which key-id was reached.
         #[cfg(feature = "httpsy")]
         let proven = head.extensions.get().map(crate::httpsy::Secured::authority);
         #[cfg(not(feature = "httpsy"))]
         let proven = None;
-        Target {
-            uri,
+
+        let target = Target {
+            uri: received_uri(head),
             headers: &head.headers,
             proven,
-        }
-        .check(signed, &self.public_urls)
+        };
+        target.check(signed, &self.public_urls)
     }
+}
+
+/// The URI as it reached the server. axum's `Router::nest` takes its prefix off `head.uri` before
+/// the nested router's layers run.
+fn received_uri(head: &Parts) -> &Uri {
+    #[cfg(feature = "axum")]
+    if let Some(axum::extract::OriginalUri(uri)) = head.extensions.get() {
+        return uri;
+    }
+    &head.uri
 }
 
 impl fmt::Debug for Responder {

@@ -1,5 +1,8 @@
-//! The checks that stand between a sealed request and the application, in the specification's
-//! order.
+//! The checks that stand between a sealed request and the application.
+//!
+//! They are steps 1 to 6 under "At the responder" in `docs/sealed.md`, and their order matters.
+//! The count advances only once the request is known to be the peer's, so a forged request cannot
+//! use up a count that the peer still needs.
 
 use bytes::Bytes;
 use http::request::Parts;
@@ -15,26 +18,33 @@ use crate::httpsec::protocol::sealed::{
 use crate::httpsec::server::extensions::SignedUrl;
 use crate::httpsec::server::settings::Responder;
 use crate::httpsec::tokens::{Arrangement, Terms, Token, TokenEntry, unknown_token};
+use crate::httpsec::trust::Approval;
 use crate::httpsec::{Body, Error, ErrorKind, Peer};
 use crate::support::task::boxed_slow_path;
 
-/// A request that may go to the application.
+/// What the rest of a call needs, once its request has passed every check.
 pub(super) struct Admitted<'a> {
+    /// Seals the response.
     pub(super) reply: Reply,
+    /// Opens the body. It is `None` if the sealed head says that there is no body.
     pub(super) records: Option<RecordReader>,
-    /// A body that streams has both of these.
+    /// Where the body's failure is recorded. Only a body that streams can fail later, and has one.
     pub(super) fault: Option<Fault>,
-    pub(super) listing: Option<UploadGuard<'a>>,
+    /// While this lives, replacing the request's token raises `fault`.
+    pub(super) upload: Option<UploadGuard<'a>>,
 }
 
-/// What a sealed head has for the responder itself.
+/// The parts of a sealed head that are for the responder, and not for the application.
 struct Unsealed {
+    /// The requester's signature of the handshake. It is ignored once the token is proven.
     proof: Bytes,
+    /// The tokens that the requester has dropped, and asks to have ended.
     replaced: Vec<Token>,
     records: Option<RecordReader>,
 }
 
-/// Spends the request's count, and makes `head` the one that was sealed.
+/// Checks a request and spends its count. `head` comes in as the outer head, and leaves as the
+/// sealed one, with the [`Peer`] in its extensions. Nothing is read of `body`.
 pub(super) async fn admit<'a>(
     responder: &'a Responder,
     request: SealedRequest,
@@ -48,81 +58,68 @@ pub(super) async fn admit<'a>(
         ..
     } = request;
     let now = Instant::now();
-    let record = responder
-        .tokens
-        .get_sealed(token, now)
-        .await?
-        .ok_or_else(unknown_token)?;
+
+    // Step 1: find the token.
+    let entry = responder.tokens.get_sealed(token, now).await?;
+    let entry = entry.ok_or_else(unknown_token)?;
+
+    // Step 2: open the head, and check it against the outer one.
     let Unsealed {
         proof,
         replaced,
         records,
-    } = unseal(responder, request.open(&record.keys.secrets)?, head)?;
-    if !responder.with_identity(head, |identity| *identity.id() == record.responder) {
-        return Err(
-            unknown_token().noting("it was made under another identity than the request chooses")
-        );
+    } = replace_head(responder, request.open(&entry.keys.secrets)?, head)?;
+
+    // Step 3: the sealed URL must choose the identity that made the token.
+    if !responder.with_identity(head, |identity| *identity.id() == entry.responder) {
+        let note = "it was made under another identity than the request chooses";
+        return Err(unknown_token().noting(note));
     }
-    let proven = match &record.keys.unproven {
-        Some(transcript) => {
-            Some(boxed_slow_path(|| prove(responder, (token, &record), transcript, proof)).await?)
-        }
-        None => None,
-    };
-    // The approval is taken before the count advances, so that `end_tokens` reaches this request
-    // through one of them.
-    let approval = match responder.verifier.confirm(&record.peer, now).await {
-        Ok(approval) => approval,
-        Err(error) => {
-            if error.kind() == ErrorKind::UntrustedPeer {
-                boxed_slow_path(|| responder.tokens.remove(token)).await?;
-            }
-            return Err(error);
-        }
-    };
-    // In the same way, a request that replaces this token either finds the body listed or makes the
-    // advance fail.
+
+    // Step 4: check the proof of a token that is still unproven, and then the trust.
+    let mut proven = None;
+    if let Some(transcript) = &entry.keys.unproven {
+        let check = || check_proof(responder, token, &entry, transcript, proof);
+        proven = Some(boxed_slow_path(check).await?);
+    }
+    let approval = check_trust(responder, token, &entry.peer, now).await?;
+
+    // The approval is taken, and the upload tracked, before the count advances. So if the token is
+    // ended meanwhile, either the advance fails, or `end_tokens` finds the approval to withdraw and
+    // a replacing request finds the upload to fail.
     let fault = body.fault_for(records.as_ref());
-    let listing = fault
+    let uploads = &responder.sealed.uploads;
+    let upload = fault
         .as_ref()
-        .map(|fault| responder.sealed.uploads.list(token, &record.peer, fault));
+        .map(|fault| uploads.track(token, &entry.peer, fault));
+
+    // Step 5: advance the lane's count, which stops replays. The same write marks the token proven.
     responder
         .tokens
         .advance_lane(token, count, proven, now)
         .await?;
+
+    // Step 6: end the tokens that the request replaces.
     if !replaced.is_empty() {
-        boxed_slow_path(|| end_replaced(responder, replaced, &record.peer)).await?;
+        boxed_slow_path(|| end_replaced(responder, replaced, &entry.peer)).await?;
     }
+
     // The trust may have changed while the store was answering.
     approval.confirm().await?;
-    head.extensions.insert(record.peer.clone());
-    let reply = Reply::new(record, approval, exchange, head.method.clone());
+
+    head.extensions.insert(entry.peer.clone());
+    let reply = Reply::new(entry, approval, exchange, head.method.clone());
     Ok(Admitted {
         reply,
         records,
         fault,
-        listing,
+        upload,
     })
 }
 
-/// Ends the tokens that `peer` has dropped, so that a request which the path holds back cannot run
-/// after this one.
-async fn end_replaced(responder: &Responder, tokens: Vec<Token>, peer: &Peer) -> Result<(), Error> {
-    let reason = || {
-        Error::new(
-            ErrorKind::UnknownToken,
-            "the body was cut: its sender has replaced its token",
-        )
-    };
-    for token in tokens {
-        responder.tokens.remove_own(token, peer).await?;
-        // A body may be waiting although the store no longer had its token.
-        responder.sealed.uploads.fail(token, peer, reason);
-    }
-    Ok(())
-}
-
-fn unseal(
+/// Checks the sealed method and URL against the outer `head`, and then puts the sealed headers and
+/// URL in place of the outer ones.
+fn replace_head(
     responder: &Responder,
     request: OpenedRequest,
     head: &mut Parts,
@@ -135,17 +132,19 @@ fn unseal(
         records,
     } = request;
     let replaced = replaces::take(&mut headers);
+
     target::check_method(&method, head)?;
-    let target = target::check_url(responder, &url, head)?;
-    let outer = responder
-        .sealed
-        .outer_header_rules
-        .swap_in(&mut head.headers, headers);
-    target.apply(head)?;
-    // Only an outer header can have asked for it.
+    let sealed_url = target::check_url(responder, &url, head)?;
+
+    let rules = &responder.sealed.outer_header_rules;
+    let outer_headers = rules.swap_in(&mut head.headers, headers);
+    sealed_url.apply_to(head)?;
+
+    // `Upgrade` is never sealed, so hyper can only have prepared one for an unauthenticated header.
     head.extensions.remove::<hyper::upgrade::OnUpgrade>();
-    head.extensions.insert(outer);
+    head.extensions.insert(outer_headers);
     head.extensions.insert(SignedUrl(url));
+
     Ok(Unsealed {
         proof,
         replaced,
@@ -153,39 +152,74 @@ fn unseal(
     })
 }
 
-/// Anyone can send an offer in a peer's name, and so hold these keys. Only the proof shows the
-/// peer's own key.
-async fn prove(
+/// Checks that the requester holds the peer's private key, and returns the token's arrangement
+/// marked as proven, for the store.
+///
+/// Anyone can send an offer in a peer's name, and so learn a token's secrets. Opening the head
+/// therefore says nothing of the sender until this check has passed. A missing proof leaves the
+/// token as it is, and a wrong one ends it.
+async fn check_proof(
     responder: &Responder,
-    (token, record): (Token, &TokenEntry<Keys>),
+    token: Token,
+    entry: &TokenEntry<Keys>,
     transcript: &Transcript,
     proof: Bytes,
 ) -> Result<Box<Arrangement>, Error> {
-    let (id, key, message) = (
-        record.peer.id(),
-        record.peer.public_key().clone(),
-        transcript.of_requester(),
-    );
+    let id = entry.peer.id();
     if proof.is_empty() {
         let message = format_args!(
             "the request has no proof, and nothing has shown yet that it comes from {id}"
         );
         return Err(Error::new(ErrorKind::BadKeyExchange, message));
     }
+
+    let key = entry.peer.public_key().clone();
+    let signed = transcript.of_requester();
     let is_quick = signature::is_quick(&key);
-    if responder
-        .workers
-        .run_quick(is_quick, move || signature::verify(&key, &message, &proof))
-        .await
-        .is_err()
-    {
+    let verify = move || signature::verify(&key, &signed, &proof);
+    if responder.workers.run_quick(is_quick, verify).await.is_err() {
         responder.tokens.remove(token).await?;
         return Err(Error::new(
             ErrorKind::BadKeyExchange,
             format_args!("the proof was not made with the key of {id}"),
         ));
     }
-    let mut proven = record.clone();
+
+    let mut proven = entry.clone();
     proven.keys.unproven = None;
     Ok(Box::new(Arrangement(Terms::Sealed(proven))))
+}
+
+/// Checks that the peer is still trusted. A peer that is not loses the token, but an outage of the
+/// trust leaves the token for a later request.
+async fn check_trust(
+    responder: &Responder,
+    token: Token,
+    peer: &Peer,
+    now: Instant,
+) -> Result<Approval, Error> {
+    match responder.verifier.confirm(peer, now).await {
+        Err(error) if error.kind() == ErrorKind::UntrustedPeer => {
+            boxed_slow_path(|| responder.tokens.remove(token)).await?;
+            Err(error)
+        }
+        result => result,
+    }
+}
+
+/// Ends the tokens that `peer` has dropped, so that an earlier request which someone on the path
+/// holds back cannot run after this one. A token of another peer is passed over.
+async fn end_replaced(responder: &Responder, tokens: Vec<Token>, peer: &Peer) -> Result<(), Error> {
+    let reason = || {
+        Error::new(
+            ErrorKind::UnknownToken,
+            "the body was cut: its sender has replaced its token",
+        )
+    };
+    for token in tokens {
+        responder.tokens.remove_own(token, peer).await?;
+        // A body may still be streaming even if its token had left the store already.
+        responder.sealed.uploads.fail(token, peer, reason);
+    }
+    Ok(())
 }

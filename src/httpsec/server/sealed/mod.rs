@@ -1,19 +1,29 @@
-//! The responder of sealed HTTPsec: what it does with each kind of request.
+//! The responder of sealed HTTPsec, which `docs/sealed.md` specifies.
+//!
+//! A request's `Httpsec` header holds one of two messages. An offer starts a handshake, which
+//! `handshake` answers with a token. A sealed request names that token, and `call` takes it from
+//! there to the application and back, with the help of:
+//!
+//! - `admission`, which opens the head and makes every check before the application runs;
+//! - `target`, which compares the sealed method and URL with the outer ones;
+//! - `uploads`, which tracks streaming bodies so that replacing their token can fail them;
+//! - `reply`, which seals the response.
 
 use std::sync::Arc;
 
 use http::request::Parts;
 use http::{HeaderValue, Request, Response};
 
-use super::application::Application;
+use super::application::{Application, ResponseFuture};
+use super::extensions::Anonymous;
 use super::rejection;
-use super::settings::{Anonymous, Responder};
-use crate::httpsec::body::Fault;
+use super::settings::Responder;
 use crate::httpsec::protocol::sealed::Message;
 use crate::httpsec::{Body, Error, ErrorKind, Protocol};
-use crate::support::task::{BoxFuture, boxed_slow_path};
+use crate::support::task::boxed_slow_path;
 
 mod admission;
+mod call;
 mod handshake;
 mod reply;
 mod target;
@@ -21,86 +31,38 @@ mod target;
 mod tests;
 mod uploads;
 
-use admission::Admitted;
 pub(super) use uploads::Uploads;
 
+/// The `WWW-Authenticate` value of a 401, which asks the requester for a new handshake.
 pub(super) const CHALLENGE: HeaderValue = HeaderValue::from_static(Protocol::Sealed.scheme());
 
+/// Answers a request by the `message` in its header, or refuses it if that is an error.
+///
+/// Only a sealed request needs the application. For any other it is dropped at once, so that a
+/// handshake holds no place under the inner service's limits.
 pub(super) fn respond<A: Application>(
     responder: Arc<Responder>,
     message: Result<Message, Error>,
-    mut head: Parts,
+    head: Parts,
     body: Body,
     application: A,
-) -> BoxFuture<'static, Result<Response<Body>, A::Error>> {
+) -> ResponseFuture<A::Error> {
     let body = rejection::drain_if_refused(&head, body);
-    let refuse = |error| Ok(rejection::with_challenge(CHALLENGE, error));
-    let request = match message {
-        Ok(Message::Request(request)) => request,
-        Ok(Message::Offer(offer)) => {
-            return boxed_slow_path(move || async move {
-                body.discard();
-                Ok(handshake::answer(&responder, offer, head)
-                    .await
-                    .unwrap_or_else(rejection::bad_handshake))
-            });
+    match message {
+        Ok(Message::Request(request)) => call::respond(responder, request, head, body, application),
+        Ok(Message::Offer(offer)) => boxed_slow_path(move || async move {
+            body.discard();
+            let answer = handshake::answer(&responder, offer, head).await;
+            Ok(answer.unwrap_or_else(rejection::bad_handshake))
+        }),
+        Ok(Message::Answer | Message::Response(_)) => {
+            refuse(body, Error::malformed("a request cannot hold a response"))
         }
-        other => {
-            let error = other
-                .err()
-                .unwrap_or_else(|| Error::malformed("a request cannot hold a response"));
-            return Box::pin(async move {
-                drop(body);
-                refuse(error)
-            });
-        }
-    };
-    // Not an `async fn`, which would hold each argument twice.
-    Box::pin(async move {
-        let Admitted {
-            reply,
-            records,
-            fault,
-            listing,
-        } = match admission::admit(&responder, request, &mut head, &body).await {
-            Ok(admitted) => admitted,
-            Err(error) => return refuse(error),
-        };
-        let mut opened = body.open(
-            records,
-            &responder.body_limits,
-            &reply.approval,
-            fault.clone(),
-        );
-        if let Ok(body) = &mut opened
-            && body.is_said_to_be_empty()
-        {
-            opened = boxed_slow_path(|| std::mem::take(body).check_empty()).await;
-        }
-        let body = match opened {
-            Ok(body) => body,
-            Err(error) => return Ok(rejection::cut(error)),
-        };
-        // The application's error need not be `Send`, so it must be gone before the next await.
-        let response = {
-            let answer = application.call(Request::from_parts(head, body)).await;
-            // The request is answered now, so replacing its token no longer fails its body.
-            drop(listing);
-            // The path could otherwise make the application's "bad request" look like its verdict
-            // on the real one.
-            if let Some(error) = fault.as_ref().and_then(Fault::get) {
-                return Ok(rejection::cut(error.clone()));
-            }
-            answer?
-        };
-        match reply.approval.confirm().await {
-            Ok(()) => Ok(reply.seal(&responder, response, fault)),
-            Err(reason) => Ok(rejection::cut(reason)),
-        }
-    })
+        Err(error) => refuse(body, error),
+    }
 }
 
-/// For a request with no header of either protocol.
+/// Answers a request that has no header of either protocol.
 pub(super) async fn respond_to_stranger<A: Application>(
     responder: Arc<Responder>,
     mut head: Parts,
@@ -108,12 +70,20 @@ pub(super) async fn respond_to_stranger<A: Application>(
     application: A,
 ) -> Result<Response<Body>, A::Error> {
     if responder.is_optional {
-        head.extensions.insert(Anonymous(CHALLENGE));
+        head.extensions.insert(Anonymous {
+            challenge: CHALLENGE,
+        });
         return application.call(Request::from_parts(head, body)).await;
     }
+
     drop(rejection::drain_if_refused(&head, body));
-    Ok(rejection::with_challenge(
-        CHALLENGE,
-        Error::new(ErrorKind::Unprotected, "the request has no Httpsec header"),
-    ))
+    let error = Error::new(ErrorKind::Unprotected, "the request has no Httpsec header");
+    Ok(rejection::challenge(CHALLENGE, error))
+}
+
+fn refuse<E: 'static>(body: Body, error: Error) -> ResponseFuture<E> {
+    Box::pin(async move {
+        drop(body);
+        Ok(rejection::challenge(CHALLENGE, error))
+    })
 }

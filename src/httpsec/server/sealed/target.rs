@@ -1,5 +1,8 @@
-//! The method and the URL. Routers choose a handler before their layers run, so the outer ones must
-//! be the sealed ones.
+//! Compares a request's sealed method and URL with its outer ones.
+//!
+//! A router picks the handler by the outer method and path, before the handler's layers run. If
+//! those could differ from the sealed ones, someone on the path could steer a genuine request to
+//! another handler.
 
 use bytes::Bytes;
 use http::header::HOST;
@@ -11,12 +14,14 @@ use crate::error::Escaped;
 use crate::httpsec::server::settings::Responder;
 use crate::httpsec::{Error, ErrorKind};
 
+/// Checks that the `sealed` method is that of the outer `head`, and is not CONNECT.
 pub(super) fn check_method(sealed: &Method, head: &Parts) -> Result<(), Error> {
     if sealed == Method::CONNECT {
         return Err(Error::new(ErrorKind::Streaming, "CONNECT cannot be sealed"));
     }
     if *sealed != head.method {
-        let (sealed, outer) = (Escaped(sealed.as_str()), Escaped(head.method.as_str()));
+        let sealed = Escaped(sealed.as_str());
+        let outer = Escaped(head.method.as_str());
         let message = format_args!(
             "the request was sealed as {sealed} and came as {outer}; some caches turn a HEAD into a GET"
         );
@@ -25,84 +30,87 @@ pub(super) fn check_method(sealed: &Method, head: &Parts) -> Result<(), Error> {
     Ok(())
 }
 
-/// The parts of a sealed URL that the outer one may lack.
-pub(super) struct Target<'a> {
-    scheme: &'a str,
-    authority: Bytes,
-    query: Option<&'a str>,
-}
-
+/// Checks that the sealed `url`, without its query, names the same resource as the outer `head`.
 pub(super) fn check_url<'a>(
     responder: &Responder,
     url: &'a Bytes,
     head: &Parts,
-) -> Result<Target<'a>, Error> {
+) -> Result<SealedUrl<'a>, Error> {
     if head.uri.query().is_some() {
         return Err(Error::new(
             ErrorKind::UrlMismatch,
             "the request has a query outside its seal",
         ));
     }
-    let text = str::from_utf8(url).map_err(|_| invalid())?;
-    let (text, query) = match memchr::memchr2(b'?', b'#', url) {
+
+    let text = str::from_utf8(url).map_err(|_| invalid_url())?;
+    let (without_query, query) = match memchr::memchr2(b'?', b'#', url) {
         None => (text, None),
         Some(at) if !url[at..].contains(&b'#') => (&text[..at], Some(&text[at + 1..])),
-        Some(_) => return Err(invalid()),
+        Some(_) => return Err(invalid_url()),
     };
-    responder.check_url(text, head)?;
-    let (scheme, rest) = text.split_at(
-        text.bytes()
-            .position(|byte| byte == b':')
-            .ok_or_else(invalid)?,
-    );
-    let rest = rest.get("://".len()..).ok_or_else(invalid)?;
+    responder.check_url(without_query, head)?;
+
+    // That check passes only a URL of the form `scheme://authority/path`.
+    let colon = without_query.bytes().position(|byte| byte == b':');
+    let (scheme, rest) = without_query.split_at(colon.ok_or_else(invalid_url)?);
+    let rest = rest.get("://".len()..).ok_or_else(invalid_url)?;
     let authority = &rest[..memchr::memchr(b'/', rest.as_bytes()).unwrap_or(rest.len())];
-    Ok(Target {
+    Ok(SealedUrl {
         scheme,
         authority: url.slice_ref(authority.as_bytes()),
         query,
     })
 }
 
-impl Target<'_> {
-    /// The path stays as the router has it.
-    pub(super) fn apply(self, head: &mut Parts) -> Result<(), Error> {
+/// The parts of a checked URL that the application must get from inside the seal. The outer URL has
+/// no query, and a proxy may have changed its scheme and authority.
+pub(super) struct SealedUrl<'a> {
+    scheme: &'a str,
+    authority: Bytes,
+    query: Option<&'a str>,
+}
+
+impl SealedUrl<'_> {
+    /// Writes these parts into the URI and the `Host` of `head`. The path stays as it is, since a
+    /// router may have taken a prefix off it.
+    pub(super) fn apply_to(self, head: &mut Parts) -> Result<(), Error> {
         self.complete(&mut head.uri)?;
         #[cfg(feature = "axum")]
         if let Some(axum::extract::OriginalUri(uri)) = head.extensions.get_mut() {
             self.complete(uri)?;
         }
-        head.headers.insert(
-            HOST,
-            HeaderValue::from_maybe_shared(self.authority).map_err(|_| invalid())?,
-        );
+
+        let host = HeaderValue::from_maybe_shared(self.authority).map_err(|_| invalid_url())?;
+        head.headers.insert(HOST, host);
         Ok(())
     }
 
+    /// Adds the query to `uri`, and corrects its origin. A URI with only a path gets no origin.
     fn complete(&self, uri: &mut Uri) -> Result<(), Error> {
-        let is_other = |authority: &Authority| {
+        let has_other_origin = uri.authority().is_some_and(|authority| {
             authority.as_str() != self.authority || uri.scheme_str() != Some(self.scheme)
-        };
-        let has_other_origin = uri.authority().is_some_and(is_other);
+        });
         if self.query.is_none() && !has_other_origin {
             return Ok(());
         }
+
         let mut parts = uri.clone().into_parts();
         if let Some(query) = self.query {
-            let target = Bytes::from([uri.path(), "?", query].concat());
-            parts.path_and_query =
-                Some(PathAndQuery::from_maybe_shared(target).map_err(|_| invalid())?);
+            let text = Bytes::from([uri.path(), "?", query].concat());
+            let path_and_query = PathAndQuery::from_maybe_shared(text);
+            parts.path_and_query = Some(path_and_query.map_err(|_| invalid_url())?);
         }
         if has_other_origin {
-            parts.scheme = Some(self.scheme.parse().map_err(|_| invalid())?);
-            parts.authority =
-                Some(Authority::from_maybe_shared(self.authority.clone()).map_err(|_| invalid())?);
+            parts.scheme = Some(self.scheme.parse().map_err(|_| invalid_url())?);
+            let authority = Authority::from_maybe_shared(self.authority.clone());
+            parts.authority = Some(authority.map_err(|_| invalid_url())?);
         }
-        *uri = Uri::from_parts(parts).map_err(|_| invalid())?;
+        *uri = Uri::from_parts(parts).map_err(|_| invalid_url())?;
         Ok(())
     }
 }
 
-fn invalid() -> Error {
+fn invalid_url() -> Error {
     Error::malformed("the sealed URL is not one that HTTP can carry")
 }

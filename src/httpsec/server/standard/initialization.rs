@@ -1,117 +1,134 @@
-//! Answering an initialization request (section 7.1).
+//! Answers an initialization request, which is HTTPsec/1.0's handshake (section 7.1).
+//!
+//! The request is not signed. The response holds a secret that is encrypted to the claimed peer's
+//! key, so only that peer can derive the keys and use the token.
 
 use std::time::SystemTime;
 
+use http::header::CONTENT_TYPE;
 use http::request::Parts;
-use http::{Response, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 
-use super::reply::http_date;
+use super::date::http_date;
+use super::dialect;
 use crate::httpsec::certificate::{MEDIA_TYPE, Presented};
 use crate::httpsec::peer::Standing;
 use crate::httpsec::protocol::standard::{Header, InitRequest};
-use crate::httpsec::server::rejection;
 use crate::httpsec::server::settings::Responder;
 use crate::httpsec::tokens::{Arrangement, Terms, Token, TokenEntry};
-use crate::httpsec::{Body, Claim, Error, ErrorKind, Identity, Outcome, Protocol};
+use crate::httpsec::{Body, Claim, Error, ErrorKind, Identity, Outcome, Peer, Protocol};
 
+/// An initialization request that has passed the checks which need no I/O and no public-key work.
 pub(super) struct Initialization {
     request: InitRequest,
+    /// The request's body, which may hold the requester's certificate.
     body: Body,
+    /// The identity that the responder answers as.
     identity: Identity,
+    /// Whether the responder's certificate can go in the response's body. For HEAD it cannot.
     can_answer_with_body: bool,
 }
 
-impl Responder {
-    /// The checks that cost next to nothing.
-    pub(super) fn check_initialization(
-        &self,
+impl Initialization {
+    /// Parses the request, and checks its dialect, its group and its URL.
+    pub(super) fn check(
+        responder: &Responder,
         header: &Header<'_>,
         head: &Parts,
         body: Body,
         identity: &Identity,
-    ) -> Result<Initialization, Error> {
-        self.check_dialect(header.dialect)?;
+    ) -> Result<Self, Error> {
+        dialect::check(&responder.standard, header.dialect)?;
         identity.check_for_standard()?;
+
         let request = InitRequest::parse(header)?;
-        if !self.standard.groups.contains(&request.group) {
+        if !responder.standard.groups.contains(&request.group) {
             return Err(Error::new(
                 ErrorKind::Unsupported,
                 format_args!("the group {} is not enabled", request.group),
             ));
         }
-        self.check_url(&request.url, head)?;
-        Ok(Initialization {
+        responder.check_url(&request.url, head)?;
+
+        Ok(Self {
             request,
             body,
             identity: identity.clone(),
-            can_answer_with_body: head.method != http::Method::HEAD,
+            can_answer_with_body: head.method != Method::HEAD,
         })
     }
 
-    pub(super) async fn initialize(&self, initialization: Initialization) -> Response<Body> {
-        self.arrange(initialization)
-            .await
-            .unwrap_or_else(rejection::bad_handshake)
-    }
-
-    async fn arrange(
-        &self,
-        Initialization {
+    /// Does the key exchange, keeps the keys under a new token, and makes the response.
+    pub(super) async fn answer(self, responder: &Responder) -> Result<Response<Body>, Error> {
+        let Self {
             request,
             body,
             identity,
             can_answer_with_body,
-        }: Initialization,
-    ) -> Result<Response<Body>, Error> {
-        // Before the queue, so that a slow sender holds no place in it.
-        let presented = Presented::read(request.from.certificate.as_deref(), body).await?;
-        let _place = self.join_handshake_queue()?;
-        let (chain, note) = presented.chain(self.standard.fetcher.as_ref()).await?;
-        let claim = Claim::new(request.from.id.clone(), chain, Standing::Requester);
-        // `auth` is encrypted to one key. A peer that has two says which by presenting its
-        // certificate.
-        let peer = self
-            .verifier
-            .candidates(claim, note, &self.workers)
-            .await?
-            .swap_remove(0);
+        } = self;
 
+        // The body is read before joining the queue, so that a slow sender holds no place there.
+        let presented = Presented::read(request.from.certificate.as_deref(), body).await?;
+        let _queue_permit = responder.join_handshake_queue()?;
+        let peer = claimed_peer(responder, &request, presented).await?;
+
+        // A local key signs on the worker. A remote key only starts to, and is awaited afterwards.
         let token = Token::generate();
-        let (signer, key) = (identity.clone(), peer.public_key().clone());
-        let work = move || {
-            let acceptance = request.accept(
-                signer.directives(can_answer_with_body),
-                &key,
-                &token.encode(),
-                http_date(),
-            )?;
-            Ok::<_, Error>((signer.sign(acceptance.to_sign()), acceptance))
+        let signer = identity.clone();
+        let peer_key = peer.public_key().clone();
+        let accept_and_sign = move || {
+            let directives = signer.directives(can_answer_with_body);
+            let acceptance = request.accept(directives, &peer_key, &token.encode(), http_date())?;
+            let signing = signer.sign(acceptance.to_sign());
+            Ok::<_, Error>((acceptance, signing))
         };
-        let (signature, acceptance) = self.workers.run(work).await?;
-        let (headers, keys) = acceptance.finish(&signature.await?)?;
+        let (acceptance, signing) = responder.workers.run(accept_and_sign).await?;
+        let (headers, keys) = acceptance.finish(&signing.await?)?;
         tracing::debug!(peer = %peer.id(), "answering an initialization");
-        let (peer, responder) = (peer.by(Protocol::Standard), identity.id().clone());
-        let record = TokenEntry {
+
+        let entry = TokenEntry {
             keys,
-            peer,
-            responder,
+            peer: peer.by(Protocol::Standard),
+            responder: identity.id().clone(),
             created: SystemTime::now(),
         };
-        self.tokens
-            .insert(token, Arrangement(Terms::Standard(record)))
-            .await?;
+        let arrangement = Arrangement(Terms::Standard(entry));
+        responder.tokens.insert(token, arrangement).await?;
 
-        let mut response = Response::new(Body::empty());
-        *response.status_mut() = StatusCode::UNAUTHORIZED;
-        *response.headers_mut() = headers;
-        response.extensions_mut().insert(Outcome::Handshake);
-        if let Some(certificate) = identity.entity_body().filter(|_| can_answer_with_body) {
-            response.headers_mut().insert(
-                http::header::CONTENT_TYPE,
-                http::HeaderValue::from_static(MEDIA_TYPE),
-            );
-            *response.body_mut() = certificate.into();
-        }
-        Ok(response)
+        let certificate = identity.entity_body().filter(|_| can_answer_with_body);
+        Ok(response_with(headers, certificate.map(Body::from)))
     }
+}
+
+/// The peer that the request claims to come from, if the trust has a key for it.
+async fn claimed_peer(
+    responder: &Responder,
+    request: &InitRequest,
+    presented: Presented,
+) -> Result<Peer, Error> {
+    let (chain, note) = presented.chain(responder.standard.fetcher.as_ref()).await?;
+    let claim = Claim::new(request.from.id.clone(), chain, Standing::Requester);
+    let mut candidates = responder
+        .verifier
+        .candidates(claim, note, &responder.workers)
+        .await?;
+
+    // The `auth` secret can be encrypted to only one key, so the first is taken. A peer that has
+    // two keys says which it wants by presenting its certificate.
+    Ok(candidates.swap_remove(0))
+}
+
+/// An initialization response, which has the status 401 although it succeeded (section 3.1.2).
+fn response_with(headers: HeaderMap, certificate: Option<Body>) -> Response<Body> {
+    let mut response = Response::new(Body::empty());
+    *response.status_mut() = StatusCode::UNAUTHORIZED;
+    *response.headers_mut() = headers;
+    response.extensions_mut().insert(Outcome::Handshake);
+
+    if let Some(certificate) = certificate {
+        let media_type = HeaderValue::from_static(MEDIA_TYPE);
+        response.headers_mut().insert(CONTENT_TYPE, media_type);
+        *response.body_mut() = certificate;
+    }
+    response
 }

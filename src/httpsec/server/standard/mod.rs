@@ -1,4 +1,9 @@
-//! The responder of HTTPsec/1.0: what it does with each kind of request (section 3.4).
+//! The responder of HTTPsec/1.0. Section numbers are those of its specification.
+//!
+//! A request's `Authorization` header makes it one of two kinds (section 3.4). An initialization
+//! is a handshake, which `initialization` answers with a token. A continuation names that token:
+//! `continuation` verifies it, the application answers it, and `reply` protects the response.
+//! Any other request gets a challenge.
 
 use std::sync::Arc;
 
@@ -6,46 +11,50 @@ use http::header::AUTHORIZATION;
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Request, Response};
 
-use super::application::Application;
+use super::application::{Application, ResponseFuture};
+use super::extensions::Anonymous;
 use super::rejection;
-use super::settings::{Anonymous, Responder};
+use super::settings::Responder;
 use crate::httpsec::protocol::standard::{Header, Kind, challenge, is_httpsec};
 use crate::httpsec::{Body, Dialect, Error, ErrorKind, Identity};
-use crate::support::task::{BoxFuture, boxed_slow_path};
+use crate::support::task::boxed_slow_path;
 
 mod continuation;
+mod date;
 mod dialect;
 mod initialization;
 mod reply;
 
-use continuation::Resumed;
 use initialization::Initialization;
 use reply::Reply;
 
+/// Answers a request, whether or not it has this protocol's header.
 pub(super) fn respond<A: Application>(
     responder: Arc<Responder>,
     mut head: Parts,
     body: Body,
     application: A,
-) -> BoxFuture<'static, Result<Response<Body>, A::Error>> {
+) -> ResponseFuture<A::Error> {
     // Not an `async fn`, which would hold each argument twice.
     Box::pin(async move {
-        match responder.admit(&mut head, body).await {
-            Outcome::Answered(response) => Ok(*response),
-            Outcome::Initialization(initialization) => {
+        match admit(&responder, &mut head, body).await {
+            Admission::Refused(response) => Ok(*response),
+            Admission::Initialization(initialization) => {
+                // A handshake may wait for long, and must hold no place under the application's limits.
                 drop(application);
-                Ok(boxed_slow_path(|| responder.initialize(*initialization)).await)
+                let answer = boxed_slow_path(|| initialization.answer(&responder)).await;
+                Ok(answer.unwrap_or_else(rejection::bad_handshake))
             }
-            Outcome::Anonymous(body) => application.call(Request::from_parts(head, body)).await,
-            Outcome::Verified(body, reply) => {
+            Admission::Anonymous(body) => application.call(Request::from_parts(head, body)).await,
+            Admission::Verified { body, reply } => {
                 let response = application.call(Request::from_parts(head, body)).await?;
-                Ok(reply.seal(&responder, response).await)
+                Ok(reply.protect(&responder, response).await)
             }
         }
     })
 }
 
-/// Whether the request has this protocol's header.
+/// Whether the request has an `Authorization` line of this protocol.
 pub(super) fn has_header(headers: &HeaderMap) -> bool {
     headers
         .get_all(AUTHORIZATION)
@@ -53,6 +62,7 @@ pub(super) fn has_header(headers: &HeaderMap) -> bool {
         .any(|line| is_httpsec(line.as_bytes()))
 }
 
+/// Challenges a request that is not to be looked at any further.
 pub(super) fn refuse(
     responder: &Responder,
     head: &Parts,
@@ -61,88 +71,78 @@ pub(super) fn refuse(
 ) -> Response<Body> {
     drop(rejection::drain_if_refused(head, body));
     responder.with_identity(head, |identity| {
-        rejection::challenge(Dialect::Standard, identity.id(), error)
+        rejection::challenge(challenge(Dialect::Standard, identity.id()), error)
     })
 }
 
-enum Outcome {
-    /// The inner service is not to see the request.
-    Answered(Box<Response<Body>>),
-    /// It has passed the cheap checks.
+/// What is to be done with a request, once it has been checked.
+enum Admission {
+    /// This response goes back, and the application does not see the request.
+    Refused(Box<Response<Body>>),
+    /// The request is a handshake that has passed the cheap checks.
     Initialization(Box<Initialization>),
+    /// The request has no header, and the layer is optional.
     Anonymous(Body),
-    Verified(Body, Reply),
+    /// The request is a valid continuation, with this plain body.
+    Verified { body: Body, reply: Reply },
 }
 
-impl Responder {
-    async fn admit(&self, head: &mut Parts, body: Body) -> Outcome {
-        let identity = &self.with_identity(head, Identity::clone);
-        let refuse = |dialect, error| {
-            Outcome::Answered(Box::new(rejection::challenge(
-                dialect,
-                identity.id(),
-                error,
-            )))
-        };
-        // HTTPsec-Java initializes only when challenged, in its own dialect. Ours reads both.
-        let plain_dialect = if self.standard.allows_secarta {
-            Dialect::Secarta
-        } else {
-            Dialect::Standard
-        };
+/// Reads the request's header and makes the checks of its kind. If the application is to get the
+/// request, `head` is left as the application should see it.
+async fn admit(responder: &Responder, head: &mut Parts, body: Body) -> Admission {
+    let settings = &responder.standard;
+    let identity = &responder.with_identity(head, Identity::clone);
+    let default_dialect = dialect::for_strangers(settings);
+    let refuse = |dialect, error| {
+        let response = rejection::challenge(challenge(dialect, identity.id()), error);
+        Admission::Refused(Box::new(response))
+    };
 
-        let line = take_line(&mut head.headers);
-        if self.is_optional && matches!(line, Ok(None)) {
-            head.extensions
-                .insert(Anonymous(challenge(plain_dialect, identity.id())));
-            return Outcome::Anonymous(body);
+    let line = take_line(&mut head.headers);
+    if responder.is_optional && matches!(line, Ok(None)) {
+        head.extensions.insert(Anonymous {
+            challenge: challenge(default_dialect, identity.id()),
+        });
+        return Admission::Anonymous(body);
+    }
+
+    let body = rejection::drain_if_refused(head, body);
+    let line = match line {
+        Ok(Some(line)) => line,
+        Ok(None) => {
+            let error = Error::new(ErrorKind::Unprotected, "the request has no HTTPsec header");
+            return refuse(default_dialect, error);
         }
-        let body = rejection::drain_if_refused(head, body);
-        let line = match line {
-            Ok(Some(line)) => line,
-            Ok(None) => {
-                return refuse(
-                    plain_dialect,
-                    Error::new(ErrorKind::Unprotected, "the request has no HTTPsec header"),
-                );
-            }
-            Err(error) => return refuse(plain_dialect, error),
-        };
-        let header = match Header::parse(line.as_bytes()) {
-            Ok(header) => header,
-            Err(error) => return refuse(plain_dialect, error),
-        };
-        let dialect = if self.standard.allows_secarta {
-            header.dialect
-        } else {
-            Dialect::Standard
-        };
-        match header.kind {
-            Kind::Continue => match self.resume(&header, head, body, identity).await {
-                Ok(Resumed::Verified(body, reply)) => Outcome::Verified(body, reply),
-                Ok(Resumed::Refused(response)) => Outcome::Answered(response),
-                Err(error) => refuse(dialect, error),
-            },
-            Kind::Initialize => match self.check_initialization(&header, head, body, identity) {
-                Ok(initialization) => Outcome::Initialization(Box::new(initialization)),
-                Err(error) => Outcome::Answered(Box::new(rejection::bad_handshake(error))),
-            },
-            Kind::Challenge => refuse(dialect, Error::malformed("a request cannot be a challenge")),
-        }
+        Err(error) => return refuse(default_dialect, error),
+    };
+    let header = match Header::parse(line.as_bytes()) {
+        Ok(header) => header,
+        Err(error) => return refuse(default_dialect, error),
+    };
+
+    let dialect = dialect::in_reply_to(settings, header.dialect);
+    match header.kind {
+        Kind::Continue => continuation::admit(responder, &header, head, body, identity)
+            .await
+            .unwrap_or_else(|error| refuse(dialect, error)),
+        Kind::Initialize => match Initialization::check(responder, &header, head, body, identity) {
+            Ok(initialization) => Admission::Initialization(Box::new(initialization)),
+            Err(error) => Admission::Refused(Box::new(rejection::bad_handshake(error))),
+        },
+        Kind::Challenge => refuse(dialect, Error::malformed("a request cannot be a challenge")),
     }
 }
 
-/// Takes our `Authorization` line out, since it is of no use to the application. Another scheme's
-/// stays.
+/// Takes this protocol's `Authorization` line out of `headers`, since it is of no use to the
+/// application. It must be the only line. If there is no such line, those of other schemes stay.
 fn take_line(headers: &mut HeaderMap) -> Result<Option<HeaderValue>, Error> {
-    let lines = headers.get_all(AUTHORIZATION).into_iter();
-    match lines.fold((0, false), |(count, found), line| {
-        (count + 1, found || is_httpsec(line.as_bytes()))
-    }) {
-        (_, false) => Ok(None),
-        (1, true) => Ok(headers.remove(AUTHORIZATION)),
-        _ => Err(Error::malformed(
-            "the request has more than one Authorization header",
-        )),
+    if !has_header(headers) {
+        return Ok(None);
     }
+    if headers.get_all(AUTHORIZATION).iter().count() > 1 {
+        return Err(Error::malformed(
+            "the request has more than one Authorization header",
+        ));
+    }
+    Ok(headers.remove(AUTHORIZATION))
 }
