@@ -1,3 +1,5 @@
+//! The error of both layers, and its kinds.
+
 use crate::error::{Causes, opaque_error};
 
 opaque_error! {
@@ -62,13 +64,13 @@ pub enum ErrorKind {
     NotAllowed,
 }
 
-/// Names the kind of a rejection to the requester. Nothing vouches for it, so it only ever adds to
-/// an error's text.
+/// The header in which a responder names the kind of a rejection. Nothing authenticates it, so the
+/// requester uses it only to word its error.
 pub(super) const REJECTION_HEADER: http::HeaderName =
     http::HeaderName::from_static("httpsec-rejection");
 
 impl ErrorKind {
-    /// The value of [`REJECTION_HEADER`].
+    /// The value of [`REJECTION_HEADER`] for this kind. Kinds that only a requester has share one.
     pub(super) fn code(self) -> &'static str {
         match self {
             Self::Unprotected => "unprotected",
@@ -104,6 +106,7 @@ impl Error {
         !self.is_unsent
     }
 
+    /// Records whether the request is known not to have reached the application.
     pub(crate) fn unsent(mut self, is_unsent: bool) -> Self {
         self.is_unsent = is_unsent;
         self
@@ -118,10 +121,10 @@ impl Error {
         self
     }
 
-    /// The error of an open message whose peer's approval was withdrawn for this reason.
+    /// Turns the reason why a peer's approval was withdrawn into the error of its open messages.
     ///
-    /// Its causes become text. tonic takes a cancelled stream among an error's sources for a clean
-    /// end, and a source of trust may have failed with one.
+    /// The reason's sources are flattened into the text. A source of trust may have failed with a
+    /// cancelled HTTP/2 stream, and tonic would take that among an error's sources for a clean end.
     pub(crate) fn into_cut(self) -> Self {
         Self::new(
             self.kind(),
@@ -129,7 +132,7 @@ impl Error {
         )
     }
 
-    /// Adds to the end of the message.
+    /// Adds `note` to the end of the message.
     pub(crate) fn noting(mut self, note: impl std::fmt::Display) -> Self {
         self.details.message = format!("{self}; {note}");
         self

@@ -1,5 +1,5 @@
-//! One handshake, then every request and response is authenticated and replay-proof. It works end
-//! to end, through proxies that end TLS.
+//! HTTPsec: two peers make one handshake, and after that every request and response between them is
+//! authenticated and safe from replay. It works end to end, even through proxies that end TLS.
 //!
 //! ```
 //! use axum::{Router, routing::get};
@@ -9,7 +9,8 @@
 //! use tower_httpsec::{HttpsecClientLayer, HttpsecServerLayer, Identity, Peer, Trust};
 //!
 //! # #[tokio::main] async fn main() -> Result<(), tower_httpsec::BoxError> {
-//! let (alice, bob) = (Identity::generate("alice.example.com")?, Identity::generate("bob.example.com")?);
+//! let alice = Identity::generate("alice.example.com")?;
+//! let bob = Identity::generate("bob.example.com")?;
 //!
 //! let app = Router::new()
 //!     .route("/", get(|peer: Peer| async move { format!("hello {}", peer.id()) }))
@@ -37,9 +38,10 @@
 //!
 //! # Order of layers
 //!
-//! Whatever changes a body or its `Content-*` headers, such as compression, goes between the
-//! application and the HTTPsec layer. So does whatever makes new requests, such as following
-//! redirects and retrying.
+//! A layer that changes a body or its `Content-*` headers, as compression does, goes between the
+//! application and the HTTPsec layer. On the other side, its change would look like tampering. A
+//! layer that makes new requests, by following redirects or retrying, goes there too, so that each
+//! of its requests is protected anew.
 
 mod body;
 mod certificate;

@@ -1,4 +1,8 @@
-//! The headers that travel outside the seal.
+//! The headers that travel outside the seal, for both layers.
+//!
+//! A sealed message has two sets of headers: the application's own, inside the seal, and those of
+//! the outer message, which anyone on the path can read and change. The sets stay apart, except for
+//! the names in a layer's rules.
 
 use http::header::{
     CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, TRAILER, USER_AGENT,
@@ -7,7 +11,7 @@ use http::{HeaderMap, HeaderName};
 
 use super::protocol::sealed::is_hop_by_hop;
 
-/// In the extensions of a sealed message that was received: the headers that it had on the way.
+/// The outer headers that a sealed message arrived with. They are in its extensions.
 #[derive(Clone, Debug)]
 pub struct OuterHeaders(HeaderMap);
 
@@ -21,15 +25,22 @@ impl OuterHeaders {
 /// Which headers cross a layer's seal.
 #[derive(Clone)]
 pub(crate) struct OuterHeaderRules {
+    /// The sealed headers that are also sent in the clear, for proxies to read.
     copied: Vec<HeaderName>,
+    /// The outer headers that the application gets in place of sealed ones of the same name.
     taken: Vec<HeaderName>,
 }
 
 impl OuterHeaderRules {
+    /// The default rules, which copy a few headers that proxies act on, and take none.
     pub(crate) fn new() -> Self {
-        let others = ["traceparent", "tracestate", "grpc-timeout"].map(HeaderName::from_static);
         Self {
-            copied: [USER_AGENT].into_iter().chain(others).collect(),
+            copied: vec![
+                USER_AGENT,
+                HeaderName::from_static("traceparent"),
+                HeaderName::from_static("tracestate"),
+                HeaderName::from_static("grpc-timeout"),
+            ],
             taken: Vec::new(),
         }
     }
@@ -42,27 +53,32 @@ impl OuterHeaderRules {
         self.taken = names.into_iter().filter(may_cross).collect();
     }
 
-    /// The outer headers that start as copies of `sealed` ones.
+    /// The headers among `sealed` that are also sent outside.
     pub(crate) fn copy_out(&self, sealed: &HeaderMap) -> HeaderMap {
         let mut outer = HeaderMap::new();
-        for (name, value) in sealed.iter().filter(|(name, _)| self.copied.contains(name)) {
-            outer.append(name, value.clone());
+        for (name, value) in sealed {
+            if self.copied.contains(name) {
+                outer.append(name, value.clone());
+            }
         }
         outer
     }
 
-    /// As [`copy_out`](Self::copy_out), in place.
+    /// Turns the headers of a message that has been sealed into those that are also sent outside.
     pub(crate) fn keep_copied(&self, sealed: &mut HeaderMap) {
-        match sealed.keys().any(|name| self.copied.contains(name)) {
-            true => *sealed = self.copy_out(sealed),
-            false => sealed.clear(),
+        if sealed.keys().any(|name| self.copied.contains(name)) {
+            *sealed = self.copy_out(sealed);
+        } else {
+            sealed.clear();
         }
     }
 
-    /// Puts the `sealed` headers in place of the `received` ones, which it returns.
+    /// Puts the `sealed` headers in place of the outer ones that were `received`, and returns those.
+    /// The headers that are taken from outside keep their outer values.
     pub(crate) fn swap_in(&self, received: &mut HeaderMap, mut sealed: HeaderMap) -> OuterHeaders {
         for name in &self.taken {
-            // Also when none came from outside, or the peer could speak for the proxy.
+            // The sealed values go even if no outer one came. The peer could otherwise pass off its
+            // own value as the proxy's.
             sealed.remove(name);
             for value in received.get_all(name) {
                 sealed.append(name, value.clone());
@@ -72,9 +88,12 @@ impl OuterHeaderRules {
     }
 }
 
-/// The others describe the message that has them, and would be false on the other side.
+/// Whether a rule may name this header. It warns if not.
+///
+/// The protocol's own headers, and those for framing and caching, describe the very message that
+/// has them. They would be false of the message on the other side of the seal.
 fn may_cross(name: &HeaderName) -> bool {
-    let is_own = is_hop_by_hop(name)
+    let describes_message = is_hop_by_hop(name)
         || matches!(
             *name,
             CONTENT_LENGTH | CONTENT_TYPE | CONTENT_ENCODING | TRAILER | CACHE_CONTROL
@@ -83,8 +102,8 @@ fn may_cross(name: &HeaderName) -> bool {
             name.as_str(),
             "httpsec" | "httpsec-route" | "httpsec-rejection" | "httpsec-replaces"
         );
-    if is_own {
+    if describes_message {
         tracing::warn!("the {name} header never crosses the seal, so naming it has no effect");
     }
-    !is_own
+    !describes_message
 }

@@ -1,8 +1,12 @@
 //! Makes an `OnUpgrade` that yields a connection of our own.
 //!
-//! hyper has no constructor for one. So its server is given a made-up request for an upgrade, and
-//! answers 101 once the real connection is there. That answer is thrown away, and all that follows
-//! it goes to the real connection.
+//! hyper has no public constructor for `OnUpgrade`, so this has hyper's own server make one:
+//!
+//! 1. The server runs on a [`Handover`], and reads a made-up request for an upgrade from it.
+//! 2. The service takes that request's `OnUpgrade`, which is what the caller gets.
+//! 3. Once the real connection is there, the service sends it to the `Handover` and answers 101.
+//! 4. The `Handover` throws that answer away, and from then on is the real connection. hyper
+//!    passes it to whoever awaits the `OnUpgrade`.
 
 use std::io;
 use std::pin::Pin;
@@ -23,49 +27,57 @@ use tokio::sync::oneshot;
 use crate::BoxError;
 use crate::support::task::lock;
 
-const REQUEST: &[u8] = b"GET / HTTP/1.1\r\nconnection: upgrade\r\nupgrade: handover\r\n\r\n";
+const MADE_UP_REQUEST: &[u8] =
+    b"GET / HTTP/1.1\r\nconnection: upgrade\r\nupgrade: handover\r\n\r\n";
 
-/// An upgrade that completes when `connection` does, and fails if that does.
+/// An upgrade that yields the result of `connection`, or fails if that future fails.
 pub(super) async fn on_upgrade<C>(
     connection: impl Future<Output = Result<C, BoxError>> + Send + 'static,
 ) -> OnUpgrade
 where
     C: AsyncRead + AsyncWrite + Send + Unpin + 'static,
 {
-    let (upgrade_sender, upgrade) = oneshot::channel();
-    let (connection_sender, arriving) = oneshot::channel();
+    let (upgrade_sender, upgrade_receiver) = oneshot::channel();
+    let (connection_sender, connection_receiver) = oneshot::channel();
     let answer_once = move |request: Request<Incoming>| async move {
         let _ = upgrade_sender.send(hyper::upgrade::on(request));
         let _ = connection_sender.send(connection.await?);
+
         let mut response = Response::new(Empty::<Bytes>::new());
         *response.status_mut() = StatusCode::SWITCHING_PROTOCOLS;
         Ok::<_, BoxError>(response)
     };
+
+    // A hyper service must be callable many times, although this one is called only once.
     let answer_once = Mutex::new(Some(answer_once));
     let service = service_fn(move |request| {
         let answer = lock(&answer_once).take().map(|answer| answer(request));
         async move { answer.ok_or("no request follows an upgrade")?.await }
     });
+
     let io = TokioIo::new(Handover::Pretending {
-        unread: REQUEST,
-        arriving,
+        unread: MADE_UP_REQUEST,
+        connection_receiver,
     });
-    tokio::spawn(
-        Builder::new()
-            .header_read_timeout(None)
-            .serve_connection(io, service)
-            .with_upgrades(),
-    );
-    upgrade.await.unwrap_or_else(|_| super::refused())
+    let server = Builder::new()
+        .header_read_timeout(None)
+        .serve_connection(io, service)
+        .with_upgrades();
+    tokio::spawn(server);
+
+    upgrade_receiver.await.unwrap_or_else(|_| super::refused())
 }
 
-/// What hyper's server takes for its connection.
+/// The connection that hyper's server runs on.
 enum Handover<C> {
     /// It gives the made-up request, and then waits for hyper to write the answer.
     Pretending {
+        /// The rest of the made-up request.
         unread: &'static [u8],
-        arriving: oneshot::Receiver<C>,
+        /// The real connection is here before hyper writes the answer.
+        connection_receiver: oneshot::Receiver<C>,
     },
+    /// Everything goes to and from the real connection.
     Real(C),
 }
 
@@ -77,7 +89,8 @@ impl<C: AsyncRead + Unpin> AsyncRead for Handover<C> {
     ) -> Poll<io::Result<()>> {
         match self.get_mut() {
             Self::Real(connection) => Pin::new(connection).poll_read(cx, buffer),
-            // hyper only looks whether the sender has hung up. Its service wakes it.
+            // hyper reads on only to see whether the sender has hung up. No waker is needed, since
+            // the service wakes the task when the real connection comes.
             Self::Pretending { unread: [], .. } => Poll::Pending,
             Self::Pretending { unread, .. } => Pin::new(unread).poll_read(cx, buffer),
         }
@@ -93,10 +106,13 @@ impl<C: AsyncWrite + Unpin> AsyncWrite for Handover<C> {
         let this = self.get_mut();
         match this {
             Self::Real(connection) => Pin::new(connection).poll_write(cx, bytes),
-            Self::Pretending { arriving, .. } => {
+            Self::Pretending {
+                connection_receiver,
+                ..
+            } => {
                 // hyper writes a head in one piece, and the blank line ends it.
                 if bytes.ends_with(b"\r\n\r\n") {
-                    let connection = arriving.try_recv().map_err(io::Error::other)?;
+                    let connection = connection_receiver.try_recv().map_err(io::Error::other)?;
                     *this = Self::Real(connection);
                 }
                 Poll::Ready(Ok(bytes.len()))
@@ -145,6 +161,7 @@ mod tests {
     #[tokio::test]
     async fn the_upgrade_fails_if_the_connection_does() {
         let upgrade = on_upgrade::<DuplexStream>(async { Err("no connection".into()) }).await;
-        assert!(upgrade.await.is_err());
+        let error = upgrade.await.unwrap_err();
+        assert!(error.is_canceled(), "{error:?}");
     }
 }

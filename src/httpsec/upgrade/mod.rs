@@ -1,4 +1,8 @@
 //! Connections that have been upgraded to another protocol, such as WebSockets.
+//!
+//! Such a connection outlives its request, and must still end when its peer loses its trust.
+//! `socket` wraps the connection to do that, and `handover` puts the wrapper into an `OnUpgrade`,
+//! which is where applications look for the connection.
 
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
@@ -10,7 +14,7 @@ mod socket;
 
 use socket::GuardedSocket;
 
-/// The same upgrade, with a connection that is cut once `approval` is withdrawn.
+/// Wraps `upgrade`, so that the connection which it yields is cut once `approval` is withdrawn.
 pub(super) async fn guarded(upgrade: OnUpgrade, approval: &Approval) -> OnUpgrade {
     let approval = approval.clone();
     let connection = async move {
@@ -22,5 +26,6 @@ pub(super) async fn guarded(upgrade: OnUpgrade, approval: &Approval) -> OnUpgrad
 
 /// An upgrade that fails when it is awaited.
 pub(super) fn refused() -> OnUpgrade {
+    // hyper gives that for a message which has no upgrade in its extensions.
     hyper::upgrade::on(http::Request::new(()))
 }

@@ -10,14 +10,19 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use crate::httpsec::Error;
 use crate::httpsec::trust::{Approval, Watch};
 
-/// Confirms an approval for all that is read or written. After a cut, each call fails with
+/// A connection that passes bytes only while its peer's approval lasts.
+///
+/// The approval is confirmed after each read and before each write. A direction that is waiting for
+/// the peer is woken if the approval is withdrawn. After a cut, each call fails with
 /// `ConnectionReset`.
 pub(super) struct GuardedSocket<C> {
-    /// A cut drops the connection, so that it closes even if its owner keeps this.
+    /// The connection, or the reason why it was cut. A cut drops the connection, so that it closes
+    /// even if the application keeps this socket.
     connection: Result<C, Error>,
-    /// What has been read while the trust is being asked. If it is empty, the connection has ended.
+    /// Bytes that were read, and wait for the approval to be confirmed. An empty value stands for
+    /// the end of the stream, which must be confirmed too.
     held: Option<Bytes>,
-    /// Each direction has its own watch, since each may have its own task.
+    /// Each direction has its own watch, since each may be polled by its own task.
     reading: Watch,
     writing: Watch,
 }
@@ -34,6 +39,7 @@ impl<C: Unpin> GuardedSocket<C> {
         }
     }
 
+    /// The connection, unless it has been cut.
     fn connection(&mut self) -> io::Result<Pin<&mut C>> {
         match &mut self.connection {
             Ok(connection) => Ok(Pin::new(connection)),
@@ -41,13 +47,35 @@ impl<C: Unpin> GuardedSocket<C> {
         }
     }
 
+    /// Drops the connection and any held bytes, and returns the error for the current call.
     fn cut(&mut self, reason: Error) -> io::Error {
         self.connection = Err(reason.clone());
         self.held = None;
         reset(reason)
     }
 
-    /// Runs a step of writing. One that waits for the other end to read is still cut on time.
+    /// Gives out the bytes that an earlier read held back, once the approval is confirmed.
+    fn poll_read_held(
+        &mut self,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if let Err(reason) = ready!(self.reading.poll_confirm(cx)) {
+            return Poll::Ready(Err(self.cut(reason)));
+        }
+
+        let mut held = self.held.take().unwrap_or_default();
+        let len = held.len().min(buffer.remaining());
+        buffer.put_slice(&held[..len]);
+        held.advance(len);
+        if !held.is_empty() {
+            self.held = Some(held);
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// Runs a write, a flush or a shutdown. While that waits for the peer to read, a withdrawal of
+    /// the approval still cuts the connection.
     fn poll_writing<T>(
         &mut self,
         cx: &mut Context<'_>,
@@ -68,15 +96,8 @@ impl<C: AsyncRead + Unpin> AsyncRead for GuardedSocket<C> {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let this = self.get_mut();
-        if let Some(held) = &mut this.held {
-            if let Err(reason) = ready!(this.reading.poll_confirm(cx)) {
-                return Poll::Ready(Err(this.cut(reason)));
-            }
-            let len = held.len().min(buffer.remaining());
-            buffer.put_slice(&held[..len]);
-            held.advance(len);
-            this.held.take_if(|held| held.is_empty());
-            return Poll::Ready(Ok(()));
+        if this.held.is_some() {
+            return this.poll_read_held(cx, buffer);
         }
 
         let start = buffer.filled().len();
@@ -84,6 +105,9 @@ impl<C: AsyncRead + Unpin> AsyncRead for GuardedSocket<C> {
             let reason = ready!(this.reading.poll_withdrawal(cx));
             return Poll::Ready(Err(this.cut(reason)));
         }
+
+        // The approval is confirmed with the bytes in hand, so nothing that the peer sends after a
+        // withdrawal can pass. If they may not pass yet, they are taken back out of `buffer`.
         match this.reading.poll_confirm(cx) {
             Poll::Ready(Ok(())) => Poll::Ready(Ok(())),
             Poll::Ready(Err(reason)) => {
