@@ -1,8 +1,6 @@
 //! Turns away the peers that are trusted but not allowed, in both protocols.
 
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 
 use http::{Request, Response, StatusCode};
 
@@ -30,7 +28,7 @@ impl<A> AllowList<A> {
 
     /// The 403 for a request whose peer is not allowed. A request with no peer passes, since only an
     /// optional layer lets one get this far.
-    fn refusal(&self, request: &Request<Body>) -> Option<Box<Response<Body>>> {
+    fn refusal(&self, request: &Request<Body>) -> Option<Response<Body>> {
         let responder = self.responder.as_ref()?;
         let patterns = responder.allowed.as_ref()?;
         let peer = request.extensions().get::<Peer>()?;
@@ -41,44 +39,17 @@ impl<A> AllowList<A> {
 
         let (mut head, reason) = rejection::explanation(StatusCode::FORBIDDEN, error);
         head.extensions.insert(peer.clone());
-        Some(Box::new(Response::from_parts(head, reason)))
+        Some(Response::from_parts(head, reason))
     }
 }
 
 impl<A: Application> Application for AllowList<A> {
     type Error = A::Error;
 
-    fn call(
-        self,
-        request: Request<Body>,
-    ) -> impl Future<Output = Result<Response<Body>, A::Error>> + Send {
-        match self.refusal(&request) {
-            None => Answer::Passed {
-                future: self.application.call(request),
-            },
-            response => Answer::Refused { response },
+    async fn call(self, request: Request<Body>) -> Result<Response<Body>, A::Error> {
+        if let Some(refusal) = self.refusal(&request) {
+            return Ok(refusal);
         }
-    }
-}
-
-pin_project_lite::pin_project! {
-    /// An `async` block would hold the application's future twice over.
-    #[project = Projection]
-    enum Answer<F> {
-        Passed { #[pin] future: F },
-        Refused { response: Option<Box<Response<Body>>> },
-    }
-}
-
-impl<F: Future<Output = Result<Response<Body>, E>>, E> Future for Answer<F> {
-    type Output = F::Output;
-
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
-        match self.project() {
-            Projection::Passed { future } => future.poll(cx),
-            Projection::Refused { response } => {
-                Poll::Ready(Ok(*response.take().expect("polled after its end")))
-            }
-        }
+        self.application.call(request).await
     }
 }

@@ -3,9 +3,6 @@
 //! A tower service and a hyper service both become a closure that makes one call, so the rest of
 //! the layer need not know which it has.
 
-use std::pin::Pin;
-use std::task::{Context, Poll};
-
 use http::{Request, Response};
 
 use crate::BoxError;
@@ -34,35 +31,8 @@ where
 {
     type Error = E;
 
-    fn call(
-        self,
-        request: Request<Body>,
-    ) -> impl Future<Output = Result<Response<Body>, E>> + Send {
-        Erasing {
-            future: self(request),
-        }
-    }
-}
-
-pin_project_lite::pin_project! {
-    /// An `async` block would hold the application's future twice over.
-    struct Erasing<F> {
-        #[pin]
-        future: F,
-    }
-}
-
-impl<F, R, E> Future for Erasing<F>
-where
-    F: Future<Output = Result<Response<R>, E>>,
-    R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
-{
-    type Output = Result<Response<Body>, E>;
-
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.project()
-            .future
-            .poll(cx)
-            .map_ok(|response| response.map(Body::new))
+    async fn call(self, request: Request<Body>) -> Result<Response<Body>, E> {
+        let response = self(request).await?;
+        Ok(response.map(Body::new))
     }
 }
