@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use http::Request;
 use http::request::Parts;
+use http::{Request, Response};
 
 use super::CHALLENGE;
 use super::admission::{self, Admitted};
 use crate::httpsec::body::Fault;
 use crate::httpsec::protocol::sealed::{RecordReader, SealedRequest};
-use crate::httpsec::server::application::{Application, ResponseFuture};
+use crate::httpsec::server::application::Application;
 use crate::httpsec::server::rejection;
 use crate::httpsec::server::settings::Responder;
 use crate::httpsec::trust::Approval;
@@ -22,53 +22,50 @@ use crate::support::task::boxed_slow_path;
 ///
 /// A request that is not admitted has not run, and gets a challenge. Once it is admitted it may
 /// run, so a later failure gets a status that does not invite the requester to send it again.
-pub(super) fn respond<A: Application>(
+pub(super) async fn respond<A: Application>(
     responder: Arc<Responder>,
     request: SealedRequest,
     mut head: Parts,
     body: Body,
     application: A,
-) -> ResponseFuture<A::Error> {
-    // Not an `async fn`, which would hold each argument twice.
-    Box::pin(async move {
-        let Admitted {
-            reply,
-            records,
-            fault,
-            upload,
-        } = match admission::admit(&responder, request, &mut head, &body).await {
-            Ok(admitted) => admitted,
-            Err(error) => return Ok(rejection::challenge(CHALLENGE, error)),
-        };
+) -> Result<Response<Body>, A::Error> {
+    let Admitted {
+        reply,
+        records,
+        fault,
+        upload,
+    } = match admission::admit(&responder, request, &mut head, &body).await {
+        Ok(admitted) => admitted,
+        Err(error) => return Ok(rejection::challenge(CHALLENGE, error)),
+    };
 
-        let limits = &responder.body_limits;
-        let body = match open_body(body, records, limits, &reply.approval, fault.clone()).await {
-            Ok(body) => body,
-            Err(error) => return Ok(rejection::cut(error)),
-        };
+    let limits = &responder.body_limits;
+    let body = match open_body(body, records, limits, &reply.approval, fault.clone()).await {
+        Ok(body) => body,
+        Err(error) => return Ok(rejection::cut(error)),
+    };
 
-        // The application's error need not be `Send`, so this block ends it before the next await.
-        let response = {
-            let answer = application.call(Request::from_parts(head, body)).await;
+    // The application's error need not be `Send`, so this block ends it before the next await.
+    let response = {
+        let answer = application.call(Request::from_parts(head, body)).await;
 
-            // Replacing a token fails only the bodies of requests that have no answer yet.
-            drop(upload);
+        // Replacing a token fails only the bodies of requests that have no answer yet.
+        drop(upload);
 
-            // If the body has failed, the answer is discarded. Someone on the path could otherwise
-            // damage the body, and pass off the application's "bad request" as its verdict on the real
-            // request.
-            if let Some(error) = fault.as_ref().and_then(Fault::get) {
-                return Ok(rejection::cut(error.clone()));
-            }
-            answer?
-        };
-
-        // The peer may have lost its trust while the application ran.
-        if let Err(reason) = reply.approval.confirm().await {
-            return Ok(rejection::cut(reason));
+        // If the body has failed, the answer is discarded. Someone on the path could otherwise
+        // damage the body, and pass off the application's "bad request" as its verdict on the real
+        // request.
+        if let Some(error) = fault.as_ref().and_then(Fault::get) {
+            return Ok(rejection::cut(error.clone()));
         }
-        Ok(reply.seal(&responder, response, fault))
-    })
+        answer?
+    };
+
+    // The peer may have lost its trust while the application ran.
+    if let Err(reason) = reply.approval.confirm().await {
+        return Ok(rejection::cut(reason));
+    }
+    Ok(reply.seal(&responder, response, fault))
 }
 
 /// Turns the outer body into the one that the application reads, which opens each record as it

@@ -49,7 +49,9 @@ pub(super) fn respond<A: Application>(
 ) -> ResponseFuture<A::Error> {
     let body = rejection::drain_if_refused(&head, body);
     match message {
-        Ok(Message::Request(request)) => call::respond(responder, request, head, body, application),
+        Ok(Message::Request(request)) => {
+            Box::pin(call::respond(responder, request, head, body, application))
+        }
         Ok(Message::Offer(offer)) => boxed_slow_path(move || async move {
             body.discard();
             let answer = handshake::answer(&responder, offer, head).await;

@@ -133,7 +133,7 @@ async fn verify_body(
 
     // The peer may have lost its trust while its body came.
     if let Err(reason) = reply.approval.confirm().await {
-        return Ok(Admission::Refused(Box::new(rejection::cut(reason))));
+        return Ok(Admission::Refused(rejection::cut(reason)));
     }
 
     match opened {
@@ -152,7 +152,7 @@ async fn verify_body(
         }
         Err(error) => {
             let response = boxed_slow_path(|| reply.refuse(responder, error)).await;
-            Ok(Admission::Refused(Box::new(response)))
+            Ok(Admission::Refused(response))
         }
     }
 }
