@@ -206,10 +206,6 @@ async fn end_token(responder: &Responder, token: Token) -> Result<(), Error> {
 /// Takes the cipher out of `Accept-Encoding`, since the application is not to see that coding, and
 /// returns whether the requester accepts a ciphered response.
 fn take_cipher_coding(headers: &mut HeaderMap) -> bool {
-    let mut lines = headers.get_all(ACCEPT_ENCODING).iter();
-    if lines.all(|line| line.len() < CIPHER_CODING.len()) {
-        return false;
-    }
     let is_cipher =
         |item: &&[u8]| headers::essence(item).eq_ignore_ascii_case(CIPHER_CODING.as_bytes());
     let Some(item) = headers::items(headers, &ACCEPT_ENCODING).find(is_cipher) else {

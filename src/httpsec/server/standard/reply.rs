@@ -30,9 +30,10 @@ pub(super) struct Reply {
     entry: Arc<TokenEntry<Keys>>,
     /// The layer's trust in the peer, which the bodies in both directions confirm as they are read.
     pub(super) approval: Approval,
-    /// The token and then the URL, as the request wrote them, in one allocation.
-    token_and_url: String,
-    token_len: usize,
+    /// The token, as the request wrote it.
+    token: String,
+    /// The URL that the requester signed.
+    url: String,
     method: Method,
     count: Count,
     /// Whether the response's body is to be ciphered.
@@ -63,8 +64,8 @@ impl Reply {
         Self {
             entry,
             approval,
-            token_and_url: [request.token, request.url].concat(),
-            token_len: request.token.len(),
+            token: request.token.to_owned(),
+            url: request.url.to_owned(),
             method,
             count: request.count,
             is_ciphered,
@@ -75,9 +76,8 @@ impl Reply {
         &self.entry.peer
     }
 
-    /// The URL that the requester signed.
     pub(super) fn url(&self) -> &str {
-        &self.token_and_url[self.token_len..]
+        &self.url
     }
 
     /// Whether the response may be an endless stream or a protocol upgrade.
@@ -228,8 +228,8 @@ impl Reply {
     fn exchange(&self) -> Exchange<'_> {
         Exchange {
             keys: &self.entry.keys,
-            token: &self.token_and_url[..self.token_len],
-            url: self.url(),
+            token: &self.token,
+            url: &self.url,
             method: &self.method,
             count: self.count,
         }
