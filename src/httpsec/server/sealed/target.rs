@@ -44,18 +44,18 @@ pub(super) fn check_url<'a>(
     }
 
     let text = str::from_utf8(url).map_err(|_| invalid_url())?;
-    let (without_query, query) = match memchr::memchr2(b'?', b'#', url) {
+    if text.contains('#') {
+        return Err(invalid_url());
+    }
+    let (without_query, query) = match text.split_once('?') {
+        Some((before, query)) => (before, Some(query)),
         None => (text, None),
-        Some(at) if !url[at..].contains(&b'#') => (&text[..at], Some(&text[at + 1..])),
-        Some(_) => return Err(invalid_url()),
     };
     responder.check_url(without_query, head)?;
 
     // That check passes only a URL of the form `scheme://authority/path`.
-    let colon = without_query.bytes().position(|byte| byte == b':');
-    let (scheme, rest) = without_query.split_at(colon.ok_or_else(invalid_url)?);
-    let rest = rest.get("://".len()..).ok_or_else(invalid_url)?;
-    let authority = &rest[..memchr::memchr(b'/', rest.as_bytes()).unwrap_or(rest.len())];
+    let (scheme, rest) = without_query.split_once("://").ok_or_else(invalid_url)?;
+    let authority = rest.split('/').next().unwrap_or(rest);
     Ok(SealedUrl {
         scheme,
         authority: url.slice_ref(authority.as_bytes()),
