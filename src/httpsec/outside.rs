@@ -66,11 +66,7 @@ impl OuterHeaderRules {
 
     /// Turns the headers of a message that has been sealed into those that are also sent outside.
     pub(crate) fn keep_copied(&self, sealed: &mut HeaderMap) {
-        if sealed.keys().any(|name| self.copied.contains(name)) {
-            *sealed = self.copy_out(sealed);
-        } else {
-            sealed.clear();
-        }
+        *sealed = self.copy_out(sealed);
     }
 
     /// Puts the `sealed` headers in place of the outer ones that were `received`, and returns those.
