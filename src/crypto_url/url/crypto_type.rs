@@ -1,7 +1,10 @@
+//! The types of crypto data, and what each known type means (section 6).
+
 use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;
 
+use super::Category;
 use crate::ParseError;
 use crate::primitives::any_hash::Algorithm;
 
@@ -10,25 +13,36 @@ use crate::primitives::any_hash::Algorithm;
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct CryptoType(Cow<'static, str>);
 
-/// What a known type says.
+/// What a datum of a known type says. Code matches on this, and not on the type's name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(in crate::crypto_url) enum Meaning {
+    /// The hash of the content.
     Content(Algorithm),
+    /// The media type of the content.
     ContentType,
+    /// The hash of the peer's own certificate.
     Certificate(Algorithm),
+    /// Where to get the pinned certificate.
     CertificateUrl,
+    /// The hash of a CA's certificate.
     Root(Algorithm),
+    /// Where to get the pinned CA's certificate.
     RootUrl,
+    /// Where to get a chain that has the pinned certificate or CA.
     ChainUrl,
+    /// The fingerprint of an OpenPGP key.
     Pgp,
+    /// Where to get the pinned OpenPGP key.
     PgpUrl,
 }
 
+/// Defines a constant for each known type, and `CryptoType::meaning`, from one table.
 macro_rules! known_types {
     ($($(#[$doc:meta])* $constant:ident $name:literal $meaning:expr;)*) => {
         impl CryptoType {
             $($(#[$doc])* pub const $constant: Self = Self(Cow::Borrowed($name));)*
 
+            /// `None` for a type that this crate does not know.
             pub(in crate::crypto_url) fn meaning(&self) -> Option<Meaning> {
                 use {Algorithm::*, Meaning::*};
                 match &*self.0 {
@@ -79,6 +93,7 @@ impl CryptoType {
 }
 
 impl Meaning {
+    /// The hash algorithm, if the value is a hash.
     pub(in crate::crypto_url) fn algorithm(self) -> Option<Algorithm> {
         match self {
             Self::Content(algorithm) | Self::Certificate(algorithm) | Self::Root(algorithm) => {
@@ -89,7 +104,17 @@ impl Meaning {
         }
     }
 
-    /// Whether it belongs to the head before it. Every tail is a URL.
+    /// What a URL guarantees by having such a datum.
+    pub(super) fn category(self) -> Option<Category> {
+        match self {
+            Self::Content(Algorithm::Sha256 | Algorithm::Sha512) => Some(Category::StronglyHashed),
+            Self::Content(_) => Some(Category::WeaklyHashed),
+            Self::Certificate(_) | Self::Root(_) | Self::Pgp => Some(Category::Fingerprinted),
+            _ => None,
+        }
+    }
+
+    /// Whether such a datum belongs to the head before it. The value of every tail is a URL.
     pub(in crate::crypto_url) fn is_tail(self) -> bool {
         matches!(
             self,
@@ -97,6 +122,7 @@ impl Meaning {
         )
     }
 
+    /// Whether this tail can belong to `head`.
     pub(super) fn may_follow(self, head: Self) -> bool {
         matches!(
             (head, self),
@@ -106,7 +132,13 @@ impl Meaning {
         )
     }
 
-    pub(super) fn fits(self, scheme: &str) -> bool {
+    /// Whether a URL may have more than one datum of the same type.
+    pub(super) fn may_repeat(self) -> bool {
+        !matches!(self, Self::Content(_) | Self::ContentType | Self::Pgp)
+    }
+
+    /// Whether a URL of `scheme`, in lower case, may have such a datum.
+    pub(super) fn applies_to(self, scheme: &str) -> bool {
         match self {
             Self::Content(_) | Self::ContentType => {
                 matches!(
@@ -115,7 +147,7 @@ impl Meaning {
                 )
             }
             Self::Pgp | Self::PgpUrl => scheme == "mailto",
-            // Any scheme may run over TLS, unless it is known not to.
+            // An X.509 pin suits any scheme, except those that are known not to use certificates.
             _ => !matches!(
                 scheme,
                 "http" | "httpsy" | "ws" | "file" | "data" | "crypto"

@@ -1,3 +1,5 @@
+//! One item of crypto data, and the parsing of its value.
+
 use std::fmt;
 use std::str::FromStr;
 
@@ -19,49 +21,38 @@ pub struct Datum {
     pub(in crate::crypto_url) value: Value,
 }
 
+/// A datum's value, unescaped and parsed as its type demands.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(in crate::crypto_url) enum Value {
     Hash(Vec<u8>),
     MediaType(MediaType),
     Url(String),
+    /// The value of a type that this crate does not know.
     Unknown(String),
 }
 
 impl Datum {
-    /// `value` is not escaped: it is a hash in hex, a media type or an absolute URL, as the type
-    /// asks.
+    /// Makes a datum from a `value` that is not escaped. It must be a hash in hex, a media type or
+    /// an absolute URL, as the type demands.
     pub fn new(crypto_type: CryptoType, value: &str) -> Result<Self, ParseError> {
         let invalid = |cause: &dyn fmt::Display| {
             ParseError::new(&format!("a value of {crypto_type}"), value, cause)
         };
-        let value = match crypto_type
-            .meaning()
-            .map(|meaning| (meaning, meaning.algorithm()))
-        {
-            Some((_, Some(algorithm))) => {
-                let hash =
-                    parse_hex(value, '.').filter(|hash| hash.len() == algorithm.output_len());
-                Value::Hash(hash.ok_or_else(|| {
-                    invalid(&format_args!(
-                        "expected {} hex digits",
-                        algorithm.output_len() * 2
-                    ))
-                })?)
+        let meaning = crypto_type.meaning();
+
+        let value = if let Some(algorithm) = meaning.and_then(Meaning::algorithm) {
+            let len = algorithm.output_len();
+            match parse_hex(value, '.') {
+                Some(hash) if hash.len() == len => Value::Hash(hash),
+                _ => return Err(invalid(&format_args!("expected {} hex digits", len * 2))),
             }
-            // RFC 2397 lets the type be left out.
-            Some((Meaning::ContentType, _)) if value.is_empty() => {
-                Value::MediaType("text/plain;charset=US-ASCII".parse()?)
-            }
-            Some((Meaning::ContentType, _)) if value.starts_with(';') => {
-                Value::MediaType(format!("text/plain{value}").parse()?)
-            }
-            Some((Meaning::ContentType, _)) => Value::MediaType(value.parse()?),
-            Some(_) => Value::Url(
-                UriStr::new(value)
-                    .map_err(|_| invalid(&"expected an absolute URL"))?
-                    .to_string(),
-            ),
-            None => Value::Unknown(value.into()),
+        } else if meaning == Some(Meaning::ContentType) {
+            Value::MediaType(parse_media_type(value)?)
+        } else if meaning.is_some() {
+            let url = UriStr::new(value).map_err(|_| invalid(&"expected an absolute URL"))?;
+            Value::Url(url.to_string())
+        } else {
+            Value::Unknown(value.into())
         };
         Ok(Self { crypto_type, value })
     }
@@ -96,6 +87,7 @@ impl Datum {
         }
     }
 
+    /// Makes a datum with no check. The caller must give a value that suits the type.
     pub(in crate::crypto_url) fn of(crypto_type: CryptoType, value: Value) -> Self {
         Self { crypto_type, value }
     }
@@ -106,6 +98,17 @@ impl Datum {
 
     pub(in crate::crypto_url) fn is_tail(&self) -> bool {
         self.meaning().is_some_and(Meaning::is_tail)
+    }
+}
+
+/// Parses a media type as RFC 2397 writes it, which lets the type be left out.
+fn parse_media_type(text: &str) -> Result<MediaType, ParseError> {
+    if text.is_empty() {
+        "text/plain;charset=US-ASCII".parse()
+    } else if text.starts_with(';') {
+        format!("text/plain{text}").parse()
+    } else {
+        text.parse()
     }
 }
 
@@ -129,9 +132,12 @@ impl FromStr for Datum {
                 "its value has a character that must be escaped, such as = (%3D) or a space (%20)",
             ));
         }
-        let value = match crypto_type.meaning().is_some_and(Meaning::is_tail) {
-            true => unescape_url(value),
-            false => unescape_text(value).ok_or_else(|| invalid("its value is not UTF-8"))?,
+
+        let is_url = crypto_type.meaning().is_some_and(Meaning::is_tail);
+        let value = if is_url {
+            unescape_url(value)
+        } else {
+            unescape_text(value).ok_or_else(|| invalid("its value is not UTF-8"))?
         };
         Self::new(crypto_type, &value)
     }

@@ -1,4 +1,6 @@
-//! Content hashes as people publish them.
+//! Content hashes as people publish them: in a line of text, a file of sums or a URL's fragment.
+//!
+//! Each reader collects the [`Spelling`]s in its input, and [`strongest`] picks one of them.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD_NO_PAD as BASE64;
@@ -7,19 +9,27 @@ use super::{CryptoType, CryptoUrl, Datum, Value};
 use crate::ParseError;
 use crate::pki::parse_hex;
 
+/// What a parse error says was expected.
 const WHAT: &str = "a content hash";
 const EXPECTED: &str = "expected a SHA-256 or a SHA-512 as HEX, sha256:HEX or sha256-BASE64";
-const USABLE: [(&str, usize, CryptoType); 2] = [
-    ("sha256", 32, CryptoType::CONTENT_SHA256),
-    ("sha512", 64, CryptoType::CONTENT_SHA512),
+
+/// The hex digits of an MD5, the shortest hash that a file of sums can have.
+const MIN_HEX_DIGITS: usize = 32;
+
+/// The algorithms that pip knows. The unusable ones are here so that an error can name them.
+static ALGORITHMS: [KnownAlgorithm; 6] = [
+    KnownAlgorithm::new("sha256", 32, Some(CryptoType::CONTENT_SHA256)),
+    KnownAlgorithm::new("sha512", 64, Some(CryptoType::CONTENT_SHA512)),
+    KnownAlgorithm::new("md5", 16, None),
+    KnownAlgorithm::new("sha1", 20, None),
+    KnownAlgorithm::new("sha224", 28, None),
+    KnownAlgorithm::new("sha384", 48, None),
 ];
-/// The rest of those that pip knows.
-const OTHERS: [(&str, usize); 4] = [("md5", 16), ("sha1", 20), ("sha224", 28), ("sha384", 48)];
 
 impl Datum {
     /// Reads a published SHA-256 or SHA-512: `HEX`, `sha256:HEX`, `sha256=HEX`, or `sha256-BASE64`
-    /// as in Subresource Integrity. Of several with spaces between them it takes the strongest,
-    /// which must be the only one of its kind.
+    /// as in Subresource Integrity. Of several hashes with spaces between them it takes the
+    /// strongest, and fails if two hashes of that algorithm differ.
     ///
     /// ```
     /// use tower_httpsec::crypto_url::{CryptoUrl, Datum};
@@ -30,39 +40,34 @@ impl Datum {
     /// # Ok::<(), tower_httpsec::ParseError>(())
     /// ```
     pub fn content_hash(text: &str) -> Result<Self, ParseError> {
-        let is_hash = |word: &&str| split_name(word).0.is_some();
-        let words: Vec<_> = text.split_whitespace().collect();
-        match words.len() > 1 && words.iter().all(is_hash) {
-            true => strongest(words.into_iter().map(|word| (split_name(word), word))),
-            false => strongest([(split_name(text.trim()), text)]),
-        }
-        .map(|found| found.expect("there was a candidate"))
+        let words: Vec<_> = text.split_whitespace().map(Spelling::parse).collect();
+        let is_list = words.len() > 1 && words.iter().all(|word| word.algorithm.is_some());
+        let spellings = if is_list {
+            words
+        } else {
+            vec![Spelling {
+                text,
+                ..Spelling::parse(text.trim())
+            }]
+        };
+        Ok(strongest(spellings)?.expect("there was a candidate"))
     }
 
     /// Finds the hash of the file `name` in the output of `sha256sum`, `sha512sum`, BSD's `sha256`
     /// or `openssl dgst`.
     ///
     /// Other lines, such as those of a signature around them, are skipped. The signature is not
-    /// checked. If no line has `name` itself, one that has it inside a folder counts. Lines that
-    /// disagree are an error.
+    /// checked. If no line has the path `name`, a line for a file of that name in any folder
+    /// counts. Lines that disagree are an error.
     pub fn from_sums(sums: &str, name: &str) -> Result<Option<Self>, ParseError> {
-        let lines: Vec<_> = sums
-            .trim_start_matches('\u{feff}')
-            .lines()
-            .filter_map(Line::parse)
-            .collect();
-        let is_exact =
-            |line: &&Line<'_>| line.path.strip_prefix("./").unwrap_or(&line.path) == name;
-        let is_inside = |line: &&Line<'_>| line.path.rsplit('/').next() == Some(name);
-        let has_exact = lines.iter().any(|line| is_exact(&line));
-        let found = lines.iter().filter(|line| {
-            if has_exact {
-                is_exact(line)
-            } else {
-                is_inside(line)
-            }
-        });
-        strongest(found.map(|line| ((line.algorithm, line.hash), line.hash)))
+        let sums = sums.trim_start_matches('\u{feff}');
+        let lines: Vec<_> = sums.lines().filter_map(SumLine::parse).collect();
+
+        let mut found: Vec<_> = lines.iter().filter(|line| line.has_path(name)).collect();
+        if found.is_empty() {
+            found.extend(lines.iter().filter(|line| line.has_file_name(name)));
+        }
+        strongest(found.into_iter().map(|line| line.hash))
     }
 }
 
@@ -73,157 +78,216 @@ impl CryptoUrl {
         let Some((target, fragment)) = url.split_once('#') else {
             return Ok(None);
         };
-        let is_hash = |pair: &&str| {
-            let name = pair.split_once('=').map_or("", |(name, _)| name);
-            names().any(|known| known.eq_ignore_ascii_case(name))
+
+        // The hashes leave the fragment, and its other pairs stay in the target.
+        let (hashes, rest): (Vec<_>, Vec<_>) = fragment.split('&').partition(|pair| is_hash(pair));
+        let Some(hash) = strongest(hashes.into_iter().map(Spelling::parse))? else {
+            return Ok(None);
         };
-        let (hashes, rest): (Vec<_>, Vec<_>) = fragment.split('&').partition(is_hash);
         let target = if rest.is_empty() {
             target.into()
         } else {
             format!("{target}#{}", rest.join("&"))
         };
-        let hash = strongest(hashes.into_iter().map(|pair| (split_name(pair), pair)))?;
-        hash.map(|hash| Self::new(&target, [hash])).transpose()
+        Self::new(&target, [hash]).map(Some)
     }
 }
 
-/// An algorithm's name, if one was given, and the digits.
-type Spelling<'a> = (Option<&'a str>, &'a str);
-
-fn names() -> impl Iterator<Item = &'static str> {
-    USABLE
-        .into_iter()
-        .map(|(name, ..)| name)
-        .chain(OTHERS.map(|(name, _)| name))
+/// Whether a `name=value` pair of a fragment is a hash.
+fn is_hash(pair: &str) -> bool {
+    let Some((name, _)) = pair.split_once('=') else {
+        return false;
+    };
+    ALGORITHMS
+        .iter()
+        .any(|known| known.name.eq_ignore_ascii_case(name))
 }
 
-fn split_name(text: &str) -> Spelling<'_> {
-    let named = text
-        .split_once([':', '='])
-        .filter(|(name, _)| algorithm(name).is_some());
-    let named = named.or_else(|| {
-        text.split_once('-')
-            .filter(|(name, _)| algorithm(name).is_some())
-    });
-    named.map_or((None, text), |(name, digits)| (Some(name), digits))
-}
-
-/// OpenSSL 3 writes `SHA2-256`, and others `SHA-256`.
-fn algorithm(name: &str) -> Option<&'static str> {
-    let name = name
-        .to_ascii_lowercase()
-        .replace("sha2-", "sha")
-        .replace('-', "");
-    names().find(|known| *known == name)
-}
-
-/// Each candidate comes with the text that an error shows.
+/// The hash of the strongest usable algorithm, or `None` if there are no `spellings`.
+///
+/// A malformed hash is always an error. One of an unusable algorithm is passed over, unless there
+/// is nothing better.
 fn strongest<'a>(
-    candidates: impl IntoIterator<Item = (Spelling<'a>, &'a str)>,
+    spellings: impl IntoIterator<Item = Spelling<'a>>,
 ) -> Result<Option<Datum>, ParseError> {
-    let (mut usable, mut unusable) = (Vec::new(), None);
-    for (spelling, text) in candidates {
-        match read(spelling) {
-            Ok(datum) => usable.push((datum, text)),
-            Err(Flaw::Algorithm(name)) => {
-                unusable = Some(ParseError::new(
-                    WHAT,
-                    text,
-                    format_args!("it is {name}; use sha256 or sha512"),
-                ));
-            }
-            Err(Flaw::Syntax) => return Err(ParseError::new(WHAT, text, EXPECTED)),
+    let mut usable = Vec::new();
+    let mut unusable = None;
+    for spelling in spellings {
+        let text = spelling.text;
+        let Some((algorithm, hash)) = spelling.decode() else {
+            return Err(ParseError::new(WHAT, text, EXPECTED));
+        };
+        if let Some(crypto_type) = &algorithm.crypto_type {
+            usable.push((Datum::of(crypto_type.clone(), Value::Hash(hash)), text));
+        } else {
+            let cause = format_args!("it is {}; use sha256 or sha512", algorithm.name);
+            unusable = Some(ParseError::new(WHAT, text, cause));
         }
     }
-    let best = usable
-        .iter()
-        .max_by_key(|(datum, _)| *datum.crypto_type() == CryptoType::CONTENT_SHA512);
-    let Some((best, _)) = best else {
+
+    let is_sha512 = |datum: &&Datum| *datum.crypto_type() == CryptoType::CONTENT_SHA512;
+    let Some(best) = usable.iter().map(|(datum, _)| datum).max_by_key(is_sha512) else {
         return unusable.map_or(Ok(None), Err);
     };
-    match usable
-        .iter()
-        .find(|(other, _)| other.crypto_type() == best.crypto_type() && other != best)
-    {
-        Some((_, text)) => Err(ParseError::new(
-            "the only hash",
-            text,
-            format_args!("there is also {best}"),
-        )),
-        None => Ok(Some(best.clone())),
+
+    for (other, text) in &usable {
+        if other.crypto_type() == best.crypto_type() && other != best {
+            let cause = format_args!("there is also {best}");
+            return Err(ParseError::new("the only hash", text, cause));
+        }
+    }
+    Ok(Some(best.clone()))
+}
+
+struct KnownAlgorithm {
+    name: &'static str,
+    /// The length of a hash in bytes. No two algorithms here have the same.
+    len: usize,
+    /// The type that such a hash becomes, if it is usable.
+    crypto_type: Option<CryptoType>,
+}
+
+impl KnownAlgorithm {
+    const fn new(name: &'static str, len: usize, crypto_type: Option<CryptoType>) -> Self {
+        Self {
+            name,
+            len,
+            crypto_type,
+        }
+    }
+
+    /// Finds an algorithm by any of its names: OpenSSL 3 writes `SHA2-256`, and others `SHA-256`.
+    fn named(name: &str) -> Option<&'static Self> {
+        let name = name
+            .to_ascii_lowercase()
+            .replace("sha2-", "sha")
+            .replace('-', "");
+        ALGORITHMS.iter().find(|known| known.name == name)
     }
 }
 
-enum Flaw {
-    Algorithm(&'static str),
-    Syntax,
+/// A hash as it was written, not yet decoded.
+#[derive(Clone, Copy)]
+struct Spelling<'a> {
+    /// The algorithm, if the text names one. Otherwise the hash's length tells.
+    algorithm: Option<&'static KnownAlgorithm>,
+    /// The hash, in hex or base64.
+    digits: &'a str,
+    /// What an error quotes.
+    text: &'a str,
 }
 
-fn read((name, digits): Spelling<'_>) -> Result<Datum, Flaw> {
-    let name = name
-        .map(|name| algorithm(name).ok_or(Flaw::Syntax))
-        .transpose()?;
-    // Subresource Integrity allows options behind a question mark, and either alphabet of base64.
-    let base64 = || {
-        let digits = digits
-            .split('?')
-            .next()?
+impl<'a> Spelling<'a> {
+    /// Reads `NAME:DIGITS`, `NAME=DIGITS` or `NAME-DIGITS`. Any other text is taken for digits.
+    fn parse(text: &'a str) -> Self {
+        // A hyphen is tried last, since a name can have one too.
+        let splits = [text.split_once([':', '=']), text.split_once('-')];
+        for (name, digits) in splits.into_iter().flatten() {
+            if let Some(algorithm) = KnownAlgorithm::named(name) {
+                return Self {
+                    algorithm: Some(algorithm),
+                    digits,
+                    text,
+                };
+            }
+        }
+        Self::of_digits(None, text)
+    }
+
+    fn of_digits(algorithm: Option<&'static KnownAlgorithm>, digits: &'a str) -> Self {
+        Self {
+            algorithm,
+            digits,
+            text: digits,
+        }
+    }
+
+    /// The algorithm and the bytes of the hash, or `None` if it is malformed. Hex is tried first.
+    fn decode(&self) -> Option<(&'static KnownAlgorithm, Vec<u8>)> {
+        let readings = [parse_hex(self.digits, '.'), self.decode_base64()];
+        for hash in readings.into_iter().flatten() {
+            if let Some(by_length) = ALGORITHMS.iter().find(|known| known.len == hash.len())
+                && self
+                    .algorithm
+                    .is_none_or(|named| named.name == by_length.name)
+            {
+                return Some((by_length, hash));
+            }
+        }
+        None
+    }
+
+    /// Reads the digits as Subresource Integrity writes them. That always names the algorithm, and
+    /// allows options after a question mark and either alphabet of base64.
+    fn decode_base64(&self) -> Option<Vec<u8>> {
+        self.algorithm?;
+        let without_options = self.digits.split('?').next()?;
+        let digits = without_options
             .trim_end_matches('=')
             .replace('-', "+")
             .replace('_', "/");
-        BASE64.decode(digits).ok().filter(|_| name.is_some())
-    };
-    for hash in parse_hex(digits, '.').into_iter().chain(base64()) {
-        let fits = |known, len| hash.len() == len && name.is_none_or(|name| name == known);
-        if let Some((.., crypto_type)) = USABLE
-            .into_iter()
-            .find(|(known, len, _)| fits(*known, *len))
-        {
-            return Ok(Datum::of(crypto_type, Value::Hash(hash)));
-        }
-        if let Some((known, _)) = OTHERS.into_iter().find(|(known, len)| fits(*known, *len)) {
-            return Err(Flaw::Algorithm(known));
-        }
+        BASE64.decode(digits).ok()
     }
-    Err(Flaw::Syntax)
 }
 
-/// `HEX  PATH`, `HEX *PATH`, `SHA256 (PATH) = HEX` or `SHA256(PATH)= HEX`.
-struct Line<'a> {
-    algorithm: Option<&'a str>,
-    hash: &'a str,
+/// One line of a file of sums.
+struct SumLine<'a> {
+    hash: Spelling<'a>,
     path: String,
 }
 
-impl<'a> Line<'a> {
+impl<'a> SumLine<'a> {
+    /// Reads `HEX  PATH`, `HEX *PATH`, `SHA256 (PATH) = HEX` or `SHA256(PATH)= HEX`.
     fn parse(line: &'a str) -> Option<Self> {
-        // coreutils marks the lines whose path has escapes.
-        let (is_escaped, line) = line
-            .strip_prefix('\\')
-            .map_or((false, line), |line| (true, line));
+        // coreutils puts a backslash before a line whose path has escapes.
+        let is_escaped = line.starts_with('\\');
+        let line = line.strip_prefix('\\').unwrap_or(line);
+
         let (first, rest) = line.trim_start().split_once([' ', '\t', '('])?;
-        let (name, hash, path) = if algorithm(first).is_some() {
-            let (path, hash) = line.split_once('(')?.1.rsplit_once(')')?;
-            (Some(first), hash.trim().strip_prefix('=')?.trim(), path)
-        } else if first.len() >= 32 && first.bytes().all(|byte| byte.is_ascii_hexdigit()) {
-            (None, first, rest.strip_prefix([' ', '*']).unwrap_or(rest))
+        let algorithm = KnownAlgorithm::named(first);
+        let digits;
+        let path;
+        if algorithm.is_some() {
+            let (_, after_name) = line.split_once('(')?;
+            let (in_parentheses, after_path) = after_name.rsplit_once(')')?;
+            digits = after_path.trim().strip_prefix('=')?.trim();
+            path = in_parentheses;
+        } else if is_hex_hash(first) {
+            digits = first;
+            path = rest.strip_prefix([' ', '*']).unwrap_or(rest);
         } else {
             return None;
-        };
-        let unescape = |part: &str| part.replace("\\n", "\n").replace("\\r", "\r");
-        let path = match is_escaped {
-            true => path
-                .split("\\\\")
-                .map(unescape)
-                .collect::<Vec<_>>()
-                .join("\\"),
-            false => path.into(),
-        };
+        }
+
         Some(Self {
-            algorithm: name,
-            hash,
-            path,
+            hash: Spelling::of_digits(algorithm, digits),
+            path: if is_escaped {
+                unescape_path(path)
+            } else {
+                path.into()
+            },
         })
     }
+
+    fn has_path(&self, path: &str) -> bool {
+        self.path.strip_prefix("./").unwrap_or(&self.path) == path
+    }
+
+    fn has_file_name(&self, name: &str) -> bool {
+        self.path.rsplit('/').next() == Some(name)
+    }
+}
+
+fn is_hex_hash(word: &str) -> bool {
+    word.len() >= MIN_HEX_DIGITS && word.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
+/// Undoes the escapes of coreutils. The path is split at each escaped backslash first, so that an
+/// `n` or an `r` after one stays a letter.
+fn unescape_path(path: &str) -> String {
+    let parts: Vec<_> = path
+        .split(r"\\")
+        .map(|part| part.replace(r"\n", "\n").replace(r"\r", "\r"))
+        .collect();
+    parts.join(r"\")
 }
