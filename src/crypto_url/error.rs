@@ -1,3 +1,5 @@
+//! The error of this module, and its kinds.
+
 use std::io;
 
 use crate::BoxError;
@@ -48,7 +50,8 @@ pub enum ErrorKind {
 }
 
 impl Error {
-    /// Our own error, if that is what came up through a client's.
+    /// Wraps the error of an HTTP client. If one of its sources is an error of this module, such as
+    /// a pin mismatch in the connector, that error is returned instead so that its kind survives.
     pub(super) fn transport(cause: impl Into<BoxError>) -> Self {
         let cause = cause.into();
         let ours = sources(&*cause)
@@ -60,7 +63,7 @@ impl Error {
     }
 }
 
-/// `get_ref` and `downcast_ref` give the error back.
+/// [`io::Error::get_ref`] and `downcast_ref` give the original error back.
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
         Self::new(io::ErrorKind::InvalidData, error)

@@ -1,11 +1,14 @@
+//! Turns a URL's data into the checks to make, under a profile.
+
 use super::content::ContentCheck;
 use super::pins::{Pin, Pins};
 use super::url::{Meaning, Value};
 use super::{CryptoType, CryptoUrl, Datum, Error, ErrorKind};
 use crate::primitives::any_hash::Algorithm;
 
-/// Which of a URL's types are checked, required or ignored (section 5). Ignoring a head ignores its
-/// tails.
+/// Which of a URL's types are checked, required or ignored (section 5 of the cryptoURL draft).
+///
+/// Ignoring a fingerprint also ignores the URLs that follow it, such as `x509_url`.
 ///
 /// ```
 /// use tower_httpsec::crypto_url::{CryptoType, Profile};
@@ -16,19 +19,26 @@ use crate::primitives::any_hash::Algorithm;
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Profile {
+    /// The types that a URL must have. They are checked even if another setting would ignore them.
     required: Vec<CryptoType>,
     ignored: Vec<CryptoType>,
     ignores_unknown: bool,
     ignores_unrequired: bool,
     allows_md5: bool,
+    /// Whether a `Content-Type` that the URL does not vouch for is removed, rather than refused.
     is_download: bool,
 }
 
-/// What a URL asks for under a profile. At least one part is there.
+/// What a URL asks for under a profile.
+///
+/// A verifier takes the parts that it can check, and calls [`refuse_rest`](Self::refuse_rest) so
+/// that no other part is skipped in silence.
 #[derive(Default)]
 pub(super) struct Checks {
     pub(super) content: Option<ContentCheck>,
+    /// The pins of X.509 certificates.
     pub(super) pins: Option<Pins>,
+    /// The fingerprint of an OpenPGP key.
     pub(super) pgp: Option<Pin>,
 }
 
@@ -39,8 +49,8 @@ impl Profile {
         Self::default()
     }
 
-    /// For bytes that go to a file: where the URL has no `content_type`, the response's
-    /// `Content-Type` is removed.
+    /// The profile for bytes that go to a file. If the URL has no `content_type`, the response's
+    /// `Content-Type` is removed, where the default profile would refuse it.
     pub fn download() -> Self {
         Self {
             is_download: true,
@@ -79,66 +89,68 @@ impl Profile {
         self
     }
 
+    /// The checks of `url`. It must have every required type, and at least one thing to check.
     pub(super) fn checks(&self, url: &CryptoUrl) -> Result<Checks, Error> {
-        let has =
-            |wanted: &CryptoType| url.data().iter().any(|datum| datum.crypto_type() == wanted);
-        if let Some(missing) = self.required.iter().find(|required| !has(required)) {
-            return Err(Error::new(
-                ErrorKind::Profile,
-                format_args!("the profile requires {missing}, which the URL lacks"),
-            ));
-        }
-        match self.further_checks(url)? {
-            Checks {
-                content: None,
-                pins: None,
-                pgp: None,
-            } => Err(Error::new(
-                ErrorKind::NothingToCheck,
-                "the profile ignores all that the URL could check",
-            )),
-            checks => Ok(checks),
-        }
-    }
-
-    /// For a URL that adds to another's checks, and so need not satisfy the profile by itself.
-    pub(super) fn further_checks(&self, url: &CryptoUrl) -> Result<Checks, Error> {
-        let (mut content, mut pins, mut pgp) = (ContentCheck::default(), Pins::default(), None);
-        for compound in url.data().chunk_by(|_, next| next.is_tail()) {
-            let (head, name) = (&compound[0], compound[0].crypto_type());
-            let refuse = |why| {
-                Err(Error::new(
+        for required in &self.required {
+            if !url
+                .data()
+                .iter()
+                .any(|datum| datum.crypto_type() == required)
+            {
+                return Err(Error::new(
                     ErrorKind::Profile,
-                    format_args!("{name} cannot be checked: {why}"),
-                ))
-            };
-            let tails = || {
-                compound[1..]
-                    .iter()
-                    .filter(|tail| !self.ignored.contains(tail.crypto_type()))
-                    .map(Datum::clone)
-                    .collect()
-            };
-            let pin = || Pin {
-                head: head.clone(),
-                tails: tails(),
-            };
-            match (head.meaning(), &head.value) {
-                // Even where it is not compared, it says how the hash was made.
-                (_, Value::MediaType(media_type)) => content.media_type = Some(media_type.clone()),
-                _ if self.ignores(name) => {}
-                (Some(Meaning::Content(Algorithm::Md5)), _) if !self.allows_md5 => {
-                    return refuse(
-                        "MD5 is broken, and must be allowed explicitly (`--allow-md5`, or `dangerous_allow_md5`)",
-                    );
-                }
-                (Some(Meaning::Content(_)), _) => content.hashes.push(head.clone()),
-                (Some(Meaning::Certificate(_)), _) => pins.certificates.push(pin()),
-                (Some(Meaning::Root(_)), _) => pins.roots.push(pin()),
-                (Some(Meaning::Pgp), _) => pgp = Some(pin()),
-                _ => return refuse("the type is unknown, and the profile does not ignore it"),
+                    format_args!("the profile requires {required}, which the URL lacks"),
+                ));
             }
         }
+
+        let checks = self.further_checks(url)?;
+        if checks.content.is_none() && checks.pins.is_none() && checks.pgp.is_none() {
+            return Err(Error::new(
+                ErrorKind::NothingToCheck,
+                "the profile ignores all that the URL could check",
+            ));
+        }
+        Ok(checks)
+    }
+
+    /// The checks of a URL that adds to another's, as in a redirect. It need not have the required
+    /// types, and may have nothing to check.
+    pub(super) fn further_checks(&self, url: &CryptoUrl) -> Result<Checks, Error> {
+        let mut content = ContentCheck::default();
+        let mut pins = Pins::default();
+        let mut pgp = None;
+
+        // Each group is a head and the tails that follow it.
+        for group in url.data().chunk_by(|_, next| next.is_tail()) {
+            let head = &group[0];
+            let tails = &group[1..];
+
+            // Even an ignored `content_type` is kept, since it says how the hash was made.
+            if let Value::MediaType(media_type) = &head.value {
+                content.media_type = Some(media_type.clone());
+                continue;
+            }
+            if self.ignores(head.crypto_type()) {
+                continue;
+            }
+
+            match head.meaning() {
+                Some(Meaning::Content(Algorithm::Md5)) if !self.allows_md5 => {
+                    let why = "MD5 is broken, and must be allowed explicitly (`--allow-md5`, or `dangerous_allow_md5`)";
+                    return Err(cannot_check(head, why));
+                }
+                Some(Meaning::Content(_)) => content.hashes.push(head.clone()),
+                Some(Meaning::Certificate(_)) => pins.certificates.push(self.pin(head, tails)),
+                Some(Meaning::Root(_)) => pins.roots.push(self.pin(head, tails)),
+                Some(Meaning::Pgp) => pgp = Some(self.pin(head, tails)),
+                _ => {
+                    let why = "the type is unknown, and the profile does not ignore it";
+                    return Err(cannot_check(head, why));
+                }
+            }
+        }
+
         content.drops_type = self.ignores(&CryptoType::CONTENT_TYPE)
             || (self.is_download && content.media_type.is_none());
         Ok(Checks {
@@ -146,6 +158,17 @@ impl Profile {
             pins: (pins != Pins::default()).then_some(pins),
             pgp,
         })
+    }
+
+    /// A pin keeps every tail that is not ignored by name, so `ignore_unrequired` leaves a required
+    /// pin its URLs.
+    fn pin(&self, head: &Datum, tails: &[Datum]) -> Pin {
+        let mut tails = tails.to_vec();
+        tails.retain(|tail| !self.ignored.contains(tail.crypto_type()));
+        Pin {
+            head: head.clone(),
+            tails,
+        }
     }
 
     fn ignores(&self, name: &CryptoType) -> bool {
@@ -156,22 +179,28 @@ impl Profile {
     }
 }
 
+fn cannot_check(datum: &Datum, why: &str) -> Error {
+    let name = datum.crypto_type();
+    Error::new(
+        ErrorKind::Profile,
+        format_args!("{name} cannot be checked: {why}"),
+    )
+}
+
 impl Checks {
-    /// Refuses what is left once `checker` has taken the parts that it can check.
+    /// Fails if any check is left, once a verifier has taken the parts that it can check. `checker`
+    /// names that verifier in the error.
     pub(super) fn refuse_rest(&self, checker: &str) -> Result<(), Error> {
-        let content = self.content.iter().flat_map(|content| &content.hashes);
-        let pins = self
-            .pins
-            .iter()
-            .flat_map(Pins::all)
-            .chain(&self.pgp)
-            .map(|pin| &pin.head);
-        match content.chain(pins).next().map(Datum::crypto_type) {
-            Some(name) => Err(Error::new(
-                ErrorKind::Profile,
-                format_args!("{checker} cannot check {name}, and the profile does not ignore it"),
-            )),
-            None => Ok(()),
-        }
+        let hashes = self.content.iter().flat_map(|content| &content.hashes);
+        let pins = self.pins.iter().flat_map(Pins::all).chain(&self.pgp);
+        let Some(first_left) = hashes.chain(pins.map(|pin| &pin.head)).next() else {
+            return Ok(());
+        };
+
+        let name = first_left.crypto_type();
+        Err(Error::new(
+            ErrorKind::Profile,
+            format_args!("{checker} cannot check {name}, and the profile does not ignore it"),
+        ))
     }
 }

@@ -1,3 +1,5 @@
+//! Hashes content as section 6 demands, with the line breaks of a text normalised.
+
 use std::{fmt, io};
 
 use super::MediaType;
@@ -7,69 +9,87 @@ use crate::primitives::any_hash::Hasher;
 
 /// Makes the data of a link from its content: `content_sha256`, and `content_type` if there is one.
 pub struct ContentHasher {
-    hashers: Vec<(CryptoType, Hasher)>,
+    hashes: Vec<RunningHash>,
+    /// If this is a text type, CRLF and CR are hashed as LF.
     media_type: Option<MediaType>,
+    /// Whether the latest byte was a CR. The LF after it may come in the next piece.
     is_after_cr: bool,
 }
 
+/// A hash in progress, and the type of the datum that it becomes.
+struct RunningHash {
+    crypto_type: CryptoType,
+    hasher: Hasher,
+}
+
 impl ContentHasher {
-    /// For content that is served with this type. With none, the hash is the one that `sha256sum`
-    /// gives.
+    /// A hasher for content that is served with this type. With no type, the hash is the one that
+    /// `sha256sum` gives.
     pub fn new(media_type: Option<MediaType>) -> Self {
         Self::of([&CryptoType::CONTENT_SHA256], media_type)
     }
 
     /// Adds the next bytes.
-    pub fn update(&mut self, mut bytes: &[u8]) {
-        let mut feed = |bytes| {
-            self.hashers
-                .iter_mut()
-                .for_each(|(_, hasher)| hasher.update(bytes))
-        };
-        if !self.media_type.as_ref().is_some_and(MediaType::is_text) {
-            return feed(bytes);
-        }
-        // Each CR is hashed as LF at once, so the LF behind one is skipped, in whichever piece it
-        // comes.
-        while let Some(first) = bytes.first() {
-            if std::mem::take(&mut self.is_after_cr) && *first == b'\n' {
-                bytes = &bytes[1..];
-            }
-            let Some(at) = memchr::memchr(b'\r', bytes) else {
-                return feed(bytes);
-            };
-            feed(&bytes[..at]);
-            feed(b"\n");
-            (bytes, self.is_after_cr) = (&bytes[at + 1..], true);
+    pub fn update(&mut self, bytes: &[u8]) {
+        if self.media_type.as_ref().is_some_and(MediaType::is_text) {
+            self.hash_text(bytes);
+        } else {
+            self.hash(bytes);
         }
     }
 
     /// The data for [`CryptoUrl::new`](crate::crypto_url::CryptoUrl::new).
     pub fn finish(self) -> Vec<Datum> {
-        let hashes = self
-            .hashers
-            .into_iter()
-            .map(|(name, hasher)| Datum::of(name, Value::Hash(hasher.finish())));
-        hashes.chain(self.media_type.map(Datum::from)).collect()
+        let mut data = Vec::new();
+        for hash in self.hashes {
+            let value = Value::Hash(hash.hasher.finish());
+            data.push(Datum::of(hash.crypto_type, value));
+        }
+        data.extend(self.media_type.map(Datum::from));
+        data
     }
 
+    /// A hasher for each of `hash_types`. [`finish`](Self::finish) gives them in the same order.
     pub(super) fn of<'a>(
-        names: impl IntoIterator<Item = &'a CryptoType>,
+        hash_types: impl IntoIterator<Item = &'a CryptoType>,
         media_type: Option<MediaType>,
     ) -> Self {
-        let start = |name: &CryptoType| {
-            (
-                name.clone(),
-                name.meaning()
-                    .and_then(Meaning::algorithm)
-                    .expect("it is a hash")
-                    .start(),
-            )
+        let start = |crypto_type: &CryptoType| {
+            let algorithm = crypto_type.meaning().and_then(Meaning::algorithm);
+            RunningHash {
+                crypto_type: crypto_type.clone(),
+                hasher: algorithm.expect("it is a hash").start(),
+            }
         };
         Self {
-            hashers: names.into_iter().map(start).collect(),
+            hashes: hash_types.into_iter().map(start).collect(),
             media_type,
             is_after_cr: false,
+        }
+    }
+
+    /// Hashes each CR as an LF, and skips an LF that follows a CR.
+    fn hash_text(&mut self, mut rest: &[u8]) {
+        while !rest.is_empty() {
+            if self.is_after_cr {
+                rest = rest.strip_prefix(b"\n").unwrap_or(rest);
+                self.is_after_cr = false;
+            }
+            let Some(cr) = memchr::memchr(b'\r', rest) else {
+                self.hash(rest);
+                return;
+            };
+
+            self.hash(&rest[..cr]);
+            self.hash(b"\n");
+            self.is_after_cr = true;
+            rest = &rest[cr + 1..];
+        }
+    }
+
+    fn hash(&mut self, bytes: &[u8]) {
+        for hash in &mut self.hashes {
+            hash.hasher.update(bytes);
         }
     }
 }

@@ -1,9 +1,12 @@
+//! Media types in a normal form, so that comparing two is comparing their text.
+
+use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
 
 use crate::ParseError;
 
-/// A media type with its parameters, which compares as section 6 says.
+/// A media type with its parameters, which compares as section 6 of the cryptoURL draft says.
 ///
 /// The type and the parameters' names ignore case; their values do not. Order, whitespace and
 /// quotes do not count.
@@ -11,7 +14,7 @@ use crate::ParseError;
 pub struct MediaType(String);
 
 impl MediaType {
-    /// Whether line breaks are normalised before hashing.
+    /// Whether this is a `text/` type, whose line breaks are normalised before hashing.
     pub fn is_text(&self) -> bool {
         self.0.starts_with("text/")
     }
@@ -26,23 +29,25 @@ impl FromStr for MediaType {
             return Err(invalid(&"it must be printable ASCII"));
         }
         let parsed = mediatype::MediaType::parse(text.trim()).map_err(|error| invalid(&error))?;
-        let mut parameters: Vec<_> = parsed
-            .params
-            .iter()
-            .map(|(name, value)| (name.as_str().to_ascii_lowercase(), value.unquoted_str()))
-            .collect();
-        parameters.sort();
-        // Readers differ on which of the two counts.
-        if parameters.windows(2).any(|pair| pair[0].0 == pair[1].0) {
-            return Err(invalid(&"a parameter is repeated"));
+
+        // The normal form has its parameters sorted, with names in lower case.
+        let mut parameters = BTreeMap::new();
+        for (name, value) in parsed.params.iter() {
+            let name = name.as_str().to_ascii_lowercase();
+            // Readers differ on which of two values counts, so neither can be vouched for.
+            if parameters.insert(name, value.unquoted_str()).is_some() {
+                return Err(invalid(&"a parameter is repeated"));
+            }
         }
-        let parameters = parameters.iter().map(|(name, value)| match &**value {
-            "" => format!(";{name}=\"\""),
-            value => format!(";{name}={}", mediatype::Value::quote(value)),
-        });
-        Ok(Self(
-            parsed.essence().to_string().to_ascii_lowercase() + &parameters.collect::<String>(),
-        ))
+
+        let mut normal = parsed.essence().to_string().to_ascii_lowercase();
+        for (name, value) in parameters {
+            normal += &match &*value {
+                "" => format!(";{name}=\"\""),
+                value => format!(";{name}={}", mediatype::Value::quote(value)),
+            };
+        }
+        Ok(Self(normal))
     }
 }
 

@@ -1,3 +1,5 @@
+//! Reads a reader, an async reader or a stream through a [`Gate`].
+
 use std::io::{self, Read};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -10,20 +12,23 @@ use super::Gate;
 use crate::BoxError;
 use crate::crypto_url::Error;
 
+/// How much is asked of a reader at a time.
 const CHUNK: usize = 64 << 10;
 
 pin_project_lite::pin_project! {
-    /// A reader or a stream whose last bytes come only once the hash has passed. In their place
-    /// comes an error.
+    /// A reader or a stream whose last bytes come only once the hash has passed. If it fails, an
+    /// error comes in their place.
     ///
-    /// A reader's `io::Error` holds the [`Error`]. Made by
-    /// [`ContentVerifier`](super::ContentVerifier).
+    /// A reader's `io::Error` holds the [`Error`]. [`ContentVerifier`](super::ContentVerifier)
+    /// makes this type.
     #[derive(Debug)]
     pub struct Verified<T> {
         #[pin]
         source: T,
         gate: Gate,
+        // A reader reads into this. A stream uses neither this nor `ready`.
         scratch: Vec<u8>,
+        // What the gate has released, and the caller has not read yet.
         ready: Bytes,
     }
 }
@@ -39,8 +44,8 @@ impl<T> Verified<T> {
     }
 }
 
-/// Fills `ready`, unless the content has ended. A reader's own errors pass as they are, since some
-/// ask for a retry.
+/// Makes sure that `ready` has bytes, unless the content has ended, by calling `read` through the
+/// gate.
 fn poll_fill(
     gate: &mut Gate,
     scratch: &mut Vec<u8>,
@@ -51,15 +56,22 @@ fn poll_fill(
         return Poll::Ready(Ok(()));
     }
     scratch.resize(CHUNK, 0);
-    let mut failure = None;
+
+    // The gate would take a reader's error for a truncation, and fail for good. Some errors only ask
+    // for a retry, so the gate is told to wait and the error goes to the caller as it is.
+    let mut read_error = None;
     let next = gate.poll_next(|| match ready!(read(scratch)) {
-        Ok(len) => Poll::Ready((len > 0).then(|| Ok(Bytes::copy_from_slice(&scratch[..len])))),
+        Ok(0) => Poll::Ready(None),
+        Ok(len) => Poll::Ready(Some(Ok(Bytes::copy_from_slice(&scratch[..len])))),
         Err(error) => {
-            failure = Some(error);
+            read_error = Some(error);
             Poll::Pending
         }
     });
-    failure.map_or(Ok(()), Err)?;
+    if let Some(error) = read_error {
+        return Poll::Ready(Err(error));
+    }
+
     *ready = ready!(next).transpose()?.unwrap_or_default();
     Poll::Ready(Ok(()))
 }
@@ -72,10 +84,9 @@ impl<T: Read> Read for Verified<T> {
             scratch,
             ready,
         } = self;
-        // Never pending, since the reader is not.
-        let _ = poll_fill(gate, scratch, ready, |scratch| {
-            Poll::Ready(source.read(scratch))
-        })?;
+        // A blocking reader is never pending, so only an error needs handling.
+        let read = |scratch: &mut [u8]| Poll::Ready(source.read(scratch));
+        let _ = poll_fill(gate, scratch, ready, read)?;
         ready.reader().read(buffer)
     }
 }
@@ -94,11 +105,9 @@ impl<T: AsyncRead> AsyncRead for Verified<T> {
                 .poll_read(cx, &mut scratch)
                 .map_ok(|()| scratch.filled().len())
         }))?;
-        buffer.put_slice(
-            &this
-                .ready
-                .split_to(this.ready.len().min(buffer.remaining())),
-        );
+
+        let len = this.ready.len().min(buffer.remaining());
+        buffer.put_slice(&this.ready.split_to(len));
         Poll::Ready(Ok(()))
     }
 }

@@ -1,3 +1,6 @@
+//! Compares the hashes of some bytes with those in a URL.
+
+use std::fmt;
 use std::fs::File;
 use std::path::PathBuf;
 
@@ -21,10 +24,19 @@ use crate::error::Escaped;
 /// ```
 #[derive(Debug)]
 #[must_use = "nothing is verified until `finish` is called"]
-pub struct ContentVerifier(Vec<(ContentHasher, Vec<Datum>)>);
+pub struct ContentVerifier(Vec<RunningCheck>);
+
+/// The check of one URL. Each URL in a chain of redirects has its own hasher, since their media
+/// types may normalise the content differently.
+struct RunningCheck {
+    hasher: ContentHasher,
+    /// The URL's hashes, in the order in which `hasher` gives its own.
+    expected: Vec<Datum>,
+}
 
 impl ContentVerifier {
-    /// Refuses a URL that has pins too, unless the profile ignores them.
+    /// A verifier for the content hashes of `url`. It cannot check pins, so it refuses a URL that
+    /// has any, unless the profile ignores them.
     pub fn new(url: &CryptoUrl, profile: &Profile) -> Result<Self, Error> {
         let mut checks = profile.checks(url)?;
         let content = checks.content.take();
@@ -35,43 +47,40 @@ impl ContentVerifier {
     /// Opens the file of a `file:` URL. It blocks on the file system.
     pub fn open_file(url: &CryptoUrl, profile: &Profile) -> Result<Verified<File>, Error> {
         let verifier = Self::new(url, profile)?;
-        let not_local = || {
-            Error::new(
+        let Some(path) = local_path(url) else {
+            return Err(Error::new(
                 ErrorKind::InvalidUrl,
                 "expected a file: URL of this machine, such as file:///srv/a.tar",
-            )
+            ));
         };
-        let path = local_path(url).ok_or_else(not_local)?;
-        let failed = |cause| {
-            Error::new(
-                ErrorKind::Io,
-                format_args!("cannot open {}", Escaped(&path.to_string_lossy())),
-            )
-            .caused_by(cause)
-        };
-        Ok(verifier.wrap(File::open(&path).map_err(failed)?))
+
+        let file = File::open(&path).map_err(|cause| {
+            let message = format!("cannot open {}", Escaped(&path.to_string_lossy()));
+            Error::new(ErrorKind::Io, message).caused_by(cause)
+        })?;
+        Ok(verifier.wrap(file))
     }
 
     /// Adds the next bytes.
     pub fn update(&mut self, bytes: &[u8]) {
-        self.0
-            .iter_mut()
-            .for_each(|(hasher, _)| hasher.update(bytes));
+        for check in &mut self.0 {
+            check.hasher.update(bytes);
+        }
     }
 
-    /// Whether all the bytes were the content.
+    /// Checks that the bytes which were added have every hash in the URL.
     pub fn finish(self) -> Result<(), Error> {
-        let mut pairs = self
-            .0
-            .into_iter()
-            .flat_map(|(hasher, expected)| hasher.finish().into_iter().zip(expected));
-        match pairs.find(|(actual, expected)| actual != expected) {
-            Some((actual, expected)) => Err(Error::new(
-                ErrorKind::Mismatch,
-                format_args!("the content has {actual}, expected {}", expected.value()),
-            )),
-            None => Ok(()),
+        for check in self.0 {
+            for (actual, expected) in check.hasher.finish().into_iter().zip(check.expected) {
+                if actual != expected {
+                    return Err(Error::new(
+                        ErrorKind::Mismatch,
+                        format_args!("the content has {actual}, expected {}", expected.value()),
+                    ));
+                }
+            }
         }
+        Ok(())
     }
 
     /// Verifies a reader, an async reader or a stream of `Bytes` as it is read.
@@ -79,33 +88,46 @@ impl ContentVerifier {
         Verified::new(source, Gate::new(self, None))
     }
 
+    /// A verifier that passes only if all of `checks` do.
     pub(in crate::crypto_url) fn of(checks: impl IntoIterator<Item = ContentCheck>) -> Self {
-        let start = |check: ContentCheck| {
-            (
-                ContentHasher::of(
-                    check.hashes.iter().map(Datum::crypto_type),
-                    check.media_type,
-                ),
-                check.hashes,
-            )
-        };
-        Self(checks.into_iter().map(start).collect())
+        Self(checks.into_iter().map(RunningCheck::start).collect())
     }
 }
 
+impl RunningCheck {
+    fn start(check: ContentCheck) -> Self {
+        let hash_types = check.hashes.iter().map(Datum::crypto_type);
+        Self {
+            hasher: ContentHasher::of(hash_types, check.media_type),
+            expected: check.hashes,
+        }
+    }
+}
+
+impl fmt::Debug for RunningCheck {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (&self.hasher, &self.expected).fmt(f)
+    }
+}
+
+/// The absolute path that a `file:` URL names, unless it is on another host.
 fn local_path(url: &CryptoUrl) -> Option<PathBuf> {
     let reference = url.reference();
-    let is_here = reference
+    let is_local = reference
         .authority_str()
         .is_none_or(|host| host.is_empty() || host.eq_ignore_ascii_case("localhost"));
-    let path = percent_decode_str(reference.path_str())
+    if url.scheme()? != "file" || !is_local {
+        return None;
+    }
+
+    let decoded = percent_decode_str(reference.path_str())
         .decode_utf8()
         .ok()?;
     // On Windows a drive follows the slash, and two slashes would name another machine.
-    let path = PathBuf::from(if cfg!(windows) {
-        path.trim_start_matches(['/', '\\'])
+    let path = if cfg!(windows) {
+        PathBuf::from(decoded.trim_start_matches(['/', '\\']))
     } else {
-        &path
-    });
-    (url.scheme()? == "file" && is_here && path.is_absolute()).then_some(path)
+        PathBuf::from(&*decoded)
+    };
+    path.is_absolute().then_some(path)
 }
