@@ -1,7 +1,11 @@
 //! The keys of a `mailto:` address.
+//!
+//! Mail has no handshake in which a peer could present its key, so the key is fetched from the URLs
+//! that follow the pin, and checked against it. `x509` does that for S/MIME, and `pgp` for OpenPGP.
 
 use percent_encoding::percent_decode_str;
 
+use super::pins::Pin;
 use super::{CryptoUrl, Error, ErrorKind, Retriever};
 use crate::pki::Certificate;
 
@@ -24,8 +28,8 @@ impl Retriever {
     /// Fetches and verifies the keys of a `mailto:` URL: its certificates in the URL's order, then
     /// its OpenPGP key.
     ///
-    /// There is at least one of each kind that the URL pins. A person may have one certificate to
-    /// sign and another to encrypt, so those that can be had are all returned.
+    /// The result has at least one key of each kind that the URL pins. A person may have one
+    /// certificate to sign and another to encrypt, so every one that can be had is returned.
     ///
     /// ```no_run
     /// # use tower_httpsec::crypto_url::{MailKey, Retriever};
@@ -38,32 +42,36 @@ impl Retriever {
     /// # Ok(()) }
     /// ```
     pub async fn mail_keys(&self, url: &CryptoUrl) -> Result<Vec<MailKey>, Error> {
-        let address = percent_decode_str(url.reference().path_str()).decode_utf8_lossy();
-        if url.scheme().as_deref() != Some("mailto")
-            || !address.contains('@')
-            || address.contains(',')
-        {
-            return Err(Error::new(
-                ErrorKind::InvalidUrl,
-                "expected a mailto: URL with one address",
-            ));
-        }
-        let (checks, mut keys) = (self.profile.checks(url)?, Vec::new());
+        let address = single_address(url)?;
+        let checks = self.profile.checks(url)?;
+
+        let mut keys = Vec::new();
         if let Some(pins) = &checks.pins {
-            keys.extend(
-                x509::fetch(self, pins, &address)
-                    .await?
-                    .into_iter()
-                    .map(MailKey::X509),
-            );
+            let certificates = x509::fetch(self, pins, &address).await?;
+            keys.extend(certificates.into_iter().map(MailKey::X509));
         }
         if let Some(pin) = &checks.pgp {
-            let accept = |bytes: bytes::Bytes| std::future::ready(PgpKey::find(&bytes, &pin.head));
-            keys.push(MailKey::Pgp(
-                self.first(format!("the key with {}", pin.head), pin.urls(None), accept)
-                    .await?,
-            ));
+            keys.push(MailKey::Pgp(self.fetch_pgp_key(pin).await?));
         }
         Ok(keys)
     }
+
+    async fn fetch_pgp_key(&self, pin: &Pin) -> Result<PgpKey, Error> {
+        let wanted = format!("the key with {}", pin.head);
+        let accept = |file: bytes::Bytes| std::future::ready(PgpKey::find(&file, &pin.head));
+        self.first_accepted(wanted, pin.urls(None), accept).await
+    }
+}
+
+/// The address of a `mailto:` URL. A list of addresses is refused.
+fn single_address(url: &CryptoUrl) -> Result<String, Error> {
+    let address = percent_decode_str(url.reference().path_str()).decode_utf8_lossy();
+    let is_single = address.contains('@') && !address.contains(',');
+    if url.scheme().as_deref() != Some("mailto") || !is_single {
+        return Err(Error::new(
+            ErrorKind::InvalidUrl,
+            "expected a mailto: URL with one address",
+        ));
+    }
+    Ok(address.into_owned())
 }

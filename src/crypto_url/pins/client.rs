@@ -1,3 +1,5 @@
+//! The HTTP client for one set of pins.
+
 use std::task::{Context, Poll};
 
 use http::{Request, Response};
@@ -10,18 +12,17 @@ use crate::BoxError;
 use crate::crypto_url::{Body, Error};
 use crate::support::task::opaque_future;
 
-/// An HTTP/1.1 client whose connections all hold to one URL's pins.
-/// [`Pinning::layer`](super::Pinning::layer) wraps it.
+/// An HTTP/1.1 client whose connections have all been verified against one URL's pins. It is the
+/// service that the layer given to [`Pinning::layer`](super::Pinning::layer) wraps.
 #[derive(Clone, Debug)]
 pub struct PinnedClient(Client<PinnedConnector, Body>);
 
 impl PinnedClient {
     pub(super) fn new(connector: PinnedConnector) -> Self {
-        Self(
-            Client::builder(TokioExecutor::new())
-                .pool_timer(TokioTimer::new())
-                .build(connector),
-        )
+        let client = Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .build(connector);
+        Self(client)
     }
 }
 

@@ -1,3 +1,5 @@
+//! The settings for pinned requests, and a client for each set of pins.
+
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::{Arc, Mutex};
@@ -15,38 +17,40 @@ use crate::BoxError;
 use crate::crypto_url::{Body, Error, Retriever};
 use crate::support::task::lock;
 
+/// How many sets of pins keep their client. Each client has a pool of open connections.
 const MAX_CLIENTS: usize = 256;
 
+/// A [`PinnedClient`] inside whatever middleware the user has put around it.
 type AnyClient = BoxCloneSyncService<Request<Body>, Response<Body>, Error>;
 
 /// How a [`CryptoUrlVerifyLayer`](crate::CryptoUrlVerifyLayer) makes the connections of pinned
 /// requests.
 ///
-/// A pin is checked in the TLS handshake, which no layer can reach in another's client. So these
-/// requests do not go to the inner service: they go straight to the server, with no proxy, from a
-/// pool that only the same pins share.
+/// A pin is checked in the TLS handshake, and a layer cannot reach the handshakes of the client
+/// that it wraps. So pinned requests do not go to the inner service. They go straight to the
+/// server, with no proxy, on connections that are shared only among requests with the same pins.
 #[derive(Clone)]
 #[must_use]
 pub struct Pinning {
     retriever: Retriever,
     connect_timeout: Duration,
+    /// Puts the user's layer, if there is one, around each new client.
     wrap: Arc<dyn Fn(PinnedClient) -> AnyClient + Send + Sync>,
 }
 
 impl Pinning {
     /// The defaults.
     pub fn new() -> Self {
-        let retriever =
-            Retriever::new(Client::builder(TokioExecutor::new()).build_http::<String>());
+        let plain_http = Client::builder(TokioExecutor::new()).build_http::<String>();
         Self {
-            retriever,
+            retriever: Retriever::new(plain_http),
             connect_timeout: Duration::from_secs(10),
             wrap: Arc::new(erase),
         }
     }
 
-    /// Fetches roots that a server left out and, if it is set to, CRLs. The default speaks plain
-    /// http, and checks no CRL.
+    /// The retriever that fetches the roots which a server leaves out, and CRLs if it is set to.
+    /// The default speaks plain http, and checks no CRL.
     pub fn retriever(mut self, retriever: Retriever) -> Self {
         self.retriever = retriever;
         self
@@ -58,8 +62,8 @@ impl Pinning {
         self
     }
 
-    /// Sends pinned requests through `layer`: the middleware that the inner service has, such as
-    /// HTTPsec.
+    /// Sends pinned requests through `layer`. They bypass the inner service, so give this any
+    /// middleware of that service which they need too, such as HTTPsec.
     pub fn layer<L, R>(mut self, layer: L) -> Self
     where
         L: Layer<PinnedClient> + Send + Sync + 'static,
@@ -75,6 +79,7 @@ impl Pinning {
     }
 }
 
+/// Boxes a client, and gives it this module's body and error.
 fn erase<S, R>(client: S) -> AnyClient
 where
     S: Service<Request<Body>, Response = Response<R>, Error: Into<BoxError>, Future: Send>
@@ -84,11 +89,10 @@ where
         + 'static,
     R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
 {
-    AnyClient::new(
-        client
-            .map_response(|response| response.map(Body::new))
-            .map_err(Error::transport),
-    )
+    let client = client
+        .map_response(|response| response.map(Body::new))
+        .map_err(Error::transport);
+    AnyClient::new(client)
 }
 
 impl Default for Pinning {
@@ -105,10 +109,14 @@ impl fmt::Debug for Pinning {
     }
 }
 
-/// A client, and so a pool, for each set of pins.
+/// A client for each set of pins.
+///
+/// hyper pools connections by host alone. With one client, a request could get a connection that
+/// was verified under another request's pins.
 #[derive(Debug)]
 pub(in crate::crypto_url) struct PinnedClients {
     pinning: Pinning,
+    /// The key has the pins of the request's URL, and of each redirect that added some.
     clients: Mutex<HashMap<Arc<[Pins]>, AnyClient>>,
 }
 
@@ -120,30 +128,32 @@ impl PinnedClients {
         }
     }
 
+    /// The client that enforces all of `pins`, which is made on first use.
     pub(in crate::crypto_url) fn get(&self, pins: &[Pins]) -> AnyClient {
         let mut clients = lock(&self.clients);
         if let Some(client) = clients.get(pins) {
             return client.clone();
         }
+
         if clients.len() >= MAX_CLIENTS {
+            // An arbitrary client makes room. Requests that are using it have their own clones.
             clients.extract_if(|_, _| true).next();
         }
-        let (
-            pins,
-            Pinning {
-                retriever,
-                connect_timeout,
-                wrap,
-            },
-        ) = (Arc::<[Pins]>::from(pins), &self.pinning);
-        let connector = PinnedConnector::new(
-            PinVerifier::of(pins.clone()),
-            retriever.clone(),
-            *connect_timeout,
-        );
-        clients
-            .entry(pins)
-            .or_insert(wrap(PinnedClient::new(connector)))
-            .clone()
+
+        let pins = Arc::<[Pins]>::from(pins);
+        let client = self.new_client(pins.clone());
+        clients.insert(pins, client.clone());
+        client
+    }
+
+    fn new_client(&self, pins: Arc<[Pins]>) -> AnyClient {
+        let Pinning {
+            retriever,
+            connect_timeout,
+            wrap,
+        } = &self.pinning;
+        let verifier = PinVerifier::of(pins);
+        let connector = PinnedConnector::new(verifier, retriever.clone(), *connect_timeout);
+        wrap(PinnedClient::new(connector))
     }
 }

@@ -1,3 +1,5 @@
+//! Checks a server's chain against pins, inside a TLS handshake.
+
 use std::sync::{Arc, Mutex};
 
 use rustls::client::danger::{ServerCertVerified, ServerCertVerifier};
@@ -5,6 +7,7 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 
 use super::{Pin, Pins, invalid_path};
 use crate::crypto_url::{CryptoUrl, Error, ErrorKind, Profile, Retriever};
+use crate::error::Escaped;
 use crate::pki::handshake::{client_config, presented_chain, refusal, signature_methods};
 use crate::pki::{Certificate, Purpose, Roots};
 use crate::support::task::lock;
@@ -25,13 +28,16 @@ use crate::support::task::lock;
 /// ```
 #[derive(Clone, Debug)]
 pub struct PinVerifier {
-    /// One for each URL of a chain of redirects. All must hold.
+    /// The pins of each URL in a chain of redirects. The server must satisfy all of them.
     pins: Arc<[Pins]>,
+    /// The pinned roots that have been fetched, with whatever came in the same files. Being here
+    /// gives a certificate no trust: only a pin does.
     fetched: Arc<Mutex<Vec<Certificate>>>,
 }
 
 impl PinVerifier {
-    /// Refuses a URL that has content hashes too, unless the profile ignores them.
+    /// A verifier for the pins of `url`. It cannot check content hashes, so it refuses a URL that has
+    /// any, unless the profile ignores them.
     pub fn new(url: &CryptoUrl, profile: &Profile) -> Result<Self, Error> {
         let mut checks = profile.checks(url)?;
         let pins = checks.pins.take();
@@ -48,20 +54,25 @@ impl PinVerifier {
     /// Fetches the pinned roots from the URLs that follow them, for a server that leaves its root
     /// out.
     ///
-    /// Clones and configurations see them too. It fails if it could get none of those that it
-    /// lacked.
+    /// This verifier's clones and TLS configurations get the roots too. It fails only if some roots
+    /// were missing and none of them could be fetched.
     pub async fn fetch_roots(&self, retriever: &Retriever) -> Result<(), Error> {
-        let mut result = None;
+        let mut has_fetched_any = false;
+        let mut last_error = None;
         for pin in self.fetchable_roots() {
-            let found = pin
-                .fetch(retriever, None)
-                .await
-                .map(|found| self.remember(found));
-            result = Some(result.map_or(found.clone(), |earlier: Result<(), Error>| {
-                earlier.or(found)
-            }));
+            match pin.fetch(retriever, None).await {
+                Ok(certificates) => {
+                    self.remember(certificates);
+                    has_fetched_any = true;
+                }
+                Err(error) => last_error = Some(error),
+            }
         }
-        result.unwrap_or(Ok(()))
+
+        match last_error {
+            Some(error) if !has_fetched_any => Err(error),
+            _ => Ok(()),
+        }
     }
 
     /// Checks the CRL that the server's leaf names, if the retriever [is set
@@ -82,6 +93,7 @@ impl PinVerifier {
         };
         let (leaf, others) = presented.split_first().ok_or_else(no_chain)?;
         let chain = presented_chain(leaf, others).map_err(|cause| no_chain().caused_by(cause))?;
+
         for roots in self.validate(&chain, UnixTime::now())? {
             retriever
                 .check_revocation(&roots, &chain, Purpose::Server)
@@ -97,41 +109,43 @@ impl PinVerifier {
         }
     }
 
+    /// The root pins that say where to get their root, and whose root has not been fetched yet.
     pub(super) fn fetchable_roots(&self) -> Vec<Pin> {
         let fetched = lock(&self.fetched);
+        let is_fetched = |pin: &Pin| fetched.iter().any(|certificate| pin.matches(certificate));
         let roots = self.pins.iter().flat_map(|pins| &pins.roots);
         roots
-            .filter(|pin| !pin.tails.is_empty() && !fetched.iter().any(|found| pin.matches(found)))
+            .filter(|pin| !pin.tails.is_empty() && !is_fetched(pin))
             .cloned()
             .collect()
     }
 
-    fn remember(&self, mut found: Vec<Certificate>) {
+    fn remember(&self, mut certificates: Vec<Certificate>) {
         let mut fetched = lock(&self.fetched);
-        found.retain(|found| !fetched.contains(found));
-        fetched.extend(found);
+        certificates.retain(|certificate| !fetched.contains(certificate));
+        fetched.extend(certificates);
     }
 
-    /// The roots of each URL that pins some.
+    /// Checks `chain` against every URL's pins, all but for the server's name. For each URL that
+    /// pins roots, it returns the roots under which the path is valid.
     fn validate(&self, chain: &[Certificate], now: UnixTime) -> Result<Vec<Roots>, Error> {
-        self.pins
-            .iter()
-            .try_for_each(|pins| pins.check_certificate(&chain[0]))?;
+        let leaf = &chain[0];
+        for pins in self.pins.iter() {
+            pins.check_certificate(leaf)?;
+        }
+
         let fetched = lock(&self.fetched).clone();
-        let validate = |pins: &Pins| {
+        let mut valid_under = Vec::new();
+        for pins in self.pins.iter().filter(|pins| !pins.roots.is_empty()) {
             let roots = pins
                 .roots_among(chain.iter().chain(&fetched))?
                 .intermediates(fetched.iter().cloned());
             roots
-                .validate(&chain[0], &chain[1..], Purpose::Server, now)
-                .map(|_| roots)
-                .map_err(invalid_path)
-        };
-        self.pins
-            .iter()
-            .filter(|pins| !pins.roots.is_empty())
-            .map(validate)
-            .collect()
+                .validate(leaf, &chain[1..], Purpose::Server, now)
+                .map_err(invalid_path)?;
+            valid_under.push(roots);
+        }
+        Ok(valid_under)
     }
 }
 
@@ -141,20 +155,18 @@ impl ServerCertVerifier for PinVerifier {
         leaf: &CertificateDer<'_>,
         others: &[CertificateDer<'_>],
         name: &ServerName<'_>,
-        _: &[u8],
+        _ocsp_response: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
         let chain = presented_chain(leaf, others)?;
-        let has_root = !self.validate(&chain, now).map_err(refusal)?.is_empty();
-        if has_root
-            && webpki::EndEntityCert::try_from(leaf)
-                .and_then(|leaf| leaf.verify_is_valid_for_subject_name(name))
-                .is_err()
-        {
+        let valid_under = self.validate(&chain, now).map_err(refusal)?;
+
+        // A CA vouches for many servers, so under a pinned root the leaf must have this one's name.
+        if !valid_under.is_empty() && !is_valid_for(leaf, name) {
             let names = chain[0].names().join(", ");
             let message = format!(
                 "the certificate is for \"{}\", expected {}",
-                crate::error::Escaped(&names),
+                Escaped(&names),
                 name.to_str()
             );
             return Err(refusal(Error::new(ErrorKind::PinMismatch, message)));
@@ -163,4 +175,10 @@ impl ServerCertVerifier for PinVerifier {
     }
 
     signature_methods!();
+}
+
+fn is_valid_for(leaf: &CertificateDer<'_>, name: &ServerName<'_>) -> bool {
+    webpki::EndEntityCert::try_from(leaf)
+        .and_then(|leaf| leaf.verify_is_valid_for_subject_name(name))
+        .is_ok()
 }
