@@ -37,7 +37,8 @@ async fn a_url_cannot_carry_the_fields_of_another_request() {
             .intercept(&client(), get(format!("{URL}::POST::::{start}")))
             .await;
         let honest = directive(request.headers(), "digest").unwrap();
-        (*request.method_mut(), *request.uri_mut()) = (Method::POST, URL.parse().unwrap());
+        *request.method_mut() = Method::POST;
+        *request.uri_mut() = URL.parse().unwrap();
         set_directive(request.headers_mut(), "url", Some(URL));
         set_directive(request.headers_mut(), "digest", None);
         let content_type = format!("{}:{honest}:GET::::", start.replace("%22", "\""));

@@ -225,7 +225,8 @@ async fn an_identity_is_replaced_while_running_and_never_changes_the_protocol() 
         let mut server = server();
         let mut client = client();
         if is_sealed {
-            (server, client) = (sealed_server(), sealed_client());
+            server = sealed_server();
+            client = sealed_client();
         }
         let wire = Wire::new(who().layer(server.clone()));
         let keys = async || {

@@ -59,10 +59,8 @@ async fn the_lowest_free_lane_is_taken_and_callers_past_1024_wait() {
 async fn a_held_request_runs_late_once_until_its_lane_carries_another() {
     let wire = Wire::to(sealed_server());
     let client = sealed_client();
-    let [first, second] = [
-        wire.intercept(&client, get(URL)).await,
-        wire.intercept(&client, get(URL)).await,
-    ];
+    let first = wire.intercept(&client, get(URL)).await;
+    let second = wire.intercept(&client, get(URL)).await;
     assert_eq!(
         (
             lane(&first),

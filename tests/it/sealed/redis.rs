@@ -107,10 +107,8 @@ async fn a_writer_cannot_mark_a_token_as_proven() {
 
     // These requests have no proof. Once the unproven record is put back, the counts still show the
     // token in use, which must not pass for a proof.
-    let [second, third] = [
-        wire.intercept(&client, get(URL)).await,
-        wire.intercept(&client, get(URL)).await,
-    ];
+    let second = wire.intercept(&client, get(URL)).await;
+    let third = wire.intercept(&client, get(URL)).await;
     connection
         .hset::<_, _, _, ()>(key(token), "record", &unproven)
         .unwrap();
