@@ -18,7 +18,7 @@ use tower_httpsec::BoxError;
 use super::UpstreamArgs;
 use crate::socket::Socket;
 
-const TIMEOUT: Duration = Duration::from_secs(10);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) struct Dialer {
     url: Uri,
@@ -66,13 +66,13 @@ impl Dialer {
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
-        tcp.set_connect_timeout(Some(TIMEOUT));
+        tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
         let stream = tcp.oneshot(self.url.clone()).await?.into_inner();
         let Some((tls, name)) = &self.tls else {
             return Ok(Box::new(stream));
         };
         Ok(Box::new(
-            tokio::time::timeout(TIMEOUT, tls.connect(name.clone(), stream)).await??,
+            tokio::time::timeout(CONNECT_TIMEOUT, tls.connect(name.clone(), stream)).await??,
         ))
     }
 }
@@ -80,7 +80,7 @@ impl Dialer {
 /// Where TCP would wait for room in the backlog, a Unix socket fails at once.
 #[cfg(unix)]
 async fn connect_unix(path: &std::path::Path) -> std::io::Result<tokio::net::UnixStream> {
-    let deadline = std::time::Instant::now() + TIMEOUT;
+    let deadline = std::time::Instant::now() + CONNECT_TIMEOUT;
     loop {
         match tokio::net::UnixStream::connect(path).await {
             Err(error)

@@ -25,12 +25,12 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(90);
 pub(crate) struct Http1 {
     dialer: Dialer,
     host: HeaderValue,
-    idle: Arc<Idle>,
+    idle: Arc<Pool>,
 }
 
 /// The most recently used is last.
 #[derive(Default)]
-struct Idle(Mutex<VecDeque<(SendRequest<Body>, Instant)>>);
+struct Pool(Mutex<VecDeque<(SendRequest<Body>, Instant)>>);
 
 impl Http1 {
     pub(super) fn new(dialer: Dialer, host: HeaderValue) -> Self {
@@ -54,7 +54,7 @@ impl Http1 {
             match sender.try_send_request(request).await {
                 Ok(response) => {
                     let (sender, idle) = (Some(sender), self.idle.clone());
-                    return Ok(response.map(|body| Body::new(Download { body, sender, idle })));
+                    return Ok(response.map(|body| Body::new(PooledBody { body, sender, idle })));
                 }
                 // Only a request of which nothing was written comes back.
                 Err(mut error) => match error.take_message().filter(|_| is_reused) {
@@ -104,7 +104,7 @@ pub(super) fn choose_framing(request: &mut Request<Body>) {
     }
 }
 
-impl Idle {
+impl Pool {
     fn take(&self) -> Option<SendRequest<Body>> {
         let mut idle = self.lock();
         while idle
@@ -133,13 +133,13 @@ impl Idle {
 }
 
 /// A response's body, which holds its connection.
-struct Download {
+struct PooledBody {
     body: Incoming,
     sender: Option<SendRequest<Body>>,
-    idle: Arc<Idle>,
+    idle: Arc<Pool>,
 }
 
-impl http_body::Body for Download {
+impl http_body::Body for PooledBody {
     type Data = Bytes;
     type Error = hyper::Error;
 
@@ -159,7 +159,7 @@ impl http_body::Body for Download {
     }
 }
 
-impl Drop for Download {
+impl Drop for PooledBody {
     fn drop(&mut self) {
         // If the body was not read to its end, hyper closes the connection, and it never becomes
         // ready.

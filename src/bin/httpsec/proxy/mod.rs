@@ -30,7 +30,7 @@ pub(crate) use transport::Transport;
 pub(crate) use upstream::{Upstream, UpstreamArgs};
 
 /// Up to this known length, a body is not worth watching.
-const SMALL: u64 = 16 << 10;
+const MAX_UNWATCHED_LEN: u64 = 16 << 10;
 
 pub(crate) struct Proxy {
     pub(crate) upstream: Upstream,
@@ -101,7 +101,7 @@ impl Proxy {
                 .insert(CONNECTION, HeaderValue::from_static("upgrade"));
         }
         let mut body = trailers::filter(body, self.is_reserved);
-        let is_small = body.size_hint().exact().is_some_and(|len| len <= SMALL);
+        let is_small = body.size_hint().exact().is_some_and(|len| len <= MAX_UNWATCHED_LEN);
         let progress = (!body.is_end_stream() && !is_small).then(|| Upload::wrap(&mut body));
 
         let mut response = self.in_time(send(head, body), progress).await?;

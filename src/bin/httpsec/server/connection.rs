@@ -19,11 +19,11 @@ use super::{App, Listener};
 use crate::socket::Socket;
 
 /// How long a connection may be silent, or may refuse to read.
-pub(super) const PATIENCE: Duration = Duration::from_secs(60);
+pub(super) const SILENCE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The size of a request's headers, or of its trailers, over HTTP/2. h2 cuts trailers down to it in
 /// silence, so it is well above what a sealed record holds.
-const MAX_FIELDS: u32 = 128 << 10;
+const MAX_FIELDS_SIZE: u32 = 128 << 10;
 
 /// Serves each connection on a task of its own, until this is dropped.
 pub(crate) async fn accept(listener: Listener, app: impl App, connections: &GracefulShutdown) {
@@ -46,15 +46,15 @@ async fn serve(stream: Socket, remote: Option<SocketAddr>, app: impl App, watche
     builder
         .http1()
         .timer(TokioTimer::new())
-        .header_read_timeout(PATIENCE);
+        .header_read_timeout(SILENCE_TIMEOUT);
     builder
         .http2()
         .timer(TokioTimer::new())
-        .keep_alive_interval(PATIENCE)
-        .max_header_list_size(MAX_FIELDS);
+        .keep_alive_interval(SILENCE_TIMEOUT)
+        .max_header_list_size(MAX_FIELDS_SIZE);
     let connection = builder.serve_connection_with_upgrades(TokioIo::new(stream), service);
     // Those timers start only once the version of HTTP is known.
-    let mut timer = pin!(tokio::time::sleep(PATIENCE));
+    let mut timer = pin!(tokio::time::sleep(SILENCE_TIMEOUT));
     let silent = poll_fn(|cx| {
         if has_spoken.load(Relaxed) {
             Poll::Pending

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use tokio::net::TcpListener;
 
-use super::PATIENCE;
+use super::SILENCE_TIMEOUT;
 use crate::socket::{self, Socket};
 
 pub(crate) enum Listener {
@@ -57,7 +57,7 @@ impl Listener {
         let socket = socket2::SockRef::from(&listener);
         socket.set_tcp_nodelay(true)?;
         #[cfg(target_os = "linux")]
-        socket.set_tcp_user_timeout(Some(PATIENCE))?;
+        socket.set_tcp_user_timeout(Some(SILENCE_TIMEOUT))?;
         let address = listener.local_addr()?;
         Ok(Self::Tcp(listener, address))
     }

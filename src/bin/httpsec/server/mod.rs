@@ -10,7 +10,7 @@ mod supervisor;
 #[cfg(unix)]
 mod unix;
 
-use connection::{PATIENCE, accept};
+use connection::{SILENCE_TIMEOUT, accept};
 pub(crate) use lifecycle::{ListenArgs, Server};
 pub(crate) use listener::{Access, Listener};
 pub(crate) use service::{App, app};

@@ -9,7 +9,7 @@ use tower_httpsec::Peer;
 use tower_httpsec::httpsec::{Body, Protocol};
 
 use super::Args;
-use super::called::{Called, Publication};
+use super::called_url::{CalledUrl, Publication};
 use super::forwarding::ForwardingArgs;
 use super::reuse::ReuseArgs;
 use crate::proxy::location::{self, Base};
@@ -52,7 +52,7 @@ impl Application {
         mut request: Request<Body>,
     ) -> Result<Response<Body>, Infallible> {
         monitor::note_peer(request.extensions());
-        let (called, via) = (Called::take_from(&mut request), via(request.version()));
+        let (called, via) = (CalledUrl::take_from(&mut request), via(request.version()));
         let origin = match self.forwarding.is_on().then(|| called.origin()) {
             Some(None) => {
                 return Ok(plain_text(
@@ -100,7 +100,7 @@ impl Application {
 
     /// The peer's URL for one that the application gave under its own address, or the name that it
     /// was called by.
-    fn publish(&self, url: &str, called: &Called) -> Option<String> {
+    fn publish(&self, url: &str, called: &CalledUrl) -> Option<String> {
         let own = self.proxy.upstream.base();
         let under_preserved_host = || {
             let origin = called.origin().filter(|_| self.forwarding.preserve_host)?;

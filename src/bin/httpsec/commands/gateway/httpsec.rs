@@ -7,7 +7,7 @@ use tower_httpsec::httpsec::{Group, IdPattern, Protocol, PublicUrl};
 use tower_httpsec::{HttpsecServerLayer, Identity};
 
 use super::Args;
-use super::called::Publication;
+use super::called_url::Publication;
 use super::token_file::TokenFile;
 use crate::client::url::NoLogin;
 use crate::server::monitor::Metrics;

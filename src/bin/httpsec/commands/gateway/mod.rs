@@ -15,7 +15,7 @@ use crate::server::monitor::{Monitor, MonitorArgs};
 use crate::server::{Access, App, ListenArgs, Server};
 
 mod application;
-mod called;
+mod called_url;
 mod forwarding;
 mod httpsec;
 mod httpsy;

@@ -21,7 +21,7 @@ pub(super) struct ReuseArgs {
 impl ReuseArgs {
     /// Makes the request its connection's last, if the application may leave its body unread.
     pub(super) fn apply(self, head: &mut Parts, body: &Body) {
-        let may_go_unread = self.no_reuse_after_body || seldom_has_body(&head.method);
+        let may_go_unread = self.no_reuse_after_body || body_has_no_meaning(&head.method);
         if may_go_unread && !body.is_end_stream() {
             // It stands alone and first, since Python's `http.server` reads no further. hyper then
             // closes its end too.
@@ -33,7 +33,7 @@ impl ReuseArgs {
 }
 
 /// RFC 9110 gives a body no meaning in these, so few handlers look for one.
-fn seldom_has_body(method: &Method) -> bool {
+fn body_has_no_meaning(method: &Method) -> bool {
     matches!(
         *method,
         Method::GET | Method::HEAD | Method::DELETE | Method::OPTIONS | Method::TRACE

@@ -21,7 +21,7 @@ use super::dial::Dialer;
 mod download;
 mod upload;
 
-use upload::Outlet;
+use upload::SendHalf;
 
 type Connection = Arc<tokio::sync::Mutex<SendRequest<Bytes>>>;
 /// The connection, once a request has made it.
@@ -52,12 +52,12 @@ impl Http2 {
         let has_body = !body.is_end_stream();
         let mut turn = self.turn().await?;
         let (response, stream) = turn.send_request(Request::from_parts(head, ()), !has_body)?;
-        let outlet = has_body.then(|| Outlet::new(stream));
+        let send_half = has_body.then(|| SendHalf::new(stream));
         // This waits until the stream is open. If the connection fails meanwhile, the response says
         // so.
         let _ = poll_fn(|cx| turn.poll_ready(cx)).await;
         drop(turn);
-        let upload = outlet.map(|outlet| outlet.start(body));
+        let upload = send_half.map(|send_half| send_half.start(body));
         Ok(download::start(response.await?, upload))
     }
 

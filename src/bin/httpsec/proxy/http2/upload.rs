@@ -25,12 +25,12 @@ impl Upload {
 
 /// The sending half of a stream. It is kept after the body has ended too, since the rest may still
 /// be queued, and a reset discards that.
-pub(super) struct Outlet {
+pub(super) struct SendHalf {
     stream: SendStream<Bytes>,
     is_done: bool,
 }
 
-impl Outlet {
+impl SendHalf {
     pub(super) fn new(stream: SendStream<Bytes>) -> Self {
         Self {
             stream,
@@ -54,7 +54,7 @@ impl Outlet {
     }
 }
 
-impl Drop for Outlet {
+impl Drop for SendHalf {
     fn drop(&mut self) {
         if !self.is_done {
             self.stream.send_reset(Reason::INTERNAL_ERROR);

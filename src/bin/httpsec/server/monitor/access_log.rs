@@ -12,12 +12,12 @@ use tokio::sync::{mpsc, oneshot};
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
 
-use super::visit::Record;
+use super::visit::Summary;
 
 /// Lines that may wait. A log that falls further behind loses lines, and holds up no request.
 const BACKLOG: usize = 16_384;
 /// Of a method or a path, which strangers choose.
-const MAX_TEXT: usize = 1024;
+const MAX_TEXT_LEN: usize = 1024;
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) struct AccessLog {
@@ -52,7 +52,7 @@ impl AccessLog {
         Ok(Self { queue, shared })
     }
 
-    pub(super) fn write(&self, record: &Record) {
+    pub(super) fn write(&self, record: &Summary) {
         if self.queue.try_send(Message::Line(line(record))).is_err()
             && self.shared.lost.fetch_add(1, Relaxed) == 0
         {
@@ -122,7 +122,7 @@ impl Shared {
 
 /// It has no query and no header, where secrets are.
 fn line(
-    Record {
+    Summary {
         remote,
         method,
         uri,
@@ -130,12 +130,12 @@ fn line(
         duration,
         peer,
         refusal,
-    }: &Record,
+    }: &Summary,
 ) -> String {
     let mut time = String::new();
     let _ = SystemTime.format_time(&mut Writer::new(&mut time));
     let [method, path] =
-        [method.as_str(), uri.path()].map(|text| &text[..text.floor_char_boundary(MAX_TEXT)]);
+        [method.as_str(), uri.path()].map(|text| &text[..text.floor_char_boundary(MAX_TEXT_LEN)]);
     let line = serde_json::json!({
         "time": time,
         "remote": remote.map(|remote| remote.to_string()),
@@ -161,10 +161,10 @@ mod tests {
             must_reopen: false.into(),
             lost: 0.into(),
         });
-        let record = Record {
+        let record = Summary {
             remote: None,
             method: http::Method::GET,
-            uri: format!("/{}", "é".repeat(MAX_TEXT)).parse().unwrap(),
+            uri: format!("/{}", "é".repeat(MAX_TEXT_LEN)).parse().unwrap(),
             status: 200,
             duration: Duration::ZERO,
             peer: None,
@@ -176,6 +176,6 @@ mod tests {
         let Ok(Message::Line(line)) = messages.try_recv() else {
             panic!("nothing was queued")
         };
-        assert!(line.contains(&format!("\"/{}\"", "é".repeat(MAX_TEXT / 2 - 1))));
+        assert!(line.contains(&format!("\"/{}\"", "é".repeat(MAX_TEXT_LEN / 2 - 1))));
     }
 }

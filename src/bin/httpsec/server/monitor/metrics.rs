@@ -12,9 +12,9 @@ use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
 use tower_httpsec::pki::{Certificate, Crl};
 
-use super::visit::Record;
+use super::visit::Summary;
 
-const BUCKETS: [f64; 14] = [
+const DURATION_BUCKETS: [f64; 14] = [
     0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0, 300.0,
 ];
 
@@ -23,11 +23,11 @@ pub(crate) struct Metrics {
     durations: Histogram,
     handshakes: Counter,
     refusals: Family<[(&'static str, String); 1], Counter>,
-    settings: Mutex<Settings>,
+    settings: Mutex<ReloadState>,
 }
 
 /// What changes only with a reload.
-struct Settings {
+struct ReloadState {
     is_loaded: bool,
     tried: SystemTime,
     certificate_expiry: SystemTime,
@@ -37,10 +37,10 @@ impl Metrics {
     pub(super) fn new() -> Self {
         Self {
             requests: Family::default(),
-            durations: Histogram::new(BUCKETS),
+            durations: Histogram::new(DURATION_BUCKETS),
             handshakes: Counter::default(),
             refusals: Family::default(),
-            settings: Mutex::new(Settings {
+            settings: Mutex::new(ReloadState {
                 is_loaded: true,
                 tried: SystemTime::now(),
                 certificate_expiry: UNIX_EPOCH,
@@ -48,7 +48,7 @@ impl Metrics {
         }
     }
 
-    pub(super) fn count(&self, record: &Record) {
+    pub(super) fn count(&self, record: &Summary) {
         self.requests
             .get_or_create(&[("status", record.status)])
             .inc();
@@ -140,7 +140,7 @@ impl Metrics {
             })
     }
 
-    fn settings(&self) -> MutexGuard<'_, Settings> {
+    fn settings(&self) -> MutexGuard<'_, ReloadState> {
         self.settings.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

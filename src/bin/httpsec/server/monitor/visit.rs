@@ -18,12 +18,12 @@ const ABANDONED: u16 = 499;
 pub(super) struct Visit<'a> {
     monitor: &'a Monitor,
     started: Instant,
-    caller: Option<Caller>,
+    caller: Option<PeerSlot>,
     is_handshake: bool,
-    record: Record,
+    record: Summary,
 }
 
-pub(super) struct Record {
+pub(super) struct Summary {
     pub(super) remote: Option<SocketAddr>,
     pub(super) method: Method,
     pub(super) uri: Uri,
@@ -41,11 +41,11 @@ pub(crate) struct Refusal(pub(crate) String);
 
 /// Takes the peer from inside the server layer to outside it.
 #[derive(Clone, Default)]
-struct Caller(Arc<OnceLock<Peer>>);
+struct PeerSlot(Arc<OnceLock<Peer>>);
 
 /// Tells the access log whose verified request has these extensions.
 pub(crate) fn note_peer(extensions: &Extensions) {
-    if let Some(caller) = extensions.get::<Caller>()
+    if let Some(caller) = extensions.get::<PeerSlot>()
         && let Some(peer) = extensions.get::<Peer>()
     {
         let _ = caller.0.set(peer.clone());
@@ -54,11 +54,11 @@ pub(crate) fn note_peer(extensions: &Extensions) {
 
 impl<'a> Visit<'a> {
     pub(super) fn begin<B>(monitor: &'a Monitor, request: &mut Request<B>) -> Self {
-        let caller = monitor.log.is_some().then(Caller::default);
+        let caller = monitor.log.is_some().then(PeerSlot::default);
         if let Some(caller) = &caller {
             request.extensions_mut().insert(caller.clone());
         }
-        let record = Record {
+        let record = Summary {
             remote: request
                 .extensions()
                 .get()

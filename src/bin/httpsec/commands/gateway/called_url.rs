@@ -7,7 +7,7 @@ use tower_httpsec::httpsec::{PublicUrl, SignedUrl};
 
 use crate::proxy::location::{self, Base};
 
-pub(super) enum Called {
+pub(super) enum CalledUrl {
     Signed(SignedUrl),
     /// Under HTTPSY alone, where TLS covers the request's host.
     Unsigned(Option<Authority>),
@@ -20,7 +20,7 @@ pub(super) struct Publication {
     forwarded_prefix: String,
 }
 
-impl Called {
+impl CalledUrl {
     pub(super) fn take_from<B>(request: &mut Request<B>) -> Self {
         request
             .extensions_mut()
