@@ -5,8 +5,10 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use tokio::io::{AsyncRead, AsyncWrite};
 
+/// A connection over TCP, TLS or a Unix socket.
 pub(crate) type Socket = Box<dyn Stream>;
 
+/// Reading and writing as one trait, since a trait object cannot name both.
 pub(crate) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}

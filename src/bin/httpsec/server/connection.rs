@@ -18,30 +18,61 @@ use tower::ServiceExt;
 use super::{App, Listener};
 use crate::socket::Socket;
 
-/// How long a connection may be silent, or may refuse to read.
+/// How long a peer may be silent, or may refuse to read, before its connection is closed. Without a
+/// limit, a stranger could hold file descriptors for ever.
 pub(super) const SILENCE_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// The size of a request's headers, or of its trailers, over HTTP/2. h2 cuts trailers down to it in
-/// silence, so it is well above what a sealed record holds.
+/// The limit on a request's headers, or on its trailers, over HTTP/2. h2 silently cuts trailers
+/// down to this size, so it is well above what a sealed record holds.
 const MAX_FIELDS_SIZE: u32 = 128 << 10;
 
-/// Serves each connection on a task of its own, until this is dropped.
-pub(crate) async fn accept(listener: Listener, app: impl App, connections: &GracefulShutdown) {
+/// Accepts connections until this future is dropped, and serves each on a task of its own. The
+/// tasks outlive the future, and `connections` can then shut them down gracefully.
+pub(super) async fn accept_all(listener: Listener, app: impl App, connections: &GracefulShutdown) {
     loop {
         let (stream, remote) = listener.accept().await;
         tokio::spawn(serve(stream, remote, app.clone(), connections.watcher()));
     }
 }
 
+/// Passes the requests of one connection to `app`, until the connection ends.
 async fn serve(stream: Socket, remote: Option<SocketAddr>, app: impl App, watcher: Watcher) {
-    let has_spoken = AtomicBool::new(false);
+    let has_had_request = AtomicBool::new(false);
     let service = hyper::service::service_fn(|mut request: Request<Incoming>| {
-        has_spoken.store(true, Relaxed);
+        has_had_request.store(true, Relaxed);
         if let Some(remote) = remote {
             request.extensions_mut().insert(ConnectInfo(remote));
         }
         app.clone().oneshot(request)
     });
+    let builder = builder();
+    let connection = builder.serve_connection_with_upgrades(TokioIo::new(stream), service);
+
+    // hyper's timers start only once it knows the version of HTTP, so the wait for the first
+    // request needs a timer of ours.
+    let mut timer = pin!(tokio::time::sleep(SILENCE_TIMEOUT));
+    let stayed_silent = poll_fn(|cx| {
+        if has_had_request.load(Relaxed) {
+            Poll::Pending
+        } else {
+            timer.as_mut().poll(cx)
+        }
+    });
+    tokio::select! {
+        // The timer is polled first. A busy connection could use up the task's cooperative budget,
+        // and tokio would then never let the timer fire.
+        biased;
+        () = stayed_silent => {}
+        result = watcher.watch(connection) => {
+            if let Err(error) = result {
+                tracing::debug!("a connection failed: {error}");
+            }
+        }
+    }
+}
+
+/// hyper's settings for both versions of HTTP.
+fn builder() -> Builder<TokioExecutor> {
     let mut builder = Builder::new(TokioExecutor::new());
     builder
         .http1()
@@ -52,20 +83,5 @@ async fn serve(stream: Socket, remote: Option<SocketAddr>, app: impl App, watche
         .timer(TokioTimer::new())
         .keep_alive_interval(SILENCE_TIMEOUT)
         .max_header_list_size(MAX_FIELDS_SIZE);
-    let connection = builder.serve_connection_with_upgrades(TokioIo::new(stream), service);
-    // Those timers start only once the version of HTTP is known.
-    let mut timer = pin!(tokio::time::sleep(SILENCE_TIMEOUT));
-    let silent = poll_fn(|cx| {
-        if has_spoken.load(Relaxed) {
-            Poll::Pending
-        } else {
-            timer.as_mut().poll(cx)
-        }
-    });
-    tokio::select! {
-        // The timer first, which a busy connection would leave no budget.
-        biased;
-        () = silent => {}
-        result = watcher.watch(connection) => drop(result.inspect_err(|error| tracing::debug!("a connection failed: {error}"))),
-    }
+    builder
 }

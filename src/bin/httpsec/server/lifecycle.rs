@@ -1,15 +1,13 @@
 //! A server's life: it binds its address, serves until it is told to stop, and drains.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
 use hyper_util::server::graceful::GracefulShutdown;
 
-use super::connection::accept;
-use super::signals::Signals;
 use super::supervisor::Supervisor;
-use super::{Access, App, Listener};
+use super::{Access, App, Listener, connection};
+use crate::options::limits::parse_seconds;
 use crate::terminal::say;
 
 #[derive(clap::Args)]
@@ -18,45 +16,48 @@ pub(crate) struct ListenArgs {
     #[arg(long, value_name = "ADDR")]
     pub(crate) listen: String,
     /// How long requests may take to finish after SIGTERM
-    #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = crate::options::limits::parse_seconds)]
+    #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = parse_seconds)]
     drain_timeout: Duration,
 }
 
-pub(crate) struct Server {
-    pub(crate) listener: Listener,
-    pub(crate) supervisor: Supervisor,
-}
-
 impl ListenArgs {
-    /// Listens, and prints the start-up line.
+    /// Binds the address, and prints the start-up line.
     pub(crate) async fn bind(&self) -> Result<Server> {
         let server = self.bind_quietly(Access::Public).await?;
         server.announce()?;
         Ok(server)
     }
 
-    /// For a command that can still fail to start once it has its address.
+    /// Binds the address, and leaves [`Server::announce`] to the caller. This is for a command that
+    /// can still fail to start once it has its address.
     pub(crate) async fn bind_quietly(&self, access: Access) -> Result<Server> {
-        // Before the line is printed, so that whoever waits for it can send a signal at once.
-        let signals = Signals::new()?;
-        let supervisor = Supervisor {
-            signals,
-            drain_timeout: self.drain_timeout,
-            is_draining: Arc::default(),
-        };
+        // Signals are caught before the start-up line is printed, so that a script that waits for
+        // the line can send one at once.
+        let supervisor = Supervisor::new(self.drain_timeout)?;
+        let listener = Listener::bind(&self.listen, access).await?;
         Ok(Server {
-            listener: Listener::bind(&self.listen, access).await?,
+            listener,
             supervisor,
         })
     }
 }
 
+/// A server that has bound its address and catches signals, but does not accept connections yet.
+pub(crate) struct Server {
+    pub(crate) listener: Listener,
+    pub(crate) supervisor: Supervisor,
+}
+
 impl Server {
+    /// Prints the start-up line, which tells scripts that the server is ready and on which port.
     pub(crate) fn announce(&self) -> std::io::Result<()> {
         say!("listening on {}", self.listener)
     }
 
-    /// Serves HTTP/1.1 and HTTP/2 until SIGTERM, and calls `reload` on SIGHUP.
+    /// Serves HTTP/1.1 and HTTP/2 until SIGTERM, and then drains. It calls `reload` on SIGHUP.
+    ///
+    /// A `reload` that blocks on a file delays new connections. Open ones go on, since they run on
+    /// tasks of their own.
     pub(crate) async fn run(
         self,
         app: impl App,
@@ -67,10 +68,13 @@ impl Server {
             mut supervisor,
         } = self;
         let connections = GracefulShutdown::new();
+
+        // The first branch never ends. Dropping it closes the listener before the drain begins.
         tokio::select! {
-            () = accept(listener, app, &connections) => {}
-            () = supervisor.until_stopped(reload) => {}
+            () = connection::accept_all(listener, app, &connections) => {}
+            () = supervisor.reload_until_stopped(reload) => {}
         }
+
         supervisor.drain(connections.shutdown()).await
     }
 }

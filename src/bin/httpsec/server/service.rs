@@ -11,7 +11,9 @@ use tower_http::trace::TraceLayer;
 use tower_httpsec::BoxError;
 use tower_httpsec::httpsec::Body;
 
-/// What a server serves. A request that came over TCP has `ConnectInfo<SocketAddr>`.
+/// The bounds that a server puts on its service, under one name.
+///
+/// A request that came over TCP has a `ConnectInfo<SocketAddr>` in its extensions.
 pub(crate) trait App:
     Service<
         Request<Incoming>,
@@ -38,7 +40,7 @@ impl<S> App for S where
 {
 }
 
-/// Logs a service's requests at the debug level.
+/// Makes an [`App`] of a service with any type of body, and logs its requests at the debug level.
 pub(crate) fn app<S, B>(service: S) -> impl App
 where
     S: Service<

@@ -1,32 +1,46 @@
 //! The signals that stop and reload a command.
 
 #[cfg(unix)]
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::signal::unix::{self, SignalKind};
 
+/// What a signal asks for.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Signal {
+    /// SIGHUP.
+    Reload,
+    /// SIGTERM, or SIGINT from Ctrl-C.
+    Stop,
+}
+
+/// The signals that the process receives. Once this has been made, they do not end the process by
+/// themselves.
 #[cfg(unix)]
-pub(crate) struct Signals([Signal; 3]);
+pub(crate) struct Signals {
+    hangup: unix::Signal,
+    terminate: unix::Signal,
+    interrupt: unix::Signal,
+}
 
 #[cfg(unix)]
 impl Signals {
     pub(crate) fn new() -> std::io::Result<Self> {
-        Ok(Self([
-            signal(SignalKind::hangup())?,
-            signal(SignalKind::terminate())?,
-            signal(SignalKind::interrupt())?,
-        ]))
+        Ok(Self {
+            hangup: unix::signal(SignalKind::hangup())?,
+            terminate: unix::signal(SignalKind::terminate())?,
+            interrupt: unix::signal(SignalKind::interrupt())?,
+        })
     }
 
-    /// Waits for a signal, and tells SIGHUP from SIGTERM and SIGINT.
-    pub(crate) async fn next_is_reload(&mut self) -> bool {
-        let [hangup, terminate, interrupt] = &mut self.0;
+    pub(super) async fn next(&mut self) -> Signal {
         tokio::select! {
-            _ = hangup.recv() => true,
-            _ = terminate.recv() => false,
-            _ = interrupt.recv() => false,
+            _ = self.hangup.recv() => Signal::Reload,
+            _ = self.terminate.recv() => Signal::Stop,
+            _ = self.interrupt.recv() => Signal::Stop,
         }
     }
 }
 
+/// Other systems have only Ctrl-C, so nothing asks for a reload there.
 #[cfg(not(unix))]
 pub(crate) struct Signals;
 
@@ -36,15 +50,15 @@ impl Signals {
         Ok(Self)
     }
 
-    /// Waits for Ctrl-C. Nothing asks for a reload here.
-    pub(crate) async fn next_is_reload(&mut self) -> bool {
+    pub(super) async fn next(&mut self) -> Signal {
         let _ = tokio::signal::ctrl_c().await;
-        false
+        Signal::Stop
     }
 }
 
 impl Signals {
+    /// Waits for a signal to stop, and ignores those that ask for a reload.
     pub(crate) async fn stop(&mut self) {
-        while self.next_is_reload().await {}
+        while self.next().await == Signal::Reload {}
     }
 }

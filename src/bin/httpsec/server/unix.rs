@@ -10,10 +10,14 @@ use tokio::net::{UnixListener, UnixSocket, UnixStream};
 
 use super::Access;
 
-/// The file is removed when this is dropped.
+/// How many connections may wait to be accepted.
+const BACKLOG: u32 = 1024;
+
+/// A listening Unix socket, whose file is removed when this is dropped.
 pub(crate) struct SocketFile {
     listener: UnixListener,
     path: PathBuf,
+    /// The file as it was created, to tell it from a later one at the same path.
     created: Metadata,
 }
 
@@ -22,12 +26,13 @@ impl SocketFile {
         remove_if_abandoned(path).await?;
         let socket = UnixSocket::new_stream()?;
         socket.bind(path)?;
-        // Nobody can connect before `listen`, so the umask's mode is never of use.
+
+        // Nobody can connect before `listen`, so it is safe to narrow the mode only after `bind`.
         if access != Access::Public {
             fs::set_permissions(path, Permissions::from_mode(0o600))?;
         }
         Ok(Self {
-            listener: socket.listen(1024)?,
+            listener: socket.listen(BACKLOG)?,
             path: path.to_owned(),
             created: path.symlink_metadata()?,
         })
@@ -38,22 +43,24 @@ impl SocketFile {
     }
 
     pub(super) async fn accept(&self) -> io::Result<UnixStream> {
-        Ok(self.listener.accept().await?.0)
+        let (stream, _) = self.listener.accept().await?;
+        Ok(stream)
     }
 }
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        // A successor may have taken the path.
+        // Another process may have put its own socket at the path.
         let is_ours =
-            |now: Metadata| (now.dev(), now.ino()) == (self.created.dev(), self.created.ino());
+            |now: Metadata| now.dev() == self.created.dev() && now.ino() == self.created.ino();
         if self.path.symlink_metadata().is_ok_and(is_ours) {
             let _ = fs::remove_file(&self.path);
         }
     }
 }
 
-/// A process that is killed leaves its socket behind.
+/// Removes a socket that nobody listens on, such as a killed process leaves behind. Anything else
+/// at `path` is an error.
 async fn remove_if_abandoned(path: &Path) -> Result<()> {
     let Ok(found) = path.symlink_metadata() else {
         return Ok(());

@@ -12,58 +12,78 @@ use tokio::sync::{mpsc, oneshot};
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
 
-use super::visit::Summary;
+use super::visit::{Refusal, Summary};
 
-/// Lines that may wait. A log that falls further behind loses lines, and holds up no request.
+/// How many lines may wait to be written. A log that falls further behind loses lines, so that it
+/// never holds up a request.
 const BACKLOG: usize = 16_384;
-/// Of a method or a path, which strangers choose.
+
+/// How many queued messages go into one write.
+const BATCH_SIZE: usize = 1024;
+
+/// How many bytes of a method or a path are logged. Strangers choose them, so they need a bound.
 const MAX_TEXT_LEN: usize = 1024;
+
+/// How long the process waits for the log at its exit, in case the output is blocked.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// Queues lines for a writer thread, which alone touches the output.
 pub(super) struct AccessLog {
     queue: mpsc::Sender<Message>,
     shared: Arc<Shared>,
 }
 
+/// What the writer thread is sent.
 enum Message {
     Line(String),
+    /// The writer drops this sender once it has written the lines that were queued before it.
     Flush(oneshot::Sender<()>),
 }
 
+/// The state that the log shares with its writer thread.
 struct Shared {
+    /// The log's file, or `-` for standard output.
     path: PathBuf,
+    /// Asks the writer to open the file again before its next write.
     must_reopen: AtomicBool,
-    lost: AtomicU64,
+    /// The lines that found the queue full since the writer last reported a loss.
+    lost_lines: AtomicU64,
 }
 
 impl AccessLog {
-    /// `-` is standard output.
+    /// Opens `path`, or standard output for `-`, and starts the writer thread.
     pub(super) fn open(path: &Path) -> Result<Self> {
-        let shared = Arc::new(Shared {
-            path: path.to_owned(),
-            must_reopen: false.into(),
-            lost: 0.into(),
-        });
-        let (output, (queue, messages)) = (shared.open()?, mpsc::channel(BACKLOG));
+        let shared = Arc::new(Shared::new(path));
+        let output = shared.open_output()?;
+        let (queue, messages) = mpsc::channel(BACKLOG);
+
         let writer = shared.clone();
         std::thread::Builder::new()
             .name("access-log".into())
-            .spawn(move || writer.drain(messages, output))?;
+            .spawn(move || writer.run_writer(messages, output))?;
         Ok(Self { queue, shared })
     }
 
-    pub(super) fn write(&self, record: &Summary) {
-        if self.queue.try_send(Message::Line(line(record))).is_err()
-            && self.shared.lost.fetch_add(1, Relaxed) == 0
-        {
+    /// Queues the line for a request. It never waits.
+    pub(super) fn write(&self, summary: &Summary) {
+        let message = Message::Line(json_line(summary));
+        if self.queue.try_send(message).is_ok() {
+            return;
+        }
+
+        // The writer reports the total, but it may be stuck, so the first loss is reported here.
+        let lost_before = self.shared.lost_lines.fetch_add(1, Relaxed);
+        if lost_before == 0 {
             tracing::warn!("the access log is not keeping up, and loses lines");
         }
     }
 
+    /// Has the file opened again before the next write, to follow a rotation.
     pub(super) fn reopen(&self) {
         self.shared.must_reopen.store(true, Relaxed);
     }
 
+    /// Waits until the queued lines have been written, for [`FLUSH_TIMEOUT`] at most.
     pub(super) async fn flush(&self) {
         let (done, flushed) = oneshot::channel();
         let flush = async {
@@ -75,78 +95,87 @@ impl AccessLog {
 }
 
 impl Shared {
-    fn open(&self) -> Result<Box<dyn Write + Send>> {
+    fn new(path: &Path) -> Self {
+        Self {
+            path: path.to_owned(),
+            must_reopen: AtomicBool::new(false),
+            lost_lines: AtomicU64::new(0),
+        }
+    }
+
+    fn open_output(&self) -> Result<Box<dyn Write + Send>> {
         if self.path == Path::new("-") {
             return Ok(Box::new(io::stdout()));
         }
         let file = OpenOptions::new()
             .create(true)
             .append(true)
-            .open(&self.path);
-        Ok(Box::new(file.with_context(|| {
-            format!("cannot open the access log {}", self.path.display())
-        })?))
+            .open(&self.path)
+            .with_context(|| format!("cannot open the access log {}", self.path.display()))?;
+        Ok(Box::new(file))
     }
 
-    fn drain(&self, mut messages: mpsc::Receiver<Message>, mut output: Box<dyn Write + Send>) {
-        let (mut batch, mut is_failing) = (Vec::new(), false);
-        while messages.blocking_recv_many(&mut batch, 1024) > 0 {
+    /// The writer thread's loop, which writes the queued lines in batches.
+    fn run_writer(&self, mut messages: mpsc::Receiver<Message>, mut output: Box<dyn Write + Send>) {
+        let mut batch = Vec::new();
+        let mut was_failing = false;
+        while messages.blocking_recv_many(&mut batch, BATCH_SIZE) > 0 {
             if self.must_reopen.swap(false, Relaxed) {
-                match self.open() {
+                match self.open_output() {
                     Ok(reopened) => output = reopened,
                     Err(error) => tracing::error!("{error:#}"),
                 }
             }
-            let (mut text, mut waiting) = (String::new(), Vec::new());
+
+            let mut text = String::new();
+            let mut flushes = Vec::new();
             for message in batch.drain(..) {
                 match message {
                     Message::Line(line) => text.extend([&line, "\n"]),
-                    Message::Flush(done) => waiting.push(done),
+                    Message::Flush(done) => flushes.push(done),
                 }
             }
+
+            // Only the first of a run of failures is logged.
             let written = output.write_all(text.as_bytes());
-            if let (Err(error), false) = (
-                &written,
-                std::mem::replace(&mut is_failing, written.is_err()),
-            ) {
+            if let Err(error) = &written
+                && !was_failing
+            {
                 tracing::error!("cannot write the access log: {error}");
             }
-            if let lost @ 1.. = self.lost.swap(0, Relaxed) {
+            was_failing = written.is_err();
+
+            let lost = self.lost_lines.swap(0, Relaxed);
+            if lost > 0 {
                 tracing::warn!("the access log lost {lost} lines");
             }
-            // Hanging up is the answer.
-            drop(waiting);
+
+            // Dropping the senders wakes the callers of `flush`.
+            drop(flushes);
         }
     }
 }
 
-/// It has no query and no header, where secrets are.
-fn line(
-    Summary {
-        remote,
-        method,
-        uri,
-        status,
-        duration,
-        peer,
-        refusal,
-    }: &Summary,
-) -> String {
+/// The line for a request. It leaves out the query and the headers, which may hold secrets.
+fn json_line(summary: &Summary) -> String {
     let mut time = String::new();
     let _ = SystemTime.format_time(&mut Writer::new(&mut time));
-    let [method, path] =
-        [method.as_str(), uri.path()].map(|text| &text[..text.floor_char_boundary(MAX_TEXT_LEN)]);
+
     let line = serde_json::json!({
         "time": time,
-        "remote": remote.map(|remote| remote.to_string()),
-        "method": method,
-        "path": path,
-        "status": status,
-        "duration_ms": duration.as_micros() as f64 / 1e3,
-        "peer": peer.as_ref().map(|peer| peer.id().as_str()),
-        "refusal": refusal.as_ref().map(|refusal| refusal.0.as_str()),
+        "remote": summary.remote.map(|remote| remote.to_string()),
+        "method": truncate(summary.method.as_str()),
+        "path": truncate(summary.uri.path()),
+        "status": summary.status,
+        "duration_ms": summary.duration.as_micros() as f64 / 1e3,
+        "peer": summary.peer.as_ref().map(|peer| peer.id().as_str()),
+        "refusal": summary.refusal.as_ref().map(|Refusal(kind)| kind.as_str()),
     });
     line.to_string()
+}
+
+fn truncate(text: &str) -> &str {
+    &text[..text.floor_char_boundary(MAX_TEXT_LEN)]
 }
 
 #[cfg(test)]
@@ -156,12 +185,8 @@ mod tests {
     #[test]
     fn a_full_backlog_loses_lines_and_a_long_path_is_cut() {
         let (queue, mut messages) = mpsc::channel(2);
-        let shared = Arc::new(Shared {
-            path: "-".into(),
-            must_reopen: false.into(),
-            lost: 0.into(),
-        });
-        let record = Summary {
+        let shared = Arc::new(Shared::new(Path::new("-")));
+        let summary = Summary {
             remote: None,
             method: http::Method::GET,
             uri: format!("/{}", "é".repeat(MAX_TEXT_LEN)).parse().unwrap(),
@@ -171,8 +196,10 @@ mod tests {
             refusal: None,
         };
         let log = AccessLog { queue, shared };
-        (0..5).for_each(|_| log.write(&record));
-        assert_eq!(log.shared.lost.load(Relaxed), 3);
+        for _ in 0..5 {
+            log.write(&summary);
+        }
+        assert_eq!(log.shared.lost_lines.load(Relaxed), 3);
         let Ok(Message::Line(line)) = messages.try_recv() else {
             panic!("nothing was queued")
         };

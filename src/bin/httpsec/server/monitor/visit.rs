@@ -14,55 +14,67 @@ use super::Monitor;
 /// The status of a request whose caller left before the answer, as nginx has it.
 const ABANDONED: u16 = 499;
 
-/// It is reported when it is dropped, so that an abandoned request is too.
+/// A request that is being watched.
+///
+/// It is counted and logged when it is dropped. hyper drops a request's future when the caller
+/// leaves, so an abandoned request is reported too, although [`Self::finish`] is never called.
 pub(super) struct Visit<'a> {
     monitor: &'a Monitor,
     started: Instant,
-    caller: Option<PeerSlot>,
+    /// `None` if there is no access log, which alone shows the peer.
+    peer_slot: Option<PeerSlot>,
+    /// An answered handshake has a counter of its own, and is not reported as a request.
     is_handshake: bool,
-    record: Summary,
+    summary: Summary,
 }
 
+/// What the metrics and the access log learn about a request.
 pub(super) struct Summary {
+    /// `None` on a Unix socket.
     pub(super) remote: Option<SocketAddr>,
     pub(super) method: Method,
     pub(super) uri: Uri,
-    /// The one inside the seal, if there is one.
+    /// For a sealed response, this is the status of the inner message.
     pub(super) status: u16,
+    /// The time until the response's head, or until the caller left.
     pub(super) duration: Duration,
     pub(super) peer: Option<Peer>,
     pub(super) refusal: Option<Refusal>,
 }
 
-/// In the extensions of a response that the command made itself: the kind of the reason, in words
-/// of ours.
+/// The kind of reason for which a request was refused, such as `unknown-token`.
+///
+/// The command puts one in the extensions of a refusal that it makes itself. It becomes a metric's
+/// label, so it must never hold text that a peer chose.
 #[derive(Clone)]
 pub(crate) struct Refusal(pub(crate) String);
 
-/// Takes the peer from inside the server layer to outside it.
+/// Carries the verified peer back to the [`Visit`], which stands outside the server layer.
+///
+/// The visit puts a clone in the request's extensions, and [`note_peer`] fills it once the layer
+/// has let the request through. So the peer is known even if no response ever comes.
 #[derive(Clone, Default)]
 struct PeerSlot(Arc<OnceLock<Peer>>);
 
-/// Tells the access log whose verified request has these extensions.
+/// Tells the access log who sent a request, given the extensions that the server layer left on it.
 pub(crate) fn note_peer(extensions: &Extensions) {
-    if let Some(caller) = extensions.get::<PeerSlot>()
+    if let Some(PeerSlot(slot)) = extensions.get()
         && let Some(peer) = extensions.get::<Peer>()
     {
-        let _ = caller.0.set(peer.clone());
+        let _ = slot.set(peer.clone());
     }
 }
 
 impl<'a> Visit<'a> {
     pub(super) fn begin<B>(monitor: &'a Monitor, request: &mut Request<B>) -> Self {
-        let caller = monitor.log.is_some().then(PeerSlot::default);
-        if let Some(caller) = &caller {
-            request.extensions_mut().insert(caller.clone());
+        let peer_slot = monitor.log.is_some().then(PeerSlot::default);
+        if let Some(slot) = &peer_slot {
+            request.extensions_mut().insert(slot.clone());
         }
-        let record = Summary {
-            remote: request
-                .extensions()
-                .get()
-                .map(|ConnectInfo(remote)| *remote),
+
+        let connect_info = request.extensions().get::<ConnectInfo<SocketAddr>>();
+        let summary = Summary {
+            remote: connect_info.map(|ConnectInfo(remote)| *remote),
             method: request.method().clone(),
             uri: request.uri().clone(),
             status: ABANDONED,
@@ -73,46 +85,55 @@ impl<'a> Visit<'a> {
         Self {
             monitor,
             started: Instant::now(),
-            caller,
+            peer_slot,
             is_handshake: false,
-            record,
+            summary,
         }
     }
 
+    /// Completes the summary from the response, and reports the visit by dropping it.
     pub(super) fn finish<B>(mut self, response: &Response<B>) {
         let extensions = response.extensions();
         let outcome = extensions.get::<Outcome>();
         self.is_handshake = outcome == Some(&Outcome::Handshake);
-        self.record.status = match outcome {
-            Some(Outcome::Sealed(status)) => status.as_u16(),
+        self.summary.status = match outcome {
+            Some(Outcome::Sealed(inner_status)) => inner_status.as_u16(),
             _ => response.status().as_u16(),
         };
-        self.record.peer = extensions.get().cloned();
-        let rejection = extensions
-            .get::<Rejection>()
-            .map(|rejection| rejection.kind().into());
-        self.record.refusal = rejection.or_else(|| extensions.get().cloned());
+        self.summary.peer = extensions.get::<Peer>().cloned();
+        self.summary.refusal = match extensions.get::<Rejection>() {
+            Some(rejection) => Some(rejection.kind().into()),
+            None => extensions.get::<Refusal>().cloned(),
+        };
     }
 }
 
 impl Drop for Visit<'_> {
     fn drop(&mut self) {
-        let Self {
-            monitor, record, ..
-        } = self;
         if self.is_handshake {
-            return monitor.metrics.count_handshake();
+            self.monitor.metrics.count_handshake();
+            return;
         }
-        record.duration = self.started.elapsed();
-        if let Some(peer) = self.caller.as_ref().and_then(|caller| caller.0.get()) {
-            record.peer = Some(peer.clone());
+
+        let summary = &mut self.summary;
+        summary.duration = self.started.elapsed();
+        if let Some(PeerSlot(slot)) = &self.peer_slot
+            && let Some(peer) = slot.get()
+        {
+            summary.peer = Some(peer.clone());
         }
-        tracing::debug!(method = %record.method, path = ?record.uri.path(), record.status, "a request ended");
-        if monitor.has_admin {
-            monitor.metrics.count(record);
+
+        tracing::debug!(
+            method = %summary.method,
+            path = ?summary.uri.path(),
+            record.status = summary.status,
+            "a request ended"
+        );
+        if self.monitor.has_admin {
+            self.monitor.metrics.count_request(summary);
         }
-        if let Some(log) = &monitor.log {
-            log.write(record);
+        if let Some(log) = &self.monitor.log {
+            log.write(summary);
         }
     }
 }
