@@ -1,4 +1,7 @@
 //! The URL by which a peer called the gateway.
+//!
+//! It gives the host and the scheme for the forwarding headers, and the base under which the
+//! application's redirects are put.
 
 use http::header::HOST;
 use http::uri::Authority;
@@ -8,31 +11,28 @@ use tower_httpsec::httpsec::{PublicUrl, SignedUrl};
 use crate::proxy::location::{self, Base};
 
 pub(super) enum CalledUrl {
+    /// The URL that the peer signed with HTTPsec.
     Signed(SignedUrl),
-    /// Under HTTPSY alone, where TLS covers the request's host.
+    /// Under HTTPSY alone nothing is signed. This is the request's host, which TLS covers, if the
+    /// request has a valid one.
     Unsigned(Option<Authority>),
 }
 
-/// How a proxy in front publishes the gateway.
-pub(super) struct Publication {
-    urls: Vec<Uri>,
-    /// With no slash at its end.
-    forwarded_prefix: String,
-}
-
 impl CalledUrl {
+    /// Takes the signed URL that the server layer left in the extensions, or else reads the host.
     pub(super) fn take_from<B>(request: &mut Request<B>) -> Self {
-        request
-            .extensions_mut()
-            .remove()
-            .map(Self::Signed)
-            .unwrap_or_else(|| {
-                let host = || request.headers().get(HOST)?.as_bytes().try_into().ok();
-                Self::Unsigned(request.uri().authority().cloned().or_else(host))
-            })
+        if let Some(url) = request.extensions_mut().remove::<SignedUrl>() {
+            return Self::Signed(url);
+        }
+        if let Some(authority) = request.uri().authority() {
+            return Self::Unsigned(Some(authority.clone()));
+        }
+        let host = request.headers().get(HOST);
+        Self::Unsigned(host.and_then(|host| Authority::try_from(host.as_bytes()).ok()))
     }
 
-    /// `None` if the host is missing, or has characters that would mean something in a header.
+    /// The URL's scheme and authority. It is `None` if the host is missing, or has a character
+    /// that could add to a header such as `Forwarded`.
     pub(super) fn origin(&self) -> Option<Base<'_>> {
         let (scheme, authority) = match self {
             Self::Signed(url) => {
@@ -51,54 +51,71 @@ impl CalledUrl {
         })
     }
 
-    /// The peer's URL for a path of the gateway, if it has one.
-    pub(super) fn locate(&self, path: &str, publication: &Publication) -> Option<String> {
+    /// The URL by which this peer reaches `path` on the gateway. It is `None` if the proxy in front
+    /// does not publish that path.
+    pub(super) fn url_of(&self, path: &str, publication: &Publication) -> Option<String> {
         let path = location::strip_prefix(path, &publication.forwarded_prefix)?;
         let prefix = match self {
             Self::Signed(url) => publication.prefix_of(url.as_str()),
             Self::Unsigned(_) => "",
         };
-        // An HTTPSY URL is signed without its locators.
-        Some(
-            match self
-                .origin()
-                .filter(|origin| !origin.scheme.eq_ignore_ascii_case("httpsy"))
-            {
-                Some(origin) => location::join(Some(Base { prefix, ..origin }), path),
-                None => location::join(None, &format!("{prefix}{path}")),
-            },
-        )
+
+        let url = match self.origin() {
+            Some(origin) if !origin.scheme.eq_ignore_ascii_case("httpsy") => {
+                location::join(Some(Base { prefix, ..origin }), path)
+            }
+            // An HTTPSY URL is signed without its locators, so only the client knows the whole of
+            // it. A bare path keeps whichever origin the client used.
+            _ => location::join(None, &format!("{prefix}{path}")),
+        };
+        Some(url)
     }
 }
 
+/// How a proxy in front publishes the gateway.
+///
+/// With the public URL `https://shop.example/api` and the forwarded prefix `/v1`, a peer calls
+/// `https://shop.example/api/orders`, and the gateway receives `/v1/orders`.
+pub(super) struct Publication {
+    /// The values of `--public-url`.
+    urls: Vec<Uri>,
+    /// The value of `--forwarded-prefix`, with no slash at its end.
+    forwarded_prefix: String,
+}
+
 impl Publication {
-    pub(super) fn new(urls: &[PublicUrl], forwarded_prefix: &str) -> anyhow::Result<Self> {
-        let segments = forwarded_prefix
+    pub(super) fn new(public_urls: &[PublicUrl], forwarded_prefix: &str) -> anyhow::Result<Self> {
+        let urls = public_urls
+            .iter()
+            .map(|url| url.to_string().parse())
+            .collect::<Result<_, _>>()?;
+        let forwarded_prefix = forwarded_prefix
             .split('/')
-            .filter(|segment| !segment.is_empty());
+            .filter(|segment| !segment.is_empty())
+            .flat_map(|segment| ["/", segment])
+            .collect();
         Ok(Self {
-            urls: urls
-                .iter()
-                .map(|url| url.to_string().parse())
-                .collect::<Result<_, _>>()?,
-            forwarded_prefix: segments.flat_map(|segment| ["/", segment]).collect(),
+            urls,
+            forwarded_prefix,
         })
     }
 
-    /// The path of the public URL that `signed` is under.
-    fn prefix_of(&self, signed: &str) -> &str {
-        let prefixes = self.urls.iter().filter_map(|url| {
-            let prefix = url.path().trim_end_matches('/');
-            Base {
-                scheme: url.scheme_str()?,
-                authority: url.authority()?.as_str(),
-                prefix,
-            }
-            .strip(signed)?;
-            Some(prefix)
-        });
-        prefixes
+    /// The longest path among the public URLs that `signed_url` is under, or else the empty path.
+    fn prefix_of(&self, signed_url: &str) -> &str {
+        self.urls
+            .iter()
+            .filter_map(base_of)
+            .filter(|base| base.strip(signed_url).is_some())
+            .map(|base| base.prefix)
             .max_by_key(|prefix| prefix.len())
             .unwrap_or_default()
     }
+}
+
+fn base_of(url: &Uri) -> Option<Base<'_>> {
+    Some(Base {
+        scheme: url.scheme_str()?,
+        authority: url.authority()?.as_str(),
+        prefix: url.path().trim_end_matches('/'),
+    })
 }

@@ -21,63 +21,65 @@ pub(super) struct ForwardingArgs {
 }
 
 impl ForwardingArgs {
+    /// Whether the application is told the peer's host, in either way.
     pub(super) fn is_on(self) -> bool {
         self.preserve_host || self.forwarded_headers
     }
 
-    /// An application that is told of the host will believe these headers too, so none may come
-    /// from outside.
+    /// The fields that are removed from a peer's request. An application that is told the host will
+    /// believe the forwarding headers too, so then none of them may come from outside.
     pub(super) fn reserved(self) -> Reserved {
-        match self.is_on() {
-            true => |name| headers::is_ours(name) || is_forwarding(name),
-            false => headers::is_ours,
+        if self.is_on() {
+            |name| headers::is_ours(name) || is_forwarding(name)
+        } else {
+            headers::is_ours
         }
     }
 
-    pub(super) fn apply(
-        self,
-        head: &mut Parts,
-        Base {
-            scheme,
-            authority: host,
-            ..
-        }: Base<'_>,
-    ) {
-        let value =
-            |text: &str| HeaderValue::from_str(text).expect("the parts of a URL are visible ASCII");
+    /// Sets the headers that the options ask for, from the origin that the peer called.
+    pub(super) fn apply(self, head: &mut Parts, origin: Base<'_>) {
         if self.preserve_host {
-            head.headers.insert(HOST, value(host));
+            head.headers.insert(HOST, header_value(origin.authority));
         }
-        if !self.forwarded_headers {
-            return;
+        if self.forwarded_headers {
+            set_forwarded_headers(head, origin);
         }
-        let remote = head
-            .extensions
-            .get::<ConnectInfo<SocketAddr>>()
-            .map(|remote| remote.ip().to_canonical());
-        let mut forwarded = match remote {
-            Some(IpAddr::V4(address)) => format!("for={address}"),
-            Some(IpAddr::V6(address)) => format!("for=\"[{address}]\""),
-            None => "for=unknown".to_owned(),
-        };
-        if let Some(remote) = remote {
-            head.headers
-                .insert("x-forwarded-for", value(&remote.to_string()));
-        }
-        // Applications know two schemes, and HTTPSY is TLS.
-        let scheme = if scheme.eq_ignore_ascii_case("http") {
-            "http"
-        } else {
-            "https"
-        };
-        forwarded.extend([";host=\"", host, "\";proto=", scheme]);
-        head.headers.insert("x-forwarded-host", value(host));
-        head.headers
-            .insert("x-forwarded-proto", HeaderValue::from_static(scheme));
-        head.headers.insert(FORWARDED, value(&forwarded));
     }
 }
 
+/// Sets `Forwarded` (RFC 7239), and the `X-Forwarded-*` headers that say the same.
+fn set_forwarded_headers(head: &mut Parts, origin: Base<'_>) {
+    let connect_info = head.extensions.get::<ConnectInfo<SocketAddr>>();
+    let remote = connect_info.map(|remote| remote.ip().to_canonical());
+    let host = origin.authority;
+    // Applications know only two schemes, and HTTPSY is TLS.
+    let scheme = if origin.scheme.eq_ignore_ascii_case("http") {
+        "http"
+    } else {
+        "https"
+    };
+
+    let mut forwarded = match remote {
+        Some(IpAddr::V4(address)) => format!("for={address}"),
+        Some(IpAddr::V6(address)) => format!("for=\"[{address}]\""),
+        None => "for=unknown".to_owned(),
+    };
+    forwarded.extend([";host=\"", host, "\";proto=", scheme]);
+
+    let headers = &mut head.headers;
+    if let Some(remote) = remote {
+        headers.insert("x-forwarded-for", header_value(&remote.to_string()));
+    }
+    headers.insert("x-forwarded-host", header_value(host));
+    headers.insert("x-forwarded-proto", HeaderValue::from_static(scheme));
+    headers.insert(FORWARDED, header_value(&forwarded));
+}
+
+fn header_value(text: &str) -> HeaderValue {
+    HeaderValue::from_str(text).expect("the parts of a URL are visible ASCII")
+}
+
+/// Whether `name` is `Forwarded`, `X-Forwarded-*` or `X-Real-IP`, however its words are joined.
 fn is_forwarding(name: &HeaderName) -> bool {
     let mut words = headers::words(name);
     matches!(

@@ -1,10 +1,10 @@
-//! The gateway's HTTPsec layer.
+//! The gateway's HTTPsec server layer: its options, and how it is built, reloaded and stopped.
 
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use tower_httpsec::httpsec::{Group, IdPattern, Protocol, PublicUrl};
-use tower_httpsec::{HttpsecServerLayer, Identity};
+use tower_httpsec::{HttpsecServerLayer, Identity, Trust};
 
 use super::Args;
 use super::called_url::Publication;
@@ -82,29 +82,33 @@ impl HttpsecArgs {
         Publication::new(&self.public_url, &self.forwarded_prefix)
     }
 
+    /// Whether any of these options was given. Those that are left out require one that is here.
     fn is_given(&self) -> bool {
-        [
-            self.sealed,
-            self.allow_standard,
-            self.secarta,
-            self.require_cipher,
-        ]
-        .contains(&true)
-            || !(self.allow.is_empty() && self.groups.is_empty() && self.public_url.is_empty())
+        self.sealed
+            || self.allow_standard
+            || self.secarta
+            || self.require_cipher
+            || !self.allow.is_empty()
+            || !self.groups.is_empty()
+            || !self.public_url.is_empty()
             || self.token_file.is_some()
             || self.redis.is_some()
     }
 }
 
+/// The gateway's server layer, with what it takes to keep the layer's tokens across a restart.
 pub(super) struct Httpsec {
     pub(super) layer: HttpsecServerLayer,
-    /// As at the start.
-    identity: Identity,
+    /// The identity that was loaded at the start. Unless the token file has a secret of its own,
+    /// this identity's key opens it.
+    initial_identity: Identity,
+    /// Set by [`Self::restore_tokens`], under `--token-file`.
     token_file: Option<TokenFile>,
 }
 
 impl Httpsec {
-    /// `None` if HTTPSY is to stand alone.
+    /// Reads the identity and the trust, and builds the layer. It returns `None` if HTTPSY is to
+    /// stand alone, which `--httpsy` with no trust option asks for.
     pub(super) async fn new(args: &Args, metrics: &Metrics) -> Result<Option<Self>> {
         if args.httpsy.is_on && args.trust.is_empty() {
             ensure!(
@@ -113,60 +117,60 @@ impl Httpsec {
             );
             return Ok(None);
         }
+
         let identity = args.identity.identity()?;
         metrics.set_certificate(identity.certificate());
         Ok(Some(Self {
-            layer: layer(args, &identity).await?,
-            identity,
+            layer: build_layer(args, &identity).await?,
+            initial_identity: identity,
             token_file: None,
         }))
     }
 
+    /// Under `--token-file`, gives the layer the tokens that the last graceful stop saved.
     pub(super) fn restore_tokens(mut self, args: &Args) -> Result<Self> {
         if let Some(path) = &args.httpsec.token_file {
-            let file = self.token_file.insert(TokenFile::restore(
-                path,
-                args.httpsec.token_secret_file.as_deref(),
-                &self.identity,
-            )?);
+            let secret_file = args.httpsec.token_secret_file.as_deref();
+            let file = TokenFile::restore(path, secret_file, &self.initial_identity)?;
             self.layer = self.layer.token_store(file.store.clone());
+            self.token_file = Some(file);
         }
         Ok(self)
     }
 
+    /// Under `--token-file`, saves the tokens for the next start. The layer then answers 503.
     pub(super) fn save_tokens(&self) -> Result<()> {
-        self.token_file.as_ref().map_or(Ok(()), TokenFile::save)
+        match &self.token_file {
+            Some(file) => file.save(),
+            None => Ok(()),
+        }
     }
 
+    /// Reads the trust and the identity again, and replaces them in the running layer. A failure
+    /// of either does not keep the other from being replaced.
     pub(super) fn reload(&self, args: &Args, metrics: &Metrics) -> Result<()> {
-        // Trust first, so that a damaged key file does not keep a removed peer in.
-        let trust = args.trust.reload(&args.identity.password, |trust| {
+        // The trust comes first, so that a damaged key file does not keep a removed peer in.
+        let trust_result = args.trust.reload(&args.identity.password, |trust| {
             self.layer.replace_trust(trust)
         });
+
         let identity = args.identity.identity()?;
         self.layer.replace_identity(identity.clone())?;
         metrics.set_certificate(identity.certificate());
-        self.token_file
-            .as_ref()
-            .map_or(Ok(()), |file| file.follow(&identity))
-            .and(trust)
+        if let Some(file) = &self.token_file {
+            file.follow_identity(&identity)?;
+        }
+
+        trust_result
     }
 }
 
-async fn layer(args: &Args, identity: &Identity) -> Result<HttpsecServerLayer> {
-    let (options, trust) = (&args.httpsec, args.trust.load(&args.identity.password)?);
-    let mut layer = HttpsecServerLayer::new(identity.clone(), trust.clone());
-    if options.allow_standard {
-        ensure!(
-            layer.protocol() == Protocol::Standard,
-            "--allow-standard needs an RSA key, as HTTPsec/1.0 does"
-        );
-        ensure!(options.sealed, "--allow-standard needs --sealed");
-    }
-    if options.sealed {
-        layer = HttpsecServerLayer::sealed(identity.clone(), trust);
-    }
-    layer = layer
+/// Reads the trust, and builds the layer that the options describe.
+async fn build_layer(args: &Args, identity: &Identity) -> Result<HttpsecServerLayer> {
+    let options = &args.httpsec;
+    let trust = args.trust.load(&args.identity.password)?;
+
+    let mut layer = choose_protocol(options, identity, trust)?
         .allow_standard(options.allow_standard)
         .allow_secarta(options.secarta)
         .require_cipher(options.require_cipher)
@@ -186,12 +190,36 @@ async fn layer(args: &Args, identity: &Identity) -> Result<HttpsecServerLayer> {
     if let Some(fetcher) = args.trust.fetcher()? {
         layer = layer.fetch_certificates(fetcher);
     }
-    match &options.redis {
-        Some(url) => with_redis(layer, url, options, identity).await,
-        None => Ok(layer),
+    if let Some(url) = &options.redis {
+        layer = with_redis(layer, url, options, identity).await?;
+    }
+    Ok(layer)
+}
+
+/// A layer with default settings, for the protocol that the key and `--sealed` choose.
+fn choose_protocol(
+    options: &HttpsecArgs,
+    identity: &Identity,
+    trust: Trust,
+) -> Result<HttpsecServerLayer> {
+    // `new` chooses HTTPsec/1.0 for an RSA key, and sealed HTTPsec for any other.
+    let chosen_by_key = HttpsecServerLayer::new(identity.clone(), trust.clone());
+    if options.allow_standard {
+        ensure!(
+            chosen_by_key.protocol() == Protocol::Standard,
+            "--allow-standard needs an RSA key, as HTTPsec/1.0 does"
+        );
+        ensure!(options.sealed, "--allow-standard needs --sealed");
+    }
+
+    if options.sealed {
+        Ok(HttpsecServerLayer::sealed(identity.clone(), trust))
+    } else {
+        Ok(chosen_by_key)
     }
 }
 
+/// Has the layer keep its tokens on the Redis at `url`.
 #[cfg(feature = "redis")]
 async fn with_redis(
     layer: HttpsecServerLayer,
@@ -199,21 +227,20 @@ async fn with_redis(
     options: &HttpsecArgs,
     identity: &Identity,
 ) -> Result<HttpsecServerLayer> {
-    use tower_httpsec::httpsec::tokens::{RedisTokenStore, SealingKey};
+    use tower_httpsec::httpsec::tokens::RedisTokenStore;
 
-    use super::token_file::read_secret;
+    use super::token_file::sealing_key;
 
-    let key = match &options.redis_secret_file {
-        Some(path) => read_secret(path)?,
-        None => SealingKey::from_identity(identity)?,
-    };
-    // The redis crate has no other way to be given a provider for rediss://.
-    let _ = std::sync::Arc::unwrap_or_clone(tower_httpsec::pki::tls_provider()).install_default();
-    Ok(layer.token_store(
-        RedisTokenStore::connect(url, key)
-            .await
-            .context("cannot use --redis")?,
-    ))
+    let key = sealing_key(options.redis_secret_file.as_deref(), identity)?;
+
+    // For `rediss://`, the redis crate can only use the process's default TLS provider.
+    let provider = std::sync::Arc::unwrap_or_clone(tower_httpsec::pki::tls_provider());
+    let _ = provider.install_default();
+
+    let store = RedisTokenStore::connect(url, key)
+        .await
+        .context("cannot use --redis")?;
+    Ok(layer.token_store(store))
 }
 
 #[cfg(not(feature = "redis"))]

@@ -1,4 +1,4 @@
-//! The gateway behind TLS.
+//! `--httpsy`: the gateway behind TLS, under URLs that name the hash of its key.
 
 use anyhow::{Result, bail, ensure};
 use tower::Layer;
@@ -32,56 +32,75 @@ pub(super) struct HttpsyArgs {
 }
 
 impl HttpsyArgs {
-    /// `None` if HTTPSY is off.
-    pub(super) fn load(&self, args: &Args, metrics: &Metrics) -> Result<Option<Credentials>> {
-        ensure!(
-            !self.is_on || socket::unix_path(&args.listen.listen)?.is_none(),
-            NEEDS_TCP
-        );
-        self.is_on.then(|| credentials(args, metrics)).transpose()
-    }
-
-    /// Serves until SIGTERM. On SIGHUP, `reload` gives the new credentials.
-    pub(super) async fn run(
+    /// Takes the place of [`Server::run`]: it prints the gateway's URLs, serves TLS until SIGTERM,
+    /// and drains. On SIGHUP, `reload` gives the credentials for new connections.
+    pub(super) async fn serve(
         &self,
-        Server {
-            listener,
-            mut supervisor,
-        }: Server,
+        server: Server,
         app: impl App,
         credentials: Credentials,
         reload: impl Fn() -> Result<Credentials>,
     ) -> Result<()> {
-        let Listener::Tcp(listener, address) = listener else {
+        let Server {
+            listener,
+            mut supervisor,
+        } = server;
+        let Listener::Tcp { listener, address } = listener else {
             bail!(NEEDS_TCP)
         };
+
         let locators = match &self.locator[..] {
             [] => vec![address.into()],
             given => given.to_vec(),
         };
         print_urls(&credentials, &locators)?;
+
+        // The layer accepts connections itself, until it is shut down.
         let layer = TlsUpgradeLayer::new(credentials);
         tokio::spawn(layer.layer(app).serve(listener));
-        supervisor
-            .until_stopped(async || reload().map(|renewed| layer.replace_identities(renewed, [])))
-            .await;
+
+        let renew_credentials = async || {
+            layer.replace_identities(reload()?, []);
+            Ok(())
+        };
+        supervisor.reload_until_stopped(renew_credentials).await;
         supervisor.drain(layer.shutdown()).await
     }
 }
 
-pub(super) fn credentials(args: &Args, metrics: &Metrics) -> Result<Credentials> {
-    args.identity
-        .credentials()
-        .inspect(|credentials| metrics.set_certificate(credentials.certificate()))
+/// The credentials that TLS starts with, or `None` if HTTPSY is off.
+pub(super) fn credentials_if_enabled(
+    args: &Args,
+    metrics: &Metrics,
+) -> Result<Option<Credentials>> {
+    if !args.httpsy.is_on {
+        return Ok(None);
+    }
+    ensure!(socket::unix_path(&args.listen.listen)?.is_none(), NEEDS_TCP);
+    load_credentials(args, metrics).map(Some)
 }
 
+/// Reads the key and the chain for TLS, and notes the certificate's expiry in the metrics.
+pub(super) fn load_credentials(args: &Args, metrics: &Metrics) -> Result<Credentials> {
+    let credentials = args.identity.credentials()?;
+    metrics.set_certificate(credentials.certificate());
+    Ok(credentials)
+}
+
+/// Prints the URLs by which a client can reach the gateway. A key-id may name any key in the chain,
+/// by either hash.
 fn print_urls(credentials: &Credentials, locators: &[Locator]) -> std::io::Result<()> {
-    let print = |prefix: &str, key: &PublicKey| {
-        let urls = [KeyId::sha256(key), KeyId::sha1(key)]
-            .map(|key_id| HttpsyUrl::new(key_id, locators.to_vec()));
-        urls.iter().try_for_each(|url| say!("{prefix}{url}"))
+    let print = |label: &str, key: &PublicKey| -> std::io::Result<()> {
+        for key_id in [KeyId::sha256(key), KeyId::sha1(key)] {
+            let url = HttpsyUrl::new(key_id, locators.to_vec());
+            say!("{label}{url}")?;
+        }
+        Ok(())
     };
+
     print("", credentials.certificate().public_key())?;
-    let mut issuers = credentials.chain().iter().skip(1);
-    issuers.try_for_each(|issuer| print("as any server of its issuer: ", issuer.public_key()))
+    for issuer in credentials.chain().iter().skip(1) {
+        print("as any server of its issuer: ", issuer.public_key())?;
+    }
+    Ok(())
 }

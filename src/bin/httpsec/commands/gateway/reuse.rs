@@ -1,8 +1,8 @@
 //! When an HTTP/1.1 connection to the application may carry another request.
 //!
-//! An application that leaves a body unread takes it for the next request on the connection. Its
-//! sender has then written that request's `Httpsec-Peer-Id`, and its response goes to whoever uses
-//! the connection next.
+//! An application that leaves a body unread takes it for the next request on the connection. The
+//! body's sender can then forge that request's `Httpsec-Peer-Id`, and the response to it goes to
+//! the next peer that uses the connection.
 
 use http::header::{CONNECTION, UPGRADE};
 use http::request::Parts;
@@ -23,8 +23,8 @@ impl ReuseArgs {
     pub(super) fn apply(self, head: &mut Parts, body: &Body) {
         let may_go_unread = self.no_reuse_after_body || body_has_no_meaning(&head.method);
         if may_go_unread && !body.is_end_stream() {
-            // It stands alone and first, since Python's `http.server` reads no further. hyper then
-            // closes its end too.
+            // `close` must be the whole of the first `Connection` line, since Python's
+            // `http.server` reads no further. On seeing it, hyper closes its own end too.
             head.headers
                 .insert(CONNECTION, HeaderValue::from_static("close"));
             head.headers.remove(UPGRADE);
@@ -32,7 +32,7 @@ impl ReuseArgs {
     }
 }
 
-/// RFC 9110 gives a body no meaning in these, so few handlers look for one.
+/// RFC 9110 gives a body no meaning with these methods, so few handlers read one.
 fn body_has_no_meaning(method: &Method) -> bool {
     matches!(
         *method,
