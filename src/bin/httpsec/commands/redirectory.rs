@@ -1,4 +1,4 @@
-//! `httpsec redirectory`.
+//! `httpsec redirectory`: tells HTTPSY clients the locators of a key-id, from a file.
 
 use std::path::PathBuf;
 
@@ -25,11 +25,9 @@ pub(crate) struct Args {
 pub(crate) async fn run(args: Args) -> Result<()> {
     let redirectory = Redirectory::new();
     redirectory.load(&args.map)?;
-    args.listen
-        .bind()
-        .await?
-        .run(app(redirectory.clone()), async || {
-            Ok(redirectory.load(&args.map)?)
-        })
-        .await
+
+    // Clones of a redirectory share its map, so a reload reaches the one that is served.
+    let server = args.listen.bind().await?;
+    let reload = async || Ok(redirectory.load(&args.map)?);
+    server.run(app(redirectory.clone()), reload).await
 }

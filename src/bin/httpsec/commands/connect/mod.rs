@@ -1,4 +1,7 @@
-//! `httpsec connect`.
+//! `httpsec connect`: a proxy beside a local program, which protects that program's requests.
+//!
+//! A request passes the monitor and reaches the [`Sidecar`]. That asks the [`Guard`] whether a web
+//! page could have sent it, and then sends it through the HTTPsec client layer to the upstream.
 
 use anyhow::{Result, ensure};
 use tower::service_fn;
@@ -7,8 +10,8 @@ use tower_httpsec::httpsec::Protocol;
 
 use crate::options::requester::RequesterArgs;
 use crate::proxy::{Proxy, Senders, Transport, UpstreamArgs, headers};
-use crate::server::monitor::{Metrics, MonitorArgs};
-use crate::server::{Access, ListenArgs};
+use crate::server::monitor::{AdminSources, Metrics, MonitorArgs};
+use crate::server::{Access, ListenArgs, Server};
 
 mod guard;
 mod pins;
@@ -43,9 +46,10 @@ pub(crate) struct Args {
     monitor: MonitorArgs,
 }
 
+/// Starts the sidecar, serves until SIGTERM, and drains.
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let (monitor, admin) = args.monitor.open().await?;
-    let layer = layer(&args, &monitor.metrics)?;
+    let (monitor, admin_listener) = args.monitor.open().await?;
+    let layer = build_layer(&args, &monitor.metrics)?;
     let transport = Transport::to_gateway(&args.upstream)?;
     let access = if args.dangerous_allow_remote_callers {
         Access::OwnerOrRemote
@@ -53,12 +57,10 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         Access::OwnerOrLoopback
     };
     let server = args.listen.bind_quietly(access).await?;
-    let sidecar: &Sidecar = Box::leak(Box::new(Sidecar {
-        guard: Guard::new(
-            &args.listen.listen,
-            server.listener.address(),
-            args.dangerous_allow_remote_callers,
-        ),
+
+    // The sidecar is leaked, so that requests can borrow it without counting references.
+    let sidecar: &'static Sidecar = Box::leak(Box::new(Sidecar {
+        guard: Guard::new(&args.listen.listen, server.listener.address(), access),
         proxy: Proxy::new(&args.upstream, headers::is_ours, Senders::Trusted),
         layer,
         resends_with_key: args.resend_with_idempotency_key,
@@ -66,41 +68,52 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         monitor,
     }));
     let app = service_fn(move |request| monitor.watch(request, |request| sidecar.respond(request)));
-    let reload =
-        async || monitor.reloaded(reload(&args.requester, &sidecar.layer, &monitor.metrics));
+    let admin_sources = AdminSources {
+        trust: args.requester.trust.clone(),
+        server_layer: None,
+    };
+
+    let on_reload = async || {
+        let result = reload(&args.requester, &sidecar.layer, &monitor.metrics);
+        monitor.after_reload(&result);
+        result
+    };
+    let serve = async |server: Server| server.run(app, on_reload).await;
     monitor
-        .supervise(
-            (server, admin),
-            (&args.requester.trust, None),
-            async |server| server.run(app, reload).await,
-        )
+        .announce_and_serve(server, admin_listener, admin_sources, serve)
         .await
 }
 
-fn layer(args: &Args, metrics: &Metrics) -> Result<HttpsecClientLayer> {
-    let identity = args.requester.identity.identity()?;
+/// Reads the identity and the trust, and builds the client layer.
+fn build_layer(args: &Args, metrics: &Metrics) -> Result<HttpsecClientLayer> {
+    let requester = &args.requester;
+    let identity = requester.identity.identity()?;
     metrics.set_certificate(identity.certificate());
-    let trust = args
-        .requester
-        .trust
-        .load(&args.requester.identity.password)?;
-    pins::warn_of_several(&args.requester, &trust);
-    let layer = args.requester.layer_with(identity, trust)?;
+
+    let trust = requester.trust.load(&requester.identity.password)?;
+    pins::warn_of_several(requester, &trust);
+
+    let layer = requester.layer_with(identity, trust)?;
     ensure!(
         layer.protocol() == Protocol::Sealed || !args.resend_with_idempotency_key,
-        "--resend-with-idempotency-key needs --sealed: in HTTPsec/1.0, anyone on the path could change the key"
+        "--resend-with-idempotency-key needs --sealed: in HTTPsec/1.0, anyone on the path could \
+         change the key"
     );
     Ok(layer.resend_with_idempotency_key(args.resend_with_idempotency_key))
 }
 
+/// Reads the trust and the identity again, and replaces them in the running layer. A failure of
+/// either does not keep the other from being replaced.
 fn reload(args: &RequesterArgs, layer: &HttpsecClientLayer, metrics: &Metrics) -> Result<()> {
-    // Trust first, so that a damaged key file does not keep a removed peer in.
-    let trust = args.trust.reload(&args.identity.password, |trust| {
+    // The trust comes first, so that a damaged key file does not keep a removed peer in.
+    let trust_result = args.trust.reload(&args.identity.password, |trust| {
         pins::warn_of_several(args, &trust);
         layer.replace_trust(trust);
     });
+
     let identity = args.identity.identity()?;
     layer.replace_identity(identity.clone())?;
     metrics.set_certificate(identity.certificate());
-    trust
+
+    trust_result
 }

@@ -6,6 +6,7 @@ use tower_httpsec::Trust;
 
 use crate::options::requester::RequesterArgs;
 
+/// Warns if several peers are pinned and `--expect` does not choose among them.
 pub(super) fn warn_of_several(args: &RequesterArgs, trust: &Trust) {
     if !args.expects_peer() && pins_several_peers(trust) {
         tracing::warn!(
@@ -15,16 +16,16 @@ pub(super) fn warn_of_several(args: &RequesterArgs, trust: &Trust) {
     }
 }
 
-/// One peer may have many names, and two keys while it changes them. Then some id has every key.
+/// Counting ids or keys would mislead, since one peer may have many ids, and has two keys while it
+/// changes them. The pins count as one peer if some id is pinned with every key.
 fn pins_several_peers(trust: &Trust) -> bool {
     let mut keys = HashSet::new();
-    let mut keys_of_id = HashMap::<_, usize>::new();
+    let mut key_count_by_id = HashMap::<_, usize>::new();
     for (id, key) in trust.pins() {
         keys.insert(key);
-        *keys_of_id.entry(id).or_default() += 1;
+        *key_count_by_id.entry(id).or_default() += 1;
     }
-    keys_of_id
-        .values()
-        .max()
-        .is_some_and(|most| *most < keys.len())
+
+    let most_keys_of_one_id = key_count_by_id.into_values().max().unwrap_or(0);
+    most_keys_of_one_id < keys.len()
 }
