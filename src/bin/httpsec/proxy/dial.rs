@@ -18,12 +18,23 @@ use tower_httpsec::BoxError;
 use super::UpstreamArgs;
 use crate::socket::Socket;
 
+/// How long connecting may take, and then how long the TLS handshake may.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// Connects to one upstream: over TCP, over TLS, or to a Unix socket.
 pub(super) struct Dialer {
+    /// Gives the host and the port for TCP.
     url: Uri,
+    /// A Unix socket to connect to in place of `url`.
     socket: Option<PathBuf>,
-    tls: Option<(TlsConnector, ServerName<'static>)>,
+    /// `None` unless the upstream is `https`.
+    tls: Option<Tls>,
+}
+
+struct Tls {
+    connector: TlsConnector,
+    /// The name that the upstream's certificate must have.
+    name: ServerName<'static>,
 }
 
 /// No connection could be made, so nothing was sent.
@@ -31,22 +42,16 @@ pub(super) struct Dialer {
 pub(crate) struct Unreachable(BoxError);
 
 impl Dialer {
-    pub(super) fn new(
-        UpstreamArgs {
-            upstream, cacert, ..
-        }: &UpstreamArgs,
-    ) -> Result<Self> {
+    pub(super) fn new(args: &UpstreamArgs) -> Result<Self> {
+        let upstream = &args.upstream;
         let mut tls = None;
-        // A `--cacert` that cannot be read is an error even where nothing needs it.
-        if upstream.scheme == Scheme::HTTPS || cacert.is_some() {
-            let mut config = crate::client::tls_config(cacert.as_deref())?;
-            config.alpn_protocols = vec![b"http/1.1".to_vec()];
-            if upstream.scheme == Scheme::HTTPS {
-                let name =
-                    ServerName::try_from(upstream.authority.host().trim_matches(['[', ']']))?;
-                tls = Some((TlsConnector::from(Arc::new(config)), name.to_owned()));
-            }
+        if upstream.scheme == Scheme::HTTPS {
+            tls = Some(Tls::new(args)?);
+        } else if let Some(cacert) = &args.cacert {
+            // A `--cacert` that cannot be read is an error even where nothing needs it.
+            crate::client::tls_config(Some(cacert))?;
         }
+
         Ok(Self {
             url: upstream.url(PathAndQuery::from_static("/")),
             socket: upstream.socket.clone(),
@@ -63,31 +68,50 @@ impl Dialer {
         if let Some(path) = &self.socket {
             return Ok(Box::new(connect_unix(path).await?));
         }
+
         let mut tcp = HttpConnector::new();
+        // The connector would refuse an `https` URL, for which TLS is added below.
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
         tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
         let stream = tcp.oneshot(self.url.clone()).await?.into_inner();
-        let Some((tls, name)) = &self.tls else {
+
+        let Some(tls) = &self.tls else {
             return Ok(Box::new(stream));
         };
-        Ok(Box::new(
-            tokio::time::timeout(CONNECT_TIMEOUT, tls.connect(name.clone(), stream)).await??,
-        ))
+        let handshake = tls.connector.connect(tls.name.clone(), stream);
+        let stream = tokio::time::timeout(CONNECT_TIMEOUT, handshake).await??;
+        Ok(Box::new(stream))
     }
 }
 
-/// Where TCP would wait for room in the backlog, a Unix socket fails at once.
+impl Tls {
+    fn new(args: &UpstreamArgs) -> Result<Self> {
+        let mut config = crate::client::tls_config(args.cacert.as_deref())?;
+        config.alpn_protocols = vec![b"http/1.1".to_vec()];
+
+        let host = args.upstream.authority.host().trim_matches(['[', ']']);
+        Ok(Self {
+            connector: TlsConnector::from(Arc::new(config)),
+            name: ServerName::try_from(host)?.to_owned(),
+        })
+    }
+}
+
+/// Connects to a Unix socket, and tries again while its backlog is full. TCP would wait for room,
+/// but a Unix socket fails at once.
 #[cfg(unix)]
 async fn connect_unix(path: &std::path::Path) -> std::io::Result<tokio::net::UnixStream> {
-    let deadline = std::time::Instant::now() + CONNECT_TIMEOUT;
+    use std::io::ErrorKind::WouldBlock;
+    use std::time::Instant;
+
+    const RETRY_DELAY: Duration = Duration::from_millis(10);
+
+    let deadline = Instant::now() + CONNECT_TIMEOUT;
     loop {
         match tokio::net::UnixStream::connect(path).await {
-            Err(error)
-                if error.kind() == std::io::ErrorKind::WouldBlock
-                    && std::time::Instant::now() < deadline =>
-            {
-                tokio::time::sleep(Duration::from_millis(10)).await;
+            Err(error) if error.kind() == WouldBlock && Instant::now() < deadline => {
+                tokio::time::sleep(RETRY_DELAY).await;
             }
             result => return result,
         }

@@ -12,7 +12,8 @@ use tower_httpsec::httpsec::Body;
 
 use super::upload::Upload;
 
-/// `upload` is abandoned if the response is dropped before its end.
+/// Makes a body of the response's stream. If that body is dropped before its end, `upload` is
+/// abandoned.
 pub(super) fn start(response: Response<RecvStream>, upload: Option<Upload>) -> Response<Body> {
     let declared = response.headers().get(CONTENT_LENGTH);
     let unread = declared.and_then(|length| length.to_str().ok()?.parse().ok());
@@ -27,8 +28,9 @@ pub(super) fn start(response: Response<RecvStream>, upload: Option<Upload>) -> R
 
 struct Download {
     stream: RecvStream,
-    /// What is left of a declared length. h2 holds the upstream to it.
+    /// The bytes of a declared `Content-Length` that have not been read. h2 enforces that length.
     unread: Option<u64>,
+    /// The request's body, if it has one. It is told at the drop whether the response was whole.
     upload: Option<Upload>,
 }
 
@@ -44,10 +46,12 @@ impl http_body::Body for Download {
             let trailers = ready!(self.stream.poll_trailers(cx))?;
             return Poll::Ready(trailers.map(|trailers| Ok(Frame::trailers(trailers))));
         };
+
+        // The window is given back only as data is read, so a slow reader slows the upstream.
         self.stream.flow_control().release_capacity(data.len())?;
-        self.unread = self
-            .unread
-            .map(|unread| unread.saturating_sub(data.len() as u64));
+        if let Some(unread) = &mut self.unread {
+            *unread = unread.saturating_sub(data.len() as u64);
+        }
         Poll::Ready(Some(Ok(Frame::data(data))))
     }
 

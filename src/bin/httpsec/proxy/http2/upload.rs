@@ -11,7 +11,8 @@ use tokio::sync::oneshot;
 use tower_httpsec::BoxError;
 use tower_httpsec::httpsec::Body;
 
-/// A body that is being sent. Dropping this abandons the call.
+/// A handle on the task that sends a body. Dropping it without [`Self::finish`] abandons the call,
+/// and the task resets the stream.
 pub(super) struct Upload {
     response_ended: oneshot::Sender<()>,
 }
@@ -23,10 +24,13 @@ impl Upload {
     }
 }
 
-/// The sending half of a stream. It is kept after the body has ended too, since the rest may still
-/// be queued, and a reset discards that.
+/// The sending half of a stream, which resets the stream if it is dropped before the call is done.
+///
+/// It is kept until the response has ended, even if the body ended first. The last of the body may
+/// still be queued in h2, so a reset can cut the upload even then.
 pub(super) struct SendHalf {
     stream: SendStream<Bytes>,
+    /// Whether both the body was sent whole and the response was read whole.
     is_done: bool,
 }
 
@@ -45,6 +49,7 @@ impl SendHalf {
         Upload { response_ended }
     }
 
+    /// Waits for both the body and the response to end, in either order, or for one to fail.
     async fn run(mut self, body: Body, mut response_end: oneshot::Receiver<()>) {
         let mut sending = pin!(send(&mut self.stream, body));
         self.is_done = tokio::select! {
@@ -62,22 +67,29 @@ impl Drop for SendHalf {
     }
 }
 
+/// Sends the data and the trailers of `body`. It fails if the body does, or if the upstream resets
+/// the stream.
 async fn send(stream: &mut SendStream<Bytes>, mut body: Body) -> Result<(), BoxError> {
     loop {
         let frame = tokio::select! {
             biased;
-            reason = poll_fn(|cx| stream.poll_reset(cx)) => return Err(h2::Error::from(reason?).into()),
+            reason = poll_fn(|cx| stream.poll_reset(cx)) => {
+                return Err(h2::Error::from(reason?).into());
+            }
             frame = body.frame() => frame.transpose()?,
         };
         let Some(frame) = frame else {
-            return Ok(stream.send_data(Bytes::new(), true)?);
+            let end_of_stream = true;
+            return Ok(stream.send_data(Bytes::new(), end_of_stream)?);
         };
         let data = match frame.into_data() {
             Ok(data) => data,
             Err(frame) => {
-                return Ok(stream.send_trailers(frame.into_trailers().unwrap_or_default())?);
+                let trailers = frame.into_trailers().unwrap_or_default();
+                return Ok(stream.send_trailers(trailers)?);
             }
         };
+
         if !data.is_empty() {
             wait_for_room(stream).await?;
         }
@@ -89,7 +101,8 @@ async fn send(stream: &mut SendStream<Bytes>, mut body: Body) -> Result<(), BoxE
     }
 }
 
-/// h2 queues whatever it is given, so this is what lets a slow upstream slow the sender.
+/// Waits until the stream has room for at least one byte. h2 queues whatever it is given, so
+/// without this a slow upstream would not slow the sender.
 async fn wait_for_room(stream: &mut SendStream<Bytes>) -> Result<(), BoxError> {
     stream.reserve_capacity(1);
     while stream.capacity() == 0 {
