@@ -5,22 +5,28 @@ use http::{Extensions, HeaderMap, HeaderName, HeaderValue};
 use tower_httpsec::Peer;
 use tower_httpsec::httpsec::UnauthenticatedBody;
 
-/// Picks the fields that only this proxy may set.
+/// Picks the fields that only this proxy may set. They are removed from whatever comes in.
 pub(crate) type Reserved = fn(&HeaderName) -> bool;
 
-/// The words of a name. CGI and its heirs read `Httpsec_Peer.Id` as `Httpsec-Peer-Id`.
+/// Splits a name into words at every character that is not a letter or a digit.
+///
+/// Reserved names are matched by their words, because CGI and its heirs read `Httpsec_Peer.Id` as
+/// `Httpsec-Peer-Id`.
 pub(crate) fn words(name: &HeaderName) -> impl Iterator<Item = &str> {
     name.as_str().split(|c: char| !c.is_ascii_alphanumeric())
 }
 
+/// Whether `name` is `Httpsec` or `Httpsec-*`, however its words are joined.
 pub(crate) fn is_ours(name: &HeaderName) -> bool {
     name.as_str().starts_with("httpsec") && words(name).next() == Some("httpsec")
 }
 
-/// Says who sent a message, from the extensions that a layer gave it.
+/// Sets the headers that say who sent a message, and whether its body is authenticated. It reads
+/// both from the extensions that an HTTPsec layer gave the message.
 pub(crate) fn name_peer(headers: &mut HeaderMap, extensions: &Extensions) {
     const ID: HeaderName = HeaderName::from_static("httpsec-peer-id");
     const FINGERPRINT: HeaderName = HeaderName::from_static("httpsec-peer-fingerprint");
+
     if let Some(peer) = extensions.get::<Peer>() {
         let mut hex = [0; 64];
         data_encoding::HEXLOWER.encode_mut(peer.fingerprint().as_bytes(), &mut hex);
@@ -34,48 +40,57 @@ pub(crate) fn name_peer(headers: &mut HeaderMap, extensions: &Extensions) {
     }
 }
 
-/// Leaves what is for the upstream.
+/// Removes the headers of a request that were meant for this hop, its `Host`, and those that only
+/// the proxy may set.
 pub(super) fn clean_request(headers: &mut HeaderMap, is_reserved: Reserved) {
     if headers.keys().any(is_hop_by_hop) {
-        let takes_trailers = items(headers, &TE).any(|item| item.eq_ignore_ascii_case(b"trailers"));
+        // `TE` is for one hop, but gRPC servers insist on `TE: trailers`.
+        let takes_trailers =
+            list_items(headers, &TE).any(|item| item.eq_ignore_ascii_case(b"trailers"));
         remove_hop_by_hop(headers);
-        // gRPC servers insist on it.
         if takes_trailers {
             headers.insert(TE, HeaderValue::from_static("trailers"));
         }
     }
+
     headers.remove(HOST);
     remove(headers, is_reserved);
-    // HTTP/2 may split the header, and HTTP/1.1 may not (RFC 9113 section 8.2.3).
-    if headers.len() > headers.keys_len() && headers.get_all(COOKIE).iter().nth(1).is_some() {
-        let crumbs: Vec<_> = headers
-            .get_all(COOKIE)
-            .iter()
-            .map(HeaderValue::as_bytes)
-            .collect();
-        let mut line = HeaderValue::try_from(crumbs.join(&b"; "[..])).expect("the parts are valid");
-        line.set_sensitive(true);
-        headers.insert(COOKIE, line);
+    if headers.len() > headers.keys_len() {
+        join_cookies(headers);
     }
 }
 
+/// HTTP/2 may split `Cookie` into several lines, and HTTP/1.1 may not (RFC 9113 section 8.2.3).
+fn join_cookies(headers: &mut HeaderMap) {
+    let lines = headers.get_all(COOKIE);
+    if lines.iter().count() < 2 {
+        return;
+    }
+
+    let crumbs: Vec<_> = lines.iter().map(HeaderValue::as_bytes).collect();
+    let mut line = HeaderValue::try_from(crumbs.join(&b"; "[..])).expect("the parts are valid");
+    line.set_sensitive(true);
+    headers.insert(COOKIE, line);
+}
+
+/// Removes the headers that apply to one connection only: the well-known ones, and those that
+/// `Connection` names (RFC 9110 section 7.6.1).
 pub(super) fn remove_hop_by_hop(headers: &mut HeaderMap) {
     if !headers.keys().any(is_hop_by_hop) {
         return;
     }
-    let listed =
-        items(headers, &CONNECTION).filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"));
-    let listed = listed.filter_map(|name| HeaderName::from_bytes(name).ok());
-    // `Connection` is not under the MAC, so it may not take away the headers that are.
-    let is_under_mac = |name: &str| {
-        name.starts_with("content-") || matches!(name, "etag" | "expires" | "last-modified")
-    };
-    for name in listed
-        .filter(|name| !is_under_mac(name.as_str()))
-        .collect::<Vec<_>>()
-    {
+
+    // `Keep-Alive` goes with the well-known ones. `Connection` is not under HTTPsec/1.0's MAC, so
+    // it must not be able to take away a header that is.
+    let named: Vec<_> = list_items(headers, &CONNECTION)
+        .filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"))
+        .filter_map(|name| HeaderName::from_bytes(name).ok())
+        .filter(|name| !is_under_mac(name))
+        .collect();
+    for name in named {
         headers.remove(name);
     }
+
     remove(headers, is_hop_by_hop);
 }
 
@@ -86,19 +101,26 @@ fn is_hop_by_hop(name: &HeaderName) -> bool {
     ) || matches!(name.as_str(), "keep-alive" | "proxy-connection")
 }
 
-/// One pass over a few names is cheaper than hashing each that might be there.
+/// Whether HTTPsec/1.0's MAC may cover this header. Every `Content-*` header counts.
+fn is_under_mac(name: &HeaderName) -> bool {
+    let name = name.as_str();
+    name.starts_with("content-") || matches!(name, "etag" | "expires" | "last-modified")
+}
+
+/// Removes every field whose name `is_unwanted` picks.
 pub(crate) fn remove(headers: &mut HeaderMap, is_unwanted: impl Fn(&HeaderName) -> bool) {
-    for name in headers
+    let unwanted: Vec<_> = headers
         .keys()
         .filter(|name| is_unwanted(name))
         .cloned()
-        .collect::<Vec<_>>()
-    {
+        .collect();
+    for name in unwanted {
         headers.remove(name);
     }
 }
 
-fn items<'a>(
+/// The comma-separated items on all the lines of a header.
+fn list_items<'a>(
     headers: &'a HeaderMap,
     name: &HeaderName,
 ) -> impl Iterator<Item = &'a [u8]> + use<'a> {

@@ -3,60 +3,72 @@
 use http::header::{CONTENT_LOCATION, Entry, LOCATION};
 use http::{HeaderMap, HeaderValue};
 
-/// An origin and a path prefix with no slash at its end.
+/// The start of a URL, as in `{scheme}://{authority}{prefix}`.
 #[derive(Clone, Copy)]
 pub(crate) struct Base<'a> {
     pub(crate) scheme: &'a str,
     pub(crate) authority: &'a str,
+    /// A path with no slash at its end. It may be empty.
     pub(crate) prefix: &'a str,
 }
 
 impl Base<'_> {
-    /// What follows the prefix in `url`, if that has exactly this origin and prefix.
+    /// What follows the prefix in `url`, if `url` has exactly this origin and prefix. A URL that
+    /// starts with `//` is taken to have this scheme.
     pub(crate) fn strip<'u>(&self, url: &'u str) -> Option<&'u str> {
-        let (scheme, rest) = url.split_once("//")?;
-        let (authority, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
-        let is_scheme = |named: &str| named.eq_ignore_ascii_case(self.scheme);
-        let [own, other] =
-            [self.authority, authority].map(|text| without_default_port(self.scheme, text));
-        let is_origin = (scheme.is_empty() || scheme.strip_suffix(':').is_some_and(is_scheme))
-            && own.eq_ignore_ascii_case(other);
-        strip_prefix(path, self.prefix).filter(|_| is_origin)
+        let (before_slashes, rest) = url.split_once("//")?;
+        if !before_slashes.is_empty() {
+            let scheme = before_slashes.strip_suffix(':')?;
+            if !scheme.eq_ignore_ascii_case(self.scheme) {
+                return None;
+            }
+        }
+
+        let authority_len = rest.find(['/', '?', '#']).unwrap_or(rest.len());
+        let (authority, path) = rest.split_at(authority_len);
+        let own_authority = without_default_port(self.scheme, self.authority);
+        if !without_default_port(self.scheme, authority).eq_ignore_ascii_case(own_authority) {
+            return None;
+        }
+
+        strip_prefix(path, self.prefix)
     }
 }
 
-/// What follows the whole segments of `prefix` in `path`.
+/// What follows `prefix` in `path`. Only whole segments match, so `/app` is no prefix of `/apple`.
 pub(crate) fn strip_prefix<'a>(path: &'a str, prefix: &str) -> Option<&'a str> {
     path.strip_prefix(prefix)
         .filter(|rest| rest.is_empty() || rest.starts_with(['/', '?', '#']))
 }
 
-/// The URL of `rest` under `base`. With no base, a reference that keeps whichever origin the caller
-/// used.
+/// The URL of `rest` under `base`. With no base it is an absolute path, which keeps whichever
+/// origin the caller used.
 pub(crate) fn join(base: Option<Base<'_>>, rest: &str) -> String {
-    let Base {
-        scheme,
-        authority,
-        prefix,
-    } = match base {
-        Some(base) => base,
-        // It would pass for another host's URL.
-        None if rest.starts_with("//") || rest.starts_with("/\\") || rest.starts_with("/\t") => {
-            return format!("/.{rest}");
-        }
-        None => return format!("/{}", rest.strip_prefix('/').unwrap_or(rest)),
+    let Some(base) = base else {
+        return absolute_path(rest);
     };
-    let root = if prefix.is_empty() && !rest.starts_with('/') {
-        "/"
-    } else {
-        ""
-    };
-    format!("{scheme}://{authority}{prefix}{root}{rest}")
+    let needs_root = base.prefix.is_empty() && !rest.starts_with('/');
+    let path_start = if needs_root { "/" } else { base.prefix };
+    format!("{}://{}{path_start}{rest}", base.scheme, base.authority)
 }
 
-/// Replaces each URL that `map` has another for.
+fn absolute_path(rest: &str) -> String {
+    // `//host` is another host's URL. Browsers also read a backslash as a slash, and skip a tab. A
+    // leading `/.` keeps such a path a path, and goes away when the reference is resolved.
+    let could_name_host =
+        rest.starts_with("//") || rest.starts_with("/\\") || rest.starts_with("/\t");
+    if could_name_host {
+        format!("/.{rest}")
+    } else if rest.starts_with('/') {
+        rest.to_owned()
+    } else {
+        format!("/{rest}")
+    }
+}
+
+/// Replaces each URL in `Location` and `Content-Location` for which `map` returns another.
 pub(crate) fn rewrite(headers: &mut HeaderMap, map: impl Fn(&str) -> Option<String>) {
-    // Asking for an entry would make a full map grow.
+    // Asking for an entry would make a full map grow, even if the header is absent.
     if !headers
         .keys()
         .any(|name| matches!(*name, LOCATION | CONTENT_LOCATION))
@@ -68,20 +80,24 @@ pub(crate) fn rewrite(headers: &mut HeaderMap, map: impl Fn(&str) -> Option<Stri
             continue;
         };
         for line in lines.iter_mut() {
-            // Byte for character, since applications put unescaped text of any encoding in paths.
-            let url: String = line.as_bytes().iter().copied().map(char::from).collect();
-            let mapped = map(&url).map(|url| url.chars().map(|c| c as u8).collect::<Vec<_>>());
-            if let Some(mapped) = mapped.and_then(|bytes| HeaderValue::try_from(bytes).ok()) {
+            if let Some(mapped) = map_line(line, &map) {
                 *line = mapped;
             }
         }
     }
 }
 
+/// Applications put unescaped text of any encoding in paths. So `map` is given one character for
+/// each byte, as in Latin-1, and the bytes come back unchanged.
+fn map_line(line: &HeaderValue, map: impl Fn(&str) -> Option<String>) -> Option<HeaderValue> {
+    let url: String = line.as_bytes().iter().copied().map(char::from).collect();
+    let mapped: Vec<u8> = map(&url)?.chars().map(|c| c as u8).collect();
+    HeaderValue::try_from(mapped).ok()
+}
+
 pub(super) fn without_default_port<'a>(scheme: &str, authority: &'a str) -> &'a str {
-    authority
-        .strip_suffix(if scheme == "https" { ":443" } else { ":80" })
-        .unwrap_or(authority)
+    let default_port = if scheme == "https" { ":443" } else { ":80" };
+    authority.strip_suffix(default_port).unwrap_or(authority)
 }
 
 #[cfg(test)]

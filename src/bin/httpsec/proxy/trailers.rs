@@ -9,7 +9,9 @@ use tower_httpsec::httpsec::{Body, Error};
 
 use super::headers::{self, Reserved};
 
-/// A known length does not rule trailers out: HTTP/2 and sealed HTTPsec carry both.
+/// Wraps `body` so that its trailers lose the reserved names.
+///
+/// A body of known length is wrapped too, since in HTTP/2 and sealed HTTPsec it can have trailers.
 pub(crate) fn filter(body: Body, is_reserved: Reserved) -> Body {
     if body.is_end_stream() {
         body
@@ -32,9 +34,8 @@ impl http_body::Body for Filtered {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
         let mut frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
-        if let Some(trailers) = frame
-            .as_mut()
-            .and_then(|frame| frame.as_mut().ok()?.trailers_mut())
+        if let Some(Ok(frame)) = &mut frame
+            && let Some(trailers) = frame.trailers_mut()
         {
             headers::remove(trailers, self.is_reserved);
         }

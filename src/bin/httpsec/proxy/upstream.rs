@@ -30,13 +30,14 @@ pub(crate) struct UpstreamArgs {
     pub(super) cacert: Option<PathBuf>,
 }
 
-/// An origin and a path prefix. A Unix socket goes by `http://localhost`.
+/// The value of `--upstream`: an origin, and a path that is put before that of every request.
 #[derive(Clone)]
 pub(crate) struct Upstream {
     pub(super) scheme: Scheme,
     pub(super) authority: Authority,
-    /// With no slash at its end.
+    /// It has no slash at its end, and may be empty.
     prefix: String,
+    /// The path of `unix:PATH`. Such an upstream goes by the origin `http://localhost`.
     pub(super) socket: Option<PathBuf>,
 }
 
@@ -51,18 +52,16 @@ impl FromStr for Upstream {
                 .."http://localhost".parse()?
             });
         }
+
         ensure!(text.contains("://") && !text.contains(['?', '#']), EXPECTED);
         let url = client::parse_url(text)?;
+        // An `@` is allowed only after the key-id of an HTTPSY URL.
         let is_web = matches!(url.scheme_str(), Some("http" | "https")) && !text.contains('@');
         ensure!(is_web || client::is_httpsy(&url), EXPECTED);
-        let (scheme, authority) = url
-            .scheme()
-            .cloned()
-            .zip(url.authority().cloned())
-            .context(EXPECTED)?;
+
         Ok(Self {
-            scheme,
-            authority,
+            scheme: url.scheme().context(EXPECTED)?.clone(),
+            authority: url.authority().context(EXPECTED)?.clone(),
             prefix: url.path().trim_end_matches('/').to_owned(),
             socket: None,
         })
@@ -82,7 +81,7 @@ impl Upstream {
         }
     }
 
-    /// The upstream's URL for a request's target.
+    /// The upstream's URL for a request's target. It fails if the target could leave the prefix.
     pub(super) fn resolve(&self, uri: &Uri) -> Result<Uri> {
         const OUTSIDE: &str = "the path is outside the application";
         let target = uri
@@ -92,6 +91,9 @@ impl Upstream {
         if self.prefix.is_empty() {
             return Ok(self.url(target.clone()));
         }
+
+        // The path is read as the most lenient server would: decoded, with a backslash for a slash,
+        // and with a segment's parameters after `;`.
         let path = percent_encoding::percent_decode_str(target.path()).decode_utf8_lossy();
         ensure!(
             path.split(['/', '\\', ';']).all(|segment| segment != ".."),
@@ -100,14 +102,16 @@ impl Upstream {
         Ok(self.url(format!("{}{target}", self.prefix).try_into()?))
     }
 
+    /// `target` at the upstream's origin. The prefix is not added.
     pub(super) fn url(&self, target: PathAndQuery) -> Uri {
         let mut url = Parts::default();
-        (url.scheme, url.authority) = (Some(self.scheme.clone()), Some(self.authority.clone()));
+        url.scheme = Some(self.scheme.clone());
+        url.authority = Some(self.authority.clone());
         url.path_and_query = Some(target);
         Uri::from_parts(url).expect("it has every part")
     }
 
-    /// Its `Host`, which leaves out a default port.
+    /// The upstream's name for the `Host` header, which leaves out a default port.
     pub(super) fn host(&self) -> HeaderValue {
         let host = without_default_port(self.scheme.as_str(), self.authority.as_str());
         HeaderValue::from_str(host).expect("an authority is visible ASCII")
