@@ -22,17 +22,22 @@ pub(crate) struct AuthorityArgs {
     /// Under --ca, refuse a certificate that no CRL covers
     #[arg(long, requires = "ca")]
     require_crls: bool,
+    /// Clones share this, so the admin port sees what a reload has read.
     #[arg(skip)]
     loaded: Arc<Mutex<Loaded>>,
 }
 
-/// What a reload builds on, by the value of the option.
+/// What the last load read. A reload falls back on it for a path that has become unreadable.
 #[derive(Clone, Default)]
 struct Loaded {
+    /// The contents of each `--ca` path.
     authorities: HashMap<PathBuf, Roots>,
+    /// The contents of each `--crl` path.
     crls: HashMap<PathBuf, Vec<Crl>>,
+    /// The feed of each `--crl` URL. It outlives a reload, so it never goes back to an older CRL.
     feeds: HashMap<String, CrlFeed>,
-    all: Option<Roots>,
+    /// All of the above as the one set that is in force.
+    merged: Option<Roots>,
 }
 
 impl AuthorityArgs {
@@ -40,40 +45,41 @@ impl AuthorityArgs {
         self.ca.is_empty()
     }
 
-    /// The CRLs that are in force now, given and fetched.
+    /// The CRLs that are in force, both given and fetched.
     pub(crate) fn crls(&self) -> Vec<Crl> {
-        let all = self.loaded().all.clone();
-        all.map_or_else(Vec::new, |roots| roots.current_crls())
+        let merged = self.loaded().merged.clone();
+        merged.map_or_else(Vec::new, |roots| roots.current_crls())
     }
 
-    /// All the CAs as one set, since one may revoke another. The first call waits for the CRLs that
-    /// are fetched.
+    /// Reads all the CAs as one set, since one may revoke another, and adds the CRLs. It returns
+    /// `None` if there is no `--ca`. The first call waits for the CRLs that are fetched.
     ///
-    /// A path that can no longer be read keeps its last contents, and is added to `stale`.
+    /// On a reload, a path that cannot be read keeps its last contents, and is added to `stale`.
     pub(crate) fn load(&self, stale: &mut Vec<String>) -> Result<Option<Roots>> {
+        // Working on a copy leaves the lock free meanwhile, and changes nothing if this fails.
         let mut loaded = self.loaded().clone();
-        let each = self
-            .ca
-            .iter()
-            .map(|path| loaded.read_authorities(path, stale))
-            .collect::<Result<Vec<_>>>()?;
-        let Some(mut roots) = each.into_iter().reduce(Roots::merge) else {
+
+        let mut authorities = Vec::new();
+        for path in &self.ca {
+            authorities.push(loaded.renew_authorities(path, stale)?);
+        }
+        let Some(mut roots) = authorities.into_iter().reduce(Roots::merge) else {
             return Ok(None);
         };
+
         for source in &self.crl {
             roots = match as_url(source) {
-                Some(url) => loaded.fetch(url, roots)?,
-                None => roots.crls(loaded.read_crls(source, stale)?)?,
+                Some(url) => loaded.fetch_crls(url, roots)?,
+                None => roots.crls(loaded.renew_crls(source, stale)?)?,
             };
         }
         for warning in roots.crl_warnings() {
             tracing::warn!("{warning}");
         }
         let roots = roots.require_crls(self.require_crls);
-        *self.loaded() = Loaded {
-            all: Some(roots.clone()),
-            ..loaded
-        };
+
+        loaded.merged = Some(roots.clone());
+        *self.loaded() = loaded;
         Ok(Some(roots))
     }
 
@@ -83,50 +89,66 @@ impl AuthorityArgs {
 }
 
 impl Loaded {
-    fn read_authorities(&mut self, path: &Path, stale: &mut Vec<String>) -> Result<Roots> {
-        let roots = match (Roots::from_path(path), self.authorities.remove(path)) {
-            (Err(error), Some(last)) => last.crls(salvage(path, &error.into(), stale))?,
-            (result, _) => result?,
+    /// Reads a `--ca` path, or falls back on its last contents and the CRLs that can be salvaged.
+    fn renew_authorities(&mut self, path: &Path, stale: &mut Vec<String>) -> Result<Roots> {
+        let roots = match Roots::from_path(path) {
+            Ok(roots) => roots,
+            Err(error) => {
+                let error = anyhow::Error::from(error);
+                let Some(last) = self.authorities.remove(path) else {
+                    return Err(error);
+                };
+                last.crls(salvage_crls(path, &error, stale))?
+            }
         };
         self.authorities.insert(path.to_owned(), roots.clone());
         Ok(roots)
     }
 
-    fn read_crls(&mut self, path: &Path, stale: &mut Vec<String>) -> Result<Vec<Crl>> {
-        let crls = match (read_crls(Reader::new(), path), self.crls.remove(path)) {
-            (Err(error), Some(mut last)) => {
-                let mut more = salvage(path, &error, stale);
-                more.retain(|crl| !last.contains(crl));
-                last.extend(more);
+    /// Reads a `--crl` path, or falls back on its last contents and the CRLs that can be salvaged.
+    fn renew_crls(&mut self, path: &Path, stale: &mut Vec<String>) -> Result<Vec<Crl>> {
+        let crls = match read_crls(Reader::new(), path) {
+            Ok(crls) => crls,
+            Err(error) => {
+                let Some(mut last) = self.crls.remove(path) else {
+                    return Err(error);
+                };
+                let mut salvaged = salvage_crls(path, &error, stale);
+                salvaged.retain(|crl| !last.contains(crl));
+                last.extend(salvaged);
                 last
             }
-            (result, _) => result?,
         };
         self.crls.insert(path.to_owned(), crls.clone());
         Ok(crls)
     }
 
-    fn fetch(&mut self, url: &str, roots: Roots) -> Result<Roots> {
+    /// Has `roots` follow the CRLs at a `--crl` URL. It blocks the calling thread.
+    fn fetch_crls(&mut self, url: &str, roots: Roots) -> Result<Roots> {
         if !self.feeds.contains_key(url) {
-            self.feeds.insert(
-                url.to_owned(),
-                CrlFeed::new(crate::client::new(None)?, url)?,
-            );
+            let feed = CrlFeed::new(crate::client::new(None)?, url)?;
+            self.feeds.insert(url.to_owned(), feed);
         }
-        // Only the main future loads, and it blocks on files in any case. A task would wait for
-        // itself here.
-        let (fetched, runtime) = (
-            roots.fetch_crls(&self.feeds[url]),
-            tokio::runtime::Handle::current(),
-        );
-        let fetched = std::thread::scope(|scope| scope.spawn(|| runtime.block_on(fetched)).join());
-        Ok(fetched.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?)
+        Ok(wait_for(roots.fetch_crls(&self.feeds[url]))?)
     }
 }
 
-/// The CRLs that can still be read. Failing the reload instead would keep in the peers that they
-/// and others revoke.
-fn salvage(path: &Path, error: &anyhow::Error, stale: &mut Vec<String>) -> Vec<Crl> {
+/// Runs `future` to its end from code that is not async. It uses a thread of its own, because tokio
+/// forbids `block_on` inside a future.
+///
+/// Only the main future may call this, and that one blocks on files in any case. A spawned task
+/// could block the very worker that `future` needs.
+fn wait_for<F: Future<Output: Send> + Send>(future: F) -> F::Output {
+    let runtime = tokio::runtime::Handle::current();
+    let joined = std::thread::scope(|scope| scope.spawn(|| runtime.block_on(future)).join());
+    joined.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
+/// Reports that `path` could not be read as a whole, and returns the CRLs in it that can be.
+///
+/// Failing the reload instead would keep in the peers that these CRLs, and those of the other
+/// paths, revoke.
+fn salvage_crls(path: &Path, error: &anyhow::Error, stale: &mut Vec<String>) -> Vec<Crl> {
     stale.push(path.display().to_string());
     let error = plain(&format!("{error:#}"));
     tracing::error!(
@@ -135,20 +157,21 @@ fn salvage(path: &Path, error: &anyhow::Error, stale: &mut Vec<String>) -> Vec<C
     read_crls(Reader::new().skip_unreadable(), path).unwrap_or_default()
 }
 
+/// The CRLs at `path`, of which there must be at least one.
 fn read_crls(reader: Reader, path: &Path) -> Result<Vec<Crl>> {
-    let crls: Vec<_> = reader
-        .public_only()
-        .read_path(path)?
-        .crls()
-        .cloned()
-        .collect();
+    let bundle = reader.public_only().read_path(path)?;
+    let crls: Vec<_> = bundle.crls().cloned().collect();
     ensure!(!crls.is_empty(), "{}: found no CRL", path.display());
     Ok(crls)
 }
 
+/// The value of a `--crl`, if it is a URL and not a path.
 fn as_url(source: &Path) -> Option<&str> {
-    source.to_str().filter(|text| {
-        text.split_once("://")
-            .is_some_and(|(scheme, _)| !scheme.contains('/'))
-    })
+    let text = source.to_str()?;
+    let (scheme, _) = text.split_once("://")?;
+    if scheme.contains('/') {
+        None
+    } else {
+        Some(text)
+    }
 }

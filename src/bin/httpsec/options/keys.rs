@@ -16,13 +16,13 @@ pub(crate) struct PasswordArgs {
     /// The password of an encrypted key or PKCS #12 file [default: asked for, on a terminal]
     #[arg(long, value_name = "FILE")]
     password_file: Option<PathBuf>,
-    /// Kept, so that a reload does not ask again.
+    /// A reader with the password that was typed. It is kept so that a reload does not ask again.
     #[arg(skip)]
     prompted: Arc<OnceLock<Reader>>,
 }
 
 impl PasswordArgs {
-    /// With the password, if it is known by now.
+    /// A reader that has the password, if one is in a file or has been typed. It never prompts.
     pub(crate) fn reader(&self) -> Result<Reader> {
         Ok(match &self.password_file {
             Some(file) => Reader::new().password_file(file)?,
@@ -30,27 +30,27 @@ impl PasswordArgs {
         })
     }
 
-    /// Reads `path` with the password, which is asked for only if it turns out to be needed.
+    /// Calls `read` with a reader. If that fails for want of a password, and there is a terminal,
+    /// it asks for the password of `path` and calls `read` again.
     pub(crate) fn read<T>(
         &self,
         path: &Path,
         read: impl Fn(&Reader) -> Result<T, pki::Error>,
     ) -> Result<T> {
-        match read(&self.reader()?) {
-            Err(error)
-                if error.kind() == pki::ErrorKind::PasswordRequired
-                    && std::io::stdin().is_terminal() =>
-            {
-                let password =
-                    rpassword::prompt_password(format!("Password for {}: ", path.display()))
-                        .context(error)?;
-                Ok(read(
-                    self.prompted
-                        .get_or_init(|| Reader::new().password(password)),
-                )?)
-            }
-            result => Ok(result?),
+        let error = match read(&self.reader()?) {
+            Ok(contents) => return Ok(contents),
+            Err(error) => error,
+        };
+        if error.kind() != pki::ErrorKind::PasswordRequired || !std::io::stdin().is_terminal() {
+            return Err(error.into());
         }
+
+        let prompt = format!("Password for {}: ", path.display());
+        let password = rpassword::prompt_password(prompt).context(error)?;
+        let reader = self
+            .prompted
+            .get_or_init(|| Reader::new().password(password));
+        Ok(read(reader)?)
     }
 }
 
@@ -84,34 +84,38 @@ impl IdentityArgs {
         self.key.is_none() && self.cert.is_none()
     }
 
+    /// Reads the key and its chain from their files, anew on each call.
     pub(crate) fn credentials(&self) -> Result<Credentials> {
-        let key = self.key()?;
-        self.password.read(key, |reader| {
-            let reader = self
-                .id
-                .iter()
-                .fold(reader.clone(), |reader, id| reader.key_for(id.as_str()));
-            reader.read_credentials(key, self.cert.as_deref().unwrap_or(key))
+        let key_path = self.key_path()?;
+        let cert_path = self.cert.as_deref().unwrap_or(key_path);
+        self.password.read(key_path, |reader| {
+            let mut reader = reader.clone();
+            if let Some(id) = &self.id {
+                reader = reader.key_for(id.as_str());
+            }
+            reader.read_credentials(key_path, cert_path)
         })
     }
 
+    /// Reads the credentials, and makes an HTTPsec identity of them.
     pub(crate) fn identity(&self) -> Result<Identity> {
-        let (key, credentials) = (self.key()?, self.credentials()?);
+        let key_path = self.key_path()?;
+        let credentials = self.credentials()?;
         let identity = match self.id.clone() {
             Some(id) => Identity::with_id(id, credentials),
             None => Identity::new(credentials),
         };
+        let identity = identity.with_context(|| key_path.display().to_string())?;
+
         let delivery = match self.cert_url.clone() {
             Some(url) => CertificateDelivery::Url(url),
             None if self.send_chain => CertificateDelivery::EntityBody,
             None => CertificateDelivery::DataUri,
         };
-        Ok(identity
-            .with_context(|| key.display().to_string())?
-            .certificate_delivery(delivery))
+        Ok(identity.certificate_delivery(delivery))
     }
 
-    fn key(&self) -> Result<&Path> {
+    fn key_path(&self) -> Result<&Path> {
         self.key.as_deref().or(self.cert.as_deref()).context(
             "a private key is needed: give --key FILE and --cert FILE; `httpsec keygen ID` makes them",
         )

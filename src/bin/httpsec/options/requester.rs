@@ -42,7 +42,8 @@ struct HttpsecArgs {
 }
 
 impl RequesterArgs {
-    /// `None` if neither a key nor any trust is given.
+    /// Reads the identity and the trust, and builds the client layer. It returns `None` if neither
+    /// is given.
     pub(crate) fn layer(&self) -> Result<Option<HttpsecClientLayer>> {
         if self.identity.is_empty() && self.trust.is_empty() {
             return Ok(None);
@@ -52,28 +53,31 @@ impl RequesterArgs {
         self.layer_with(identity, trust).map(Some)
     }
 
-    /// Whether the responder must have one id, whichever host it is at.
+    /// Whether `--expect` names the id that the responder must have.
     pub(crate) fn expects_peer(&self) -> bool {
         self.httpsec.expect.is_some()
     }
 
+    /// Builds the client layer from an identity and a trust that the caller has read.
     pub(crate) fn layer_with(
         &self,
         identity: Identity,
         trust: Trust,
     ) -> Result<HttpsecClientLayer> {
-        let new = if self.httpsec.sealed {
-            HttpsecClientLayer::sealed
+        let layer = if self.httpsec.sealed {
+            HttpsecClientLayer::sealed(identity, trust)
         } else {
-            HttpsecClientLayer::new
+            HttpsecClientLayer::new(identity, trust)
         };
-        let mut layer = new(identity, trust)
+        let dialect = if self.httpsec.secarta {
+            Dialect::Secarta
+        } else {
+            Dialect::Standard
+        };
+
+        let mut layer = layer
             .cipher(self.httpsec.cipher)
-            .dialect(if self.httpsec.secarta {
-                Dialect::Secarta
-            } else {
-                Dialect::Standard
-            })
+            .dialect(dialect)
             .groups(self.httpsec.groups.iter().copied())
             .body_limits(self.bodies.limits()?)
             .dangerous_allow_unauthenticated_streams(self.bodies.allow_streams);
