@@ -1,7 +1,7 @@
-//! `httpsec keygen`.
+//! `httpsec keygen`: makes a private key and its certificate, and never overwrites a file.
 
 use std::fs::{self, OpenOptions};
-use std::io::{self, Write};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -12,6 +12,18 @@ use zeroize::Zeroizing;
 
 use crate::options::keys::PasswordArgs;
 use crate::terminal::{date, say};
+
+/// The default life of a self-signed certificate: ten years, with their leap days.
+const SELF_SIGNED_DAYS: u32 = 3653;
+
+/// The default life of a certificate that an issuer signs.
+const ISSUED_DAYS: u32 = 90;
+
+/// The Unix mode of a key's file, which only its owner may read.
+const PRIVATE_MODE: u32 = 0o600;
+
+/// The Unix mode of a certificate's or a CRL's file, which anyone may read.
+pub(super) const PUBLIC_MODE: u32 = 0o644;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -51,107 +63,151 @@ enum Algorithm {
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
-    // An id may be a URI, and must not choose a folder.
-    let name = args.id.as_str().replace(['/', '\\', ':'], "_");
+    // An id may be a URI, whose slashes must not choose a folder.
+    let file_name = args.id.as_str().replace(['/', '\\', ':'], "_");
     let folder = args.out.as_deref().filter(|out| is_folder(out));
-    let prefix = folder
-        .map(|folder| folder.join(&name))
-        .or(args.out.clone())
-        .unwrap_or_else(|| name.into());
-    let [key, certificate] = files(&prefix);
-    for path in [&key, &certificate] {
-        ensure!(
-            path.symlink_metadata().is_err(),
-            "{} exists already, and is never overwritten; choose another --out",
-            path.display()
-        );
-    }
+    let prefix = match folder {
+        Some(folder) => folder.join(file_name),
+        None => args.out.clone().unwrap_or_else(|| file_name.into()),
+    };
+    let files = KeyFiles::at(&prefix);
+    files.ensure_absent()?;
+
     let credentials = generate(&args)?;
-    let chain: String = credentials
-        .chain()
-        .iter()
-        .map(Certificate::to_pem)
-        .collect();
     if let Some(folder) = folder {
         fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
     }
-    create(
-        &key,
-        &Zeroizing::new(credentials.private_key().to_pem()),
-        0o600,
-    )?;
-    create(&certificate, &chain, 0o644).inspect_err(|_| drop(fs::remove_file(&key)))?;
+    files.write(&credentials)?;
+
+    let certificate = credentials.certificate();
     say!(
         "wrote {} (keep it secret) and {} (give it to peers)",
-        key.display(),
-        certificate.display()
+        files.key.display(),
+        files.certificate.display()
     )?;
-    say!("expires: {}", date(credentials.certificate().not_after()))?;
-    Ok(say!(
-        "fingerprint: {}",
-        credentials.certificate().public_key().fingerprint()
-    )?)
+    say!("expires: {}", date(certificate.not_after()))?;
+    say!("fingerprint: {}", certificate.public_key().fingerprint())?;
+    Ok(())
 }
 
+/// Makes the key, and a certificate that is either self-signed or signed by `--issued-by`.
 fn generate(args: &Args) -> Result<Credentials> {
+    let name = args.id.as_str();
     let algorithm = match args.algorithm {
         Algorithm::Rsa => KeyAlgorithm::Rsa,
         Algorithm::Ecdsa => KeyAlgorithm::EcdsaP256,
         Algorithm::Ed25519 => KeyAlgorithm::Ed25519,
     };
-    let (name, lifetime) = (args.id.as_str(), days(args.days.unwrap_or(3653)));
-    Ok(match args.issued_by.as_deref().map(files) {
-        Some([key, certificate]) => {
-            let issuer = args
-                .password
-                .read(&key, |reader| reader.read_credentials(&key, &certificate))?;
-            let lifetime = days(args.days.unwrap_or(90));
-            issuer
-                .issue(name, algorithm, lifetime)
-                .with_context(|| certificate.display().to_string())?
-        }
-        None if args.issuer => Credentials::generate_issuer_lasting(name, algorithm, lifetime)?,
-        None => Credentials::generate_lasting(name, algorithm, lifetime)?,
-    })
+
+    if let Some(prefix) = &args.issued_by {
+        let files = KeyFiles::at(prefix);
+        let issuer = files.read(&args.password)?;
+        let lifetime = days(args.days.unwrap_or(ISSUED_DAYS));
+        return issuer
+            .issue(name, algorithm, lifetime)
+            .with_context(|| files.certificate.display().to_string());
+    }
+
+    let lifetime = days(args.days.unwrap_or(SELF_SIGNED_DAYS));
+    if args.issuer {
+        Ok(Credentials::generate_issuer_lasting(
+            name, algorithm, lifetime,
+        )?)
+    } else {
+        Ok(Credentials::generate_lasting(name, algorithm, lifetime)?)
+    }
 }
 
-/// By how it is written, since `--out keys` means `keys.key` whether or not there is such a folder.
+/// Whether `--out` is written as a folder, as in `keys/` or `.`. The disk is not asked, since
+/// `--out keys` means `keys.key` even if there is a folder of that name.
 fn is_folder(out: &Path) -> bool {
-    matches!(
-        out.to_string_lossy().rsplit(std::path::is_separator).next(),
-        Some("" | "." | "..")
-    )
+    let text = out.to_string_lossy();
+    let last_component = text.rsplit(std::path::is_separator).next();
+    matches!(last_component, Some("" | "." | ".."))
 }
 
-fn files(prefix: &Path) -> [PathBuf; 2] {
-    ["key", "crt"].map(|extension| with_extension(prefix, extension))
+/// The two files that a prefix stands for.
+pub(super) struct KeyFiles {
+    /// `PREFIX.key`, the private key.
+    pub(super) key: PathBuf,
+    /// `PREFIX.crt`, the certificate and then its issuers.
+    certificate: PathBuf,
 }
 
-/// The extension is added, so that `alice.example.com` keeps its `.com`.
-pub(crate) fn with_extension(prefix: &Path, extension: &str) -> PathBuf {
+impl KeyFiles {
+    pub(super) fn at(prefix: &Path) -> Self {
+        Self {
+            key: append_extension(prefix, "key"),
+            certificate: append_extension(prefix, "crt"),
+        }
+    }
+
+    pub(super) fn read(&self, password: &PasswordArgs) -> Result<Credentials> {
+        password.read(&self.key, |reader| {
+            reader.read_credentials(&self.key, &self.certificate)
+        })
+    }
+
+    fn ensure_absent(&self) -> Result<()> {
+        for path in [&self.key, &self.certificate] {
+            ensure!(
+                path.symlink_metadata().is_err(),
+                "{} exists already, and is never overwritten; choose another --out",
+                path.display()
+            );
+        }
+        Ok(())
+    }
+
+    /// Creates both files, or neither.
+    fn write(&self, credentials: &Credentials) -> Result<()> {
+        let key = Zeroizing::new(credentials.private_key().to_pem());
+        create(&self.key, &key, PRIVATE_MODE)?;
+        drop(key);
+
+        let chain: String = credentials
+            .chain()
+            .iter()
+            .map(Certificate::to_pem)
+            .collect();
+        let created = create(&self.certificate, &chain, PUBLIC_MODE);
+        if created.is_err() {
+            let _ = fs::remove_file(&self.key);
+        }
+        created
+    }
+}
+
+/// Unlike `Path::with_extension`, this replaces nothing, so `alice.example.com` keeps its `.com`.
+pub(super) fn append_extension(prefix: &Path, extension: &str) -> PathBuf {
     let mut name = prefix.as_os_str().to_owned();
     name.push(format!(".{extension}"));
     name.into()
 }
 
-pub(crate) fn days(count: u32) -> Duration {
+pub(super) fn days(count: u32) -> Duration {
     Duration::from_secs(u64::from(count) * 24 * 3600)
 }
 
+/// Writes a file that must not exist yet. If writing fails, the file is removed again.
 fn create(
     path: &Path,
     text: &str,
     #[cfg_attr(not(unix), expect(unused_variables))] mode: u32,
 ) -> Result<()> {
+    let cannot_write = || format!("cannot write {}", path.display());
+
     let mut options = OpenOptions::new();
     options.write(true).create_new(true);
     #[cfg(unix)]
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, mode);
-    let write = || -> io::Result<()> {
-        let mut file = options.open(path)?;
-        file.write_all(text.as_bytes())
-            .and_then(|()| file.sync_all())
-            .inspect_err(|_| drop(fs::remove_file(path)))
-    };
-    write().with_context(|| format!("cannot write {}", path.display()))
+    let mut file = options.open(path).with_context(cannot_write)?;
+
+    let written = file
+        .write_all(text.as_bytes())
+        .and_then(|()| file.sync_all());
+    if written.is_err() {
+        let _ = fs::remove_file(path);
+    }
+    written.with_context(cannot_write)
 }

@@ -1,13 +1,13 @@
-//! `httpsec revoke`.
+//! `httpsec revoke`: adds certificates to an issuer's CRL, or renews the CRL.
 
-use std::fs::{self, File};
+use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use tower_httpsec::pki::{Certificate, Crl, Item, Reader};
 
-use crate::commands::keygen::{days, with_extension};
+use crate::commands::keygen::{KeyFiles, append_extension, days};
 use crate::options::keys::PasswordArgs;
 use crate::terminal::{date, plain, say};
 
@@ -31,59 +31,51 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
-    let [key, certificate, list] =
-        ["key", "crt", "crl"].map(|extension| with_extension(&args.issued_by, extension));
-    let issuer = args
-        .password
-        .read(&key, |reader| reader.read_credentials(&key, &certificate))?;
-    let revoked = args
-        .certificates
-        .iter()
-        .map(|path| peers_in(path))
-        .collect::<Result<Vec<_>>>()?
-        .concat();
+    let issuer_files = KeyFiles::at(&args.issued_by);
+    let crl_path = append_extension(&args.issued_by, "crl");
+    let issuer = issuer_files.read(&args.password)?;
+    let mut revoked = Vec::new();
+    for path in &args.certificates {
+        revoked.extend(peers_in(path)?);
+    }
 
-    // Two runs at once would each leave out the other's entry. The CRL is replaced, so it cannot
-    // bear the lock.
-    let _turn = File::open(&key)
-        .and_then(|file| file.lock().map(|()| file))
-        .with_context(|| format!("cannot lock {}", key.display()))?;
-    let previous = previous(&list)?;
+    // Two runs at once would each leave out the other's entry. The lock is on the key's file,
+    // because the CRL's file is replaced, and a lock on it would go with it.
+    let _lock = lock(&issuer_files.key)
+        .with_context(|| format!("cannot lock {}", issuer_files.key.display()))?;
+    let previous = read_previous(&crl_path)?;
     let crl = issuer
         .issue_crl(previous.as_ref(), &revoked, days(args.days))
-        .with_context(|| format!("{} was not written", list.display()))?;
-    let was_der = previous
-        .is_some_and(|previous| fs::read(&list).is_ok_and(|bytes| bytes == previous.as_der()));
-    let contents = if was_der {
-        crl.as_der().to_vec()
-    } else {
-        crl.to_pem().into()
-    };
-    replace(&list, &contents).with_context(|| format!("cannot write {}", list.display()))?;
+        .with_context(|| format!("{} was not written", crl_path.display()))?;
 
-    revoked
-        .iter()
-        .try_for_each(|certificate| say!("revoked {}", plain(&certificate.subject())))?;
-    say!(
-        "wrote {} (give it to --crl); certificates listed: {}",
-        list.display(),
-        crl.entry_count()
-    )?;
-    Ok(crl
-        .next_update()
-        .map_or(Ok(()), |end| say!("renew it before {}", date(end)))?)
+    // A file in DER stays in DER. Any other is written as PEM.
+    let contents = match &previous {
+        Some(previous) if is_stored_as_der(previous, &crl_path) => crl.as_der().to_vec(),
+        _ => crl.to_pem().into_bytes(),
+    };
+    replace_atomically(&crl_path, &contents)
+        .with_context(|| format!("cannot write {}", crl_path.display()))?;
+
+    Ok(report(&revoked, &crl, &crl_path)?)
 }
 
-/// The issuers that follow a peer's certificate in its file are not meant.
+/// The certificates in a file that are to be revoked. That leaves out the issuers that follow a
+/// peer's certificate in its file.
 fn peers_in(path: &Path) -> Result<Vec<Certificate>> {
     let bundle = Reader::new().public_only().read_path(path)?;
-    let is_peer = |found: &&Certificate| {
+    let issued_another = |candidate: &Certificate| {
         bundle
             .certificates()
-            .all(|other| other == *found || other.issuer() != found.subject())
+            .any(|other| other != candidate && other.issuer() == candidate.subject())
     };
-    let mut peers: Vec<_> = bundle.certificates().filter(is_peer).cloned().collect();
-    // The certificate that links two keys of a CA has its issuer's name.
+    let mut peers: Vec<_> = bundle
+        .certificates()
+        .filter(|found| !issued_another(found))
+        .cloned()
+        .collect();
+
+    // A certificate that links two keys of one CA has its issuer's name, so each seems to have
+    // issued the other. The first in the file is then the one that is meant.
     if peers.is_empty() {
         peers.extend(bundle.certificates().next().cloned());
     }
@@ -95,10 +87,17 @@ fn peers_in(path: &Path) -> Result<Vec<Certificate>> {
     Ok(peers)
 }
 
-fn previous(path: &Path) -> Result<Option<Crl>> {
-    if path
-        .symlink_metadata()
-        .is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+/// Waits for an exclusive lock on a file. The lock lasts until the returned file is dropped.
+fn lock(path: &Path) -> io::Result<File> {
+    let file = File::open(path)?;
+    file.lock()?;
+    Ok(file)
+}
+
+/// The CRL that is to be extended, or `None` if there is no file yet.
+fn read_previous(path: &Path) -> Result<Option<Crl>> {
+    if let Err(error) = path.symlink_metadata()
+        && error.kind() == io::ErrorKind::NotFound
     {
         return Ok(None);
     }
@@ -111,23 +110,54 @@ fn previous(path: &Path) -> Result<Option<Crl>> {
     }
 }
 
-/// A reader sees the old file or the new one, whatever happens.
-fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
+fn is_stored_as_der(crl: &Crl, path: &Path) -> bool {
+    fs::read(path).is_ok_and(|bytes| bytes == crl.as_der())
+}
+
+/// Replaces a file so that a reader sees all of the old one or all of the new one, even after a
+/// crash. The file keeps its permissions.
+fn replace_atomically(path: &Path, contents: &[u8]) -> io::Result<()> {
+    // If the path is a symbolic link, the file behind it is replaced and the link stays.
     let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
     let folder = path.parent().unwrap_or(&path);
+
     let mut file = tempfile::NamedTempFile::new_in(folder)?;
     file.write_all(contents)?;
-    let permissions = path.metadata().map(|old| old.permissions()).ok();
-    #[cfg(unix)]
-    let permissions = permissions.or(Some(std::os::unix::fs::PermissionsExt::from_mode(0o644)));
-    permissions.map_or(Ok(()), |permissions| {
-        file.as_file().set_permissions(permissions)
-    })?;
+    if let Some(permissions) = permissions_for(&path) {
+        file.as_file().set_permissions(permissions)?;
+    }
     file.as_file().sync_all()?;
     file.persist(&path)?;
+
+    // The rename is on the disk only once its folder is.
     if cfg!(unix) {
-        File::open(folder)?.sync_all()
-    } else {
-        Ok(())
+        File::open(folder)?.sync_all()?;
     }
+    Ok(())
+}
+
+/// The permissions of the file at `path`. If there is none, a CRL is for anyone to read, whereas a
+/// temporary file starts out private.
+fn permissions_for(path: &Path) -> Option<Permissions> {
+    let permissions = path.metadata().map(|old| old.permissions()).ok();
+    #[cfg(unix)]
+    let permissions = permissions.or(Some(std::os::unix::fs::PermissionsExt::from_mode(
+        super::keygen::PUBLIC_MODE,
+    )));
+    permissions
+}
+
+fn report(revoked: &[Certificate], crl: &Crl, crl_path: &Path) -> io::Result<()> {
+    for certificate in revoked {
+        say!("revoked {}", plain(&certificate.subject()))?;
+    }
+    say!(
+        "wrote {} (give it to --crl); certificates listed: {}",
+        crl_path.display(),
+        crl.entry_count()
+    )?;
+    if let Some(expiry) = crl.next_update() {
+        say!("renew it before {}", date(expiry))?;
+    }
+    Ok(())
 }

@@ -1,4 +1,6 @@
-//! `httpsec inspect`.
+//! `httpsec inspect`: shows the keys, certificates and CRLs in a file.
+//!
+//! [`describe`] makes a list of fields for each item, and this module prints it as text or JSON.
 
 use std::io;
 use std::path::PathBuf;
@@ -34,38 +36,42 @@ pub(crate) fn run(args: Args) -> Result<()> {
         "{}: no key, certificate or CRL was found",
         args.file.display()
     );
-    let mut descriptions = bundle.items().iter().map(Description::of);
-    Ok(match args.json {
-        true => say!(
-            "{}",
-            ascii(&format!(
-                "{:#}",
-                descriptions.map(to_json).collect::<Json>()
-            ))
-        ),
-        false => descriptions.try_for_each(show),
-    }?)
+
+    let descriptions = bundle.items().iter().map(Description::of);
+    if args.json {
+        let array: Json = descriptions.map(to_json).collect();
+        say!("{}", escape_to_ascii(&format!("{array:#}")))?;
+    } else {
+        for description in descriptions {
+            print_text(description)?;
+        }
+    }
+    Ok(())
 }
 
-/// A private key that cannot be read does not hide the certificates beside it.
+/// Reads every item in the file. If that fails, it tries the public items alone, so that a private
+/// key that cannot be read does not hide the certificates beside it.
 fn read(args: &Args) -> Result<Bundle> {
-    args.password
-        .read(&args.file, |reader| reader.read_path(&args.file))
-        .or_else(
-            |error| match args.password.reader()?.public_only().read_path(&args.file) {
-                Ok(bundle) if !bundle.items().is_empty() => {
-                    tracing::warn!(
-                        "private keys are not shown: {}",
-                        plain(&format!("{error:#}"))
-                    );
-                    Ok(bundle)
-                }
-                _ => Err(error),
-            },
-        )
+    let path = &args.file;
+    let error = match args.password.read(path, |reader| reader.read_path(path)) {
+        Ok(bundle) => return Ok(bundle),
+        Err(error) => error,
+    };
+
+    match args.password.reader()?.public_only().read_path(path) {
+        Ok(bundle) if !bundle.items().is_empty() => {
+            tracing::warn!(
+                "private keys are not shown: {}",
+                plain(&format!("{error:#}"))
+            );
+            Ok(bundle)
+        }
+        _ => Err(error),
+    }
 }
 
-fn show(description: Description) -> io::Result<()> {
+/// Prints the title, and then a labelled line for each value of each field.
+fn print_text(description: Description) -> io::Result<()> {
     say!("{}", description.title)?;
     for field in description.fields {
         let lines = match field.value {
@@ -76,19 +82,18 @@ fn show(description: Description) -> io::Result<()> {
             Value::Count(count) => vec![count.to_string()],
             Value::Flag(is_set) => vec![if is_set { "yes" } else { "no" }.into()],
         };
-        lines
-            .iter()
-            .try_for_each(|line| say!("  {:<18}{}", format!("{}:", field.label), plain(line)))?;
+        let label = format!("{}:", field.label);
+        for line in lines {
+            say!("  {label:<18}{}", plain(&line))?;
+        }
     }
     Ok(())
 }
 
 fn to_json(description: Description) -> Json {
     let mut object = Map::new();
-    object.insert(
-        "type".into(),
-        description.title.to_lowercase().replace(' ', "_").into(),
-    );
+    let type_name = description.title.to_lowercase().replace(' ', "_");
+    object.insert("type".into(), type_name.into());
     for field in description.fields {
         let value = match field.value {
             Value::Absent => Json::Null,
@@ -98,11 +103,12 @@ fn to_json(description: Description) -> Json {
             Value::Count(count) => count.into(),
             Value::Flag(is_set) => is_set.into(),
         };
-        object.insert(field.key.into(), value);
+        object.insert(field.json_key.into(), value);
     }
     object.into()
 }
 
+/// A time as in `2026-01-05T09:30:00Z`, or `None` if it is out of range.
 fn rfc_3339(time: SystemTime) -> Option<String> {
     let seconds = time.duration_since(SystemTime::UNIX_EPOCH).ok()?.as_secs();
     let time = ASN1Time::from_timestamp(seconds.try_into().ok()?)
@@ -115,8 +121,9 @@ fn rfc_3339(time: SystemTime) -> Option<String> {
     ))
 }
 
-/// JSON lets through characters that could drive a terminal. Escaped, they mean the same.
-fn ascii(json: &str) -> String {
+/// Writes DEL and all that is not ASCII as `\u` escapes, which mean the same in JSON. JSON allows
+/// them unescaped, but some could drive a terminal.
+fn escape_to_ascii(json: &str) -> String {
     let escape = |unit: u16| match u8::try_from(unit) {
         Ok(byte @ ..0x7f) => char::from(byte).to_string(),
         _ => format!("\\u{unit:04x}"),
