@@ -55,9 +55,7 @@ pub(super) fn clean_request(headers: &mut HeaderMap, is_reserved: Reserved) {
 
     headers.remove(HOST);
     remove(headers, is_reserved);
-    if headers.len() > headers.keys_len() {
-        join_cookies(headers);
-    }
+    join_cookies(headers);
 }
 
 /// HTTP/2 may split `Cookie` into several lines, and HTTP/1.1 may not (RFC 9113 section 8.2.3).
