@@ -18,7 +18,7 @@ pub(crate) fn words(name: &HeaderName) -> impl Iterator<Item = &str> {
 
 /// Whether `name` is `Httpsec` or `Httpsec-*`, however its words are joined.
 pub(crate) fn is_ours(name: &HeaderName) -> bool {
-    name.as_str().starts_with("httpsec") && words(name).next() == Some("httpsec")
+    words(name).next() == Some("httpsec")
 }
 
 /// Sets the headers that say who sent a message, and whether its body is authenticated. It reads
@@ -43,14 +43,12 @@ pub(crate) fn name_peer(headers: &mut HeaderMap, extensions: &Extensions) {
 /// Removes the headers of a request that were meant for this hop, its `Host`, and those that only
 /// the proxy may set.
 pub(super) fn clean_request(headers: &mut HeaderMap, is_reserved: Reserved) {
-    if headers.keys().any(is_hop_by_hop) {
-        // `TE` is for one hop, but gRPC servers insist on `TE: trailers`.
-        let takes_trailers =
-            list_items(headers, &TE).any(|item| item.eq_ignore_ascii_case(b"trailers"));
-        remove_hop_by_hop(headers);
-        if takes_trailers {
-            headers.insert(TE, HeaderValue::from_static("trailers"));
-        }
+    // `TE` is for one hop, but gRPC servers insist on `TE: trailers`.
+    let takes_trailers =
+        list_items(headers, &TE).any(|item| item.eq_ignore_ascii_case(b"trailers"));
+    remove_hop_by_hop(headers);
+    if takes_trailers {
+        headers.insert(TE, HeaderValue::from_static("trailers"));
     }
 
     headers.remove(HOST);
@@ -74,10 +72,6 @@ fn join_cookies(headers: &mut HeaderMap) {
 /// Removes the headers that apply to one connection only: the well-known ones, and those that
 /// `Connection` names (RFC 9110 section 7.6.1).
 pub(super) fn remove_hop_by_hop(headers: &mut HeaderMap) {
-    if !headers.keys().any(is_hop_by_hop) {
-        return;
-    }
-
     // `Keep-Alive` goes with the well-known ones. `Connection` is not under HTTPsec/1.0's MAC, so
     // it must not be able to take away a header that is.
     let named: Vec<_> = list_items(headers, &CONNECTION)

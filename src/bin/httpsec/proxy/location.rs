@@ -68,14 +68,11 @@ fn absolute_path(rest: &str) -> String {
 
 /// Replaces each URL in `Location` and `Content-Location` for which `map` returns another.
 pub(crate) fn rewrite(headers: &mut HeaderMap, map: impl Fn(&str) -> Option<String>) {
-    // Asking for an entry would make a full map grow, even if the header is absent.
-    if !headers
-        .keys()
-        .any(|name| matches!(*name, LOCATION | CONTENT_LOCATION))
-    {
-        return;
-    }
     for name in [LOCATION, CONTENT_LOCATION] {
+        // Asking for an entry would make a full map grow, even if the header is absent.
+        if !headers.contains_key(&name) {
+            continue;
+        }
         let Ok(Entry::Occupied(mut lines)) = headers.try_entry(name) else {
             continue;
         };
