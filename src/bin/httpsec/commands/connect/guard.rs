@@ -25,8 +25,6 @@ pub(super) struct Guard {
     /// The host as `--listen` gave it. It counts only where remote callers are allowed, since
     /// browsers send no `Sec-Fetch-*` to a name other than localhost.
     listen_host: Option<String>,
-    /// What nearly every caller has as its `Host`, parsed and checked once.
-    usual: Vec<Authority>,
 }
 
 impl Guard {
@@ -36,20 +34,10 @@ impl Guard {
             Some((host, _port)) if access == Access::OwnerOrRemote => Some(host.to_owned()),
             _ => None,
         };
-        let guard = Self {
+        Self {
             address,
             listen_host,
-            usual: Vec::new(),
-        };
-        let usual = match address {
-            Some(address) => vec![address.to_string(), format!("localhost:{}", address.port())],
-            None => vec!["localhost".to_owned()],
-        };
-        let usual = usual
-            .iter()
-            .filter_map(|host| Some(guard.own_name(host.as_bytes())?.into_owned()))
-            .collect();
-        Self { usual, ..guard }
+        }
     }
 
     /// Returns the name by which the caller knows the sidecar, if the request has one. The error is
@@ -87,13 +75,6 @@ impl Guard {
 
     /// Parses `host`, if it is one of the sidecar's own names.
     fn own_name(&self, host: &[u8]) -> Option<Cow<'_, Authority>> {
-        if let Some(usual) = self
-            .usual
-            .iter()
-            .find(|usual| usual.as_str().as_bytes() == host)
-        {
-            return Some(Cow::Borrowed(usual));
-        }
         let authority = Authority::try_from(host).ok()?;
         self.is_own(&authority).then_some(Cow::Owned(authority))
     }
