@@ -1,10 +1,8 @@
 //! Accepting connections, and speaking HTTP/1.1 or HTTP/2 on each.
 
-use std::future::poll_fn;
+use std::future::pending;
 use std::net::SocketAddr;
-use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::task::Poll;
 use std::time::Duration;
 
 use axum::extract::ConnectInfo;
@@ -50,14 +48,12 @@ async fn serve(stream: Socket, remote: Option<SocketAddr>, app: impl App, watche
 
     // hyper's timers start only once it knows the version of HTTP, so the wait for the first
     // request needs a timer of ours.
-    let mut timer = pin!(tokio::time::sleep(SILENCE_TIMEOUT));
-    let stayed_silent = poll_fn(|cx| {
+    let stayed_silent = async {
+        tokio::time::sleep(SILENCE_TIMEOUT).await;
         if has_had_request.load(Relaxed) {
-            Poll::Pending
-        } else {
-            timer.as_mut().poll(cx)
+            pending::<()>().await;
         }
-    });
+    };
     tokio::select! {
         // The timer is polled first. A busy connection could use up the task's cooperative budget,
         // and tokio would then never let the timer fire.
