@@ -1,5 +1,8 @@
 //! Tower middleware that lets HTTP peers authenticate each other by public key.
 //!
+//! The crate has four protocols. Each has a module that opens with an example, and most programs
+//! need only [`httpsec`]. The [`pki`] module reads the keys and certificates that they all use.
+//!
 //! | To | Use | See |
 //! |---|---|---|
 //! | Authenticate, replay-proof and encrypt each message, even through proxies that end TLS | `HttpsecServerLayer`, `HttpsecClientLayer` | [`httpsec`] |
@@ -7,21 +10,21 @@
 //! | Check the content hash or the certificate pin in a link | `CryptoUrlVerifyLayer` | [`crypto_url`] |
 //! | Serve and find certificates and CRLs (RFC 4387) | `CertStoreService` | [`cert_store`] |
 //!
-//! Each module opens with an example. [`pki`] reads the keys and certificates that they all use.
+//! The manual is in the package's `docs/` folder, and `docs/glossary.md` explains the terms.
 //!
 //! # Features
 //!
 //! | Feature | Default | Adds |
 //! |---|---|---|
-//! | `httpsec`, `httpsy`, `crypto-url`, `cert-store` | yes | That protocol |
-//! | `aws-lc-rs` | yes | The cryptography. This or `ring` is required; with both, this is used |
-//! | `ring` | | The same, with a lighter build and slower HTTPsec handshakes |
-//! | `axum` | yes | Extractors, and the right URL under `Router::nest` |
-//! | `encrypted-keys` | yes | Encrypted PKCS #8, and PKCS #12 |
-//! | `reqwest` | | The client layers as reqwest middleware |
-//! | `redis` | | HTTPsec tokens that replicas share |
-//! | `sqlite`, `postgres` | | Databases for the certificate store |
-//! | `cli` | | The `httpsec` command |
+//! | `httpsec`, `httpsy`, `crypto-url`, `cert-store` | yes | The protocol of that name |
+//! | `aws-lc-rs` | yes | Cryptography from aws-lc-rs. Either this or `ring` is required. If both are on, this is used |
+//! | `ring` | no | Cryptography from ring, with a lighter build and slower HTTPsec handshakes |
+//! | `axum` | yes | axum extractors, and the correct request URL under `Router::nest` |
+//! | `encrypted-keys` | yes | Reading encrypted PKCS #8 keys and PKCS #12 archives |
+//! | `reqwest` | no | The client layers as reqwest middleware |
+//! | `redis` | no | A store on Redis for the HTTPsec tokens that replicas share |
+//! | `sqlite`, `postgres` | no | Databases for the certificate store |
+//! | `cli` | no | The `httpsec` command |
 //!
 //! The code has had no outside audit. `docs/security.md` in the package says what is and is not
 //! protected.
@@ -82,7 +85,7 @@ pub use httpsec::{HttpsecClientLayer, HttpsecServerLayer, Identity, Peer, Trust}
 #[doc(inline)]
 pub use httpsy::TlsUpgradeLayer;
 
-/// Compiles the code in the manual.
+/// Includes each page of the manual, so that its Rust examples are compiled as doctests.
 #[cfg(all(
     doctest,
     feature = "cli",
@@ -107,6 +110,7 @@ mod manual {
         deployment "../docs/deployment.md"
         fetch "../docs/fetch.md"
         gateway "../docs/gateway.md"
+        glossary "../docs/glossary.md"
         httpsec "../docs/httpsec.md"
         httpsy "../docs/httpsy.md"
         keys "../docs/keys.md"
