@@ -17,7 +17,7 @@ use crate::primitives::hash::{Sha256, sha256};
 pub struct Peer(Arc<Inner>, Protocol);
 
 struct Inner {
-    tag: Tag,
+    digest: PeerDigest,
     id: PeerId,
     key: PublicKey,
     standing: Standing,
@@ -28,9 +28,9 @@ struct Inner {
 
 /// Stands for all that trust is asked about: a peer's id, key, standing and certificates.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Tag([u8; 32]);
+pub(crate) struct PeerDigest([u8; 32]);
 
-impl Hash for Tag {
+impl Hash for PeerDigest {
     fn hash<H: Hasher>(&self, state: &mut H) {
         // It is a hash already.
         state.write_u64(u64::from_ne_bytes(self.0.as_chunks().0[0]));
@@ -98,14 +98,14 @@ impl Peer {
         for certificate in &chain {
             hash.update(certificate.as_der());
         }
-        let tag = Tag(hash.finish());
+        let digest = PeerDigest(hash.finish());
         let chain = chain
             .iter()
             .map(|certificate| certificate.as_der().into())
             .collect();
         Self(
             Arc::new(Inner {
-                tag,
+                digest,
                 id,
                 key,
                 standing,
@@ -119,8 +119,8 @@ impl Peer {
         Self(self.0, protocol)
     }
 
-    pub(crate) fn tag(&self) -> &Tag {
-        &self.0.tag
+    pub(crate) fn digest(&self) -> &PeerDigest {
+        &self.0.digest
     }
 
     pub(crate) fn standing(&self) -> Standing {
@@ -137,7 +137,7 @@ impl Peer {
     }
 
     /// How many bytes it holds whose number the peer can choose.
-    pub(crate) fn size(&self) -> usize {
+    pub(crate) fn variable_size(&self) -> usize {
         let chain_size: usize = self.chain_der().map(<[u8]>::len).sum();
         self.id().as_str().len() + self.public_key().as_der().len() + chain_size
     }

@@ -87,7 +87,7 @@ impl Trust {
         let has_pins_alone = self.roots.is_empty() && self.sources.is_empty();
         let cause = if !self.first_use.is_empty() {
             "under trust on first use, strangers choose their ids"
-        } else if has_pins_alone && self.pins.has_sole_key() {
+        } else if has_pins_alone && self.pins.has_lone_key() {
             "the holder of a lone bare public key chooses its id, so bind the key to one"
         } else {
             return Ok(());

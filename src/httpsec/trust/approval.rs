@@ -10,8 +10,8 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 use tracing::Instrument;
 
-use super::judge::{Acceptance, Judge};
-use super::sentry::Sentry;
+use super::current::{Acceptance, CurrentTrust};
+use super::cutter::BodyCutter;
 use crate::httpsec::{Error, ErrorKind, Peer};
 use crate::support::task::{boxed_slow_path, lock};
 
@@ -34,7 +34,7 @@ pub(crate) struct Approval(Arc<Shared>);
 
 struct Shared {
     peer: Peer,
-    judge: Arc<Judge>,
+    current: Arc<CurrentTrust>,
     created: Instant,
     /// For how many nanoseconds after `created` it holds. Every record reads this, so that needs no
     /// lock. It is written only under the lock of `state`.
@@ -43,7 +43,7 @@ struct Shared {
     /// Signals each answer, each replacement of the trust, and the withdrawal.
     changed: Notify,
     /// It is locked before `state`, never after.
-    sentry: Mutex<Sentry>,
+    cutter: Mutex<BodyCutter>,
 }
 
 struct State {
@@ -67,7 +67,7 @@ struct State {
 
 impl Approval {
     /// It does not hold until it has been [renewed](Self::renew).
-    pub(super) fn new(peer: Peer, judge: Arc<Judge>) -> Self {
+    pub(super) fn new(peer: Peer, current: Arc<CurrentTrust>) -> Self {
         let now = Instant::now();
         let state = State {
             withdrawal: None,
@@ -82,12 +82,12 @@ impl Approval {
         };
         Self(Arc::new(Shared {
             peer,
-            judge,
+            current,
             created: now,
             holds_for: AtomicU64::new(0),
             state: Mutex::new(state),
             changed: Notify::new(),
-            sentry: Mutex::default(),
+            cutter: Mutex::default(),
         }))
     }
 
@@ -146,21 +146,21 @@ impl Approval {
 
     /// Checks that a message which has begun may go on.
     pub(crate) async fn confirm(&self) -> Result<(), Error> {
-        if self.passes_at_once() {
+        if self.is_confirmed() {
             return Ok(());
         }
         boxed_slow_path(|| self.confirm_by_asking()).await
     }
 
     /// Whether [`confirm`](Self::confirm) has nothing to wait for, and would succeed.
-    pub(super) fn passes_at_once(&self) -> bool {
+    pub(super) fn is_confirmed(&self) -> bool {
         let now = Instant::now();
         self.holds_at(now) || self.is_in_grace(now)
     }
 
     /// Whether the latest answer is too old for anything new to pass on it.
     pub(super) fn is_overdue(&self) -> bool {
-        !self.passes_at_once() && Instant::now() >= self.state().next_question
+        !self.is_confirmed() && Instant::now() >= self.state().next_question
     }
 
     pub(super) async fn confirm_by_asking(&self) -> Result<(), Error> {
@@ -200,8 +200,8 @@ impl Approval {
         }
     }
 
-    pub(super) fn sentry(&self) -> MutexGuard<'_, Sentry> {
-        lock(&self.0.sentry)
+    pub(super) fn cutter(&self) -> MutexGuard<'_, BodyCutter> {
+        lock(&self.0.cutter)
     }
 
     pub(super) fn runtime(&self) -> Handle {
@@ -341,9 +341,9 @@ struct Answer {
 
 impl Question {
     async fn run(mut self) {
-        let Shared { judge, peer, .. } = &*self.approval.0;
+        let Shared { current, peer, .. } = &*self.approval.0;
         let asked = Instant::now();
-        let verdict = judge.judge(peer).await;
+        let verdict = current.ask_about(peer).await;
         self.answer = Some(Answer { asked, verdict });
     }
 }

@@ -16,11 +16,11 @@ const SOURCE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The keys that a claim may use, of which there is at least one.
 pub(super) struct Decision {
     pub(super) keys: Vec<PublicKey>,
-    pub(super) basis: Basis,
+    pub(super) accepted_by: AcceptedBy,
 }
 
 /// Which part of the trust accepted a claim.
-pub(super) enum Basis {
+pub(super) enum AcceptedBy {
     Pin,
     /// A CA, with those of the claim's certificates that its check used.
     Authority(Vec<Certificate>),
@@ -33,7 +33,7 @@ pub(super) enum Basis {
 
 /// What the sources that did not accept a claim had to say.
 #[derive(Default)]
-struct Doubts {
+struct Findings {
     /// The id has these keys.
     expected: Vec<Fingerprint>,
     /// A CA knows the certificate, and objects.
@@ -50,8 +50,8 @@ impl Trust {
         if let Some(Err(error)) = presented.map(|key| key.kind().check_for_httpsec()) {
             return Err(untrusted(format_args!("{id} presented an unusable key")).caused_by(error));
         }
-        let mut doubts = Doubts::default();
-        let accept = |keys, basis| Ok(Decision { keys, basis });
+        let mut findings = Findings::default();
+        let accept = |keys, accepted_by| Ok(Decision { keys, accepted_by });
 
         let is_alone =
             self.roots.is_empty() && self.sources.is_empty() && self.first_use.is_empty();
@@ -60,12 +60,12 @@ impl Trust {
             .get(id, is_alone)
             .iter()
             .map(|pin| (pin.fingerprint, pin.key.as_ref()));
-        if let Some(keys) = doubts.select(presented, pins) {
-            return accept(self.keep_those_of_host(claim, keys)?, Basis::Pin);
+        if let Some(keys) = findings.select(presented, pins) {
+            return accept(self.keep_those_of_host(claim, keys)?, AcceptedBy::Pin);
         }
         if matches!(claim.standing, Standing::OtherResponder { .. }) && !is_alone {
             let advice = "it is not the URL's host, so name it as the expected peer (`expect_peer`, or `--expect`)";
-            return Err(doubts.into_error(claim, presented).noting(advice));
+            return Err(findings.into_error(claim, presented).noting(advice));
         }
 
         if claim.standing == Standing::HostResponder {
@@ -73,33 +73,37 @@ impl Trust {
             let is_pinned_key =
                 presented.is_some_and(|key| keys_of_host.contains(&key.fingerprint()));
             if !keys_of_host.is_empty() && !is_pinned_key {
-                doubts.expected = keys_of_host;
-                return Err(doubts.into_error(claim, presented));
+                findings.expected = keys_of_host;
+                return Err(findings.into_error(claim, presented));
             }
         }
 
-        if let Some(used) = self.ask_authorities(claim, &mut doubts, workers).await {
-            return accept(Vec::from_iter(presented.cloned()), Basis::Authority(used));
+        if let Some(used) = self.ask_authorities(claim, &mut findings, workers).await {
+            return accept(
+                Vec::from_iter(presented.cloned()),
+                AcceptedBy::Authority(used),
+            );
         }
 
         for source in &self.sources {
             match within(SOURCE_TIMEOUT, source.keys(claim)).await {
                 Ok(keys) => {
-                    if let Some(keys) = doubts.select(
+                    if let Some(keys) = findings.select(
                         presented,
                         keys.iter().map(|key| (key.fingerprint(), Some(key))),
                     ) {
-                        return accept(keys, Basis::Source);
+                        return accept(keys, AcceptedBy::Source);
                     }
                 }
-                Err(cause) => doubts.outage = Some(unavailable(claim, cause)),
+                Err(cause) => findings.outage = Some(unavailable(claim, cause)),
             }
         }
 
         // First use is for strangers only: it must not overrule a source that knows better, or
         // might.
-        let is_stranger =
-            doubts.expected.is_empty() && doubts.objection.is_none() && doubts.outage.is_none();
+        let is_stranger = findings.expected.is_empty()
+            && findings.objection.is_none()
+            && findings.outage.is_none();
         // A token that kept no certificates cannot show that no CA objects, so its peer must shake
         // hands again.
         let may_hide_an_objection = claim.chain.is_empty() && !self.roots.is_empty();
@@ -115,16 +119,16 @@ impl Trust {
                     .await
                     .map_err(|cause| unavailable(claim, cause))?;
                 if let Some(keys) =
-                    doubts.select(presented, known.into_iter().map(|known| (known, None)))
+                    findings.select(presented, known.into_iter().map(|known| (known, None)))
                 {
-                    return accept(keys, Basis::KnownPeer);
+                    return accept(keys, AcceptedBy::KnownPeer);
                 }
             }
-            if let (Some(key), true) = (presented, doubts.expected.is_empty()) {
-                return accept(vec![key.clone()], Basis::FirstUse);
+            if let (Some(key), true) = (presented, findings.expected.is_empty()) {
+                return accept(vec![key.clone()], AcceptedBy::FirstUse);
             }
         }
-        Err(doubts.into_error(claim, presented))
+        Err(findings.into_error(claim, presented))
     }
 
     /// Of the certificates of a claim that was accepted, those that it takes to ask this trust
@@ -134,28 +138,28 @@ impl Trust {
     pub(super) async fn needed_certificates(
         &self,
         claim: &Claim,
-        basis: Basis,
+        accepted_by: AcceptedBy,
         workers: &Workers,
     ) -> Vec<Certificate> {
         let is_any_read = self
             .sources
             .iter()
             .any(|source| source.reads_certificates());
-        match basis {
+        match accepted_by {
             // A requester has few arrangements, and so keeps whatever a later trust may need.
             _ if claim.standing != Standing::Requester => claim.chain.clone(),
-            Basis::Authority(used) => used,
+            AcceptedBy::Authority(used) => used,
             // A CA that vouches too keeps the peer in when its pin is removed.
-            Basis::Pin => self
-                .ask_authorities(claim, &mut Doubts::default(), workers)
+            AcceptedBy::Pin => self
+                .ask_authorities(claim, &mut Findings::default(), workers)
                 .await
                 .unwrap_or_default(),
-            Basis::Source | Basis::KnownPeer | Basis::FirstUse if is_any_read => {
+            AcceptedBy::Source | AcceptedBy::KnownPeer | AcceptedBy::FirstUse if is_any_read => {
                 claim.chain.clone()
             }
-            Basis::Source => Vec::new(),
+            AcceptedBy::Source => Vec::new(),
             // First use holds only while no CA objects.
-            Basis::KnownPeer | Basis::FirstUse => linked_by_name(&claim.chain),
+            AcceptedBy::KnownPeer | AcceptedBy::FirstUse => linked_by_name(&claim.chain),
         }
     }
 
@@ -164,7 +168,7 @@ impl Trust {
     async fn ask_authorities(
         &self,
         claim: &Claim,
-        doubts: &mut Doubts,
+        findings: &mut Findings,
         workers: &Workers,
     ) -> Option<Vec<Certificate>> {
         let leaf = claim.chain.first()?;
@@ -185,7 +189,7 @@ impl Trust {
                     if claim.is_named_by(leaf, &path) {
                         is_vouched_for = true;
                     } else {
-                        doubts.objection =
+                        findings.objection =
                             Some("its certificate does not vouch for that id".into());
                     }
                     for issuer in path.presented_issuers {
@@ -195,14 +199,14 @@ impl Trust {
                     }
                 }
                 Err(error) if error.kind() == pki::ErrorKind::UnknownIssuer => {
-                    doubts.unknown_issuer = Some(error)
+                    findings.unknown_issuer = Some(error)
                 }
                 // Another set may have the same root without this CRL.
                 Err(error) if error.kind() == pki::ErrorKind::Revoked => {
-                    doubts.objection = Some(error.to_string());
+                    findings.objection = Some(error.to_string());
                     return None;
                 }
-                Err(error) => doubts.objection = Some(error.to_string()),
+                Err(error) => findings.objection = Some(error.to_string()),
             }
         }
         is_vouched_for.then_some(used)
@@ -236,7 +240,7 @@ impl Trust {
     }
 }
 
-impl Doubts {
+impl Findings {
     /// Of the keys that a source has for the id: the presented one or, if none was presented, all.
     fn select<'a>(
         &mut self,

@@ -11,20 +11,20 @@ use crate::pki::{self, Certificate, Fingerprint, PublicKey, Reader, Roots};
 
 mod allow;
 mod approval;
+mod current;
+mod cutter;
 mod decision;
-mod judge;
 mod known_peers;
 mod pins;
-mod sentry;
 mod source;
 mod verifier;
 mod watch;
 
 pub use allow::IdPattern;
 pub(crate) use approval::Approval;
+pub(crate) use cutter::{Cut, Registration};
 use known_peers::KnownPeers;
 use pins::Pins;
-pub(crate) use sentry::{Cut, Registration};
 pub use source::{Claim, Role, TrustSource};
 use source::{DynTrustSource, Lookup};
 pub(crate) use verifier::Verifier;

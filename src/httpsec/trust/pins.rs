@@ -10,7 +10,7 @@ use crate::pki::{Bundle, Certificate, Error, ErrorKind, Fingerprint, PublicKey, 
 pub(super) struct Pins {
     by_id: HashMap<PeerId, Vec<Pin>>,
     /// A bare key that was given alone, and so leaves its holder nobody else to pass for.
-    sole: Option<Pin>,
+    lone_key: Option<Pin>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -32,7 +32,7 @@ impl Pins {
     pub(super) fn of_key(ids: impl IntoIterator<Item = PeerId>, key: &PublicKey) -> Self {
         Self {
             by_id: ids.into_iter().map(|id| (id, vec![Pin::of(key)])).collect(),
-            sole: None,
+            lone_key: None,
         }
     }
 
@@ -46,7 +46,7 @@ impl Pins {
                 }],
             )]
             .into(),
-            sole: None,
+            lone_key: None,
         }
     }
 
@@ -62,7 +62,7 @@ impl Pins {
             }
         }
         // A folder gains peers, and its first must not have been able to take their ids.
-        pins.sole.take_if(|_| path.is_dir());
+        pins.lone_key.take_if(|_| path.is_dir());
         if pins.is_empty() {
             Err(nothing_to_trust().in_file(path))
         } else {
@@ -104,7 +104,7 @@ impl Pins {
                 ));
             }
             pins.merge(Self {
-                sole: Some(Pin::of(key)),
+                lone_key: Some(Pin::of(key)),
                 ..Self::of_key(name.clone(), key)
             });
         }
@@ -119,7 +119,7 @@ impl Pins {
         if self.is_empty() {
             *self = other;
         } else if !other.is_empty() {
-            self.sole = None;
+            self.lone_key = None;
             for (id, pins) in other.by_id {
                 let known = self.by_id.entry(id).or_default();
                 known.extend(
@@ -135,7 +135,9 @@ impl Pins {
     pub(super) fn get(&self, id: &PeerId, alone: bool) -> &[Pin] {
         self.by_id
             .get(id)
-            .map_or(if alone { self.sole.as_slice() } else { &[] }, |pins| pins)
+            .map_or(if alone { self.lone_key.as_slice() } else { &[] }, |pins| {
+                pins
+            })
     }
 
     /// Whether the id is pinned in any mix of upper and lower case.
@@ -160,8 +162,8 @@ impl Pins {
             .flat_map(|(id, pins)| pins.iter().map(move |pin| (id, pin.fingerprint)))
     }
 
-    pub(super) fn has_sole_key(&self) -> bool {
-        self.sole.is_some()
+    pub(super) fn has_lone_key(&self) -> bool {
+        self.lone_key.is_some()
     }
 
     pub(super) fn len(&self) -> usize {
@@ -169,7 +171,7 @@ impl Pins {
     }
 
     fn is_empty(&self) -> bool {
-        self.by_id.is_empty() && self.sole.is_none()
+        self.by_id.is_empty() && self.lone_key.is_none()
     }
 }
 

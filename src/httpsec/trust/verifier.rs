@@ -7,9 +7,9 @@ use std::sync::Arc;
 use foldhash::quality::RandomState;
 use tokio::time::Instant;
 
-use super::judge::Judge;
+use super::current::CurrentTrust;
 use super::{Approval, Claim, IdPattern, Trust};
-use crate::httpsec::peer::Tag;
+use crate::httpsec::peer::PeerDigest;
 use crate::httpsec::workers::Workers;
 use crate::httpsec::{Error, Peer, PeerId};
 use crate::support::read_mostly::ReadMostly;
@@ -21,7 +21,7 @@ const CAPACITY: usize = 128 << 20;
 const APPROVAL_SIZE: usize = 1 << 10;
 
 pub(crate) struct Verifier {
-    judge: Arc<Judge>,
+    current: Arc<CurrentTrust>,
     approvals: ReadMostly<Approvals>,
 }
 
@@ -29,21 +29,21 @@ pub(crate) struct Verifier {
 #[derive(Default)]
 struct Approvals {
     /// It has only peers that have proved their key, so that strangers cannot fill it.
-    by_peer: HashMap<Tag, Approval, RandomState>,
+    by_peer: HashMap<PeerDigest, Approval, RandomState>,
     bytes_since_sweep: usize,
 }
 
 impl Verifier {
     pub(crate) fn new(trust: Trust) -> Self {
         Self {
-            judge: Arc::new(Judge::new(trust)),
+            current: Arc::new(CurrentTrust::new(trust)),
             approvals: ReadMostly::default(),
         }
     }
 
     pub(crate) fn replace(&self, trust: Trust) {
         // The trust comes first, so that every question after the notice goes to the new one.
-        self.judge.trust.store(Arc::new(trust));
+        self.current.trust.store(Arc::new(trust));
         let mut approvals = self.approvals.write();
         let unused = approvals.sweep();
         for approval in approvals.by_peer.values() {
@@ -54,11 +54,11 @@ impl Verifier {
     }
 
     pub(crate) fn check_binds_ids(&self) -> Result<(), Error> {
-        self.judge.trust.load().check_binds_ids()
+        self.current.trust.load().check_binds_ids()
     }
 
     pub(crate) fn check_allowed(&self, id: &PeerId, patterns: &[IdPattern]) -> Result<(), Error> {
-        self.judge.trust.load().check_allowed(id, patterns)
+        self.current.trust.load().check_allowed(id, patterns)
     }
 
     /// Who the claimant may be. It has proved nothing yet. `note` is added to a refusal.
@@ -68,11 +68,11 @@ impl Verifier {
         note: Option<String>,
         workers: &Workers,
     ) -> Result<Vec<Peer>, Error> {
-        let trust = self.judge.trust.load_full();
+        let trust = self.current.trust.load_full();
         let decision = trust.decide(&claim, workers).await;
         let decision = decision.map_err(|error| note.into_iter().fold(error, Error::noting))?;
         let chain = trust
-            .needed_certificates(&claim, decision.basis, workers)
+            .needed_certificates(&claim, decision.accepted_by, workers)
             .await;
         let peer = |key| {
             let peer = Peer::new(claim.id.clone(), key, claim.standing.clone(), chain.clone());
@@ -81,7 +81,7 @@ impl Verifier {
                 .approvals
                 .read()
                 .by_peer
-                .get(peer.tag())
+                .get(peer.digest())
                 .map(|known| known.peer().clone());
             known.unwrap_or(peer)
         };
@@ -91,7 +91,7 @@ impl Verifier {
     /// Checks that a peer, which has proved its key, is trusted for a new request. Its messages
     /// keep the approval.
     pub(crate) async fn confirm(&self, peer: &Peer, now: Instant) -> Result<Approval, Error> {
-        let known = self.approvals.read().by_peer.get(peer.tag()).cloned();
+        let known = self.approvals.read().by_peer.get(peer.digest()).cloned();
         match known {
             Some(approval) if approval.holds_at(now) => Ok(approval),
             lapsed => boxed_slow_path(|| self.approve(peer, lapsed)).await,
@@ -123,16 +123,16 @@ impl Verifier {
         // Another request may have been quicker.
         if let Some(approval) = approvals
             .by_peer
-            .get(peer.tag())
+            .get(peer.digest())
             .cloned()
             .filter(is_renewable)
         {
             return approval;
         }
         let unused = (approvals.bytes_since_sweep >= CAPACITY).then(|| approvals.sweep());
-        let approval = Approval::new(peer.clone(), self.judge.clone());
-        approvals.by_peer.insert(*peer.tag(), approval.clone());
-        approvals.bytes_since_sweep += APPROVAL_SIZE + peer.size();
+        let approval = Approval::new(peer.clone(), self.current.clone());
+        approvals.by_peer.insert(*peer.digest(), approval.clone());
+        approvals.bytes_since_sweep += APPROVAL_SIZE + peer.variable_size();
         drop(approvals);
         drop(unused);
         approval
@@ -155,7 +155,7 @@ fn is_renewable(approval: &Approval) -> bool {
 
 impl fmt::Debug for Verifier {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.judge.trust.load().fmt(f)
+        self.current.trust.load().fmt(f)
     }
 }
 
@@ -203,7 +203,7 @@ mod tests {
             .confirm(&peer("streaming", &key), Instant::now())
             .await
             .unwrap();
-        let size = APPROVAL_SIZE + in_use.peer().size();
+        let size = APPROVAL_SIZE + in_use.peer().variable_size();
         for number in 0..CAPACITY.div_ceil(size) {
             verifier
                 .confirm(&peer(format!("{number:09}"), &key), Instant::now())

@@ -29,7 +29,7 @@ impl Watch {
     /// Confirms the approval for a piece that is in hand, and stays the same until this is ready.
     /// An answer that came while it was held is good for it, however long its reader then takes.
     pub(crate) fn poll_confirm(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
-        if self.approval.passes_at_once() {
+        if self.approval.is_confirmed() {
             self.confirmation = None;
             return Poll::Ready(Ok(()));
         }

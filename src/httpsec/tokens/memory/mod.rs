@@ -98,7 +98,7 @@ impl MemoryTokenStore {
             }
             // It has the same peer, so the token stays the size that it was charged for.
             if let Some(Arrangement(Terms::Sealed(proven))) = proven.as_deref()
-                && proven.peer.tag() == record.peer.tag()
+                && proven.peer.digest() == record.peer.digest()
             {
                 *record = Arc::new(proven.clone());
             }

@@ -123,7 +123,7 @@ impl MemoryTokenStore {
             let (Terms::Standard(TokenEntry { peer, .. }) | Terms::Sealed(TokenEntry { peer, .. })) =
                 &mut terms;
             *peer = peers
-                .entry((*peer.tag(), peer.protocol()))
+                .entry((*peer.digest(), peer.protocol()))
                 .or_insert_with(|| peer.clone())
                 .clone();
             let slot = with_counts(Slot::new(Arrangement(terms)), counts)?;

@@ -103,7 +103,7 @@ impl Slot {
             Self::Standard(..) => 0,
             Self::Sealed(_, last) => size_of_val(last.as_slice()).next_power_of_two(),
         };
-        (RECORD_SIZE + self.peer().size() + lanes_size).div_ceil(PLACE_SIZE)
+        (RECORD_SIZE + self.peer().variable_size() + lanes_size).div_ceil(PLACE_SIZE)
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
-use super::decision::{Basis, untrusted};
+use super::decision::{AcceptedBy, untrusted};
 use super::{Claim, Trust};
 use crate::httpsec::workers::Workers;
 use crate::httpsec::{Error, ErrorKind, Peer};
@@ -15,7 +15,7 @@ const RECHECK_AFTER: Duration = Duration::from_secs(60);
 const LONGEST_INTERVAL: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
 /// The part of a verifier that its approvals share, and that an open message keeps alive.
-pub(super) struct Judge {
+pub(super) struct CurrentTrust {
     pub(super) trust: ArcSwap<Trust>,
     /// These are apart from the workers of handshakes, so that a flood of those does not hold up
     /// working peers.
@@ -29,7 +29,7 @@ pub(super) struct Acceptance {
     pub(super) can_be_down: bool,
 }
 
-impl Judge {
+impl CurrentTrust {
     pub(super) fn new(trust: Trust) -> Self {
         Self {
             trust: ArcSwap::from_pointee(trust),
@@ -37,10 +37,10 @@ impl Judge {
         }
     }
 
-    pub(super) async fn judge(&self, peer: &Peer) -> Result<Acceptance, Error> {
+    pub(super) async fn ask_about(&self, peer: &Peer) -> Result<Acceptance, Error> {
         let trust = self.trust.load_full();
         let decision = trust.decide(&Claim::of(peer), &self.workers).await?;
-        if matches!(decision.basis, Basis::FirstUse) {
+        if matches!(decision.accepted_by, AcceptedBy::FirstUse) {
             self.record_first_use(&trust, peer).await?;
         }
         Ok(Acceptance {
@@ -48,7 +48,10 @@ impl Judge {
                 .recheck_after
                 .unwrap_or(RECHECK_AFTER)
                 .min(LONGEST_INTERVAL),
-            can_be_down: !matches!(decision.basis, Basis::Pin | Basis::Authority(_)),
+            can_be_down: !matches!(
+                decision.accepted_by,
+                AcceptedBy::Pin | AcceptedBy::Authority(_)
+            ),
         })
     }
 
