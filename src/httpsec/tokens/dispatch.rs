@@ -42,7 +42,7 @@ impl Tokens {
         match self {
             Self::Memory(store) => store.standard_at(token, now),
             Self::Custom(store) => Ok(match store.get(token).await? {
-                Some(Arrangement(Terms::Standard(record))) => Some(Arc::new(record)),
+                Some(Arrangement(Terms::Standard(entry))) => Some(Arc::new(entry)),
                 _ => None,
             }),
         }
@@ -52,7 +52,7 @@ impl Tokens {
         match self {
             Self::Memory(store) => store.sealed_at(token, now),
             Self::Custom(store) => Ok(match store.get(token).await? {
-                Some(Arrangement(Terms::Sealed(record))) => Some(Arc::new(record)),
+                Some(Arrangement(Terms::Sealed(entry))) => Some(Arc::new(entry)),
                 _ => None,
             }),
         }

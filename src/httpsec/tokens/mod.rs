@@ -11,20 +11,20 @@ pub use crate::httpsec::protocol::standard::Count;
 
 mod arrangement;
 mod dispatch;
+mod encryption;
 mod limits;
 mod memory;
 #[cfg(feature = "redis")]
 mod redis;
-mod sealing;
 
 #[cfg(feature = "redis")]
 pub use self::redis::RedisTokenStore;
 pub use arrangement::Arrangement;
 pub(super) use arrangement::{Terms, TokenEntry};
 pub(super) use dispatch::{Tokens, unknown_token};
+pub use encryption::SealingKey;
 pub use limits::TokenLimits;
 pub use memory::MemoryTokenStore;
-pub use sealing::SealingKey;
 
 /// A table of tokens, each with its arrangement and its last count.
 ///

@@ -18,7 +18,7 @@ mod saving;
 mod table;
 mod working;
 
-use table::{Entry, Slot, Table, Time};
+use table::{Row, Table, Time, TokenState};
 use working::Growth;
 
 /// Tokens in this process's memory. Clones share them.
@@ -39,9 +39,9 @@ impl MemoryTokenStore {
         token: Token,
         now: Instant,
     ) -> Result<Option<Arc<TokenEntry<standard::Keys>>>, Error> {
-        self.read(token, now, |slot| {
-            if let Slot::Standard(record, _) = slot {
-                Some(record.clone())
+        self.read(token, now, |state| {
+            if let TokenState::Standard(entry, _) = state {
+                Some(entry.clone())
             } else {
                 None
             }
@@ -53,9 +53,9 @@ impl MemoryTokenStore {
         token: Token,
         now: Instant,
     ) -> Result<Option<Arc<TokenEntry<sealed::Keys>>>, Error> {
-        self.read(token, now, |slot| {
-            if let Slot::Sealed(record, _) = slot {
-                Some(record.clone())
+        self.read(token, now, |state| {
+            if let TokenState::Sealed(entry, _) = state {
+                Some(entry.clone())
             } else {
                 None
             }
@@ -68,8 +68,8 @@ impl MemoryTokenStore {
         count: Count,
         now: Instant,
     ) -> Result<Advance, Error> {
-        self.advance_with(token, now, Slot::is_unused, |slot| {
-            let Slot::Standard(_, last) = slot else {
+        self.advance_with(token, now, TokenState::is_unused, |state| {
+            let TokenState::Standard(_, last) = state else {
                 return Advance::Unknown;
             };
             if count.get() <= u128::from_be_bytes(*last) {
@@ -87,10 +87,9 @@ impl MemoryTokenStore {
         proven: Option<Box<Arrangement>>,
         now: Instant,
     ) -> Result<Advance, Error> {
-        let may_grow =
-            |slot: &Slot| !matches!(slot, Slot::Sealed(_, last) if last.has_lane_of(count));
-        self.advance_with(token, now, may_grow, |slot| {
-            let Slot::Sealed(record, last) = slot else {
+        let may_grow = |state: &TokenState| !matches!(state, TokenState::Sealed(_, last) if last.has_lane_of(count));
+        self.advance_with(token, now, may_grow, |state| {
+            let TokenState::Sealed(entry, last) = state else {
                 return Advance::Unknown;
             };
             if !last.advance(count) {
@@ -98,9 +97,9 @@ impl MemoryTokenStore {
             }
             // It has the same peer, so the token stays the size that it was charged for.
             if let Some(Arrangement(Terms::Sealed(proven))) = proven.as_deref()
-                && proven.peer.digest() == record.peer.digest()
+                && proven.peer.digest() == entry.peer.digest()
             {
-                *record = Arc::new(proven.clone());
+                *entry = Arc::new(proven.clone());
             }
             Advance::Advanced
         })
@@ -110,16 +109,16 @@ impl MemoryTokenStore {
         &self,
         token: Token,
         now: Instant,
-        read: impl FnOnce(&Slot) -> Option<T>,
+        read: impl FnOnce(&TokenState) -> Option<T>,
     ) -> Result<Option<T>, Error> {
         self.check_open()?;
         let now = self.0.time(now);
         Ok(self
             .0
-            .entries
+            .rows
             .get(&token)
-            .filter(|entry| now < entry.expires)
-            .and_then(|entry| read(&entry.slot)))
+            .filter(|row| now < row.expires)
+            .and_then(|row| read(&row.state)))
     }
 
     /// Most requests lock only their entry. One that `may_grow` its token also needs the table's
@@ -128,60 +127,52 @@ impl MemoryTokenStore {
         &self,
         token: Token,
         now: Instant,
-        may_grow: impl FnOnce(&Slot) -> bool,
-        step: impl FnOnce(&mut Slot) -> Advance,
+        may_grow: impl FnOnce(&TokenState) -> bool,
+        step: impl FnOnce(&mut TokenState) -> Advance,
     ) -> Result<Advance, Error> {
         let now = self.0.time(now);
-        let Some(mut entry) = self.lock_entry(token, now)? else {
+        let Some(mut row) = self.lock_row(token, now)? else {
             return Ok(Advance::Unknown);
         };
-        if !may_grow(&entry.slot) {
-            return Ok(self.take_step(&mut entry, now, step));
+        if !may_grow(&row.state) {
+            return Ok(self.take_step(&mut row, now, step));
         }
-        drop(entry);
+        drop(row);
 
-        let mut working = self.0.working();
-        let Some(mut entry) = self.lock_entry(token, now)? else {
+        let mut working = self.0.lock_working();
+        let Some(mut row) = self.lock_row(token, now)? else {
             return Ok(Advance::Unknown);
         };
-        let before = entry.slot.places();
-        let advance = self.take_step(&mut entry, now, step);
+        let before = row.state.places();
+        let advance = self.take_step(&mut row, now, step);
         let growth = Growth {
             token,
-            id: entry.slot.peer().id().clone(),
+            id: row.state.peer().id().clone(),
             before,
-            after: entry.slot.places(),
+            after: row.state.places(),
         };
-        drop(entry);
+        drop(row);
         working.note_growth(growth, now);
         Ok(advance)
     }
 
-    fn lock_entry(
-        &self,
-        token: Token,
-        now: Time,
-    ) -> Result<Option<RefMut<'_, Token, Entry>>, Error> {
-        let entry = self
-            .0
-            .entries
-            .get_mut(&token)
-            .filter(|entry| now < entry.expires);
+    fn lock_row(&self, token: Token, now: Time) -> Result<Option<RefMut<'_, Token, Row>>, Error> {
+        let row = self.0.rows.get_mut(&token).filter(|row| now < row.expires);
         // Under the entry's lock, so that whoever closes the table and then reads it has seen every
         // advance.
         self.check_open()?;
-        Ok(entry)
+        Ok(row)
     }
 
     fn take_step(
         &self,
-        entry: &mut Entry,
+        row: &mut Row,
         now: Time,
-        step: impl FnOnce(&mut Slot) -> Advance,
+        step: impl FnOnce(&mut TokenState) -> Advance,
     ) -> Advance {
-        let advance = step(&mut entry.slot);
+        let advance = step(&mut row.state);
         if advance == Advance::Advanced {
-            entry.expires = entry.deadline.min(now.after(self.0.limits.idle_timeout));
+            row.expires = row.deadline.min(now.after(self.0.limits.idle_timeout));
         }
         advance
     }
@@ -205,8 +196,8 @@ impl TokenStore for MemoryTokenStore {
         let expires = deadline.min(now.after(limits.unused_timeout));
         self.0.add(
             token,
-            Entry {
-                slot: Slot::new(arrangement),
+            Row {
+                state: TokenState::new(arrangement),
                 expires,
                 deadline,
             },
@@ -216,7 +207,7 @@ impl TokenStore for MemoryTokenStore {
     }
 
     async fn get(&self, token: Token) -> Result<Option<Arrangement>, BoxError> {
-        Ok(self.read(token, Instant::now(), |slot| Some(slot.arrangement()))?)
+        Ok(self.read(token, Instant::now(), |state| Some(state.arrangement()))?)
     }
 
     async fn advance(&self, token: Token, count: Count) -> Result<Advance, BoxError> {
@@ -236,20 +227,20 @@ impl TokenStore for MemoryTokenStore {
         let now = self.0.time(Instant::now());
         Ok(Some(
             self.0
-                .entries
+                .rows
                 .iter()
-                .filter(|entry| now < entry.expires && !entry.slot.is_unused())
+                .filter(|row| now < row.expires && !row.state.is_unused())
                 .count(),
         ))
     }
 
     async fn remove(&self, token: Token) -> Result<(), BoxError> {
-        self.0.working().remove(token);
+        self.0.lock_working().remove(token);
         Ok(())
     }
 
     async fn remove_peer(&self, peer: &PeerId) -> Result<(), BoxError> {
-        self.0.working().remove_peer(peer);
+        self.0.lock_working().remove_peer(peer);
         Ok(())
     }
 }
@@ -263,7 +254,7 @@ impl Default for MemoryTokenStore {
 impl fmt::Debug for MemoryTokenStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("MemoryTokenStore")
-            .field("tokens", &self.0.entries.len())
+            .field("tokens", &self.0.rows.len())
             .field("limits", &self.0.limits)
             .finish()
     }

@@ -16,7 +16,7 @@ use tokio::time::Instant;
 
 use super::MemoryTokenStore;
 use super::file::{self, HEADING};
-use super::table::{Entry, Slot};
+use super::table::{Row, TokenState};
 use crate::httpsec::tokens::{
     Arrangement, LaneCount, SealingKey, Terms, Token, TokenEntry, TokenLimits,
 };
@@ -34,10 +34,10 @@ impl MemoryTokenStore {
         let (now, mut saved) = (self.0.time(Instant::now()), Vec::new());
         saved.put_u64(unix_time().as_millis() as u64);
         // Each entry is taken out, so that saving twice cannot give one state to two starts.
-        self.0.entries.retain(
+        self.0.rows.retain(
             |token,
-             Entry {
-                 slot,
+             Row {
+                 state,
                  expires,
                  deadline,
              }| {
@@ -46,7 +46,7 @@ impl MemoryTokenStore {
                     [expires, deadline]
                         .into_iter()
                         .for_each(|time| saved.put_u64(time.since(now).as_millis() as u64));
-                    for field in [key.seal(*token, &slot.arrangement()), counts(slot)] {
+                    for field in [key.seal(*token, &state.arrangement()), counts(state)] {
                         saved.put_u32(field.len() as u32);
                         saved.put_slice(&field);
                     }
@@ -126,11 +126,11 @@ impl MemoryTokenStore {
                 .entry((*peer.digest(), peer.protocol()))
                 .or_insert_with(|| peer.clone())
                 .clone();
-            let slot = with_counts(Slot::new(Arrangement(terms)), counts)?;
+            let state = with_counts(TokenState::new(Arrangement(terms)), counts)?;
             self.0.add(
                 token,
-                Entry {
-                    slot,
+                Row {
+                    state,
                     expires: now.after(life.min(age)),
                     deadline: now.after(age),
                 },
@@ -141,10 +141,10 @@ impl MemoryTokenStore {
     }
 }
 
-fn counts(slot: &Slot) -> Vec<u8> {
-    match slot {
-        Slot::Standard(_, last) => last.to_vec(),
-        Slot::Sealed(_, last) => {
+fn counts(state: &TokenState) -> Vec<u8> {
+    match state {
+        TokenState::Standard(_, last) => last.to_vec(),
+        TokenState::Sealed(_, last) => {
             let pairs = last
                 .as_slice()
                 .iter()
@@ -156,10 +156,10 @@ fn counts(slot: &Slot) -> Vec<u8> {
     }
 }
 
-fn with_counts(mut slot: Slot, mut counts: &[u8]) -> Option<Slot> {
-    match &mut slot {
-        Slot::Standard(_, last) => *last = counts.try_into().ok()?,
-        Slot::Sealed(_, last) => {
+fn with_counts(mut state: TokenState, mut counts: &[u8]) -> Option<TokenState> {
+    match &mut state {
+        TokenState::Standard(_, last) => *last = counts.try_into().ok()?,
+        TokenState::Sealed(_, last) => {
             while !counts.is_empty() {
                 last.advance(LaneCount::new(
                     counts.try_get_u16().ok()?,
@@ -168,7 +168,7 @@ fn with_counts(mut slot: Slot, mut counts: &[u8]) -> Option<Slot> {
             }
         }
     }
-    Some(slot)
+    Some(state)
 }
 
 fn unix_time() -> Duration {

@@ -10,7 +10,7 @@ use dashmap::DashMap;
 use tokio::time::Instant;
 
 use super::holdings::Holdings;
-use super::working::{Growth, Working};
+use super::working::{Growth, WorkingTokens};
 use crate::httpsec::Peer;
 use crate::httpsec::protocol::sealed::{self, LastCounts};
 use crate::httpsec::protocol::standard;
@@ -19,11 +19,11 @@ use crate::httpsec::tokens::{Arrangement, Terms, Token, TokenEntry, TokenLimits}
 use crate::support::task::lock;
 
 /// What a token is reckoned to take beside its peer and its lanes.
-const RECORD_SIZE: usize = 512;
+const ENTRY_SIZE: usize = 512;
 
 pub(super) struct Table {
     pub(super) limits: TokenLimits,
-    pub(super) entries: DashMap<Token, Entry, BuildHasherDefault<TokenHasher>>,
+    pub(super) rows: DashMap<Token, Row, BuildHasherDefault<TokenHasher>>,
     pub(super) is_closed: AtomicBool,
     epoch: Instant,
     /// The latest tokens, oldest first. Every unused token is here. A queue is locked before an
@@ -35,15 +35,15 @@ pub(super) struct Table {
 }
 
 /// The table has room for about two entries for each token, so every byte of one counts twice.
-pub(super) struct Entry {
-    pub(super) slot: Slot,
+pub(super) struct Row {
+    pub(super) state: TokenState,
     pub(super) expires: Time,
     pub(super) deadline: Time,
 }
 
 /// The keys are apart from the table, so that neither its growth nor a request makes copies of
 /// them.
-pub(super) enum Slot {
+pub(super) enum TokenState {
     /// The last count is 0 while the token is unused. As bytes, it asks for no padding.
     Standard(Arc<TokenEntry<standard::Keys>>, [u8; 16]),
     Sealed(Arc<TokenEntry<sealed::Keys>>, LastCounts),
@@ -66,25 +66,25 @@ impl Time {
     }
 }
 
-impl Slot {
+impl TokenState {
     pub(super) fn new(Arrangement(terms): Arrangement) -> Self {
         match terms {
-            Terms::Standard(record) => Self::Standard(Arc::new(record), [0; 16]),
-            Terms::Sealed(record) => Self::Sealed(Arc::new(record), LastCounts::default()),
+            Terms::Standard(entry) => Self::Standard(Arc::new(entry), [0; 16]),
+            Terms::Sealed(entry) => Self::Sealed(Arc::new(entry), LastCounts::default()),
         }
     }
 
     pub(super) fn arrangement(&self) -> Arrangement {
         Arrangement(match self {
-            Self::Standard(record, _) => Terms::Standard(TokenEntry::clone(record)),
-            Self::Sealed(record, _) => Terms::Sealed(TokenEntry::clone(record)),
+            Self::Standard(entry, _) => Terms::Standard(TokenEntry::clone(entry)),
+            Self::Sealed(entry, _) => Terms::Sealed(TokenEntry::clone(entry)),
         })
     }
 
     pub(super) fn peer(&self) -> &Peer {
         match self {
-            Self::Standard(record, _) => &record.peer,
-            Self::Sealed(record, _) => &record.peer,
+            Self::Standard(entry, _) => &entry.peer,
+            Self::Sealed(entry, _) => &entry.peer,
         }
     }
 
@@ -103,16 +103,16 @@ impl Slot {
             Self::Standard(..) => 0,
             Self::Sealed(_, last) => size_of_val(last.as_slice()).next_power_of_two(),
         };
-        (RECORD_SIZE + self.peer().variable_size() + lanes_size).div_ceil(PLACE_SIZE)
+        (ENTRY_SIZE + self.peer().variable_size() + lanes_size).div_ceil(PLACE_SIZE)
     }
 }
 
 impl Table {
     pub(super) fn new(limits: TokenLimits) -> Self {
-        let (entries, is_closed, unused, working) = Default::default();
+        let (rows, is_closed, unused, working) = Default::default();
         Self {
             limits,
-            entries,
+            rows,
             is_closed,
             epoch: Instant::now(),
             unused,
@@ -124,12 +124,12 @@ impl Table {
         Time(0).after(now.duration_since(self.epoch))
     }
 
-    pub(super) fn add(&self, token: Token, entry: Entry, now: Time) {
-        let id = entry.slot.peer().id().clone();
-        let places = entry.slot.places();
-        let mut working = self.working();
+    pub(super) fn add(&self, token: Token, row: Row, now: Time) {
+        let id = row.state.peer().id().clone();
+        let places = row.state.places();
+        let mut working = self.lock_working();
         working.remove(token);
-        self.entries.insert(token, entry);
+        self.rows.insert(token, row);
         if places == 0 {
             drop(working);
             self.admit_unused(token, now);
@@ -147,22 +147,21 @@ impl Table {
     }
 
     /// Lock this before any entry.
-    pub(super) fn working(&self) -> Working<'_> {
-        Working::new(self, lock(&self.working))
+    pub(super) fn lock_working(&self) -> WorkingTokens<'_> {
+        WorkingTokens::new(self, lock(&self.working))
     }
 
     fn admit_unused(&self, token: Token, now: Time) {
         let mut unused = lock(&self.unused);
         while let Some(&oldest) = unused.front() {
             let is_waiting = self
-                .entries
+                .rows
                 .get(&oldest)
-                .is_some_and(|entry| entry.slot.is_unused() && now < entry.expires);
+                .is_some_and(|row| row.state.is_unused() && now < row.expires);
             if is_waiting && unused.len() < self.limits.unused_capacity {
                 break;
             }
-            self.entries
-                .remove_if(&oldest, |_, entry| entry.slot.is_unused());
+            self.rows.remove_if(&oldest, |_, row| row.state.is_unused());
             unused.pop_front();
         }
         unused.push_back(token);

@@ -14,7 +14,7 @@ const SAMPLE: usize = 8;
 const LIVE_PER_SWEEP: usize = 2;
 
 /// The right to change which tokens are working, and their sizes.
-pub(super) struct Working<'a> {
+pub(super) struct WorkingTokens<'a> {
     table: &'a Table,
     holdings: MutexGuard<'a, Holdings>,
 }
@@ -34,22 +34,20 @@ struct Candidate {
     expires: Time,
 }
 
-impl<'a> Working<'a> {
+impl<'a> WorkingTokens<'a> {
     pub(super) fn new(table: &'a Table, holdings: MutexGuard<'a, Holdings>) -> Self {
         Self { table, holdings }
     }
 
     pub(super) fn remove(&mut self, token: Token) {
-        if let Some((_, entry)) = self.table.entries.remove(&token) {
+        if let Some((_, row)) = self.table.rows.remove(&token) {
             self.holdings
-                .release(entry.slot.peer().id(), entry.slot.places());
+                .release(row.state.peer().id(), row.state.places());
         }
     }
 
     pub(super) fn remove_peer(&mut self, id: &PeerId) {
-        self.table
-            .entries
-            .retain(|_, entry| entry.slot.peer().id() != id);
+        self.table.rows.retain(|_, row| row.state.peer().id() != id);
         self.holdings.release(id, usize::MAX);
     }
 
@@ -137,13 +135,13 @@ impl<'a> Working<'a> {
 
     /// When a working token expires. One that has expired is removed.
     fn expiry_if_alive(&mut self, token: Token, now: Time) -> Option<Time> {
-        let entry = self
+        let row = self
             .table
-            .entries
+            .rows
             .get(&token)
-            .filter(|entry| !entry.slot.is_unused())?;
-        let expires = entry.expires;
-        drop(entry);
+            .filter(|row| !row.state.is_unused())?;
+        let expires = row.expires;
+        drop(row);
         if now < expires {
             return Some(expires);
         }

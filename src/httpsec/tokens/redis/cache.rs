@@ -32,7 +32,7 @@ impl Cache {
     pub(super) fn offer(&self, token: Token, arrangement: &Arrangement, is_used: bool) {
         let is_proven = match &arrangement.0 {
             Terms::Standard(_) => is_used,
-            Terms::Sealed(record) => record.keys.unproven.is_none(),
+            Terms::Sealed(entry) => entry.keys.unproven.is_none(),
         };
         if !is_proven {
             return;

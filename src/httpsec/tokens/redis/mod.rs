@@ -111,7 +111,7 @@ impl RedisTokenStore {
 
     fn call_for(&self, operation: &str, token: Token) -> ScriptInvocation<'static> {
         let mut call = self.call(operation, shard(token));
-        call.key(record_key(token));
+        call.key(token_key(token));
         call
     }
 
@@ -127,7 +127,7 @@ impl RedisTokenStore {
             .link
             .query(
                 redis::cmd("HMGET")
-                    .arg(record_key(token))
+                    .arg(token_key(token))
                     .arg("record")
                     .arg("count"),
             )
@@ -298,6 +298,6 @@ fn prefix(shard: u8) -> String {
     format!("httpsec:{{{shard}}}:")
 }
 
-fn record_key(token: Token) -> String {
+fn token_key(token: Token) -> String {
     prefix(shard(token)) + &HEXLOWER.encode(token.as_bytes())
 }

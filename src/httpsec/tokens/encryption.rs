@@ -121,7 +121,7 @@ impl SealingKey {
                 } else {
                     Dialect::Standard
                 };
-                Terms::Standard(read_record(
+                Terms::Standard(read_entry(
                     standard::Keys::from_bytes(dialect, keys),
                     Protocol::Standard,
                     rest,
@@ -139,7 +139,7 @@ impl SealingKey {
                     secrets: Secrets::from_bytes(secrets),
                     unproven,
                 };
-                Terms::Sealed(read_record(keys, Protocol::Sealed, rest)?)
+                Terms::Sealed(read_entry(keys, Protocol::Sealed, rest)?)
             }
             _ => return None,
         };
@@ -155,7 +155,7 @@ impl SealingKey {
 }
 
 /// Reads what follows the keys.
-fn read_record<K>(keys: K, protocol: Protocol, rest: &[u8]) -> Option<TokenEntry<K>> {
+fn read_entry<K>(keys: K, protocol: Protocol, rest: &[u8]) -> Option<TokenEntry<K>> {
     let (created, mut rest) = rest.split_first_chunk()?;
     let mut fields = std::iter::from_fn(|| {
         let (len, field) = rest.split_first_chunk()?;
