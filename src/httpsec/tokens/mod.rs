@@ -23,6 +23,7 @@ pub use arrangement::Arrangement;
 pub(super) use arrangement::{Terms, TokenEntry};
 pub(super) use dispatch::{Tokens, unknown_token};
 pub use encryption::SealingKey;
+pub(super) use limits::MAX_DURATION;
 pub use limits::TokenLimits;
 pub use memory::MemoryTokenStore;
 

@@ -25,13 +25,16 @@ pub struct IdPattern(PeerId);
 impl IdPattern {
     /// Whether the whole of `id` matches.
     pub fn matches(&self, id: &PeerId) -> bool {
-        let (pattern, id) = (self.0.as_str(), id.as_str());
-        match (pattern.strip_prefix('*'), pattern.strip_suffix('*')) {
-            (Some(domain), _) => id.strip_suffix(domain).is_some_and(is_label),
-            (_, Some(base)) => id
-                .strip_prefix(base)
-                .is_some_and(|path| path.split('/').all(is_segment)),
-            (None, None) => id == pattern,
+        let pattern = self.0.as_str();
+        let id = id.as_str();
+
+        if let Some(domain) = pattern.strip_prefix('*') {
+            id.strip_suffix(domain).is_some_and(is_label)
+        } else if let Some(base) = pattern.strip_suffix('*') {
+            id.strip_prefix(base)
+                .is_some_and(|path| path.split('/').all(is_segment))
+        } else {
+            id == pattern
         }
     }
 }
@@ -40,13 +43,13 @@ impl FromStr for IdPattern {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let is_valid = match (text.strip_prefix("*."), text.strip_suffix("/*")) {
-            (Some(domain), _) => domain.split('.').all(is_label),
-            // In `spiffe://*` the star would be no path.
-            (_, Some(base)) => {
-                !base.is_empty() && !base.ends_with(['/', ':']) && !base.contains(['*', '?', '#'])
-            }
-            (None, None) => !text.contains('*'),
+        let is_valid = if let Some(domain) = text.strip_prefix("*.") {
+            domain.split('.').all(is_label)
+        } else if let Some(base) = text.strip_suffix("/*") {
+            // The star must stand for a path. In `spiffe://*`, for one, it would stand for a host.
+            !base.is_empty() && !base.ends_with(['/', ':']) && !base.contains(['*', '?', '#'])
+        } else {
+            !text.contains('*')
         };
         if !is_valid {
             let cause = "a * may only start a DNS name, as in *.example.com, or end a path, as in spiffe://prod/*";
@@ -62,32 +65,34 @@ impl fmt::Display for IdPattern {
     }
 }
 
+/// Whether `text` is one label of a DNS name, which has at most 63 bytes.
 fn is_label(text: &str) -> bool {
-    (1..=63).contains(&text.len())
-        && text
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+    (1..=63).contains(&text.len()) && text.bytes().all(is_allowed)
 }
 
-/// RFC 3986's, and none that an application might resolve to somewhere else.
+/// Whether `text` is a path segment (RFC 3986, section 3.3) that stays below its base.
+///
+/// An application might decode the segment, split it at a backslash or a semicolon, and resolve a
+/// `..` in the result. So no such part may be a dot segment.
 fn is_segment(text: &str) -> bool {
     let is_allowed =
         |byte: u8| byte.is_ascii_alphanumeric() || b"-._~%!$&'()*+,;=:@".contains(&byte);
     let decoded = percent_decode_str(text).decode_utf8_lossy();
-    !text.is_empty()
-        && text.bytes().all(is_allowed)
-        && decoded
-            .split(['/', '\\', ';'])
-            .all(|part| !matches!(part, "." | ".."))
+    let hides_dot_segment = decoded
+        .split(['/', '\\', ';'])
+        .any(|part| matches!(part, "." | ".."));
+
+    !text.is_empty() && text.bytes().all(is_allowed) && !hides_dot_segment
 }
 
 impl Trust {
-    /// A pattern means nothing where a peer can take any id that it likes.
+    /// Fails if this trust lets a peer choose its own id, since a pattern would then keep nobody
+    /// out.
     pub(super) fn check_binds_ids(&self) -> Result<(), Error> {
-        let has_pins_alone = self.roots.is_empty() && self.sources.is_empty();
         let cause = if !self.first_use.is_empty() {
             "under trust on first use, strangers choose their ids"
-        } else if has_pins_alone && self.pins.has_lone_key() {
+        } else if self.has_only_pins() && self.pins.has_lone_key() {
             "the holder of a lone bare public key chooses its id, so bind the key to one"
         } else {
             return Ok(());
@@ -98,8 +103,9 @@ impl Trust {
         ))
     }
 
-    /// Whether `patterns` admit a peer that this trust has accepted.
+    /// Checks that one of `patterns` admits a peer that this trust has accepted.
     pub(super) fn check_allowed(&self, id: &PeerId, patterns: &[IdPattern]) -> Result<(), Error> {
+        // The trust may have been replaced since the patterns were set.
         self.check_binds_ids()?;
         if patterns.iter().any(|pattern| pattern.matches(id)) {
             return Ok(());
@@ -204,7 +210,12 @@ mod tests {
             "",
         ];
         for pattern in patterns {
-            assert!(pattern.parse::<IdPattern>().is_err(), "{pattern}");
+            let error = pattern.parse::<IdPattern>().unwrap_err().to_string();
+            let reason = match pattern {
+                "" => "it must have 1 to 255 characters",
+                _ => "a * may only start a DNS name",
+            };
+            assert!(error.contains(reason), "{error}");
         }
     }
 }

@@ -1,31 +1,37 @@
-//! Asks a layer's current trust about a peer that has proved its key.
+//! The trust that a layer has in force, and how it is asked about a peer that has proved its key.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
-use super::decision::{AcceptedBy, untrusted};
+use super::decision::AcceptedBy;
+use super::findings::untrusted;
 use super::{Claim, Trust};
+use crate::httpsec::tokens::MAX_DURATION;
 use crate::httpsec::workers::Workers;
 use crate::httpsec::{Error, ErrorKind, Peer};
 
-const RECHECK_AFTER: Duration = Duration::from_secs(60);
-/// A longer interval is cut to this, so that adding it to a time cannot overflow.
-const LONGEST_INTERVAL: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+/// The default of [`Trust::recheck_after`].
+const DEFAULT_RECHECK_AFTER: Duration = Duration::from_secs(60);
 
-/// The part of a verifier that its approvals share, and that an open message keeps alive.
+/// A layer's replaceable [`Trust`].
+///
+/// The verifier shares this with each of its approvals, so that an open message can still ask about
+/// its peer after the layer has been dropped.
 pub(super) struct CurrentTrust {
     pub(super) trust: ArcSwap<Trust>,
-    /// These are apart from the workers of handshakes, so that a flood of those does not hold up
-    /// working peers.
+    /// These are separate from the workers for handshakes, so that a flood of handshakes does not
+    /// hold up the rechecks of working peers.
     workers: Workers,
 }
 
 /// The trust's answer for a peer that it accepts.
 pub(super) struct Acceptance {
+    /// How long the answer holds.
     pub(super) recheck_after: Duration,
-    /// Whether what vouched for the peer can be out of service, as a pin or a CA cannot.
+    /// Whether the part that accepted the peer can have an outage. A source or a known-peers file
+    /// can, and a pin or a CA cannot.
     pub(super) can_be_down: bool,
 }
 
@@ -37,45 +43,38 @@ impl CurrentTrust {
         }
     }
 
+    /// Asks whether `peer` is trusted. The peer must have proved its key, since trust on first use
+    /// records the key here.
     pub(super) async fn ask_about(&self, peer: &Peer) -> Result<Acceptance, Error> {
         let trust = self.trust.load_full();
-        let decision = trust.decide(&Claim::of(peer), &self.workers).await?;
-        if matches!(decision.accepted_by, AcceptedBy::FirstUse) {
+        let claim = Claim::proved_by(peer);
+        let accepted_by = trust.decide(&claim, &self.workers).await?.accepted_by;
+        if matches!(accepted_by, AcceptedBy::FirstUse) {
             self.record_first_use(&trust, peer).await?;
         }
+
+        let recheck_after = trust.recheck_after.unwrap_or(DEFAULT_RECHECK_AFTER);
         Ok(Acceptance {
-            recheck_after: trust
-                .recheck_after
-                .unwrap_or(RECHECK_AFTER)
-                .min(LONGEST_INTERVAL),
-            can_be_down: !matches!(
-                decision.accepted_by,
-                AcceptedBy::Pin | AcceptedBy::Authority(_)
-            ),
+            recheck_after: recheck_after.min(MAX_DURATION),
+            can_be_down: !matches!(accepted_by, AcceptedBy::Pin | AcceptedBy::Authority(_)),
         })
     }
 
+    /// Records the peer's key in the first known-peers file.
     async fn record_first_use(&self, trust: &Trust, peer: &Peer) -> Result<(), Error> {
-        let file = Arc::clone(
-            trust
-                .first_use
-                .first()
-                .expect("only a file accepts on first use"),
-        );
+        let file = trust.first_use.first();
+        let file = Arc::clone(file.expect("only a file accepts on first use"));
         let id = peer.id();
         let key = peer.fingerprint();
+
         let owned_id = id.clone();
-        let recorded = self
-            .workers
-            .run(move || file.record(&owned_id, key))
-            .await
-            .map_err(|cause| {
-                Error::new(
-                    ErrorKind::Unavailable,
-                    format_args!("the key of {id} could not be recorded"),
-                )
-                .caused_by(cause)
-            })?;
+        let recorded = self.workers.run(move || file.record(&owned_id, key)).await;
+        let recorded = recorded.map_err(|cause| {
+            let message = format_args!("the key of {id} could not be recorded");
+            Error::new(ErrorKind::Unavailable, message).caused_by(cause)
+        })?;
+
+        // Another key may have been recorded for the id since the decision.
         if recorded != key {
             return Err(untrusted(format_args!(
                 "{id} presented key {key}, expected {recorded}"

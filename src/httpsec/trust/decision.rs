@@ -1,20 +1,30 @@
-//! Asks each source of trust about a claim, the cheapest first.
+//! Decides a claim by asking each part of a trust in turn: pins, CAs, sources, and last the
+//! known-peers files. The first part that accepts the claim settles it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::pki_types::UnixTime;
 
+use super::findings::{Findings, KnownKey, untrusted};
 use super::{Claim, Trust};
+use crate::BoxError;
 use crate::httpsec::peer::Standing;
 use crate::httpsec::workers::Workers;
 use crate::httpsec::{Error, ErrorKind};
-use crate::pki::{self, Certificate, Fingerprint, PublicKey};
+use crate::pki::{self, Certificate, PublicKey, Roots, ValidPath};
 use crate::support::task::within;
 
+/// How long each source has to answer. One that takes longer counts as down.
 const SOURCE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The keys that a claim may use, of which there is at least one.
+/// The end of a refusal that the caller can avoid by saying which responder it expects.
+const NAME_THE_PEER: &str = "name it as the expected peer (`expect_peer`, or `--expect`)";
+
+/// A claim that was accepted.
 pub(super) struct Decision {
+    /// The keys that the peer may use, of which there is at least one. There can be several only
+    /// if the peer presented no certificate.
     pub(super) keys: Vec<PublicKey>,
     pub(super) accepted_by: AcceptedBy,
 }
@@ -24,147 +34,147 @@ pub(super) enum AcceptedBy {
     Pin,
     /// A CA, with those of the claim's certificates that its check used.
     Authority(Vec<Certificate>),
+    /// A lookup or a [`TrustSource`](super::TrustSource).
     Source,
-    /// A known-peers file has the key.
+    /// A known-peers file that has the key already.
     KnownPeer,
-    /// The key is to be recorded once its holder has proved itself.
+    /// Trust on first use. The key is to be recorded once its holder has proved itself.
     FirstUse,
 }
 
-/// What the sources that did not accept a claim had to say.
-#[derive(Default)]
-struct Findings {
-    /// The id has these keys.
-    expected: Vec<Fingerprint>,
-    /// A CA knows the certificate, and objects.
-    objection: Option<String>,
-    /// No CA knows the certificate.
-    unknown_issuer: Option<pki::Error>,
-    outage: Option<Error>,
+impl Decision {
+    fn new(keys: Vec<PublicKey>, accepted_by: AcceptedBy) -> Self {
+        Self { keys, accepted_by }
+    }
 }
 
 impl Trust {
+    /// Finds the keys that `claim` may use. This records nothing, so it is safe for a claim that
+    /// has not been proved.
+    ///
+    /// The error is `UntrustedPeer` for a refusal, and `Unavailable` if a source or a file that
+    /// might have accepted the claim is down.
     pub(super) async fn decide(&self, claim: &Claim, workers: &Workers) -> Result<Decision, Error> {
-        let id = &claim.id;
-        let presented = claim.key.as_ref();
-        if let Some(Err(error)) = presented.map(|key| key.kind().check_for_httpsec()) {
-            return Err(untrusted(format_args!("{id} presented an unusable key")).caused_by(error));
-        }
+        check_presented_key(claim)?;
         let mut findings = Findings::default();
-        let accept = |keys, accepted_by| Ok(Decision { keys, accepted_by });
 
-        let is_alone =
-            self.roots.is_empty() && self.sources.is_empty() && self.first_use.is_empty();
-        let pins = self
-            .pins
-            .get(id, is_alone)
-            .iter()
-            .map(|pin| (pin.fingerprint, pin.key.as_ref()));
-        if let Some(keys) = findings.select(presented, pins) {
-            return accept(self.keep_those_of_host(claim, keys)?, AcceptedBy::Pin);
-        }
-        if matches!(claim.standing, Standing::OtherResponder { .. }) && !is_alone {
-            let advice = "it is not the URL's host, so name it as the expected peer (`expect_peer`, or `--expect`)";
-            return Err(findings.into_error(claim, presented).noting(advice));
+        if let Some(keys) = self.ask_pins(claim, &mut findings) {
+            let keys = self.keep_keys_allowed_at_host(claim, keys)?;
+            return Ok(Decision::new(keys, AcceptedBy::Pin));
         }
 
-        if claim.standing == Standing::HostResponder {
-            let keys_of_host = self.pins.of_host(id.as_str());
-            let is_pinned_key =
-                presented.is_some_and(|key| keys_of_host.contains(&key.fingerprint()));
-            if !keys_of_host.is_empty() && !is_pinned_key {
-                findings.expected = keys_of_host;
-                return Err(findings.into_error(claim, presented));
+        // The remaining parts vouch for many peers. A requester that expects no particular
+        // responder applies them only to the URL's host, and never against that host's pins.
+        match claim.standing {
+            Standing::OtherResponder { .. } if !self.has_only_pins() => {
+                let advice = format_args!("it is not the URL's host, so {NAME_THE_PEER}");
+                return Err(findings.into_error(claim).noting(advice));
             }
+            Standing::HostResponder => {
+                let host_pins = self.pins.of_host(claim.id.as_str());
+                if !host_pins.allow(claim.key.as_ref()) {
+                    findings.expected = host_pins.into_fingerprints();
+                    return Err(findings.into_error(claim));
+                }
+            }
+            _ => {}
         }
 
         if let Some(used) = self.ask_authorities(claim, &mut findings, workers).await {
-            return accept(
-                Vec::from_iter(presented.cloned()),
-                AcceptedBy::Authority(used),
-            );
+            let keys = Vec::from_iter(claim.key.clone());
+            return Ok(Decision::new(keys, AcceptedBy::Authority(used)));
         }
-
-        for source in &self.sources {
-            match within(SOURCE_TIMEOUT, source.keys(claim)).await {
-                Ok(keys) => {
-                    if let Some(keys) = findings.select(
-                        presented,
-                        keys.iter().map(|key| (key.fingerprint(), Some(key))),
-                    ) {
-                        return accept(keys, AcceptedBy::Source);
-                    }
-                }
-                Err(cause) => findings.outage = Some(unavailable(claim, cause)),
-            }
+        if let Some(keys) = self.ask_sources(claim, &mut findings).await {
+            return Ok(Decision::new(keys, AcceptedBy::Source));
         }
-
-        // First use is for strangers only: it must not overrule a source that knows better, or
-        // might.
-        let is_stranger = findings.expected.is_empty()
-            && findings.objection.is_none()
-            && findings.outage.is_none();
-        // A token that kept no certificates cannot show that no CA objects, so its peer must shake
-        // hands again.
-        let may_hide_an_objection = claim.chain.is_empty() && !self.roots.is_empty();
-        if is_stranger
-            && !may_hide_an_objection
-            && !self.first_use.is_empty()
-            && !self.pins.has_lookalike(id)
+        if self.first_use_applies(claim, &findings)
+            && let Some(decision) = self.ask_known_peers(claim, &mut findings, workers).await?
         {
-            for file in &self.first_use {
-                let (file, owned) = (file.clone(), id.clone());
-                let known = workers
-                    .run(move || file.keys_of(&owned))
-                    .await
-                    .map_err(|cause| unavailable(claim, cause))?;
-                if let Some(keys) =
-                    findings.select(presented, known.into_iter().map(|known| (known, None)))
-                {
-                    return accept(keys, AcceptedBy::KnownPeer);
-                }
-            }
-            if let (Some(key), true) = (presented, findings.expected.is_empty()) {
-                return accept(vec![key.clone()], AcceptedBy::FirstUse);
-            }
+            return Ok(decision);
         }
-        Err(findings.into_error(claim, presented))
+        Err(findings.into_error(claim))
     }
 
-    /// Of the certificates of a claim that was accepted, those that it takes to ask this trust
-    /// again.
+    /// Selects the certificates of an accepted claim that a recheck will need.
     ///
-    /// A responder keeps them with each token, and the requester chooses what it presents.
+    /// A responder keeps these with each token, and the requester chooses what it presents. Keeping
+    /// the whole chain would let a requester fill the responder's memory with padding.
     pub(super) async fn needed_certificates(
         &self,
         claim: &Claim,
         accepted_by: AcceptedBy,
         workers: &Workers,
     ) -> Vec<Certificate> {
-        let is_any_read = self
+        let a_source_reads_them = self
             .sources
             .iter()
             .any(|source| source.reads_certificates());
+
+        // A requester has few arrangements, and so keeps whatever a later trust may need.
+        if claim.standing != Standing::Requester {
+            return claim.chain.clone();
+        }
         match accepted_by {
-            // A requester has few arrangements, and so keeps whatever a later trust may need.
-            _ if claim.standing != Standing::Requester => claim.chain.clone(),
             AcceptedBy::Authority(used) => used,
-            // A CA that vouches too keeps the peer in when its pin is removed.
+            // If a CA vouches for the peer too, its path keeps the peer in when the pin is removed.
             AcceptedBy::Pin => self
                 .ask_authorities(claim, &mut Findings::default(), workers)
                 .await
                 .unwrap_or_default(),
-            AcceptedBy::Source | AcceptedBy::KnownPeer | AcceptedBy::FirstUse if is_any_read => {
+            AcceptedBy::Source | AcceptedBy::KnownPeer | AcceptedBy::FirstUse
+                if a_source_reads_them =>
+            {
                 claim.chain.clone()
             }
             AcceptedBy::Source => Vec::new(),
-            // First use holds only while no CA objects.
+            // First use holds only while no CA objects, and a CA needs the path to object.
             AcceptedBy::KnownPeer | AcceptedBy::FirstUse => linked_by_name(&claim.chain),
         }
     }
 
-    /// If a CA vouches for the claim, the presented certificates that it took to find that, the
-    /// leaf first.
+    pub(super) fn has_only_pins(&self) -> bool {
+        self.roots.is_empty() && self.sources.is_empty() && self.first_use.is_empty()
+    }
+
+    fn ask_pins(&self, claim: &Claim, findings: &mut Findings) -> Option<Vec<PublicKey>> {
+        let pinned = match self.pins.of_id(&claim.id) {
+            Some(pinned) => pinned,
+            // A lone bare key may go by any id, but only while it is all the trust there is.
+            None if self.has_only_pins() => self.pins.lone_key(),
+            None => &[],
+        };
+        findings.select(claim, pinned)
+    }
+
+    /// Of the keys that are pinned for a responder, keeps those that may answer at its URL.
+    ///
+    /// Without this, one pinned peer could answer at a host that is another pinned peer's id.
+    fn keep_keys_allowed_at_host(
+        &self,
+        claim: &Claim,
+        mut keys: Vec<PublicKey>,
+    ) -> Result<Vec<PublicKey>, Error> {
+        let Standing::OtherResponder { host } = &claim.standing else {
+            return Ok(keys);
+        };
+
+        let host_pins = self.pins.of_host(host);
+        keys.retain(|key| host_pins.allow(Some(key)));
+        if keys.is_empty() {
+            let id = &claim.id;
+            let advice = format_args!("if {id} is meant, {NAME_THE_PEER}");
+            return Err(untrusted(format_args!(
+                "{id} answered at {host}, for which another key is pinned; {advice}"
+            )));
+        }
+        Ok(keys)
+    }
+
+    /// If a CA vouches for the claim, returns the presented certificates that the checks used, with
+    /// the leaf first.
+    ///
+    /// Every set of roots is asked, even after one has vouched, since another may know that the
+    /// certificate is revoked.
     async fn ask_authorities(
         &self,
         claim: &Claim,
@@ -174,17 +184,9 @@ impl Trust {
         let leaf = claim.chain.first()?;
         let mut is_vouched_for = false;
         let mut used = vec![leaf.clone()];
+
         for roots in &self.roots {
-            let (roots, owned) = (roots.clone(), claim.clone());
-            let path = workers.run(move || {
-                roots.validate(
-                    &owned.chain[0],
-                    &owned.chain[1..],
-                    owned.purpose(),
-                    UnixTime::now(),
-                )
-            });
-            match path.await {
+            match validate_path(roots.clone(), claim.clone(), workers).await {
                 Ok(path) => {
                     if claim.is_named_by(leaf, &path) {
                         is_vouched_for = true;
@@ -199,9 +201,10 @@ impl Trust {
                     }
                 }
                 Err(error) if error.kind() == pki::ErrorKind::UnknownIssuer => {
-                    findings.unknown_issuer = Some(error)
+                    findings.unknown_issuer = Some(error);
                 }
-                // Another set may have the same root without this CRL.
+                // A revocation overrules the other sets, which may have the same root without
+                // this CRL.
                 Err(error) if error.kind() == pki::ErrorKind::Revoked => {
                     findings.objection = Some(error.to_string());
                     return None;
@@ -212,98 +215,90 @@ impl Trust {
         is_vouched_for.then_some(used)
     }
 
-    /// One pinned peer must not answer at a host that is another's id. Of a responder's pinned
-    /// keys, this leaves those that may answer at its URL.
-    fn keep_those_of_host(
+    /// Asks the sources in turn. One that is down does not keep a later one from accepting.
+    async fn ask_sources(&self, claim: &Claim, findings: &mut Findings) -> Option<Vec<PublicKey>> {
+        for source in &self.sources {
+            match within(SOURCE_TIMEOUT, source.keys(claim)).await {
+                Ok(keys) => {
+                    let known: Vec<_> = keys.iter().map(KnownKey::of_key).collect();
+                    if let Some(keys) = findings.select(claim, &known) {
+                        return Some(keys);
+                    }
+                }
+                Err(cause) => findings.outage = Some(unavailable(claim, cause)),
+            }
+        }
+        None
+    }
+
+    /// Whether the known-peers files may be asked. They are for strangers only, and must not
+    /// overrule a part of the trust that knows the peer, or might know it.
+    fn first_use_applies(&self, claim: &Claim, findings: &Findings) -> bool {
+        // A token that kept no certificates cannot show that no CA objects, so its peer must shake
+        // hands again.
+        let may_hide_an_objection = claim.chain.is_empty() && !self.roots.is_empty();
+
+        findings.is_stranger()
+            && !may_hide_an_objection
+            && !self.first_use.is_empty()
+            && !self.pins.has_id_in_any_case(&claim.id)
+    }
+
+    /// Accepts a key that a known-peers file has for the id, or the presented key if no file knows
+    /// the id.
+    async fn ask_known_peers(
         &self,
         claim: &Claim,
-        mut keys: Vec<PublicKey>,
-    ) -> Result<Vec<PublicKey>, Error> {
-        let Standing::OtherResponder { host } = &claim.standing else {
-            return Ok(keys);
-        };
-        let keys_of_host = self.pins.of_host(host);
-        if keys_of_host.is_empty() {
-            return Ok(keys);
-        }
-        keys.retain(|key| keys_of_host.contains(&key.fingerprint()));
-        if keys.is_empty() {
-            let id = &claim.id;
-            let advice = format_args!(
-                "if {id} is meant, name it as the expected peer (`expect_peer`, or `--expect`)"
-            );
-            return Err(untrusted(format_args!(
-                "{id} answered at {host}, for which another key is pinned; {advice}"
-            )));
-        }
-        Ok(keys)
-    }
-}
+        findings: &mut Findings,
+        workers: &Workers,
+    ) -> Result<Option<Decision>, Error> {
+        for file in &self.first_use {
+            let file = file.clone();
+            let id = claim.id.clone();
+            let recorded = workers.run(move || file.keys_of(&id)).await;
+            let recorded = recorded.map_err(|cause| unavailable(claim, cause))?;
 
-impl Findings {
-    /// Of the keys that a source has for the id: the presented one or, if none was presented, all.
-    fn select<'a>(
-        &mut self,
-        presented: Option<&PublicKey>,
-        known: impl Iterator<Item = (Fingerprint, Option<&'a PublicKey>)>,
-    ) -> Option<Vec<PublicKey>> {
-        let mut keys = Vec::new();
-        for (fingerprint, key) in known {
-            self.expected.push(fingerprint);
-            // Only in HTTPsec/1.0 may a peer present none.
-            let key = presented.or(key.filter(|key| key.kind().check_for_standard().is_ok()));
-            keys.extend(
-                key.filter(|key| key.fingerprint() == fingerprint && !keys.contains(*key))
-                    .cloned(),
-            );
-        }
-        (!keys.is_empty()).then_some(keys)
-    }
-
-    fn into_error(self, Claim { id, .. }: &Claim, presented: Option<&PublicKey>) -> Error {
-        let expected = self
-            .expected
-            .iter()
-            .take(4)
-            .map(Fingerprint::to_string)
-            .collect::<Vec<_>>()
-            .join(" or ");
-        match (self, presented.map(PublicKey::fingerprint)) {
-            (
-                Self {
-                    outage: Some(outage),
-                    ..
-                },
-                _,
-            ) => outage,
-            (
-                Self {
-                    objection: Some(objection),
-                    ..
-                },
-                _,
-            ) => untrusted(format_args!("{id} is not trusted: {objection}")),
-            (_, Some(key)) if !expected.is_empty() => untrusted(format_args!(
-                "{id} presented key {key}, expected {expected}"
-            )),
-            (
-                Self {
-                    unknown_issuer: Some(error),
-                    ..
-                },
-                _,
-            ) => untrusted(format_args!("{id} is not trusted: {error}")),
-            (_, Some(key)) => {
-                untrusted(format_args!("{id}, with key {key}, is not a trusted peer"))
+            let known: Vec<_> = recorded.into_iter().map(KnownKey::of_fingerprint).collect();
+            if let Some(keys) = findings.select(claim, &known) {
+                return Ok(Some(Decision::new(keys, AcceptedBy::KnownPeer)));
             }
-            (_, None) => untrusted(format_args!(
-                "{id} presented no certificate, and no usable key is known for it"
-            )),
         }
+
+        if let Some(key) = &claim.key
+            && findings.expected.is_empty()
+        {
+            return Ok(Some(Decision::new(vec![key.clone()], AcceptedBy::FirstUse)));
+        }
+        Ok(None)
     }
 }
 
-/// The leaf, and those certificates of `chain` that stand above it by their names.
+/// Refuses a presented key of a kind or a size that neither protocol uses.
+fn check_presented_key(claim: &Claim) -> Result<(), Error> {
+    let Some(key) = &claim.key else {
+        return Ok(());
+    };
+    key.kind().check_for_httpsec().map_err(|cause| {
+        untrusted(format_args!("{} presented an unusable key", claim.id)).caused_by(cause)
+    })
+}
+
+/// Validates the claim's chain, which must not be empty, off the async threads.
+async fn validate_path(
+    roots: Arc<Roots>,
+    claim: Claim,
+    workers: &Workers,
+) -> Result<ValidPath, pki::Error> {
+    let validate = move || {
+        let leaf = &claim.chain[0];
+        let issuers = &claim.chain[1..];
+        roots.validate(leaf, issuers, claim.purpose(), UnixTime::now())
+    };
+    workers.run(validate).await
+}
+
+/// The leaf of `chain`, and each certificate that is named as the issuer of one already taken. No
+/// signature is checked.
 fn linked_by_name(chain: &[Certificate]) -> Vec<Certificate> {
     let mut linked = Vec::from_iter(chain.first().cloned());
     loop {
@@ -317,14 +312,7 @@ fn linked_by_name(chain: &[Certificate]) -> Vec<Certificate> {
     }
 }
 
-pub(super) fn untrusted(message: impl std::fmt::Display) -> Error {
-    Error::new(ErrorKind::UntrustedPeer, message)
-}
-
-fn unavailable(claim: &Claim, cause: impl Into<crate::BoxError>) -> Error {
-    Error::new(
-        ErrorKind::Unavailable,
-        format_args!("the keys of {} could not be looked up", claim.id),
-    )
-    .caused_by(cause)
+fn unavailable(claim: &Claim, cause: impl Into<BoxError>) -> Error {
+    let message = format_args!("the keys of {} could not be looked up", claim.id);
+    Error::new(ErrorKind::Unavailable, message).caused_by(cause)
 }

@@ -1,4 +1,29 @@
-//! Deciding which key an id has.
+//! Decides which peers a layer accepts, and cuts what a peer has open when that ends.
+//!
+//! # Deciding
+//!
+//! A [`Trust`] is the user's policy: pins, CAs, sources and known-peers files. Given a [`Claim`],
+//! which is what a peer says of itself, [`Trust::decide`] finds the keys that the peer may use.
+//! That is in `decision.rs`.
+//!
+//! # Staying trusted
+//!
+//! A token or a stream can outlive the decision that let its peer in, so the decision is repeated:
+//!
+//! | Type | One for each | Job |
+//! |---|---|---|
+//! | [`Verifier`] | Layer | The layer's way in. It finds each peer's approval |
+//! | [`CurrentTrust`](current::CurrentTrust) | Layer | Holds the `Trust`, which can be replaced |
+//! | [`Approval`] | Peer | Remembers the trust's answer, and asks again when that lapses |
+//! | [`Watch`] | Body, or direction of a socket | Polls the approval |
+//! | [`BodyCutter`](cutter::BodyCutter) | Approval | Cuts the bodies that nobody polls |
+//!
+//! 1. A handshake calls [`Verifier::candidates`], to learn which key the peer must prove.
+//! 2. Each request calls [`Verifier::confirm`], and gets its peer's approval.
+//! 3. The request's bodies and its upgraded connection confirm that approval for each piece.
+//! 4. When the trust refuses the peer, the approval is withdrawn, and all that holds it fails.
+//!
+//! `allow.rs` is a later and separate check, which admits only some of the trusted peers.
 
 use std::fmt;
 use std::path::Path;
@@ -14,6 +39,7 @@ mod approval;
 mod current;
 mod cutter;
 mod decision;
+mod findings;
 mod known_peers;
 mod pins;
 mod source;
@@ -40,10 +66,12 @@ pub(crate) use watch::Watch;
 /// | Whoever comes first with an id | [`on_first_use`](Self::on_first_use) |
 /// | Whoever your own code finds | [`lookup`](Self::lookup), [`source`](Self::source) |
 ///
-/// The first two rows pin a key: dates and extensions play no part. The other three vouch for many
-/// peers, so a client applies them only to the id that it
-/// [expects](super::HttpsecClientLayer::expect_peer), or that is the URL's host. A client that
-/// expects nobody accepts any pinned peer, but not at a host for which another key is pinned.
+/// The first two rows *pin* a key: a certificate's dates and extensions play no part. The other
+/// three vouch for many peers, so a client applies them only to the id that it
+/// [expects](super::HttpsecClientLayer::expect_peer) or, if it expects none, to the URL's host.
+///
+/// A client that expects no particular peer accepts any pinned one. But if the URL's host is itself
+/// a pinned id, the responder needs one of that id's keys.
 ///
 /// ```
 /// # use tower_httpsec::Trust;
@@ -57,15 +85,18 @@ pub(crate) use watch::Watch;
 #[must_use]
 pub struct Trust {
     pins: Pins,
+    /// One set for each call of [`ca`](Self::ca). The sets stay apart, since each has its own CRLs.
     roots: Vec<Arc<Roots>>,
     sources: Vec<Arc<dyn DynTrustSource>>,
+    /// Every file is read, and a new peer is recorded in the first.
     first_use: Vec<Arc<KnownPeers>>,
+    /// `None` unless the user has set it, so that the default does not win in [`or`](Self::or).
     recheck_after: Option<Duration>,
 }
 
 impl Trust {
-    /// Pins each certificate of a file or a folder, for the ids that it names. One that issued
-    /// another in its file is taken for a part of that one's chain, and is not pinned.
+    /// Pins each certificate of a file or a folder, for the ids that it names. A certificate
+    /// that issued another in the same file counts as part of a chain, and is not pinned.
     ///
     /// A bare public key names no id, so it is pinned for its file's name without the extension, as
     /// in `bob.example.com.pub`. While such a file is all the trust there is, its holder may go by
@@ -76,7 +107,8 @@ impl Trust {
 
     /// As [`from_path`](Self::from_path), with a reader that may have a password.
     pub fn read(reader: &Reader, path: impl AsRef<Path>) -> Result<Self, pki::Error> {
-        Pins::read(&reader.clone().public_only(), path.as_ref()).map(Self::pinning)
+        let reader = reader.clone().public_only();
+        Pins::read(&reader, path.as_ref()).map(Self::pinning)
     }
 
     /// As [`from_path`](Self::from_path), from a file's contents.
@@ -88,10 +120,8 @@ impl Trust {
 
     /// Pins the key of `certificate`, for the ids that it names.
     pub fn certificate(certificate: &Certificate) -> Self {
-        Self::pinning(Pins::of_key(
-            PeerId::named_by(certificate),
-            certificate.public_key(),
-        ))
+        let ids = PeerId::named_by(certificate);
+        Self::pinning(Pins::of_key(ids, certificate.public_key()))
     }
 
     /// Pins `key` for `id`, whatever its certificate names.
@@ -149,27 +179,28 @@ impl Trust {
         }
     }
 
-    /// Accepts whoever either accepts, but a certificate that one [`ca`](Self::ca) finds revoked
-    /// passes no other.
+    /// Accepts every peer that `self` or `other` accepts.
+    ///
+    /// A certificate that one [`ca`](Self::ca) finds revoked is not accepted by another CA. If both
+    /// sides set [`recheck_after`](Self::recheck_after), the shorter interval applies.
     pub fn or(mut self, other: Self) -> Self {
         self.pins.merge(other.pins);
         self.roots.extend(other.roots);
         self.sources.extend(other.sources);
         self.first_use.extend(other.first_use);
-        self.recheck_after = self
-            .recheck_after
-            .into_iter()
-            .chain(other.recheck_after)
-            .min();
+        self.recheck_after = match (self.recheck_after, other.recheck_after) {
+            (Some(own), Some(other)) => Some(own.min(other)),
+            (own, other) => own.or(other),
+        };
         self
     }
 
     /// How long a peer stays accepted before the sources are asked again. The default is one
     /// minute.
     ///
-    /// This is how long an expired certificate, or a key that a lookup has dropped, keeps its
-    /// tokens and what it has open. With zero, they are asked for each request and each piece of a
-    /// body, and once a second for a silent one.
+    /// A peer whose certificate has expired, or whose key a lookup has dropped, keeps its tokens
+    /// and its open messages for up to this long. With zero, the sources are asked for each request
+    /// and each piece of a body, and once a second for a body that is silent.
     pub fn recheck_after(mut self, interval: Duration) -> Self {
         self.recheck_after = Some(interval);
         self
@@ -191,7 +222,7 @@ impl Trust {
 impl fmt::Debug for Trust {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Trust")
-            .field("pinned_ids", &self.pins.len())
+            .field("pinned_ids", &self.pins.count_ids())
             .field("roots", &self.roots)
             .field("sources", &self.sources.len())
             .field("first_use", &self.first_use)

@@ -1,21 +1,23 @@
+//! What a peer claims, and the trait through which a user's own code answers a claim.
+
 use crate::BoxError;
 use crate::httpsec::peer::Standing;
 use crate::httpsec::{Peer, PeerId};
-use crate::pki::{Certificate, PublicKey, Purpose};
+use crate::pki::{Certificate, Name, PublicKey, Purpose, ValidPath};
 use crate::support::task::BoxFuture;
 
 /// A user's own way to find the keys of an id. See [`Trust::source`](super::Trust::source).
 pub trait TrustSource: Send + Sync + 'static {
     /// The keys that the claimed id may use; none if the source does not know it.
     ///
-    /// The claim is a stranger's word, so bound the work that it causes. A call gets 10 seconds. An
-    /// error lets nobody in, and a server answers it with 503.
+    /// Anyone can send a claim, so bound the work that one causes. A call gets 10 seconds. An error
+    /// lets nobody in, and a server answers it with 503.
     fn keys(&self, claim: &Claim) -> impl Future<Output = Result<Vec<PublicKey>, BoxError>> + Send;
 
-    /// Whether [`keys`](Self::keys) reads [`Claim::certificates`], as it is taken to by default.
+    /// Whether [`keys`](Self::keys) reads [`Claim::certificates`]. The default is `true`.
     ///
-    /// If no source does, a server keeps no certificates for their sake, and a recheck may have
-    /// none.
+    /// If every source says `false`, a server saves memory by not keeping the peer's certificates
+    /// for them. The claim of a later recheck may then have no certificates.
     fn reads_certificates(&self) -> bool {
         true
     }
@@ -25,9 +27,11 @@ pub trait TrustSource: Send + Sync + 'static {
 #[derive(Clone, Debug)]
 pub struct Claim {
     pub(crate) id: PeerId,
+    /// The presented certificates, with the leaf first. At a recheck, only those that were kept.
     pub(crate) chain: Vec<Certificate>,
     pub(crate) standing: Standing,
-    /// The key that was presented or, at a recheck, proved.
+    /// The leaf's key or, at a recheck, the key that the peer proved. It is `None` if a peer of
+    /// HTTPsec/1.0 relies on prior knowledge of its key.
     pub(crate) key: Option<PublicKey>,
 }
 
@@ -43,13 +47,12 @@ impl Claim {
     }
 
     /// The claim that `peer` has proved, to be checked again.
-    pub(super) fn of(peer: &Peer) -> Self {
-        let key = Some(peer.public_key().clone());
+    pub(super) fn proved_by(peer: &Peer) -> Self {
         Self {
             id: peer.id().clone(),
             chain: peer.chain(),
             standing: peer.standing(),
-            key,
+            key: Some(peer.public_key().clone()),
         }
     }
 
@@ -58,12 +61,13 @@ impl Claim {
         &self.id
     }
 
-    /// The certificate that it presented, then its issuers'. Empty if it relies on prior knowledge.
+    /// The certificate that the peer presented, then those of its issuers. There are none if the
+    /// peer relies on prior knowledge of its key.
     pub fn certificates(&self) -> &[Certificate] {
         &self.chain
     }
 
-    /// The part that it plays.
+    /// Whether the peer is the requester or the responder.
     pub fn role(&self) -> Role {
         if self.standing == Standing::Requester {
             Role::Requester
@@ -72,6 +76,7 @@ impl Claim {
         }
     }
 
+    /// The key usage that the peer's certificate must allow.
     pub(crate) fn purpose(&self) -> Purpose {
         if self.standing == Standing::Requester {
             Purpose::Client
@@ -81,12 +86,10 @@ impl Claim {
     }
 
     /// Whether `certificate`, which has a valid path, vouches for the id.
-    pub(crate) fn is_named_by(
-        &self,
-        certificate: &Certificate,
-        path: &crate::pki::ValidPath,
-    ) -> bool {
-        use crate::pki::Name;
+    ///
+    /// Path validation enforces name constraints only for DNS and IP names. So below a constrained
+    /// issuer no other kind of name counts, or the issuer could vouch for any id through it.
+    pub(crate) fn is_named_by(&self, certificate: &Certificate, path: &ValidPath) -> bool {
         certificate.typed_names().iter().any(|name| match name {
             Name::Dns(name) => self.id == **name,
             Name::Common(name) | Name::Email(name) | Name::Uri(name) => {
@@ -106,6 +109,7 @@ pub enum Role {
     Responder,
 }
 
+/// [`TrustSource`] with its future boxed, so that a trust can hold sources of different types.
 pub(super) trait DynTrustSource: Send + Sync {
     fn keys<'a>(&'a self, claim: &'a Claim) -> BoxFuture<'a, Result<Vec<PublicKey>, BoxError>>;
     fn reads_certificates(&self) -> bool;
@@ -121,6 +125,7 @@ impl<S: TrustSource> DynTrustSource for S {
     }
 }
 
+/// The closure of [`Trust::lookup`](super::Trust::lookup), as a source.
 pub(super) struct Lookup<F>(pub(super) F);
 
 impl<F, Fut> TrustSource for Lookup<F>
