@@ -1,4 +1,16 @@
-//! Whether one peer is still trusted, for as long as anything of that peer's is open.
+//! Tracks whether one peer is still trusted, for as long as that peer has anything open.
+//!
+//! An approval is in one of four conditions:
+//!
+//! | Condition | A new request | An open message |
+//! |---|---|---|
+//! | Holding: the trust accepted the peer lately | Passes | Passes |
+//! | Lapsed: that answer is too old, or there is none | Waits for an answer | Waits for an answer |
+//! | In grace: the source that accepted the peer is down | Asks, and fails if still down | Passes |
+//! | Withdrawn: by a refusal, an outage with no grace left, or `end_tokens` | Starts a new approval | Fails |
+//!
+//! A *question* is one call of the trust about the peer. It runs in a task of its own, and
+//! everything that waits for the approval shares its *answer*.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
@@ -15,58 +27,67 @@ use super::cutter::BodyCutter;
 use crate::httpsec::{Error, ErrorKind, Peer};
 use crate::support::task::{boxed_slow_path, lock};
 
-/// While a source of trust is down, what is open goes on for this long after the source last
-/// vouched for the peer.
+/// While a source of trust is down, open messages go on for this long after the source last vouched
+/// for the peer.
 const GRACE: Duration = Duration::from_secs(5 * 60);
-/// How often what is open asks a source that is down.
+/// How often open messages ask a source that is down.
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
-/// A silent message asks no more often than this, even under a trust that is asked for every
-/// request.
+/// A silent message asks no more often than this. With a recheck interval of zero, it would
+/// otherwise ask without pause.
 const MIN_SILENT_INTERVAL: Duration = Duration::from_secs(1);
 
-/// A layer's trust in one peer, which all of that peer's requests and open messages share.
+/// A layer's trust in one peer. All of that peer's requests and open messages share it, so that
+/// thousands of streams cause one question.
 ///
-/// It holds for a while after the trust has accepted the peer. Whoever needs it after that asks
-/// again, and all who need it meanwhile wait for the same answer. Once it is withdrawn it stays so,
-/// and a later request starts a new one.
+/// A withdrawal is final. If the peer is trusted again, its next request gets a new approval.
 #[derive(Clone)]
 pub(crate) struct Approval(Arc<Shared>);
 
 struct Shared {
     peer: Peer,
     current: Arc<CurrentTrust>,
+    /// The origin of `holds_for`.
     created: Instant,
-    /// For how many nanoseconds after `created` it holds. Every record reads this, so that needs no
-    /// lock. It is written only under the lock of `state`.
+    /// The approval holds until this many nanoseconds after `created`, so 0 means that it does not
+    /// hold. It is atomic because every record of a body reads it. It is written only under the
+    /// lock of `state`.
     holds_for: AtomicU64,
     state: Mutex<State>,
-    /// Signals each answer, each replacement of the trust, and the withdrawal.
+    /// Signals each answer, each replacement of the trust, and the withdrawal. A waiter subscribes
+    /// before it reads `state`, so that it cannot miss a signal in between.
     changed: Notify,
-    /// It is locked before `state`, never after.
+    /// Code that needs both locks takes this one before `state`.
     cutter: Mutex<BodyCutter>,
 }
 
 struct State {
+    /// Why the approval was withdrawn. Once set, this never changes.
     withdrawal: Option<Error>,
-    /// Why the latest question got no verdict.
+    /// The error of the latest question, if it found a source down within the grace.
     outage: Option<Error>,
-    /// Until when open messages outlast an outage. They do not if a pin or a CA accepted the peer
-    /// last: the question only reaches a source once that has stopped vouching.
+    /// Until when open messages outlast an outage.
+    ///
+    /// There is no grace if a pin or a CA accepted the peer last. Those are asked before any
+    /// source, so a question that reaches a source shows that they have stopped vouching for the
+    /// peer.
     grace_ends: Option<Instant>,
-    /// When a silent message asks next.
+    /// When the next question is due for a message that is silent or in grace.
     next_question: Instant,
+    /// Whether a question to the current trust is running.
     is_asking: bool,
+    /// How many answers there have been. A waiter compares it to see whether one has arrived.
     answers: u64,
     /// Whether the latest answer came from the trust that is in force.
     is_answer_current: bool,
-    /// How often the trust has been replaced. An answer from an earlier trust is ignored.
-    replacements: u64,
-    /// The runtime that asked last, for a body that is read outside of any.
+    /// How often the trust has been replaced. Each question carries this number, so that an answer
+    /// from an earlier trust can be ignored.
+    trust_generation: u64,
+    /// The runtime that asked last. It serves a body that is polled outside any runtime.
     runtime: Handle,
 }
 
 impl Approval {
-    /// It does not hold until it has been [renewed](Self::renew).
+    /// A new approval is lapsed: it does not hold until it has been [renewed](Self::renew).
     pub(super) fn new(peer: Peer, current: Arc<CurrentTrust>) -> Self {
         let now = Instant::now();
         let state = State {
@@ -77,7 +98,7 @@ impl Approval {
             is_asking: false,
             answers: 0,
             is_answer_current: false,
-            replacements: 0,
+            trust_generation: 0,
             runtime: Handle::current(),
         };
         Self(Arc::new(Shared {
@@ -100,43 +121,55 @@ impl Approval {
         self.nanoseconds_until(now) < self.0.holds_for.load(SeqCst)
     }
 
-    /// Whether a request or a message has it, beside the verifier.
+    /// Whether anything holds a clone, other than the verifier's map.
     pub(super) fn is_in_use(&self) -> bool {
         Arc::strong_count(&self.0) > 1
     }
 
-    /// Why it was withdrawn, if it was.
+    /// Why the approval was withdrawn, if it was.
     pub(super) fn withdrawal(&self) -> Option<Error> {
         self.state().withdrawal.clone()
     }
 
-    /// The error for a call that has failed. If its body was cut, the transport's own error does
-    /// not say why.
+    /// The error to report for a call that has failed: the withdrawal if there was one, and
+    /// otherwise `failure`. When a body is cut, the transport's own error does not say why.
     pub(crate) fn explain(&self, failure: Error) -> Error {
-        self.withdrawal().map_or(failure, Error::into_cut)
+        match self.withdrawal() {
+            Some(withdrawal) => withdrawal.into_cut(),
+            None => failure,
+        }
     }
 
-    /// Waits for the trust's next answer. An outage is an error, as it must be for a new request.
+    /// Waits for the trust's next answer, and starts a question if none is running.
+    ///
+    /// An outage is an error here even within the grace, since a new request gets no grace.
     pub(super) async fn renew(&self) -> Result<(), Error> {
         let started = Instant::now();
-        let (answers_before, is_joining) = {
+        let answers_before;
+        let was_already_asking;
+        {
             let state = self.state();
-            (state.answers, state.is_asking)
-        };
+            answers_before = state.answers;
+            was_already_asking = state.is_asking;
+        }
+
         loop {
             let changed = self.0.changed.notified();
             {
                 let state = self.state();
                 state.check_not_withdrawn()?;
+
                 let new_answers = state.answers - answers_before;
-                // A question that was already running may have read its source longer ago than the
-                // trust allows.
-                let is_recent = new_answers > u64::from(is_joining) || self.holds_at(started);
-                if new_answers > 0
-                    && state.is_answer_current
-                    && (is_recent || state.outage.is_some())
-                {
-                    return state.outage.clone().map_or(Ok(()), Err);
+                if new_answers > 0 && state.is_answer_current {
+                    if let Some(outage) = &state.outage {
+                        return Err(outage.clone());
+                    }
+                    // A question that was already running may have read its source longer ago than
+                    // the trust allows. Its answer counts only if it covers the start of this call.
+                    let was_asked_since = new_answers > 1 || !was_already_asking;
+                    if was_asked_since || self.holds_at(started) {
+                        return Ok(());
+                    }
                 }
                 self.ask(state);
             }
@@ -144,7 +177,7 @@ impl Approval {
         }
     }
 
-    /// Checks that a message which has begun may go on.
+    /// Checks that a message which has begun may go on. Unlike a new request, it gets the grace.
     pub(crate) async fn confirm(&self) -> Result<(), Error> {
         if self.is_confirmed() {
             return Ok(());
@@ -152,27 +185,33 @@ impl Approval {
         boxed_slow_path(|| self.confirm_by_asking()).await
     }
 
-    /// Whether [`confirm`](Self::confirm) has nothing to wait for, and would succeed.
+    /// Whether an open message may go on without waiting: the approval holds, or is in grace.
     pub(super) fn is_confirmed(&self) -> bool {
         let now = Instant::now();
         self.holds_at(now) || self.is_in_grace(now)
     }
 
-    /// Whether the latest answer is too old for anything new to pass on it.
+    /// Whether the approval has lapsed and the next question is due, so that the latest answer is
+    /// too old for any new data.
     pub(super) fn is_overdue(&self) -> bool {
         !self.is_confirmed() && Instant::now() >= self.state().next_question
     }
 
+    /// The part of [`confirm`](Self::confirm) that waits for an answer.
     pub(super) async fn confirm_by_asking(&self) -> Result<(), Error> {
-        // Every failure but an outage within the grace is a withdrawal.
-        let renewed = self.renew().await;
-        renewed
-            .or_else(|_| self.state().check_not_withdrawn())
-            .map_err(Error::into_cut)
+        if self.renew().await.is_ok() {
+            return Ok(());
+        }
+        // Every failure withdraws the approval, except an outage within the grace, which an open
+        // message outlasts.
+        let outcome = self.state().check_not_withdrawn();
+        outcome.map_err(Error::into_cut)
     }
 
-    /// Asks whenever that is due, for a message that is silent, and returns why the approval was
-    /// withdrawn.
+    /// Waits until the approval is withdrawn, and returns the reason.
+    ///
+    /// Meanwhile it asks the trust whenever a question is due, since a silent message has no data
+    /// that would cause one.
     pub(super) async fn until_withdrawn(&self) -> Error {
         loop {
             let changed = self.0.changed.notified();
@@ -182,6 +221,7 @@ impl Approval {
                     return withdrawal.clone().into_cut();
                 }
                 if Instant::now() < state.next_question {
+                    // A timer needs a runtime, and the caller may be outside any.
                     let runtime = state.runtime();
                     let _entered = runtime.enter();
                     Some(tokio::time::sleep_until(state.next_question))
@@ -190,6 +230,7 @@ impl Approval {
                     None
                 }
             };
+
             match timer {
                 Some(timer) => tokio::select! {
                     () = changed => {}
@@ -200,6 +241,7 @@ impl Approval {
         }
     }
 
+    /// Locks the list of registered bodies.
     pub(super) fn cutter(&self) -> MutexGuard<'_, BodyCutter> {
         lock(&self.0.cutter)
     }
@@ -208,12 +250,12 @@ impl Approval {
         self.state().runtime()
     }
 
-    /// Forgets what an earlier trust has said, so that nothing passes until the new one has
-    /// answered.
+    /// Forgets what an earlier trust has said, so that nothing passes until the new trust has
+    /// answered. A question that is still running will be ignored.
     pub(super) fn note_new_trust(&self) {
         let mut state = self.state();
         self.0.holds_for.store(0, SeqCst);
-        state.replacements += 1;
+        state.trust_generation += 1;
         state.is_answer_current = false;
         state.is_asking = false;
         state.outage = None;
@@ -222,7 +264,7 @@ impl Approval {
         self.0.changed.notify_waiters();
     }
 
-    /// Cuts everything that depends on it.
+    /// Ends the approval for good, which cuts every message that holds it. The first reason stays.
     pub(super) fn withdraw(&self, reason: Error) {
         let mut state = self.state();
         self.0.holds_for.store(0, SeqCst);
@@ -231,8 +273,10 @@ impl Approval {
         self.0.changed.notify_waiters();
     }
 
-    /// A source that is down may take seconds to say so. Messages do not wait for it again within
-    /// the grace.
+    /// Whether open messages may go on although the source is down.
+    ///
+    /// Such a source may take seconds to fail, so messages do not wait for it. This starts the
+    /// retry in the background when one is due.
     #[cold]
     fn is_in_grace(&self, now: Instant) -> bool {
         let state = self.state();
@@ -244,8 +288,10 @@ impl Approval {
         is_in_grace
     }
 
-    /// Starts a question, unless one is running. It has a task of its own, since whoever asked may
-    /// never be polled again.
+    /// Starts a question, unless one is running, and releases the lock.
+    ///
+    /// The question gets a task of its own, since the caller may never be polled again while others
+    /// wait for the answer.
     fn ask(&self, mut state: MutexGuard<'_, State>) {
         if state.is_asking {
             return;
@@ -255,51 +301,48 @@ impl Approval {
         state.runtime = runtime.clone();
         let question = Question {
             approval: self.clone(),
-            replacements: state.replacements,
+            trust_generation: state.trust_generation,
             answer: None,
         };
-        // A runtime that is shutting down drops the question at once, which takes the lock.
+
+        // A runtime that is shutting down drops the question within `spawn`, and dropping it takes
+        // this lock.
         drop(state);
         runtime.spawn(question.run().in_current_span());
     }
 
-    fn settle(&self, replacements: u64, answer: Answer) {
+    /// Applies the answer to a question, and wakes all who wait. The answer is ignored if the trust
+    /// was replaced or the approval withdrawn while the question ran.
+    fn settle(&self, trust_generation: u64, answer: Answer) {
         let mut state = self.state();
-        if state.replacements != replacements || state.withdrawal.is_some() {
+        if state.trust_generation != trust_generation || state.withdrawal.is_some() {
             return;
         }
+
         let now = Instant::now();
         state.is_asking = false;
         state.answers += 1;
         state.is_answer_current = true;
         match answer.verdict {
-            Ok(Acceptance {
-                recheck_after,
-                can_be_down,
-            }) => {
-                self.0
-                    .holds_for
-                    .store(self.nanoseconds_until(answer.asked + recheck_after), SeqCst);
+            Ok(acceptance) => {
+                let lapses = answer.asked + acceptance.recheck_after;
+                let holds_for = self.nanoseconds_until(lapses);
+                self.0.holds_for.store(holds_for, SeqCst);
                 state.outage = None;
-                state.grace_ends = can_be_down.then_some(answer.asked + GRACE);
-                state.next_question = now + recheck_after.max(MIN_SILENT_INTERVAL);
+                state.grace_ends = acceptance.can_be_down.then_some(answer.asked + GRACE);
+                state.next_question = now + acceptance.recheck_after.max(MIN_SILENT_INTERVAL);
             }
             Err(error) => {
                 self.0.holds_for.store(0, SeqCst);
-                let is_outage = error.kind() == ErrorKind::Unavailable;
-                match state.grace_ends.filter(|end| is_outage && now < *end) {
-                    Some(grace_ends) => {
-                        state.outage = Some(error);
-                        state.next_question = grace_ends.min(now + RETRY_INTERVAL);
-                    }
-                    None => state.withdrawal = Some(error),
-                }
+                state.note_failure(error, now);
             }
         }
+
         drop(state);
         self.0.changed.notify_waiters();
     }
 
+    /// Converts a time to the unit of `holds_for`.
     fn nanoseconds_until(&self, time: Instant) -> u64 {
         time.duration_since(self.0.created)
             .as_nanos()
@@ -314,27 +357,48 @@ impl Approval {
 
 impl State {
     fn check_not_withdrawn(&self) -> Result<(), Error> {
-        self.withdrawal.clone().map_or(Ok(()), Err)
+        match &self.withdrawal {
+            Some(withdrawal) => Err(withdrawal.clone()),
+            None => Ok(()),
+        }
+    }
+
+    /// An outage within the grace schedules a retry. Any other failure withdraws the approval.
+    fn note_failure(&mut self, error: Error, now: Instant) {
+        let is_outage = error.kind() == ErrorKind::Unavailable;
+        match self.grace_ends {
+            Some(grace_ends) if is_outage && now < grace_ends => {
+                self.outage = Some(error);
+                self.next_question = grace_ends.min(now + RETRY_INTERVAL);
+            }
+            _ => self.withdrawal = Some(error),
+        }
     }
 
     fn has_grace_at(&self, now: Instant) -> bool {
         self.grace_ends.is_some_and(|end| now < end)
     }
 
+    /// The caller's runtime or, outside any, the one that asked last.
     fn runtime(&self) -> Handle {
         Handle::try_current().unwrap_or_else(|_| self.runtime.clone())
     }
 }
 
-/// A question to the trust. It is settled when it is dropped, so that a source which panics leaves
-/// nobody waiting.
+/// One call of the trust about the peer.
+///
+/// It settles the approval when it is dropped, with or without an answer. So a source that panics,
+/// or a runtime that shuts down, counts as an outage and leaves nobody waiting.
 struct Question {
     approval: Approval,
-    replacements: u64,
+    /// The approval's `trust_generation` when the question began.
+    trust_generation: u64,
     answer: Option<Answer>,
 }
 
 struct Answer {
+    /// When the trust was asked. An acceptance is timed from here and not from its arrival, since a
+    /// slow source may have read its data at the start.
     asked: Instant,
     verdict: Result<Acceptance, Error>,
 }
@@ -346,20 +410,22 @@ impl Question {
         let verdict = current.ask_about(peer).await;
         self.answer = Some(Answer { asked, verdict });
     }
+
+    /// What stands in for the answer of a question that was dropped before it had one.
+    fn interrupted(&self) -> Answer {
+        let id = self.approval.peer().id();
+        let message =
+            format_args!("a source of trust panicked or was stopped while it was asked about {id}");
+        Answer {
+            asked: Instant::now(),
+            verdict: Err(Error::new(ErrorKind::Unavailable, message)),
+        }
+    }
 }
 
 impl Drop for Question {
     fn drop(&mut self) {
-        let answer = self.answer.take().unwrap_or_else(|| {
-            let id = self.approval.peer().id();
-            let message = format_args!(
-                "a source of trust panicked or was stopped while it was asked about {id}"
-            );
-            Answer {
-                asked: Instant::now(),
-                verdict: Err(Error::new(ErrorKind::Unavailable, message)),
-            }
-        });
-        self.approval.settle(self.replacements, answer);
+        let answer = self.answer.take().unwrap_or_else(|| self.interrupted());
+        self.approval.settle(self.trust_generation, answer);
     }
 }

@@ -1,54 +1,71 @@
-//! One task for each approval, which cuts the bodies that are silent or that nobody reads.
+//! Cuts the bodies that nobody is polling when their peer's approval is withdrawn.
+//!
+//! A body confirms its approval for each frame, but a silent body has no frames, and hyper does not
+//! poll a body whose peer has stopped reading. Such a body would keep its source, such as a
+//! subscription, for as long as the peer liked. So each approval has one task that waits for the
+//! withdrawal on behalf of all its bodies.
 
 use std::collections::BTreeMap;
 use std::sync::Weak;
 
 use tokio::task::AbortHandle;
 
-use super::Approval;
+use super::{Approval, Watch};
 use crate::httpsec::Error;
 
-/// What a cutter cuts.
+/// A body that another task can end.
 pub(crate) trait Cut: Send + Sync {
+    /// Drops the body's source, and makes the body fail with `reason`.
     fn cut(&self, reason: Error);
 }
 
-/// The bodies that depend on an approval, and the task that runs while there are any.
+/// The registered bodies of one approval, and the task that cuts them.
 #[derive(Default)]
 pub(super) struct BodyCutter {
+    /// Each body, under the number of its [`Registration`].
     bodies: BTreeMap<u64, Weak<dyn Cut>>,
     next_number: u64,
+    /// The task runs only while there are bodies, so an idle peer has none.
     task: Option<AbortHandle>,
 }
 
-/// A body's place with its approval's cutter, until this is dropped.
+/// Keeps a body registered with its approval's [`BodyCutter`], until this is dropped.
 pub(crate) struct Registration {
     approval: Approval,
     number: u64,
 }
 
-impl Registration {
+impl Watch {
     /// Has `body` cut once the approval is withdrawn, whether or not it is polled.
-    pub(super) fn new(approval: Approval, body: Weak<dyn Cut>) -> Self {
-        let mut cutter = approval.cutter();
-        let number = cutter.next_number;
-        cutter.next_number += 1;
-        cutter.bodies.insert(number, body);
-        drop(cutter);
-        let registration = Self { approval, number };
+    pub(crate) fn register(&self, body: Weak<dyn Cut>) -> Registration {
+        let approval = self.approval.clone();
+        let number = approval.cutter().add(body);
+
+        let registration = Registration { approval, number };
         registration.keep_sentry_running();
         registration
     }
+}
 
-    /// Starts the task, unless it is running. It may have ended with its runtime, which need not be
-    /// this body's.
+impl BodyCutter {
+    fn add(&mut self, body: Weak<dyn Cut>) -> u64 {
+        let number = self.next_number;
+        self.next_number += 1;
+        self.bodies.insert(number, body);
+        number
+    }
+}
+
+impl Registration {
+    /// Starts the cutter's task, unless it is running.
+    ///
+    /// An earlier task may have been started on another body's runtime, and have ended when that
+    /// runtime shut down.
     pub(crate) fn keep_sentry_running(&self) {
         let mut cutter = self.approval.cutter();
         if cutter.task.as_ref().is_none_or(AbortHandle::is_finished) {
-            let task = self
-                .approval
-                .runtime()
-                .spawn(cut_on_withdrawal(self.approval.clone()));
+            let runtime = self.approval.runtime();
+            let task = runtime.spawn(cut_on_withdrawal(self.approval.clone()));
             cutter.task = Some(task.abort_handle());
         }
     }
@@ -66,14 +83,18 @@ impl Drop for Registration {
     }
 }
 
+/// The cutter's task.
 async fn cut_on_withdrawal(approval: Approval) {
     let reason = approval.until_withdrawn().await;
+
     // A body that registers after this starts a new task, which finds the withdrawal at once.
     let bodies = {
         let mut cutter = approval.cutter();
         cutter.task = None;
         std::mem::take(&mut cutter.bodies)
     };
+
+    // The lock is free by now, as it must be: a cut can drop a `Registration`, which takes it.
     for body in bodies.values().filter_map(Weak::upgrade) {
         body.cut(reason.clone());
     }

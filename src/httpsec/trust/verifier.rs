@@ -15,21 +15,28 @@ use crate::httpsec::{Error, Peer, PeerId};
 use crate::support::read_mostly::ReadMostly;
 use crate::support::task::boxed_slow_path;
 
-/// After this many bytes of new approvals, those that nothing is using are forgotten.
+/// After this many bytes of new approvals, those that nothing is using are forgotten. That is about
+/// 100,000 peers. Forgetting one only costs a question at its next request.
 const CAPACITY: usize = 128 << 20;
-/// What an approval counts for beside its peer's id, key and certificates.
+/// The bytes that an approval counts for, beside its peer's id, key and certificates.
 const APPROVAL_SIZE: usize = 1 << 10;
 
+/// What a layer calls to learn whether a peer is trusted.
+///
+/// It keeps one [`Approval`] for each peer, so that most requests need only a look-up, and so that
+/// a change of trust reaches everything that a peer has open.
 pub(crate) struct Verifier {
     current: Arc<CurrentTrust>,
     approvals: ReadMostly<Approvals>,
 }
 
-/// Every approval that is in use and not withdrawn is here, or a new trust would not reach it.
+/// Every approval that is in use and not withdrawn must be in this map, or a new trust would not
+/// reach it.
 #[derive(Default)]
 struct Approvals {
-    /// It has only peers that have proved their key, so that strangers cannot fill it.
+    /// Only a peer that has proved its key is added, so a mere claim takes no room.
     by_peer: HashMap<PeerDigest, Approval, RandomState>,
+    /// The size of the approvals that were added since the last sweep.
     bytes_since_sweep: usize,
 }
 
@@ -41,9 +48,12 @@ impl Verifier {
         }
     }
 
+    /// Puts `trust` in force. Once this returns, nothing passes on an answer of the old trust.
     pub(crate) fn replace(&self, trust: Trust) {
-        // The trust comes first, so that every question after the notice goes to the new one.
+        // The trust is stored before the approvals are told, so that each question which they then
+        // start goes to the new trust.
         self.current.trust.store(Arc::new(trust));
+
         let mut approvals = self.approvals.write();
         let unused = approvals.sweep();
         for approval in approvals.by_peer.values() {
@@ -53,15 +63,21 @@ impl Verifier {
         drop(unused);
     }
 
+    /// See [`Trust::check_binds_ids`].
     pub(crate) fn check_binds_ids(&self) -> Result<(), Error> {
         self.current.trust.load().check_binds_ids()
     }
 
+    /// See [`Trust::check_allowed`].
     pub(crate) fn check_allowed(&self, id: &PeerId, patterns: &[IdPattern]) -> Result<(), Error> {
         self.current.trust.load().check_allowed(id, patterns)
     }
 
-    /// Who the claimant may be. It has proved nothing yet. `note` is added to a refusal.
+    /// The peers that the sender of `claim` may be, one for each key that the trust allows it. The
+    /// handshake must still prove that the sender holds one of those keys.
+    ///
+    /// The list is never empty, and has exactly one peer if the claim has a certificate. `note` is
+    /// added to the message of a refusal.
     pub(crate) async fn candidates(
         &self,
         claim: Claim,
@@ -70,26 +86,23 @@ impl Verifier {
     ) -> Result<Vec<Peer>, Error> {
         let trust = self.current.trust.load_full();
         let decision = trust.decide(&claim, workers).await;
-        let decision = decision.map_err(|error| note.into_iter().fold(error, Error::noting))?;
+        let decision = decision.map_err(|error| match note {
+            Some(note) => error.noting(note),
+            None => error,
+        })?;
         let chain = trust
             .needed_certificates(&claim, decision.accepted_by, workers)
             .await;
-        let peer = |key| {
+
+        let peers = decision.keys.into_iter().map(|key| {
             let peer = Peer::new(claim.id.clone(), key, claim.standing.clone(), chain.clone());
-            // A peer's tokens share one copy of its certificates.
-            let known = self
-                .approvals
-                .read()
-                .by_peer
-                .get(peer.digest())
-                .map(|known| known.peer().clone());
-            known.unwrap_or(peer)
-        };
-        Ok(decision.keys.into_iter().map(peer).collect())
+            self.deduplicate(peer)
+        });
+        Ok(peers.collect())
     }
 
-    /// Checks that a peer, which has proved its key, is trusted for a new request. Its messages
-    /// keep the approval.
+    /// Checks that a peer, which has proved its key, is trusted for a new request. The request's
+    /// messages keep the approval, and confirm it as they go on.
     pub(crate) async fn confirm(&self, peer: &Peer, now: Instant) -> Result<Approval, Error> {
         let known = self.approvals.read().by_peer.get(peer.digest()).cloned();
         match known {
@@ -98,18 +111,27 @@ impl Verifier {
         }
     }
 
-    /// Cuts what the peers of this id have open. While they are still trusted, they can start anew.
+    /// Cuts everything that the peers with this id have open. A peer that is still trusted gets a
+    /// new approval with its next request.
     pub(crate) fn withdraw(&self, id: &PeerId, reason: &Error) {
         let approvals = self.approvals.read();
-        for approval in approvals
-            .by_peer
-            .values()
-            .filter(|approval| approval.peer().id() == id)
-        {
-            approval.withdraw(reason.clone());
+        for approval in approvals.by_peer.values() {
+            if approval.peer().id() == id {
+                approval.withdraw(reason.clone());
+            }
         }
     }
 
+    /// Returns the copy of `peer` that its approval holds, if it has one, so that all the peer's
+    /// tokens share one copy of its certificates.
+    fn deduplicate(&self, peer: Peer) -> Peer {
+        match self.approvals.read().by_peer.get(peer.digest()) {
+            Some(approval) => approval.peer().clone(),
+            None => peer,
+        }
+    }
+
+    /// Asks the trust about `peer`, through its lapsed approval or else through a new one.
     async fn approve(&self, peer: &Peer, lapsed: Option<Approval>) -> Result<Approval, Error> {
         let approval = lapsed
             .filter(is_renewable)
@@ -118,21 +140,24 @@ impl Verifier {
         Ok(approval)
     }
 
+    /// Adds an approval for `peer`, in place of any that was withdrawn.
     fn add(&self, peer: &Peer) -> Approval {
         let mut approvals = self.approvals.write();
-        // Another request may have been quicker.
-        if let Some(approval) = approvals
-            .by_peer
-            .get(peer.digest())
-            .cloned()
-            .filter(is_renewable)
+        // Another request may have added one since the caller looked.
+        if let Some(approval) = approvals.by_peer.get(peer.digest())
+            && is_renewable(approval)
         {
-            return approval;
+            return approval.clone();
         }
-        let unused = (approvals.bytes_since_sweep >= CAPACITY).then(|| approvals.sweep());
+
+        let mut unused = Vec::new();
+        if approvals.bytes_since_sweep >= CAPACITY {
+            unused = approvals.sweep();
+        }
         let approval = Approval::new(peer.clone(), self.current.clone());
         approvals.by_peer.insert(*peer.digest(), approval.clone());
         approvals.bytes_since_sweep += APPROVAL_SIZE + peer.variable_size();
+
         drop(approvals);
         drop(unused);
         approval
@@ -140,8 +165,8 @@ impl Verifier {
 }
 
 impl Approvals {
-    /// Takes out those that nothing is using. Freeing them takes milliseconds, so that is left
-    /// until the lock is free.
+    /// Takes out the approvals that nothing is using. Freeing them takes milliseconds, so the
+    /// caller drops them after it has released the lock.
     fn sweep(&mut self) -> Vec<Approval> {
         self.bytes_since_sweep = 0;
         let unused = self.by_peer.extract_if(|_, approval| !approval.is_in_use());
@@ -172,18 +197,13 @@ mod tests {
     use crate::httpsec::ErrorKind;
     use crate::httpsec::peer::Standing;
     use crate::httpsec::trust::Watch;
-    use crate::pki::PublicKey;
+    use crate::pki::{PublicKey, Reader};
 
     const LONE_KEY: &str = "tests/fixtures/keys/spki.pub";
 
     fn lone_key() -> PublicKey {
-        crate::pki::Reader::new()
-            .read_path(LONE_KEY)
-            .unwrap()
-            .public_keys()
-            .next()
-            .unwrap()
-            .clone()
+        let bundle = Reader::new().read_path(LONE_KEY).unwrap();
+        bundle.public_keys().next().unwrap().clone()
     }
 
     fn peer(id: impl ToString, key: &PublicKey) -> Peer {
@@ -218,19 +238,24 @@ mod tests {
         );
     }
 
-    #[tokio::test]
-    async fn a_trust_that_was_replaced_while_it_decided_approves_nobody() {
-        let asked = Arc::new(Notify::new());
-        let may_answer = Arc::new(Notify::new());
-        let signals = (asked.clone(), may_answer.clone());
-        let verifier = Verifier::new(Trust::lookup(move |_| {
-            let (asked, may_answer) = signals.clone();
+    /// A lookup that signals `asked`, and then waits for `may_answer` before it accepts the peer.
+    fn gated_lookup(asked: Arc<Notify>, may_answer: Arc<Notify>) -> Trust {
+        Trust::lookup(move |_| {
+            let asked = asked.clone();
+            let may_answer = may_answer.clone();
             async move {
                 asked.notify_one();
                 may_answer.notified().await;
                 Ok(vec![lone_key()])
             }
-        }));
+        })
+    }
+
+    #[tokio::test]
+    async fn a_trust_that_was_replaced_while_it_decided_approves_nobody() {
+        let asked = Arc::new(Notify::new());
+        let may_answer = Arc::new(Notify::new());
+        let verifier = Verifier::new(gated_lookup(asked.clone(), may_answer.clone()));
         let replace = async {
             asked.notified().await;
             may_answer.notify_one();
@@ -241,8 +266,8 @@ mod tests {
         assert_eq!(confirmed.err().unwrap().kind(), ErrorKind::UntrustedPeer);
     }
 
-    /// It is asked every time, takes two seconds, and goes by what `is_known` was when it was
-    /// asked.
+    /// A lookup that is asked for every request. It reads `is_known` at once, and answers two
+    /// seconds later.
     fn slow_lookup(is_known: &Arc<AtomicBool>) -> Trust {
         let is_known = is_known.clone();
         let lookup = Trust::lookup(move |_| {
@@ -268,7 +293,7 @@ mod tests {
         let (before, after) =
             tokio::join!(verifier.confirm(&bob, Instant::now()), after_the_removal);
         assert!(before.is_ok());
-        assert!(after.is_err());
+        assert_eq!(after.err().unwrap().kind(), ErrorKind::UntrustedPeer);
     }
 
     #[tokio::test(start_paused = true)]

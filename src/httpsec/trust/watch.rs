@@ -1,20 +1,22 @@
-//! An approval, for code that polls.
+//! Lets `poll` functions use an approval, whose own methods are async.
 
 use std::pin::Pin;
-use std::sync::Weak;
 use std::task::{Context, Poll, ready};
 
-use super::{Approval, Cut, Registration};
+use super::Approval;
 use crate::httpsec::Error;
 
-type Waiting<T> = Pin<Box<dyn Future<Output = T> + Send + Sync>>;
+/// A boxed future that is also `Sync`, so that whatever holds a [`Watch`] can be.
+type SyncBoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send + Sync>>;
 
-/// What one direction of a message or a socket knows of its peer's approval. It allocates only when
-/// it has to wait.
+/// Polls an approval for one direction of a message or a socket, and keeps the pending futures
+/// between polls. It allocates only when it has to wait.
 pub(crate) struct Watch {
-    approval: Approval,
-    confirmation: Option<Waiting<Result<(), Error>>>,
-    withdrawal: Option<Waiting<Error>>,
+    pub(super) approval: Approval,
+    /// The wait for the trust's answer, while the approval has lapsed.
+    confirmation: Option<SyncBoxFuture<Result<(), Error>>>,
+    /// The wait for a withdrawal, which begins when there is first nothing to pass on.
+    withdrawal: Option<SyncBoxFuture<Error>>,
 }
 
 impl Watch {
@@ -26,13 +28,16 @@ impl Watch {
         }
     }
 
-    /// Confirms the approval for a piece that is in hand, and stays the same until this is ready.
-    /// An answer that came while it was held is good for it, however long its reader then takes.
+    /// Confirms the approval for a piece of data that the caller holds until this is ready.
+    ///
+    /// An answer that arrives while the piece is held is good for that piece, however long the
+    /// caller takes to poll again. Otherwise a slow reader would ask twice for every piece.
     pub(crate) fn poll_confirm(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
         if self.approval.is_confirmed() {
             self.confirmation = None;
             return Poll::Ready(Ok(()));
         }
+
         let confirmation = self.confirmation.get_or_insert_with(|| {
             let approval = self.approval.clone();
             Box::pin(async move { approval.confirm_by_asking().await })
@@ -42,8 +47,10 @@ impl Watch {
         Poll::Ready(confirmed)
     }
 
-    /// Confirms the approval for whatever is offered now, which may not be what an earlier poll was
-    /// for.
+    /// Confirms the approval for data that may differ from one poll to the next, as in a write.
+    ///
+    /// The answer that an earlier poll waited for may be older than this data, so it is used only
+    /// if the next question is not due yet.
     pub(crate) fn poll_confirm_afresh(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
         loop {
             ready!(self.poll_confirm(cx))?;
@@ -53,12 +60,8 @@ impl Watch {
         }
     }
 
-    /// Has `body` cut once the approval is withdrawn, whether or not it is polled.
-    pub(crate) fn register(&self, body: Weak<dyn Cut>) -> Registration {
-        Registration::new(self.approval.clone(), body)
-    }
-
-    /// For when there is nothing to pass on. It is ready once the approval has been withdrawn.
+    /// Waits until the approval is withdrawn, and returns the reason. Poll this while there is no
+    /// data to confirm, so that a silent connection is still rechecked and cut.
     pub(crate) fn poll_withdrawal(&mut self, cx: &mut Context<'_>) -> Poll<Error> {
         let withdrawal = self.withdrawal.get_or_insert_with(|| {
             let approval = self.approval.clone();
