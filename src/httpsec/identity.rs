@@ -1,3 +1,5 @@
+//! This end's own id, key and certificate, and the operations that use the private key.
+
 use std::fmt;
 use std::future::ready;
 use std::path::Path;
@@ -12,8 +14,9 @@ use crate::BoxError;
 use crate::pki::{self, Certificate, Credentials, Fingerprint, KeyAlgorithm, KeyKind};
 use crate::primitives::Failed;
 use crate::primitives::rsa::RsaKey;
-use crate::support::task::BoxFuture;
+use crate::support::task::{BoxFuture, within};
 
+/// How long a [`RemoteKey`] has to answer. After that the handshake fails as unavailable.
 const REMOTE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Who this end is: an id, a key and its certificate. Clones are cheap.
@@ -30,16 +33,21 @@ pub struct Identity(Arc<Inner>);
 #[derive(Clone)]
 struct Inner {
     id: PeerId,
+    /// The certificate of `key`, and then those of its issuers. It is never empty.
     chain: Vec<Certificate>,
     key: Key,
     delivery: CertificateDelivery,
+    /// The certificate as a data URI, which is encoded once for all handshakes.
     data_uri: String,
 }
 
 #[derive(Clone)]
 enum Key {
-    /// An RSA key is also prepared for HTTPsec/1.0.
-    Local(Credentials, Option<Arc<RsaKey>>),
+    Local {
+        credentials: Credentials,
+        /// The same key, prepared to sign and decrypt, if it is an RSA key.
+        rsa: Option<Arc<RsaKey>>,
+    },
     Remote(Arc<dyn DynRemoteKey>),
 }
 
@@ -58,8 +66,8 @@ impl Identity {
         key: impl AsRef<Path>,
         certificate: impl AsRef<Path>,
     ) -> Result<Self, pki::Error> {
-        Self::new(Credentials::from_files(&key, certificate)?)
-            .map_err(|error| error.in_file(key.as_ref()))
+        let credentials = Credentials::from_files(&key, certificate)?;
+        Self::new(credentials).map_err(|error| error.in_file(key.as_ref()))
     }
 
     /// As [`from_files`](Self::from_files), from the files' contents.
@@ -70,32 +78,26 @@ impl Identity {
         Self::new(Credentials::from_bytes(key, certificate)?)
     }
 
-    /// Takes its id from the certificate.
+    /// An identity that takes its id from the certificate.
     pub fn new(credentials: Credentials) -> Result<Self, pki::Error> {
         Self::with_id(default_id(credentials.certificate())?, credentials)
     }
 
-    /// Goes by `id`: another of the certificate's names, or an id that peers bind to this key.
+    /// An identity that goes by `id`. That may be another of the certificate's names, or any id
+    /// that peers bind to this key.
     pub fn with_id(id: PeerId, credentials: Credentials) -> Result<Self, pki::Error> {
-        credentials
-            .certificate()
-            .public_key()
-            .kind()
-            .check_for_httpsec()?;
-        let is_rsa = matches!(
-            credentials.certificate().public_key().kind(),
-            KeyKind::Rsa(_)
-        );
-        let rsa =
-            is_rsa.then(|| RsaKey::from_pkcs8(credentials.private_key().pkcs8()).map(Arc::new));
-        let rsa = rsa
-            .transpose()
-            .map_err(|_| pki::Error::malformed("the RSA key is inconsistent"))?;
-        Ok(Self::assemble(
-            id,
-            credentials.chain().to_vec(),
-            Key::Local(credentials, rsa),
-        ))
+        let kind = credentials.certificate().public_key().kind();
+        kind.check_for_httpsec()?;
+
+        let mut rsa = None;
+        if let KeyKind::Rsa(_) = kind {
+            let key = RsaKey::from_pkcs8(credentials.private_key().pkcs8())
+                .map_err(|_| pki::Error::malformed("the RSA key is inconsistent"))?;
+            rsa = Some(Arc::new(key));
+        }
+
+        let chain = credentials.chain().to_vec();
+        Ok(Self::assemble(id, chain, Key::Local { credentials, rsa }))
     }
 
     /// Uses a key that lives in a KMS or an HSM. `chain` starts with that key's certificate.
@@ -138,7 +140,7 @@ impl Identity {
     /// The key and its certificates, for saving. A remote key has none.
     pub fn credentials(&self) -> Option<&Credentials> {
         match &self.0.key {
-            Key::Local(credentials, _) => Some(credentials),
+            Key::Local { credentials, .. } => Some(credentials),
             Key::Remote(_) => None,
         }
     }
@@ -167,31 +169,35 @@ impl Identity {
         }
     }
 
+    /// Fails unless HTTPsec/1.0 can use the key.
     pub(crate) fn check_for_standard(&self) -> Result<(), Error> {
         let usable = self.certificate().public_key().kind().check_for_standard();
         usable.map_err(|cause| {
-            Error::new(
-                ErrorKind::Unsupported,
-                format_args!("{} cannot be used: {cause}", self.id()),
-            )
+            let message = format_args!("{} cannot be used: {cause}", self.id());
+            Error::new(ErrorKind::Unsupported, message)
         })
     }
 
+    /// Whether both have the same id, certificates and key, so that they may share tokens.
     pub(crate) fn is_same(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)
             || (self.id() == other.id() && self.0.chain == other.0.chain && self.has_key_of(other))
     }
 
-    /// Anyone can name a certificate. Only a local key shows that it belongs to it.
+    /// Whether two identities with the same certificate are known to hold the same private key.
+    ///
+    /// A local key was checked against its certificate. A remote key was not, and anyone can pair
+    /// one with a certificate, so it equals only itself.
     fn has_key_of(&self, other: &Self) -> bool {
         match (&self.0.key, &other.0.key) {
-            (Key::Local(..), Key::Local(..)) => true,
+            (Key::Local { .. }, Key::Local { .. }) => true,
             (Key::Remote(own), Key::Remote(other)) => Arc::ptr_eq(own, other),
             _ => false,
         }
     }
 
-    /// The `id` and `certificate` directives.
+    /// The values of the `id` and `certificate` directives of HTTPsec/1.0. If the message cannot
+    /// have a body, a certificate that was meant for the body goes in the header.
     pub(crate) fn directives(&self, can_have_body: bool) -> (&PeerId, Option<&str>) {
         let certificate = match &self.0.delivery {
             CertificateDelivery::PriorKnowledge => None,
@@ -204,58 +210,67 @@ impl Identity {
         (self.id(), certificate)
     }
 
-    /// The body of an initialization message, if the certificate goes there.
+    /// The body of an initialization message, if the certificate goes there. A single certificate
+    /// is sent as DER, and a chain as PEM.
     pub(crate) fn entity_body(&self) -> Option<Vec<u8>> {
-        (self.0.delivery == CertificateDelivery::EntityBody).then(|| match &self.0.chain[..] {
-            [only] => only.as_der().to_vec(),
-            chain => chain
-                .iter()
-                .flat_map(|certificate| certificate.to_pem().into_bytes())
-                .collect(),
-        })
+        if self.0.delivery != CertificateDelivery::EntityBody {
+            return None;
+        }
+        if let [only] = self.chain() {
+            return Some(only.as_der().to_vec());
+        }
+        let pem: String = self.chain().iter().map(Certificate::to_pem).collect();
+        Some(pem.into_bytes())
     }
 
-    /// A local key does its work in this call, and a remote one in the future. So call it on a
-    /// worker, and await it outside.
+    /// Signs `message`.
+    ///
+    /// A local key does its work within this call, and a remote key does it in the returned future.
+    /// So call this on a worker, and await the future outside the worker.
     pub(crate) fn sign(&self, message: &[u8]) -> BoxFuture<'static, Result<Vec<u8>, Error>> {
         match &self.0.key {
-            Key::Local(credentials, rsa) => {
+            Key::Local { credentials, rsa } => {
                 let signed = match rsa {
                     Some(rsa) => rsa.sign(message),
                     None => signature::sign(credentials.private_key(), message),
                 };
-                Box::pin(ready(signed.map_err(|_| {
-                    Error::new(ErrorKind::Unavailable, "the key could not sign")
-                })))
+                let signed = signed
+                    .map_err(|_| Error::new(ErrorKind::Unavailable, "the key could not sign"));
+                Box::pin(ready(signed))
             }
-            Key::Remote(key) => Box::pin(remotely("sign", key.clone().sign(message.to_vec()))),
+            Key::Remote(key) => {
+                let operation = key.clone().sign(message.to_vec());
+                Box::pin(await_remote("sign", operation))
+            }
         }
     }
 
-    /// Divides its work as [`sign`](Self::sign) does.
+    /// Decrypts the `auth` directive of an HTTPsec/1.0 responder. Call it as you would
+    /// [`sign`](Self::sign).
     pub(crate) fn decrypt(
         &self,
         auth: &[u8],
     ) -> BoxFuture<'static, Result<Zeroizing<Vec<u8>>, Error>> {
         match &self.0.key {
-            Key::Local(_, rsa) => Box::pin(ready(
-                rsa.as_ref()
-                    .ok_or(Failed)
-                    .and_then(|rsa| rsa.decrypt(auth))
-                    .map_err(|_| {
-                        let message = format_args!(
-                            "the responder holds another key than {} for {}",
-                            self.fingerprint(),
-                            self.id()
-                        );
-                        Error::new(ErrorKind::BadKeyExchange, message)
-                    }),
-            )),
+            Key::Local { rsa, .. } => {
+                let secret = match rsa {
+                    Some(rsa) => rsa.decrypt(auth),
+                    None => Err(Failed),
+                };
+                Box::pin(ready(secret.map_err(|_| self.encrypted_to_another_key())))
+            }
             Key::Remote(key) => {
-                let secret = remotely("decrypt", key.clone().decrypt(auth.to_vec()));
-                Box::pin(async { secret.await.map(Zeroizing::new) })
+                let operation = key.clone().decrypt(auth.to_vec());
+                Box::pin(async { await_remote("decrypt", operation).await.map(Zeroizing::new) })
             }
         }
+    }
+
+    fn encrypted_to_another_key(&self) -> Error {
+        let key = self.fingerprint();
+        let id = self.id();
+        let message = format_args!("the responder holds another key than {key} for {id}");
+        Error::new(ErrorKind::BadKeyExchange, message)
     }
 }
 
@@ -268,12 +283,17 @@ impl fmt::Debug for Identity {
     }
 }
 
+/// The first of the certificate's names that can be an id.
 fn default_id(certificate: &Certificate) -> Result<PeerId, pki::Error> {
-    PeerId::named_by(certificate).into_iter().next().ok_or_else(|| {
-        let names = certificate.names();
-        let message = format_args!("none of the certificate's names {names:?} can be an id; give one (`--id`, or `Identity::with_id`)");
-        pki::Error::new(pki::ErrorKind::Missing, message)
-    })
+    if let Some(id) = PeerId::named_by(certificate).into_iter().next() {
+        return Ok(id);
+    }
+    let names = certificate.names();
+    let message = format_args!(
+        "none of the certificate's names {names:?} can be an id; give one (`--id`, or \
+         `Identity::with_id`)"
+    );
+    Err(pki::Error::new(pki::ErrorKind::Missing, message))
 }
 
 /// A private key that this process cannot read.
@@ -290,7 +310,8 @@ pub trait RemoteKey: Send + Sync + 'static {
     /// | Ed25519 | Ed25519 |
     fn sign(&self, message: &[u8]) -> impl Future<Output = Result<Vec<u8>, BoxError>> + Send;
 
-    /// Decrypts with RSAES-OAEP: SHA-1, MGF1 with SHA-1, and no label. By default it fails.
+    /// Decrypts with RSAES-OAEP: SHA-1, MGF1 with SHA-1, and no label. Only a requester of
+    /// HTTPsec/1.0 needs this, and by default it fails.
     fn decrypt(&self, ciphertext: &[u8]) -> impl Future<Output = Result<Vec<u8>, BoxError>> + Send {
         let _ = ciphertext;
         ready(Err(
@@ -300,8 +321,11 @@ pub trait RemoteKey: Send + Sync + 'static {
     }
 }
 
+/// A call of a remote key. It owns the key and its input, so that it can leave the worker that made
+/// it.
 type Operation = BoxFuture<'static, Result<Vec<u8>, BoxError>>;
 
+/// [`RemoteKey`] as a trait object.
 trait DynRemoteKey: Send + Sync {
     fn sign(self: Arc<Self>, message: Vec<u8>) -> Operation;
     fn decrypt(self: Arc<Self>, ciphertext: Vec<u8>) -> Operation;
@@ -317,14 +341,10 @@ impl<K: RemoteKey> DynRemoteKey for K {
     }
 }
 
-async fn remotely(verb: &str, operation: Operation) -> Result<Vec<u8>, Error> {
-    crate::support::task::within(REMOTE_TIMEOUT, operation)
-        .await
-        .map_err(|cause| {
-            Error::new(
-                ErrorKind::Unavailable,
-                format_args!("the remote key could not {verb}"),
-            )
-            .caused_by(cause)
-        })
+/// Waits for a remote key, within its time limit. `verb` names the operation in the error.
+async fn await_remote(verb: &str, operation: Operation) -> Result<Vec<u8>, Error> {
+    within(REMOTE_TIMEOUT, operation).await.map_err(|cause| {
+        let message = format_args!("the remote key could not {verb}");
+        Error::new(ErrorKind::Unavailable, message).caused_by(cause)
+    })
 }

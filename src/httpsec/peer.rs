@@ -1,3 +1,5 @@
+//! The other end of an exchange, and its id.
+
 use std::borrow::Borrow;
 use std::fmt;
 use std::hash::{Hash, Hasher};
@@ -14,19 +16,27 @@ use crate::primitives::hash::{Sha256, sha256};
 /// The server layer puts it in the request's extensions, and the client layer in the response's.
 /// With the `axum` feature it is also an extractor, as is `Option<Peer>`. Clones are cheap.
 #[derive(Clone)]
-pub struct Peer(Arc<Inner>, Protocol);
+pub struct Peer {
+    inner: Arc<Inner>,
+    /// This is outside `inner`, so that the two protocols can share one copy of the rest.
+    protocol: Protocol,
+}
 
 struct Inner {
+    /// A hash of the other four fields.
     digest: PeerDigest,
     id: PeerId,
     key: PublicKey,
     standing: Standing,
-    /// Those of its certificates that trust needs to be asked again. They are kept as DER, since
-    /// one with many names takes many times that room once it is parsed.
+    /// The certificates that a recheck of trust needs. They are kept as DER, since a certificate
+    /// with many names takes many times that room once it is parsed.
     chain: Box<[Box<[u8]>]>,
 }
 
-/// Stands for all that trust is asked about: a peer's id, key, standing and certificates.
+/// A hash of all that a trust is asked about: a peer's id, key, standing and certificates.
+///
+/// Peers with the same digest get the same answer, and so can share an approval. The digest is
+/// never stored or sent.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct PeerDigest([u8; 32]);
 
@@ -37,52 +47,107 @@ impl Hash for PeerDigest {
     }
 }
 
-/// The part that a peer plays, which decides what may vouch for it.
+/// A peer's role and, for a responder, how its id relates to what the caller asked for. This
+/// decides which parts of a trust may vouch for the peer.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Standing {
+    /// A requester, for which any part may vouch.
     Requester,
-    /// A responder with the id that the caller named.
+    /// A responder with the id that the caller expects. Any part may vouch for it.
     ExpectedResponder,
-    /// A responder whose id is the URL's host, where the caller named none. If that id is pinned,
-    /// only its pins will do.
+    /// A responder whose id is the URL's host, where the caller expects no particular id. If the
+    /// host is a pinned id, the key must be one of its pins.
     HostResponder,
-    /// A responder with some other id, at a URL with this host. Only a pin will do: a CA vouches
-    /// for many. If the host is a pinned id too, the key must be one of that id's.
-    OtherResponder {
-        host: Arc<str>,
-    },
+    /// A responder whose id is not the URL's `host`, where the caller expects no particular id.
+    /// Only a pin may vouch for it, since a CA vouches for many peers. If `host` is a pinned id,
+    /// the key must also be one of the host's pins.
+    OtherResponder { host: Arc<str> },
 }
 
 impl Peer {
     /// The id that the peer is trusted under.
     pub fn id(&self) -> &PeerId {
-        &self.0.id
+        &self.inner.id
     }
 
     /// The peer's public key.
     pub fn public_key(&self) -> &PublicKey {
-        &self.0.key
+        &self.inner.key
     }
 
     /// The fingerprint of the peer's public key.
     pub fn fingerprint(&self) -> Fingerprint {
-        self.0.key.fingerprint()
+        self.inner.key.fingerprint()
     }
 
     /// The protocol that the message came by. Under [`Protocol::Standard`], anyone on the path may
     /// have changed most of its headers.
     pub fn protocol(&self) -> Protocol {
-        self.1
+        self.protocol
     }
 
+    /// A peer of HTTPsec/1.0, until [`by`](Self::by) says otherwise.
     pub(crate) fn new(
         id: PeerId,
         key: PublicKey,
         standing: Standing,
         chain: Vec<Certificate>,
     ) -> Self {
+        let digest = PeerDigest::new(&id, &key, &standing, &chain);
+        let chain = chain
+            .iter()
+            .map(|certificate| certificate.as_der().into())
+            .collect();
+        let inner = Inner {
+            digest,
+            id,
+            key,
+            standing,
+            chain,
+        };
+        Self {
+            inner: Arc::new(inner),
+            protocol: Protocol::Standard,
+        }
+    }
+
+    /// The same peer, marked as speaking `protocol`.
+    pub(crate) fn by(self, protocol: Protocol) -> Self {
+        Self { protocol, ..self }
+    }
+
+    pub(crate) fn digest(&self) -> &PeerDigest {
+        &self.inner.digest
+    }
+
+    pub(crate) fn standing(&self) -> Standing {
+        self.inner.standing.clone()
+    }
+
+    pub(crate) fn chain_der(&self) -> impl Iterator<Item = &[u8]> {
+        self.inner.chain.iter().map(|der| &**der)
+    }
+
+    /// The certificates that were kept, which each call parses anew.
+    pub(crate) fn chain(&self) -> Vec<Certificate> {
+        let parse = |der| Certificate::from_der(der).expect("it has been parsed before");
+        self.chain_der().map(parse).collect()
+    }
+
+    /// The bytes of the id, the key and the certificates. The peer chooses how large these are, so
+    /// whatever keeps peers counts them against its capacity.
+    pub(crate) fn variable_size(&self) -> usize {
+        let chain_size: usize = self.chain_der().map(<[u8]>::len).sum();
+        self.id().as_str().len() + self.public_key().as_der().len() + chain_size
+    }
+}
+
+impl PeerDigest {
+    fn new(id: &PeerId, key: &PublicKey, standing: &Standing, chain: &[Certificate]) -> Self {
+        // No two peers may give the same input. The first byte tells the standings apart, and the
+        // host's hash and the fingerprint have fixed lengths.
         let mut hash = Sha256::new();
-        match &standing {
+        match standing {
             Standing::Requester => hash.update(&[0]),
             Standing::ExpectedResponder => hash.update(&[1]),
             Standing::HostResponder => hash.update(&[3]),
@@ -92,57 +157,18 @@ impl Peer {
             }
         }
         hash.update(key.fingerprint().as_bytes());
+
+        // A zero byte ends the id, since no id has one. Each certificate states its own length.
         hash.update(id.as_str().as_bytes());
-        // No id has this byte, and each certificate states its own length.
         hash.update(&[0]);
-        for certificate in &chain {
+        for certificate in chain {
             hash.update(certificate.as_der());
         }
-        let digest = PeerDigest(hash.finish());
-        let chain = chain
-            .iter()
-            .map(|certificate| certificate.as_der().into())
-            .collect();
-        Self(
-            Arc::new(Inner {
-                digest,
-                id,
-                key,
-                standing,
-                chain,
-            }),
-            Protocol::Standard,
-        )
-    }
-
-    pub(crate) fn by(self, protocol: Protocol) -> Self {
-        Self(self.0, protocol)
-    }
-
-    pub(crate) fn digest(&self) -> &PeerDigest {
-        &self.0.digest
-    }
-
-    pub(crate) fn standing(&self) -> Standing {
-        self.0.standing.clone()
-    }
-
-    pub(crate) fn chain_der(&self) -> impl Iterator<Item = &[u8]> {
-        self.0.chain.iter().map(|der| &**der)
-    }
-
-    pub(crate) fn chain(&self) -> Vec<Certificate> {
-        let parse = |der| Certificate::from_der(der).expect("it has been parsed before");
-        self.chain_der().map(parse).collect()
-    }
-
-    /// How many bytes it holds whose number the peer can choose.
-    pub(crate) fn variable_size(&self) -> usize {
-        let chain_size: usize = self.chain_der().map(<[u8]>::len).sum();
-        self.id().as_str().len() + self.public_key().as_der().len() + chain_size
+        Self(hash.finish())
     }
 }
 
+/// Peers are equal if they have the same id and key, whatever their certificates or protocols.
 impl PartialEq for Peer {
     fn eq(&self, other: &Self) -> bool {
         self.id() == other.id() && self.public_key() == other.public_key()
