@@ -1,30 +1,34 @@
-//! The `certificate` directive (section 4.3).
+//! The `certificate` directive of HTTPsec/1.0 (section 4.3).
+//!
+//! This file has the ways in which an end can give its own certificate. `presented.rs` reads the
+//! peer's, and `fetcher.rs` fetches one that the peer names by URL.
 
 use std::fmt;
 use std::str::FromStr;
-use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use iri_string::format::ToDedicatedString;
 use iri_string::types::UriStr;
 
-use super::{Body, Error, ErrorKind};
 use crate::ParseError;
-use crate::error::Escaped;
 use crate::fetch::invalid_url;
-use crate::pki::{Certificate, Reader};
-use crate::support::login;
+use crate::pki::Certificate;
 
 mod fetcher;
+mod presented;
 
 pub use fetcher::CertificateFetcher;
+pub(crate) use presented::Presented;
 
+/// The directive's value when the certificate is in the message's body.
 pub(crate) const ENTITY_BODY: &str = "this:entity-body";
+/// The media type of a certificate, in a body or in a data URI.
 pub(crate) const MEDIA_TYPE: &str = "application/x-x509-user-cert";
-const MAX_SIZE: usize = 16 << 10;
-const MAX_CHAIN: usize = 8;
-const BODY_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Some servers read these as a path separator or a parent segment, which could lead out of an
+/// allowed prefix. Normalization has put the escapes in upper case.
+const DISGUISED_SEPARATORS: [&str; 4] = ["%2F", "%5C", "%25", "..;"];
 
 /// How an [`Identity`](super::Identity) gives its certificate to a peer in HTTPsec/1.0. A sealed
 /// handshake always carries the whole chain.
@@ -39,7 +43,8 @@ pub enum CertificateDelivery {
     /// In the body, with its issuers' certificates.
     ///
     /// A requester then initializes with a POST to the request's URL, which a server without
-    /// HTTPsec would run. A responder can answer so only a POST, and otherwise uses the header.
+    /// HTTPsec would run. A responder can use the body only in its answer to a POST, and
+    /// otherwise uses the header.
     EntityBody,
     /// As a URL, which the peer must allow with a [`CertificateFetcher`].
     Url(CertificateUrl),
@@ -55,11 +60,13 @@ impl CertificateUrl {
         &self.0
     }
 
-    fn starts_with(&self, prefix: &Self) -> bool {
-        let rest = self.0.strip_prefix(&prefix.0);
-        rest.is_some_and(|rest| {
-            rest.is_empty() || prefix.0.ends_with(['/', '?', '=']) || rest.starts_with(['/', '?'])
-        })
+    /// Whether the URL starts with `prefix`, and the prefix ends at a boundary. So `/certs` covers
+    /// `/certs/bob` and `/certs?bob`, but not `/certs2`.
+    fn is_under(&self, prefix: &Self) -> bool {
+        let Some(rest) = self.0.strip_prefix(&prefix.0) else {
+            return false;
+        };
+        rest.is_empty() || prefix.0.ends_with(['/', '?', '=']) || rest.starts_with(['/', '?'])
     }
 }
 
@@ -68,26 +75,22 @@ impl FromStr for CertificateUrl {
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
         let invalid = |cause| invalid_url("a certificate URL", text, cause);
-        let url = UriStr::new(text)
-            .map_err(|_| invalid("it is not an absolute URL"))?
-            .normalize()
-            .to_dedicated_string();
+        let url = UriStr::new(text).map_err(|_| invalid("it is not an absolute URL"))?;
+        // Normalizing resolves dot segments, so that a comparison with a prefix can go by the text.
+        let url = url.normalize().to_dedicated_string();
+
+        let is_http = matches!(url.scheme_str(), "http" | "https");
         let has_plain_host = url
             .authority_components()
-            .is_some_and(|at| at.userinfo().is_none() && !at.host().is_empty());
-        if !matches!(url.scheme_str(), "http" | "https")
-            || !has_plain_host
-            || url.fragment().is_some()
-        {
+            .is_some_and(|parts| parts.userinfo().is_none() && !parts.host().is_empty());
+        if !is_http || !has_plain_host || url.fragment().is_some() {
             return Err(invalid(
                 "expected http or https and a host, with no user name or fragment",
             ));
         }
-        // Some servers read these as a way out of the folder.
-        if ["%2F", "%5C", "%25", "..;"]
-            .iter()
-            .any(|escape| url.path_str().contains(escape))
-        {
+
+        let path = url.path_str();
+        if DISGUISED_SEPARATORS.iter().any(|text| path.contains(text)) {
             return Err(invalid("its path has a disguised separator"));
         }
         Ok(Self(url.into()))
@@ -100,116 +103,8 @@ impl fmt::Display for CertificateUrl {
     }
 }
 
+/// The directive's value when it holds the certificate itself.
 pub(crate) fn data_uri(certificate: &Certificate) -> String {
-    format!(
-        "data:{MEDIA_TYPE};base64,{}",
-        BASE64.encode(certificate.as_der())
-    )
-}
-
-/// What a peer's directive and body hold, before anything is fetched.
-pub(crate) enum Presented {
-    Chain(Vec<Certificate>),
-    Url(String),
-}
-
-impl Presented {
-    pub(crate) async fn read(directive: Option<&str>, body: Body) -> Result<Self, Error> {
-        let Some(directive) = directive.filter(|directive| !directive.is_empty()) else {
-            return Ok(Self::Chain(Vec::new()));
-        };
-        if directive.eq_ignore_ascii_case(ENTITY_BODY) {
-            let limited = Body::new(http_body_util::Limited::new(body, MAX_SIZE));
-            let bytes = match tokio::time::timeout(BODY_TIMEOUT, limited.bytes()).await {
-                Ok(Err(error)) if error.kind() == ErrorKind::TooLarge => Err(Error::new(
-                    error.kind(),
-                    format_args!("the certificate is over the limit of {MAX_SIZE} bytes"),
-                )),
-                Ok(bytes) => bytes,
-                Err(_) => Err(Error::new(
-                    ErrorKind::Timeout,
-                    format_args!("the certificate took over {BODY_TIMEOUT:?}"),
-                )),
-            };
-            return parse_chain(&bytes?).map(Self::Chain);
-        }
-        if !directive
-            .get(..5)
-            .is_some_and(|scheme| scheme.eq_ignore_ascii_case("data:"))
-        {
-            return Ok(Self::Url(directive.to_owned()));
-        }
-        let payload = directive[5..]
-            .split_once(";base64,")
-            .filter(|(media_type, _)| media_type.eq_ignore_ascii_case(MEDIA_TYPE));
-        let der = payload.and_then(|(_, text)| {
-            BASE64
-                .decode(std::borrow::Cow::from(
-                    percent_encoding::percent_decode_str(text),
-                ))
-                .ok()
-        });
-        let der = der.ok_or_else(|| {
-            Error::malformed(format_args!(
-                "the certificate directive is not base64 of {MEDIA_TYPE}"
-            ))
-        })?;
-        parse_chain(&der).map(Self::Chain)
-    }
-
-    /// The peer's certificate and its issuers'. A URL that may not be fetched leaves only prior
-    /// knowledge, and a note.
-    pub(crate) async fn chain(
-        self,
-        fetcher: Option<&CertificateFetcher>,
-    ) -> Result<(Vec<Certificate>, Option<String>), Error> {
-        let url = match self {
-            Self::Chain(chain) => return Ok((chain, None)),
-            Self::Url(url) => url,
-        };
-        match fetcher.and_then(|fetcher| Some((fetcher, fetcher.allowed(&url)?))) {
-            Some((fetcher, url)) => Ok((fetcher.fetch(url).await?, None)),
-            None => Ok((
-                Vec::new(),
-                Some(format!(
-                    "its certificate URL {} is not under an allowed prefix",
-                    Escaped(&login::hide(&url))
-                )),
-            )),
-        }
-    }
-}
-
-fn parse_chain(bytes: &[u8]) -> Result<Vec<Certificate>, Error> {
-    let unreadable =
-        |cause| Error::malformed("the peer's certificate cannot be read").caused_by(cause);
-    let chain: Vec<_> = match Certificate::from_der(bytes) {
-        Ok(only) => vec![only],
-        Err(_) => Reader::new()
-            .public_only()
-            .read_bytes(bytes)
-            .map_err(unreadable)?
-            .certificates()
-            .cloned()
-            .collect(),
-    };
-    if !(1..=MAX_CHAIN).contains(&chain.len()) {
-        return Err(Error::malformed(format_args!(
-            "the peer sent {} certificates, expected 1 to {MAX_CHAIN}",
-            chain.len()
-        )));
-    }
-    let unusable = |cause| {
-        Error::new(
-            ErrorKind::UntrustedPeer,
-            "the peer presented an unusable key",
-        )
-        .caused_by(cause)
-    };
-    chain[0]
-        .public_key()
-        .kind()
-        .check_for_standard()
-        .map_err(unusable)?;
-    Ok(chain)
+    let base64 = BASE64.encode(certificate.as_der());
+    format!("data:{MEDIA_TYPE};base64,{base64}")
 }
