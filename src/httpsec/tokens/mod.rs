@@ -1,7 +1,14 @@
 //! Where a responder keeps its arrangements.
 //!
-//! The default is a [`MemoryTokenStore`]. Replicas share a `RedisTokenStore` (feature `redis`) or a
-//! [`TokenStore`] of your own.
+//! A handshake leaves both ends with an [`Arrangement`] of secret keys, and a [`Token`] names it.
+//! Each later request carries the token and a count. The responder looks the token up, verifies the
+//! request, and then *advances* the token's count, so that the same request cannot run again.
+//!
+//! A token is *unused* until its first valid request, and *working* from then on. [`TokenLimits`]
+//! bounds the two kinds separately.
+//!
+//! The default store is a [`MemoryTokenStore`]. Replicas share a `RedisTokenStore` (feature
+//! `redis`) or a [`TokenStore`] of your own.
 
 use crate::BoxError;
 use crate::httpsec::PeerId;
@@ -12,6 +19,7 @@ pub use crate::httpsec::protocol::standard::Count;
 mod arrangement;
 mod dispatch;
 mod encryption;
+mod fields;
 mod limits;
 mod memory;
 #[cfg(feature = "redis")]
@@ -42,8 +50,8 @@ pub trait TokenStore: Send + Sync + 'static {
         arrangement: Arrangement,
     ) -> impl Future<Output = Result<(), BoxError>> + Send;
 
-    /// The arrangement of a token that has not expired. The request is not verified yet, so this is
-    /// no use of it.
+    /// The arrangement of a token that has not expired. The request has not been verified yet, so
+    /// this must not mark the token as used or extend its life.
     fn get(
         &self,
         token: Token,
@@ -59,12 +67,17 @@ pub trait TokenStore: Send + Sync + 'static {
         count: Count,
     ) -> impl Future<Output = Result<Advance, BoxError>> + Send;
 
-    /// What [`advance`](Self::advance) is to HTTPsec/1.0, for a sealed token. In one atomic step:
-    /// if the count is above the last of its lane, which starts at 0, makes it that lane's last,
-    /// marks the token as used, and puts `proven`, if there is one, in place of the token's
-    /// arrangement.
+    /// Like [`advance`](Self::advance), for a sealed token, which has a last count for each lane.
     ///
-    /// Keep only the lanes that are used. A store that does not have this method refuses every
+    /// If `count` is above the last count of its lane, which starts at 0, does all this in one
+    /// atomic step:
+    ///
+    /// - makes it the lane's last count;
+    /// - marks the token as used;
+    /// - replaces the token's arrangement with `proven`, if that is given. It is given when the
+    ///   request has proved the peer's key.
+    ///
+    /// Keep only the lanes that are used. A store that does not implement this method refuses every
     /// sealed request.
     fn advance_lane(
         &self,
@@ -78,8 +91,8 @@ pub trait TokenStore: Send + Sync + 'static {
         }
     }
 
-    /// How many tokens have been used and have not expired, if the store can tell. By default it
-    /// cannot.
+    /// How many tokens have been used and have not expired, or `None` if the store cannot
+    /// tell. The default is `None`.
     fn count_working(&self) -> impl Future<Output = Result<Option<usize>, BoxError>> + Send {
         async { Ok(None) }
     }
