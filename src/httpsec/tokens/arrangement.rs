@@ -1,3 +1,5 @@
+//! What a responder keeps for each token.
+
 use std::fmt;
 use std::time::SystemTime;
 
@@ -9,17 +11,24 @@ use crate::httpsec::{Peer, PeerId};
 #[derive(Clone)]
 pub struct Arrangement(pub(crate) Terms);
 
+/// A token's entry, for whichever protocol made the token.
 #[derive(Clone)]
 pub(crate) enum Terms {
     Standard(TokenEntry<standard::Keys>),
     Sealed(TokenEntry<sealed::Keys>),
 }
 
+/// What a handshake leaves with the responder, where `K` is the protocol's keys. The token's counts
+/// are not here: each store keeps them in its own way.
 #[derive(Clone)]
 pub(crate) struct TokenEntry<K> {
     pub(crate) keys: K,
+    /// The requester, which is only a claim until the token's first valid request.
     pub(crate) peer: Peer,
+    /// The id that this end answered the handshake under. A server may have several identities, and
+    /// the token is valid only for this one.
     pub(crate) responder: PeerId,
+    /// When the handshake was answered. It is wall-clock time, so that other processes can read it.
     pub(crate) created: SystemTime,
 }
 
@@ -27,25 +36,37 @@ impl Arrangement {
     /// The requester. Until the token's first valid request, this is only who it claimed to be.
     pub fn peer(&self) -> &Peer {
         match &self.0 {
-            Terms::Standard(TokenEntry { peer, .. }) | Terms::Sealed(TokenEntry { peer, .. }) => {
-                peer
-            }
+            Terms::Standard(entry) => &entry.peer,
+            Terms::Sealed(entry) => &entry.peer,
         }
     }
 
     /// When the handshake was answered.
     pub fn created(&self) -> SystemTime {
-        match self.0 {
-            Terms::Standard(TokenEntry { created, .. })
-            | Terms::Sealed(TokenEntry { created, .. }) => created,
+        match &self.0 {
+            Terms::Standard(entry) => entry.created,
+            Terms::Sealed(entry) => entry.created,
         }
     }
 
     pub(super) fn responder(&self) -> &PeerId {
         match &self.0 {
-            Terms::Standard(TokenEntry { responder, .. })
-            | Terms::Sealed(TokenEntry { responder, .. }) => responder,
+            Terms::Standard(entry) => &entry.responder,
+            Terms::Sealed(entry) => &entry.responder,
         }
+    }
+
+    pub(super) fn peer_mut(&mut self) -> &mut Peer {
+        match &mut self.0 {
+            Terms::Standard(entry) => &mut entry.peer,
+            Terms::Sealed(entry) => &mut entry.peer,
+        }
+    }
+
+    /// The time since the handshake, or zero if the clock of the replica that answered it is ahead.
+    #[cfg(feature = "redis")]
+    pub(super) fn age(&self) -> std::time::Duration {
+        self.created().elapsed().unwrap_or_default()
     }
 }
 

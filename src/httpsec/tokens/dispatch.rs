@@ -1,4 +1,4 @@
-//! Calls whichever store the layer has.
+//! The server layer's handle on its token store, whichever type that has.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -14,18 +14,25 @@ use crate::httpsec::protocol::{sealed, standard};
 use crate::httpsec::{Error, ErrorKind, Peer, PeerId};
 use crate::support::task::{BoxFuture, within};
 
+/// How long a store has to answer. After that the request gets 503.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The default store is called directly, with no allocation and no timer.
+/// A layer's token store, with the store's results turned into the layer's errors.
+///
+/// A call through [`DynTokenStore`] boxes a future, starts a timer and copies the token's keys. The
+/// memory store never waits, so the look-up and the advance that every request makes call it
+/// directly. Those methods take `now`, so that a request reads the clock once.
 #[derive(Clone)]
 pub(crate) enum Tokens {
     Memory(MemoryTokenStore),
     Custom(Arc<dyn DynTokenStore>),
 }
 
+/// A token's entry, or `None` if the token has ended or belongs to the other protocol.
 type Found<K> = Result<Option<Arc<TokenEntry<K>>>, Error>;
 
 impl Tokens {
+    /// Recognizes a [`MemoryTokenStore`] that the user supplies, so that it is called directly too.
     pub(crate) fn new(store: impl TokenStore) -> Self {
         match (&store as &dyn Any).downcast_ref::<MemoryTokenStore>() {
             Some(memory) => Self::Memory(memory.clone()),
@@ -37,27 +44,29 @@ impl Tokens {
         self.erased().insert(token, arrangement).await
     }
 
-    /// Each protocol finds only its own tokens.
+    /// Looks up a token of HTTPsec/1.0.
     pub(crate) async fn get_standard(&self, token: Token, now: Instant) -> Found<standard::Keys> {
         match self {
             Self::Memory(store) => store.standard_at(token, now),
-            Self::Custom(store) => Ok(match store.get(token).await? {
-                Some(Arrangement(Terms::Standard(entry))) => Some(Arc::new(entry)),
-                _ => None,
-            }),
+            Self::Custom(store) => match store.get(token).await? {
+                Some(Arrangement(Terms::Standard(entry))) => Ok(Some(Arc::new(entry))),
+                _ => Ok(None),
+            },
         }
     }
 
+    /// Looks up a sealed token.
     pub(crate) async fn get_sealed(&self, token: Token, now: Instant) -> Found<sealed::Keys> {
         match self {
             Self::Memory(store) => store.sealed_at(token, now),
-            Self::Custom(store) => Ok(match store.get(token).await? {
-                Some(Arrangement(Terms::Sealed(entry))) => Some(Arc::new(entry)),
-                _ => None,
-            }),
+            Self::Custom(store) => match store.get(token).await? {
+                Some(Arrangement(Terms::Sealed(entry))) => Ok(Some(Arc::new(entry))),
+                _ => Ok(None),
+            },
         }
     }
 
+    /// Spends the count of an HTTPsec/1.0 request. Fails for a replay, or if the token has ended.
     pub(crate) async fn advance(
         &self,
         token: Token,
@@ -71,6 +80,9 @@ impl Tokens {
         advance.into_result(count.get())
     }
 
+    /// Spends the count of a sealed request, as [`TokenStore::advance_lane`] describes.
+    ///
+    /// `proven` is boxed since it is large and only a token's first requests have one.
     pub(crate) async fn advance_lane(
         &self,
         token: Token,
@@ -85,6 +97,7 @@ impl Tokens {
         advance.into_result(count.count().into())
     }
 
+    /// Checks that the store answers, by looking up a token that does not exist.
     pub(crate) async fn check(&self) -> Result<(), Error> {
         self.erased().get(Token::generate()).await.map(drop)
     }
@@ -110,6 +123,7 @@ impl Tokens {
         self.erased().remove_peer(peer).await
     }
 
+    /// Either kind of store, for the calls that few requests make.
     fn erased(&self) -> &dyn DynTokenStore {
         match self {
             Self::Memory(store) => store,
@@ -140,6 +154,8 @@ pub(crate) fn unknown_token() -> Error {
 
 type Call<'a, T> = BoxFuture<'a, Result<T, Error>>;
 
+/// [`TokenStore`] as a trait object. Each call is boxed and, but for `remove_peer`, has a time
+/// limit. Any failure becomes an `Unavailable` error.
 pub(crate) trait DynTokenStore: Send + Sync {
     fn insert(&self, token: Token, arrangement: Arrangement) -> Call<'_, ()>;
     fn get(&self, token: Token) -> Call<'_, Option<Arrangement>>;
@@ -157,15 +173,15 @@ pub(crate) trait DynTokenStore: Send + Sync {
 
 impl<S: TokenStore> DynTokenStore for S {
     fn insert(&self, token: Token, arrangement: Arrangement) -> Call<'_, ()> {
-        call(TokenStore::insert(self, token, arrangement))
+        with_timeout(TokenStore::insert(self, token, arrangement))
     }
 
     fn get(&self, token: Token) -> Call<'_, Option<Arrangement>> {
-        call(TokenStore::get(self, token))
+        with_timeout(TokenStore::get(self, token))
     }
 
     fn advance(&self, token: Token, count: Count) -> Call<'_, Advance> {
-        call(TokenStore::advance(self, token, count))
+        with_timeout(TokenStore::advance(self, token, count))
     }
 
     fn advance_lane(
@@ -174,24 +190,20 @@ impl<S: TokenStore> DynTokenStore for S {
         count: LaneCount,
         proven: Option<Box<Arrangement>>,
     ) -> Call<'_, Advance> {
-        call(TokenStore::advance_lane(
-            self,
-            token,
-            count,
-            proven.map(|proven| *proven),
-        ))
+        let proven = proven.map(|boxed| *boxed);
+        with_timeout(TokenStore::advance_lane(self, token, count, proven))
     }
 
     fn count_working(&self) -> Call<'_, Option<usize>> {
-        call(TokenStore::count_working(self))
+        with_timeout(TokenStore::count_working(self))
     }
 
     fn remove(&self, token: Token) -> Call<'_, ()> {
-        call(TokenStore::remove(self, token))
+        with_timeout(TokenStore::remove(self, token))
     }
 
     fn remove_peer<'a>(&'a self, peer: &'a PeerId) -> Call<'a, ()> {
-        // This one may have to walk the whole store.
+        // This has no time limit, since it may have to walk the whole store.
         Box::pin(async move {
             TokenStore::remove_peer(self, peer)
                 .await
@@ -200,7 +212,7 @@ impl<S: TokenStore> DynTokenStore for S {
     }
 }
 
-fn call<'a, T>(work: impl Future<Output = Result<T, BoxError>> + Send + 'a) -> Call<'a, T> {
+fn with_timeout<'a, T>(work: impl Future<Output = Result<T, BoxError>> + Send + 'a) -> Call<'a, T> {
     Box::pin(async move { within(TIMEOUT, work).await.map_err(unavailable) })
 }
 

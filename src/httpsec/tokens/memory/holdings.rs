@@ -7,28 +7,35 @@ use std::ops::Bound;
 use crate::httpsec::PeerId;
 use crate::httpsec::tokens::Token;
 
-/// The table's accounts. Room is counted in places, of which an ordinary token takes one.
+/// The accounts of the working tokens, from which the table chooses what to sweep and evict.
+///
+/// Room is counted in places, of which an ordinary token takes one. A *holder* is a peer that has
+/// at least one place.
 #[derive(Default)]
 pub(super) struct Holdings {
     holders: BTreeMap<PeerId, Holder>,
+    /// One rank for each holder, in the order of eviction.
     ranking: BTreeSet<Rank>,
+    /// The sum of all holders' places.
     places: usize,
-    /// Counts every change of a rank, and so tells which of two equal holders was left alone for
-    /// longer.
+    /// Counts every change of a rank. It serves as the clock for [`Holder::turn`].
     turns: u64,
+    /// How far the round of sweeps through `holders` has come.
     last_swept: Option<PeerId>,
 }
 
 #[derive(Default)]
 struct Holder {
-    /// Its tokens, in the order in which they will next be looked at. One that has ended stays
-    /// until its turn.
+    /// The peer's tokens, in the order in which sweeps and evictions will look at them. A token
+    /// that has ended stays until it reaches the front.
     queue: VecDeque<Token>,
     places: usize,
+    /// The value of `turns` when this holder was last ranked.
     turn: u64,
 }
 
-/// The holder of the most places is first.
+/// Orders holders by their places, with the most first. Among equals, the one that was left alone
+/// for longest comes first.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Rank {
     places: Reverse<usize>,
@@ -54,15 +61,21 @@ impl Holdings {
         self.set_places(id, self.places_of(id).saturating_sub(places));
     }
 
-    /// Puts a token, which has been charged, at the back of its holder's queue.
+    pub(super) fn release_all(&mut self, id: &PeerId) {
+        self.set_places(id, 0);
+    }
+
+    /// Puts a token at the back of its holder's queue. Its places must have been charged already.
     pub(super) fn push(&mut self, id: &PeerId, token: Token) {
         if let Some(holder) = self.holders.get_mut(id) {
             holder.queue.push_back(token);
         }
     }
 
+    /// Takes the token at the front of a holder's queue. Its places stay charged.
     pub(super) fn pop(&mut self, id: &PeerId) -> Option<Token> {
         let queue = &mut self.holders.get_mut(id)?.queue;
+        // A peer that once had many tokens must not keep the memory for them.
         if queue.len() < queue.capacity() / 4 {
             queue.shrink_to(queue.len() * 2);
         }
@@ -71,40 +84,37 @@ impl Holdings {
 
     /// The holder of the most places, passing over `spared`. Holders of equally many come in turn.
     pub(super) fn next_largest(&mut self, spared: Option<&PeerId>) -> Option<PeerId> {
-        let id = self
-            .ranking
-            .iter()
-            .map(|rank| &rank.id)
-            .find(|id| Some(*id) != spared)?
-            .clone();
+        let largest = self.ranking.iter().find(|rank| Some(&rank.id) != spared)?;
+        let id = largest.id.clone();
+        // Ranking the holder anew moves it behind its equals.
         self.set_places(&id, self.places_of(&id));
         Some(id)
     }
 
-    /// Each holder in turn.
+    /// Returns each holder in turn, and then starts again.
     pub(super) fn next_to_sweep(&mut self) -> Option<PeerId> {
-        let after = self
-            .last_swept
-            .as_ref()
-            .map_or(Bound::Unbounded, Bound::Excluded);
-        let next = self
-            .holders
-            .range::<PeerId, _>((after, Bound::Unbounded))
-            .next();
-        self.last_swept = next
-            .or(self.holders.first_key_value())
-            .map(|(id, _)| id.clone());
+        let start = match &self.last_swept {
+            Some(last) => Bound::Excluded(last),
+            None => Bound::Unbounded,
+        };
+        let mut remaining = self.holders.range::<PeerId, _>((start, Bound::Unbounded));
+        let next = remaining.next().or(self.holders.first_key_value());
+
+        self.last_swept = next.map(|(id, _)| id.clone());
         self.last_swept.clone()
     }
 
-    /// Moves the holder behind all that hold as much. One that holds nothing is forgotten.
+    /// Sets a holder's places, and ranks it behind all that hold as many. A holder with no places
+    /// is forgotten, together with its queue.
     fn set_places(&mut self, id: &PeerId, places: usize) {
         let holder = self.holders.entry(id.clone()).or_default();
         self.ranking.remove(&holder.rank(id));
+
         self.places = self.places - holder.places + places;
         self.turns += 1;
         holder.places = places;
         holder.turn = self.turns;
+
         if places == 0 {
             self.holders.remove(id);
         } else {

@@ -1,10 +1,16 @@
 //! Carries tokens over a restart.
 //!
-//! Format 1 is the heading, then a 32-byte salt and AES-256-GCM, with the heading as associated
-//! data. Inside is the time of saving in Unix milliseconds (8), and for each token: the token (16),
-//! the milliseconds until it expires (8) and until it is too old (8), then two fields with a 4-byte
-//! length each. The first is its record, as a `SealingKey` makes it. The second is its last count
-//! (16) or, if it is sealed, a lane (2) and a count (8) for each that is used.
+//! A file of format 1 has its heading, a salt (32 bytes), and a ciphertext of AES-256-GCM with the
+//! heading as associated data. The plaintext is the time of saving in Unix milliseconds (8), and
+//! then for each token:
+//!
+//! - the token (16);
+//! - the milliseconds until it expires (8), and until it reaches its maximum age (8);
+//! - a field with its entry, as [`SealingKey::seal`] encrypts it;
+//! - a field with its last count (16) or, for a sealed token, a lane (2) and a count (8) for each
+//!   lane that has been used.
+//!
+//! Each field has a 4-byte length, and numbers are big-endian.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -16,56 +22,48 @@ use tokio::time::Instant;
 
 use super::MemoryTokenStore;
 use super::file::{self, HEADING};
-use super::table::{Row, TokenState};
-use crate::httpsec::tokens::{
-    Arrangement, LaneCount, SealingKey, Terms, Token, TokenEntry, TokenLimits,
-};
+use super::table::{Row, Time, TokenState};
+use crate::httpsec::tokens::fields::{put_field, take_field};
+use crate::httpsec::tokens::{LaneCount, SealingKey, Token, TokenLimits};
 use crate::httpsec::{Error, ErrorKind};
 use crate::primitives::symmetric;
+
+const TOKEN_LEN: usize = 16;
 
 impl MemoryTokenStore {
     /// Closes the store, and saves its tokens for [`restore`](Self::restore). From then on its
     /// requests get 503.
     ///
-    /// The file is written atomically, with mode 0600. One that is not a token file is never
-    /// overwritten. Call it last in a graceful stop; it blocks.
+    /// The file is written atomically, with mode 0600. A file at `path` that is not a token file is
+    /// never overwritten. Call this last in a graceful stop. It blocks.
     pub fn save(&self, path: impl AsRef<Path>, key: &SealingKey) -> Result<(), Error> {
-        self.0.is_closed.store(true, SeqCst);
-        let (now, mut saved) = (self.0.time(Instant::now()), Vec::new());
-        saved.put_u64(unix_time().as_millis() as u64);
-        // Each entry is taken out, so that saving twice cannot give one state to two starts.
-        self.0.rows.retain(
-            |token,
-             Row {
-                 state,
-                 expires,
-                 deadline,
-             }| {
-                if now < *expires {
-                    saved.put_slice(token.as_bytes());
-                    [expires, deadline]
-                        .into_iter()
-                        .for_each(|time| saved.put_u64(time.since(now).as_millis() as u64));
-                    for field in [key.seal(*token, &state.arrangement()), counts(state)] {
-                        saved.put_u32(field.len() as u32);
-                        saved.put_slice(&field);
-                    }
-                }
-                false
-            },
-        );
+        // Closing comes first, so that no count advances after its row has been read.
+        self.table.is_closed.store(true, SeqCst);
+        let now = self.table.time(Instant::now());
+
+        let mut saved = Vec::new();
+        put_millis(&mut saved, unix_time());
+        // Each row is taken out, so that saving twice cannot give the same counts to two starts.
+        self.table.rows.retain(|token, row| {
+            if now < row.expires {
+                put_row(&mut saved, *token, row, now, key);
+            }
+            false
+        });
+
         let path = path.as_ref();
-        file::write(path, &symmetric::seal(&key.0, HEADING, &saved))
-            .map_err(|cause| failed("saved to", path, cause))
+        let ciphertext = symmetric::seal(&key.0, HEADING, &saved);
+        file::write(path, &ciphertext).map_err(|cause| failed("saved to", path, cause))
     }
 
     /// A store with the tokens that were [saved](Self::save) at `path`, or an empty one if there is
     /// no file.
     ///
-    /// Restoring one state twice would allow replays. So the file is first claimed and removed for
-    /// good, and **must never be copied**, as into a backup or an image. A token file that is
-    /// damaged, or is under another key, is a warning and an empty store. Any other file is an
-    /// error, and is left as it is. It blocks.
+    /// Restoring the same file twice would allow replays. So the file is removed before it is used,
+    /// and it **must never be copied**, as into a backup or an image.
+    ///
+    /// A token file that is damaged, or was saved under another key, gives a warning and an empty
+    /// store. Any other file gives an error, and is left as it is. This call blocks.
     ///
     /// ```no_run
     /// use tower_httpsec::httpsec::tokens::{MemoryTokenStore, SealingKey, TokenLimits};
@@ -84,91 +82,103 @@ impl MemoryTokenStore {
         key: &SealingKey,
         limits: TokenLimits,
     ) -> Result<Self, Error> {
-        let (path, store) = (path.as_ref(), Self::new(limits));
-        let Some(sealed) =
-            file::claim(path).map_err(|cause| failed("restored from", path, cause))?
-        else {
+        let path = path.as_ref();
+        let store = Self::new(limits);
+        let claimed = file::claim(path).map_err(|cause| failed("restored from", path, cause))?;
+        let Some(ciphertext) = claimed else {
             return Ok(store);
         };
-        if symmetric::open(&key.0, HEADING, &sealed)
-            .ok()
-            .and_then(|saved| store.fill(&saved, key))
-            .is_some()
+
+        if let Ok(saved) = symmetric::open(&key.0, HEADING, &ciphertext)
+            && store.fill(&saved, key).is_some()
         {
             return Ok(store);
         }
+
+        // `store` may have been filled in part, so it is not used.
         tracing::warn!(path = %path.display(), "the token file is damaged or under another key; starting with no tokens");
         Ok(Self::new(limits))
     }
 
+    /// Adds the tokens of a file's plaintext. Returns `None` if any part is malformed.
     fn fill(&self, mut saved: &[u8], key: &SealingKey) -> Option<()> {
-        let (now, limits, mut peers) = (self.0.time(Instant::now()), self.0.limits, HashMap::new());
-        let downtime = unix_time().saturating_sub(Duration::from_millis(saved.try_get_u64().ok()?));
+        let now = self.table.time(Instant::now());
+        let limits = self.table.limits;
+        let downtime = unix_time().saturating_sub(take_millis(&mut saved)?);
+        let mut peers = HashMap::new();
+
         while !saved.is_empty() {
-            let token = Token::from_bytes(saved.split_off(..16)?)?;
-            let mut left =
-                || Some(Duration::from_millis(saved.try_get_u64().ok()?).saturating_sub(downtime));
-            let (life, age) = (
-                left()?.min(limits.idle_timeout),
-                left()?.min(limits.max_age),
-            );
-            let mut field = || {
-                saved
-                    .try_get_u32()
-                    .ok()
-                    .and_then(|len| saved.split_off(..len as usize))
+            let token = Token::from_bytes(saved.split_off(..TOKEN_LEN)?)?;
+            let until_expiry = take_millis(&mut saved)?.saturating_sub(downtime);
+            let until_deadline = take_millis(&mut saved)?.saturating_sub(downtime);
+            let mut arrangement = key.open(token, take_field(&mut saved)?)?;
+            let counts = take_field(&mut saved)?;
+
+            // A peer's tokens share one copy of its certificates, as they did before the restart.
+            let peer = arrangement.peer_mut();
+            let shared = peers.entry((*peer.digest(), peer.protocol()));
+            *peer = shared.or_insert_with(|| peer.clone()).clone();
+
+            let mut state = TokenState::new(arrangement);
+            decode_counts(counts, &mut state)?;
+
+            // The limits may be lower than they were when the file was saved.
+            let deadline = now.after(until_deadline.min(limits.max_age));
+            let expires = now.after(until_expiry.min(limits.idle_timeout));
+            let row = Row {
+                state,
+                expires: expires.min(deadline),
+                deadline,
             };
-            let (Arrangement(mut terms), counts) = (key.open(token, field()?)?, field()?);
-            // A peer's tokens share one copy of its certificates, as they did.
-            let (Terms::Standard(TokenEntry { peer, .. }) | Terms::Sealed(TokenEntry { peer, .. })) =
-                &mut terms;
-            *peer = peers
-                .entry((*peer.digest(), peer.protocol()))
-                .or_insert_with(|| peer.clone())
-                .clone();
-            let state = with_counts(TokenState::new(Arrangement(terms)), counts)?;
-            self.0.add(
-                token,
-                Row {
-                    state,
-                    expires: now.after(life.min(age)),
-                    deadline: now.after(age),
-                },
-                now,
-            );
+            self.table.add(token, row, now);
         }
         Some(())
     }
 }
 
-fn counts(state: &TokenState) -> Vec<u8> {
+fn put_row(saved: &mut Vec<u8>, token: Token, row: &Row, now: Time, key: &SealingKey) {
+    saved.put_slice(token.as_bytes());
+    put_millis(saved, row.expires.since(now));
+    put_millis(saved, row.deadline.since(now));
+    put_field(saved, &key.seal(token, &row.state.arrangement()));
+    put_field(saved, &encode_counts(&row.state));
+}
+
+fn encode_counts(state: &TokenState) -> Vec<u8> {
     match state {
-        TokenState::Standard(_, last) => last.to_vec(),
-        TokenState::Sealed(_, last) => {
-            let pairs = last
-                .as_slice()
-                .iter()
-                .map(|last| (last.lane().to_be_bytes(), last.count().to_be_bytes()));
-            pairs
-                .flat_map(|(lane, count)| lane.into_iter().chain(count))
-                .collect()
+        TokenState::Standard { last_count, .. } => last_count.to_vec(),
+        TokenState::Sealed { last_counts, .. } => {
+            let mut counts = Vec::new();
+            for last in last_counts.as_slice() {
+                counts.put_u16(last.lane());
+                counts.put_u64(last.count());
+            }
+            counts
         }
     }
 }
 
-fn with_counts(mut state: TokenState, mut counts: &[u8]) -> Option<TokenState> {
-    match &mut state {
-        TokenState::Standard(_, last) => *last = counts.try_into().ok()?,
-        TokenState::Sealed(_, last) => {
+/// Gives an unused token's `state` the saved `counts`. Returns `None` if they are malformed.
+fn decode_counts(mut counts: &[u8], state: &mut TokenState) -> Option<()> {
+    match state {
+        TokenState::Standard { last_count, .. } => *last_count = counts.try_into().ok()?,
+        TokenState::Sealed { last_counts, .. } => {
             while !counts.is_empty() {
-                last.advance(LaneCount::new(
-                    counts.try_get_u16().ok()?,
-                    counts.try_get_u64().ok()?,
-                )?);
+                let lane = counts.try_get_u16().ok()?;
+                let count = counts.try_get_u64().ok()?;
+                last_counts.advance(LaneCount::new(lane, count)?);
             }
         }
     }
-    Some(state)
+    Some(())
+}
+
+fn put_millis(saved: &mut Vec<u8>, duration: Duration) {
+    saved.put_u64(duration.as_millis() as u64);
+}
+
+fn take_millis(saved: &mut &[u8]) -> Option<Duration> {
+    saved.try_get_u64().ok().map(Duration::from_millis)
 }
 
 fn unix_time() -> Duration {
@@ -178,9 +188,6 @@ fn unix_time() -> Duration {
 }
 
 fn failed(verb: &str, path: &Path, cause: std::io::Error) -> Error {
-    Error::new(
-        ErrorKind::Storage,
-        format_args!("tokens cannot be {verb} {}", path.display()),
-    )
-    .caused_by(cause)
+    let message = format_args!("tokens cannot be {verb} {}", path.display());
+    Error::new(ErrorKind::Storage, message).caused_by(cause)
 }

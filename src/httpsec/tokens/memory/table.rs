@@ -1,4 +1,4 @@
-//! The entries of the memory store, and their quotas.
+//! The rows of the memory store, and the quota of unused tokens.
 
 use std::collections::VecDeque;
 use std::hash::{BuildHasherDefault, Hasher};
@@ -18,105 +18,72 @@ use crate::httpsec::tokens::limits::PLACE_SIZE;
 use crate::httpsec::tokens::{Arrangement, Terms, Token, TokenEntry, TokenLimits};
 use crate::support::task::lock;
 
-/// What a token is reckoned to take beside its peer and its lanes.
+/// The bytes that a token is reckoned to take, beside its peer and its lanes.
 const ENTRY_SIZE: usize = 512;
 
+/// The last count of an HTTPsec/1.0 token that has had no request.
+const NO_COUNT: [u8; 16] = [0; 16];
+
+/// The state that the clones of a memory store share.
+///
+/// Code that needs `unused` or `holdings` must lock it before any row, or two threads could
+/// deadlock.
 pub(super) struct Table {
     pub(super) limits: TokenLimits,
+    /// A row that has expired stays here until it is swept, so every reader checks `expires`.
     pub(super) rows: DashMap<Token, Row, BuildHasherDefault<TokenHasher>>,
+    /// Set when the tokens are saved. No count may advance after that, or the file would lack it.
     pub(super) is_closed: AtomicBool,
+    /// The origin of each [`Time`].
     epoch: Instant,
-    /// The latest tokens, oldest first. Every unused token is here. A queue is locked before an
-    /// entry, never after.
+    /// The latest tokens, oldest first. Every unused token is here, and one that has been used
+    /// since stays until it reaches the front.
     unused: Mutex<VecDeque<Token>>,
-    /// The accounts of the working tokens. Whoever adds or removes one, or changes its size, holds
-    /// this lock.
-    working: Mutex<Holdings>,
+    /// The room that each peer's working tokens take. Code that adds or removes a working token, or
+    /// changes its size, holds this lock.
+    holdings: Mutex<Holdings>,
 }
 
-/// The table has room for about two entries for each token, so every byte of one counts twice.
+/// What the table holds for one token.
+///
+/// Keep this small. The map has room for about two rows for each token, so every byte counts twice.
 pub(super) struct Row {
     pub(super) state: TokenState,
+    /// When the token ends, unless a valid request comes first.
     pub(super) expires: Time,
+    /// When the token reaches its maximum age. `expires` never passes this.
     pub(super) deadline: Time,
 }
 
-/// The keys are apart from the table, so that neither its growth nor a request makes copies of
-/// them.
+/// A token's entry, and the counts that have been spent under it.
+///
+/// The entry is behind an `Arc`, so that neither the map's growth nor a request makes a copy of the
+/// secret keys.
 pub(super) enum TokenState {
-    /// The last count is 0 while the token is unused. As bytes, it asks for no padding.
-    Standard(Arc<TokenEntry<standard::Keys>>, [u8; 16]),
-    Sealed(Arc<TokenEntry<sealed::Keys>>, LastCounts),
+    Standard {
+        entry: Arc<TokenEntry<standard::Keys>>,
+        /// A big-endian `u128`. It is kept as bytes since that type's alignment would pad the row.
+        last_count: [u8; 16],
+    },
+    Sealed {
+        entry: Arc<TokenEntry<sealed::Keys>>,
+        last_counts: LastCounts,
+    },
 }
 
-/// Nanoseconds since the table was made, in half the room of an `Instant`.
+/// Nanoseconds since the table was made. This takes half the room of an `Instant`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Time(u64);
 
-impl Time {
-    pub(super) fn since(self, earlier: Self) -> Duration {
-        Duration::from_nanos(self.0.saturating_sub(earlier.0))
-    }
-
-    pub(super) fn after(self, duration: Duration) -> Self {
-        Self(
-            self.0
-                .saturating_add(duration.as_nanos().try_into().unwrap_or(u64::MAX)),
-        )
-    }
-}
-
-impl TokenState {
-    pub(super) fn new(Arrangement(terms): Arrangement) -> Self {
-        match terms {
-            Terms::Standard(entry) => Self::Standard(Arc::new(entry), [0; 16]),
-            Terms::Sealed(entry) => Self::Sealed(Arc::new(entry), LastCounts::default()),
-        }
-    }
-
-    pub(super) fn arrangement(&self) -> Arrangement {
-        Arrangement(match self {
-            Self::Standard(entry, _) => Terms::Standard(TokenEntry::clone(entry)),
-            Self::Sealed(entry, _) => Terms::Sealed(TokenEntry::clone(entry)),
-        })
-    }
-
-    pub(super) fn peer(&self) -> &Peer {
-        match self {
-            Self::Standard(entry, _) => &entry.peer,
-            Self::Sealed(entry, _) => &entry.peer,
-        }
-    }
-
-    pub(super) fn is_unused(&self) -> bool {
-        match self {
-            Self::Standard(_, last) => *last == [0; 16],
-            Self::Sealed(_, last) => last.as_slice().is_empty(),
-        }
-    }
-
-    /// How many places it takes among the working tokens. Certificates that tokens share count for
-    /// each.
-    pub(super) fn places(&self) -> usize {
-        let lanes_size = match self {
-            _ if self.is_unused() => return 0,
-            Self::Standard(..) => 0,
-            Self::Sealed(_, last) => size_of_val(last.as_slice()).next_power_of_two(),
-        };
-        (ENTRY_SIZE + self.peer().variable_size() + lanes_size).div_ceil(PLACE_SIZE)
-    }
-}
-
 impl Table {
     pub(super) fn new(limits: TokenLimits) -> Self {
-        let (rows, is_closed, unused, working) = Default::default();
         Self {
             limits,
-            rows,
-            is_closed,
+            rows: DashMap::default(),
+            is_closed: AtomicBool::new(false),
             epoch: Instant::now(),
-            unused,
-            working,
+            unused: Mutex::default(),
+            holdings: Mutex::default(),
         }
     }
 
@@ -124,33 +91,37 @@ impl Table {
         Time(0).after(now.duration_since(self.epoch))
     }
 
+    /// Adds a token, in place of any with the same name, and counts it against its quota. A new
+    /// token is unused, but one that is restored from a file may be working already.
     pub(super) fn add(&self, token: Token, row: Row, now: Time) {
         let id = row.state.peer().id().clone();
         let places = row.state.places();
+
         let mut working = self.lock_working();
         working.remove(token);
         self.rows.insert(token, row);
+
         if places == 0 {
             drop(working);
             self.admit_unused(token, now);
         } else {
-            working.note_growth(
-                Growth {
-                    token,
-                    id,
-                    before: 0,
-                    after: places,
-                },
-                now,
-            );
+            let growth = Growth {
+                token,
+                id,
+                places_before: 0,
+                places_after: places,
+            };
+            working.note_growth(growth, now);
         }
     }
 
-    /// Lock this before any entry.
+    /// Locks the accounts of the working tokens. The caller must not hold the lock of a row.
     pub(super) fn lock_working(&self) -> WorkingTokens<'_> {
-        WorkingTokens::new(self, lock(&self.working))
+        WorkingTokens::new(self, lock(&self.holdings))
     }
 
+    /// Queues an unused token. First it clears the front of the queue of tokens that were used or
+    /// have ended, and ends the oldest unused one if the queue is full.
     fn admit_unused(&self, token: Token, now: Time) {
         let mut unused = lock(&self.unused);
         while let Some(&oldest) = unused.front() {
@@ -161,10 +132,78 @@ impl Table {
             if is_waiting && unused.len() < self.limits.unused_capacity {
                 break;
             }
+            // A token that is working by now only leaves the queue.
             self.rows.remove_if(&oldest, |_, row| row.state.is_unused());
             unused.pop_front();
         }
         unused.push_back(token);
+    }
+}
+
+impl TokenState {
+    /// The state of an unused token.
+    pub(super) fn new(Arrangement(terms): Arrangement) -> Self {
+        match terms {
+            Terms::Standard(entry) => Self::Standard {
+                entry: Arc::new(entry),
+                last_count: NO_COUNT,
+            },
+            Terms::Sealed(entry) => Self::Sealed {
+                entry: Arc::new(entry),
+                last_counts: LastCounts::default(),
+            },
+        }
+    }
+
+    /// A copy of the entry, with its keys.
+    pub(super) fn arrangement(&self) -> Arrangement {
+        Arrangement(match self {
+            Self::Standard { entry, .. } => Terms::Standard(TokenEntry::clone(entry)),
+            Self::Sealed { entry, .. } => Terms::Sealed(TokenEntry::clone(entry)),
+        })
+    }
+
+    pub(super) fn peer(&self) -> &Peer {
+        match self {
+            Self::Standard { entry, .. } => &entry.peer,
+            Self::Sealed { entry, .. } => &entry.peer,
+        }
+    }
+
+    /// Whether no count has been spent yet.
+    pub(super) fn is_unused(&self) -> bool {
+        match self {
+            Self::Standard { last_count, .. } => *last_count == NO_COUNT,
+            Self::Sealed { last_counts, .. } => last_counts.as_slice().is_empty(),
+        }
+    }
+
+    /// How many places the token takes among the working tokens. An unused token takes none.
+    ///
+    /// Certificates that several tokens share count for each of them.
+    pub(super) fn places(&self) -> usize {
+        if self.is_unused() {
+            return 0;
+        }
+        let lanes_size = match self {
+            Self::Standard { .. } => 0,
+            // The lanes' vector grows by doubling.
+            Self::Sealed { last_counts, .. } => {
+                size_of_val(last_counts.as_slice()).next_power_of_two()
+            }
+        };
+        (ENTRY_SIZE + self.peer().variable_size() + lanes_size).div_ceil(PLACE_SIZE)
+    }
+}
+
+impl Time {
+    pub(super) fn since(self, earlier: Self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+
+    pub(super) fn after(self, duration: Duration) -> Self {
+        let nanoseconds = duration.as_nanos().try_into().unwrap_or(u64::MAX);
+        Self(self.0.saturating_add(nanoseconds))
     }
 }
 
