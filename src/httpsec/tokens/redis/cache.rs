@@ -1,5 +1,7 @@
-//! The keys of proven tokens, so that a request needs only its advance. That still finds a token
-//! which has ended.
+//! Keeps the entries of proven tokens in this process, so that a request needs one round trip.
+//!
+//! A stale entry lets nobody in. Every request still advances its count on Redis, and that fails
+//! for a token which has ended.
 
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
@@ -10,14 +12,24 @@ use foldhash::quality::RandomState;
 use crate::httpsec::tokens::{Arrangement, Terms, Token};
 use crate::support::task::lock;
 
+/// How many entries are kept. This bounds memory: any other token costs a second round trip.
 const CAPACITY: usize = 10_000;
+/// A sweep walks the whole cache, so it runs no more often than this.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
 
+/// The decrypted entries of tokens that are in use.
 #[derive(Default)]
 pub(super) struct Cache {
-    /// Boxed, so that the table's growth leaves no copy of the keys.
+    /// The entries are boxed, so that the map's growth leaves no unwiped copy of their keys.
     entries: DashMap<Token, Box<Arrangement>, RandomState>,
-    swept: Mutex<Option<Instant>>,
+    last_sweep: Mutex<Option<Instant>>,
+}
+
+/// Whether a token has had a valid request, according to Redis.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Usage {
+    Unused,
+    Working,
 }
 
 impl Cache {
@@ -27,33 +39,41 @@ impl Cache {
             .map(|cached| Arrangement::clone(&cached))
     }
 
-    /// Keeps only what a stranger cannot have made. `is_used` is Redis's word, and so never proves
-    /// a sealed token.
-    pub(super) fn offer(&self, token: Token, arrangement: &Arrangement, is_used: bool) {
+    /// Caches the entry if its token is proven. Anyone can have unproven tokens made, and could
+    /// push the others out with them.
+    ///
+    /// `usage` is not authenticated, so a sealed token goes only by the mark in its encrypted
+    /// entry.
+    pub(super) fn offer(&self, token: Token, arrangement: &Arrangement, usage: Usage) {
         let is_proven = match &arrangement.0 {
-            Terms::Standard(_) => is_used,
+            Terms::Standard(_) => usage == Usage::Working,
             Terms::Sealed(entry) => entry.keys.unproven.is_none(),
         };
         if !is_proven {
             return;
         }
+
         if self.entries.len() >= CAPACITY {
-            // Any quarter will do: a token that is still in use comes back with its next request.
-            let mut place = 0;
-            self.entries.retain(|_, _| {
-                place += 1;
-                place % 4 != 0
-            });
+            self.evict_a_quarter();
         }
         self.entries.insert(token, Box::new(arrangement.clone()));
     }
 
-    /// Wipes the keys that are `max_age` old, unless that has lately been done.
+    /// Any quarter will do, since a token that is still in use comes back with its next request.
+    fn evict_a_quarter(&self) {
+        let mut seen = 0;
+        self.entries.retain(|_, _| {
+            seen += 1;
+            seen % 4 != 0
+        });
+    }
+
+    /// Wipes the keys of tokens that have reached `max_age`, unless there was a sweep lately.
     pub(super) fn sweep(&self, max_age: Duration) {
-        let mut swept = lock(&self.swept);
-        if swept.is_none_or(|swept| swept.elapsed() >= SWEEP_INTERVAL) {
-            *swept = Some(Instant::now());
-            self.retain(|cached| cached.created().elapsed().unwrap_or_default() < max_age);
+        let mut last_sweep = lock(&self.last_sweep);
+        if last_sweep.is_none_or(|last| last.elapsed() >= SWEEP_INTERVAL) {
+            *last_sweep = Some(Instant::now());
+            self.retain(|cached| cached.age() < max_age);
         }
     }
 
@@ -84,29 +104,28 @@ mod tests {
             Vec::new(),
         );
         let arrangement = |unproven| {
-            let (keys, created) = (
-                Keys {
+            Arrangement(Terms::Sealed(TokenEntry {
+                keys: Keys {
                     secrets: raw::secrets(),
                     unproven,
                 },
-                std::time::SystemTime::now(),
-            );
-            Arrangement(Terms::Sealed(TokenEntry {
-                keys,
                 peer: peer.clone(),
                 responder: bob.id().clone(),
-                created,
+                created: std::time::SystemTime::now(),
             }))
         };
-        let (cache, proven) = (Cache::default(), arrangement(None));
-        cache.offer(
-            Token::generate(),
-            &arrangement(Some(Box::new(Transcript([0; 32])))),
-            true,
-        );
+        let cache = Cache::default();
+
+        let unproven = arrangement(Some(Box::new(Transcript([0; 32]))));
+        cache.offer(Token::generate(), &unproven, Usage::Working);
         assert_eq!(cache.entries.len(), 0);
-        (0..=CAPACITY).for_each(|_| cache.offer(Token::generate(), &proven, false));
+
+        let proven = arrangement(None);
+        for _ in 0..=CAPACITY {
+            cache.offer(Token::generate(), &proven, Usage::Unused);
+        }
         assert_eq!(cache.entries.len(), CAPACITY / 4 * 3 + 1);
+
         cache.sweep(Duration::ZERO);
         assert_eq!(cache.entries.len(), 0);
     }

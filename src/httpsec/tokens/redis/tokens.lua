@@ -1,4 +1,21 @@
 -- Every change to one shard's tokens. Times are milliseconds on the server's clock.
+--
+-- mod.rs describes the keys and their fields. KEYS has the shard's two indexes and, for an
+-- operation on one token, that token's hash. ARGV has the operation, the prefix of the shard's
+-- keys, and then:
+--
+--   advance  idle timeout, quota of working places, the request's count, the response's count
+--            Returns 1 if the count was new, 0 if it was spent, and -1 if the token has ended.
+--   lanes    idle timeout, quota of working places, the proven record or '', n lanes, n counts
+--            Returns 1 or 0 for each count, or an empty list if the token has ended.
+--   count    (nothing)
+--            Returns the number of working tokens.
+--   insert   unused timeout, quota of unused tokens, maximum age, member, record
+--   remove   (nothing)
+--   sweep    the position of an index in KEYS, a cursor, a pattern of members
+--            Ends the matching tokens in one step of a scan, and returns the next cursor.
+--
+-- A command that is added here must be added to probe.lua too.
 local unused, working, record = KEYS[1], KEYS[2], KEYS[3]
 local operation, prefix = ARGV[1], ARGV[2]
 
@@ -12,6 +29,7 @@ local PLACE_SIZE, RECORD_SIZE, LANE_SIZE = 4096, 512, 64
 -- How many of the idlest tokens, and of the busiest, show who holds most.
 local SAMPLE = 1024
 
+-- The members of `extra` for a token of this size.
 local function extra_members(member, bytes)
   local members = {}
   for place = 1, math.floor(bytes / PLACE_SIZE) do
@@ -20,6 +38,7 @@ local function extra_members(member, bytes)
   return members
 end
 
+-- Ends a token. The first 32 digits of a member are the token, and the other 32 stand for its peer.
 local function drop(index, member)
   local key = prefix .. string.sub(member, 1, 32)
   for _, place in ipairs(extra_members(member, tonumber(redis.call('HGET', key, 'bytes') or 0))) do
@@ -45,6 +64,7 @@ local function enlist(index, members, life)
   return added > 0
 end
 
+-- Removes the expired members of an index, and counts the rest.
 local function count_live(index)
   redis.call('ZREMRANGEBYSCORE', index, '-inf', now)
   return redis.call('ZCARD', index)
@@ -92,6 +112,7 @@ local function make_room(quota, spared)
   -- Finding the holders takes a millisecond, so room is made for the next few tokens too.
   excess = excess + math.min(math.floor(quota / 64), 32)
   local holders = holders_of_working(spared)
+  -- Redis serves nobody else while this runs, so one call evicts at most 64 tokens.
   for _ = 1, 64 do
     local largest
     for _, holder in ipairs(holders) do
@@ -115,6 +136,7 @@ local function is_live(last, deadline, member)
   return last and deadline and member and redis.call('ZSCORE', last == '' and unused or working, member)
 end
 
+-- Restarts a token's idle time, lists it as working, and makes room if it takes a new place.
 local function mark_used(last, deadline, member, bytes)
   if last == '' then
     redis.call('ZREM', unused, member)
@@ -134,6 +156,7 @@ if operation == 'advance' then
   if not is_live(last, deadline, member) then
     return -1
   end
+  -- Counts are padded to one length, so they compare as text. An unused token's is empty.
   if count <= last then
     return 0
   end
@@ -147,6 +170,8 @@ elseif operation == 'lanes' then
   if not is_live(found[1], found[2], found[3]) then
     return {}
   end
+  -- `newest` has the lanes that this call has advanced, since a batch may repeat a lane.
+  -- `changes` has the fields to set. Setting `count` to 0 marks the token as used.
   local results, newest, changes = {}, {}, {'count', '0'}
   local bytes = tonumber(found[4] or 0)
   for i = 1, n do
