@@ -1,5 +1,6 @@
 //! Trust lasts as long as the message: what a peer has open is cut once it is no longer trusted.
 
+use std::io::ErrorKind::{ConnectionReset, UnexpectedEof};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -36,7 +37,7 @@ struct Arrival {
     respond: oneshot::Sender<axum::response::Response>,
 }
 
-/// An exchange that streams in both directions.
+/// An exchange that streams in both directions. Each `Feed` writes the body that follows it.
 struct Open {
     upload: Feed,
     received_upload: Body,
@@ -55,20 +56,23 @@ impl Ends {
         Self::with_trust(protocol, trusting(&bob()), trusting(&alice()))
     }
 
-    fn with_trust(protocol: Protocol, servers: Trust, clients: Trust) -> Self {
-        Self::as_peer(protocol, bob(), servers, clients)
+    fn with_trust(protocol: Protocol, server_trust: Trust, client_trust: Trust) -> Self {
+        Self::as_peer(protocol, bob(), server_trust, client_trust)
     }
 
-    fn as_peer(protocol: Protocol, requester: Identity, servers: Trust, clients: Trust) -> Self {
-        let (server, client) = match protocol {
-            Protocol::Sealed => (
-                HttpsecServerLayer::sealed(alice(), servers),
-                HttpsecClientLayer::sealed(requester, clients),
-            ),
-            _ => (
-                HttpsecServerLayer::new(alice(), servers),
-                HttpsecClientLayer::new(requester, clients),
-            ),
+    fn as_peer(
+        protocol: Protocol,
+        requester: Identity,
+        server_trust: Trust,
+        client_trust: Trust,
+    ) -> Self {
+        let server = match protocol {
+            Protocol::Sealed => HttpsecServerLayer::sealed(alice(), server_trust),
+            _ => HttpsecServerLayer::new(alice(), server_trust),
+        };
+        let client = match protocol {
+            Protocol::Sealed => HttpsecClientLayer::sealed(requester, client_trust),
+            _ => HttpsecClientLayer::new(requester, client_trust),
         };
         let server = server.dangerous_allow_unauthenticated_streams(true);
         let client = client
@@ -81,13 +85,8 @@ impl Ends {
         let (arrived, arrivals) = mpsc::unbounded_channel();
         let handler = async move |request: axum::extract::Request| {
             let (respond, response) = oneshot::channel();
-            arrived
-                .send(Arrival {
-                    request: request.map(Body::new),
-                    respond,
-                })
-                .ok()
-                .unwrap();
+            let request = request.map(Body::new);
+            arrived.send(Arrival { request, respond }).unwrap();
             response.await.unwrap_or_default()
         };
         let app = Router::new().fallback(handler).layer(server.clone());
@@ -103,6 +102,7 @@ impl Ends {
         tokio::spawn(self.client.layer(self.app.clone()).oneshot(request))
     }
 
+    /// Starts an exchange, and answers it so that both bodies are endless.
     async fn open(&mut self) -> Open {
         let (upload, request_body) = Feed::new();
         let (download, response_body) = Feed::new();
@@ -120,6 +120,7 @@ impl Ends {
         }
     }
 
+    /// Gives one end a trust that does not have the other end.
     fn distrust_at(&self, end: End) {
         match end {
             End::Server => self.server.replace_trust(trusting(&carol())),
@@ -136,7 +137,7 @@ impl Open {
         assert_eq!(next(&mut self.received_download).await, "down");
     }
 
-    /// Both directions must fail without another byte. It returns the text of the errors.
+    /// Both directions must fail without another byte. Returns the text of the errors.
     async fn assert_cut(self) -> String {
         let both = async {
             tokio::join!(
@@ -144,8 +145,10 @@ impl Open {
                 until_error(self.received_download)
             )
         };
+        let (upload, download) = promptly(both).await;
+
         let mut reasons = String::new();
-        for (given, error) in <[_; 2]>::from(promptly(both).await) {
+        for (given, error) in [upload, download] {
             assert_eq!(given, b"");
             reasons += &causes(&error.expect("it ended cleanly"));
         }
@@ -200,13 +203,12 @@ impl Directory {
         })
     }
 
-    /// A directory at one end, and a pin at the other.
+    /// Two ends, of which `end` trusts its peer through a directory and the other through a pin.
     fn at(end: End, protocol: Protocol) -> (Self, Ends) {
-        let directory = Self::of(if matches!(end, End::Server) {
-            bob()
-        } else {
-            alice()
-        });
+        let directory = match end {
+            End::Server => Self::of(bob()),
+            End::Client => Self::of(alice()),
+        };
         let ends = match end {
             End::Server => Ends::with_trust(protocol, directory.trust(), trusting(&alice())),
             End::Client => Ends::with_trust(protocol, trusting(&bob()), directory.trust()),
@@ -247,8 +249,9 @@ async fn a_body_that_ends_after_the_cut_is_not_taken_for_whole() {
         ends.distrust_at(end);
         drop((upload, download));
         for mut body in [received_upload, received_download] {
-            assert!(body.frame().await.unwrap().is_err());
-            assert!(body.frame().await.unwrap().is_err());
+            // The error repeats, so that a second poll does not look like a clean end either.
+            fails(body.frame().await.unwrap(), "is not a trusted peer");
+            fails(body.frame().await.unwrap(), "is not a trusted peer");
         }
     }
 }
@@ -312,11 +315,11 @@ async fn a_reload_cuts_nothing_of_a_peer_that_it_still_has() {
     for protocol in PROTOCOLS {
         let mut ends = Ends::new(protocol);
         let mut open = ends.open().await;
-        for servers in [
+        for server_trust in [
             trusting(&bob()),
             trusting(&carol()).or(Directory::of(bob()).trust()),
         ] {
-            ends.server.replace_trust(servers);
+            ends.server.replace_trust(server_trust);
             ends.client.replace_trust(trusting(&alice()));
             open.assert_flows().await;
         }
@@ -346,14 +349,15 @@ async fn end_tokens_cuts_what_is_open_and_the_peer_can_start_anew() {
 
 #[tokio::test]
 async fn a_parked_request_does_not_run_with_a_body_that_is_chosen_afterwards() {
-    for layers in [
-        (server(), client()),
-        (
-            crate::sealed::sealed_server(),
-            crate::sealed::sealed_client(),
-        ),
-    ] {
-        let (server, client) = layers;
+    for protocol in [Protocol::Standard, Protocol::Sealed] {
+        let server = match protocol {
+            Protocol::Sealed => crate::sealed::sealed_server(),
+            _ => server(),
+        };
+        let client = match protocol {
+            Protocol::Sealed => crate::sealed::sealed_client(),
+            _ => client(),
+        };
         let runs = Counter::default();
         let app = counting_echo(&runs).layer(server.clone());
         let (head, sealed_body) = Wire::new(app.clone())
@@ -413,7 +417,8 @@ async fn ten_thousand_idle_streams_of_one_peer_are_one_question() {
 
     directory.set(Answer::Unknown);
     for reader in readers {
-        assert!(reader.await.unwrap().1.is_some());
+        let (_, error) = reader.await.unwrap();
+        assert_has(causes(&error.unwrap()), "is not a trusted peer");
     }
     assert_eq!(directory.questions.get() - before, 5);
 }
@@ -454,7 +459,8 @@ async fn a_silent_stream_survives_a_short_outage_and_not_a_long_one() {
     directory.set(Answer::Known);
     assert!(timeout(10 * MINUTE, &mut cut).await.is_err());
     directory.set(Answer::Fails);
-    assert!(timeout(5 * MINUTE, cut).await.unwrap().unwrap().1.is_some());
+    let (_, error) = timeout(5 * MINUTE, cut).await.unwrap().unwrap();
+    assert_has(causes(&error.unwrap()), "could not be looked up");
 }
 
 #[tokio::test]
@@ -476,8 +482,8 @@ async fn an_outage_gives_no_grace_to_a_peer_whose_pin_was_removed() {
 async fn a_trust_that_is_asked_every_time_still_lets_streams_flow() {
     for protocol in PROTOCOLS {
         let directory = Directory::of(bob());
-        let servers = directory.trust().recheck_after(Duration::ZERO);
-        let mut open = Ends::with_trust(protocol, servers, trusting(&alice()))
+        let server_trust = directory.trust().recheck_after(Duration::ZERO);
+        let mut open = Ends::with_trust(protocol, server_trust, trusting(&alice()))
             .open()
             .await;
         open.assert_flows().await;
@@ -501,22 +507,21 @@ async fn a_stream_can_be_read_and_is_cut_outside_any_runtime() {
             if let std::task::Poll::Ready(result) = read.as_mut().poll(&mut context) {
                 return done.send(result).unwrap();
             }
-            reading
-                .take_if(|_| polls == 3)
-                .map(|reading| reading.send(()));
+            // By now the body has waited, and has registered to be cut.
+            if polls == 3 {
+                let _ = reading.take().unwrap().send(());
+            }
             std::thread::yield_now();
         }
     });
     has_begun.await.unwrap();
     ends.distrust_at(End::Client);
-    assert_eq!(
-        promptly(result).await.unwrap().1.unwrap().kind(),
-        ErrorKind::UntrustedPeer
-    );
+    let (_, error) = promptly(result).await.unwrap();
+    assert_eq!(error.unwrap().kind(), ErrorKind::UntrustedPeer);
 }
 
-/// Asks for an upgrade over a real connection, and returns the response with what the application
-/// awaits.
+/// Asks for an upgrade over a real connection, and returns the client's response and the
+/// application's side of the upgrade.
 async fn upgrade(
     ends: &mut Ends,
     request: fn(&str) -> Request<Body>,
@@ -547,10 +552,9 @@ async fn an_upgraded_connection_is_cut_at_either_end() {
             servers.write_u8(2).await.unwrap();
             assert_eq!(clients.read_u8().await.unwrap(), 2);
 
-            let (mut own, mut other) = if matches!(end, End::Server) {
-                (servers, clients)
-            } else {
-                (clients, servers)
+            let (mut own, mut other) = match end {
+                End::Server => (servers, clients),
+                End::Client => (clients, servers),
             };
             let distrust = async {
                 sleep(Duration::from_millis(50)).await;
@@ -560,12 +564,14 @@ async fn an_upgraded_connection_is_cut_at_either_end() {
                 }
             };
             let (read, ()) = promptly(async { tokio::join!(own.read_u8(), distrust) }).await;
-            assert_eq!(
-                fails(read, "is not a trusted peer").kind(),
-                std::io::ErrorKind::ConnectionReset
-            );
+            assert_eq!(fails(read, "is not a trusted peer").kind(), ConnectionReset);
             fails(own.write_u8(4).await, "is not a trusted peer");
-            assert!(promptly(other.read_u8()).await.is_err());
+            // The other end sees a close or a reset, depending on whether its byte was read.
+            let error = promptly(other.read_u8()).await.unwrap_err();
+            assert!(
+                matches!(error.kind(), UnexpectedEof | ConnectionReset),
+                "{error}"
+            );
         }
     }
 }
@@ -579,7 +585,7 @@ async fn an_application_never_gets_the_connection_of_an_upgrade_that_the_layer_r
     let closing = |url: &str| with_header(websocket_request(url), "connection", "close");
     let (response, servers_upgrade) = upgrade(&mut ends, closing).await;
     assert_eq!(response.status(), 500);
-    assert!(promptly(servers_upgrade).await.is_err());
+    fails(promptly(servers_upgrade).await, "no upgrade available");
 }
 
 #[tokio::test(start_paused = true)]
