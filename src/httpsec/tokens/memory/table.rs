@@ -1,12 +1,12 @@
 //! The rows of the memory store, and the quota of unused tokens.
 
 use std::collections::VecDeque;
-use std::hash::{BuildHasherDefault, Hasher};
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use dashmap::DashMap;
+use foldhash::quality::RandomState;
 use tokio::time::Instant;
 
 use super::holdings::Holdings;
@@ -31,7 +31,7 @@ const NO_COUNT: [u8; 16] = [0; 16];
 pub(super) struct Table {
     pub(super) limits: TokenLimits,
     /// A row that has expired stays here until it is swept, so every reader checks `expires`.
-    pub(super) rows: DashMap<Token, Row, BuildHasherDefault<TokenHasher>>,
+    pub(super) rows: DashMap<Token, Row, RandomState>,
     /// Set when the tokens are saved. No count may advance after that, or the file would lack it.
     pub(super) is_closed: AtomicBool,
     /// The origin of each [`Time`].
@@ -204,21 +204,5 @@ impl Time {
     pub(super) fn after(self, duration: Duration) -> Self {
         let nanoseconds = duration.as_nanos().try_into().unwrap_or(u64::MAX);
         Self(self.0.saturating_add(nanoseconds))
-    }
-}
-
-/// Stored tokens are random and of our own making, so their bits are a hash that nobody can aim.
-#[derive(Default)]
-pub(super) struct TokenHasher(u64);
-
-impl Hasher for TokenHasher {
-    fn write(&mut self, bytes: &[u8]) {
-        self.0 = bytes
-            .first_chunk()
-            .map_or(0, |bits| u64::from_ne_bytes(*bits));
-    }
-
-    fn finish(&self) -> u64 {
-        self.0
     }
 }
