@@ -2,7 +2,6 @@
 
 use std::borrow::Borrow;
 use std::fmt;
-use std::hash::{Hash, Hasher};
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -37,15 +36,8 @@ struct Inner {
 ///
 /// Peers with the same digest get the same answer, and so can share an approval. The digest is
 /// never stored or sent.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct PeerDigest([u8; 32]);
-
-impl Hash for PeerDigest {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        // It is a hash already.
-        state.write_u64(u64::from_ne_bytes(self.0.as_chunks().0[0]));
-    }
-}
 
 /// A peer's role and, for a responder, how its id relates to what the caller asked for. This
 /// decides which parts of a trust may vouch for the peer.
