@@ -58,7 +58,7 @@ impl Login {
     }
 
     /// Sends it with each of `client`'s requests to the origin of `home`, and with no other.
-    pub(crate) fn at(self, home: &Uri, client: AnyClient) -> AnyClient {
+    pub(crate) fn send_to(self, home: &Uri, client: AnyClient) -> AnyClient {
         let home = Origin::of(home);
         AnyClient::new(client.map_request(move |mut request: Request<Body>| {
             if Origin::of(request.uri()) == home {

@@ -41,7 +41,7 @@ pub(crate) struct ClientArgs {
 
 impl ClientArgs {
     /// A client for http, https and both forms of HTTPSY URL.
-    pub(crate) fn build(&self) -> Result<AnyClient> {
+    pub(crate) fn build_direct(&self) -> Result<AnyClient> {
         let connector = self
             .redirectory
             .iter()
@@ -64,8 +64,9 @@ impl ClientArgs {
     }
 
     /// The same through a proxy, which HTTPSY's upgrade cannot cross.
-    pub(crate) fn build_with(&self, proxies: &ProxyArgs) -> Result<AnyClient> {
-        let (direct, proxies, cacert) = (self.build()?, proxies.clone(), self.cacert.clone());
+    pub(crate) fn build(&self, proxies: &ProxyArgs) -> Result<AnyClient> {
+        let (direct, proxies, cacert) =
+            (self.build_direct()?, proxies.clone(), self.cacert.clone());
         let tls = Arc::new(OnceCell::new());
         Ok(AnyClient::new(service_fn(move |request: Request<Body>| {
             let proxy = if is_httpsy(request.uri()) {

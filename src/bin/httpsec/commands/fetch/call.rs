@@ -28,7 +28,7 @@ impl Call<'_> {
         let mut request = args.request.build(self.login.as_ref()).await?;
         *request.uri_mut() = args
             .request
-            .complete(self.target.url().cloned().unwrap_or_default())?;
+            .add_upload_name(self.target.url().cloned().unwrap_or_default())?;
         ensure!(
             !stack.is_standard() || !request.headers().contains_key(AUTHORIZATION),
             "HTTPsec/1.0 needs the Authorization header for itself; for -u, a URL's password or a token, use --sealed"
@@ -64,7 +64,7 @@ impl Call<'_> {
             stack.has_httpsec() || is_httpsy(request.uri()),
             "nothing would verify the response: give --key, --cert and --trust, or an httpsy or crypto URL"
         );
-        let client = stack.around(args.client.build_with(&args.proxy)?);
+        let client = stack.around(args.client.build(&args.proxy)?);
         let ((mut head, mut body), mut has_body) = (request.into_parts(), true);
         for _ in 0..=args.max_redirs {
             let response = client

@@ -27,7 +27,7 @@ pub(super) async fn send(
     can_be_taken_back: bool,
 ) -> Result<Response<Body>> {
     request.extensions_mut().insert(link.clone());
-    let (client, pinned_stack) = (args.client.build_with(&args.proxy)?, stack.clone());
+    let (client, pinned_stack) = (args.client.build(&args.proxy)?, stack.clone());
     let pinning = Pinning::new()
         .retriever(Retriever::new(client.clone()).check_crl(args.check_crl))
         .layer(layer_fn(move |pinned: PinnedClient| {

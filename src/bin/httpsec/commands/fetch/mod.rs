@@ -191,7 +191,7 @@ async fn run_to_its_end(call: &Call<'_>) -> Result<()> {
     let mut signals = Signals::new()?;
     // First, so that a POST does not run only for its answer to have nowhere to go.
     let output = match call.args.remote_name {
-        true => Output::named(call.target.file_name())?,
+        true => Output::in_current_folder(call.target.file_name())?,
         false => Output::open(call.args.output.as_deref())?,
     };
     let limit = call.args.max_time.unwrap_or(Duration::MAX);

@@ -43,7 +43,7 @@ impl Output {
 
     /// A file of the current folder. Whatever has that name is replaced, and a symbolic link is not
     /// followed.
-    pub(super) fn named(name: &str) -> Result<Self> {
+    pub(super) fn in_current_folder(name: &str) -> Result<Self> {
         let path = Path::new(name);
         ensure!(
             path.file_name().is_some_and(|whole| whole == name),

@@ -90,7 +90,7 @@ impl RequestArgs {
     }
 
     /// `url`, with the uploaded file's name if it has none.
-    pub(super) fn complete(&self, url: Uri) -> Result<Uri> {
+    pub(super) fn add_upload_name(&self, url: Uri) -> Result<Uri> {
         let Some(name) = self
             .data
             .upload_name()
@@ -114,7 +114,7 @@ impl RequestArgs {
 }
 
 /// The text behind an option's `@FILE` or `@-`.
-pub(super) fn read_option(path: &str) -> Result<String> {
+pub(super) fn read_option_file(path: &str) -> Result<String> {
     let read = || {
         let source: Box<dyn Read> = if path == "-" {
             Box::new(std::io::stdin())
@@ -136,7 +136,7 @@ fn parse_headers(text: &str) -> Result<Headers> {
     let Some(path) = text.strip_prefix('@') else {
         return Ok(Headers(vec![parse_header(text)?]));
     };
-    let file = read_option(path)?;
+    let file = read_option_file(path)?;
     let lines = file
         .lines()
         .zip(1..)

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use http::header::CONTENT_TYPE;
 
-use super::request::read_option;
+use super::request::read_option_file;
 use super::trace::Facts;
 use crate::terminal::plain;
 
@@ -26,7 +26,7 @@ pub(super) struct Outcome<'a> {
 impl Template {
     pub(super) fn parse(text: &str) -> Result<Self> {
         Ok(Self(match text.strip_prefix('@') {
-            Some(path) => read_option(path)?.replace(['\r', '\n'], ""),
+            Some(path) => read_option_file(path)?.replace(['\r', '\n'], ""),
             None => text.into(),
         }))
     }

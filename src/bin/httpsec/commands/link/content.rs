@@ -66,12 +66,12 @@ async fn fetch(args: &Args, login: Option<Login>) -> Result<Vec<Datum>> {
 /// The response at the end of the redirects.
 async fn get(args: &Args, login: Option<Login>) -> Result<Response<Body>> {
     let (client, mut url) = (
-        args.client.build_with(&args.proxy)?,
+        args.client.build(&args.proxy)?,
         crate::client::parse_url(&args.url)?,
     );
     let client = login
         .into_iter()
-        .fold(client, |client, login| login.at(&url, client));
+        .fold(client, |client, login| login.send_to(&url, client));
     for _ in 0..=MAX_REDIRECTS {
         let request = Request::get(&url)
             .header(ACCEPT_ENCODING, "identity")

@@ -50,10 +50,10 @@ pub(super) async fn run(args: Args) -> Result<()> {
     };
     let (location, mut http) = (
         StoreLocation::new(collection, &query_uri)?,
-        args.client.build_with(&args.proxy)?,
+        args.client.build(&args.proxy)?,
     );
     if let Some(login) = login {
-        http = login.at(&query_uri.parse()?, http);
+        http = login.send_to(&query_uri.parse()?, http);
     }
     let client = CertStoreClient::new(http, location);
     let mut pem = String::new();
