@@ -1,6 +1,12 @@
-//! The `httpsec` command. It uses only the crate's public API.
+//! The `httpsec` command.
+//!
+//! `commands` has a module for each subcommand, and `options` the flags that several share. The
+//! subcommands call out with `client`, listen with `server`, and forward with `proxy`.
+//!
+//! The command uses only the crate's public API. Two of the library's private files, `login` and
+//! `redirect`, are compiled into it as well, so that both follow the same rules.
 
-use std::io::IsTerminal;
+use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -82,22 +88,14 @@ enum Command {
 
 fn main() -> ExitCode {
     let command = Cli::parse().command;
-    let filter = EnvFilter::try_from_default_env()
-        .unwrap_or_else(|_| "warn,httpsec=info,tower_httpsec=info".into());
-    let log = tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(std::io::stderr);
-    log.with_ansi(std::io::stderr().is_terminal()).init();
+    start_logging();
 
     let result = runtime::block_on(run(command)).unwrap_or_else(|error| Err(error.into()));
     let Err(error) = result else {
         return ExitCode::SUCCESS;
     };
-    // Whoever closed the pipe has what it wanted.
-    if error
-        .downcast_ref::<std::io::Error>()
-        .is_none_or(|error| error.kind() != std::io::ErrorKind::BrokenPipe)
-    {
+    // A reader such as `head` closes the pipe once it has enough, which needs no message.
+    if !is_broken_pipe(&error) {
         terminal::report(&error);
     }
     ExitCode::from(fetch::exit_code(&error))
@@ -114,10 +112,30 @@ async fn run(command: Command) -> Result<()> {
         Command::Redirectory(args) => redirectory::run(args).await,
         Command::Link(args) => link::run(args).await,
         Command::Store(command) => store::run(command).await,
-        Command::Completions { shell } => {
-            let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Cli::command(), "httpsec", &mut script);
-            Ok(std::io::Write::write_all(&mut std::io::stdout(), &script)?)
-        }
+        Command::Completions { shell } => print_completions(shell),
     }
+}
+
+/// Logs to standard error, at the levels in `RUST_LOG` if that is set.
+fn start_logging() {
+    let filter = EnvFilter::try_from_default_env()
+        .unwrap_or_else(|_| "warn,httpsec=info,tower_httpsec=info".into());
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal())
+        .init();
+}
+
+fn is_broken_pipe(error: &anyhow::Error) -> bool {
+    error
+        .downcast_ref::<io::Error>()
+        .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+}
+
+fn print_completions(shell: clap_complete::Shell) -> Result<()> {
+    // `generate` panics if a write fails, so it writes to memory.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "httpsec", &mut script);
+    Ok(io::stdout().write_all(&script)?)
 }

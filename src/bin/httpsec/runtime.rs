@@ -5,8 +5,8 @@ use std::io;
 
 use tokio::runtime::{Builder, Runtime};
 
-/// Runs `main` on this thread, and its tasks on others, so that open connections are served while
-/// it blocks on a file.
+/// Runs `main` on this thread, and its tasks on others, so that open connections are still served
+/// while `main` blocks on a file.
 pub(crate) fn block_on<T>(main: impl Future<Output = T>) -> io::Result<T> {
     let runtime = Runtime::new()?;
     if runtime.metrics().num_workers() > 1 {
@@ -15,8 +15,9 @@ pub(crate) fn block_on<T>(main: impl Future<Output = T>) -> io::Result<T> {
         runtime.shutdown_background();
         return Ok(output);
     }
-    // A lone worker has nobody to steal from, and a request takes less CPU under the plain
-    // scheduler.
+
+    // With one worker, work stealing gains nothing, and a request takes less CPU under the
+    // current-thread scheduler. That scheduler gets a thread of its own to run the tasks on.
     drop(runtime);
     let runtime = Builder::new_current_thread().enable_all().build()?;
     let handle = runtime.handle().clone();
