@@ -8,6 +8,7 @@ use tower_httpsec::httpsec::Body;
 
 pub(crate) type AnyClient = BoxCloneSyncService<Request<Body>, Response<Body>, BoxError>;
 
+/// Boxes a client, and converts its response's body and its error.
 pub(crate) fn erase<S, R>(client: S) -> AnyClient
 where
     S: Service<Request<Body>, Response = Response<R>, Error: Into<BoxError>, Future: Send>,

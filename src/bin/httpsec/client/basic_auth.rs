@@ -15,20 +15,22 @@ use zeroize::Zeroizing;
 use super::any::AnyClient;
 use super::url::{Origin, split_login};
 
-/// A user and a password, for HTTP's Basic authentication.
+/// A user and a password, held as the value of an `Authorization` header.
 #[derive(Clone)]
 pub(crate) struct Login(HeaderValue);
 
 impl Login {
     fn new(user: &[u8], password: &[u8]) -> Self {
-        let encoded = BASE64_STANDARD.encode(&*Zeroizing::new([user, b":", password].concat()));
+        let credentials = Zeroizing::new([user, b":", password].concat());
+        let encoded = BASE64_STANDARD.encode(&*credentials);
         let mut header =
             HeaderValue::try_from(format!("Basic {encoded}")).expect("base64 is valid");
         header.set_sensitive(true);
         Self(header)
     }
 
-    /// `USER:PASSWORD`, or `USER` and then a prompt.
+    /// Reads the value of `-u`. If that is `USER` and not `USER:PASSWORD`, it asks for the
+    /// password.
     pub(crate) fn from_option(text: &str) -> Result<Self> {
         if let Some((user, password)) = text.split_once(':') {
             return Ok(Self::new(user.as_bytes(), password.as_bytes()));
@@ -37,9 +39,8 @@ impl Login {
             std::io::stdin().is_terminal(),
             "-u needs USER:PASSWORD, or a terminal to ask on"
         );
-        let password = Zeroizing::new(rpassword::prompt_password(format!(
-            "Password for {text}: "
-        ))?);
+        let prompt = format!("Password for {text}: ");
+        let password = Zeroizing::new(rpassword::prompt_password(prompt)?);
         Ok(Self::new(text.as_bytes(), password.as_bytes()))
     }
 
@@ -57,7 +58,7 @@ impl Login {
         Self::new(&user, &password)
     }
 
-    /// Sends it with each of `client`'s requests to the origin of `home`, and with no other.
+    /// Wraps `client` so that it sends this login to the origin of `home`, and to no other.
     pub(crate) fn send_to(self, home: &Uri, client: AnyClient) -> AnyClient {
         let home = Origin::of(home);
         AnyClient::new(client.map_request(move |mut request: Request<Body>| {

@@ -1,4 +1,7 @@
-//! The clients beneath the layers.
+//! The HTTP client that lies beneath the library's layers in `fetch`, `link` and `store get`.
+//!
+//! [`ClientArgs::build`] puts it together from `tls` and `forward_proxy`. `url` reads the URLs that
+//! it is given, `basic_auth` sends their logins, and `upload` watches a request's body leave.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -26,6 +29,7 @@ pub(crate) use forward_proxy::ProxyArgs;
 pub(crate) use tls::tls_config;
 pub(crate) use url::{is_httpsy, parse_url};
 
+/// A client for http and https URLs that always connects directly.
 pub(crate) type Client = hyper_util::client::legacy::Client<HttpsConnector<HttpConnector>, Body>;
 
 /// The options of a command that calls the URL it is given.
@@ -40,55 +44,62 @@ pub(crate) struct ClientArgs {
 }
 
 impl ClientArgs {
-    /// A client for http, https and both forms of HTTPSY URL.
-    pub(crate) fn build_direct(&self) -> Result<AnyClient> {
-        let connector = self
-            .redirectory
-            .iter()
-            .cloned()
-            .fold(HttpsyConnector::new(), HttpsyConnector::redirectory);
-        let (web, httpsy) = (
-            new(self.cacert.as_deref())?,
-            HttpsyClient::with_connector(connector),
-        );
-        Ok(AnyClient::new(service_fn(move |request: Request<Body>| {
-            let (web, httpsy) = (web.clone(), httpsy.clone());
-            async move {
-                let response = match is_httpsy(request.uri()) {
-                    true => httpsy.request(request).await?,
-                    false => web.request(request).await?,
-                };
-                Ok(response.map(Body::new))
-            }
-        })))
-    }
-
-    /// The same through a proxy, which HTTPSY's upgrade cannot cross.
+    /// A client for http, https and both forms of HTTPSY URL, which goes through the proxy that
+    /// `proxies` chooses for each request.
     pub(crate) fn build(&self, proxies: &ProxyArgs) -> Result<AnyClient> {
-        let (direct, proxies, cacert) =
-            (self.build_direct()?, proxies.clone(), self.cacert.clone());
-        let tls = Arc::new(OnceCell::new());
+        let direct = self.build_direct()?;
+        let proxies = proxies.clone();
+        let cacert = self.cacert.clone();
+        // Most calls use no proxy, so its TLS settings are read only on first use.
+        let proxy_tls = Arc::new(OnceCell::new());
+
         Ok(AnyClient::new(service_fn(move |request: Request<Body>| {
+            // HTTPSY's upgrade cannot cross a proxy.
             let proxy = if is_httpsy(request.uri()) {
                 Ok(None)
             } else {
                 proxies.choose(request.uri())
             };
-            let (direct, cacert, tls) = (direct.clone(), cacert.clone(), tls.clone());
+            let direct = direct.clone();
+            let cacert = cacert.clone();
+            let proxy_tls = proxy_tls.clone();
             async move {
                 let Some(proxy) = proxy? else {
                     return direct.oneshot(request).await;
                 };
-                let tls = tls
+                let tls = proxy_tls
                     .get_or_try_init(async || tls_config(cacert.as_deref()).map(Arc::new))
                     .await?;
-                Ok(proxy.send(request, tls.clone()).await?.map(Body::new))
+                let response = proxy.send(request, tls.clone()).await?;
+                Ok(response.map(Body::new))
+            }
+        })))
+    }
+
+    fn build_direct(&self) -> Result<AnyClient> {
+        let web = new(self.cacert.as_deref())?;
+        let mut connector = HttpsyConnector::new();
+        for redirectory in &self.redirectory {
+            connector = connector.redirectory(redirectory.clone());
+        }
+        let httpsy = HttpsyClient::with_connector(connector);
+
+        Ok(AnyClient::new(service_fn(move |request: Request<Body>| {
+            let web = web.clone();
+            let httpsy = httpsy.clone();
+            async move {
+                let response = if is_httpsy(request.uri()) {
+                    httpsy.request(request).await?
+                } else {
+                    web.request(request).await?
+                };
+                Ok(response.map(Body::new))
             }
         })))
     }
 }
 
-/// Trusts the CAs in `cacert` for TLS, or else the system's.
+/// A client that trusts the CAs in `cacert` for TLS, or else the system's.
 pub(crate) fn new(cacert: Option<&Path>) -> Result<Client> {
     let connector = tls::connector(tls_config(cacert)?.into());
     Ok(hyper_util::client::legacy::Client::builder(TokioExecutor::new()).build(connector))

@@ -12,13 +12,14 @@ use tower_httpsec::httpsy::HttpsyUrl;
 
 use crate::{login, redirect};
 
-/// Whether it claims to be. One that is malformed must fail, and never pass for an ordinary URL.
+/// Whether `url` claims to be an HTTPSY URL, in either form. A malformed one counts, since it must
+/// fail as such, and never be sent as an ordinary URL.
 pub(crate) fn is_httpsy(url: &Uri) -> bool {
     let authority = url.authority().map_or("", |authority| authority.as_str());
     url.scheme_str() == Some("httpsy") || login::key_id_of(authority).is_some()
 }
 
-/// As curl, it takes a URL with no scheme for http.
+/// Parses a URL from the command line. As with curl, one with no scheme is an http URL.
 pub(crate) fn parse_url(text: &str) -> Result<Uri> {
     let Some((scheme, rest)) = text.split_once("://") else {
         return parse_url(&format!("http://{text}"));
@@ -50,8 +51,10 @@ pub(super) fn split_login(url: &str) -> (String, Option<&str>) {
     ([before_authority, from_host].concat(), Some(login))
 }
 
-/// The parser of an option that cannot send `user:password@`. Any other refusal would have clap
-/// print the value.
+/// Wraps the parser of an option whose URL must not have `user:password@`.
+///
+/// clap prints the value that an ordinary parser refuses, so this refuses a login first, with a
+/// message that leaves the value out.
 #[derive(Clone)]
 pub(crate) struct NoLogin<P>(pub(crate) P);
 
@@ -74,40 +77,45 @@ impl<P: TypedValueParser> TypedValueParser for NoLogin<P> {
     }
 }
 
+/// Whether the value of an option, which is a URL or a path, seems to have a login.
 fn has_login(text: &str) -> bool {
-    if text
+    let has_scheme = text
         .split_once("://")
-        .is_some_and(|(scheme, _)| !scheme.contains('/'))
-    {
+        .is_some_and(|(scheme, _)| !scheme.contains('/'));
+    if has_scheme {
         return login::hide(text) != text;
     }
-    // A path, unless it is a URL that lacks its scheme.
-    let login = text.split_once('@').map_or("", |(login, _)| login);
-    login.contains(':') && !login.contains(['/', '\\']) && !login.starts_with("unix:")
+
+    // A file or a Unix socket may have an `@` in its name. Only text like `user:password@` is taken
+    // for a URL that lacks its scheme.
+    let Some((before_at, _)) = text.split_once('@') else {
+        return false;
+    };
+    before_at.contains(':') && !before_at.contains(['/', '\\']) && !before_at.starts_with("unix:")
 }
 
-/// Whom a URL leads to.
+/// The server that a URL leads to: its key-id for HTTPSY, and otherwise its scheme, host and port.
+/// Credentials that are meant for one origin must not be sent to another.
 #[derive(Clone, PartialEq, Eq)]
 pub(crate) struct Origin(String);
 
 impl Origin {
     pub(crate) fn of(url: &Uri) -> Self {
-        // Locators are only hints.
+        // The key-id alone names an HTTPSY server. Its locators only say where to look.
         if let Ok(url) = HttpsyUrl::try_from(url) {
             return Self(url.key_id().to_string());
         }
-        let (scheme, host) = (
-            url.scheme_str().unwrap_or_default(),
-            url.host().unwrap_or_default(),
-        );
-        let port = url
-            .port_u16()
-            .unwrap_or(if scheme == "https" { 443 } else { 80 });
+
+        let scheme = url.scheme_str().unwrap_or_default();
+        let host = url.host().unwrap_or_default();
+        let default_port = if scheme == "https" { 443 } else { 80 };
+        let port = url.port_u16().unwrap_or(default_port);
         Self(format!("{scheme}://{host}:{port}").to_ascii_lowercase())
     }
 }
 
-/// Where a response to `url` redirects, if it does.
+/// Where a response to `url` redirects, if it does. It fails unless that is an http, https or
+/// HTTPSY URL. A login in the `Location` is dropped.
 pub(crate) fn redirect_of<B>(url: &Uri, response: &Response<B>) -> Result<Option<Uri>> {
     // Unlike the library, the command also follows a 300 that names a `Location`.
     let status = response.status();
@@ -115,17 +123,16 @@ pub(crate) fn redirect_of<B>(url: &Uri, response: &Response<B>) -> Result<Option
     let Some(location) = response.headers().get(LOCATION).filter(|_| is_redirect) else {
         return Ok(None);
     };
-    if let Some(httpsy) = location
-        .to_str()
-        .ok()
-        .and_then(|text| text.parse::<HttpsyUrl>().ok())
+
+    if let Ok(text) = location.to_str()
+        && let Ok(httpsy) = text.parse::<HttpsyUrl>()
     {
         return Ok(Some(httpsy.into()));
     }
     let next = resolve_location(url, location).context("the redirect cannot be followed")?;
-    let is_web = matches!(next.scheme_str(), Some("http" | "https")) || is_httpsy(&next);
+    let is_supported = matches!(next.scheme_str(), Some("http" | "https")) || is_httpsy(&next);
     ensure!(
-        is_web,
+        is_supported,
         "the redirect to {} is not to an http, https or httpsy URL",
         login::hide(&next.to_string())
     );
