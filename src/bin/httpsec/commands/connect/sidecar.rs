@@ -1,4 +1,5 @@
-//! Sends a local program's request on, protected.
+//! Sends a local program's request to the upstream through the client layer, and hands back the
+//! verified response.
 
 use std::convert::Infallible;
 use std::error::Error as _;
@@ -16,17 +17,28 @@ use crate::proxy::location::{self, Base};
 use crate::proxy::{Failure, Proxy, Transport, Unreachable, headers, plain_text, trailers};
 use crate::redirect;
 use crate::server::monitor::{Monitor, Refusal};
+use crate::terminal::plain;
 
+/// The `httpsec` header of the response that answers a sealed handshake.
+const SEALED_ANSWER_MARK: &str = "Ag";
+
+/// What `connect` needs to serve a request. One is shared by every connection, for as long as the
+/// process runs.
 pub(super) struct Sidecar {
+    /// Refuses requests that a web page may have made.
     pub(super) guard: Guard,
+    /// Turns a caller's request into one for the upstream.
     pub(super) proxy: Proxy,
     pub(super) layer: HttpsecClientLayer,
+    /// Whether the layer may resend any request that has an `Idempotency-Key`.
     pub(super) resends_with_key: bool,
+    /// The connections to the upstream, beneath the layer.
     pub(super) transport: Transport,
     pub(super) monitor: &'static Monitor,
 }
 
 impl Sidecar {
+    /// Answers a caller with the upstream's verified response, or with one that explains a failure.
     pub(super) async fn respond(
         &'static self,
         request: Request<Incoming>,
@@ -38,7 +50,7 @@ impl Sidecar {
                 StatusCode::HTTP_VERSION_NOT_SUPPORTED,
                 ErrorKind::InvalidRequest.into(),
                 cause,
-                false,
+                Verdict::DidNotRun,
             ));
         }
         let own_name = match self.guard.check(&request) {
@@ -48,38 +60,43 @@ impl Sidecar {
                     StatusCode::FORBIDDEN,
                     Refusal("web-page".into()),
                     reason,
-                    false,
+                    Verdict::DidNotRun,
                 ));
             }
         };
+
         let may_be_resent = request.method().is_idempotent()
             || (self.resends_with_key && request.headers().contains_key("idempotency-key"));
         let method = request.method().clone();
         let forwarded = self
             .proxy
             .forward(request.map(Body::new), |mut head, body| {
-                // Our server meets it, when the body is first read.
+                // Our own server sends the 100 Continue, when the body is first read.
                 head.headers.remove(EXPECT);
                 self.layer
                     .layer(self.client())
                     .oneshot(Request::from_parts(head, body))
             });
+
         Ok(match forwarded.await {
             Ok(response) => self.hand_over(response, &method, own_name.as_deref()),
-            Err(Failure::Refused(status, reason)) => {
-                failure(status, ErrorKind::InvalidRequest.into(), &reason, false)
-            }
+            Err(Failure::Refused(status, reason)) => failure(
+                status,
+                ErrorKind::InvalidRequest.into(),
+                &reason,
+                Verdict::DidNotRun,
+            ),
             Err(Failure::Upstream(error)) => explain(error, may_be_resent),
             Err(Failure::TimedOut) => failure(
                 StatusCode::GATEWAY_TIMEOUT,
                 ErrorKind::Timeout.into(),
                 "the upstream took too long",
-                true,
+                Verdict::MayHaveRun,
             ),
         })
     }
 
-    /// What lies beneath the layer.
+    /// The service beneath the layer.
     fn client(
         &'static self,
     ) -> impl Service<Request<Body>, Response = Response<Body>, Error = BoxError, Future: Send>
@@ -88,28 +105,17 @@ impl Sidecar {
         service_fn(move |request| self.send(request))
     }
 
-    /// Only here are the handshakes seen.
+    /// Sends an outer message. Handshakes are counted here, since the layer hides them from
+    /// everything above it.
     async fn send(&self, request: Request<Body>) -> Result<Response<Body>, BoxError> {
         let response = self.transport.send(request).await?;
-        let is_initialization =
-            |line: &HeaderValue| line.as_bytes().starts_with(b"httpsec/1.0 initialize");
-        let is_answer = match response.status() {
-            StatusCode::UNAUTHORIZED => response
-                .headers()
-                .get_all(WWW_AUTHENTICATE)
-                .iter()
-                .any(is_initialization),
-            _ => response
-                .headers()
-                .get(const { HeaderName::from_static("httpsec") })
-                .is_some_and(|message| message == "Ag"),
-        };
-        if is_answer {
+        if answers_a_handshake(&response) {
             self.monitor.metrics.count_handshake();
         }
         Ok(response)
     }
 
+    /// Prepares a verified response for the caller, which reached us under `own_name`.
     fn hand_over(
         &self,
         response: Response<Body>,
@@ -119,6 +125,8 @@ impl Sidecar {
         let (mut head, body) = response.into_parts();
         headers::remove(&mut head.headers, headers::is_ours);
         headers::name_peer(&mut head.headers, &head.extensions);
+
+        // Anyone on the path could change the Location, and have the caller repeat its write there.
         if self.layer.protocol() == Protocol::Standard
             && repeats_a_write(head.status, method)
             && head.headers.remove(LOCATION).is_some()
@@ -129,7 +137,9 @@ impl Sidecar {
                  HTTPsec/1.0 does not authenticate it, and --sealed does"
             );
         }
-        // The caller would follow the upstream's own address unprotected.
+
+        // A URL with the upstream's own address is pointed at us, or the caller would follow it
+        // unprotected.
         let upstream = self.proxy.upstream.base();
         let own = own_name.map(|name| Base {
             scheme: "http",
@@ -147,6 +157,21 @@ impl Sidecar {
     }
 }
 
+/// Whether an outer response is the responder's half of a handshake, in either protocol.
+fn answers_a_handshake(response: &Response<Body>) -> bool {
+    let headers = response.headers();
+    if response.status() == StatusCode::UNAUTHORIZED {
+        headers
+            .get_all(WWW_AUTHENTICATE)
+            .iter()
+            .any(|line| line.as_bytes().starts_with(b"httpsec/1.0 initialize"))
+    } else {
+        headers
+            .get(const { HeaderName::from_static("httpsec") })
+            .is_some_and(|message| message == SEALED_ANSWER_MARK)
+    }
+}
+
 /// Whether following the response would send a method other than GET or HEAD (RFC 9110 section
 /// 15.4).
 fn repeats_a_write(status: StatusCode, method: &Method) -> bool {
@@ -155,43 +180,50 @@ fn repeats_a_write(status: StatusCode, method: &Method) -> bool {
         && !matches!(*method, Method::GET | Method::HEAD)
 }
 
+/// What a caller is told about a request that failed, so that it knows whether a retry is safe.
+#[derive(Clone, Copy, PartialEq)]
+enum Verdict {
+    MayHaveRun,
+    DidNotRun,
+}
+
+/// The response for an error of the client layer.
 fn explain(error: Error, may_be_resent: bool) -> Response<Body> {
-    // The layer cannot tell a connection that was never made. An earlier send may have had one,
-    // though.
-    let is_unsent = !may_be_resent
-        && error
-            .source()
-            .is_some_and(|source| source.is::<Unreachable>());
-    let (kind, may_have_run) = (error.kind(), error.may_have_run() && !is_unsent);
+    // The layer cannot tell that a connection was never made, but the transport can. That proves
+    // nothing about a request that may be resent, since an earlier attempt may have connected.
+    let is_unreachable = error
+        .source()
+        .is_some_and(|source| source.is::<Unreachable>());
+    let is_unsent = is_unreachable && !may_be_resent;
+    let verdict = if error.may_have_run() && !is_unsent {
+        Verdict::MayHaveRun
+    } else {
+        Verdict::DidNotRun
+    };
+
+    let kind = error.kind();
     let status = if kind == ErrorKind::Timeout {
         StatusCode::GATEWAY_TIMEOUT
     } else {
         StatusCode::BAD_GATEWAY
     };
-    failure(
-        status,
-        kind.into(),
-        &crate::terminal::plain(&format!("{:#}", anyhow::Error::from(error))),
-        may_have_run,
-    )
+    let cause = plain(&format!("{:#}", anyhow::Error::from(error)));
+    failure(status, kind.into(), &cause, verdict)
 }
 
-fn failure(
-    status: StatusCode,
-    refusal: Refusal,
-    cause: &str,
-    may_have_run: bool,
-) -> Response<Body> {
+/// Logs a failure, and makes the response that reports it. `refusal` names it to the monitor.
+fn failure(status: StatusCode, refusal: Refusal, cause: &str, verdict: Verdict) -> Response<Body> {
     tracing::warn!(
         status = status.as_u16(),
-        may_have_run,
+        may_have_run = verdict == Verdict::MayHaveRun,
         "a request failed: {cause}"
     );
-    let (verdict, flag) = match may_have_run {
-        true => ("the request may have run", "true"),
-        false => ("the request did not run", "false"),
+
+    let (sentence, flag) = match verdict {
+        Verdict::MayHaveRun => ("the request may have run", "true"),
+        Verdict::DidNotRun => ("the request did not run", "false"),
     };
-    let mut response = plain_text(status, &format!("{cause}\n{verdict}"));
+    let mut response = plain_text(status, &format!("{cause}\n{sentence}"));
     response
         .headers_mut()
         .insert("httpsec-may-have-run", HeaderValue::from_static(flag));
