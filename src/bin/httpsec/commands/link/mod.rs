@@ -1,9 +1,12 @@
-//! `httpsec link`.
+//! `httpsec link`, which prints a crypto URL.
+//!
+//! The link's data comes from a hash that the user gives (`published`), from hashing the content
+//! (`content`), or from the server's certificate (`pin`).
 
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use tower_httpsec::crypto_url::{CryptoUrl, Datum, MediaType};
 
 use crate::client::{ClientArgs, Login, ProxyArgs};
@@ -53,7 +56,8 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(mut args: Args) -> Result<()> {
-    // Without a scheme it is a relative link, and in a mailto URL the "@" is the address's.
+    // Only a URL with "://" can have a login. In a relative link or a mailto URL, an "@" is part of
+    // the path or of the address.
     let mut login = None;
     if args.url.contains("://") {
         (args.url, login) = Login::take_from(&args.url);
@@ -63,14 +67,22 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
             "the link leaves out the URL's user and password; give them to fetch with -u"
         );
     }
+
     let link = match published::link(&args)? {
-        Some(link) if args.pin => CryptoUrl::new(
-            link.target(),
-            [link.data(), &[pin::datum(&args).await?]].concat(),
-        )?,
+        Some(link) if args.pin => {
+            let mut data = link.data().to_vec();
+            data.push(pin::datum(&args).await?);
+            CryptoUrl::new(link.target(), data)?
+        }
         Some(link) => link,
         None if args.pin => CryptoUrl::new(&args.url, [pin::datum(&args).await?])?,
         None => CryptoUrl::new(&args.url, content::data(&args, login).await?)?,
     };
     Ok(say!("{link}")?)
+}
+
+/// Waits for the server, for as long as `--stall-timeout` allows.
+async fn await_server<T>(args: &Args, answer: impl Future<Output = T>) -> Result<T> {
+    let answer = tokio::time::timeout(args.stall_timeout, answer).await.ok();
+    answer.with_context(|| format!("the server was silent for {:?}", args.stall_timeout))
 }
