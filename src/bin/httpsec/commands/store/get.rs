@@ -1,4 +1,4 @@
-//! `httpsec store get`.
+//! `httpsec store get`, which searches a store over HTTP (RFC 4387).
 
 use std::io::Write;
 
@@ -30,36 +30,33 @@ pub(crate) struct Args {
 
 pub(super) async fn run(args: Args) -> Result<()> {
     let (url, login) = Login::take_from(&args.query_uri);
+    // The query is either an argument or part of the URL, and `split_url` fails if it has none.
     let (query_uri, query) = match (args.query, Query::split_url(&url)) {
         (Some(query), Ok((_, own))) => {
             bail!("the URL asks for {own} already, so leave out {query}")
         }
         (Some(query), Err(_)) => (url, query),
-        (None, whole) => whole.context("give ATTRIBUTE=VALUE, or a URL with its query")?,
+        (None, split) => split.context("give ATTRIBUTE=VALUE, or a URL with its query")?,
     };
     let (path, parameters) = query_uri.split_once('?').unwrap_or((&query_uri, ""));
-    let is_crls = args.crls
-        || query_uri
-            .to_ascii_lowercase()
-            .split(['/', '.', '?'])
-            .any(|word| word == "crls");
-    let collection = if is_crls {
+
+    let wants_crls = args.crls || mentions_crls(&query_uri);
+    let collection = if wants_crls {
         Collection::Crls
     } else {
         Collection::Certificates
     };
-    let (location, mut http) = (
-        StoreLocation::new(collection, &query_uri)?,
-        args.client.build(&args.proxy)?,
-    );
+    let location = StoreLocation::new(collection, &query_uri)?;
+    let mut http = args.client.build(&args.proxy)?;
     if let Some(login) = login {
         http = login.send_to(&query_uri.parse()?, http);
     }
     let client = CertStoreClient::new(http, location);
+
     let mut pem = String::new();
-    if is_crls {
+    if wants_crls {
         for crl in client.crls(&query.clone().try_into()?).await? {
-            check_choice(&crl, parameters)?;
+            check_parameters_honoured(&crl, parameters)?;
             pem += &crl.to_pem();
         }
     } else {
@@ -72,21 +69,31 @@ pub(super) async fn run(args: Args) -> Result<()> {
             pem.extend(chain.iter().map(Certificate::to_pem));
         }
     }
-    // A wrong URI gets the same 404 as a miss.
-    let hint = if path.contains("search.cgi") {
-        ""
-    } else {
-        "; a query URI usually ends in /certificates/search.cgi"
-    };
-    ensure!(
-        !pem.is_empty(),
-        "nothing at {query_uri} matches {query}{hint}"
-    );
+
+    if pem.is_empty() {
+        // A wrong URI gets the same 404 as a search with no match.
+        let hint = if path.contains("search.cgi") {
+            ""
+        } else {
+            "; a query URI usually ends in /certificates/search.cgi"
+        };
+        bail!("nothing at {query_uri} matches {query}{hint}");
+    }
     Ok(std::io::stdout().write_all(pem.as_bytes())?)
 }
 
-/// A store that does not know EJBCA's parameters ignores them, and answers with its newest CRL.
-fn check_choice(crl: &Crl, parameters: &str) -> Result<()> {
+/// Whether `crls` is a word of the URI, as in `crls.example.com` or `/crls/search.cgi`.
+fn mentions_crls(query_uri: &str) -> bool {
+    query_uri
+        .split(['/', '.', '?'])
+        .any(|word| word.eq_ignore_ascii_case("crls"))
+}
+
+/// Fails unless `crl` is the one that the URL's `delta` or `crlnumber` asks for.
+///
+/// These parameters are EJBCA's. A store that does not know them ignores them, and answers with its
+/// newest CRL.
+fn check_parameters_honoured(crl: &Crl, parameters: &str) -> Result<()> {
     for pair in parameters.to_ascii_lowercase().split('&') {
         let is_honoured = match pair.split_once('=').unwrap_or((pair, "")) {
             ("delta", _) => crl.is_delta(),

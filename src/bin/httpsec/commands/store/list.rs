@@ -1,6 +1,8 @@
 //! `httpsec store list`.
 
+use std::fmt;
 use std::io::{self, BufWriter, Write};
+use std::time::SystemTime;
 
 use anyhow::Result;
 use tower_httpsec::cert_store::{CertStore, SearchKey};
@@ -11,49 +13,71 @@ use crate::terminal::{date, plain};
 pub(super) async fn run(store: &impl CertStore, as_pem: bool) -> Result<()> {
     let mut out = BufWriter::new(io::stdout());
     let print = |item: Item| {
-        Ok(match &item {
-            Item::Certificate(certificate) if as_pem => write!(out, "{}", certificate.to_pem()),
-            Item::Crl(crl) if as_pem => write!(out, "{}", crl.to_pem()),
-            _ => describe(&item).map_or(Ok(()), |(key, rest)| {
-                writeln!(out, "certHash={key}\t{rest}")
-            }),
-        }?)
+        match &item {
+            Item::Certificate(certificate) if as_pem => write!(out, "{}", certificate.to_pem())?,
+            Item::Crl(crl) if as_pem => write!(out, "{}", crl.to_pem())?,
+            _ => {
+                if let Some(line) = Line::of(&item) {
+                    writeln!(out, "{line}")?;
+                }
+            }
+        }
+        Ok(())
     };
-    // As an I/O error, so that a closed pipe is known for what it is.
-    let listed = store.list(print).await;
-    listed.map_err(|error| {
-        error
-            .downcast::<io::Error>()
-            .map_or_else(anyhow::Error::from_boxed, |error| (*error).into())
-    })?;
+
+    if let Err(error) = store.list(print).await {
+        // An I/O error is taken out of its box, so that `main` can recognize a closed pipe.
+        return Err(match error.downcast::<io::Error>() {
+            Ok(error) => anyhow::Error::from(*error),
+            Err(error) => anyhow::Error::from_boxed(error),
+        });
+    }
     Ok(out.flush()?)
 }
 
-/// The key of a certificate or a CRL, and its kind, expiry and names with tabs between them.
-pub(super) fn describe(item: &Item) -> Option<(SearchKey, String)> {
-    let (der, kind, expiry, names) = match item {
-        Item::Certificate(found) => (
-            found.as_der(),
-            "certificate".into(),
-            Some(found.not_after()),
-            found.names().join(", "),
-        ),
-        Item::Crl(crl) => {
-            let number = crl
-                .number()
-                .map(|number| format!(" {number}"))
-                .unwrap_or_default();
-            let kind = format!("{}CRL{number}", if crl.is_delta() { "delta " } else { "" });
-            (crl.as_der(), kind, crl.next_update(), crl.issuer())
+/// The line that describes a certificate or a CRL. It is shown with tabs between its fields.
+pub(super) struct Line {
+    /// The `certHash` of the item, which `store remove` takes.
+    pub(super) key: SearchKey,
+    /// Such as `certificate` or `delta CRL 7`.
+    kind: String,
+    expiry: Option<SystemTime>,
+    /// The names of a certificate, or the issuer of a CRL.
+    names: String,
+}
+
+impl Line {
+    /// `None` for any other item, such as a key.
+    pub(super) fn of(item: &Item) -> Option<Self> {
+        match item {
+            Item::Certificate(certificate) => Some(Self {
+                key: SearchKey::of(certificate.as_der()),
+                kind: "certificate".into(),
+                expiry: Some(certificate.not_after()),
+                names: certificate.names().join(", "),
+            }),
+            Item::Crl(crl) => {
+                let mut kind = String::from(if crl.is_delta() { "delta CRL" } else { "CRL" });
+                if let Some(number) = crl.number() {
+                    kind += &format!(" {number}");
+                }
+                Some(Self {
+                    key: SearchKey::of(crl.as_der()),
+                    kind,
+                    expiry: crl.next_update(),
+                    names: crl.issuer(),
+                })
+            }
+            _ => None,
         }
-        _ => return None,
-    };
-    Some((
-        SearchKey::of(der),
-        format!(
-            "{kind}\t{}\t{}",
-            expiry.map_or("-".into(), date),
-            plain(&names)
-        ),
-    ))
+    }
+}
+
+impl fmt::Display for Line {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { key, kind, .. } = self;
+        let expiry = self.expiry.map_or("-".into(), date);
+        let names = plain(&self.names);
+        write!(f, "certHash={key}\t{kind}\t{expiry}\t{names}")
+    }
 }

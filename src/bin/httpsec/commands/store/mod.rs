@@ -1,6 +1,9 @@
 //! `httpsec store`.
+//!
+//! `get` asks a store over HTTP. The other subcommands work on a database, which this module opens
+//! for them, in SQLite or in PostgreSQL.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
 use tower_httpsec::cert_store::{CertStore, SqliteCertStore};
@@ -68,7 +71,9 @@ pub(crate) struct Database {
 }
 
 impl Database {
+    /// Whether `--db` names a PostgreSQL database, and not an SQLite file.
     fn is_postgres(&self) -> Result<bool> {
+        // Text that starts with one of these and `=` is taken for psql's settings.
         const FIRST_KEYS: [&str; 8] = [
             "host", "hostaddr", "port", "dbname", "user", "password", "service", "sslmode",
         ];
@@ -76,8 +81,12 @@ impl Database {
             .db
             .split_once('=')
             .is_some_and(|(key, _)| FIRST_KEYS.contains(&key.trim()));
+        if is_settings {
+            // A file of that name takes precedence.
+            return Ok(!Path::new(&self.db).exists());
+        }
+
         match self.db.split_once("://") {
-            _ if is_settings => Ok(!std::path::Path::new(&self.db).exists()),
             Some(("postgres" | "postgresql", _)) => Ok(true),
             Some((scheme, _)) => {
                 bail!("--db is a file or a postgres:// URL, and not a {scheme}:// one")
@@ -88,45 +97,50 @@ impl Database {
 }
 
 pub(crate) async fn run(command: Command) -> Result<()> {
-    use DatabaseCommand::{Import, List, Remove, Serve};
     let command = match command {
         Command::Get(args) => return get::run(args).await,
         Command::Database(command) => command,
     };
-    let (Import { database, .. }
-    | List { database, .. }
-    | Remove { database, .. }
-    | Serve { database, .. }) = &command;
-    let db = &database.db;
+    let database = command.database();
     if database.is_postgres()? {
-        return on_postgres(db, &command).await;
+        on_postgres(&database.db, &command).await
+    } else {
+        on_sqlite(&database.db, &command).await
     }
-    let store = match command {
-        List { .. } | Serve { .. } => SqliteCertStore::open_read_only(db)?,
-        Import { .. } => SqliteCertStore::open(db)?,
-        Remove { .. } => {
-            ensure!(
-                std::fs::exists(db)?,
-                "cannot open the store {db}: there is no such file"
-            );
-            SqliteCertStore::open(db)?
-        }
+}
+
+async fn on_sqlite(path: &str, command: &DatabaseCommand) -> Result<()> {
+    // Opening a file for writing creates it, which only `import` should do.
+    if matches!(command, DatabaseCommand::Remove { .. }) {
+        ensure!(
+            std::fs::exists(path)?,
+            "cannot open the store {path}: there is no such file"
+        );
+    }
+    let store = if command.only_reads() {
+        SqliteCertStore::open_read_only(path)?
+    } else {
+        SqliteCertStore::open(path)?
     };
+
     let reload = async || {
-        let store = store.clone();
-        Ok(tokio::task::spawn_blocking(move || store.reload().map(|()| store)).await??)
+        let reloading = store.clone();
+        tokio::task::spawn_blocking(move || reloading.reload()).await??;
+        Ok(store.clone())
     };
     command.run(store.clone(), reload).await
 }
 
 #[cfg(feature = "postgres")]
-async fn on_postgres(url: &str, command: &DatabaseCommand) -> Result<()> {
+async fn on_postgres(settings: &str, command: &DatabaseCommand) -> Result<()> {
     use tower_httpsec::cert_store::PostgresCertStore;
-    let connect = async || match command {
-        DatabaseCommand::List { .. } | DatabaseCommand::Serve { .. } => {
-            Ok(PostgresCertStore::connect_read_only(url).await?)
+
+    let connect = async || {
+        if command.only_reads() {
+            Ok(PostgresCertStore::connect_read_only(settings).await?)
+        } else {
+            Ok(PostgresCertStore::connect(settings).await?)
         }
-        _ => Ok(PostgresCertStore::connect(url).await?),
     };
     command.run(connect().await?, connect).await
 }
@@ -137,6 +151,21 @@ async fn on_postgres(_: &str, _: &DatabaseCommand) -> Result<()> {
 }
 
 impl DatabaseCommand {
+    fn database(&self) -> &Database {
+        match self {
+            Self::Import { database, .. }
+            | Self::List { database, .. }
+            | Self::Remove { database, .. }
+            | Self::Serve { database, .. } => database,
+        }
+    }
+
+    fn only_reads(&self) -> bool {
+        matches!(self, Self::List { .. } | Self::Serve { .. })
+    }
+
+    /// Runs the subcommand on `store`. Only `serve` calls `reload`, for the store to go on with
+    /// after a SIGHUP.
     async fn run<S: CertStore>(&self, store: S, reload: impl AsyncFn() -> Result<S>) -> Result<()> {
         match self {
             Self::Import { paths, .. } => import::run(&store, paths).await,

@@ -1,66 +1,99 @@
 //! `httpsec store remove`.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
 use tower_httpsec::cert_store::{CertStore, Query, SearchKey};
 use tower_httpsec::pki::Reader;
 
-use super::list::describe;
+use super::list::Line;
 use crate::terminal::say;
 
 pub(super) async fn run(store: &impl CertStore, items: &[PathBuf]) -> Result<()> {
-    // All are read first, so that a mistyped one changes nothing.
-    let all = items
+    // Every argument is read first, so that a mistyped one changes nothing.
+    let arguments = items
         .iter()
-        .map(|item| named_by(item))
+        .map(|item| Argument::read(item))
         .collect::<Result<Vec<_>>>()?;
-    let (mut missing, mut gone) = (Vec::new(), std::collections::HashSet::new());
-    for (item, named) in items.iter().zip(all) {
-        for (key, description) in &named {
-            if store
-                .remove(*key)
+
+    let mut removed = HashSet::new();
+    let mut complaints = Vec::new();
+    for argument in &arguments {
+        for target in &argument.targets {
+            let was_present = store
+                .remove(target.key)
                 .await
-                .map_err(anyhow::Error::from_boxed)?
-            {
-                gone.insert(*key);
-                say!("removed certHash={key}{description}")?;
+                .map_err(anyhow::Error::from_boxed)?;
+            if was_present {
+                removed.insert(target.key);
+                say!("removed {}", target.description)?;
             }
         }
-        if !named.iter().any(|(key, _)| gone.contains(key)) {
-            missing.push(match &named[..] {
-                [(key, description)] if description.is_empty() => {
-                    format!("nothing has certHash={key}")
-                }
-                _ => format!("nothing of {} is in the store", item.display()),
-            });
+
+        // An item that an earlier argument has removed counts for this one too.
+        let mut keys = argument.targets.iter().map(|target| &target.key);
+        if !keys.any(|key| removed.contains(key)) {
+            complaints.push(argument.complaint.as_str());
         }
     }
-    ensure!(missing.is_empty(), "{}", missing.join("; "));
+    ensure!(complaints.is_empty(), "{}", complaints.join("; "));
     Ok(())
 }
 
-/// Each key has what to print behind it.
-fn named_by(item: &Path) -> Result<Vec<(SearchKey, String)>> {
-    let text = item.to_string_lossy();
-    if text
-        .split('/')
-        .next()
-        .is_some_and(|start| start.contains('='))
-        && !item.exists()
-    {
+/// What one argument asks to remove.
+struct Argument {
+    targets: Vec<Target>,
+    /// The message for when none of the targets was in the store.
+    complaint: String,
+}
+
+/// A certificate or a CRL to remove.
+struct Target {
+    key: SearchKey,
+    /// What is printed once it is removed.
+    description: String,
+}
+
+impl Argument {
+    /// Reads `certHash=KEY`, or else a file. A file of that name takes precedence.
+    fn read(item: &Path) -> Result<Self> {
+        let text = item.to_string_lossy();
+        // A key is base64, so it may have a `/` too, but only after the `=`.
+        let before_slash = text.split('/').next().unwrap_or_default();
+        if before_slash.contains('=') && !item.exists() {
+            Self::from_query(&text)
+        } else {
+            Self::from_file(item)
+        }
+    }
+
+    fn from_query(text: &str) -> Result<Self> {
         let Query::CertHash(key) = text.parse()? else {
             bail!("only certHash=KEY or a file names what to remove")
         };
-        return Ok(vec![(key, String::new())]);
+        let description = format!("certHash={key}");
+        Ok(Self {
+            complaint: format!("nothing has {description}"),
+            targets: vec![Target { key, description }],
+        })
     }
-    let bundle = Reader::new().public_only().read_path(item)?;
-    let named = bundle
-        .items()
-        .iter()
-        .filter_map(describe)
-        .map(|(key, rest)| (key, format!("\t{rest}")));
-    let named: Vec<_> = named.collect();
-    ensure!(!named.is_empty(), "{text}: found no certificate or CRL");
-    Ok(named)
+
+    fn from_file(path: &Path) -> Result<Self> {
+        let bundle = Reader::new().public_only().read_path(path)?;
+        let mut targets = Vec::new();
+        for line in bundle.items().iter().filter_map(Line::of) {
+            targets.push(Target {
+                key: line.key,
+                description: line.to_string(),
+            });
+        }
+
+        let path = path.display();
+        ensure!(!targets.is_empty(), "{path}: found no certificate or CRL");
+        Ok(Self {
+            targets,
+            complaint: format!("nothing of {path} is in the store"),
+        })
+    }
 }

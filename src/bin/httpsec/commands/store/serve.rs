@@ -26,19 +26,26 @@ pub(crate) struct Args {
     redirect_to: Option<StoreLocation>,
 }
 
-/// On SIGHUP it serves what `reload` gives.
+/// Serves `store`. On SIGHUP it changes to the store that `reload` gives, unless that fails.
 pub(super) async fn run<S: CertStore>(
     args: &Args,
     store: S,
     reload: impl AsyncFn() -> Result<S>,
 ) -> Result<()> {
-    let service = |store| {
-        let service = CertStoreService::new(store).max_matches(args.max_matches);
-        Arc::new(service.redirect_to(args.redirect_to.clone().unwrap_or_default()))
+    let service_for = |store| {
+        let service = CertStoreService::new(store)
+            .max_matches(args.max_matches)
+            .redirect_to(args.redirect_to.clone().unwrap_or_default());
+        Arc::new(service)
     };
-    let current = Arc::new(ArcSwap::new(service(store)));
+    let current = Arc::new(ArcSwap::new(service_for(store)));
+
     let served = current.clone();
     let answer = service_fn(move |request: Request<_>| served.load().call(request));
-    let swap = async || reload().await.map(|store| current.store(service(store)));
-    args.listen.bind().await?.run(app(answer), swap).await
+    let swap = async || {
+        current.store(service_for(reload().await?));
+        Ok(())
+    };
+    let server = args.listen.bind().await?;
+    server.run(app(answer), swap).await
 }
