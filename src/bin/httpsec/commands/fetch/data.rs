@@ -9,6 +9,9 @@ use tower_httpsec::httpsec::Body;
 
 use super::source::Source;
 
+/// The path that stands for standard input.
+const STDIN: &str = "-";
+
 #[derive(clap::Args)]
 struct Options {
     /// A form to POST: the text itself, @FILE or @- without its line breaks. Several are joined
@@ -30,78 +33,106 @@ struct Options {
     upload_file: Option<String>,
 }
 
-/// The parts of the body in the order of the command line, which clap's derive does not keep.
-pub(super) struct DataArgs(Vec<(Kind, String)>);
+/// The options that make the body.
+///
+/// clap's derive gives a list for each option, and loses the order among them. So this type
+/// implements clap's traits itself, on top of [`Options`].
+pub(super) struct DataArgs {
+    /// In the order of the command line.
+    parts: Vec<Part>,
+}
 
+/// One option's share of the body.
+struct Part {
+    kind: Kind,
+    /// The option's value: the data itself, or the name of a file.
+    text: String,
+}
+
+/// The option that gave a part.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {
+    /// `--data`.
     Form,
+    /// `--data-binary`.
     Binary,
+    /// `--data-raw`.
     Raw,
+    /// `--json`.
     Json,
+    /// `--upload-file`.
     Upload,
 }
 
 impl DataArgs {
     pub(super) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.parts.is_empty()
     }
 
     pub(super) fn has(&self, kind: Kind) -> bool {
-        self.0.iter().any(|(found, _)| *found == kind)
+        self.parts.iter().any(|part| part.kind == kind)
     }
 
-    /// The name of the file that is uploaded.
+    /// The name of the file that is uploaded, without its folder.
     pub(super) fn upload_name(&self) -> Option<&str> {
-        let (_, path) = self
-            .0
+        let upload = self
+            .parts
             .iter()
-            .find(|(kind, path)| *kind == Kind::Upload && path != "-")?;
-        Path::new(path).file_name()?.to_str()
+            .find(|part| part.kind == Kind::Upload && part.text != STDIN)?;
+        Path::new(&upload.text).file_name()?.to_str()
     }
 
-    /// Whether [`open`](Self::open) gives the same body a second time.
+    /// Whether [`open`](Self::open) gives the same body a second time, which a pipe does not.
     pub(super) fn can_be_repeated(&self) -> bool {
-        let mut paths = self.0.iter().filter_map(|(kind, text)| kind.path_in(text));
-        paths.all(|path| path != "-" && Path::new(path).is_file())
+        self.parts
+            .iter()
+            .filter_map(Part::path)
+            .all(|path| path != STDIN && Path::new(path).is_file())
     }
 
     /// The body, which knows its length unless a part is a pipe.
     pub(super) async fn open(&self) -> Result<Body> {
         let mut whole = Source::from(Vec::new());
-        for (index, (kind, text)) in self.0.iter().enumerate() {
-            if index > 0 && *kind != Kind::Json {
+        for (index, part) in self.parts.iter().enumerate() {
+            if index > 0 && part.kind != Kind::Json {
                 whole = whole.followed_by(b"&".to_vec().into());
             }
-            whole = whole.followed_by(match kind.path_in(text) {
-                Some(path) => kind
-                    .open(path)
-                    .await
-                    .with_context(|| format!("cannot read {path}"))?,
-                None => text.clone().into_bytes().into(),
-            });
+            whole = whole.followed_by(part.open().await?);
         }
         Ok(Body::new(whole))
     }
 }
 
-impl Kind {
-    fn path_in(self, text: &str) -> Option<&str> {
-        match self {
-            Self::Upload => Some(text),
-            Self::Raw => None,
-            _ => text.strip_prefix('@'),
+impl Part {
+    /// The file that holds the data, unless the option's value is the data itself.
+    fn path(&self) -> Option<&str> {
+        match self.kind {
+            Kind::Upload => Some(&self.text),
+            Kind::Raw => None,
+            Kind::Form | Kind::Binary | Kind::Json => self.text.strip_prefix('@'),
         }
     }
 
-    async fn open(self, path: &str) -> Result<Source> {
-        let source = match path {
-            "-" => Source::new(tokio::io::stdin(), None),
-            _ => Source::of_file(File::open(path).await?).await?,
+    async fn open(&self) -> Result<Source> {
+        let Some(path) = self.path() else {
+            return Ok(self.text.clone().into_bytes().into());
         };
-        if self != Self::Form {
+        self.open_file(path)
+            .await
+            .with_context(|| format!("cannot read {path}"))
+    }
+
+    async fn open_file(&self, path: &str) -> Result<Source> {
+        let source = if path == STDIN {
+            Source::new(tokio::io::stdin(), None)
+        } else {
+            Source::of_file(File::open(path).await?).await?
+        };
+        if self.kind != Kind::Form {
             return Ok(source);
         }
+
+        // As with curl, `--data` drops a file's line breaks and NUL bytes.
         let mut text = source.read_to_end().await?;
         text.retain(|byte| !b"\r\n\0".contains(byte));
         Ok(text.into())
@@ -127,7 +158,9 @@ impl clap::FromArgMatches for DataArgs {
             json,
             upload_file,
         } = Options::from_arg_matches(matches)?;
-        let mut parts = Vec::new();
+
+        // Each part, with its index on the command line.
+        let mut indexed = Vec::new();
         for (id, kind, texts) in [
             ("data", Kind::Form, data),
             ("data_binary", Kind::Binary, data_binary),
@@ -135,14 +168,19 @@ impl clap::FromArgMatches for DataArgs {
             ("json", Kind::Json, json),
             ("upload_file", Kind::Upload, Vec::from_iter(upload_file)),
         ] {
-            let places = matches.indices_of(id).into_iter().flatten();
-            parts.extend(places.zip(texts).map(|(place, text)| (place, (kind, text))));
+            let indices = matches.indices_of(id).into_iter().flatten();
+            for (index, text) in indices.zip(texts) {
+                indexed.push((index, Part { kind, text }));
+            }
         }
-        parts.sort_by_key(|(place, _)| *place);
-        Ok(Self(parts.into_iter().map(|(_, part)| part).collect()))
+
+        indexed.sort_by_key(|(index, _)| *index);
+        let parts = indexed.into_iter().map(|(_, part)| part).collect();
+        Ok(Self { parts })
     }
 
     fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
-        Self::from_arg_matches(matches).map(|updated| *self = updated)
+        *self = Self::from_arg_matches(matches)?;
+        Ok(())
     }
 }
