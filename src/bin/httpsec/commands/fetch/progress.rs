@@ -12,15 +12,17 @@ use tower_httpsec::httpsec::Body;
 use crate::client::AnyClient;
 use crate::client::upload::{self, Upload};
 
+/// The progress bar of a call, and its limit on a server's silence. Its clones share the bar.
 #[derive(Clone)]
 pub(super) struct Progress {
-    /// It draws only on a terminal.
+    /// One bar shows each body in turn. It is drawn only if standard error is a terminal.
     bar: ProgressBar,
-    patience: Duration,
+    /// How long the server may be silent before its response starts.
+    response_timeout: Duration,
 }
 
 impl Progress {
-    pub(super) fn new(is_silent: bool, patience: Duration) -> Self {
+    pub(super) fn new(is_silent: bool, response_timeout: Duration) -> Self {
         let target = if is_silent {
             ProgressDrawTarget::hidden()
         } else {
@@ -28,50 +30,61 @@ impl Progress {
         };
         Self {
             bar: ProgressBar::with_draw_target(None, target).with_finish(ProgressFinish::AndClear),
-            patience,
+            response_timeout,
         }
     }
 
+    /// Takes the bar off the terminal for good.
     pub(super) fn hide(&self) {
         self.bar.finish_and_clear();
         self.bar.set_draw_target(ProgressDrawTarget::hidden());
     }
 
+    /// Takes the bar off the terminal while `print` runs.
     pub(super) fn suspend<T>(&self, print: impl FnOnce() -> T) -> T {
         self.bar.suspend(print)
     }
 
-    /// Goes beneath the layers, which may release nothing until the transfer is over.
+    /// Wraps `client` to show its bodies on the bar, and to fail when the server is silent. This
+    /// goes beneath the verifying layers, which may release nothing until the transfer is over.
     pub(super) fn watch(&self, client: AnyClient) -> AnyClient {
         let progress = self.clone();
         AnyClient::new(service_fn(move |request: Request<Body>| {
             let mut request = request.map(|body| progress.count("sending", body));
             let upload = Upload::wrap(request.body_mut());
-            let response = client.clone().oneshot(request);
+            let sending = client.clone().oneshot(request);
             let progress = progress.clone();
             async move {
                 tokio::select! {
-                    response = response => Ok(response?.map(|body| progress.count("receiving", body))),
-                    () = progress.stalled(&upload) => Err(format!("the server was silent for {:?}", progress.patience).into()),
+                    response = sending => {
+                        Ok(response?.map(|body| progress.count("receiving", body)))
+                    }
+                    () = progress.stalled(&upload) => {
+                        let timeout = progress.response_timeout;
+                        Err(format!("the server was silent for {timeout:?}").into())
+                    }
                 }
             }
         }))
     }
 
+    /// Restarts the bar under the label `verb`, and returns a body that advances it.
     fn count(&self, verb: &'static str, body: Body) -> Body {
         if body.is_end_stream() {
             return body;
         }
-        let (bar, len) = (self.bar.clone(), body.size_hint().exact());
+
+        let len = body.size_hint().exact();
         let template = match len {
             Some(_) => "{msg} [{wide_bar}] {bytes}/{total_bytes} {bytes_per_sec}",
             None => "{msg} {bytes} {bytes_per_sec}",
         };
-        bar.set_style(
-            ProgressStyle::with_template(template)
-                .expect("a valid template")
-                .progress_chars("=> "),
-        );
+        let style = ProgressStyle::with_template(template)
+            .expect("a valid template")
+            .progress_chars("=> ");
+
+        let bar = self.bar.clone();
+        bar.set_style(style);
         bar.reset();
         bar.set_length(len.unwrap_or_default());
         bar.set_message(verb);
@@ -80,11 +93,12 @@ impl Progress {
         }))
     }
 
+    /// Completes once a whole `response_timeout` has passed in which the upload did not move.
     async fn stalled(&self, upload: &upload::Progress) {
         loop {
             let before = upload.get();
-            tokio::time::sleep(self.patience).await;
-            // A server may well wait for the rest of a pipe that is quiet.
+            tokio::time::sleep(self.response_timeout).await;
+            // While our own input is quiet, the server is right to wait for the rest of it.
             if !before.awaits_sender && upload.get() == before {
                 return;
             }

@@ -1,4 +1,4 @@
-//! `-L`: the request that a redirect asks for, and what may go with it.
+//! The policy of `-L`: which redirects may be followed under each protocol.
 
 use anyhow::{Result, ensure};
 use http::request::Parts;
@@ -9,7 +9,8 @@ use crate::client::is_httpsy;
 use crate::client::url::Origin;
 use crate::redirect::{self, NextBody};
 
-/// Turns `head` into the next request's, and returns what becomes of the body.
+/// Turns `head` into that of the request for `next`, and returns what becomes of the body. It fails
+/// if the redirect is not safe to follow.
 pub(super) fn follow(
     head: &mut Parts,
     status: StatusCode,
@@ -21,6 +22,8 @@ pub(super) fn follow(
         stack.has_httpsec() || is_httpsy(&next),
         "nothing would verify the redirect to {next}"
     );
+
+    // Anyone on the path could have chosen `next`, so it may only be read, and only at this origin.
     if stack.is_standard() {
         const WHY: &str = "HTTPsec/1.0 does not authenticate Location, and --sealed does";
         ensure!(
@@ -33,6 +36,7 @@ pub(super) fn follow(
             "the redirect to {next} asks for a {method}: {WHY}"
         );
     }
+
     head.uri = next;
     Ok(next_body)
 }

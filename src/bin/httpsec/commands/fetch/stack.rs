@@ -1,4 +1,4 @@
-//! What goes around whichever client makes the connection.
+//! The layers that `fetch` puts around a client.
 
 use http::Request;
 use tower::{Layer, ServiceExt};
@@ -10,34 +10,39 @@ use super::trace::Trace;
 use crate::client::url::Origin;
 use crate::client::{self, AnyClient};
 
+/// The layers of one call. A crypto URL with a pin has connections of its own, so they may go
+/// around more than one client.
 #[derive(Clone)]
 pub(super) struct Stack {
+    /// `None` if the options give no key and trust.
     pub(super) httpsec: Option<HttpsecClientLayer>,
     pub(super) progress: Progress,
     pub(super) trace: Trace,
-    /// The only origin that gets credentials. A link follows redirects even without `-L`.
+    /// The only origin that gets credentials, or `None` for a file. It is needed even without `-L`,
+    /// since a crypto URL always follows redirects.
     pub(super) home: Option<Origin>,
 }
 
 impl Stack {
-    pub(super) fn around(&self, client: AnyClient) -> AnyClient {
-        let mut client = self.progress.watch(self.trace.watch_wire(client));
+    /// Wraps `client` in each layer, from the innermost to the outermost.
+    pub(super) fn around(&self, mut client: AnyClient) -> AnyClient {
+        client = self.trace.watch_wire(client);
+        client = self.progress.watch(client);
         if let Some(httpsec) = &self.httpsec {
             client = client::erase(httpsec.layer(client));
         }
-        self.home
-            .clone()
-            .into_iter()
-            .fold(self.trace.watch(client), |client, home| {
-                confine(home, client)
-            })
+        client = self.trace.watch(client);
+        if let Some(home) = &self.home {
+            client = confine_credentials(home.clone(), client);
+        }
+        client
     }
 
     pub(super) fn has_httpsec(&self) -> bool {
         self.httpsec.is_some()
     }
 
-    /// Whether it speaks HTTPsec/1.0.
+    /// Whether the client layer speaks HTTPsec/1.0.
     pub(super) fn is_standard(&self) -> bool {
         self.has_httpsec() && !self.is_sealed()
     }
@@ -49,21 +54,25 @@ impl Stack {
     }
 }
 
-/// Lets only the headers that describe the content go beyond `home`. Any other may be a credential.
-fn confine(home: Origin, client: AnyClient) -> AnyClient {
-    const STARTS: [&str; 3] = ["accept", "content-", "if-"];
-    const NAMES: [&str; 3] = ["cache-control", "range", "user-agent"];
+/// Wraps `client` so that a request to any origin but `home` keeps only its harmless headers.
+fn confine_credentials(home: Origin, client: AnyClient) -> AnyClient {
     AnyClient::new(client.map_request(move |mut request: Request<Body>| {
         if Origin::of(request.uri()) != home {
-            let is_harmless = |name: &str| {
-                NAMES.contains(&name) || STARTS.iter().any(|start| name.starts_with(start))
-            };
             let all = std::mem::take(request.headers_mut());
-            let harmless = all.iter().filter(|(name, _)| is_harmless(name.as_str()));
-            request
-                .headers_mut()
-                .extend(harmless.map(|(name, value)| (name.clone(), value.clone())));
+            for (name, value) in &all {
+                if is_harmless(name.as_str()) {
+                    request.headers_mut().append(name, value.clone());
+                }
+            }
         }
         request
     }))
+}
+
+/// Whether a header only describes the content or the client. Any other may be a credential, such
+/// as `X-Api-Key`.
+fn is_harmless(name: &str) -> bool {
+    const NAMES: [&str; 3] = ["cache-control", "range", "user-agent"];
+    const PREFIXES: [&str; 3] = ["accept", "content-", "if-"];
+    NAMES.contains(&name) || PREFIXES.iter().any(|prefix| name.starts_with(prefix))
 }
