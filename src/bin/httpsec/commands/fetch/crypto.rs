@@ -14,30 +14,27 @@ use tower_httpsec::crypto_url::{
 use tower_httpsec::httpsec::Body;
 
 use super::Args;
+use super::output::Output;
 use super::source::Source;
 use super::stack::Stack;
-use crate::client;
+use crate::client::{self, AnyClient};
 
-/// The body streams if it `can_be_taken_back`, and is otherwise held until it has passed.
+/// Sends `request` through a layer that checks `link`, and follows redirects.
+///
+/// A hash fails only at the end of the body. So the body streams only to an `output` that can be
+/// taken back, and is otherwise held until it has passed.
 pub(super) async fn send(
     args: &Args,
     link: &CryptoUrl,
     mut request: Request<Body>,
     stack: &Stack,
-    can_be_taken_back: bool,
+    output: &Output,
 ) -> Result<Response<Body>> {
-    request.extensions_mut().insert(link.clone());
-    let (client, pinned_stack) = (args.client.build(&args.proxy)?, stack.clone());
-    let pinning = Pinning::new()
-        .retriever(Retriever::new(client.clone()).check_crl(args.check_crl))
-        .layer(layer_fn(move |pinned: PinnedClient| {
-            let around = pinned_stack.around(client::erase(pinned));
-            around.map_request(|request: Request<crypto_url::Body>| request.map(Body::new))
-        }));
+    let client = args.client.build(&args.proxy)?;
     let mut layer = CryptoUrlVerifyLayer::new()
         .profile(profile(args))
-        .enforce_pins(pinning)
-        .verify_before_release(!can_be_taken_back)
+        .enforce_pins(pinning(args, client.clone(), stack.clone()))
+        .verify_before_release(!output.is_staged())
         .stall_timeout(args.requester.bodies.stall_timeout)
         .spool_dir(spool_dir(args));
     if args.location {
@@ -46,17 +43,33 @@ pub(super) async fn send(
     if let Some(size) = args.requester.bodies.max_body_size {
         layer = layer.max_size(size);
     }
-    Ok(layer
-        .layer(stack.around(client))
-        .oneshot(request)
-        .await?
-        .map(Body::new))
+
+    request.extensions_mut().insert(link.clone());
+    let response = layer.layer(stack.around(client)).oneshot(request).await?;
+    Ok(response.map(Body::new))
 }
 
-/// A copy is what gets written, since the file could change after it has been checked.
+/// The settings for a link with a pin. Its request goes over a connection of the layer's own, so
+/// `stack` must go around that too. `client` only retrieves the certificates and CRLs for the pin.
+fn pinning(args: &Args, client: AnyClient, stack: Stack) -> Pinning {
+    let add_stack = layer_fn(move |pinned: PinnedClient| {
+        stack
+            .around(client::erase(pinned))
+            .map_request(|request: Request<crypto_url::Body>| request.map(Body::new))
+    });
+    Pinning::new()
+        .retriever(Retriever::new(client).check_crl(args.check_crl))
+        .layer(add_stack)
+}
+
+/// Checks the file that `link` names, and returns it as the body of a response.
+///
+/// The body is a copy made during the check, since the file itself could change afterwards.
 pub(super) async fn open_file(args: &Args, link: &CryptoUrl) -> Result<Response<Body>> {
-    let (link, profile, dir) = (link.clone(), profile(args), spool_dir(args));
-    let copy = tokio::task::spawn_blocking(move || {
+    let link = link.clone();
+    let profile = profile(args);
+    let dir = spool_dir(args);
+    let copying = tokio::task::spawn_blocking(move || {
         let mut verified = ContentVerifier::open_file(&link, &profile)?;
         let mut copy = tempfile::tempfile_in(&dir)
             .with_context(|| format!("cannot make a temporary file in {}", dir.display()))?;
@@ -64,9 +77,10 @@ pub(super) async fn open_file(args: &Args, link: &CryptoUrl) -> Result<Response<
         copy.rewind()?;
         anyhow::Ok(copy)
     });
-    Ok(Response::new(Body::new(
-        Source::of_file(copy.await??.into()).await?,
-    )))
+    let copy = copying.await??;
+
+    let source = Source::of_file(copy.into()).await?;
+    Ok(Response::new(Body::new(source)))
 }
 
 fn profile(args: &Args) -> Profile {

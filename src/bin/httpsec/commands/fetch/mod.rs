@@ -1,10 +1,15 @@
-//! `httpsec fetch`.
+//! `httpsec fetch`, which makes a request as curl does, and writes only what has been verified.
+//!
+//! `target` reads the URL, and `request`, `data` and `source` make the request from the options.
+//! `call` sends it through the `stack` of layers, with `redirect` for `-L` or `crypto` for a crypto
+//! URL, and hands the response to `output`. `progress` and `trace` watch the call, and `write_out`
+//! reports on it at the end.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, bail};
 use http::StatusCode;
 use tower_httpsec::HttpsecClientLayer;
 use tower_httpsec::httpsec::Protocol;
@@ -119,23 +124,22 @@ impl fmt::Display for ErrorStatus {
 
 impl std::error::Error for ErrorStatus {}
 
-/// As curl's: 22 is for `--fail`.
+/// The exit status for an error of any subcommand: 22 for `--fail`, as with curl, and otherwise 1.
 pub(crate) fn exit_code(error: &anyhow::Error) -> u8 {
     if error.is::<ErrorStatus>() { 22 } else { 1 }
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let (url, in_url) = Login::take_from(&args.url);
+    let (url, login_in_url) = Login::take_from(&args.url);
     let target = Target::parse(&url)?;
-    // Before signals are caught, so that Ctrl-C still ends a password prompt.
+
+    // Both of these may ask for a password. They come before signals are caught, so that Ctrl-C
+    // still ends the prompt.
     let httpsec = httpsec_layer(&args.requester)?;
-    let login = args
-        .request
-        .user
-        .as_deref()
-        .map(Login::from_option)
-        .transpose()?
-        .or(in_url);
+    let login = match &args.request.user {
+        Some(user) => Some(Login::from_option(user)?),
+        None => login_in_url,
+    };
 
     let progress = Progress::new(args.silent, args.response_timeout);
     let trace = Trace::new(args.verbose.then(|| progress.clone()));
@@ -151,57 +155,74 @@ pub(crate) async fn run(args: Args) -> Result<()> {
             home,
         },
     };
-    let result = run_to_its_end(&call).await;
+    let result = run_until_stopped(&call).await;
+    call.stack.progress.hide();
 
-    let Stack {
-        progress, trace, ..
-    } = &call.stack;
-    progress.hide();
-    let Some(template) = &args.write_out else {
-        return result;
-    };
-    let file = args
-        .output
-        .as_deref()
-        .or(args.remote_name.then(|| Path::new(call.target.file_name())));
-    let (facts, error) = (&trace.facts(), result.as_ref().err());
-    let written = template.write(&Outcome {
-        facts,
-        url: &url,
-        file,
-        elapsed: trace.elapsed(),
-        error,
-    });
-    result.and(written.context("cannot write the text of --write-out"))
+    // `--write-out` also reports on a call that failed, and the call's own error comes first.
+    let written = write_out(&call, &url, result.as_ref().err());
+    result.and(written)
 }
 
+/// The client layer, if the options give a key and trust.
 fn httpsec_layer(args: &RequesterArgs) -> Result<Option<HttpsecClientLayer>> {
-    Ok(match args.layer()? {
-        // It holds no body, so there is nothing for a default limit to protect.
-        Some(layer)
-            if layer.protocol() == Protocol::Sealed && args.bodies.max_body_size.is_none() =>
-        {
-            Some(layer.body_limits(args.bodies.limits()?.max_size(u64::MAX)))
-        }
-        layer => layer,
-    })
+    let Some(mut layer) = args.layer()? else {
+        return Ok(None);
+    };
+    // A sealed fetch holds no body, so there is nothing for a default limit to protect.
+    if layer.protocol() == Protocol::Sealed && args.bodies.max_body_size.is_none() {
+        let limits = args.bodies.limits()?.max_size(u64::MAX);
+        layer = layer.body_limits(limits);
+    }
+    Ok(Some(layer))
 }
 
-async fn run_to_its_end(call: &Call<'_>) -> Result<()> {
+/// Runs the call until it ends, until `--max-time` is over, or until a signal stops it.
+async fn run_until_stopped(call: &Call<'_>) -> Result<()> {
     let mut signals = Signals::new()?;
-    // First, so that a POST does not run only for its answer to have nowhere to go.
-    let output = match call.args.remote_name {
-        true => Output::in_current_folder(call.target.file_name())?,
-        false => Output::open(call.args.output.as_deref())?,
+    // The output is opened first, so that a POST does not run when its answer has nowhere to go.
+    let output = if call.args.remote_name {
+        Output::in_current_folder(call.target.file_name())?
+    } else {
+        Output::open(call.args.output.as_deref())?
     };
+
+    // A timeout or a signal drops the call's future, which removes a half-written file.
     let limit = call.args.max_time.unwrap_or(Duration::MAX);
-    // Either way the future is dropped, and the half-written file with it.
     tokio::select! {
-        result = tokio::time::timeout(limit, call.run(output)) => result.ok().with_context(|| format!("the call took over {limit:?}"))?,
-        () = signals.stop() => Err(anyhow!("interrupted")),
+        finished = tokio::time::timeout(limit, call.run(output)) => match finished {
+            Ok(result) => result,
+            Err(_) => bail!("the call took over {limit:?}"),
+        },
+        () = signals.stop() => bail!("interrupted"),
     }
 }
 
+/// Writes the text of `--write-out`, if it is given. `url` is the user's, without its login.
+fn write_out(call: &Call<'_>, url: &str, error: Option<&anyhow::Error>) -> Result<()> {
+    let Some(template) = &call.args.write_out else {
+        return Ok(());
+    };
+    let file = if call.args.remote_name {
+        Some(Path::new(call.target.file_name()))
+    } else {
+        call.args.output.as_deref()
+    };
+
+    let trace = &call.stack.trace;
+    let facts = trace.facts();
+    let outcome = Outcome {
+        facts: &facts,
+        url,
+        file,
+        elapsed: trace.elapsed(),
+        error,
+    };
+    template
+        .write(&outcome)
+        .context("cannot write the text of --write-out")
+}
+
+/// As with curl, 0 means no limit.
 fn parse_max_time(text: &str) -> Result<Duration> {
     if text.parse() == Ok(0.0) {
         Ok(Duration::MAX)

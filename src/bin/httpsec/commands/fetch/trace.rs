@@ -17,27 +17,38 @@ use super::progress::Progress;
 use crate::client::AnyClient;
 use crate::terminal::plain;
 
+/// The record of one call. Its clones share the record.
 #[derive(Clone)]
 pub(super) struct Trace {
     facts: Arc<Mutex<Facts>>,
     started: Instant,
-    /// With `-v`, the bar that lines must not run into.
+    /// `Some` under `-v`. The progress bar is taken off the terminal while lines are printed.
     verbose: Option<Progress>,
 }
 
-/// All but the counts are of the last request.
+/// What is known about a call. All but `requests` starts afresh with each request, so that it
+/// describes the last one.
 #[derive(Default)]
 pub(super) struct Facts {
+    /// How many requests have been sent, one for each redirect and one more. Handshakes do not
+    /// count.
     pub(super) requests: u64,
-    pub(super) target: Option<(Method, Uri)>,
+    pub(super) method: Option<Method>,
+    pub(super) url: Option<Uri>,
+    /// The address at the other end of the connection.
     pub(super) remote: Option<SocketAddr>,
-    pub(super) status: Option<(Version, StatusCode)>,
+    pub(super) version: Option<Version>,
+    pub(super) status: Option<StatusCode>,
+    /// The time from the start of the call to the head of the response.
     pub(super) until_response: Duration,
     pub(super) peer: Option<Peer>,
-    /// Those of a response that every layer has passed.
+    /// The response's headers, which are set only once every layer has accepted it.
     pub(super) headers: HeaderMap,
+    /// Where a redirect that was not followed leads.
     pub(super) redirect: Option<Uri>,
+    /// The bytes of the request's body that have been read for sending.
     pub(super) sent: u64,
+    /// The bytes of the response's body that have reached the output.
     pub(super) received: u64,
 }
 
@@ -58,7 +69,8 @@ impl Trace {
         self.started.elapsed()
     }
 
-    /// Goes beneath HTTPsec, where the connection is known.
+    /// Wraps `client` to note the remote address. This goes beneath the client layer, where the
+    /// connection is known.
     pub(super) fn watch_wire(&self, client: AnyClient) -> AnyClient {
         let trace = self.clone();
         AnyClient::new(client.map_response(move |response: Response<Body>| {
@@ -67,43 +79,32 @@ impl Trace {
         }))
     }
 
-    /// Goes above HTTPsec, so that it sees the application's messages.
+    /// Wraps `client` to note and show each request and response. This goes above the client layer,
+    /// so that it sees the application's messages, and not the outer ones.
     pub(super) fn watch(&self, client: AnyClient) -> AnyClient {
         let trace = self.clone();
         AnyClient::new(service_fn(move |request: Request<Body>| {
-            let (trace, response) = (
-                trace.clone(),
-                client.clone().oneshot(trace.sending(request)),
-            );
-            async move { response.await.inspect(|response| trace.received(response)) }
+            let request = trace.note_request(request);
+            let sending = client.clone().oneshot(request);
+            let trace = trace.clone();
+            async move {
+                let response = sending.await?;
+                trace.note_response(&response);
+                Ok(response)
+            }
         }))
     }
 
-    fn sending(&self, request: Request<Body>) -> Request<Body> {
-        let (method, url) = (request.method(), request.uri());
+    /// Notes and shows a request, and returns it with a body that counts its bytes.
+    fn note_request(&self, request: Request<Body>) -> Request<Body> {
         let requests = self.facts().requests + 1;
         *self.facts() = Facts {
             requests,
-            target: Some((method.clone(), url.clone())),
+            method: Some(request.method().clone()),
+            url: Some(request.uri().clone()),
             ..Facts::default()
         };
-
-        let path = format!(
-            "{}{}",
-            url.path(),
-            url.query()
-                .map(|query| format!("?{query}"))
-                .unwrap_or_default()
-        );
-        let mut lines = vec![format!("{method} {path} {:?}", request.version())];
-        let host = url
-            .authority()
-            .and_then(|authority| authority.as_str().rsplit('@').next());
-        lines.extend(
-            host.filter(|_| !request.headers().contains_key(HOST))
-                .map(|host| format!("host: {host}")),
-        );
-        self.show('>', lines, request.headers());
+        self.print_head('>', request_lines(&request), request.headers());
 
         let trace = self.clone();
         let count = move |frame: &http_body::Frame<bytes::Bytes>| {
@@ -112,51 +113,69 @@ impl Trace {
         request.map(|body| Body::new(body.inspect_frame(count)))
     }
 
-    fn received(&self, response: &Response<Body>) {
-        let (version, status, peer) = (
-            response.version(),
-            response.status(),
-            response.extensions().get::<Peer>(),
-        );
+    fn note_response(&self, response: &Response<Body>) {
+        let peer = response.extensions().get::<Peer>();
         let mut facts = self.facts();
-        (facts.status, facts.peer, facts.until_response) =
-            (Some((version, status)), peer.cloned(), self.elapsed());
+        facts.version = Some(response.version());
+        facts.status = Some(response.status());
+        facts.peer = peer.cloned();
+        facts.until_response = self.elapsed();
+
         if let Some(peer) = peer {
-            self.print(
-                '*',
-                [format!(
-                    "the peer is {}, with key {}",
-                    peer.id(),
-                    peer.public_key().fingerprint()
-                )],
-            );
+            let fingerprint = peer.public_key().fingerprint();
+            let line = format!("the peer is {}, with key {fingerprint}", peer.id());
+            self.print('*', &[line]);
         }
-        self.show(
-            '<',
-            vec![format!("{version:?} {status}")],
-            response.headers(),
-        );
+        let status_line = format!("{:?} {}", response.version(), response.status());
+        self.print_head('<', vec![status_line], response.headers());
     }
 
-    fn show(&self, mark: char, first: Vec<String>, headers: &HeaderMap) {
-        // Such output ends up in CI logs and bug reports.
-        let lines = headers.iter().map(|(name, value)| match *name {
-            AUTHORIZATION | PROXY_AUTHORIZATION | COOKIE | SET_COOKIE => {
-                format!("{name}: (hidden)")
-            }
-            _ => format!("{name}: {}", String::from_utf8_lossy(value.as_bytes())),
-        });
-        self.print(mark, first.into_iter().chain(lines).chain([String::new()]));
+    /// Prints the first `lines` of a message, then its headers, and then an empty line.
+    fn print_head(&self, mark: char, mut lines: Vec<String>, headers: &HeaderMap) {
+        for (name, value) in headers {
+            let value = match *name {
+                // Credentials are hidden, since such output ends up in CI logs and bug reports.
+                AUTHORIZATION | PROXY_AUTHORIZATION | COOKIE | SET_COOKIE => "(hidden)".into(),
+                _ => String::from_utf8_lossy(value.as_bytes()),
+            };
+            lines.push(format!("{name}: {value}"));
+        }
+        lines.push(String::new());
+        self.print(mark, &lines);
     }
 
-    fn print(&self, mark: char, lines: impl IntoIterator<Item = String>) {
+    /// Under `-v`, prints each line after curl's `mark`: `>` for what is sent, `<` for what is
+    /// received, and `*` for a remark.
+    fn print(&self, mark: char, lines: &[String]) {
         let Some(progress) = &self.verbose else {
             return;
         };
         let text: String = lines
-            .into_iter()
-            .map(|line| format!("{mark} {}\n", plain(&line)))
+            .iter()
+            .map(|line| format!("{mark} {}\n", plain(line)))
             .collect();
         let _ = progress.suspend(|| std::io::stderr().write_all(text.as_bytes()));
     }
+}
+
+/// The request line, and the `host` header that the client will add if the request has none.
+fn request_lines(request: &Request<Body>) -> Vec<String> {
+    let url = request.uri();
+    let target = match url.query() {
+        Some(query) => format!("{}?{query}", url.path()),
+        None => url.path().to_owned(),
+    };
+    let mut lines = vec![format!(
+        "{} {target} {:?}",
+        request.method(),
+        request.version()
+    )];
+
+    if let Some(authority) = url.authority()
+        && !request.headers().contains_key(HOST)
+    {
+        let host = authority.as_str().rsplit('@').next().unwrap_or_default();
+        lines.push(format!("host: {host}"));
+    }
+    lines
 }
