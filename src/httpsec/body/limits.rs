@@ -1,3 +1,5 @@
+//! The limits on the size and the pace of bodies, and the errors for passing them.
+
 use std::path::PathBuf;
 use std::time::Duration;
 

@@ -4,65 +4,65 @@ use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, TRAILER, TRAN
 use http::{Extensions, HeaderMap};
 use http_body::Body as _;
 
+use super::digest::Digester;
 use super::intake::Piece;
 use super::{EndlessBody, Spool, Spooler, UnauthenticatedBody};
-use crate::httpsec::body::Body;
 use crate::httpsec::body::limits::check_size;
 use crate::httpsec::protocol::standard::{
     BLOCK, CIPHER_CODING, Cipher, Digest, Verified, is_blank, join_lines,
 };
-use crate::httpsec::{Error, ErrorKind};
-use crate::primitives::hash::{Sha256, sha256};
+use crate::httpsec::{Body, Error, ErrorKind};
 use crate::support::headers;
+
+/// The `padding` of a body that is not ciphertext.
+const NO_PADDING: u64 = 0;
 
 /// Whether waiting for the end of this body would be waiting for ever.
 pub(crate) fn is_endless(headers: &HeaderMap, extensions: &Extensions, body: &Body) -> bool {
-    let is_events = || {
-        let media_type = headers
-            .get(CONTENT_TYPE)
-            .map(|value| headers::essence(value.as_bytes()));
-        media_type.is_some_and(|media_type| media_type.eq_ignore_ascii_case(b"text/event-stream"))
-    };
-    body.size_hint().exact().is_none() && (extensions.get::<EndlessBody>().is_some() || is_events())
+    if body.size_hint().exact().is_some() {
+        return false;
+    }
+    let is_event_stream = headers.get(CONTENT_TYPE).is_some_and(|value| {
+        headers::essence(value.as_bytes()).eq_ignore_ascii_case(b"text/event-stream")
+    });
+    is_event_stream || extensions.get::<EndlessBody>().is_some()
 }
 
 impl Spooler {
     /// Holds a body as it is, to be ciphered later and perhaps more than once.
     pub(crate) async fn hold(&self, body: Body) -> Result<Spool, Error> {
-        self.spool(body, 0, |piece| piece.bytes).await
+        self.spool(body, NO_PADDING, |piece| piece.bytes).await
     }
 
-    /// Makes a body ready to send.
+    /// Makes a body ready to send: ciphers it if there is a `cipher`, and digests the bytes that
+    /// will travel. `headers` are changed to describe those bytes.
     pub(crate) async fn protect(
         &self,
         body: Body,
         headers: &mut HeaderMap,
         mut cipher: Option<Box<Cipher>>,
     ) -> Result<(Spool, Digest), Error> {
-        let framing = Framing::of(headers);
-        if framing.has_codings && headers::lists(headers, &CONTENT_ENCODING, CIPHER_CODING) {
+        if headers::lists(headers, &CONTENT_ENCODING, CIPHER_CODING) {
             return Err(Error::malformed(
                 "the application set the cipher as a content coding; only the layer may",
             ));
         }
-        let (mut hasher, mut plain_len) = (Hasher::default(), 0);
-        let filter = |Piece {
-                          bytes: mut piece,
-                          is_last,
-                      }| {
-            plain_len += piece.len() as u64;
+
+        let mut digester = Digester::default();
+        let mut plain_len = 0;
+        let cipher_and_digest = |mut piece: Piece| {
+            plain_len += piece.bytes.len() as u64;
             if let Some(cipher) = &mut cipher {
-                piece = cipher.encipher(&piece, is_last);
+                piece.bytes = cipher.encipher(&piece.bytes, piece.is_last);
             }
-            hasher.update(&piece, is_last);
-            piece
+            digester.update(&piece);
+            piece.bytes
         };
-        let spool = self.spool(body, 0, filter).await?;
+        let spool = self.spool(body, NO_PADDING, cipher_and_digest).await?;
+
         // A body that fell short must not get a digest that says it is whole.
-        if let Some(declared) = framing
-            .length
-            .flatten()
-            .filter(|declared| *declared != plain_len)
+        if let Some(declared) = declared_length(headers)
+            && declared != plain_len
         {
             let message = format_args!(
                 "the body has {plain_len} bytes, but its Content-Length is {declared}"
@@ -72,11 +72,11 @@ impl Spooler {
         if cipher.is_some() && plain_len > 0 {
             headers::add_to_list(headers, CONTENT_ENCODING, CIPHER_CODING);
         }
-        framing.set(headers, spool.len());
-        Ok((spool, hasher.digest))
+        describe_whole_body(headers, spool.len());
+        Ok((spool, digester.digest()))
     }
 
-    /// Checks a received body, and gives out its plaintext.
+    /// Checks the body of a message whose head is `verified`, and gives out its plaintext.
     ///
     /// With `needs_cipher` a plain body is refused. With no digest the body is passed on and
     /// marked, so the caller must have checked that streams are allowed.
@@ -84,150 +84,103 @@ impl Spooler {
         &self,
         body: Body,
         (headers, extensions): (&mut HeaderMap, &mut Extensions),
-        Verified {
+        verified: Verified,
+        needs_cipher: bool,
+    ) -> Result<Body, Error> {
+        let Verified {
             digest,
             cipher,
             codings,
-            ..
-        }: Verified,
-        needs_cipher: bool,
-    ) -> Result<Body, Error> {
-        let refuse_plain = || {
-            Error::new(
-                ErrorKind::CipherRequired,
-                "the body is not ciphered, and ciphering is demanded",
-            )
-        };
-        let framing = Framing::of(headers);
-        if framing.has_blank_line || headers.len() > headers.keys_len() {
+        } = verified;
+        let is_repeated = |name| headers.get_all(name).iter().count() > 1;
+        if headers.values().any(is_blank) || headers.keys().any(is_repeated) {
             join_lines(headers);
         }
         match codings {
             Some(codings) => headers.insert(CONTENT_ENCODING, codings),
-            None if framing.has_codings => headers.remove(CONTENT_ENCODING),
-            None => None,
-        };
-        let Some(digest) = digest else {
-            if cipher.is_some() {
-                // Deciphering what anyone can alter would make a padding oracle.
-                return Err(Error::new(
-                    ErrorKind::MissingDigest,
-                    "a ciphered body must have a digest",
-                ));
-            } else if needs_cipher {
-                return Err(refuse_plain());
-            }
-            extensions.insert(UnauthenticatedBody);
-            headers.remove(TRAILER);
-            return Ok(body.without_trailers().lingering(false));
+            None => headers.remove(CONTENT_ENCODING),
         };
 
-        let padding = if cipher.is_some() { BLOCK as u64 } else { 0 };
-        let (mut hasher, mut tail) = (
-            Hasher::default(),
-            cipher.as_ref().map(|cipher| cipher.tail()),
-        );
-        let filter = |Piece {
-                          bytes: piece,
-                          is_last,
-                      }| {
-            hasher.update(&piece, is_last);
-            if let Some(tail) = &mut tail {
-                tail.update(&piece);
+        let Some(expected_digest) = digest else {
+            if cipher.is_some() {
+                // Deciphering what anyone can alter would make a padding oracle.
+                let message = "a ciphered body must have a digest";
+                return Err(Error::new(ErrorKind::MissingDigest, message));
             }
-            piece
+            if needs_cipher {
+                return Err(not_ciphered());
+            }
+            extensions.insert(UnauthenticatedBody);
+            return Ok(body.unauthenticated(headers).lingering(false));
         };
-        let spool = self.spool(body, padding, filter).await?;
-        if hasher.digest != digest {
-            return Err(Error::new(
-                ErrorKind::BadDigest,
-                "the body does not match its digest: it was changed in transit",
-            ));
+
+        // The last blocks of a ciphertext tell how much of it is padding.
+        let mut tail = cipher.as_ref().map(|cipher| cipher.tail());
+        let mut digester = Digester::default();
+        let digest_and_note_tail = |piece: Piece| {
+            digester.update(&piece);
+            if let Some(tail) = &mut tail {
+                tail.update(&piece.bytes);
+            }
+            piece.bytes
+        };
+        let padding = match cipher {
+            Some(_) => BLOCK as u64,
+            None => NO_PADDING,
+        };
+        let spool = self.spool(body, padding, digest_and_note_tail).await?;
+        if digester.digest() != expected_digest {
+            let message = "the body does not match its digest: it was changed in transit";
+            return Err(Error::new(ErrorKind::BadDigest, message));
+        }
+
+        // An empty body is never ciphered, so it passes even when ciphering is demanded.
+        if spool.len() == 0 {
+            return Ok(Body::empty());
         }
         let decipher = match cipher.zip(tail) {
-            _ if spool.len() == 0 => return Ok(Body::empty()),
             Some((cipher, tail)) => Some(cipher.decipher(spool.len(), tail)?),
-            None if needs_cipher => return Err(refuse_plain()),
+            None if needs_cipher => return Err(not_ciphered()),
             None => None,
         };
-        let len = decipher
-            .as_ref()
-            .map_or(spool.len(), |decipher| decipher.remaining());
-        check_size(len, self.limits.max_size)?;
-        framing.set(headers, len);
+        let plain_len = match &decipher {
+            Some(decipher) => decipher.remaining(),
+            None => spool.len(),
+        };
+        check_size(plain_len, self.limits.max_size)?;
+        describe_whole_body(headers, plain_len);
         Ok(spool.into_plaintext(decipher))
     }
 }
 
 impl Body {
-    /// Makes a body ready to send without a digest.
+    /// Makes a body ready to pass without a digest. It loses its trailers, which nothing protects.
     pub(crate) fn unauthenticated(self, headers: &mut HeaderMap) -> Self {
         headers.remove(TRAILER);
         self.without_trailers()
     }
 }
 
-/// What the headers say of the body's form, read in one pass.
-#[derive(Default)]
-struct Framing {
-    /// The inner `None` is a length that is no number.
-    length: Option<Option<u64>>,
-    is_chunked: bool,
-    has_trailer: bool,
-    has_codings: bool,
-    has_blank_line: bool,
+/// The `Content-Length`, if there is one and it is a number.
+fn declared_length(headers: &HeaderMap) -> Option<u64> {
+    headers.get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
 }
 
-impl Framing {
-    fn of(headers: &HeaderMap) -> Self {
-        let mut framing = Self::default();
-        for (name, value) in headers {
-            framing.has_blank_line |= is_blank(value);
-            match *name {
-                CONTENT_LENGTH => {
-                    _ = framing
-                        .length
-                        .get_or_insert_with(|| value.to_str().ok()?.parse().ok())
-                }
-                TRANSFER_ENCODING => framing.is_chunked = true,
-                TRAILER => framing.has_trailer = true,
-                CONTENT_ENCODING => framing.has_codings = true,
-                _ => {}
-            }
-        }
-        framing
-    }
+/// Makes `headers` true of a held body, which has `len` bytes and no trailers.
+///
+/// A message that said nothing of its length gets no `Content-Length`.
+fn describe_whole_body(headers: &mut HeaderMap, len: u64) {
+    let was_chunked = headers.remove(TRANSFER_ENCODING).is_some();
+    headers.remove(TRAILER);
 
-    /// The length is known now, and there are no trailers.
-    fn set(self, headers: &mut HeaderMap, len: u64) {
-        if self.is_chunked || self.has_trailer {
-            headers.remove(TRANSFER_ENCODING);
-            headers.remove(TRAILER);
-        }
-        if self.is_chunked || self.length.is_some_and(|declared| declared != Some(len)) {
-            headers.insert(CONTENT_LENGTH, len.into());
-        }
+    let has_wrong_length =
+        headers.contains_key(CONTENT_LENGTH) && declared_length(headers) != Some(len);
+    if was_chunked || has_wrong_length {
+        headers.insert(CONTENT_LENGTH, len.into());
     }
 }
 
-/// Hashes a body of one piece in one call, which is cheaper.
-#[derive(Default)]
-struct Hasher {
-    running: Option<Box<Sha256>>,
-    digest: Digest,
-}
-
-impl Hasher {
-    fn update(&mut self, piece: &[u8], is_last: bool) {
-        if is_last && self.running.is_none() {
-            self.digest = sha256(piece);
-            return;
-        }
-        self.running
-            .get_or_insert_with(|| Box::new(Sha256::new()))
-            .update(piece);
-        if let Some(running) = self.running.take_if(|_| is_last) {
-            self.digest = running.finish();
-        }
-    }
+fn not_ciphered() -> Error {
+    let message = "the body is not ciphered, and ciphering is demanded";
+    Error::new(ErrorKind::CipherRequired, message)
 }

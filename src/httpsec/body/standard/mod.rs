@@ -1,6 +1,13 @@
-//! Bodies in HTTPsec/1.0, which are held until their digest is known.
+//! Bodies in HTTPsec/1.0, which are held whole before they are sent or handed on.
+//!
+//! A message's header carries the digest of its body. So the sender must see the whole body before
+//! it can send the head, and the receiver must see all of it before any may be used.
+//!
+//! `message` has the steps for sending and for receiving. Both fill a [`Spool`] from the body's
+//! `intake`, within the layer's `budget`, and `reading` turns the spool into a body again.
 
 mod budget;
+mod digest;
 mod intake;
 mod message;
 mod reading;
