@@ -12,71 +12,74 @@ use crate::httpsec::Error;
 use crate::httpsec::trust::{Approval, Cut, Registration, Watch};
 use crate::support::task::lock;
 
-/// A body of up to this known length is not registered with the sentry before it has been polled.
-const LONG: u64 = 64 << 10;
+/// A body whose length is known and at most this is short: it is not registered with the sentry
+/// before it has been polled.
+const MAX_SHORT_LEN: u64 = 64 << 10;
 
 impl Body {
-    /// The same body, for as long as `approval` lasts. One that is whole in memory leaves in one
-    /// piece, so its caller confirms the approval itself.
+    /// The same body, but it fails once `approval` is withdrawn.
+    ///
+    /// A body that is whole in memory leaves in one piece, so it gets no guard. The caller must
+    /// confirm the approval for it.
     pub(crate) fn guarded_by(mut self, approval: &Approval) -> Self {
         if let Inner::Stream(stream) = &mut self.0 {
-            let source = std::mem::replace(&mut stream.source, Box::pin(Body::empty()));
-            stream.source = Box::pin(Guarded::new(source, approval).watched_if_long());
+            let guarded = Guarded::new(stream.take_source(), approval).watched_if_long();
+            stream.source = Box::pin(guarded);
         }
         self
     }
 }
 
-/// Confirms an approval for each frame of its source, and for its end.
+/// A body that confirms its peer's approval for each frame of its source, and for its end.
 ///
-/// It asks when the frame is already in hand, so that nothing which the source makes after a
-/// withdrawal can pass.
+/// It confirms when the frame is already in hand, so that nothing which the source makes after a
+/// withdrawal can pass. That does not reach a body that is silent or that nobody reads, so such a
+/// body also registers with the approval's sentry, a task that cuts it from outside.
 pub(super) struct Guarded<S> {
-    flow: Arc<Mutex<Flow<S>>>,
+    shared: Arc<Mutex<Shared<S>>>,
     watch: Watch,
-    /// The sentry cuts a body that is silent, or that nobody reads. One that ends at once never
-    /// needs it.
+    /// Present while the sentry may cut this body. A body that ends at once never registers.
     registration: Option<Registration>,
+    /// Whether a poll has ever found nothing ready.
     has_waited: bool,
 }
 
-/// What a body shares with the sentry.
-struct Flow<S> {
+/// The state that a body shares with the sentry.
+struct Shared<S> {
     /// After a cut, the source is gone and every poll gives the reason, so that no reader takes it
     /// for a clean end.
     source: Result<S, Error>,
-    held: Option<Box<Held>>,
+    unconfirmed: Option<Box<Unconfirmed>>,
+    /// Wakes the task that waits for the next frame.
     reader: Option<Waker>,
 }
 
-/// What the source gave, while the trust is being asked.
-struct Held {
+/// What the source gave last, held back while the trust is being asked about the peer.
+struct Unconfirmed {
     /// `None` is the end of the body.
     frame: Option<Frame<Bytes>>,
 }
 
 impl<S: Source + Unpin> Guarded<S> {
     pub(super) fn new(source: S, approval: &Approval) -> Self {
-        let flow = Arc::new(Mutex::new(Flow {
+        let shared = Shared {
             source: Ok(source),
-            held: None,
+            unconfirmed: None,
             reader: None,
-        }));
+        };
         Self {
-            flow,
+            shared: Arc::new(Mutex::new(shared)),
             watch: Watch::new(approval.clone()),
             registration: None,
             has_waited: false,
         }
     }
 
-    /// Has a long body cut even if it is never polled, as when its peer does not read the head
-    /// before it.
+    /// Registers a long body at once, so that it is cut even if it is never polled. That happens
+    /// when the peer does not read the head before it.
     pub(super) fn watched_if_long(mut self) -> Self {
-        if http_body::Body::size_hint(&self)
-            .exact()
-            .is_none_or(|len| len > LONG)
-        {
+        let len = http_body::Body::size_hint(&self).exact();
+        if len.is_none_or(|len| len > MAX_SHORT_LEN) {
             self.register();
         }
         self
@@ -84,23 +87,25 @@ impl<S: Source + Unpin> Guarded<S> {
 
     fn register(&mut self) {
         if self.registration.is_none() {
-            let flow = Arc::downgrade(&self.flow);
-            self.registration = Some(self.watch.register(flow));
+            let shared = Arc::downgrade(&self.shared);
+            self.registration = Some(self.watch.register(shared));
         }
     }
 }
 
-impl<S: Source + Unpin> Cut for Mutex<Flow<S>> {
+impl<S: Source + Unpin> Cut for Mutex<Shared<S>> {
     /// Dropping the source frees what stands behind it, such as a subscription or a connection to
     /// an upstream.
     fn cut(&self, reason: Error) {
-        let mut flow = lock(self);
-        if flow.is_end() {
+        let mut shared = lock(self);
+        if shared.is_end() {
             return;
         }
-        let source = flow.cut(reason);
-        let reader = flow.reader.take();
-        drop(flow);
+        let source = shared.fail(reason);
+        let reader = shared.reader.take();
+        // Waking and dropping run the application's code, which must not run under the lock.
+        drop(shared);
+
         if let Some(reader) = reader {
             reader.wake();
         }
@@ -108,40 +113,40 @@ impl<S: Source + Unpin> Cut for Mutex<Flow<S>> {
     }
 }
 
-impl<S> Flow<S> {
-    fn cut(&mut self, reason: Error) -> Result<S, Error> {
-        self.held = None;
-        std::mem::replace(&mut self.source, Err(reason))
-    }
-}
-
-impl<S: Source + Unpin> Flow<S> {
+impl<S: Source + Unpin> Shared<S> {
+    /// The next frame once the approval is confirmed, or `None` at the end of the body.
     fn poll_next(
         &mut self,
         watch: &mut Watch,
         cx: &mut Context<'_>,
     ) -> Poll<Result<Option<Frame<Bytes>>, Error>> {
         let source = self.source.as_mut().map_err(|reason| reason.clone())?;
-        let frame = match self.held.take() {
-            Some(held) => held.frame,
+        let frame = match self.unconfirmed.take() {
+            Some(unconfirmed) => unconfirmed.frame,
             None if source.is_end_stream() => return Poll::Ready(Ok(None)),
             None => ready!(Pin::new(source).poll_frame(cx)).transpose()?,
         };
         match watch.poll_confirm(cx) {
             Poll::Ready(Ok(())) => Poll::Ready(Ok(frame)),
             Poll::Ready(Err(reason)) => {
-                drop(self.cut(reason.clone()));
+                drop(self.fail(reason.clone()));
                 Poll::Ready(Err(reason))
             }
             Poll::Pending => {
-                self.held = Some(Box::new(Held { frame }));
+                self.unconfirmed = Some(Box::new(Unconfirmed { frame }));
                 Poll::Pending
             }
         }
     }
 
+    /// Makes every later poll fail with `reason`. It returns the source, if that was still there.
+    fn fail(&mut self, reason: Error) -> Option<S> {
+        self.unconfirmed = None;
+        std::mem::replace(&mut self.source, Err(reason)).ok()
+    }
+
     fn is_end(&self) -> bool {
-        self.held.is_none() && self.source.as_ref().is_ok_and(S::is_end_stream)
+        self.unconfirmed.is_none() && self.source.as_ref().is_ok_and(S::is_end_stream)
     }
 }
 
@@ -154,55 +159,52 @@ impl<S: Source + Unpin> http_body::Body for Guarded<S> {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
         let this = self.get_mut();
-        let mut flow = lock(&this.flow);
-        let polled = flow.poll_next(&mut this.watch, cx);
+        let mut shared = lock(&this.shared);
+        let polled = shared.poll_next(&mut this.watch, cx);
         let needs_sentry = match &polled {
-            // hyper hands over a body that came with its head on the next poll, and that needs no
-            // sentry.
+            // hyper hands over a body that came with its head only on the second poll. Yielding
+            // once spares such a body a registration.
             Poll::Pending if !this.has_waited => {
                 this.has_waited = true;
                 cx.waker().wake_by_ref();
                 false
             }
             Poll::Pending => {
-                flow.reader = Some(cx.waker().clone());
+                shared.reader = Some(cx.waker().clone());
                 if let Some(registration) = &this.registration {
                     registration.keep_sentry_running();
                 }
                 true
             }
-            Poll::Ready(Ok(Some(_))) => !flow.is_end(),
+            Poll::Ready(Ok(Some(_))) => !shared.is_end(),
             Poll::Ready(_) => false,
         };
-        drop(flow);
+        drop(shared);
         if needs_sentry {
             this.register();
         } else if polled.is_ready() {
-            // A body that is over stays as it ended.
+            // The body has ended or failed, and a later withdrawal must not change how.
             this.registration = None;
         }
         polled.map(Result::transpose)
     }
 
     fn is_end_stream(&self) -> bool {
-        lock(&self.flow).is_end()
+        lock(&self.shared).is_end()
     }
 
     fn size_hint(&self) -> SizeHint {
-        let flow = lock(&self.flow);
-        let Ok(source) = &flow.source else {
+        let shared = lock(&self.shared);
+        let Ok(source) = &shared.source else {
             return SizeHint::new();
         };
-        let Some(held) = &flow.held else {
+        let Some(unconfirmed) = &shared.unconfirmed else {
             return source.size_hint();
         };
-        let held_len = held
-            .frame
-            .as_ref()
-            .and_then(Frame::data_ref)
-            .map_or(0, Bytes::len) as u64;
+        let held_data = unconfirmed.frame.as_ref().and_then(Frame::data_ref);
+        let held_len = held_data.map_or(0, Bytes::len) as u64;
         match source.size_hint().exact() {
-            // A length of 0 would tell the reader that it need not wait for the verdict.
+            // A length of 0 would tell the reader that it need not wait for the confirmation.
             Some(unread) if held_len + unread > 0 => SizeHint::with_exact(held_len + unread),
             _ => SizeHint::new(),
         }

@@ -1,10 +1,14 @@
-//! Bodies: holding one until its digest is known, or sealing and opening it as it streams.
+//! The [`Body`] type, and what each protocol does to a body.
+//!
+//! [`sealed`] encrypts and decrypts a body as it streams, and [`standard`] holds one whole until
+//! its digest is known. Both keep to the same `limits`, and both have a body `guarded`, which cuts
+//! it when its peer loses trust.
 
 use std::any::Any;
 use std::fmt;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -26,8 +30,9 @@ pub(crate) use sealed::{Fault, Outgoing, Resendable};
 pub use standard::{EndlessBody, UnauthenticatedBody};
 pub(crate) use standard::{Spool, Spooler, is_endless};
 
-const LINGER: Duration = Duration::from_secs(2);
-/// What is read of the bytes behind a sealed message.
+/// How long a body that was dropped early is read at most. See [`Body::lingering`].
+const MAX_LINGER: Duration = Duration::from_secs(2);
+/// How many bytes [`Body::discard`] reads at most.
 const MAX_SURPLUS: usize = 64 << 10;
 
 /// The body that the layers pass on, in both directions.
@@ -41,6 +46,7 @@ const MAX_SURPLUS: usize = 64 << 10;
 pub struct Body(Inner);
 
 enum Inner {
+    /// All the bytes are in memory, in one piece. It is empty once it has been read.
     Whole(Bytes),
     Stream(Stream),
 }
@@ -51,22 +57,26 @@ impl Default for Inner {
     }
 }
 
+/// A body whose pieces come from a source, one poll at a time.
 struct Stream {
     source: Pin<Box<dyn Source>>,
-    /// It has given its end, which not every source can tell of itself.
+    /// Whether the source has given its end. Not every source reports that in `is_end_stream`.
     has_ended: bool,
+    /// If not, the source's trailers count as its end.
     keeps_trailers: bool,
-    /// How many bytes are read and thrown away if it is dropped early.
-    lingers_for: usize,
+    /// How many bytes are read and thrown away if the stream is dropped before its end.
+    max_drained: usize,
+    /// The limit for [`Body::bytes`].
     max_collected: u64,
 }
 
+/// A body that gives our types of pieces and errors.
 trait Source: http_body::Body<Data = Bytes, Error = Error> + Send + Sync + 'static {}
 
 impl<B: http_body::Body<Data = Bytes, Error = Error> + Send + Sync + 'static> Source for B {}
 
-// A source need not be either. Programs may rely on them, and a panic leaves nothing worse than a
-// broken stream.
+// Programs may rely on `Body` having these traits, though a source need not have them. A panic
+// leaves nothing worse than a broken stream.
 impl UnwindSafe for Stream {}
 impl RefUnwindSafe for Stream {}
 
@@ -74,30 +84,38 @@ impl Stream {
     fn is_end(&self) -> bool {
         self.has_ended || self.source.is_end_stream()
     }
+
+    /// Takes the source, and leaves an empty one.
+    fn take_source(&mut self) -> Pin<Box<dyn Source>> {
+        std::mem::replace(&mut self.source, Box::pin(Body::empty()))
+    }
 }
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        if self.lingers_for == 0 || self.is_end() {
+        if self.max_drained == 0 || self.is_end() {
             return;
         }
-        let Ok(runtime) = tokio::runtime::Handle::try_current() else {
-            return;
-        };
-        let (mut source, mut left) = (
-            std::mem::replace(&mut self.source, Box::pin(Body::empty())),
-            self.lingers_for,
-        );
-        let drain = async move {
-            while left > 0
-                && let Some(Ok(frame)) = source.frame().await
-            {
-                left = left.saturating_sub(frame.data_ref().map_or(0, Bytes::len));
-                tokio::task::coop::consume_budget().await;
-            }
-        };
-        runtime.spawn(async { tokio::time::timeout(LINGER, drain).await });
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            runtime.spawn(drain(self.take_source(), self.max_drained));
+        }
     }
+}
+
+/// Reads `source` and throws its bytes away, until it ends, has given `max_len` bytes, or has taken
+/// [`MAX_LINGER`].
+async fn drain(mut source: Pin<Box<dyn Source>>, max_len: usize) {
+    let read = async {
+        let mut left = max_len;
+        while left > 0
+            && let Some(Ok(frame)) = source.frame().await
+        {
+            left = left.saturating_sub(frame.data_ref().map_or(0, Bytes::len));
+            // A source that is always ready would otherwise keep the timeout from firing.
+            tokio::task::coop::consume_budget().await;
+        }
+    };
+    _ = tokio::time::timeout(MAX_LINGER, read).await;
 }
 
 impl Body {
@@ -112,6 +130,8 @@ impl Body {
         B: http_body::Body + Send + 'static,
         B::Error: Into<BoxError>,
     {
+        // A body that is ours already is not wrapped again. The `Option` lets it be moved out of
+        // the downcast reference.
         let mut slot = Some(body);
         if let Some(ours) = (&mut slot as &mut dyn Any).downcast_mut::<Option<Self>>() {
             return ours.take().unwrap_or_default();
@@ -145,6 +165,8 @@ impl Body {
         Ok(bytes.into())
     }
 
+    /// An empty body that does not say so in advance, so that no server derives a
+    /// `Content-Length` of 0 from it.
     pub(crate) fn empty_of_unknown_length() -> Self {
         Self::streaming(Foreign::new(Empty::<Bytes>::new(), SizeHint::new()))
     }
@@ -154,18 +176,20 @@ impl Body {
             source: Box::pin(source),
             has_ended: false,
             keeps_trailers: true,
-            lingers_for: 0,
+            max_drained: 0,
             max_collected: u64::MAX,
         }))
     }
 
-    /// Reads a little more, so that a connection whose message is all but over can be used again.
+    /// Drops the body, but has a little more of it read. A connection can be used again only if its
+    /// message was read to the end.
     pub(crate) fn discard(mut self) {
         if let Inner::Stream(stream) = &mut self.0 {
-            stream.lingers_for = MAX_SURPLUS;
+            stream.max_drained = MAX_SURPLUS;
         }
     }
 
+    /// Sets the limit for [`bytes`](Self::bytes).
     fn collectable_up_to(mut self, max_size: u64) -> Self {
         if let Inner::Stream(stream) = &mut self.0 {
             stream.max_collected = max_size;
@@ -173,15 +197,16 @@ impl Body {
         self
     }
 
-    /// Has the rest read for a moment if the body is dropped early. Closing on unread bytes resets
-    /// the connection, and the sender would see that in place of our refusal.
+    /// Sets whether the rest is read for a moment if the body is dropped early. Closing on unread
+    /// bytes resets the connection, and the sender would see that in place of our refusal.
     pub(crate) fn lingering(mut self, lingers: bool) -> Self {
         if let Inner::Stream(stream) = &mut self.0 {
-            stream.lingers_for = if lingers { usize::MAX } else { 0 };
+            stream.max_drained = if lingers { usize::MAX } else { 0 };
         }
         self
     }
 
+    /// Makes the body end where its trailers would come.
     fn without_trailers(mut self) -> Self {
         if let Inner::Stream(stream) = &mut self.0 {
             stream.keeps_trailers = false;
@@ -199,21 +224,19 @@ impl http_body::Body for Body {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
         let stream = match &mut self.0 {
+            Inner::Whole(bytes) if bytes.is_empty() => return Poll::Ready(None),
             Inner::Whole(bytes) => {
-                return Poll::Ready(
-                    (!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))),
-                );
+                return Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes)))));
             }
             Inner::Stream(stream) => stream,
         };
-        let mut polled = stream.source.as_mut().poll_frame(cx);
-        if !stream.keeps_trailers
-            && matches!(&polled, Poll::Ready(Some(Ok(frame))) if frame.is_trailers())
-        {
-            polled = Poll::Ready(None);
+        match ready!(stream.source.as_mut().poll_frame(cx)) {
+            Some(Ok(frame)) if frame.is_trailers() && !stream.keeps_trailers => {}
+            Some(frame_or_error) => return Poll::Ready(Some(frame_or_error)),
+            None => {}
         }
-        stream.has_ended |= matches!(polled, Poll::Ready(None));
-        polled
+        stream.has_ended = true;
+        Poll::Ready(None)
     }
 
     fn is_end_stream(&self) -> bool {
