@@ -8,213 +8,180 @@ use http::HeaderMap;
 use http_body::{Body as _, Frame, SizeHint};
 
 use super::Fault;
-use crate::httpsec::body::guarded::Guarded;
-use crate::httpsec::body::limits::check_size;
-use crate::httpsec::body::{Body, BodyLimits, Inner};
-use crate::httpsec::protocol::sealed::{Framing, RecordWriter, sealed_len};
-use crate::httpsec::trust::Approval;
-use crate::httpsec::{Error, ErrorKind};
+use crate::httpsec::protocol::sealed::RecordWriter;
+use crate::httpsec::{Body, Error, ErrorKind};
 
-/// How much is sealed at a time: enough to keep writes large, and little enough to stay in the
-/// cache.
-const BATCH: u64 = 64 << 10;
-const FULL: u64 = 16 << 10;
+/// How many bytes are sealed in one poll: enough to keep writes to the socket large, and little
+/// enough to stay in the processor's cache.
+pub(super) const BATCH_LEN: u64 = 64 << 10;
+/// How many bytes of plaintext fill a record.
+const FULL_RECORD_LEN: u64 = 16 << 10;
 
-/// How a body is to be sent, which its head must say first.
-pub(crate) struct Outgoing {
-    body: Body,
-    pub(crate) has_body: bool,
-    /// A `content-length` for the head, which has none.
-    pub(crate) added_length: Option<u64>,
-    length: Option<u64>,
-    /// Every record but the last is full, so the sealed length is known. There are no trailers.
-    is_sized: bool,
-}
-
-impl Outgoing {
-    pub(crate) fn new(headers: &HeaderMap, body: Body, limits: &BodyLimits) -> Result<Self, Error> {
-        let (
-            Framing {
-                length: declared,
-                announces_trailers,
-            },
-            hinted,
-        ) = (Framing::of(headers)?, body.size_hint().exact());
-        if let Some((declared, hinted)) = declared
-            .zip(hinted)
-            .filter(|(declared, hinted)| declared != hinted)
-        {
-            let message =
-                format_args!("the body has {hinted} bytes, but its Content-Length is {declared}");
-            return Err(Error::new(ErrorKind::Body, message));
-        }
-        let is_sized = declared.or(hinted).is_some() && !announces_trailers;
-        let has_body = !(body.is_end_stream() || (is_sized && hinted == Some(0)));
-        let added_length = hinted.filter(|_| is_sized && has_body && declared.is_none());
-        let length = declared.or(added_length);
-        check_size(length.unwrap_or(0), limits.max_size)?;
-        Ok(Self {
-            body,
-            has_body,
-            added_length,
-            length,
-            is_sized,
-        })
-    }
-
-    pub(crate) fn none() -> Self {
-        Self {
-            body: Body::empty(),
-            has_body: false,
-            added_length: None,
-            length: None,
-            is_sized: true,
-        }
-    }
-
-    /// Whether there is a body whose sealed length is unknown.
-    pub(crate) fn is_stream(&self) -> bool {
-        self.has_body && !self.is_sized
-    }
-
-    /// After a `fault`, or once `approval` has been withdrawn, the body gets no last record. A
-    /// short one is sealed at once, so the caller must just have confirmed the approval.
-    pub(crate) fn seal(
-        self,
-        writer: RecordWriter,
-        approval: &Approval,
-        fault: Option<Fault>,
-    ) -> Result<Body, Error> {
-        match &self.body.0 {
-            _ if !self.has_body => Ok(Body::empty()),
-            Inner::Whole(bytes) if bytes.len() as u64 <= BATCH => {
-                writer.seal_all(bytes).map(Body::from)
-            }
-            _ => {
-                let sealing = Sealing {
-                    source: self.body,
-                    piece: Bytes::new(),
-                    unread: self.length,
-                    unsent: self.length.filter(|_| self.is_sized).map(sealed_len),
-                    state: State::Writing(writer),
-                    fault,
-                };
-                Ok(Body::streaming(
-                    Guarded::new(sealing, approval).watched_if_long(),
-                ))
-            }
-        }
-    }
-}
-
-struct Sealing {
+/// A body that turns the plaintext of its source into records.
+///
+/// Each poll moves plaintext into the writer until the source waits or a batch is full, and then
+/// gives the sealed records as one frame. A body whose outer length is stated must fill its
+/// records. Any other is a stream, whose bytes are sent as soon as its source waits.
+pub(super) struct Sealing {
     source: Body,
-    /// What the source gave, and the writer has not had.
+    /// What the source has given and the writer has not yet taken.
     piece: Bytes,
-    /// What the source still owes of a known length.
+    /// How much plaintext the source still owes, if the sealed head states a length.
     unread: Option<u64>,
-    /// What is left of the sealed length, if that is known.
+    /// How many bytes of records are still to be given. It is `None` for a stream.
     unsent: Option<u64>,
     state: State,
+    /// For a response, the fault of the request's body.
     fault: Option<Fault>,
 }
 
 enum State {
     Writing(RecordWriter),
+    /// The last record has been given.
     Ended,
+    /// Every poll gives this error, so that no reader takes the next one for a clean end.
     Failed(Error),
 }
 
-/// Why the writer gets no more for now.
+/// Why the writer gets no more plaintext for now.
 enum Pause {
     BatchIsFull,
     SourceWaits,
-    End(Option<HeaderMap>),
+    SourceEnded { trailers: Option<HeaderMap> },
 }
 
 impl Sealing {
-    /// How much will likely be sealed before the next pause. A short piece of a stream is sent at
-    /// once.
-    fn room(&self) -> u64 {
-        let at_hand = self.piece.len() as u64;
-        match self.unsent.and(self.unread) {
-            Some(unread) => at_hand.saturating_add(unread).min(BATCH),
-            None if at_hand < FULL => at_hand,
-            None => BATCH,
+    /// `inner_length` is what the sealed head states, and `outer_length` is that of all the
+    /// records.
+    pub(super) fn new(
+        source: Body,
+        writer: RecordWriter,
+        inner_length: Option<u64>,
+        outer_length: Option<u64>,
+        fault: Option<Fault>,
+    ) -> Self {
+        Self {
+            source,
+            piece: Bytes::new(),
+            unread: inner_length,
+            unsent: outer_length,
+            state: State::Writing(writer),
+            fault,
         }
     }
 
+    fn is_stream(&self) -> bool {
+        self.unsent.is_none()
+    }
+
+    /// The records that can be sent now, which may be none.
+    ///
+    /// The caller has taken `writer` out of the state and left [`State::Ended`]. If the body goes
+    /// on, this puts the writer back.
+    fn next_records(
+        &mut self,
+        mut writer: RecordWriter,
+        cx: &mut Context<'_>,
+    ) -> Result<Bytes, Error> {
+        let pause = self.fill(&mut writer, cx);
+        if let Some(fault) = self.fault.as_ref().and_then(Fault::get) {
+            let message = format_args!("the request failed under its response: {fault}");
+            return Err(Error::new(fault.kind(), message));
+        }
+
+        let failure = match pause {
+            Ok(Pause::SourceEnded { trailers }) => return finish(writer, trailers),
+            Ok(Pause::BatchIsFull) => None,
+            Ok(Pause::SourceWaits) => {
+                self.flush_if_due(&mut writer)?;
+                None
+            }
+            // What the source gave before it failed is still sent, and the error follows it.
+            Err(error) => {
+                self.flush_if_due(&mut writer)?;
+                Some(error)
+            }
+        };
+        let records = writer.take();
+        self.state = match failure {
+            Some(error) => State::Failed(error),
+            None => State::Writing(writer),
+        };
+        Ok(records)
+    }
+
+    /// Moves plaintext from the source to the writer, until there is a reason to pause.
     fn fill(&mut self, writer: &mut RecordWriter, cx: &mut Context<'_>) -> Result<Pause, Error> {
         loop {
             while !self.piece.is_empty() {
                 if writer.is_full() {
                     writer.flush()?;
                 }
-                if writer.ready_len() as u64 >= BATCH {
+                if writer.ready_len() as u64 >= BATCH_LEN {
                     return Ok(Pause::BatchIsFull);
                 }
-                writer.reserve(self.room() as usize);
+                writer.reserve(self.expected_batch_len() as usize);
                 writer.write(&mut self.piece);
             }
-            // An idle stream must not keep its source's buffer alive.
+            // Even an empty piece keeps its source's buffer alive, which an idle stream must not.
             self.piece = Bytes::new();
-            let frame = match self.source.is_end_stream() {
-                true => Poll::Ready(None),
-                false => Pin::new(&mut self.source).poll_frame(cx),
-            };
-            let Poll::Ready(frame) = frame else {
-                return Ok(Pause::SourceWaits);
-            };
-            match frame.transpose()?.map(Frame::into_data) {
-                Some(Ok(piece)) if piece.is_empty() => {
-                    cx.waker().wake_by_ref();
-                    return Ok(Pause::SourceWaits);
-                }
-                Some(Ok(piece)) => {
-                    let unread = self
-                        .unread
-                        .map(|unread| unread.checked_sub(piece.len() as u64).ok_or("longer"));
-                    (self.unread, self.piece) = (unread.transpose().map_err(wrong_length)?, piece);
-                }
-                _ if self.unread.is_some_and(|unread| unread > 0) => {
-                    return Err(wrong_length("shorter"));
-                }
-                Some(Err(frame)) if self.unsent.is_none() => {
-                    return Ok(Pause::End(frame.into_trailers().ok()));
-                }
-                _ => return Ok(Pause::End(None)),
+
+            if self.source.is_end_stream() {
+                return self.end(None);
             }
+            let frame = match Pin::new(&mut self.source).poll_frame(cx) {
+                Poll::Ready(Some(frame)) => frame?,
+                Poll::Ready(None) => return self.end(None),
+                Poll::Pending => return Ok(Pause::SourceWaits),
+            };
+            let piece = match frame.into_data() {
+                Ok(piece) => piece,
+                Err(frame) => return self.end(frame.into_trailers().ok()),
+            };
+            if piece.is_empty() {
+                // Yielding keeps an endless run of empty pieces from holding the thread.
+                cx.waker().wake_by_ref();
+                return Ok(Pause::SourceWaits);
+            }
+
+            if let Some(unread) = &mut self.unread {
+                let left = unread.checked_sub(piece.len() as u64);
+                *unread = left.ok_or_else(|| wrong_length("longer"))?;
+            }
+            self.piece = piece;
         }
     }
 
-    /// The records that can be sent now, if any.
-    fn next(&mut self, mut writer: RecordWriter, cx: &mut Context<'_>) -> Result<Bytes, Error> {
-        let pause = self.fill(&mut writer, cx);
-        if let Some(fault) = self.fault.as_ref().and_then(Fault::get) {
-            return Err(Error::new(
-                fault.kind(),
-                format_args!("the request failed under its response: {fault}"),
-            ));
+    /// Checks that the source, which has ended, gave all that the head states.
+    fn end(&self, trailers: Option<HeaderMap>) -> Result<Pause, Error> {
+        if self.unread.is_some_and(|unread| unread > 0) {
+            return Err(wrong_length("shorter"));
         }
-        let is_stream = self.unsent.is_none();
-        let failure = match pause {
-            Ok(Pause::End(trailers)) => {
-                // The other end sees only a cut, and a server drops the error of its body.
-                let warn =
-                    |reason: &Error| tracing::warn!(%reason, "the end of a body cannot be sealed");
-                return writer.finish(trailers.as_ref()).inspect_err(warn);
-            }
-            Ok(Pause::BatchIsFull) => None,
-            pause => {
-                if is_stream || (writer.is_full() && self.unread != Some(0)) {
-                    writer.flush()?;
-                }
-                pause.err()
-            }
-        };
-        let records = writer.take();
-        self.state = failure.map_or(State::Writing(writer), State::Failed);
-        Ok(records)
+        // A stated outer length has no room for trailers that were not announced.
+        let trailers = trailers.filter(|_| self.is_stream());
+        Ok(Pause::SourceEnded { trailers })
+    }
+
+    /// Seals the record that is being filled, if it should not wait for more of the source.
+    fn flush_if_due(&self, writer: &mut RecordWriter) -> Result<(), Error> {
+        // A full record that completes the stated length must be sealed as the last one.
+        let is_full_and_not_last = writer.is_full() && self.unread != Some(0);
+        if self.is_stream() || is_full_and_not_last {
+            writer.flush()?;
+        }
+        Ok(())
+    }
+
+    /// How much plaintext will likely be sealed before the next pause. It sizes the writer's
+    /// buffer.
+    fn expected_batch_len(&self) -> u64 {
+        let at_hand = self.piece.len() as u64;
+        match self.unread {
+            Some(unread) if !self.is_stream() => at_hand.saturating_add(unread).min(BATCH_LEN),
+            // A short piece of a stream is most often an event, with nothing behind it.
+            _ if at_hand < FULL_RECORD_LEN => at_hand,
+            _ => BATCH_LEN,
+        }
     }
 }
 
@@ -227,18 +194,20 @@ impl http_body::Body for Sealing {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
         match std::mem::replace(&mut self.state, State::Ended) {
-            State::Writing(writer) => match self.next(writer, cx) {
+            State::Writing(writer) => match self.next_records(writer, cx) {
                 Ok(records) if records.is_empty() => {}
                 Ok(records) => {
-                    self.unsent = self
-                        .unsent
-                        .map(|unsent| unsent.saturating_sub(records.len() as u64));
+                    if let Some(unsent) = &mut self.unsent {
+                        *unsent = unsent.saturating_sub(records.len() as u64);
+                    }
                     return Poll::Ready(Some(Ok(Frame::data(records))));
                 }
                 Err(error) => self.state = State::Failed(error),
             },
-            other => self.state = other,
+            ended_or_failed => self.state = ended_or_failed,
         }
+
+        // There is no record to give.
         match &self.state {
             State::Writing(_) => Poll::Pending,
             State::Ended => Poll::Ready(None),
@@ -255,9 +224,19 @@ impl http_body::Body for Sealing {
     }
 }
 
-fn wrong_length(how: &str) -> Error {
-    Error::new(
-        ErrorKind::Body,
-        format_args!("the body is {how} than its Content-Length"),
-    )
+/// Seals the last record, and gives all the records that have not been sent.
+fn finish(writer: RecordWriter, trailers: Option<HeaderMap>) -> Result<Bytes, Error> {
+    let records = writer.finish(trailers.as_ref());
+    if let Err(reason) = &records {
+        // The log is the only trace: the other end sees only a cut, and a server drops the error of
+        // a body that it sends.
+        tracing::warn!(%reason, "the end of a body cannot be sealed");
+    }
+    records
+}
+
+/// `comparison` is "longer" or "shorter".
+fn wrong_length(comparison: &str) -> Error {
+    let message = format_args!("the body is {comparison} than its Content-Length");
+    Error::new(ErrorKind::Body, message)
 }
