@@ -6,25 +6,33 @@ use std::task::Waker;
 use crate::httpsec::Error;
 use crate::support::task::lock;
 
-/// The body records here that it has failed, for its response to see. The responder can also make
-/// it fail. Clones share the failure.
+/// Where the failure of one request's body is noted. Clones share it.
+///
+/// It carries news in both directions. A body that fails raises its fault, so that the response is
+/// not completed even if the handler ignores the error. And the responder raises the fault to make
+/// the body fail, when the request's token has been replaced.
 #[derive(Clone, Default)]
 pub(crate) struct Fault(Arc<Shared>);
 
 #[derive(Default)]
 struct Shared {
+    /// The first failure. It is set only under the lock of `reader`, so a body either finishes or
+    /// fails, and never both.
     error: OnceLock<Error>,
     reader: Mutex<Reader>,
 }
 
+/// How far the body has been read.
 #[derive(Default)]
 struct Reader {
-    /// The body has given its last record, and can no longer fail.
+    /// Whether the body has given its last record, after which it can no longer fail.
     has_finished: bool,
+    /// Wakes the task that waits for the body's next record.
     waker: Option<Waker>,
 }
 
 impl Fault {
+    /// The failure, if the fault has been raised.
     pub(crate) fn get(&self) -> Option<&Error> {
         self.0.error.get()
     }
@@ -42,14 +50,17 @@ impl Fault {
         }
     }
 
-    /// A number that no other living fault has.
+    /// A number that the clones of this fault share, and that no other living fault has.
     pub(crate) fn address(&self) -> usize {
         Arc::as_ptr(&self.0).addr()
     }
 
     /// Fails if the fault has been raised.
     pub(super) fn check(&self) -> Result<(), Error> {
-        self.get().cloned().map_or(Ok(()), Err)
+        match self.get() {
+            Some(error) => Err(error.clone()),
+            None => Ok(()),
+        }
     }
 
     /// As [`check`](Self::check), for a body that waits. `waker` is woken if the fault is raised

@@ -19,14 +19,19 @@ use crate::httpsec::{Error, ErrorKind};
 use crate::support::stall::StallTimer;
 
 impl Body {
-    /// A fault for a request's body, if it can still fail after it has been [opened](Self::open).
+    /// A new fault for a request's body, if the body can still fail after [`open`](Self::open) has
+    /// returned.
     pub(crate) fn fault_for(&self, records: Option<&RecordReader>) -> Option<Fault> {
-        let streams = records.is_some_and(|reader| !self.is_one_record(reader));
-        streams.then(Fault::default)
+        if self.is_one_record(records?) {
+            return None;
+        }
+        Some(Fault::default())
     }
 
-    /// The plaintext of a message's `records`, if its head says that it has any. A response has no
-    /// `fault`.
+    /// Turns the body of an outer message into the plaintext of its records.
+    ///
+    /// `records` is `None` if the sealed head says that there is no body. Only a request has a
+    /// `fault`. The plaintext fails once `approval` is withdrawn.
     pub(crate) fn open(
         mut self,
         records: Option<RecordReader>,
@@ -39,79 +44,96 @@ impl Body {
             return Ok(Self::empty());
         };
         check_size(reader.remaining().unwrap_or(0), limits.max_size)?;
+
         if self.is_one_record(&reader)
             && let Inner::Whole(bytes) = &mut self.0
         {
             let received = bytes.len() as u64;
-            let Some(Record::Last(data)) = reader.read(bytes)? else {
-                return Err(cut(received, None));
+            return match reader.read(bytes)? {
+                Some(Record::Last(data)) => Ok(data.into()),
+                _ => Err(cut_error(received, None)),
             };
-            return Ok(data.into());
         }
+
         let opening = Opening {
             source: self.lingering(false),
             input: Bytes::new(),
             received: 0,
             stall: StallTimer::new(limits.stall_timeout),
             state: State::Reading(reader),
-            completing: Bytes::new(),
+            held_back: Bytes::new(),
             fault,
         };
-        Ok(Self::streaming(Guarded::new(opening, approval)).collectable_up_to(limits.max_size))
+        let guarded = Guarded::new(opening, approval);
+        Ok(Self::streaming(guarded).collectable_up_to(limits.max_size))
     }
 
     /// Whether an opened body has records although its `content-length` is 0. Nobody would read
-    /// them.
+    /// such a body, so its records would go unchecked.
     pub(crate) fn is_said_to_be_empty(&self) -> bool {
         !self.is_end_stream() && self.size_hint().exact() == Some(0)
     }
 
-    /// Reads a body that [is said to be empty](Self::is_said_to_be_empty), which fails if it is
-    /// not. Its trailers stay.
+    /// Reads a body that [is said to be empty](Self::is_said_to_be_empty), and fails if it is not.
+    /// The body that it returns has the same trailers.
     pub(crate) async fn check_empty(mut self) -> Result<Self, Error> {
         let last_frame = self.frame().await.transpose()?;
-        Ok(
-            match last_frame.and_then(|frame| frame.into_trailers().ok()) {
-                Some(trailers) => {
-                    Self::new(Self::empty().with_trailers(std::future::ready(Some(Ok(trailers)))))
-                }
-                None => Self::empty(),
-            },
-        )
+        let Some(trailers) = last_frame.and_then(|frame| frame.into_trailers().ok()) else {
+            return Ok(Self::empty());
+        };
+        let trailers = std::future::ready(Some(Ok(trailers)));
+        Ok(Self::new(Self::empty().with_trailers(trailers)))
     }
 
-    /// Whether it is all here and has room for just one record, which must then be the whole body.
+    /// Whether this outer body is whole in memory, and is as long as a single record with all the
+    /// plaintext would be.
     fn is_one_record(&self, reader: &RecordReader) -> bool {
-        let (Inner::Whole(bytes), Some(length @ 1..)) = (&self.0, reader.remaining()) else {
+        let Inner::Whole(bytes) = &self.0 else {
+            return false;
+        };
+        let Some(plain_len) = reader.remaining() else {
             return false;
         };
         let received = bytes.len() as u64;
-        received == length.saturating_add(sealed_len(0)) && received == sealed_len(length)
+        let record_overhead = sealed_len(0);
+        // The last comparison rules out plaintext that is too long for one record.
+        plain_len > 0
+            && received == plain_len.saturating_add(record_overhead)
+            && received == sealed_len(plain_len)
     }
 }
 
+/// A body that gives the plaintext of its source's records, each after its tag has passed.
+///
+/// It ends cleanly only at a last record. If the source ends before one, the body was cut.
 struct Opening {
+    /// The body of the outer message.
     source: Body,
+    /// What the source has given and the reader has not yet taken.
     input: Bytes,
+    /// How many bytes the source has given.
     received: u64,
     stall: StallTimer,
     state: State,
-    /// The piece that completes a known length, until the last record has shown that no more
-    /// follows. A reader that has its length, as hyper, would not wait for that.
-    completing: Bytes,
+    /// Plaintext that completes the stated length, but came in a record that is not the last. It is
+    /// held back until the last record has passed, since a reader such as hyper stops once it has
+    /// the stated length, and would not see a later failure.
+    held_back: Bytes,
+    /// For a request, where its failure is shared with the responder.
     fault: Option<Fault>,
 }
 
 enum State {
     Reading(RecordReader),
-    /// All but the trailers has been given.
+    /// The last record has passed, and only its trailers are still to be given.
     Trailing(Box<HeaderMap>),
     Ended,
-    /// It is given at every poll, so that no reader takes the next for a clean end.
+    /// Every poll gives this error, so that no reader takes the next one for a clean end.
     Failed(Error),
 }
 
 impl Opening {
+    /// The next record, or `None` after the last.
     fn poll_record(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Record>, Error>> {
         let reader = match &mut self.state {
             State::Reading(reader) => reader,
@@ -124,46 +146,56 @@ impl Opening {
         loop {
             let record = reader.read(&mut self.input)?;
             if self.input.is_empty() {
-                // An idle stream must not keep the transport's buffer alive.
+                // Even empty input keeps the transport's buffer alive, which an idle stream must
+                // not.
                 self.input = Bytes::new();
             }
-            match (record, reader.remaining()) {
-                (None, _) => {}
-                (Some(Record::More(data)), Some(0)) => {
-                    self.completing = data;
+            match record {
+                Some(Record::More(data)) if reader.remaining() == Some(0) => {
+                    self.held_back = data;
                     continue;
                 }
-                (record, Some(_)) => {
-                    self.stall.pause();
-                    return Poll::Ready(Ok(record));
+                Some(record) => {
+                    // A body of known length must keep its pace from record to record, and a stream
+                    // only within each.
+                    match reader.remaining() {
+                        Some(_) => self.stall.pause(),
+                        None => self.stall.reset(),
+                    }
+                    return Poll::Ready(Ok(Some(record)));
                 }
-                (record, None) => {
-                    self.stall.reset();
-                    return Poll::Ready(Ok(record));
-                }
+                None => {}
             }
-            match http_body::Body::poll_frame(Pin::new(&mut self.source), cx) {
-                Poll::Ready(Some(Ok(frame))) => self.input = frame.into_data().unwrap_or_default(),
+
+            // The reader needs more input.
+            let frame = match Pin::new(&mut self.source).poll_frame(cx) {
+                Poll::Ready(Some(Ok(frame))) => frame,
                 Poll::Ready(Some(Err(cause))) => {
-                    return Poll::Ready(Err(cut(self.received, Some(cause))));
+                    return Poll::Ready(Err(cut_error(self.received, Some(cause))));
                 }
-                Poll::Ready(None) => return Poll::Ready(Err(cut(self.received, None))),
+                Poll::Ready(None) => return Poll::Ready(Err(cut_error(self.received, None))),
                 Poll::Pending => break,
-            }
+            };
+            self.input = frame.into_data().unwrap_or_default();
             self.received += self.input.len() as u64;
             if self.input.is_empty() {
-                // Empty frames without end must not dodge the timer.
+                // An empty frame counts as waiting, or an endless run of them would dodge the
+                // timer.
                 cx.waker().wake_by_ref();
                 break;
             }
         }
-        if reader.is_within_record() || reader.remaining().is_some() {
-            return self.stall.poll(cx, self.received).map(stall_error).map(Err);
+
+        // A stream may be silent for any time between its records.
+        let may_be_silent = reader.remaining().is_none() && !reader.is_within_record();
+        if may_be_silent {
+            return Poll::Pending;
         }
-        Poll::Pending
+        let stalled = ready!(self.stall.poll(cx, self.received));
+        Poll::Ready(Err(stall_error(stalled)))
     }
 
-    /// As [`poll_record`](Self::poll_record), unless the responder has made the body fail.
+    /// As [`poll_record`](Self::poll_record), but it fails if the responder has raised the fault.
     fn poll_unless_faulted(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Record>, Error>> {
         let polled = self.poll_record(cx)?;
         if let Some(fault) = &self.fault {
@@ -176,7 +208,19 @@ impl Opening {
         polled.map(Ok)
     }
 
-    fn stop(&mut self, state: State) -> Body {
+    /// Makes every later poll give `error`, and tells the responder if this is a request.
+    fn fail(&mut self, error: Error) {
+        if let Some(fault) = &self.fault {
+            fault.raise(error.clone());
+        }
+        // Only a responder has a refusal to deliver, for which the connection must stay open.
+        let is_request = self.fault.is_some();
+        let source = self.stop_reading(State::Failed(error));
+        drop(source.lingering(is_request));
+    }
+
+    /// Goes to `state`, and returns the source, from which no more records will be read.
+    fn stop_reading(&mut self, state: State) -> Body {
         self.state = state;
         self.input = Bytes::new();
         std::mem::take(&mut self.source)
@@ -192,30 +236,26 @@ impl http_body::Body for Opening {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
         let record = ready!(self.poll_unless_faulted(cx));
-        let completing = std::mem::take(&mut self.completing);
-        let last = match record {
+        let held_back = std::mem::take(&mut self.held_back);
+        let last_frame = match record {
             Ok(Some(Record::More(data))) => return Poll::Ready(Some(Ok(Frame::data(data)))),
-            Ok(Some(Record::Trailers(trailers))) if !completing.is_empty() => {
-                self.stop(State::Trailing(Box::new(trailers))).discard();
-                return Poll::Ready(Some(Ok(Frame::data(completing))));
+            Ok(Some(Record::Trailers(trailers))) if !held_back.is_empty() => {
+                self.stop_reading(State::Trailing(Box::new(trailers)))
+                    .discard();
+                return Poll::Ready(Some(Ok(Frame::data(held_back))));
             }
-            // The length is used up, so this record has no bytes of its own.
-            Ok(Some(Record::Last(_))) if !completing.is_empty() => Some(Frame::data(completing)),
-            Ok(Some(Record::Last(data))) => (!data.is_empty()).then(|| Frame::data(data)),
             Ok(Some(Record::Trailers(trailers))) => Some(Frame::trailers(trailers)),
-            Ok(None) => None,
+            // The stated length is used up, so this record has no bytes of its own.
+            Ok(Some(Record::Last(_))) if !held_back.is_empty() => Some(Frame::data(held_back)),
+            Ok(Some(Record::Last(data))) if !data.is_empty() => Some(Frame::data(data)),
+            Ok(Some(Record::Last(_)) | None) => None,
             Err(error) => {
-                if let Some(fault) = &self.fault {
-                    fault.raise(error.clone());
-                }
-                // A responder has a refusal to deliver.
-                let lingers = self.fault.is_some();
-                drop(self.stop(State::Failed(error.clone())).lingering(lingers));
+                self.fail(error.clone());
                 return Poll::Ready(Some(Err(error)));
             }
         };
-        self.stop(State::Ended).discard();
-        Poll::Ready(last.map(Ok))
+        self.stop_reading(State::Ended).discard();
+        Poll::Ready(last_frame.map(Ok))
     }
 
     fn is_end_stream(&self) -> bool {
@@ -225,7 +265,7 @@ impl http_body::Body for Opening {
     fn size_hint(&self) -> SizeHint {
         match &self.state {
             State::Reading(reader) => match reader.remaining() {
-                Some(unread) => SizeHint::with_exact(unread + self.completing.len() as u64),
+                Some(unread) => SizeHint::with_exact(unread + self.held_back.len() as u64),
                 None => SizeHint::new(),
             },
             State::Trailing(_) | State::Ended => SizeHint::with_exact(0),
@@ -234,19 +274,19 @@ impl http_body::Body for Opening {
     }
 }
 
-/// The cause is text and no source: tonic takes a cancelled stream that it finds among the sources
-/// for a clean end.
-fn cut(received: u64, cause: Option<Error>) -> Error {
-    let kind = cause
-        .as_ref()
-        .map(Error::kind)
-        .filter(|kind| *kind == ErrorKind::TooLarge)
-        .unwrap_or(ErrorKind::Body);
-    let error = Error::new(
-        kind,
-        format_args!("the body was cut after {received} bytes, before its last record"),
-    );
-    cause
-        .iter()
-        .fold(error, |error, cause| error.noting(Causes(cause)))
+/// The error for an outer body that ended, or failed with `cause`, before the last record.
+///
+/// The cause goes into the message and is not made the error's source, because tonic takes a
+/// cancelled stream that it finds among the sources for a clean end.
+fn cut_error(received: u64, cause: Option<Error>) -> Error {
+    let kind = match &cause {
+        Some(cause) if cause.kind() == ErrorKind::TooLarge => ErrorKind::TooLarge,
+        _ => ErrorKind::Body,
+    };
+    let message = format_args!("the body was cut after {received} bytes, before its last record");
+    let error = Error::new(kind, message);
+    match cause {
+        Some(cause) => error.noting(Causes(&cause)),
+        None => error,
+    }
 }
