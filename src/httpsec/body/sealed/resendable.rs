@@ -13,105 +13,178 @@ use crate::httpsec::body::{Body, BodyLimits, Inner};
 use crate::httpsec::{Error, ErrorKind};
 use crate::support::task::lock;
 
-/// What keeping a piece costs beside its bytes.
-const OVERHEAD: u64 = 64;
+/// How many bytes each kept piece counts for beside its own, so that tiny pieces are bounded too.
+const PIECE_OVERHEAD: u64 = 64;
 
+/// The body of a request that may have to be sent again, after the responder has refused its token.
+///
+/// Each send [starts](Self::start) a body of its own, which first gives what earlier sends have
+/// read and then goes on with the source. Dropping this ends the keeping.
 pub(crate) struct Resendable(Kept);
 
 enum Kept {
+    /// A body that is whole in memory can be sent any number of times.
     Whole(Bytes),
+    /// The request must not be repeated, so nothing is kept. It is `None` after the one send.
     Once(Option<Body>),
     Recorded(Arc<Mutex<Recording>>),
 }
 
+/// A source, with the frames that it has given so far. The sends of one request share it.
 struct Recording {
     source: Body,
+    /// The source's hint before any of it was read.
     size_hint: SizeHint,
     pieces: Vec<Bytes>,
     trailers: Option<HeaderMap>,
-    /// How much more may be kept. `None` once something was not.
+    /// How many more bytes may be kept. `None` means that there will be no further send, because
+    /// the recording has a gap or the call is over.
     room: Option<u64>,
-    /// Only the latest send may read.
-    sends: u8,
+    /// The number of the latest send. The transport may still be polling an earlier one, which must
+    /// not take frames from the source.
+    latest_send: u8,
 }
 
 impl Resendable {
+    /// A streaming body is kept only if it `may_resend`, and only up to the memory threshold.
     pub(crate) fn new(body: Body, may_resend: bool, limits: &BodyLimits) -> Self {
-        Self(match body.0 {
-            Inner::Whole(bytes) => Kept::Whole(bytes),
-            _ if !may_resend => Kept::Once(Some(body)),
-            _ => Kept::Recorded(Arc::new(Mutex::new(Recording {
-                size_hint: body.size_hint(),
-                source: body,
-                pieces: Vec::new(),
-                trailers: None,
-                room: Some(limits.memory_threshold),
-                sends: 0,
-            }))),
-        })
+        if let Inner::Whole(bytes) = body.0 {
+            return Self(Kept::Whole(bytes));
+        }
+        if !may_resend {
+            return Self(Kept::Once(Some(body)));
+        }
+        let recording = Recording {
+            size_hint: body.size_hint(),
+            source: body,
+            pieces: Vec::new(),
+            trailers: None,
+            room: Some(limits.memory_threshold),
+            latest_send: 0,
+        };
+        Self(Kept::Recorded(Arc::new(Mutex::new(recording))))
     }
 
-    /// The body from its start, if all that it has given is still here.
+    /// The body from its start, or `None` if some of what it has given was not kept.
     pub(crate) fn start(&mut self) -> Option<Body> {
         match &mut self.0 {
             Kept::Whole(bytes) => Some(bytes.clone().into()),
             Kept::Once(body) => body.take(),
-            Kept::Recorded(shared) => {
-                let mut recording = lock(shared);
-                recording.room?;
-                recording.sends += 1;
-                let (send, size_hint) = (recording.sends, recording.size_hint);
-                drop(recording);
-                Some(Body::streaming(Playback {
-                    shared: shared.clone(),
-                    send,
-                    size_hint,
-                    position: 0,
-                }))
-            }
+            Kept::Recorded(recording) => Playback::start(recording).map(Body::streaming),
         }
     }
 }
 
 impl Drop for Resendable {
     fn drop(&mut self) {
-        if let Kept::Recorded(shared) = &self.0 {
-            lock(shared).room = None;
+        if let Kept::Recorded(recording) = &self.0 {
+            lock(recording).room = None;
         }
     }
 }
 
 impl Recording {
-    /// Whether it was kept.
-    fn keep(&mut self, frame: &Frame<Bytes>) -> bool {
-        let Some(room) = self.room else { return false };
-        match frame.data_ref() {
-            // One piece is in memory already.
-            Some(only) if self.pieces.is_empty() && self.source.is_end_stream() => {
-                self.pieces.push(only.clone())
-            }
-            Some(piece) => {
-                self.room = room.checked_sub(piece.len() as u64 + OVERHEAD);
-                // A copy, since the piece may keep a whole read buffer alive.
-                self.pieces
-                    .extend(self.room.map(|_| Bytes::copy_from_slice(piece)));
-            }
-            None => self.trailers = frame.trailers_ref().cloned(),
-        }
-        self.room.is_some()
-    }
-
+    /// How many frames are kept.
     fn len(&self) -> usize {
         self.pieces.len() + usize::from(self.trailers.is_some())
     }
+
+    /// The kept frame at `position`. The trailers come after the pieces.
+    fn frame_at(&self, position: usize) -> Option<Frame<Bytes>> {
+        match self.pieces.get(position) {
+            Some(piece) => Some(Frame::data(piece.clone())),
+            None => self.trailers.clone().map(Frame::trailers),
+        }
+    }
+
+    /// Keeps a frame that the source has just given if there is room, and says whether there was.
+    fn keep(&mut self, frame: &Frame<Bytes>) -> bool {
+        let Some(room) = self.room else { return false };
+        let Some(piece) = frame.data_ref() else {
+            self.trailers = frame.trailers_ref().cloned();
+            return true;
+        };
+
+        // A body of one piece is in memory already, so its size does not matter.
+        let is_whole_body = self.pieces.is_empty() && self.source.is_end_stream();
+        if is_whole_body {
+            self.pieces.push(piece.clone());
+            return true;
+        }
+
+        self.room = room.checked_sub(piece.len() as u64 + PIECE_OVERHEAD);
+        let fits = self.room.is_some();
+        if fits {
+            // The piece is copied, since it may keep a whole read buffer alive.
+            self.pieces.push(Bytes::copy_from_slice(piece));
+        }
+        fits
+    }
 }
 
+/// The body of one send: the frames of a recording, and then the rest of its source.
 struct Playback {
-    shared: Arc<Mutex<Recording>>,
+    recording: Arc<Mutex<Recording>>,
+    /// The number of this send.
     send: u8,
+    /// What is left to give.
     size_hint: SizeHint,
-    /// How many of the kept frames it has given.
+    /// How many of the kept frames this send has given.
     position: usize,
+}
+
+impl Playback {
+    /// Begins a new send, which ends the one before. It is `None` if the recording has a gap.
+    fn start(shared: &Arc<Mutex<Recording>>) -> Option<Self> {
+        let mut recording = lock(shared);
+        let is_complete = recording.room.is_some();
+        if !is_complete {
+            return None;
+        }
+        recording.latest_send += 1;
+        Some(Self {
+            recording: shared.clone(),
+            send: recording.latest_send,
+            size_hint: recording.size_hint,
+            position: 0,
+        })
+    }
+
+    /// The next frame, or `None` at the end of the body.
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Frame<Bytes>>, Error>> {
+        let mut recording = lock(&self.recording);
+        if recording.latest_send != self.send {
+            let error = Error::new(ErrorKind::Body, "the request is being sent again");
+            return Poll::Ready(Err(error));
+        }
+        if self.position < recording.len() {
+            let frame = recording.frame_at(self.position);
+            self.position += 1;
+            return Poll::Ready(Ok(frame));
+        }
+
+        if recording.room.is_none() {
+            // This send has given all that was kept, and no other will need it.
+            recording.pieces = Vec::new();
+            recording.trailers = None;
+            self.position = 0;
+        }
+        match ready!(Pin::new(&mut recording.source).poll_frame(cx)) {
+            Some(Ok(frame)) => {
+                if recording.keep(&frame) {
+                    self.position += 1;
+                }
+                Poll::Ready(Ok(Some(frame)))
+            }
+            Some(Err(error)) => {
+                // In a later send, what the source gives after its error would pass for the rest of
+                // the body.
+                recording.room = None;
+                Poll::Ready(Err(error))
+            }
+            None => Poll::Ready(Ok(None)),
+        }
+    }
 }
 
 impl http_body::Body for Playback {
@@ -119,54 +192,23 @@ impl http_body::Body for Playback {
     type Error = Error;
 
     fn poll_frame(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
-        let Self {
-            shared,
-            send,
-            size_hint,
-            position,
-        } = self.get_mut();
-        let mut recording = lock(shared);
-        if recording.sends != *send {
-            return Poll::Ready(Some(Err(Error::new(
-                ErrorKind::Body,
-                "the request is being sent again",
-            ))));
-        }
-        let frame = if *position < recording.len() {
-            *position += 1;
-            let piece = recording
-                .pieces
-                .get(*position - 1)
-                .cloned()
-                .map(Frame::data);
-            piece.or_else(|| recording.trailers.clone().map(Frame::trailers))
-        } else {
-            if recording.room.is_none() {
-                (recording.pieces, recording.trailers, *position) = (Vec::new(), None, 0);
-            }
-            // What a source gives after an error must not pass for the rest of the body.
-            let frame = ready!(Pin::new(&mut recording.source).poll_frame(cx)).transpose();
-            let frame = frame.inspect_err(|_| recording.room = None)?;
-            *position += usize::from(frame.as_ref().is_some_and(|frame| recording.keep(frame)));
-            frame
+        let frame = ready!(self.poll_next(cx))?;
+
+        let data = frame.as_ref().and_then(Frame::data_ref);
+        let given = data.map_or(0, Bytes::len) as u64;
+        self.size_hint = match self.size_hint.exact() {
+            Some(left) => SizeHint::with_exact(left.saturating_sub(given)),
+            None => SizeHint::new(),
         };
-        let given = frame
-            .as_ref()
-            .and_then(Frame::data_ref)
-            .map_or(0, Bytes::len) as u64;
-        *size_hint = size_hint
-            .exact()
-            .map(|left| SizeHint::with_exact(left.saturating_sub(given)))
-            .unwrap_or_default();
         Poll::Ready(frame.map(Ok))
     }
 
     fn is_end_stream(&self) -> bool {
-        let recording = lock(&self.shared);
-        recording.sends == self.send
+        let recording = lock(&self.recording);
+        recording.latest_send == self.send
             && self.position >= recording.len()
             && recording.source.is_end_stream()
     }
