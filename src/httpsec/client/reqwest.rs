@@ -35,18 +35,18 @@ impl HttpsecClientLayer {
         let client = passive_client(builder)?;
         let leak = Leak::of(&client).filter(|_| self.protocol() == Protocol::Sealed);
         Ok(reqwest_middleware::ClientBuilder::new(client)
-            .with(Inspected(self, leak))
+            .with(LeakCheckedLayer(self, leak))
             .build())
     }
 
     async fn send_through(
         &self,
         request: reqwest::Request,
-        beneath: Beneath<'_, '_>,
+        transport: ReqwestTransport<'_, '_>,
     ) -> reqwest_middleware::Result<reqwest::Response> {
         let ((mut head, body), extensions) = (
             Request::<reqwest::Body>::try_from(request)?.into_parts(),
-            &beneath.rest.extensions,
+            &transport.rest.extensions,
         );
         extensions
             .get::<Identity>()
@@ -60,7 +60,7 @@ impl HttpsecClientLayer {
         let response = self
             .0
             .clone()
-            .send(Request::from_parts(head, Body::new(body)), beneath)
+            .send(Request::from_parts(head, Body::new(body)), transport)
             .await;
         Ok(response
             .map_err(reqwest_middleware::Error::middleware)?
@@ -85,7 +85,7 @@ impl Middleware for HttpsecClientLayer {
         let blocks_cookies = self.protocol() == Protocol::Sealed;
         self.send_through(
             request,
-            Beneath {
+            ReqwestTransport {
                 rest: Rest { next, extensions },
                 blocks_cookies,
             },
@@ -95,10 +95,10 @@ impl Middleware for HttpsecClientLayer {
 }
 
 /// The layer over a client whose settings are known.
-struct Inspected(HttpsecClientLayer, Option<Leak>);
+struct LeakCheckedLayer(HttpsecClientLayer, Option<Leak>);
 
 #[async_trait::async_trait]
-impl Middleware for Inspected {
+impl Middleware for LeakCheckedLayer {
     async fn handle(
         &self,
         request: reqwest::Request,
@@ -111,7 +111,7 @@ impl Middleware for Inspected {
         self.0
             .send_through(
                 request,
-                Beneath {
+                ReqwestTransport {
                     rest: Rest { next, extensions },
                     blocks_cookies: false,
                 },
@@ -124,12 +124,12 @@ pub(super) fn refusal(leak: &Leak) -> Error {
     Error::new(ErrorKind::InvalidRequest, leak).unsent(true)
 }
 
-struct Beneath<'a, 'b> {
+struct ReqwestTransport<'a, 'b> {
     rest: Rest<'a, 'b>,
     blocks_cookies: bool,
 }
 
-impl Transport for Beneath<'_, '_> {
+impl Transport for ReqwestTransport<'_, '_> {
     async fn send(&mut self, mut request: Request<Body>) -> Result<Response<Body>, Error> {
         if self.blocks_cookies {
             // reqwest adds its store's cookies only to a request that has no such header.

@@ -39,7 +39,7 @@ where
     }
 
     fn call(&mut self, request: Request<B>) -> ClientFuture {
-        let inner = Inner {
+        let inner = ServiceTransport {
             service: take_ready(&mut self.inner),
             is_ready: true,
         };
@@ -52,12 +52,12 @@ opaque_future! {
     ClientFuture, Result<Response<Body>, Error>
 }
 
-struct Inner<S> {
+struct ServiceTransport<S> {
     service: S,
     is_ready: bool,
 }
 
-impl<S, R> Transport for Inner<S>
+impl<S, R> Transport for ServiceTransport<S>
 where
     S: Service<Request<Body>, Response = Response<R>, Error: Into<BoxError>, Future: Send>
         + Clone

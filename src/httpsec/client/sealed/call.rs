@@ -8,7 +8,7 @@ use tokio::sync::SemaphorePermit;
 use super::handshake::shake_hands;
 use super::pool::{Lease, Pool};
 use super::refusal;
-use super::request::{Unsealed, conceal_url};
+use super::request::{OuterOnlyHeaders, conceal_url};
 use crate::httpsec::body::{Outgoing, Resendable};
 use crate::httpsec::client::destination::Destination;
 use crate::httpsec::client::pools::{Pool as _, Pools};
@@ -45,7 +45,7 @@ pub(in crate::httpsec::client) async fn send(
             .is_some_and(|key| !key.is_empty());
     let mut kept = Resendable::new(body, sends.may_repeat, &settings.spooler.limits);
     let call = Call {
-        unsealed: Unsealed::take(&mut head.headers),
+        outer_only: OuterOnlyHeaders::take(&mut head.headers),
         method: head.method.clone(),
         destination,
         settings,
@@ -107,7 +107,7 @@ pub(in crate::httpsec::client) async fn send(
 
 struct Call<'a> {
     method: Method,
-    unsealed: Unsealed,
+    outer_only: OuterOnlyHeaders,
     destination: Destination,
     settings: &'a Settings,
 }
@@ -130,7 +130,7 @@ impl Call<'_> {
             pool.identity(),
             settings,
             destination,
-            self.unsealed.offer(head, settings),
+            self.outer_only.offer(head, settings),
             transport,
         );
         settings
@@ -157,7 +157,7 @@ impl Call<'_> {
             length: body.added_length,
         };
         let (text, writer) = exchange.seal_request(&arrangement.secrets, &sealed)?;
-        self.unsealed.expose(&mut head, self.settings);
+        self.outer_only.expose(&mut head, self.settings);
         let headers = &mut head.headers;
         text.add_to(headers);
         arrangement.route.add_to(headers);

@@ -3,7 +3,7 @@
 use http::{Request, StatusCode};
 use http_body_util::Limited;
 
-use super::pool::Arrangement;
+use super::pool::SealedArrangement;
 use super::refusal;
 use crate::httpsec::client::destination::Destination;
 use crate::httpsec::client::route::Route;
@@ -20,7 +20,7 @@ pub(super) async fn shake_hands(
     destination: &Destination,
     mut request: Request<Body>,
     transport: &mut impl Transport,
-) -> Result<Arrangement, Error> {
+) -> Result<SealedArrangement, Error> {
     // A share takes less time than the move to another thread.
     let (offer, route) = (
         Offer::new(identity.id(), identity.chain())?,
@@ -60,7 +60,7 @@ pub(super) async fn shake_hands(
     let (token, secrets, proof) = settings.workers.run_quick(is_quick, work).await?;
     let proof = proof.await?;
     tracing::debug!(peer = %peer.id(), origin = destination.origin(), "shook hands");
-    Ok(Arrangement {
+    Ok(SealedArrangement {
         token,
         secrets,
         proof,

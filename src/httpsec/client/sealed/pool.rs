@@ -36,7 +36,7 @@ struct State {
     replaced: Replaced,
 }
 
-pub(super) struct Arrangement {
+pub(super) struct SealedArrangement {
     pub(super) token: Token,
     pub(super) secrets: Secrets,
     pub(super) proof: Vec<u8>,
@@ -46,7 +46,7 @@ pub(super) struct Arrangement {
 
 /// An arrangement that has been replaced lives on in the calls that it carries.
 struct Current {
-    arrangement: Arc<Arrangement>,
+    arrangement: Arc<SealedArrangement>,
     lanes: FreeLanes,
     created: Instant,
     /// When the latest request that got a sealed response was sent: the responder has used the
@@ -99,7 +99,7 @@ impl Pool {
         &'a self,
         settings: &Settings,
         place: SemaphorePermit<'a>,
-        handshake: impl Future<Output = Result<Arrangement, Error>>,
+        handshake: impl Future<Output = Result<SealedArrangement, Error>>,
     ) -> Result<Lease<'a>, Error> {
         let asked = Instant::now();
         let (mut failure, has_waited) = match self.turn.try_lock() {
@@ -233,7 +233,7 @@ struct HeldLane<'a> {
 }
 
 pub(super) struct Lane {
-    pub(super) arrangement: Arc<Arrangement>,
+    pub(super) arrangement: Arc<SealedArrangement>,
     pub(super) count: LaneCount,
     /// The tokens that the request names for the responder to end.
     pub(super) replaced: Replaced,

@@ -61,9 +61,9 @@ fn rebuild(uri: Builder) -> Result<Uri, Error> {
 }
 
 /// The headers that go outside only.
-pub(super) struct Unsealed(Vec<(HeaderName, HeaderValue)>);
+pub(super) struct OuterOnlyHeaders(Vec<(HeaderName, HeaderValue)>);
 
-impl Unsealed {
+impl OuterOnlyHeaders {
     pub(super) fn take(headers: &mut HeaderMap) -> Self {
         // Only the layer may name tokens to end.
         replaces::take(headers);

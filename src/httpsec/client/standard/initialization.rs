@@ -6,7 +6,7 @@ use http::header::{AUTHORIZATION, CONTENT_TYPE, HOST, PROXY_AUTHORIZATION, USER_
 use http::request::Parts;
 use http::{HeaderValue, Method, Request, Response, StatusCode};
 
-use super::pool::{Arrangement, Pool};
+use super::pool::{Pool, StandardArrangement};
 use super::refusal;
 use crate::httpsec::certificate::{MEDIA_TYPE, Presented};
 use crate::httpsec::client::destination::Destination;
@@ -25,7 +25,7 @@ impl Pool {
         head: &mut Parts,
         destination: &Destination,
         transport: &mut impl Transport,
-    ) -> Result<Box<Arrangement>, Error> {
+    ) -> Result<Box<StandardArrangement>, Error> {
         let groups = match (&settings.groups[..], settings.dialect) {
             ([], Dialect::Standard) => &[Group::X25519, Group::Modp14],
             ([], Dialect::Secarta) => &[Group::Modp14][..],
@@ -92,7 +92,7 @@ impl Pool {
         (offer, route): (Offer, Route),
         response: Response<Body>,
         destination: &Destination,
-    ) -> Result<Box<Arrangement>, Error> {
+    ) -> Result<Box<StandardArrangement>, Error> {
         let (head, body) = response.into_parts();
         let response = match Header::of_response(&head.headers)? {
             Some(header)
@@ -131,7 +131,7 @@ impl Pool {
         let (peer, auth_secret, agreement) = settings.workers.run(work).await?;
         let (token, keys) = agreement.finish(&auth_secret.await?)?;
         tracing::debug!(peer = %peer.id(), origin = destination.origin(), "initialized");
-        Ok(Arrangement::new(
+        Ok(StandardArrangement::new(
             token,
             keys,
             peer.by(Protocol::Standard),

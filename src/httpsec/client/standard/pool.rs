@@ -39,12 +39,12 @@ struct State {
         clippy::vec_box,
         reason = "moving keys would leave copies that nothing wipes"
     )]
-    idle: Vec<Box<Arrangement>>,
+    idle: Vec<Box<StandardArrangement>>,
     /// Arrangements that were leased in an earlier epoch are not taken back.
     epoch: u64,
 }
 
-pub(super) struct Arrangement {
+pub(super) struct StandardArrangement {
     pub(super) token: String,
     pub(super) keys: Keys,
     pub(super) peer: Peer,
@@ -56,7 +56,7 @@ pub(super) struct Arrangement {
     is_confirmed: bool,
 }
 
-impl Arrangement {
+impl StandardArrangement {
     pub(super) fn new(token: String, keys: Keys, peer: Peer, route: Route) -> Box<Self> {
         let now = Instant::now();
         Box::new(Self {
@@ -132,7 +132,7 @@ impl Pool {
 
     async fn take_idle(&self, settings: &Settings) -> Result<Option<Approved>, Error> {
         let now = Instant::now();
-        let is_idle_too_long = |arrangement: &Arrangement| {
+        let is_idle_too_long = |arrangement: &StandardArrangement| {
             now.duration_since(arrangement.last_used) >= settings.idle_timeout
         };
         loop {
@@ -199,7 +199,7 @@ impl Pool {
 
 /// An arrangement whose responder is trusted.
 struct Approved {
-    arrangement: Box<Arrangement>,
+    arrangement: Box<StandardArrangement>,
     approval: Approval,
     epoch: u64,
 }
@@ -208,7 +208,7 @@ struct Approved {
 /// then.
 pub(super) struct Lease<'a> {
     pool: &'a Pool,
-    arrangement: Option<Box<Arrangement>>,
+    arrangement: Option<Box<StandardArrangement>>,
     pub(super) approval: Approval,
     epoch: u64,
     is_sound: bool,
@@ -217,7 +217,7 @@ pub(super) struct Lease<'a> {
 
 impl Lease<'_> {
     /// Section 4.10: skips the counts of the responses that the request may get.
-    pub(super) fn spend_count(&mut self, responses: u128) -> (&Arrangement, Count) {
+    pub(super) fn spend_count(&mut self, responses: u128) -> (&StandardArrangement, Count) {
         let arrangement = self
             .arrangement
             .as_mut()
