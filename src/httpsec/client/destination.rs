@@ -2,8 +2,9 @@
 
 use http::header::HOST;
 use http::request::Parts;
+use http::uri::Authority;
 
-use super::settings::Settings;
+use super::settings::{ExpectedPeer, Settings};
 use crate::httpsec::peer::Standing;
 use crate::httpsec::protocol::Origin;
 use crate::httpsec::{Error, ErrorKind, PeerId};
@@ -87,26 +88,26 @@ impl Destination {
             .unwrap_or_default()
     }
 
-    /// The id that the caller has named for this origin. A rule with a port wins over one without.
+    /// The id that the caller expects at this origin. A rule with a port wins over one without.
     fn expected_peer<'a>(&self, settings: &'a Settings) -> Option<&'a PeerId> {
-        let (own, _) = Origin::split(&self.url)?;
-        let rules = settings.expected_at.iter().filter(|(origin, _)| {
-            match origin
-                .authority()
-                .and_then(|authority| login::key_id_of(authority.as_str()))
-            {
-                Some(key_id) => own.host.eq_ignore_ascii_case(key_id),
-                None => {
-                    origin
-                        .host()
-                        .is_some_and(|host| own.host.eq_ignore_ascii_case(host))
-                        && origin.port_u16().is_none_or(|port| port == own.port)
-                }
-            }
-        });
-        rules
-            .max_by_key(|(origin, _)| origin.port().is_some())
-            .map(|(_, id)| id)
-            .or(settings.expected.as_ref())
+        let (origin, _) = Origin::split(&self.url)?;
+        let rules = settings.expected_at.iter();
+        let best_rule = rules
+            .filter(|rule| applies_to(rule, &origin))
+            .max_by_key(|rule| rule.origin.port().is_some());
+        match best_rule {
+            Some(rule) => Some(&rule.id),
+            None => settings.expected.as_ref(),
+        }
     }
+}
+
+fn applies_to(rule: &ExpectedPeer, origin: &Origin<'_>) -> bool {
+    let authority = rule.origin.authority().map_or("", Authority::as_str);
+    if let Some(key_id) = login::key_id_of(authority) {
+        return origin.host.eq_ignore_ascii_case(key_id);
+    }
+    let has_host = |host| origin.host.eq_ignore_ascii_case(host);
+    let has_port = |port| origin.port == port;
+    rule.origin.host().is_some_and(has_host) && rule.origin.port_u16().is_none_or(has_port)
 }

@@ -1,18 +1,16 @@
+//! The client layer and its builder methods.
+
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
 use http::{HeaderName, Uri};
 use tower::Layer;
 
 use super::HttpsecClient;
 use super::requester::Requester;
-use super::settings::Settings;
-use crate::httpsec::body::Spooler;
-use crate::httpsec::outside::OuterHeaderRules;
-use crate::httpsec::trust::Verifier;
-use crate::httpsec::workers::Workers;
+use super::settings::{ExpectedPeer, Settings};
+use crate::httpsec::body::standard::Spooler;
 use crate::httpsec::{
     BodyLimits, CertificateFetcher, Dialect, Error, Group, Identity, PeerId, Protocol, Trust,
 };
@@ -54,27 +52,7 @@ impl HttpsecClientLayer {
     /// Calls as `identity`, and accepts the responders in `trust`, in HTTPsec/1.0. With a key that
     /// is not RSA, it is [`sealed`](Self::sealed).
     pub fn new(identity: Identity, trust: Trust) -> Self {
-        Self::from_settings(Settings {
-            protocol: identity.implied_protocol(),
-            identity: Arc::new(ArcSwap::from_pointee(identity)),
-            verifier: Arc::new(Verifier::new(trust)),
-            expected: None,
-            expected_at: Vec::new(),
-            fetcher: None,
-            spooler: Arc::new(Spooler::new(BodyLimits::new())),
-            workers: Workers::new(Workers::default_concurrency()),
-            dialect: Dialect::Standard,
-            groups: Vec::new(),
-            pool_size: 64,
-            idle_timeout: Duration::from_secs(300),
-            max_age: Duration::from_secs(3600),
-            initialization_timeout: Duration::from_secs(30),
-            outer_header_rules: OuterHeaderRules::new(),
-            resends_with_key: false,
-            ciphers: false,
-            resends_all: false,
-            allows_streams: false,
-        })
+        Self::from_settings(Settings::new(identity, trust))
     }
 
     /// The headers of a sealed request that are also sent in the clear, on offers too, for a proxy
@@ -84,7 +62,7 @@ impl HttpsecClientLayer {
     /// Headers that describe the outer message, such as `Content-Type` and `Cache-Control`, are
     /// never copied.
     pub fn copy_outside(self, names: impl IntoIterator<Item = HeaderName>) -> Self {
-        self.with(|settings| settings.outer_header_rules.set_copied(names))
+        self.with(|settings| settings.sealed.outer_header_rules.set_copied(names))
     }
 
     /// The headers of a sealed response that the caller gets from outside the seal, such as a
@@ -93,7 +71,7 @@ impl HttpsecClientLayer {
     /// Nothing authenticates them. Sealed headers of these names are dropped, whether or not an
     /// outer one came. Headers that describe the outer message are never taken.
     pub fn take_from_outside(self, names: impl IntoIterator<Item = HeaderName>) -> Self {
-        self.with(|settings| settings.outer_header_rules.set_taken(names))
+        self.with(|settings| settings.sealed.outer_header_rules.set_taken(names))
     }
 
     /// Counts a sealed request with an `Idempotency-Key` as [`Idempotent`](super::Idempotent). Turn
@@ -101,14 +79,14 @@ impl HttpsecClientLayer {
     ///
     /// It has no effect on HTTPsec/1.0, where anyone on the path could change the key.
     pub fn resend_with_idempotency_key(self, resend: bool) -> Self {
-        self.with(|settings| settings.resends_with_key = resend)
+        self.with(|settings| settings.sealed.resends_with_key = resend)
     }
 
     /// Ciphers request bodies, asks for ciphered responses, and refuses a plain one.
     ///
     /// It has no meaning when sealed, where everything is encrypted.
     pub fn cipher(self, cipher: bool) -> Self {
-        self.with(|settings| settings.ciphers = cipher)
+        self.with(|settings| settings.standard.ciphers = cipher)
     }
 
     /// Accepts only this id, at every origin that [`expect_peer_at`](Self::expect_peer_at) does not
@@ -123,44 +101,47 @@ impl HttpsecClientLayer {
     /// Accepts only this id at the host and port of `origin`. With no port in it, every port of the
     /// host is meant.
     pub fn expect_peer_at(self, origin: Uri, id: PeerId) -> Self {
-        self.with(|settings| settings.expected_at.push((origin, id)))
+        self.with(|settings| settings.expected_at.push(ExpectedPeer { origin, id }))
     }
 
     /// The dialect to speak. It is never chosen automatically.
     ///
     /// It has no meaning when sealed.
     pub fn dialect(self, dialect: Dialect) -> Self {
-        self.with(|settings| settings.dialect = dialect)
+        self.with(|settings| settings.standard.dialect = dialect)
     }
 
-    /// The groups to offer, each after a 400 to the one before. The one that worked is offered
-    /// first from then on.
+    /// The key exchange groups to offer. If the responder answers one with 400, the next is offered.
+    /// The one that worked is offered first from then on.
     ///
     /// The default is `x25519`, then `rfc3526#14`; in the Secarta dialect, `rfc3526#14` alone.
     ///
     /// It has no meaning when sealed, which has one key exchange.
     pub fn groups(self, groups: impl IntoIterator<Item = Group>) -> Self {
-        self.with(|settings| settings.groups = groups.into_iter().collect())
+        self.with(|settings| settings.standard.groups = groups.into_iter().collect())
     }
 
     /// Fetches the certificates that responders name by URL. By default none is fetched.
     ///
     /// It has no meaning when sealed, where each end presents its chain.
     pub fn fetch_certificates(self, fetcher: CertificateFetcher) -> Self {
-        self.with(|settings| settings.fetcher = Some(fetcher))
+        self.with(|settings| settings.standard.fetcher = Some(fetcher))
     }
 
     /// Sets how large and how slow bodies may be.
     pub fn body_limits(self, limits: BodyLimits) -> Self {
-        self.with(|settings| settings.spooler = Arc::new(Spooler::new(limits)))
+        self.with(|settings| {
+            settings.standard.spooler = Arc::new(Spooler::new(limits.clone()));
+            settings.body_limits = limits;
+        })
     }
 
-    /// How many arrangements each origin may have, and so how many requests at once. More wait. The
+    /// How many arrangements each origin may have, and so how many requests at once. Further requests wait. The
     /// default is 64.
     ///
     /// It has no meaning when sealed, where one arrangement carries 1,024 calls at once.
     pub fn pool_size(self, arrangements: usize) -> Self {
-        self.with(|settings| settings.pool_size = arrangements)
+        self.with(|settings| settings.standard.pool_size = arrangements)
     }
 
     /// How long an arrangement may be idle. Keep it below the responder's limit. The default is 5
@@ -197,7 +178,7 @@ impl HttpsecClientLayer {
     ///
     /// It has no meaning when sealed, where every stream is authenticated and upgrades are refused.
     pub fn dangerous_allow_unauthenticated_streams(self, allow: bool) -> Self {
-        self.with(|settings| settings.allows_streams = allow)
+        self.with(|settings| settings.standard.allows_streams = allow)
     }
 
     /// Replaces the trust while running. No further request goes to a responder that it no longer
@@ -226,7 +207,8 @@ impl HttpsecClientLayer {
         self.0.settings.protocol
     }
 
-    /// Arrangements made under other settings are not carried over.
+    /// A layer with changed settings. It starts with no arrangement, since those that were made
+    /// under the old settings may not be fit for the new.
     fn with(self, change: impl FnOnce(&mut Settings)) -> Self {
         let mut settings = self.0.settings.clone();
         change(&mut settings);

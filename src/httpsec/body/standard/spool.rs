@@ -19,7 +19,7 @@ const MAX_SLICE: usize = 64 << 10;
 /// Holds the bodies of one layer and its clones, and counts what they take together.
 #[derive(Debug)]
 pub(crate) struct Spooler {
-    pub(crate) limits: BodyLimits,
+    pub(super) limits: BodyLimits,
     /// The bytes in memory and on disk. A body that does not fit is refused.
     total: Budget,
     /// The bytes in memory. A body that does not fit goes to disk.

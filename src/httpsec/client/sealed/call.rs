@@ -9,7 +9,7 @@ use super::handshake::shake_hands;
 use super::pool::{Lease, Pool};
 use super::refusal;
 use super::request::{OuterOnlyHeaders, conceal_url};
-use crate::httpsec::body::{Outgoing, Resendable};
+use crate::httpsec::body::sealed::{Outgoing, Resendable};
 use crate::httpsec::client::destination::Destination;
 use crate::httpsec::client::pools::{Pool as _, Pools};
 use crate::httpsec::client::sends::Sends;
@@ -38,12 +38,12 @@ pub(in crate::httpsec::client) async fn send(
         settings,
     );
     // Sealed, the key is as safe from the path as the request.
-    sends.may_repeat |= settings.resends_with_key
+    sends.may_repeat |= settings.sealed.resends_with_key
         && head
             .headers
             .get("idempotency-key")
             .is_some_and(|key| !key.is_empty());
-    let mut kept = Resendable::new(body, sends.may_repeat, &settings.spooler.limits);
+    let mut kept = Resendable::new(body, sends.may_repeat, &settings.body_limits);
     let call = Call {
         outer_only: OuterOnlyHeaders::take(&mut head.headers),
         method: head.method.clone(),
@@ -54,7 +54,7 @@ pub(in crate::httpsec::client) async fn send(
     let mut earlier_tokens = Vec::new();
     loop {
         let outgoing =
-            Outgoing::new(&head.headers, body, &settings.spooler.limits).map_err(unsendable)?;
+            Outgoing::new(&head.headers, body, &settings.body_limits).map_err(unsendable)?;
         let mut lease = match pool.lease(settings, transport).await? {
             Ok(lease) => lease,
             Err(place) => boxed_slow_path(|| call.renew(&pool, place, head, transport)).await?,
@@ -188,13 +188,14 @@ impl Call<'_> {
         lease.note_answer();
         let body = body.open(
             opened.records,
-            &self.settings.spooler.limits,
+            &self.settings.body_limits,
             &lease.approval,
             None,
         )?;
         head.status = opened.status;
         let outer = self
             .settings
+            .sealed
             .outer_header_rules
             .swap_in(&mut head.headers, opened.headers);
         // They belong to the outer status.

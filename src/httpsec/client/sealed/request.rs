@@ -80,7 +80,10 @@ impl OuterOnlyHeaders {
 
     /// Makes `head` the outer one.
     pub(super) fn expose(&self, head: &mut Parts, settings: &Settings) {
-        settings.outer_header_rules.keep_copied(&mut head.headers);
+        settings
+            .sealed
+            .outer_header_rules
+            .keep_copied(&mut head.headers);
         for (name, value) in &self.0 {
             head.headers.insert(name, value.clone());
         }

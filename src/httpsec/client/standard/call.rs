@@ -6,12 +6,12 @@ use http::{HeaderValue, Method, Request, Response};
 
 use super::continuation::{Answer, Payload};
 use super::pool::Pool;
-use crate::httpsec::body::is_endless;
+use crate::httpsec::body::standard::is_endless;
 use crate::httpsec::client::destination::Destination;
 use crate::httpsec::client::escape::escape;
 use crate::httpsec::client::pools::Pools;
 use crate::httpsec::client::sends::Sends;
-use crate::httpsec::client::settings::Settings;
+use crate::httpsec::client::settings::{Settings, StandardSettings};
 use crate::httpsec::client::transport::Transport;
 use crate::httpsec::protocol::standard::CIPHER_CODING;
 use crate::httpsec::{Body, Error, ErrorKind, Identity};
@@ -64,9 +64,9 @@ pub(in crate::httpsec::client) async fn send(
 
 impl Settings {
     async fn prepare(&self, head: &mut Parts, body: Body) -> Result<Payload, Error> {
-        let Settings {
+        let StandardSettings {
             spooler, ciphers, ..
-        } = self;
+        } = &self.standard;
         if head.headers.contains_key(AUTHORIZATION) {
             let message = "the request has an Authorization header, which HTTPsec/1.0 needs for itself; sealed HTTPsec carries it";
             return Err(Error::new(ErrorKind::InvalidRequest, message));

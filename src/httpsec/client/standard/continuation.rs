@@ -7,7 +7,7 @@ use hyper::upgrade::OnUpgrade;
 
 use super::pool::Lease;
 use super::refusal;
-use crate::httpsec::body::Spool;
+use crate::httpsec::body::standard::Spool;
 use crate::httpsec::client::destination::Destination;
 use crate::httpsec::client::settings::Settings;
 use crate::httpsec::client::transport::Transport;
@@ -58,6 +58,7 @@ impl Settings {
             Payload::ToCipher(spool) => {
                 let (body, cipher) = (spool.clone().into_body(), Some(exchange.request_cipher()));
                 let (spool, digest) = self
+                    .standard
                     .spooler
                     .protect(body, &mut head.headers, cipher)
                     .await?;
@@ -115,7 +116,7 @@ impl Settings {
                 )));
             }
         };
-        if verified.digest.is_none() && !self.allows_streams {
+        if verified.digest.is_none() && !self.standard.allows_streams {
             let message = "the response has no digest, as in an endless stream, and this client does not allow unauthenticated streams";
             return Err(Error::new(ErrorKind::MissingDigest, message));
         }
@@ -131,8 +132,14 @@ impl Settings {
         remove_ours(&mut head.headers);
         let message = (&mut head.headers, &mut head.extensions);
         let body = self
+            .standard
             .spooler
-            .open(body.guarded_by(approval), message, verified, self.ciphers)
+            .open(
+                body.guarded_by(approval),
+                message,
+                verified,
+                self.standard.ciphers,
+            )
             .await?;
         approval.confirm().await?;
         head.extensions.insert(peer.clone());
@@ -140,7 +147,7 @@ impl Settings {
     }
 
     pub(super) fn check_stream(&self, what: &str) -> Result<(), Error> {
-        let cause = match (self.allows_streams, self.ciphers) {
+        let cause = match (self.standard.allows_streams, self.standard.ciphers) {
             (true, false) => return Ok(()),
             (true, true) => "cannot be ciphered",
             (false, _) => "has no digest, and this client does not allow unauthenticated streams",

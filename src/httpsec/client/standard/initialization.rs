@@ -26,7 +26,7 @@ impl Pool {
         destination: &Destination,
         transport: &mut impl Transport,
     ) -> Result<Box<StandardArrangement>, Error> {
-        let groups = match (&settings.groups[..], settings.dialect) {
+        let groups = match (&settings.standard.groups[..], settings.standard.dialect) {
             ([], Dialect::Standard) => &[Group::X25519, Group::Modp14],
             ([], Dialect::Secarta) => &[Group::Modp14][..],
             (groups, _) => groups,
@@ -51,7 +51,7 @@ impl Pool {
 
     async fn offer(&self, settings: &Settings, group: Group, destination: &Destination) -> Offer {
         let (dialect, identity, url) = (
-            settings.dialect,
+            settings.standard.dialect,
             self.identity.clone(),
             destination.url.clone(),
         );
@@ -111,7 +111,7 @@ impl Pool {
         };
         let standing = destination.standing(&response.from.id, settings)?;
         let presented = Presented::read(response.from.certificate.as_deref(), body).await?;
-        let (chain, note) = presented.chain(settings.fetcher.as_ref()).await?;
+        let (chain, note) = presented.chain(settings.standard.fetcher.as_ref()).await?;
         let claim = Claim::new(response.from.id.clone(), chain, standing);
         let mut candidates = settings
             .verifier

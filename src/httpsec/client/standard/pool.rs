@@ -77,7 +77,7 @@ impl pools::Pool for Pool {
         Self {
             identity,
             group: AtomicUsize::new(0),
-            slots: Semaphore::new(settings.pool_size.clamp(1, Semaphore::MAX_PERMITS)),
+            slots: Semaphore::new(settings.standard.pool_size.clamp(1, Semaphore::MAX_PERMITS)),
             initializing: Semaphore::new(MAX_INITIALIZING),
             state: Mutex::default(),
         }
