@@ -111,8 +111,8 @@ impl HttpsecClientLayer {
         self.with(|settings| settings.standard.dialect = dialect)
     }
 
-    /// The key exchange groups to offer. If the responder answers one with 400, the next is offered.
-    /// The one that worked is offered first from then on.
+    /// The key exchange groups to offer. If the responder answers one with 400, the next is
+    /// offered. The one that worked is offered first from then on.
     ///
     /// The default is `x25519`, then `rfc3526#14`; in the Secarta dialect, `rfc3526#14` alone.
     ///
@@ -136,8 +136,8 @@ impl HttpsecClientLayer {
         })
     }
 
-    /// How many arrangements each origin may have, and so how many requests at once. Further requests wait. The
-    /// default is 64.
+    /// How many arrangements each origin may have, and so how many requests at once. Further
+    /// requests wait. The default is 64.
     ///
     /// It has no meaning when sealed, where one arrangement carries 1,024 calls at once.
     pub fn pool_size(self, arrangements: usize) -> Self {

@@ -1,12 +1,11 @@
-//! The course of one call.
+//! The course of one sealed call.
 
 use http::header::{CONTENT_TYPE, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
-use tokio::sync::SemaphorePermit;
 
 use super::handshake::shake_hands;
-use super::pool::{Lease, Pool};
+use super::pool::{Lease, LeaseOutcome, Pool};
 use super::refusal;
 use super::request::{OuterOnlyHeaders, conceal_url};
 use crate::httpsec::body::sealed::{Outgoing, Resendable};
@@ -22,6 +21,9 @@ use crate::httpsec::{Body, Error, ErrorKind, Identity};
 use crate::primitives::random;
 use crate::support::task::boxed_slow_path;
 
+/// Seals a request, sends it, and opens its response.
+///
+/// After a 401 it shakes hands anew and sends the request again, as often as `sends` allows.
 pub(in crate::httpsec::client) async fn send(
     pools: &Pools<Pool>,
     settings: &Settings,
@@ -31,80 +33,78 @@ pub(in crate::httpsec::client) async fn send(
     transport: &mut impl Transport,
 ) -> Result<Response<Body>, Error> {
     let destination = conceal_url(head)?;
-    let pool = pools.get(
-        &destination,
-        &head.uri,
-        head.extensions.remove::<Identity>().as_ref(),
-        settings,
-    );
-    // Sealed, the key is as safe from the path as the request.
-    sends.may_repeat |= settings.sealed.resends_with_key
-        && head
-            .headers
-            .get("idempotency-key")
-            .is_some_and(|key| !key.is_empty());
-    let mut kept = Resendable::new(body, sends.may_repeat, &settings.body_limits);
+    let chosen_identity = head.extensions.remove::<Identity>();
+    let pool = pools.get(&destination, &head.uri, chosen_identity, settings);
+    // The idempotency key is sealed with the request, so nobody on the path can change it.
+    sends.may_repeat |= settings.sealed.resends_with_key && has_idempotency_key(head);
+    let mut resendable = Resendable::new(body, sends.may_repeat, &settings.body_limits);
     let call = Call {
-        outer_only: OuterOnlyHeaders::take(&mut head.headers),
         method: head.method.clone(),
+        outer_only: OuterOnlyHeaders::take(&mut head.headers),
         destination,
         settings,
     };
-    let mut body = kept.start().expect("nothing has read it");
-    let mut earlier_tokens = Vec::new();
+
+    let mut body = resendable.start().expect("nothing has read it");
+    let mut refused_tokens = Vec::new();
     loop {
+        // Get a lane, after a handshake if need be.
         let outgoing =
             Outgoing::new(&head.headers, body, &settings.body_limits).map_err(unsendable)?;
-        let mut lease = match pool.lease(settings, transport).await? {
-            Ok(lease) => lease,
-            Err(place) => boxed_slow_path(|| call.renew(&pool, place, head, transport)).await?,
+        let mut lease = call.lease(&pool, head, transport).await?;
+        lease.add_replaced_tokens(&refused_tokens);
+
+        // Seal the request and send it.
+        let (exchange, request) = match call.seal(&lease, sends.begin(head), outgoing) {
+            Ok(sealed) => sealed,
+            Err(error) => {
+                sends.take_back();
+                return Err(unsendable(error));
+            }
         };
-        lease.name_too(&earlier_tokens);
-        let is_last = sends.begin();
-        let own = if is_last {
-            std::mem::replace(head, Request::new(()).into_parts().0)
-        } else {
-            head.clone()
+        let response = match transport.send(request).await {
+            Ok(response) => response,
+            Err(error) => {
+                sends.note_failure(&error);
+                return Err(lease.approval.explain(error));
+            }
         };
-        let (exchange, request) = call
-            .seal(&lease, own, outgoing)
-            .map_err(unsendable)
-            .inspect_err(|_| sends.take_back())?;
-        let response = transport
-            .send(request)
-            .await
-            .inspect_err(|error| sends.note_failure(error));
-        let (outer, outer_body) = response
-            .map_err(|error| lease.approval.explain(error))?
-            .into_parts();
-        match Message::of(&outer.headers).transpose()? {
+
+        // A sealed response ends the call. Of the unsealed ones, only a 401 is worth another send.
+        let (outer_head, outer_body) = response.into_parts();
+        match Message::of(&outer_head.headers).transpose()? {
             Some(Message::Response(sealed)) => {
+                // The responder may have lost trust while the request was under way.
                 lease.approval.confirm().await?;
-                let response = call.open(&mut lease, (exchange, sealed), outer, outer_body)?;
-                if !response.body().is_said_to_be_empty() {
-                    return Ok(response);
+                let response = call.open(&mut lease, exchange, sealed, outer_head, outer_body)?;
+                if response.body().is_said_to_be_empty() {
+                    return boxed_slow_path(|| check_empty(response)).await;
                 }
-                return boxed_slow_path(|| check_empty(response)).await;
+                return Ok(response);
             }
             Some(_) => {
-                return Err(Error::malformed(
-                    "the response holds a message of another kind",
-                ));
+                let message = "the response holds a message of another kind";
+                return Err(Error::malformed(message));
             }
-            None if outer.status == StatusCode::UNAUTHORIZED => lease.discard(),
-            None => return Err(refusal::unsealed(&call.destination, &outer)),
+            None if outer_head.status == StatusCode::UNAUTHORIZED => {}
+            None => return Err(refusal::unsealed(&call.destination, &outer_head)),
         }
-        earlier_tokens.push(lease.arrangement.token);
-        let challenge = refusal::challenged(&call.destination, pool.identity(), &outer);
-        if is_last {
+
+        // The responder does not accept the token, or somebody forged a 401.
+        lease.discard_arrangement();
+        refused_tokens.push(lease.arrangement().token);
+        let challenge = refusal::challenged(&call.destination, pool.identity(), &outer_head);
+        if sends.is_last() {
             return Err(sends.give_up(challenge));
         }
-        body = kept
-            .start()
-            .ok_or_else(|| sends.give_up(challenge.noting("its body was too long to keep")))?;
+        body = match resendable.start() {
+            Some(body) => body,
+            None => return Err(sends.give_up(challenge.noting("its body was too long to keep"))),
+        };
     }
 }
 
+/// What stays the same over all the sends of one request.
 struct Call<'a> {
     method: Method,
     outer_only: OuterOnlyHeaders,
@@ -113,42 +113,48 @@ struct Call<'a> {
 }
 
 impl Call<'_> {
-    async fn renew<'p>(
+    /// Leases a lane of `pool`. If that takes a handshake, the offer goes the way of `head`.
+    async fn lease<'p>(
         &self,
         pool: &'p Pool,
-        place: SemaphorePermit<'p>,
         head: &Parts,
         transport: &mut impl Transport,
     ) -> Result<Lease<'p>, Error> {
-        let Self {
-            destination,
-            settings,
-            ..
-        } = self;
-        transport.release();
-        let handshake = shake_hands(
-            pool.identity(),
-            settings,
-            destination,
-            self.outer_only.offer(head, settings),
-            transport,
-        );
-        settings
-            .limit_handshake(destination.origin(), pool.renew(settings, place, handshake))
-            .await
+        let settings = self.settings;
+        let permit = match pool.lease(settings, transport).await? {
+            LeaseOutcome::Leased(lease) => return Ok(lease),
+            LeaseOutcome::NeedsHandshake(permit) => permit,
+        };
+
+        let renew = || async move {
+            // This call may have to wait for another's handshake.
+            transport.release();
+            let destination = &self.destination;
+            let request = self.outer_only.offer_request(head, settings);
+            let handshake = shake_hands(pool.identity(), settings, destination, request, transport);
+            let renewal = pool.renew(settings, permit, handshake);
+            settings
+                .limit_handshake(destination.origin(), renewal)
+                .await
+        };
+        boxed_slow_path(renew).await
     }
 
-    /// `head` has the outer URL, and the headers to seal.
+    /// Makes the outer request. `head` comes with the outer URL and with the headers to seal.
+    ///
+    /// The returned [`Exchange`] opens the response to this request, and no other.
     fn seal(
         &self,
         lease: &Lease<'_>,
         mut head: Parts,
         body: Outgoing,
     ) -> Result<(Exchange, Request<Body>), Error> {
-        let arrangement = &lease.arrangement;
-        let exchange = Exchange::new(arrangement.token, lease.count, random());
-        replaces::write(lease.replaced.tokens(), &mut head.headers)?;
-        let sealed = RequestHead {
+        let arrangement = lease.arrangement();
+        let salt = random();
+        let exchange = Exchange::new(arrangement.token, lease.count(), salt);
+
+        replaces::write(lease.replaced_tokens(), &mut head.headers)?;
+        let inner_head = RequestHead {
             has_body: body.has_body,
             proof: lease.proof(),
             method: &head.method,
@@ -156,69 +162,74 @@ impl Call<'_> {
             headers: &head.headers,
             length: body.added_length,
         };
-        let (text, writer) = exchange.seal_request(&arrangement.secrets, &sealed)?;
-        self.outer_only.expose(&mut head, self.settings);
-        let headers = &mut head.headers;
-        text.add_to(headers);
-        arrangement.route.add_to(headers);
+        let (sealed_head, writer) = exchange.seal_request(&arrangement.secrets, &inner_head)?;
+
+        // From here on `head` is the outer head, which carries the sealed one in a header.
+        self.outer_only.make_outer(&mut head, self.settings);
+        sealed_head.add_to(&mut head.headers);
+        arrangement.route.add_to(&mut head.headers);
         if body.has_body {
-            headers.insert(CONTENT_TYPE, MEDIA_TYPE);
+            head.headers.insert(CONTENT_TYPE, MEDIA_TYPE);
         }
-        // Without being told, hyper leaves out such a body.
+        // Over HTTP/1, hyper leaves out a GET's or a HEAD's body of unknown length, unless it is
+        // told to chunk it.
         if body.is_stream()
             && matches!(head.method, Method::GET | Method::HEAD)
             && head.version < Version::HTTP_2
         {
-            headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+            let chunked = HeaderValue::from_static("chunked");
+            head.headers.insert(TRANSFER_ENCODING, chunked);
         }
-        Ok((
-            exchange,
-            Request::from_parts(head, body.seal(writer, &lease.approval, None)?),
-        ))
+
+        let records = body.seal(writer, &lease.approval, None)?;
+        Ok((exchange, Request::from_parts(head, records)))
     }
 
+    /// Turns the outer response, with its `head` and `body`, into the one that was `sealed` in it.
     fn open(
         &self,
         lease: &mut Lease<'_>,
-        (exchange, sealed): (Exchange, SealedResponse),
+        exchange: Exchange,
+        sealed: SealedResponse,
         mut head: http::response::Parts,
         body: Body,
     ) -> Result<Response<Body>, Error> {
-        let opened = exchange.open_response(&lease.arrangement.secrets, &self.method, sealed)?;
+        let inner = exchange.open_response(&lease.arrangement().secrets, &self.method, sealed)?;
         lease.note_answer();
-        let body = body.open(
-            opened.records,
-            &self.settings.body_limits,
-            &lease.approval,
-            None,
-        )?;
-        head.status = opened.status;
-        let outer = self
-            .settings
-            .sealed
-            .outer_header_rules
-            .swap_in(&mut head.headers, opened.headers);
-        // They belong to the outer status.
+        let limits = &self.settings.body_limits;
+        let body = body.open(inner.records, limits, &lease.approval, None)?;
+
+        head.status = inner.status;
+        let rules = &self.settings.sealed.outer_header_rules;
+        let outer_headers = rules.swap_in(&mut head.headers, inner.headers);
+        // These two belong to the outer status, which nothing authenticates.
         head.extensions.remove::<hyper::ext::ReasonPhrase>();
         head.extensions.remove::<hyper::upgrade::OnUpgrade>();
-        head.extensions.insert(outer);
-        head.extensions.insert(lease.arrangement.peer.clone());
+        head.extensions.insert(outer_headers);
+        head.extensions.insert(lease.arrangement().peer.clone());
         #[cfg(feature = "reqwest")]
         crate::reqwest::restore_query(&mut head.extensions, &self.destination.url);
         Ok(Response::from_parts(head, body))
     }
 }
 
+fn has_idempotency_key(head: &Parts) -> bool {
+    let key = head.headers.get("idempotency-key");
+    key.is_some_and(|key| !key.is_empty())
+}
+
+/// Reads the body of a response that is said to be empty, since the caller would not.
 async fn check_empty(response: Response<Body>) -> Result<Response<Body>, Error> {
     let (head, body) = response.into_parts();
     Ok(Response::from_parts(head, body.check_empty().await?))
 }
 
+/// The error for a request that could not be sealed. If it is malformed, the caller is at fault and
+/// not a peer.
 fn unsendable(error: Error) -> Error {
-    let kind = if error.kind() == ErrorKind::Malformed {
-        ErrorKind::InvalidRequest
-    } else {
-        error.kind()
+    let kind = match error.kind() {
+        ErrorKind::Malformed => ErrorKind::InvalidRequest,
+        kind => kind,
     };
     Error::new(kind, format_args!("the request cannot be sealed: {error}"))
 }

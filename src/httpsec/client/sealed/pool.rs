@@ -1,4 +1,8 @@
-//! The one arrangement that an identity has with a server, and its lanes.
+//! The one arrangement that an identity has with a server, and the calls that share it.
+//!
+//! An arrangement has a fixed number of lanes, and a lane carries one call at a time. A call first
+//! takes a permit, and then [leases](Pool::lease) a lane. If there is no arrangement to lease from,
+//! the call [renews](Pool::renew) it with a handshake, while other calls wait for the outcome.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -6,61 +10,71 @@ use std::time::Duration;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::Instant;
 
+use super::handshake::SealedArrangement;
 use super::replaced::Replaced;
 use crate::httpsec::client::pools;
-use crate::httpsec::client::route::Route;
 use crate::httpsec::client::settings::Settings;
-use crate::httpsec::client::transport::Transport;
+use crate::httpsec::client::transport::{Transport, acquire_permit};
 use crate::httpsec::protocol::Token;
-use crate::httpsec::protocol::sealed::{FreeLanes, LANES, LaneCount, Secrets};
+use crate::httpsec::protocol::sealed::{FreeLanes, LANES, LaneCount};
 use crate::httpsec::trust::Approval;
-use crate::httpsec::{Error, ErrorKind, Identity, Peer};
+use crate::httpsec::{Error, ErrorKind, Identity};
 use crate::support::task::lock;
 
-/// Half of what a default responder gives a token that no request has reached.
+/// How long an arrangement is used while no request under it has been answered. It is half the time
+/// for which a responder, by default, keeps a token that no request has reached.
 const UNANSWERED_LIFE: Duration = Duration::from_secs(30);
 
+/// What the sealed calls of one identity to one server share.
 pub(in crate::httpsec::client) struct Pool {
     identity: Identity,
-    /// Whoever has a place finds a free lane.
-    places: Semaphore,
+    /// One permit for each lane. A call takes a permit first, so there is always a free lane for
+    /// it.
+    lane_permits: Semaphore,
     state: Mutex<State>,
-    /// Held during a handshake. It has the last one's failure, and when that was.
-    turn: tokio::sync::Mutex<Option<(Error, Instant)>>,
+    /// Locked for the whole of a handshake, so that one runs at a time. It holds the failure of the
+    /// last one, for the calls that were waiting for it.
+    handshake_lock: tokio::sync::Mutex<Option<HandshakeFailure>>,
+}
+
+struct HandshakeFailure {
+    error: Error,
+    at: Instant,
 }
 
 #[derive(Default)]
 struct State {
+    /// The arrangement that new calls use. One that has been dropped or replaced lives on in the
+    /// calls that it still carries.
     current: Option<Current>,
-    /// Every request names these, until one that did has been answered.
+    /// Every request names these tokens, until a request that named them has been answered.
     replaced: Replaced,
 }
 
-pub(super) struct SealedArrangement {
-    pub(super) token: Token,
-    pub(super) secrets: Secrets,
-    pub(super) proof: Vec<u8>,
-    pub(super) peer: Peer,
-    pub(super) route: Route,
-}
-
-/// An arrangement that has been replaced lives on in the calls that it carries.
+/// An arrangement, with what the pool knows about its use.
 struct Current {
     arrangement: Arc<SealedArrangement>,
     lanes: FreeLanes,
     created: Instant,
-    /// When the latest request that got a sealed response was sent: the responder has used the
-    /// token since.
-    answered: Option<Instant>,
+    /// When the latest request that got a sealed response was sent. The responder has used the
+    /// token since then, so its own idle timer is no older.
+    last_answered: Option<Instant>,
+}
+
+/// What a call gets when it asks for a lane.
+pub(super) enum LeaseOutcome<'a> {
+    Leased(Lease<'a>),
+    /// No arrangement can be used. The call keeps its permit, to [`renew`](Pool::renew) with.
+    NeedsHandshake(SemaphorePermit<'a>),
 }
 
 impl pools::Pool for Pool {
     fn new(identity: Identity, _: &Settings) -> Self {
         Self {
             identity,
-            places: Semaphore::new(LANES),
+            lane_permits: Semaphore::new(LANES),
             state: Mutex::default(),
-            turn: Default::default(),
+            handshake_lock: Default::default(),
         }
     }
 
@@ -69,240 +83,254 @@ impl pools::Pool for Pool {
     }
 
     fn last_used(&self) -> Option<Instant> {
-        lock(&self.state)
-            .current
-            .as_ref()
-            .and_then(|current| current.answered)
+        lock(&self.state).current.as_ref()?.last_answered
     }
 }
 
 impl Pool {
-    /// A lane to a responder that is still trusted or, if there is no such arrangement, a place to
-    /// [`renew`](Self::renew) with.
+    /// Waits for a permit, and leases a lane if there is a fresh arrangement whose responder is
+    /// still trusted.
     pub(super) async fn lease(
         &self,
         settings: &Settings,
         transport: &mut impl Transport,
-    ) -> Result<Result<Lease<'_>, SemaphorePermit<'_>>, Error> {
-        let place = match self.places.try_acquire() {
-            Ok(place) => place,
-            Err(_) => {
-                transport.release();
-                self.places.acquire().await.expect("it is never closed")
-            }
-        };
-        self.lease_current(settings, place).await
+    ) -> Result<LeaseOutcome<'_>, Error> {
+        let permit = acquire_permit(&self.lane_permits, transport).await;
+        self.lease_current(settings, permit).await
     }
 
-    /// Runs `handshake`, unless another caller's has come to an end meanwhile.
+    /// Makes a new arrangement with `handshake`, and leases a lane of it.
+    ///
+    /// If another call's handshake is under way, this one waits and shares its outcome.
     pub(super) async fn renew<'a>(
         &'a self,
         settings: &Settings,
-        place: SemaphorePermit<'a>,
+        permit: SemaphorePermit<'a>,
         handshake: impl Future<Output = Result<SealedArrangement, Error>>,
     ) -> Result<Lease<'a>, Error> {
-        let asked = Instant::now();
-        let (mut failure, has_waited) = match self.turn.try_lock() {
-            Ok(turn) => (turn, false),
-            Err(_) => (self.turn.lock().await, true),
+        let asked_at = Instant::now();
+        let free_lock = self.handshake_lock.try_lock().ok();
+        let has_waited = free_lock.is_none();
+        let mut last_failure = match free_lock {
+            Some(guard) => guard,
+            None => self.handshake_lock.lock().await,
         };
-        let place = match self.lease_current(settings, place).await? {
-            Ok(lease) => return Ok(lease),
-            Err(place) => place,
+
+        // Another call's handshake may have succeeded or failed meanwhile.
+        let permit = match self.lease_current(settings, permit).await? {
+            LeaseOutcome::Leased(lease) => return Ok(lease),
+            LeaseOutcome::NeedsHandshake(permit) => permit,
         };
-        if let Some((error, _)) = failure
-            .as_ref()
-            .filter(|(_, at)| has_waited && *at >= asked)
+        if let Some(failure) = &*last_failure
+            && has_waited
+            && failure.at >= asked_at
         {
-            return Err(error.clone());
+            return Err(failure.error.clone());
         }
-        let approved = async {
-            let arrangement = handshake.await?;
-            let approval = settings
-                .verifier
-                .confirm(&arrangement.peer, Instant::now())
-                .await?;
-            Ok((arrangement, approval))
-        };
-        let approved = approved.await;
-        // Another caller's path may well be behind the layer, and its request fit to send.
-        let is_shared = |error: &&Error| {
-            !matches!(
-                error.kind(),
-                ErrorKind::Unprotected | ErrorKind::InvalidRequest
-            )
-        };
+
+        let outcome = shake_hands_and_approve(settings, handshake).await;
         let now = Instant::now();
-        *failure = approved
-            .as_ref()
-            .err()
-            .filter(is_shared)
-            .map(|error| (error.clone(), now));
-        let (arrangement, approval) = approved?;
-        let new = Current {
+        *last_failure = match &outcome {
+            Err(error) if would_fail_any_call(error) => Some(HandshakeFailure {
+                error: error.clone(),
+                at: now,
+            }),
+            _ => None,
+        };
+        let (arrangement, approval) = outcome?;
+
+        let mut state = lock(&self.state);
+        state.current = Some(Current {
             arrangement: Arc::new(arrangement),
             lanes: FreeLanes::default(),
             created: now,
-            answered: None,
-        };
-        let mut state = lock(&self.state);
-        state.current = Some(new);
-        let lane = state.take_lane(now).expect("every lane is free");
+            last_answered: None,
+        });
+        let lane = self.take_lane(&mut state, now).expect("every lane is free");
         Ok(Lease {
-            held: HeldLane { pool: self, lane },
+            lane,
             approval,
-            _place: place,
+            _permit: permit,
         })
     }
 
     async fn lease_current<'a>(
         &'a self,
         settings: &Settings,
-        place: SemaphorePermit<'a>,
-    ) -> Result<Result<Lease<'a>, SemaphorePermit<'a>>, Error> {
+        permit: SemaphorePermit<'a>,
+    ) -> Result<LeaseOutcome<'a>, Error> {
         let now = Instant::now();
-        let lane = {
-            let mut state = lock(&self.state);
-            let is_fresh = state
-                .current
-                .as_ref()
-                .is_some_and(|current| current.is_fresh(settings, now));
-            if is_fresh { state.take_lane(now) } else { None }
+        let Some(lane) = self.take_lane_if_fresh(settings, now) else {
+            return Ok(LeaseOutcome::NeedsHandshake(permit));
         };
-        let Some(lane) = lane else {
-            return Ok(Err(place));
-        };
-        let held = HeldLane { pool: self, lane };
-        match settings
-            .verifier
-            .confirm(&held.lane.arrangement.peer, now)
-            .await
-        {
-            Ok(approval) => Ok(Ok(Lease {
-                held,
+        match settings.verifier.confirm(&lane.arrangement.peer, now).await {
+            Ok(approval) => Ok(LeaseOutcome::Leased(Lease {
+                lane,
                 approval,
-                _place: place,
+                _permit: permit,
             })),
             // The responder may have a new key by now, so a handshake gives the better answer.
             Err(error) if error.kind() == ErrorKind::UntrustedPeer => {
-                held.drop_arrangement(&mut lock(&self.state));
-                Ok(Err(place))
+                lane.drop_arrangement(&mut lock(&self.state));
+                Ok(LeaseOutcome::NeedsHandshake(permit))
             }
             Err(error) => Err(error),
         }
     }
-}
 
-impl Current {
-    fn is_fresh(&self, settings: &Settings, now: Instant) -> bool {
-        let is_awake = match self.answered {
-            Some(answered) => now.duration_since(answered) < settings.idle_timeout,
-            None => now.duration_since(self.created) < settings.idle_timeout.min(UNANSWERED_LIFE),
-        };
-        is_awake && now.duration_since(self.created) < settings.max_age
+    fn take_lane_if_fresh(&self, settings: &Settings, now: Instant) -> Option<Lane<'_>> {
+        let mut state = lock(&self.state);
+        if !state.current.as_ref()?.is_fresh(settings, now) {
+            return None;
+        }
+        self.take_lane(&mut state, now)
     }
-}
 
-impl State {
-    fn take_lane(&mut self, now: Instant) -> Option<Lane> {
-        let current = self.current.as_mut()?;
+    /// Takes a free lane of the current arrangement, and spends its next count.
+    fn take_lane(&self, state: &mut State, now: Instant) -> Option<Lane<'_>> {
+        let current = state.current.as_mut()?;
         Some(Lane {
+            pool: self,
             count: current.lanes.take()?,
             arrangement: current.arrangement.clone(),
-            replaced: self.replaced.clone(),
-            needs_proof: current.answered.is_none(),
-            taken: now,
+            replaced: state.replaced.clone(),
+            needs_proof: current.last_answered.is_none(),
+            taken_at: now,
             is_answered: false,
         })
     }
 }
 
+async fn shake_hands_and_approve(
+    settings: &Settings,
+    handshake: impl Future<Output = Result<SealedArrangement, Error>>,
+) -> Result<(SealedArrangement, Approval), Error> {
+    let arrangement = handshake.await?;
+    let now = Instant::now();
+    let approval = settings.verifier.confirm(&arrangement.peer, now).await?;
+    Ok((arrangement, approval))
+}
+
+/// Whether the calls that waited for a handshake should share its `error`.
+///
+/// An offer goes to the path of the request that needed it. If that path is not protected, or that
+/// request is unfit to send, another call's handshake may well succeed.
+fn would_fail_any_call(error: &Error) -> bool {
+    !matches!(
+        error.kind(),
+        ErrorKind::Unprotected | ErrorKind::InvalidRequest
+    )
+}
+
+impl Current {
+    /// Whether the arrangement is young and busy enough for the responder to have it still.
+    fn is_fresh(&self, settings: &Settings, now: Instant) -> bool {
+        let age = now.duration_since(self.created);
+        let is_in_use = match self.last_answered {
+            Some(answered) => now.duration_since(answered) < settings.idle_timeout,
+            None => age < settings.idle_timeout.min(UNANSWERED_LIFE),
+        };
+        is_in_use && age < settings.max_age
+    }
+}
+
 /// The right to send one request to a responder that is trusted.
 pub(super) struct Lease<'a> {
-    /// It comes before the place, so that the lane is free by the time that another call has the
-    /// place.
-    held: HeldLane<'a>,
+    /// Fields are dropped in order. The lane comes before the permit, so that it is free by the
+    /// time that another call has the permit.
+    lane: Lane<'a>,
     pub(super) approval: Approval,
-    _place: SemaphorePermit<'a>,
-}
-
-/// Dropping it frees the lane, also when the call is cancelled: its count is spent by then.
-struct HeldLane<'a> {
-    pool: &'a Pool,
-    lane: Lane,
-}
-
-pub(super) struct Lane {
-    pub(super) arrangement: Arc<SealedArrangement>,
-    pub(super) count: LaneCount,
-    /// The tokens that the request names for the responder to end.
-    pub(super) replaced: Replaced,
-    needs_proof: bool,
-    taken: Instant,
-    is_answered: bool,
+    _permit: SemaphorePermit<'a>,
 }
 
 impl Lease<'_> {
-    /// It rides in each request until a response has opened.
+    pub(super) fn arrangement(&self) -> &SealedArrangement {
+        &self.lane.arrangement
+    }
+
+    /// The lane and the count that the request is sent with.
+    pub(super) fn count(&self) -> LaneCount {
+        self.lane.count
+    }
+
+    /// The requester's proof of its key, or nothing once a response has shown that the responder
+    /// has it.
     pub(super) fn proof(&self) -> &[u8] {
-        if self.needs_proof {
-            &self.arrangement.proof
+        if self.lane.needs_proof {
+            &self.lane.arrangement.proof
         } else {
             &[]
         }
     }
 
-    pub(super) fn note_answer(&mut self) {
-        self.held.lane.is_answered = true;
+    /// The tokens that the request names, for the responder to end.
+    pub(super) fn replaced_tokens(&self) -> &[Token] {
+        self.lane.replaced.tokens()
     }
 
-    /// Has the request name the tokens of its earlier sends. Other calls may have pushed them off
-    /// the pool's list.
-    pub(super) fn name_too(&mut self, tokens: &[Token]) {
+    /// Has the request name the tokens of its own earlier sends. Other calls may have pushed them
+    /// off the pool's list.
+    pub(super) fn add_replaced_tokens(&mut self, tokens: &[Token]) {
         for token in tokens {
-            self.held.lane.replaced.add(*token);
+            self.lane.replaced.add(*token);
         }
+    }
+
+    /// Notes that the request's sealed response has opened.
+    pub(super) fn note_answer(&mut self) {
+        self.lane.is_answered = true;
     }
 
     /// Drops the arrangement that this call used, after a 401, and has later requests name its
     /// token.
-    pub(super) fn discard(&self) {
-        let mut state = lock(&self.held.pool.state);
-        self.held.drop_arrangement(&mut state);
-        state.replaced.add(self.arrangement.token);
+    pub(super) fn discard_arrangement(&self) {
+        let mut state = lock(&self.lane.pool.state);
+        self.lane.drop_arrangement(&mut state);
+        state.replaced.add(self.lane.arrangement.token);
     }
 }
 
-impl std::ops::Deref for Lease<'_> {
-    type Target = Lane;
-
-    fn deref(&self) -> &Lane {
-        &self.held.lane
-    }
+/// A lane that one call holds.
+///
+/// Dropping it frees the lane, and tells the pool whether the request was answered. That is safe
+/// for a cancelled call too, since the lane's next request has a higher count.
+struct Lane<'a> {
+    pool: &'a Pool,
+    arrangement: Arc<SealedArrangement>,
+    count: LaneCount,
+    /// The tokens that the request names.
+    replaced: Replaced,
+    /// Whether no request under the arrangement had been answered when the lane was taken.
+    needs_proof: bool,
+    taken_at: Instant,
+    is_answered: bool,
 }
 
-impl HeldLane<'_> {
-    /// Calls that are refused together must not end each other's new arrangement.
+impl Lane<'_> {
+    /// Takes this lane's arrangement out of use. Calls that are refused together must not end each
+    /// other's new arrangement, so a newer one stays.
     fn drop_arrangement(&self, state: &mut State) {
-        state.current.take_if(|current| self.is_of(current));
+        state.current.take_if(|current| self.belongs_to(current));
     }
 
-    fn is_of(&self, current: &Current) -> bool {
-        Arc::ptr_eq(&current.arrangement, &self.lane.arrangement)
+    fn belongs_to(&self, current: &Current) -> bool {
+        Arc::ptr_eq(&current.arrangement, &self.arrangement)
     }
 }
 
-impl Drop for HeldLane<'_> {
+impl Drop for Lane<'_> {
     fn drop(&mut self) {
         let mut state = lock(&self.pool.state);
-        if self.lane.is_answered {
-            state.replaced.forget(&self.lane.replaced);
+        if self.is_answered {
+            state.replaced.forget(&self.replaced);
         }
-        if let Some(current) = state.current.as_mut().filter(|current| self.is_of(current)) {
-            current.lanes.release(self.lane.count);
-            current.answered = current
-                .answered
-                .max(self.lane.is_answered.then_some(self.lane.taken));
+        if let Some(current) = &mut state.current
+            && self.belongs_to(current)
+        {
+            current.lanes.release(self.count);
+            if self.is_answered {
+                current.last_answered = current.last_answered.max(Some(self.taken_at));
+            }
         }
     }
 }

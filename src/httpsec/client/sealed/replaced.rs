@@ -26,8 +26,8 @@ impl Replaced {
         self.0.push(token);
     }
 
-    /// Forgets those that a request has named whose response has opened, since the responder has
-    /// ended them.
+    /// Forgets the tokens that a request named, once its response has opened. The responder has
+    /// ended them by then.
     pub(super) fn forget(&mut self, ended: &Self) {
         self.0.retain(|token| !ended.0.contains(token));
     }

@@ -15,85 +15,103 @@ use crate::httpsec::protocol::sealed::replaces;
 use crate::httpsec::{Body, Error, ErrorKind};
 use crate::support::login;
 
-/// Leaves `head` with the URL that travels outside, and returns the one that is sealed.
+/// Leaves `head` with the outer URL, which has no login and no query. It returns the URL that is
+/// sealed, which has the query.
+///
+/// It refuses a request that would turn its connection into something else.
 pub(super) fn conceal_url(head: &mut Parts) -> Result<Destination, Error> {
-    if head.method == Method::CONNECT || head.headers.keys().any(|name| name == UPGRADE) {
-        let message = "sealed HTTPsec carries no protocol upgrade and no CONNECT, since what follows would not be sealed";
+    if head.method == Method::CONNECT || head.headers.contains_key(UPGRADE) {
+        let message = "sealed HTTPsec carries no protocol upgrade and no CONNECT, since what \
+                       follows would not be sealed";
         return Err(Error::new(ErrorKind::Streaming, message));
     }
-    move_credentials(head)?;
-    let whole = head.uri.query().is_some().then(|| head.uri.clone());
-    if let Some(whole) = &whole {
-        head.uri = rebuild(Builder::from(whole.clone()).path_and_query(whole.path()))?;
+    move_login_to_header(head)?;
+
+    let mut with_query = None;
+    if head.uri.query().is_some() {
+        let without_query = Builder::from(head.uri.clone()).path_and_query(head.uri.path());
+        with_query = Some(std::mem::replace(&mut head.uri, build(without_query)?));
     }
+    // Only the outer URL needs escaping, since no proxy or client can rewrite the sealed query.
     escape(&mut head.uri)?;
+
     let mut destination = Destination::of(head)?;
-    if let Some(query) = whole.as_ref().and_then(Uri::query) {
+    if let Some(query) = with_query.as_ref().and_then(Uri::query) {
         destination.url.extend(["?", query]);
     }
     Ok(destination)
 }
 
-/// A URL's user and password become a sealed `Authorization`, unless there is one.
-fn move_credentials(head: &mut Parts) -> Result<(), Error> {
+/// Takes the user and password out of the URL. They become an `Authorization` header, which is
+/// sealed, unless the request has one.
+fn move_login_to_header(head: &mut Parts) -> Result<(), Error> {
     let authority = head.uri.authority().map_or("", Authority::as_str);
-    let Some(credentials) = login::of(authority) else {
+    let Some(login) = login::of(authority) else {
         return Ok(());
     };
-    let host = &authority[credentials.len() + "@".len()..];
-    let mut pair: Vec<_> = percent_decode_str(credentials).collect();
-    pair.extend((!credentials.contains(':')).then_some(b':'));
-    let mut value = HeaderValue::try_from(format!("Basic {}", BASE64.encode(pair)))
-        .expect("base64 is a valid value");
-    value.set_sensitive(true);
-    head.uri = rebuild(Builder::from(head.uri.clone()).authority(host))?;
+    let authorization = basic_authorization(login);
+    let host = &authority[login.len() + "@".len()..];
+    head.uri = build(Builder::from(head.uri.clone()).authority(host))?;
+
     head.headers
         .try_entry(AUTHORIZATION)
         .map_err(|cause| Error::new(ErrorKind::InvalidRequest, cause))?
-        .or_insert(value);
+        .or_insert(authorization);
     Ok(())
 }
 
-fn rebuild(uri: Builder) -> Result<Uri, Error> {
+/// The header value for a URL's `user` or `user:password`.
+fn basic_authorization(login: &str) -> HeaderValue {
+    let mut user_and_password: Vec<u8> = percent_decode_str(login).collect();
+    if !login.contains(':') {
+        user_and_password.push(b':');
+    }
+    let text = format!("Basic {}", BASE64.encode(user_and_password));
+    let mut value = HeaderValue::try_from(text).expect("base64 is a valid value");
+    value.set_sensitive(true);
+    value
+}
+
+fn build(uri: Builder) -> Result<Uri, Error> {
     uri.build().map_err(|cause| {
         Error::new(ErrorKind::InvalidRequest, "the request's URL is invalid").caused_by(cause)
     })
 }
 
-/// The headers that go outside only.
+/// The caller's headers that are meant for a proxy or for the HTTP client. They travel on the outer
+/// request, and are not sealed.
 pub(super) struct OuterOnlyHeaders(Vec<(HeaderName, HeaderValue)>);
 
 impl OuterOnlyHeaders {
+    /// Takes them out of `headers`, which then holds only what is to be sealed.
     pub(super) fn take(headers: &mut HeaderMap) -> Self {
-        // Only the layer may name tokens to end.
+        // Only the layer may name tokens for the responder to end, so the caller's are dropped.
         replaces::take(headers);
+
         let mut taken = Vec::new();
-        while let Some(name) = headers
-            .keys()
-            .find(|name| matches!(**name, HOST | PROXY_AUTHORIZATION | EXPECT))
-            .cloned()
-        {
-            taken.extend(headers.remove(&name).map(|value| (name, value)));
+        for name in [HOST, PROXY_AUTHORIZATION, EXPECT] {
+            if let Some(value) = headers.remove(&name) {
+                taken.push((name, value));
+            }
         }
         Self(taken)
     }
 
-    /// Makes `head` the outer one.
-    pub(super) fn expose(&self, head: &mut Parts, settings: &Settings) {
-        settings
-            .sealed
-            .outer_header_rules
-            .keep_copied(&mut head.headers);
+    /// Makes `head` the outer one. Of its headers, only those that are copied outside stay.
+    pub(super) fn make_outer(&self, head: &mut Parts, settings: &Settings) {
+        let rules = &settings.sealed.outer_header_rules;
+        rules.keep_copied(&mut head.headers);
         for (name, value) in &self.0 {
             head.headers.insert(name, value.clone());
         }
     }
 
-    /// A GET that goes the way that the request will.
-    pub(super) fn offer(&self, head: &Parts, settings: &Settings) -> Request<Body> {
+    /// A GET for a handshake's offer. It has the URL and the outer headers of `head`, so that
+    /// proxies route it as they will the request.
+    pub(super) fn offer_request(&self, head: &Parts, settings: &Settings) -> Request<Body> {
         let mut outer = head.clone();
         outer.method = Method::GET;
-        self.expose(&mut outer, settings);
+        self.make_outer(&mut outer, settings);
         outer.headers.remove(EXPECT);
         Request::from_parts(outer, Body::empty())
     }

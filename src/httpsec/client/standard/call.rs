@@ -1,8 +1,8 @@
-//! The course of one call.
+//! The course of one call in HTTPsec/1.0.
 
 use http::header::{ACCEPT_ENCODING, AUTHORIZATION, UPGRADE};
 use http::request::Parts;
-use http::{HeaderValue, Method, Request, Response};
+use http::{HeaderValue, Method, Response};
 
 use super::continuation::{Answer, Payload};
 use super::pool::Pool;
@@ -17,6 +17,13 @@ use crate::httpsec::protocol::standard::CIPHER_CODING;
 use crate::httpsec::{Body, Error, ErrorKind, Identity};
 use crate::support::headers;
 
+/// How many headers the layer may add to a request: `Authorization`, `Accept-Encoding`,
+/// `Content-Encoding`, `Content-Length` and the route.
+const MAX_ADDED_HEADERS: usize = 5;
+
+/// Protects a request, sends it, and verifies its response.
+///
+/// After a challenge it initializes anew and sends the request again, as often as `sends` allows.
 pub(in crate::httpsec::client) async fn send(
     pools: &Pools<Pool>,
     settings: &Settings,
@@ -27,65 +34,67 @@ pub(in crate::httpsec::client) async fn send(
 ) -> Result<Response<Body>, Error> {
     escape(&mut head.uri)?;
     let destination = Destination::of(head)?;
-    let chosen = head.extensions.remove::<Identity>();
-    if let Some(chosen) = &chosen {
-        chosen
-            .check_for_standard()
-            .map_err(|error| error.with_kind(ErrorKind::InvalidRequest))?;
+    let chosen_identity = head.extensions.remove::<Identity>();
+    if let Some(identity) = &chosen_identity
+        && let Err(error) = identity.check_for_standard()
+    {
+        return Err(error.with_kind(ErrorKind::InvalidRequest));
     }
-    let pool = pools.get(&destination, &head.uri, chosen.as_ref(), settings);
-    // Before an arrangement is taken, so that a slow source holds none.
+    let pool = pools.get(&destination, &head.uri, chosen_identity, settings);
+
+    // The body is read before an arrangement is leased, so that a slow source ties up none.
     let mut payload = settings.prepare(head, body).await?;
     sends.may_repeat &= !matches!(payload, Payload::Stream(_));
     loop {
-        let mut lease = pool
-            .lease(settings, (head, &destination), transport)
-            .await?;
-        let is_last = sends.begin();
-        let sent = if is_last {
-            std::mem::replace(head, Request::new(()).into_parts().0)
-        } else {
-            head.clone()
+        let mut lease = pool.lease(settings, head, &destination, transport).await?;
+        let sent_head = sends.begin(head);
+        let exchange =
+            settings.exchange(&mut lease, &destination, sent_head, &mut payload, transport);
+        let challenge = match exchange.await {
+            Ok(Answer::Verified(response)) => return Ok(response),
+            Ok(Answer::Challenge(challenge)) => challenge,
+            Err(error) => {
+                sends.note_failure(&error);
+                return Err(error);
+            }
         };
-        let answer = settings
-            .exchange(&mut lease, &destination, sent, &mut payload, transport)
-            .await;
-        let challenge = match answer.inspect_err(|error| sends.note_failure(error))? {
-            Answer::Verified(response) => return Ok(response),
-            Answer::Challenge(challenge) => challenge,
-        };
-        // The responder has most likely restarted, and then knows none of them.
+
+        // The responder has most likely restarted, and then knows none of the pool's arrangements.
         lease.discard_all();
-        if is_last {
+        if sends.is_last() {
             return Err(sends.give_up(challenge));
         }
     }
 }
 
 impl Settings {
+    /// Checks that HTTPsec/1.0 can carry the request, and does all for its body that needs no
+    /// arrangement.
     async fn prepare(&self, head: &mut Parts, body: Body) -> Result<Payload, Error> {
         let StandardSettings {
             spooler, ciphers, ..
         } = &self.standard;
         if head.headers.contains_key(AUTHORIZATION) {
-            let message = "the request has an Authorization header, which HTTPsec/1.0 needs for itself; sealed HTTPsec carries it";
+            let message = "the request has an Authorization header, which HTTPsec/1.0 needs for \
+                           itself; sealed HTTPsec carries it";
             return Err(Error::new(ErrorKind::InvalidRequest, message));
         }
-        head.headers.try_reserve(5).map_err(|_| {
-            Error::new(
-                ErrorKind::InvalidRequest,
-                "the request has too many headers",
-            )
-        })?;
+        // Inserting into a header map that is full would panic.
+        if head.headers.try_reserve(MAX_ADDED_HEADERS).is_err() {
+            let message = "the request has too many headers";
+            return Err(Error::new(ErrorKind::InvalidRequest, message));
+        }
         if head.headers.contains_key(UPGRADE) || head.method == Method::CONNECT {
             self.check_stream("a protocol upgrade")?;
         }
         if !*ciphers {
-            // Go's proxies would ask for gzip in the caller's place, and unpack it.
+            // Without this header, a proxy written in Go asks for gzip and unpacks the response,
+            // which then fails its digest.
             head.headers
                 .entry(ACCEPT_ENCODING)
                 .or_insert(const { HeaderValue::from_static("identity") });
         }
+
         if is_endless(&head.headers, &head.extensions, &body) {
             self.check_stream("an endless stream")?;
             return Ok(Payload::Stream(body.unauthenticated(&mut head.headers)));

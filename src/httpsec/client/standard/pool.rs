@@ -100,7 +100,8 @@ impl Pool {
     pub(super) async fn lease(
         &self,
         settings: &Settings,
-        request: (&mut Parts, &Destination),
+        head: &mut Parts,
+        destination: &Destination,
         transport: &mut impl Transport,
     ) -> Result<Lease<'_>, Error> {
         let slot = match self.slots.try_acquire() {
@@ -117,7 +118,8 @@ impl Pool {
         } = match self.take_idle(settings).await? {
             Some(idle) => idle,
             None => {
-                boxed_slow_path(|| self.wait_or_initialize(settings, request, transport)).await?
+                boxed_slow_path(|| self.wait_or_initialize(settings, head, destination, transport))
+                    .await?
             }
         };
         Ok(Lease {
@@ -171,7 +173,8 @@ impl Pool {
     async fn wait_or_initialize(
         &self,
         settings: &Settings,
-        (head, destination): (&mut Parts, &Destination),
+        head: &mut Parts,
+        destination: &Destination,
         transport: &mut impl Transport,
     ) -> Result<Approved, Error> {
         transport.release();
