@@ -18,18 +18,23 @@ use crate::support::task::boxed_slow_path;
 
 /// A request's body, held so that it can be sent again.
 pub(super) enum Payload {
+    /// A body that travels as it is, with its digest.
     Plain(Spool, Digest),
-    /// Each arrangement has its own key.
+    /// Plaintext that is ciphered anew for each send, since each arrangement has its own key.
     ToCipher(Spool),
+    /// An endless body. It has no digest, and can be sent only once.
     Stream(Body),
 }
 
+/// What came back for one send.
 pub(super) enum Answer {
     Verified(Response<Body>),
+    /// The responder does not accept the arrangement. The error is for a call that gives up here.
     Challenge(Error),
 }
 
 impl Settings {
+    /// Sends the request once, under the arrangement of `lease`.
     pub(super) async fn exchange(
         &self,
         lease: &mut Lease<'_>,
@@ -39,12 +44,10 @@ impl Settings {
         transport: &mut impl Transport,
     ) -> Result<Answer, Error> {
         let approval = lease.approval.clone();
-        // 100 Continue would be a response of its own.
-        let (arrangement, count) = lease.spend_count(if head.headers.contains_key(EXPECT) {
-            2
-        } else {
-            1
-        });
+        // A 100 Continue would be a response of its own, with a count of its own.
+        let may_get_continue = head.headers.contains_key(EXPECT);
+        let responses = if may_get_continue { 2 } else { 1 };
+        let (arrangement, count) = lease.spend_count(responses);
         let method = head.method.clone();
         let exchange = Exchange {
             keys: &arrangement.keys,
@@ -53,14 +56,15 @@ impl Settings {
             method: &method,
             count,
         };
+
         let (body, digest) = match payload {
             Payload::Plain(spool, digest) => (spool.clone().into_body(), Some(*digest)),
             Payload::ToCipher(spool) => {
-                let (body, cipher) = (spool.clone().into_body(), Some(exchange.request_cipher()));
-                let (spool, digest) = self
-                    .standard
-                    .spooler
-                    .protect(body, &mut head.headers, cipher)
+                let plaintext = spool.clone().into_body();
+                let cipher = Some(exchange.request_cipher());
+                let spooler = &self.standard.spooler;
+                let (spool, digest) = spooler
+                    .protect(plaintext, &mut head.headers, cipher)
                     .await?;
                 (spool.into_body(), Some(digest))
             }
@@ -69,28 +73,26 @@ impl Settings {
         exchange
             .seal_request(&mut head.headers, digest.as_ref())
             .map_err(|error| match error.kind() {
+                // The malformed header is the caller's, and not a peer's.
                 ErrorKind::Malformed => error.with_kind(ErrorKind::InvalidRequest),
                 _ => error,
             })?;
         arrangement.route.add_to(&mut head.headers);
+
         let request = Request::from_parts(head, body.guarded_by(&approval));
         let answer = match transport.send(request).await {
             Ok(response) => {
-                self.verify(
-                    &exchange,
-                    &arrangement.peer,
-                    &approval,
-                    destination,
-                    response,
-                )
-                .await
+                let peer = &arrangement.peer;
+                self.verify(&exchange, peer, &approval, destination, response)
+                    .await
             }
             Err(error) => Err(approval.explain(error)),
         };
-        lease.settle(matches!(answer, Ok(Answer::Verified(_))));
+        lease.note_outcome(matches!(answer, Ok(Answer::Verified(_))));
         answer
     }
 
+    /// Checks the MAC of a response and the digest of its body.
     async fn verify(
         &self,
         exchange: &Exchange<'_>,
@@ -116,19 +118,22 @@ impl Settings {
                 )));
             }
         };
+
         if verified.digest.is_none() && !self.standard.allows_streams {
-            let message = "the response has no digest, as in an endless stream, and this client does not allow unauthenticated streams";
+            let message = "the response has no digest, as in an endless stream, and this client \
+                           does not allow unauthenticated streams";
             return Err(Error::new(ErrorKind::MissingDigest, message));
         }
-        if head.status.is_informational()
-            || (exchange.method == Method::CONNECT && head.status.is_success())
-        {
+        let is_upgrade = head.status.is_informational()
+            || (exchange.method == Method::CONNECT && head.status.is_success());
+        if is_upgrade {
             self.check_stream("a protocol upgrade")?;
             head.extensions.insert(UnauthenticatedBody);
         }
         if let Some(upgrade) = head.extensions.get_mut::<OnUpgrade>() {
             *upgrade = boxed_slow_path(|| upgrade::guarded(upgrade.clone(), approval)).await;
         }
+
         remove_ours(&mut head.headers);
         let message = (&mut head.headers, &mut head.extensions);
         let body = self
@@ -141,20 +146,22 @@ impl Settings {
                 self.standard.ciphers,
             )
             .await?;
+        // The responder may have lost trust while the response was under way.
         approval.confirm().await?;
         head.extensions.insert(peer.clone());
         Ok(Answer::Verified(Response::from_parts(head, body)))
     }
 
+    /// Fails unless the settings let `what` pass with only its head authenticated.
     pub(super) fn check_stream(&self, what: &str) -> Result<(), Error> {
-        let cause = match (self.standard.allows_streams, self.standard.ciphers) {
-            (true, false) => return Ok(()),
-            (true, true) => "cannot be ciphered",
-            (false, _) => "has no digest, and this client does not allow unauthenticated streams",
+        let cause = if !self.standard.allows_streams {
+            "has no digest, and this client does not allow unauthenticated streams"
+        } else if self.standard.ciphers {
+            "cannot be ciphered"
+        } else {
+            return Ok(());
         };
-        Err(Error::new(
-            ErrorKind::Streaming,
-            format_args!("{what} {cause}"),
-        ))
+        let message = format_args!("{what} {cause}");
+        Err(Error::new(ErrorKind::Streaming, message))
     }
 }

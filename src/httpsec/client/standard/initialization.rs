@@ -11,14 +11,16 @@ use super::refusal;
 use crate::httpsec::certificate::{MEDIA_TYPE, Presented};
 use crate::httpsec::client::destination::Destination;
 use crate::httpsec::client::route::Route;
-use crate::httpsec::client::settings::Settings;
+use crate::httpsec::client::settings::{Settings, StandardSettings};
 use crate::httpsec::client::transport::Transport;
 use crate::httpsec::protocol::standard::{Header, InitResponse, Kind, Offer};
 use crate::httpsec::{Body, Claim, Dialect, Error, Group, Peer, Protocol};
 
 impl Pool {
-    /// Offers each group in turn, starting with the one that worked last. The responder is not yet
-    /// approved.
+    /// Offers each group in turn, starting with the one that worked last, until the responder
+    /// answers with anything but a 400.
+    ///
+    /// The caller must still have the verifier approve the responder before any request is sent.
     pub(super) async fn initialize(
         &self,
         settings: &Settings,
@@ -26,37 +28,36 @@ impl Pool {
         destination: &Destination,
         transport: &mut impl Transport,
     ) -> Result<Box<StandardArrangement>, Error> {
-        let groups = match (&settings.standard.groups[..], settings.standard.dialect) {
-            ([], Dialect::Standard) => &[Group::X25519, Group::Modp14],
-            ([], Dialect::Secarta) => &[Group::Modp14][..],
-            (groups, _) => groups,
-        };
-        let (first, mut tried) = (self.group.load(Relaxed), 0);
+        let groups = groups_to_offer(&settings.standard);
+        let first = self.last_group.load(Relaxed);
+        let mut tried = 0;
         loop {
             let index = (first + tried) % groups.len();
             tried += 1;
+
             let offer = self.offer(settings, groups[index], destination).await;
-            let (mut request, route) = (self.request(head, &offer)?, Route::generate());
+            let mut request = self.request(head, &offer)?;
+            let route = Route::generate();
             route.add_to(request.headers_mut());
             let response = transport.send(request).await?;
-            if response.status() != StatusCode::BAD_REQUEST || tried == groups.len() {
-                let arrangement = self
-                    .finish(settings, (offer, route), response, destination)
-                    .await?;
-                self.group.store(index, Relaxed);
-                return Ok(arrangement);
+            if response.status() == StatusCode::BAD_REQUEST && tried < groups.len() {
+                continue;
             }
+
+            let finished = self.finish(settings, offer, route, response, destination);
+            let arrangement = finished.await?;
+            self.last_group.store(index, Relaxed);
+            return Ok(arrangement);
         }
     }
 
+    /// Makes an offer with a new key in `group`.
     async fn offer(&self, settings: &Settings, group: Group, destination: &Destination) -> Offer {
-        let (dialect, identity, url) = (
-            settings.standard.dialect,
-            self.identity.clone(),
-            destination.url.clone(),
-        );
+        let dialect = settings.standard.dialect;
+        let identity = self.identity.clone();
+        let url = destination.url.clone();
         let make = move || Offer::new(dialect, group, identity.directives(true), &url);
-        // An X25519 key takes less time than the move to another thread.
+        // Making an X25519 key takes less time than moving the work to another thread.
         if group == Group::X25519 {
             make()
         } else {
@@ -64,19 +65,21 @@ impl Pool {
         }
     }
 
-    /// Goes the way that the request will, with nothing of its content.
+    /// The request that carries `offer`. It has the URL of `head` and the headers that route it, so
+    /// that it goes the same way, but nothing of its content.
     fn request(&self, head: &Parts, offer: &Offer) -> Result<Request<Body>, Error> {
         let mut request = Request::new(Body::empty());
         *request.method_mut() = Method::HEAD;
         *request.uri_mut() = head.uri.clone();
         *request.version_mut() = head.version;
         *request.extensions_mut() = head.extensions.clone();
+
         let headers = request.headers_mut();
-        headers.extend(
-            [HOST, USER_AGENT, PROXY_AUTHORIZATION]
-                .into_iter()
-                .filter_map(|name| Some((name.clone(), head.headers.get(name)?.clone()))),
-        );
+        for name in [HOST, USER_AGENT, PROXY_AUTHORIZATION] {
+            if let Some(value) = head.headers.get(&name) {
+                headers.insert(name, value.clone());
+            }
+        }
         headers.insert(AUTHORIZATION, offer.header()?);
         if let Some(certificate) = self.identity.entity_body() {
             headers.insert(CONTENT_TYPE, HeaderValue::from_static(MEDIA_TYPE));
@@ -86,10 +89,12 @@ impl Pool {
         Ok(request)
     }
 
+    /// Checks the responder's answer to `offer`, and derives the arrangement's keys.
     async fn finish(
         &self,
         settings: &Settings,
-        (offer, route): (Offer, Route),
+        offer: Offer,
+        route: Route,
         response: Response<Body>,
         destination: &Destination,
     ) -> Result<Box<StandardArrangement>, Error> {
@@ -101,14 +106,18 @@ impl Pool {
                 InitResponse::parse(&header, &head.headers)?
             }
             header => {
+                let has_header = header.is_some();
+                let identity = &self.identity;
                 return Err(refusal::of_initialization(
                     destination,
-                    &self.identity,
+                    identity,
                     &head,
-                    header.is_some(),
+                    has_header,
                 ));
             }
         };
+
+        // The trust is asked which keys the responder may have.
         let standing = destination.standing(&response.from.id, settings)?;
         let presented = Presented::read(response.from.certificate.as_deref(), body).await?;
         let (chain, note) = presented.chain(settings.standard.fetcher.as_ref()).await?;
@@ -118,24 +127,33 @@ impl Pool {
             .candidates(claim, note, &settings.workers)
             .await?;
 
+        // The responder is the candidate whose key made the signature.
         let identity = self.identity.clone();
-        let work = move || {
-            let (signer, agreement) =
-                offer.verify(response, candidates.iter().map(Peer::public_key))?;
-            Ok::<_, Error>((
-                candidates.swap_remove(signer),
-                identity.decrypt(agreement.to_decrypt()),
-                agreement,
-            ))
+        let verify_and_decrypt = move || {
+            let keys = candidates.iter().map(Peer::public_key);
+            let (signer, agreement) = offer.verify(response, keys)?;
+            let peer = candidates.swap_remove(signer);
+            let decrypting = identity.decrypt(agreement.to_decrypt());
+            Ok::<_, Error>((peer, decrypting, agreement))
         };
-        let (peer, auth_secret, agreement) = settings.workers.run(work).await?;
-        let (token, keys) = agreement.finish(&auth_secret.await?)?;
+        let (peer, decrypting, agreement) = settings.workers.run(verify_and_decrypt).await?;
+        // A key that is kept elsewhere decrypts asynchronously.
+        let auth_secret = decrypting.await?;
+        let (token, keys) = agreement.finish(&auth_secret)?;
+
         tracing::debug!(peer = %peer.id(), origin = destination.origin(), "initialized");
-        Ok(StandardArrangement::new(
-            token,
-            keys,
-            peer.by(Protocol::Standard),
-            route,
-        ))
+        let peer = peer.by(Protocol::Standard);
+        Ok(StandardArrangement::new(token, keys, peer, route))
+    }
+}
+
+/// The groups that the settings name, or else the defaults of their dialect.
+fn groups_to_offer(settings: &StandardSettings) -> &[Group] {
+    if !settings.groups.is_empty() {
+        return &settings.groups;
+    }
+    match settings.dialect {
+        Dialect::Standard => &[Group::X25519, Group::Modp14],
+        Dialect::Secarta => &[Group::Modp14],
     }
 }
