@@ -1,7 +1,8 @@
+//! The client layer's tower service.
+
 use std::future::poll_fn;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use http::{Request, Response};
 use tower::Service;
@@ -10,7 +11,7 @@ use super::requester::Requester;
 use super::transport::{Transport, transport_error};
 use crate::BoxError;
 use crate::httpsec::{Body, Error};
-use crate::support::task::{BoxFuture, boxed_slow_path, opaque_future, take_ready};
+use crate::support::task::{opaque_future, take_ready};
 
 /// The service of [`HttpsecClientLayer`](super::HttpsecClientLayer).
 #[derive(Clone, Debug)]
@@ -39,11 +40,12 @@ where
     }
 
     fn call(&mut self, request: Request<B>) -> ClientFuture {
-        let inner = ServiceTransport {
+        let transport = ServiceTransport {
             service: take_ready(&mut self.inner),
             is_ready: true,
         };
-        ClientFuture(self.requester.clone().send(request.map(Body::new), inner))
+        let request = request.map(Body::new);
+        ClientFuture(self.requester.clone().send(request, transport))
     }
 }
 
@@ -52,8 +54,11 @@ opaque_future! {
     ClientFuture, Result<Response<Body>, Error>
 }
 
+/// The inner service, as the transport of one call.
 struct ServiceTransport<S> {
     service: S,
+    /// Whether the service is still ready from the caller's `poll_ready`. That serves for one
+    /// message, and each further one must wait for the service again.
     is_ready: bool,
 }
 
@@ -64,58 +69,27 @@ where
         + Send,
     R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
 {
-    fn send(
-        &mut self,
-        request: Request<Body>,
-    ) -> impl Future<Output = Result<Response<Body>, Error>> + Send {
-        if std::mem::take(&mut self.is_ready) {
-            return Sending::Called {
-                future: self.service.call(request),
-            };
-        }
-        let future = boxed_slow_path(|| async move {
+    async fn send(&mut self, request: Request<Body>) -> Result<Response<Body>, Error> {
+        if !self.is_ready {
             poll_fn(|cx| self.service.poll_ready(cx).map_err(transport_error)).await?;
-            Sending::Called {
-                future: self.service.call(request),
-            }
-            .await
-        });
-        Sending::Unready { future }
+        }
+        self.is_ready = false;
+        let response = self.service.call(request).await.map_err(transport_error)?;
+
+        // `ReqwestService` marks a response if its client added headers outside the seal.
+        #[cfg(feature = "reqwest")]
+        if let Some(leak) = response.extensions().get() {
+            return Err(super::reqwest::refusal(leak));
+        }
+        Ok(response.map(Body::new))
     }
 
     fn release(&mut self) {
-        if std::mem::take(&mut self.is_ready) {
+        if self.is_ready {
+            // A clone of a tower service has reserved nothing, and dropping the original frees
+            // what it had.
             self.service = self.service.clone();
+            self.is_ready = false;
         }
-    }
-}
-
-pin_project_lite::pin_project! {
-    /// An `async fn` would hold the request twice over.
-    #[project = Projection]
-    enum Sending<'a, F> {
-        Called { #[pin] future: F },
-        Unready { future: BoxFuture<'a, Result<Response<Body>, Error>> },
-    }
-}
-
-impl<F, R, E> Future for Sending<'_, F>
-where
-    F: Future<Output = Result<Response<R>, E>>,
-    R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
-    E: Into<BoxError>,
-{
-    type Output = Result<Response<Body>, Error>;
-
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let response = match self.project() {
-            Projection::Called { future } => ready!(future.poll(cx)).map_err(transport_error)?,
-            Projection::Unready { future } => return future.as_mut().poll(cx),
-        };
-        #[cfg(feature = "reqwest")]
-        if let Some(leak) = response.extensions().get() {
-            return Poll::Ready(Err(super::reqwest::refusal(leak)));
-        }
-        Poll::Ready(Ok(response.map(Body::new)))
     }
 }
