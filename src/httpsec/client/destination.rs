@@ -10,78 +10,58 @@ use crate::httpsec::protocol::Origin;
 use crate::httpsec::{Error, ErrorKind, PeerId};
 use crate::support::login;
 
+/// The URL that a request is signed or sealed for, as the responder will see it.
 pub(super) struct Destination {
+    /// An absolute URL with no login and no fragment.
     pub(super) url: String,
+    /// How many bytes of `url` its scheme and authority take.
     origin_len: usize,
 }
 
 impl Destination {
-    /// The URL as the responder will see it, which is with the `Host` header if the caller set one.
     pub(super) fn of(head: &Parts) -> Result<Self, Error> {
-        let authority = head
-            .uri
-            .authority()
-            .map_or("", |authority| authority.as_str());
-        let (scheme, authority) = if let Some(key_id) = login::key_id_of(authority) {
-            // In an HTTPSY URL the key-id is the authority, and the locators are mere hints.
-            ("httpsy", key_id)
-        } else {
-            let host = head
-                .headers
-                .get(HOST)
-                .map(|host| host.to_str().unwrap_or_default());
-            (
-                head.uri.scheme_str().unwrap_or("http"),
-                host.unwrap_or_else(|| {
-                    memchr::memrchr(b'@', authority.as_bytes())
-                        .map_or(authority, |at| &authority[at + 1..])
-                }),
-            )
-        };
-        let (path, query) = (head.uri.path(), head.uri.query());
-        let is_host = |byte: u8| byte.is_ascii_graphic() && !matches!(byte, b'/' | b'?' | b'#');
+        let (scheme, authority) = scheme_and_authority(head);
+        let path = head.uri.path();
+        // A `Host` header may hold anything, and must not smuggle a path into the URL.
+        let fits_authority = |byte: u8| byte.is_ascii_graphic() && !b"/?#".contains(&byte);
         if Origin::new(scheme, authority).is_none()
-            || !authority.bytes().all(is_host)
+            || !authority.bytes().all(fits_authority)
             || !path.starts_with('/')
         {
             let message = "the request needs an http, https or httpsy URL with a host and a path";
             return Err(Error::new(ErrorKind::InvalidRequest, message));
         }
-        let mut url = String::with_capacity(
-            scheme.len() + authority.len() + path.len() + query.map_or(0, str::len) + 4,
-        );
-        url.extend([scheme, "://", authority, path]);
-        if let Some(query) = query {
-            url.extend(["?", query]);
-        }
-        Ok(Self {
-            url,
-            origin_len: scheme.len() + 3 + authority.len(),
-        })
+
+        let url = match head.uri.query() {
+            Some(query) => [scheme, "://", authority, path, "?", query].concat(),
+            None => [scheme, "://", authority, path].concat(),
+        };
+        let origin_len = scheme.len() + "://".len() + authority.len();
+        Ok(Self { url, origin_len })
     }
 
     pub(super) fn origin(&self) -> &str {
         &self.url[..self.origin_len]
     }
 
-    /// The part that a responder which goes by `id` would play here.
+    /// How a responder that calls itself `id` relates to this URL, which decides what may vouch for
+    /// it. It fails if the caller expects another id here.
     pub(super) fn standing(&self, id: &PeerId, settings: &Settings) -> Result<Standing, Error> {
         let host = self.host();
         match self.expected_peer(settings) {
-            Some(expected) if expected != id => {
-                let message = format_args!(
-                    "the responder at {} is {id}, expected {expected}",
-                    self.origin()
-                );
+            Some(expected) if expected == id => Ok(Standing::ExpectedResponder),
+            Some(expected) => {
+                let origin = self.origin();
+                let message =
+                    format_args!("the responder at {origin} is {id}, expected {expected}");
                 Err(Error::new(ErrorKind::UntrustedPeer, message))
             }
-            None if *id != *host => Ok(Standing::OtherResponder { host: host.into() }),
-            None => Ok(Standing::HostResponder),
-            Some(_) => Ok(Standing::ExpectedResponder),
+            None if *id == *host => Ok(Standing::HostResponder),
+            None => Ok(Standing::OtherResponder { host: host.into() }),
         }
     }
 
-    /// In lower case.
+    /// The URL's host, in lower case.
     fn host(&self) -> String {
         Origin::split(&self.url)
             .map(|(origin, _)| origin.host.to_ascii_lowercase())
@@ -99,6 +79,24 @@ impl Destination {
             Some(rule) => Some(&rule.id),
             None => settings.expected.as_ref(),
         }
+    }
+}
+
+/// The origin that the responder will see. A `Host` header wins over the URI's host.
+fn scheme_and_authority(head: &Parts) -> (&str, &str) {
+    let authority = head.uri.authority().map_or("", Authority::as_str);
+    if let Some(key_id) = login::key_id_of(authority) {
+        // In an HTTPSY URL the key-id is the authority, and the locators are mere hints.
+        return ("httpsy", key_id);
+    }
+
+    let scheme = head.uri.scheme_str().unwrap_or("http");
+    if let Some(host) = head.headers.get(HOST) {
+        return (scheme, host.to_str().unwrap_or_default());
+    }
+    match authority.rsplit_once('@') {
+        Some((_login, host)) => (scheme, host),
+        None => (scheme, authority),
     }
 }
 

@@ -1,4 +1,10 @@
-//! The requester.
+//! The client layer, which plays the requester.
+//!
+//! `layer` builds the `settings`. Its tower `service`, or its `reqwest` middleware, hands each
+//! request to the `requester`, which picks the protocol once: [`sealed`] or [`standard`].
+//!
+//! Both protocols work out the request's `destination`, find their arrangements in `pools`, count
+//! their `sends`, and reach the network through a `transport`.
 
 mod destination;
 mod escape;

@@ -12,6 +12,8 @@ use super::{sealed, standard};
 use crate::httpsec::{Body, Error, Identity, Protocol};
 use crate::support::task::BoxFuture;
 
+/// The state that a client layer shares with its clones and its services. Only the pools of the
+/// layer's own protocol are ever filled.
 pub(super) struct Requester {
     pub(super) settings: Settings,
     standard: Pools<standard::Pool>,
@@ -27,7 +29,10 @@ impl Requester {
         }
     }
 
-    /// Each protocol has its own future, since that of HTTPsec/1.0 is twice the size of the other.
+    /// Makes one call in the layer's protocol. An error says whether the request may have run.
+    ///
+    /// Each protocol is boxed by itself, so that a sealed call does not carry the larger future of
+    /// HTTPsec/1.0.
     pub(super) fn send<'a>(
         self: Arc<Self>,
         request: Request<Body>,
@@ -61,6 +66,7 @@ impl Requester {
         }
     }
 
+    /// Drops the pools of an identity that has been replaced.
     pub(super) fn forget(&self, identity: &Identity) {
         self.standard.forget(identity);
         self.sealed.forget(identity);

@@ -16,7 +16,8 @@ impl HttpsecClientLayer {
     /// ```no_run
     /// # use tower_httpsec::{HttpsecClientLayer, Identity, Peer, Trust};
     /// # async fn run() -> Result<(), tower_httpsec::BoxError> {
-    /// let layer = HttpsecClientLayer::sealed(Identity::from_files("bob.key", "bob.crt")?, Trust::from_path("alice.crt")?);
+    /// let identity = Identity::from_files("bob.key", "bob.crt")?;
+    /// let layer = HttpsecClientLayer::sealed(identity, Trust::from_path("alice.crt")?);
     /// let client = layer.into_reqwest(reqwest::Client::builder())?;
     ///
     /// let response = client.post("http://127.0.0.1:3000/orders").json(&["pear"]).send().await?;
@@ -33,38 +34,38 @@ impl HttpsecClientLayer {
         builder: reqwest::ClientBuilder,
     ) -> reqwest::Result<ClientWithMiddleware> {
         let client = passive_client(builder)?;
-        let leak = Leak::of(&client).filter(|_| self.protocol() == Protocol::Sealed);
-        Ok(reqwest_middleware::ClientBuilder::new(client)
-            .with(LeakCheckedLayer(self, leak))
-            .build())
+        let leak = match self.protocol() {
+            Protocol::Sealed => Leak::of(&client),
+            Protocol::Standard => None,
+        };
+        let middleware = LeakCheckedLayer { layer: self, leak };
+        let builder = reqwest_middleware::ClientBuilder::new(client);
+        Ok(builder.with(middleware).build())
     }
 
+    /// Makes one call as reqwest middleware.
     async fn send_through(
         &self,
         request: reqwest::Request,
         transport: ReqwestTransport<'_, '_>,
     ) -> reqwest_middleware::Result<reqwest::Response> {
-        let ((mut head, body), extensions) = (
-            Request::<reqwest::Body>::try_from(request)?.into_parts(),
-            &transport.rest.extensions,
-        );
-        extensions
-            .get::<Identity>()
-            .map(|identity| head.extensions.insert(identity.clone()));
-        extensions
-            .get::<Idempotent>()
-            .map(|marker| head.extensions.insert(*marker));
-        extensions
-            .get::<EndlessBody>()
-            .map(|marker| head.extensions.insert(*marker));
-        let response = self
-            .0
-            .clone()
-            .send(Request::from_parts(head, Body::new(body)), transport)
-            .await;
-        Ok(response
-            .map_err(reqwest_middleware::Error::middleware)?
-            .into())
+        let mut request = Request::<reqwest::Body>::try_from(request)?.map(Body::new);
+        // reqwest's middleware keeps the caller's extensions beside the request.
+        let extensions = &transport.rest.extensions;
+        copy_extension::<Identity>(extensions, request.extensions_mut());
+        copy_extension::<Idempotent>(extensions, request.extensions_mut());
+        copy_extension::<EndlessBody>(extensions, request.extensions_mut());
+
+        match self.0.clone().send(request, transport).await {
+            Ok(response) => Ok(response.into()),
+            Err(error) => Err(reqwest_middleware::Error::middleware(error)),
+        }
+    }
+}
+
+fn copy_extension<T: Clone + Send + Sync + 'static>(from: &Extensions, to: &mut Extensions) {
+    if let Some(value) = from.get::<T>() {
+        to.insert(value.clone());
     }
 }
 
@@ -82,20 +83,20 @@ impl Middleware for HttpsecClientLayer {
         extensions: &mut Extensions,
         next: Next<'_>,
     ) -> reqwest_middleware::Result<reqwest::Response> {
-        let blocks_cookies = self.protocol() == Protocol::Sealed;
-        self.send_through(
-            request,
-            ReqwestTransport {
-                rest: Rest { next, extensions },
-                blocks_cookies,
-            },
-        )
-        .await
+        let transport = ReqwestTransport {
+            rest: Rest { next, extensions },
+            blocks_cookies: self.protocol() == Protocol::Sealed,
+        };
+        self.send_through(request, transport).await
     }
 }
 
-/// The layer over a client whose settings are known.
-struct LeakCheckedLayer(HttpsecClientLayer, Option<Leak>);
+/// The layer as the middleware of a client that it built itself, and so could inspect.
+struct LeakCheckedLayer {
+    layer: HttpsecClientLayer,
+    /// What the client would add outside the seal. If there is anything, every call fails.
+    leak: Option<Leak>,
+}
 
 #[async_trait::async_trait]
 impl Middleware for LeakCheckedLayer {
@@ -105,27 +106,26 @@ impl Middleware for LeakCheckedLayer {
         extensions: &mut Extensions,
         next: Next<'_>,
     ) -> reqwest_middleware::Result<reqwest::Response> {
-        if let Some(leak) = &self.1 {
+        if let Some(leak) = &self.leak {
             return Err(reqwest_middleware::Error::middleware(refusal(leak)));
         }
-        self.0
-            .send_through(
-                request,
-                ReqwestTransport {
-                    rest: Rest { next, extensions },
-                    blocks_cookies: false,
-                },
-            )
-            .await
+        let transport = ReqwestTransport {
+            rest: Rest { next, extensions },
+            blocks_cookies: false,
+        };
+        self.layer.send_through(request, transport).await
     }
 }
 
+/// The error for a call that was not sent, because the client would leak headers.
 pub(super) fn refusal(leak: &Leak) -> Error {
     Error::new(ErrorKind::InvalidRequest, leak).unsent(true)
 }
 
+/// The middleware after the layer, and the reqwest client, as the transport of one call.
 struct ReqwestTransport<'a, 'b> {
     rest: Rest<'a, 'b>,
+    /// Whether the client may have a cookie store, whose cookies must not travel outside the seal.
     blocks_cookies: bool,
 }
 
@@ -138,12 +138,8 @@ impl Transport for ReqwestTransport<'_, '_> {
                 .entry(COOKIE)
                 .or_insert(HeaderValue::from_static(""));
         }
-        Ok(self
-            .rest
-            .run(request)
-            .await
-            .map_err(transport_error)?
-            .map(Body::new))
+        let response = self.rest.run(request).await.map_err(transport_error)?;
+        Ok(response.map(Body::new))
     }
 }
 
