@@ -254,8 +254,8 @@ impl Lease<'_> {
     /// Drops all the pool's arrangements, idle or leased.
     pub(super) fn discard_all(self) {
         let mut state = lock(&self.pool.state);
-        // Calls that were in flight together get their challenges together. Only the first discards,
-        // or they would end each other's new arrangements.
+        // Calls that were in flight together get their challenges together. Only the first
+        // discards, or they would end each other's new arrangements.
         if state.epoch == self.epoch {
             state.epoch += 1;
             state.idle.clear();

@@ -1,7 +1,7 @@
 //! Errors for responses that nothing authenticates.
 //!
-//! Anyone on the path may have made such a response. So the caller gets an error with the status and
-//! the likely cause, and nothing else of it.
+//! Anyone on the path may have made such a response. So the caller gets an error with the status
+//! and the likely cause, and nothing else of it.
 
 use http::StatusCode;
 use http::response::Parts;
