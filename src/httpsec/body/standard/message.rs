@@ -9,7 +9,7 @@ use super::intake::Piece;
 use super::{EndlessBody, Spool, Spooler, UnauthenticatedBody};
 use crate::httpsec::body::limits::check_size;
 use crate::httpsec::protocol::standard::{
-    BLOCK, CIPHER_CODING, Cipher, Digest, Verified, is_blank, join_lines,
+    BLOCK, CIPHER_CODING, Cipher, Digest, Verified, join_lines,
 };
 use crate::httpsec::{Body, Error, ErrorKind};
 use crate::support::headers;
@@ -92,10 +92,7 @@ impl Spooler {
             cipher,
             codings,
         } = verified;
-        let is_repeated = |name| headers.get_all(name).iter().count() > 1;
-        if headers.values().any(is_blank) || headers.keys().any(is_repeated) {
-            join_lines(headers);
-        }
+        join_lines(headers);
         match codings {
             Some(codings) => headers.insert(CONTENT_ENCODING, codings),
             None => headers.remove(CONTENT_ENCODING),

@@ -49,7 +49,7 @@ pub use group::Group;
 pub(crate) use header::{Header, Kind, is_httpsec, remove_ours};
 pub(crate) use initialization::{InitRequest, InitResponse, Offer};
 pub(crate) use keys::Keys;
-pub(crate) use transcript::{is_blank, join_lines};
+pub(crate) use transcript::join_lines;
 pub(crate) use writer::challenge;
 
 const SCHEME: &str = super::Protocol::Standard.scheme();

@@ -129,7 +129,7 @@ pub(super) fn canonicalize<'a>(
 }
 
 /// Whether a line adds nothing to a transcript.
-pub(crate) fn is_blank(line: &HeaderValue) -> bool {
+pub(super) fn is_blank(line: &HeaderValue) -> bool {
     line.as_bytes()
         .iter()
         .all(|byte| is_whitespace(byte) || is_separator(byte))
@@ -149,6 +149,12 @@ fn is_separator(byte: &u8) -> bool {
 /// of a header take only its first line.
 pub(crate) fn join_lines(headers: &mut HeaderMap) {
     for name in &HEADERS {
+        let mut lines = headers.get_all(name).iter();
+        let is_blank_or_repeated = lines.next().is_some_and(is_blank) || lines.next().is_some();
+        if !is_blank_or_repeated {
+            continue;
+        }
+
         let lines = headers.get_all(name).iter().filter(|line| !is_blank(line));
         let joined = crate::support::headers::join(lines.map(HeaderValue::as_bytes));
         if joined.is_empty() {
