@@ -8,6 +8,7 @@ use tokio::io::AsyncWriteExt;
 
 use super::*;
 
+/// The archive with one bit changed.
 fn corrupt() -> Vec<u8> {
     let mut content = link_file(ARCHIVE);
     content[100] ^= 1;
@@ -16,7 +17,8 @@ fn corrupt() -> Vec<u8> {
 
 #[tokio::test]
 async fn every_algorithm_accepts_the_content_and_no_other() {
-    let (good, bad) = (serving(link_file(ARCHIVE)).await, serving(corrupt()).await);
+    let good = serving(link_file(ARCHIVE)).await;
+    let bad = serving(corrupt()).await;
     let layer = download().profile(Profile::download().dangerous_allow_md5(true));
     for algorithm in ["md5", "sha1", "sha256", "sha512"] {
         let data = datum("content", algorithm, ARCHIVE);
@@ -44,10 +46,8 @@ async fn every_algorithm_accepts_the_content_and_no_other() {
 
 #[tokio::test]
 async fn the_last_bytes_of_a_corrupt_body_never_come() {
-    let (url, len) = (
-        link("http://mirror.example/", archive_hash()),
-        corrupt().len(),
-    );
+    let url = link("http://mirror.example/", archive_hash());
+    let len = corrupt().len();
     for size in [1, 1000, len] {
         let mirror = Router::new().fallback(async move || {
             (
@@ -66,8 +66,11 @@ async fn the_last_bytes_of_a_corrupt_body_never_come() {
         while let Ok(frame) = body.frame().await.expect("it ended cleanly") {
             released += frame.into_data().unwrap().len();
         }
-        assert!(released < len && released + size >= len);
+        assert!(released < len);
+        assert!(released + size >= len);
 
+        // A server that relays the body must not deliver it whole either. It may hang up before its
+        // head has gone out, or inside the body.
         let url = url.clone();
         let relay = async move || {
             client
@@ -78,11 +81,12 @@ async fn the_last_bytes_of_a_corrupt_body_never_come() {
         let relayed = hyper_client()
             .request(get(serve(Router::new().fallback(relay)).await))
             .await;
-        assert!(
-            async { relayed.ok()?.into_body().collect().await.ok() }
-                .await
-                .is_none()
-        );
+        match relayed {
+            Ok(response) => {
+                fails(response.into_body().collect().await, "error reading a body");
+            }
+            Err(error) => assert_has(causes(&error), "SendRequest"),
+        }
     }
 }
 
@@ -98,34 +102,25 @@ async fn the_second_mode_releases_nothing_before_the_verdict() {
     hasher.update(&noise(5 << 20));
     let large = CryptoUrl::new(&serving(noise(5 << 20)).await, hasher.finish()).unwrap();
     assert!(read(&layer, &large).await.unwrap() == noise(5 << 20));
-    assert_eq!(
-        fails(
-            send(&layer.clone().max_size(99), &large).await,
-            "limit of 99"
-        )
-        .kind(),
-        ErrorKind::TooLarge
+    let error = fails(
+        send(&layer.clone().max_size(99), &large).await,
+        "limit of 99",
     );
-    assert_eq!(
-        fails(
-            send(&layer.clone().spool_dir("/no/such"), &large).await,
-            "/no/such"
-        )
-        .kind(),
-        ErrorKind::Io
+    assert_eq!(error.kind(), ErrorKind::TooLarge);
+    let error = fails(
+        send(&layer.clone().spool_dir("/no/such"), &large).await,
+        "/no/such",
     );
+    assert_eq!(error.kind(), ErrorKind::Io);
 
     let stalled = link(
         serve(Router::new().fallback(async || Response::new(stalling("a")))).await,
         archive_hash(),
     );
-    assert_eq!(
-        send(&layer.stall_timeout(Duration::from_millis(50)), &stalled)
-            .await
-            .unwrap_err()
-            .kind(),
-        ErrorKind::Timeout
-    );
+    let error = send(&layer.stall_timeout(Duration::from_millis(50)), &stalled)
+        .await
+        .unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Timeout);
 }
 
 #[tokio::test]
@@ -162,24 +157,19 @@ async fn failures_are_told_apart() {
             "e3b0.c442",
         ),
     ] {
-        assert_eq!(
-            fails(
-                read(&download(), &link(target, archive_hash())).await,
-                cause
-            )
-            .kind(),
-            kind
+        let error = fails(
+            read(&download(), &link(target, archive_hash())).await,
+            cause,
         );
+        assert_eq!(error.kind(), kind);
     }
 }
 
 #[tokio::test]
 async fn text_is_normalised_and_its_type_compared() {
     const DOS: &str = "one\r\ntwo\r\r\nthree\r";
-    let (layer, hash) = (
-        CryptoUrlVerifyLayer::new(),
-        datum("content", "sha256", "unix.txt"),
-    );
+    let layer = CryptoUrlVerifyLayer::new();
+    let hash = datum("content", "sha256", "unix.txt");
     let typed = format!("{hash},content_type=text/plain;charset%3Dutf-8;a%3Db");
     let served =
         async |content_type: &'static str| serving(([("content-type", content_type)], DOS)).await;
@@ -192,13 +182,10 @@ async fn text_is_normalised_and_its_type_compared() {
         "text/plain",
         "nonsense",
     ] {
-        assert_eq!(
-            send(&layer, &link(served(wrong).await, &typed))
-                .await
-                .unwrap_err()
-                .kind(),
-            ErrorKind::WrongType
-        );
+        let error = send(&layer, &link(served(wrong).await, &typed))
+            .await
+            .unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::WrongType);
     }
     fails(
         send(&layer, &link(&good, &hash)).await,
@@ -213,6 +200,7 @@ async fn text_is_normalised_and_its_type_compared() {
     );
 }
 
+/// A link that redirects to the archive, which is served with `Content-Encoding: gzip`.
 async fn gzip_labelled() -> CryptoUrl {
     let app = Router::new().fallback(async |headers: HeaderMap| {
         assert_eq!(headers["accept-encoding"], "identity");
@@ -245,19 +233,13 @@ async fn through_reqwest() {
         bad.reqwest(&client).send().await.unwrap().bytes().await,
         "the content has",
     );
-    assert_eq!(
-        client
-            .get(bad.target())
-            .send()
-            .await
-            .unwrap()
-            .bytes()
-            .await
-            .unwrap(),
-        corrupt()
-    );
+    let response = client.get(bad.target()).send().await.unwrap();
+    assert_eq!(response.bytes().await.unwrap(), corrupt());
     // Given to reqwest as text, it must not be fetched unchecked.
-    assert!(client.get(bad.to_string()).send().await.is_err());
+    fails(
+        client.get(bad.to_string()).send().await,
+        "URL scheme is not allowed",
+    );
 }
 
 #[tokio::test]
@@ -269,12 +251,9 @@ async fn other_requests_pass_unless_they_are_refused() {
             .oneshot(post(URL, "plain"))
     };
     assert_eq!(text(call(download()).await.unwrap()).await, "plain");
-    assert_eq!(
-        call(download().require_crypto_data(true))
-            .await
-            .unwrap_err()
-            .kind(),
-        ErrorKind::NothingToCheck
-    );
+    let error = call(download().require_crypto_data(true))
+        .await
+        .unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::NothingToCheck);
     assert_eq!(runs.get(), 1);
 }

@@ -17,6 +17,7 @@ async fn key_of(address: &str, data: String) -> Result<Vec<u8>, Error> {
     }
 }
 
+/// The key of alice@example.com under the pin `head` and its URLs `tails`.
 async fn alices(head: &str, tails: &str) -> Result<Vec<u8>, Error> {
     key_of("alice@example.com", format!("{head},{tails}")).await
 }
@@ -30,22 +31,16 @@ async fn a_certificate_by_its_own_fingerprint() {
     ] {
         assert_eq!(alices(&pin, tails).await.unwrap(), link_file("alice.der"));
     }
-    assert_eq!(
-        fails(
-            alices(&pin, "x509_url=FILES/forged.crt").await,
-            "it has x509_sha1="
-        )
-        .kind(),
-        ErrorKind::PinMismatch
+    let error = fails(
+        alices(&pin, "x509_url=FILES/forged.crt").await,
+        "it has x509_sha1=",
     );
-    assert_eq!(
-        fails(
-            alices(&pin, "x509_url=file:///etc/passwd").await,
-            "not an http"
-        )
-        .kind(),
-        ErrorKind::Retrieval
+    assert_eq!(error.kind(), ErrorKind::PinMismatch);
+    let error = fails(
+        alices(&pin, "x509_url=file:///etc/passwd").await,
+        "not an http",
     );
+    assert_eq!(error.kind(), ErrorKind::Retrieval);
 }
 
 #[tokio::test]
@@ -65,14 +60,12 @@ async fn a_chain_has_its_path_and_its_address_checked() {
         alices(&pin, "x509_chain_url=FILES/forged.p7c").await,
         "no valid path",
     );
-    fails(
-        key_of(
-            "bob@example.com",
-            format!("{pin},x509_chain_url=FILES/alice.p7c"),
-        )
-        .await,
-        "has that address",
-    );
+    let result = key_of(
+        "bob@example.com",
+        format!("{pin},x509_chain_url=FILES/alice.p7c"),
+    )
+    .await;
+    fails(result, "has that address");
 }
 
 #[tokio::test]
@@ -102,34 +95,26 @@ async fn fetches_have_limits() {
             format!("pgp_sha1={},pgp_url={at}", hash_of("pgp", "alice.gpg")),
         )
     };
-    fails(
-        retriever()
-            .mail_keys(&url(serving(noise((1 << 20) + 1)).await))
-            .await,
-        "over the limit of 1048576",
-    );
+    let result = retriever()
+        .mail_keys(&url(serving(noise((1 << 20) + 1)).await))
+        .await;
+    fails(result, "over the limit of 1048576");
     let slow = url(serve(Router::new().fallback(async || Response::new(stalling("a")))).await);
-    fails(
-        retriever()
-            .timeout(std::time::Duration::from_millis(50))
-            .mail_keys(&slow)
-            .await,
-        "took over 50ms",
-    );
-    fails(
-        retriever()
-            .mail_keys(&url(serving(Redirect::to("/")).await))
-            .await,
-        "more than 5 redirects",
-    );
+    let result = retriever()
+        .timeout(std::time::Duration::from_millis(50))
+        .mail_keys(&slow)
+        .await;
+    fails(result, "took over 50ms");
+    let result = retriever()
+        .mail_keys(&url(serving(Redirect::to("/")).await))
+        .await;
+    fails(result, "more than 5 redirects");
 
     let many = serving(link_file("alice.crt").repeat(33)).await;
-    fails(
-        alices(
-            &datum("x509", "sha1", "alice.crt"),
-            &format!("x509_url={many}"),
-        )
-        .await,
-        "over 32 certificates",
-    );
+    let result = alices(
+        &datum("x509", "sha1", "alice.crt"),
+        &format!("x509_url={many}"),
+    )
+    .await;
+    fails(result, "over 32 certificates");
 }

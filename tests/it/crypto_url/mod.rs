@@ -42,30 +42,32 @@ fn download() -> CryptoUrlVerifyLayer {
     CryptoUrlVerifyLayer::new().profile(Profile::download())
 }
 
+/// Requests `url` through `layer`, and leaves the body unread.
 async fn send(
     layer: &CryptoUrlVerifyLayer,
     url: &CryptoUrl,
 ) -> Result<Response<crypto_url::Body>, Error> {
-    promptly(
-        layer
-            .layer(hyper_client())
-            .oneshot(url.request().body(Default::default()).unwrap()),
-    )
-    .await
+    let request = url.request().body(Default::default()).unwrap();
+    promptly(layer.layer(hyper_client()).oneshot(request)).await
 }
 
+/// Requests `url` through `layer`, and reads the whole body.
 async fn read(layer: &CryptoUrlVerifyLayer, url: &CryptoUrl) -> Result<Bytes, Error> {
     promptly(send(layer, url).await?.into_body().bytes()).await
 }
 
+/// The URL of a server that gives `response` to every request.
 async fn serving(response: impl IntoResponse + Clone + Send + Sync + 'static) -> String {
     serve(Router::new().fallback(async move || response)).await + "/"
 }
 
 /// Serves the fixtures by name.
 async fn files() -> String {
-    serve(Router::new().fallback_service(tower_http::services::ServeDir::new(fixture("links"))))
-        .await
+    serve_dir(fixture("links")).await
+}
+
+async fn serve_dir(dir: impl AsRef<std::path::Path>) -> String {
+    serve(Router::new().fallback_service(tower_http::services::ServeDir::new(dir))).await
 }
 
 fn retriever() -> Retriever {

@@ -12,48 +12,52 @@ fn pinning() -> CryptoUrlVerifyLayer {
 }
 
 /// A server that counts the requests that reach it.
-struct Server(String, Counter);
+struct Server {
+    url: String,
+    runs: Counter,
+}
 
 impl Server {
     async fn start(credentials: &Credentials) -> Self {
         let runs = Counter::default();
-        Self(serve_tls(credentials, counting_echo(&runs)).await, runs)
+        let url = serve_tls(credentials, counting_echo(&runs)).await;
+        Self { url, runs }
     }
 
+    /// Asserts that a link with the pins `data` reaches this server.
     async fn accepts(&self, layer: &CryptoUrlVerifyLayer, data: impl ToString) {
-        let before = self.1.get();
-        read(layer, &link(&self.0, data.to_string())).await.unwrap();
-        assert_eq!(self.1.get(), before + 1);
+        let before = self.runs.get();
+        read(layer, &link(&self.url, data.to_string()))
+            .await
+            .unwrap();
+        assert_eq!(self.runs.get(), before + 1);
     }
 
+    /// Asserts that a link with the pins `data` fails with `cause`, before any request is sent.
     async fn refuses(
         &self,
         layer: &CryptoUrlVerifyLayer,
         data: impl ToString,
         cause: &str,
     ) -> ErrorKind {
-        let before = self.1.get();
-        let error = fails(read(layer, &link(&self.0, data.to_string())).await, cause);
-        assert_eq!(self.1.get(), before);
+        let before = self.runs.get();
+        let error = fails(read(layer, &link(&self.url, data.to_string())).await, cause);
+        assert_eq!(self.runs.get(), before);
         error.kind()
     }
 }
 
 #[tokio::test]
 async fn any_leaf_pin_may_match_and_no_connection_is_shared_between_pins() {
-    let (server, layer) = (
-        Server::start(&link_credentials("self", &[])).await,
-        pinning(),
-    );
+    let server = Server::start(&link_credentials("self", &[])).await;
+    let layer = pinning();
     for algorithm in ["sha1", "sha256"] {
         let [right, wrong] = ["self.crt", "server.crt"].map(|name| datum("x509", algorithm, name));
         server.accepts(&layer, &right).await;
-        assert_eq!(
-            server
-                .refuses(&layer, &wrong, "the certificate has x509_")
-                .await,
-            ErrorKind::PinMismatch
-        );
+        let kind = server
+            .refuses(&layer, &wrong, "the certificate has x509_")
+            .await;
+        assert_eq!(kind, ErrorKind::PinMismatch);
         server.accepts(&layer, format!("{wrong},{right}")).await;
     }
 }
@@ -72,7 +76,8 @@ async fn a_leaf_pin_ignores_names_and_dates_and_is_about_the_leaf_alone() {
 
 #[tokio::test]
 async fn a_root_pin_checks_the_path_and_the_name() {
-    let (layer, pin) = (pinning(), datum("x509_root", "sha1", "root.crt"));
+    let layer = pinning();
+    let pin = datum("x509_root", "sha1", "root.crt");
     Server::start(&link_credentials("server", &["middle", "root"]))
         .await
         .accepts(&layer, &pin)
@@ -101,10 +106,8 @@ async fn a_root_pin_checks_the_path_and_the_name() {
 
 #[tokio::test]
 async fn a_root_that_was_left_out_is_fetched() {
-    let (server, files) = (
-        Server::start(&link_credentials("server", &["middle"])).await,
-        files().await,
-    );
+    let server = Server::start(&link_credentials("server", &["middle"])).await;
+    let files = files().await;
     let pin = datum("x509_root", "sha256", "root.crt");
     server.refuses(&pinning(), &pin, "no pinned root").await;
     let useless = format!("{pin},x509_root_url={files}/gone,x509_root_url={files}/stranger.crt");
@@ -121,17 +124,17 @@ async fn a_root_that_was_left_out_is_fetched() {
 
 #[tokio::test]
 async fn the_crl_that_the_leaf_names_is_checked_if_asked() {
-    let (ca, dir) = (authority("ca"), Scratch::new());
-    let crls =
-        serve(Router::new().fallback_service(tower_http::services::ServeDir::new(dir.root())))
-            .await;
+    let ca = authority("ca");
+    let dir = Scratch::new();
+    let crls = serve_dir(dir.root()).await;
     let point = rcgen::CrlDistributionPoint {
         uris: vec![format!("{crls}/ca.crl")],
     };
     let leaf = issue(&ca, "127.0.0.1", |params| {
         params.crl_distribution_points = vec![point]
     });
-    let (server, pin) = (Server::start(&leaf).await, Datum::root(ca.certificate()));
+    let server = Server::start(&leaf).await;
+    let pin = Datum::root(ca.certificate());
     let with = |retriever: Retriever| {
         download().enforce_pins(Pinning::new().retriever(retriever.check_crl(true)))
     };
@@ -160,10 +163,8 @@ async fn the_crl_that_the_leaf_names_is_checked_if_asked() {
 
 #[tokio::test]
 async fn a_pin_that_cannot_be_enforced_sends_nothing() {
-    let (credentials, pin) = (
-        link_credentials("self", &[]),
-        datum("x509", "sha1", "self.crt"),
-    );
+    let credentials = link_credentials("self", &[]);
+    let pin = datum("x509", "sha1", "self.crt");
     let server = Server::start(&credentials).await;
     assert_eq!(
         server.refuses(&download(), &pin, "enforce_pins").await,
@@ -174,27 +175,28 @@ async fn a_pin_that_cannot_be_enforced_sends_nothing() {
     let elsewhere = Server::start(&link_credentials("server", &[])).await;
     for (target, cause) in [
         (serve(counting_echo(&runs)).await, "only over https"),
-        (elsewhere.0, "the certificate has"),
+        (elsewhere.url, "the certificate has"),
     ] {
         let redirecting =
             serve_tls(&credentials, Router::new().fallback(Redirect::to(&target))).await;
         fails(read(&pinning(), &link(redirecting, &pin)).await, cause);
     }
-    assert_eq!((runs.get(), elsewhere.1.get()), (0, 0));
+    assert_eq!(runs.get(), 0);
+    assert_eq!(elsewhere.runs.get(), 0);
 }
 
 #[tokio::test]
 async fn the_verifier_serves_other_protocols() {
     let server = Server::start(&link_credentials("server", &["middle"])).await;
     let connect = async |verifier: &PinVerifier| {
-        let stream = tokio::net::TcpStream::connect(&server.0["https://".len()..])
+        let stream = tokio::net::TcpStream::connect(&server.url["https://".len()..])
             .await
             .unwrap();
         let connector = tokio_rustls::TlsConnector::from(Arc::new(verifier.client_config()));
         connector
             .connect("127.0.0.1".try_into().unwrap(), stream)
             .await
-            .is_ok()
+            .map(drop)
     };
     let data = format!(
         "{},x509_root_url={}/root.der",
@@ -202,9 +204,9 @@ async fn the_verifier_serves_other_protocols() {
         files().await
     );
     let verifier = PinVerifier::new(&link("ldaps://127.0.0.1", data), &Profile::new()).unwrap();
-    assert!(!connect(&verifier).await);
+    fails(connect(&verifier).await, "no pinned root");
     verifier.fetch_roots(&retriever()).await.unwrap();
-    assert!(connect(&verifier).await);
+    connect(&verifier).await.unwrap();
 }
 
 #[tokio::test]
@@ -221,7 +223,8 @@ async fn a_silent_server_times_out() {
 
 #[tokio::test]
 async fn four_crl_urls_are_tried_at_most() {
-    let (ca, fetches) = (authority("ca"), Counter::default());
+    let ca = authority("ca");
+    let fetches = Counter::default();
     let crls = serve(counting_echo(&fetches)).await;
     let point = rcgen::CrlDistributionPoint {
         uris: (0..5).map(|number| format!("{crls}/{number}")).collect(),
@@ -243,6 +246,7 @@ async fn four_crl_urls_are_tried_at_most() {
 
 #[tokio::test]
 async fn past_256_sets_of_pins_a_pool_is_dropped() {
+    // Each client that the layer keeps holds one reference to this.
     let alive = Arc::new(());
     let watched = Arc::downgrade(&alive);
     let layer = download().enforce_pins(Pinning::new().layer(tower::layer::layer_fn(move |_| {

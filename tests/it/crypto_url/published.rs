@@ -100,10 +100,8 @@ fn a_name_is_found_among_sums() {
 
 #[tokio::test]
 async fn pips_fragment_is_a_hash() {
-    let (url, hex) = (
-        format!("{}/{ARCHIVE}", files().await),
-        hash_of("sha256", ARCHIVE),
-    );
+    let url = format!("{}/{ARCHIVE}", files().await);
+    let hex = hash_of("sha256", ARCHIVE);
     let pip: CryptoUrl = format!("{url}#sha256={hex}").parse().unwrap();
     assert_eq!(pip, link(&url, archive_hash()));
     assert_eq!(read(&download(), &pip).await.unwrap(), link_file(ARCHIVE));

@@ -14,9 +14,11 @@ fn verifier(data: &str) -> ContentVerifier {
 
 #[tokio::test]
 async fn each_kind_of_source_gives_all_or_an_error() {
-    let (whole, hash) = (link_file(ARCHIVE), archive_hash());
+    let whole = link_file(ARCHIVE);
+    let hash = archive_hash();
     for (content, is_good) in [(&whole[..], true), (&whole[1..], false), (&[][..], false)] {
-        let (mut plain, mut asynchronous) = (Vec::new(), Vec::new());
+        let mut plain = Vec::new();
+        let mut asynchronous = Vec::new();
         let read = verifier(&hash).wrap(content).read_to_end(&mut plain);
         let awaited = tokio::io::AsyncReadExt::read_to_end(
             &mut verifier(&hash).wrap(content),
@@ -29,16 +31,20 @@ async fn each_kind_of_source_gives_all_or_an_error() {
                 .map(|piece| Ok::<_, Error>(piece.to_vec())),
         );
         let streamed = verifier(&hash).wrap(pieces).try_collect::<Vec<_>>().await;
-        assert_eq!(
-            [read.is_ok(), awaited.is_ok(), streamed.is_ok()],
-            [is_good; 3]
-        );
-        let expected = if is_good { &whole[..] } else { &[] };
-        assert!(
-            plain == expected
-                && asynchronous == expected
-                && streamed.unwrap_or_default().concat() == expected
-        );
+
+        if is_good {
+            read.unwrap();
+            awaited.unwrap();
+            assert!(plain == whole);
+            assert!(asynchronous == whole);
+            assert!(streamed.unwrap().concat() == whole);
+        } else {
+            fails(read, "the content has");
+            fails(awaited, "the content has");
+            fails(streamed, "the content has");
+            assert!(plain.is_empty());
+            assert!(asynchronous.is_empty());
+        }
     }
 }
 
@@ -72,13 +78,16 @@ fn every_chunking_of_a_crlf_text_has_the_hash_of_its_lf_form() {
         "a",
         datum("content", "sha256", "unix.txt") + ",content_type=text/plain",
     );
+    // Each bit of `cuts` says whether a piece ends after that byte.
     for cuts in 0..1u32 << (text.len() - 1) {
-        let (mut verifier, mut start) = (ContentVerifier::new(&url, &Profile::new()).unwrap(), 0);
+        let mut verifier = ContentVerifier::new(&url, &Profile::new()).unwrap();
+        let mut start = 0;
         for end in (1..text.len())
             .filter(|end| cuts >> (end - 1) & 1 == 1)
             .chain([text.len()])
         {
-            verifier.update(&text[std::mem::replace(&mut start, end)..end]);
+            verifier.update(&text[start..end]);
+            start = end;
         }
         assert!(verifier.finish().is_ok(), "{cuts:b}");
     }
@@ -89,7 +98,8 @@ proptest! {
 
     #[test]
     fn any_text_in_any_pieces_is_normalised(pieces in prop::collection::vec("[a\r\n]{0,4}", 0..8)) {
-        let (mut text, mut plain) = (ContentHasher::new("text/x".parse().ok()), ContentHasher::new(None));
+        let mut text = ContentHasher::new("text/x".parse().ok());
+        let mut plain = ContentHasher::new(None);
         pieces.iter().for_each(|piece| text.update(piece.as_bytes()));
         plain.update(pieces.concat().replace("\r\n", "\n").replace('\r', "\n").as_bytes());
         prop_assert_eq!(&text.finish()[0], &plain.finish()[0]);

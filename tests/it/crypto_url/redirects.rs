@@ -2,6 +2,7 @@
 
 use super::*;
 
+/// The URL of a server that redirects every request to `location`.
 async fn redirecting(location: impl ToString) -> String {
     let location = http::HeaderValue::from_bytes(location.to_string().as_bytes()).unwrap();
     serving((
@@ -13,10 +14,8 @@ async fn redirecting(location: impl ToString) -> String {
 
 #[tokio::test]
 async fn the_check_survives_and_a_location_only_adds() {
-    let (good, other) = (
-        serving(link_file(ARCHIVE)).await,
-        serving(link_file("unix.txt")).await,
-    );
+    let good = serving(link_file(ARCHIVE)).await;
+    let other = serving(link_file("unix.txt")).await;
     let others_hash = datum("content", "sha256", "unix.txt");
     for (location, expected) in [
         (redirecting(&good).await, None),
@@ -51,11 +50,8 @@ async fn the_check_survives_and_a_location_only_adds() {
             Some(ErrorKind::Redirect),
         ),
     ] {
-        let result = read(
-            &download(),
-            &link(redirecting(&location).await, archive_hash()),
-        )
-        .await;
+        let url = link(redirecting(&location).await, archive_hash());
+        let result = read(&download(), &url).await;
         assert_eq!(
             result.err().map(|error| error.kind()),
             expected,
@@ -87,17 +83,12 @@ async fn credentials_stay_at_their_origin() {
         .header("cookie", "mine")
         .body(Default::default())
         .unwrap();
-    assert_eq!(
-        bytes(
-            download()
-                .layer(hyper_client())
-                .oneshot(request)
-                .await
-                .unwrap()
-        )
-        .await,
-        link_file(ARCHIVE)
-    );
+    let response = download()
+        .layer(hyper_client())
+        .oneshot(request)
+        .await
+        .unwrap();
+    assert_eq!(bytes(response).await, link_file(ARCHIVE));
 }
 
 #[tokio::test]
@@ -128,9 +119,7 @@ async fn a_location_may_be_raw() {
 
     let dir = Scratch::new();
     dir.write("é x[1].gz", link_file(ARCHIVE));
-    let mirror =
-        serve(Router::new().fallback_service(tower_http::services::ServeDir::new(dir.root())))
-            .await;
+    let mirror = serve_dir(dir.root()).await;
     let url = link(
         redirecting(format!("{mirror}/é x[1].gz")).await,
         archive_hash(),

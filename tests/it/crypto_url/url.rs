@@ -7,6 +7,7 @@ use super::*;
 
 const SHA1: &str = "4ca4.b169.587f.7258.9f6b.f9ee.bd6e.d7cd.cd6a.d551";
 
+/// Parses `text`, in which the value `H` stands for a SHA-1.
 fn parse(text: &str) -> Result<CryptoUrl, tower_httpsec::ParseError> {
     text.replace("=H", &format!("={SHA1}")).parse()
 }
@@ -128,11 +129,9 @@ fn profiles_require_and_ignore() {
             .err()
             .map(|error| error.kind())
     };
-    let (md5, new, sha1) = (
-        datum("content", "md5", ARCHIVE),
-        Profile::new,
-        CryptoType::CONTENT_SHA1,
-    );
+    let md5 = datum("content", "md5", ARCHIVE);
+    let new = Profile::new;
+    let sha1 = CryptoType::CONTENT_SHA1;
     for (data, profile, expected) in [
         ("content_sha1=H,new=1", new(), Some(ErrorKind::Profile)),
         ("content_sha1=H,new=1", new().ignore_unknown(true), None),

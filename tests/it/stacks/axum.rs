@@ -43,25 +43,14 @@ async fn under_two_levels_of_nest_on_post_only_routes_and_fallbacks() {
     ];
     for (app, path) in apps {
         let url = serve(app).await + path;
-        assert_eq!(
-            text(
-                client()
-                    .layer(hyper_client())
-                    .oneshot(post(&url, ""))
-                    .await
-                    .expect(path)
-            )
-            .await,
-            BOB
-        );
-        assert_eq!(
-            hyper_client()
-                .request(post(&url, ""))
-                .await
-                .unwrap()
-                .status(),
-            401
-        );
+        let response = client()
+            .layer(hyper_client())
+            .oneshot(post(&url, ""))
+            .await
+            .expect(path);
+        assert_eq!(text(response).await, BOB);
+        let response = hyper_client().request(post(&url, "")).await.unwrap();
+        assert_eq!(response.status(), 401);
     }
 }
 
@@ -69,15 +58,12 @@ async fn under_two_levels_of_nest_on_post_only_routes_and_fallbacks() {
 async fn axums_own_404_and_405_are_verified() {
     let url = serve(Router::new().route("/orders", on_post(who)).layer(server())).await;
     for (path, status) in [("/orders", 405), ("/nowhere", 404)] {
-        assert_eq!(
-            client()
-                .layer(hyper_client())
-                .oneshot(get(format!("{url}{path}")))
-                .await
-                .unwrap()
-                .status(),
-            status
-        );
+        let response = client()
+            .layer(hyper_client())
+            .oneshot(get(format!("{url}{path}")))
+            .await
+            .unwrap();
+        assert_eq!(response.status(), status);
     }
 }
 

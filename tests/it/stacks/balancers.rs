@@ -6,6 +6,7 @@ use tower_httpsec::{HttpsecClientLayer, HttpsecServerLayer};
 
 use crate::support::*;
 
+/// Starts a replica for each counter, and returns their URLs.
 async fn replicas(runs: &[Counter; 3]) -> Vec<String> {
     let layer = || HttpsecServerLayer::sealed(alice(), trusting(&bob())).allow_standard(true);
     join_all(
@@ -15,6 +16,7 @@ async fn replicas(runs: &[Counter; 3]) -> Vec<String> {
     .await
 }
 
+/// A POST is never sent again, so it fails if it reaches a replica that lacks its token.
 async fn no_post_fails(proxy: Proxy, runs: [Counter; 3]) {
     let makers: [fn(_, _) -> _; 2] = [HttpsecClientLayer::new, HttpsecClientLayer::sealed];
     for make in makers {
@@ -23,18 +25,15 @@ async fn no_post_fails(proxy: Proxy, runs: [Counter; 3]) {
         for _ in 0..50 {
             let client = make(bob(), trusting(&alice())).layer(hyper_client());
             for _ in 0..2 {
-                for response in
-                    join_all((0..2).map(|_| client.clone().oneshot(post(&proxy.url, "x")))).await
-                {
+                let calls = (0..2).map(|_| client.clone().oneshot(post(&proxy.url, "x")));
+                for response in join_all(calls).await {
                     assert_eq!(text(response.unwrap()).await, "x");
                 }
             }
         }
-        assert!(
-            runs.iter()
-                .zip(before)
-                .all(|(runs, before)| runs.get() > before)
-        );
+        for (runs, before) in runs.iter().zip(before) {
+            assert!(runs.get() > before);
+        }
     }
 }
 

@@ -7,7 +7,8 @@ use tower::{Layer, ServiceExt};
 
 use crate::support::*;
 
-/// What the application says, and the `Cache-Control` that leaves the layer.
+/// The headers that the application sets, and what the layer keeps of them in `Cache-Control`,
+/// after its own `private, no-transform`.
 const CASES: [(&[(&str, &str)], &str); 10] = [
     (&[], ""),
     (&[("cache-control", "public, max-age=600")], ", max-age=600"),
@@ -54,10 +55,11 @@ const CASES: [(&[(&str, &str)], &str); 10] = [
     ),
 ];
 
+/// Serves each of `CASES` by its index, behind the layer, and a cacheable `/open` outside it.
 fn app() -> Router {
     let handler = async |Path(case): Path<usize>| {
-        let headers = CASES[case]
-            .0
+        let (written, _) = CASES[case];
+        let headers = written
             .iter()
             .map(|(name, value)| (HeaderName::from_static(name), value.parse().unwrap()));
         (headers.collect::<HeaderMap>(), "the secret")
@@ -76,7 +78,8 @@ fn app() -> Router {
 
 #[tokio::test]
 async fn a_response_is_private_whatever_the_application_says() {
-    let (wire, client) = (Wire::new(app()), client());
+    let wire = Wire::new(app());
+    let client = client();
     for (case, (written, kept)) in CASES.into_iter().enumerate() {
         let response = wire
             .send(&client, get(format!("http://{ALICE}/{case}")))
@@ -84,11 +87,9 @@ async fn a_response_is_private_whatever_the_application_says() {
             .unwrap();
         let lines: Vec<_> = response.headers().get_all("cache-control").iter().collect();
         assert_eq!(lines, [&format!("private, no-transform{kept}")]);
-        assert!(
-            written.iter().all(
-                |(name, _)| *name == "cache-control" || !response.headers().contains_key(*name)
-            )
-        );
+        for (name, _) in written.iter().filter(|(name, _)| *name != "cache-control") {
+            assert!(!response.headers().contains_key(*name), "{name}");
+        }
     }
     assert_eq!(
         wire.log()[0].response.headers()["cache-control"],
@@ -124,11 +125,8 @@ async fn keeps_nothing_protected(proxy: Proxy) {
                 .unwrap();
             assert_eq!(text(response).await, "the secret");
             let stranger = plain(&case.to_string()).await;
-            assert_eq!(
-                (stranger.status().as_u16(), &*text(stranger).await),
-                (401, ""),
-                "case {case}"
-            );
+            assert_eq!(stranger.status(), 401, "case {case}");
+            assert_eq!(text(stranger).await, "", "case {case}");
         }
     }
 }

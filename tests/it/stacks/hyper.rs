@@ -28,12 +28,9 @@ async fn around_a_hyper_service_or_a_tower_service() {
         let request = Request::get(format!("http://{address}/"))
             .body(http_body_util::Empty::<bytes::Bytes>::new())
             .unwrap();
-        let (mut sender, connection) = hyper::client::conn::http2::handshake(
-            TokioExecutor::new(),
-            TokioIo::new(tokio::net::TcpStream::connect(address).await.unwrap()),
-        )
-        .await
-        .unwrap();
+        let stream = TokioIo::new(tokio::net::TcpStream::connect(address).await.unwrap());
+        let handshake = hyper::client::conn::http2::handshake(TokioExecutor::new(), stream);
+        let (mut sender, connection) = handshake.await.unwrap();
         tokio::spawn(connection);
         let transport = tower::service_fn(move |request| sender.send_request(request));
         text(client().layer(transport).oneshot(request).await.unwrap()).await
@@ -50,14 +47,15 @@ async fn around_a_hyper_service_or_a_tower_service() {
             .await
             .ok();
     };
-    let ((), answers) =
-        promptly(async { tokio::join!(servers, async { [call().await, call().await] }) }).await;
+    let calls = async { [call().await, call().await] };
+    let ((), answers) = promptly(async { tokio::join!(servers, calls) }).await;
     assert_eq!(answers, [BOB; 2]);
 }
 
 #[tokio::test]
 async fn http_1_and_2_with_and_without_tls() {
-    let (app, root) = (echo().layer(server()), authority("root"));
+    let app = echo().layer(server());
+    let root = authority("root");
     let urls = [
         serve(app.clone()).await,
         serve_tls(&issue(&root, "127.0.0.1", as_is), app).await,
@@ -92,16 +90,9 @@ async fn http_1_and_2_with_and_without_tls() {
 
 #[tokio::test]
 async fn a_failure_of_the_transport_keeps_its_source() {
-    let error = fails(
-        client()
-            .layer(hyper_client())
-            .oneshot(get(format!("http://127.0.0.1:{}/", free_port())))
-            .await,
-        "refused",
-    );
-    assert!(
-        std::error::Error::source(&error)
-            .unwrap()
-            .is::<hyper_util::client::legacy::Error>()
-    );
+    let request = get(format!("http://127.0.0.1:{}/", free_port()));
+    let result = client().layer(hyper_client()).oneshot(request).await;
+    let error = fails(result, "refused");
+    let source = std::error::Error::source(&error).unwrap();
+    assert!(source.is::<hyper_util::client::legacy::Error>());
 }

@@ -38,34 +38,24 @@ async fn the_proxy_never_sees_a_ciphered_body() {
     .await;
     for (cipher, body) in [(true, "the secret"), (false, "a postcard")] {
         let client = client().cipher(cipher);
-        assert_eq!(
-            text(
-                call(
-                    &nginx,
-                    &client,
-                    post(format!("{}/a%2Fb?c", nginx.url), body)
-                )
-                .await
-                .unwrap()
-            )
-            .await,
-            body
-        );
+        let response = call(
+            &nginx,
+            &client,
+            post(format!("{}/a%2Fb?c", nginx.url), body),
+        )
+        .await
+        .unwrap();
+        assert_eq!(text(response).await, body);
         for (path, status) in [("none", 204), ("same", 304)] {
-            assert_eq!(
-                call(&nginx, &client, get(format!("{}/{path}", nginx.url)))
-                    .await
-                    .unwrap()
-                    .status(),
-                status
-            );
+            let response = call(&nginx, &client, get(format!("{}/{path}", nginx.url)))
+                .await
+                .unwrap();
+            assert_eq!(response.status(), status);
         }
     }
     let log = std::fs::read_to_string(nginx.dir.path("access.log")).unwrap();
-    assert!(
-        log.contains("a postcard") && !log.contains("secret"),
-        "{log}"
-    );
+    assert_has(&log, "a postcard");
+    assert!(!log.contains("secret"), "{log}");
 }
 
 #[tokio::test]
@@ -83,19 +73,14 @@ async fn a_proxy_that_changes_the_host_and_the_prefix_needs_the_public_url() {
         &format!("location /told/ {{ proxy_pass {told}/; }} location /untold/ {{ proxy_pass {untold}/; }}"),
     )
     .await;
-    assert_eq!(
-        text(
-            call(
-                &nginx,
-                &client(),
-                post(format!("{}/told/a%20b?c", nginx.url), "x")
-            )
-            .await
-            .unwrap()
-        )
-        .await,
-        "x"
-    );
+    let response = call(
+        &nginx,
+        &client(),
+        post(format!("{}/told/a%20b?c", nginx.url), "x"),
+    )
+    .await
+    .unwrap();
+    assert_eq!(text(response).await, "x");
     fails(
         call(&nginx, &client(), get(format!("{}/untold/a", nginx.url))).await,
         "it needs its public URL",

@@ -133,11 +133,6 @@ async fn head_of_a_body_of_unknown_length_has_no_length() {
         .oneshot(request)
         .await
         .unwrap();
-    assert_eq!(
-        (
-            response.status().as_u16(),
-            response.headers().get("content-length")
-        ),
-        (200, None)
-    );
+    assert_eq!(response.status(), 200);
+    assert_eq!(response.headers().get("content-length"), None);
 }

@@ -34,6 +34,7 @@ fn connect(redis: &Redis) -> redis::Connection {
         .unwrap()
 }
 
+/// The key of each token.
 fn records(connection: &mut redis::Connection) -> Vec<String> {
     connection
         .keys(format!("httpsec:{{*}}:{}", "[0-9a-f]".repeat(32)))
@@ -42,14 +43,14 @@ fn records(connection: &mut redis::Connection) -> Vec<String> {
 
 async fn replicas_act_as_one(first: &Redis, second: &Redis) {
     let runs = Counter::default();
-    let (one, two) = (
-        Wire::new(replica(first, &runs).await),
-        Wire::new(replica(second, &runs).await),
-    );
+    let one = Wire::new(replica(first, &runs).await);
+    let two = Wire::new(replica(second, &runs).await);
     let clients: Vec<_> = (0..20).map(|_| client()).collect();
     for client in &clients {
         one.ping(client).await.unwrap();
         two.ping(client).await.unwrap();
+
+        // One request is delivered to both replicas at once, and only one of them runs it.
         let request = one.intercept(client, post(URL, "once")).await;
         let race = [&one, &two]
             .map(|wire| (wire.clone(), request.clone()))
@@ -59,17 +60,20 @@ async fn replicas_act_as_one(first: &Redis, second: &Redis) {
             .into_iter()
             .map(|seen| seen.unwrap().rejection())
             .collect();
+        assert!(outcomes.contains(&None), "{outcomes:?}");
         assert!(
-            outcomes.contains(&None) && outcomes.contains(&Some(ErrorKind::BadCount)),
+            outcomes.contains(&Some(ErrorKind::BadCount)),
             "{outcomes:?}"
         );
     }
-    assert_eq!((runs.get(), two.initializations().len()), (60, 0));
+    assert_eq!(runs.get(), 60);
+    assert_eq!(two.initializations().len(), 0);
 
-    // A restart.
+    // Tokens outlive a restart.
     one.replace_server(replica(first, &runs).await);
     one.ping(&clients[0]).await.unwrap();
 
+    // Ending bob's tokens on one replica ends them everywhere, used or not, and leaves carol's.
     let carols = HttpsecClientLayer::new(carol(), trusting(&alice()));
     one.ping(&carols).await.unwrap();
     let unused = one.intercept(&client(), get(URL)).await;
@@ -99,18 +103,9 @@ async fn on_one_server() {
 async fn on_a_cluster() {
     let mut nodes = Vec::new();
     for _ in 0..3 {
-        nodes.push(
-            Redis::start_on(
-                free_port(),
-                &[
-                    "--cluster-enabled",
-                    "yes",
-                    "--cluster-port",
-                    &free_port().to_string(),
-                ],
-            )
-            .await,
-        );
+        let bus = free_port().to_string();
+        let options = ["--cluster-enabled", "yes", "--cluster-port", &bus];
+        nodes.push(Redis::start_on(free_port(), &options).await);
     }
     let addresses = nodes.iter().map(|node| format!("127.0.0.1:{}", node.port));
     run(Command::new("redis-cli")
@@ -133,14 +128,17 @@ async fn on_a_cluster() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn a_reader_learns_nothing_and_a_writer_adds_nobody() {
-    let (redis, runs) = (Redis::start().await, Counter::default());
-    let (wire, mut connection) = (Wire::new(replica(&redis, &runs).await), connect(&redis));
+    let redis = Redis::start().await;
+    let runs = Counter::default();
+    let wire = Wire::new(replica(&redis, &runs).await);
+    let mut connection = connect(&redis);
     wire.ping(&client()).await.unwrap();
     let [key] = &records(&mut connection)[..] else {
         panic!("not one record")
     };
     let record: Vec<u8> = connection.hget(key, "record").unwrap();
-    assert!(record[0] == 1 && !record.windows(BOB.len()).any(|at| at == BOB.as_bytes()));
+    assert_eq!(record[0], 1);
+    assert!(!record.windows(BOB.len()).any(|at| at == BOB.as_bytes()));
     for key in connection.keys::<_, Vec<String>>("*").unwrap() {
         assert!(
             (1..=600).contains(&connection.ttl::<_, i64>(&key).unwrap()),
@@ -148,8 +146,8 @@ async fn a_reader_learns_nothing_and_a_writer_adds_nobody() {
         );
     }
 
-    // Whoever can write runs a responder of their own on the same Redis, with every secret but the
-    // sealing key.
+    // An attacker who can write to Redis runs a responder on it, with every secret but the sealing
+    // key. The real responder must not accept its tokens.
     let own_key = SealingKey::from_secret(&[7; 32]).unwrap();
     let rogue = Wire::to(layer(
         RedisTokenStore::connect(redis.url(), own_key)
@@ -169,16 +167,14 @@ async fn a_reader_learns_nothing_and_a_writer_adds_nobody() {
 async fn limits_and_wide_counts_hold() {
     let redis = Redis::start().await;
     let limits = TokenLimits::new().capacity(128).unused_capacity(64);
-    let (store, mut connection) = (store(&redis).await.limits(limits), connect(&redis));
-    let (wire, working) = (Wire::to(layer(store.clone())), client());
+    let store = store(&redis).await.limits(limits);
+    let mut connection = connect(&redis);
+    let wire = Wire::to(layer(store.clone()));
+    let working = client();
     wire.ping(&working).await.unwrap();
     let key = records(&mut connection).remove(0);
-    let token = Token::from_bytes(
-        &data_encoding::HEXLOWER
-            .decode(&key.as_bytes()[key.len() - 32..])
-            .unwrap(),
-    )
-    .unwrap();
+    let hex = &key.as_bytes()[key.len() - 32..];
+    let token = Token::from_bytes(&data_encoding::HEXLOWER.decode(hex).unwrap()).unwrap();
     let arrangement = store.get(token).await.unwrap().unwrap();
 
     for _ in 0..1000 {
@@ -197,13 +193,11 @@ async fn limits_and_wide_counts_hold() {
         ((1 << 64) + 1, Advance::Stale),
         (u128::MAX - 1, Advance::Advanced),
     ] {
-        assert_eq!(
-            store
-                .advance(token, Count::new(count).unwrap())
-                .await
-                .unwrap(),
-            expected
-        );
+        let advance = store
+            .advance(token, Count::new(count).unwrap())
+            .await
+            .unwrap();
+        assert_eq!(advance, expected);
     }
     for token in (0..1000).map(|_| Token::generate()) {
         store.insert(token, arrangement.clone()).await.unwrap();
@@ -214,10 +208,8 @@ async fn limits_and_wide_counts_hold() {
     }
     assert!(records(&mut connection).len() <= 128 + 64);
 
-    let (brief, token) = (
-        store.limits(limits.max_age(Duration::from_millis(50))),
-        Token::generate(),
-    );
+    let brief = store.limits(limits.max_age(Duration::from_millis(50)));
+    let token = Token::generate();
     brief.insert(token, arrangement).await.unwrap();
     tokio::time::sleep(Duration::from_millis(100)).await;
     assert_eq!(
@@ -229,8 +221,10 @@ async fn limits_and_wide_counts_hold() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn with_redis_down_nobody_gets_in_and_service_resumes() {
-    let (mut redis, runs) = (Redis::start().await, Counter::default());
-    let (wire, client) = (Wire::new(replica(&redis, &runs).await), client());
+    let mut redis = Redis::start().await;
+    let runs = Counter::default();
+    let wire = Wire::new(replica(&redis, &runs).await);
+    let client = client();
     for is_frozen in [true, false] {
         wire.ping(&client).await.unwrap();
         let before = runs.get();
@@ -243,27 +237,28 @@ async fn with_redis_down_nobody_gets_in_and_service_resumes() {
                 promptly(wire.ping(&client)).await.unwrap_err().kind(),
                 ErrorKind::Unavailable
             );
-            assert!(wire.last().response.status() == 503 && runs.get() == before);
+            assert_eq!(wire.last().response.status(), 503);
+            assert_eq!(runs.get(), before);
         }
-        match is_frozen {
-            true => redis.process.signal("CONT"),
-            false => redis = Redis::start_on(redis.port, &[]).await,
+        if is_frozen {
+            redis.process.signal("CONT");
+        } else {
+            redis = Redis::start_on(redis.port, &[]).await;
         }
     }
     wire.ping(&client).await.unwrap();
-    fails(
-        RedisTokenStore::connect(
-            format!("redis://127.0.0.1:{}", free_port()),
-            SealingKey::from_secret(&[0; 32]).unwrap(),
-        )
-        .await,
-        "refused",
-    );
+    let result = RedisTokenStore::connect(
+        format!("redis://127.0.0.1:{}", free_port()),
+        SealingKey::from_secret(&[0; 32]).unwrap(),
+    )
+    .await;
+    fails(result, "refused");
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_silent_server_fails_the_start() {
-    let ((_silent, address), key) = (listen().await, SealingKey::from_identity(&alice()).unwrap());
+    let (_silent, address) = listen().await;
+    let key = SealingKey::from_identity(&alice()).unwrap();
     let connected = promptly(RedisTokenStore::connect(format!("redis://{address}"), key)).await;
     assert_eq!(
         fails(connected, "the token store failed").kind(),

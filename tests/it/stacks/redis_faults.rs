@@ -19,6 +19,7 @@ async fn wire(url: &str) -> Wire {
     Wire::to(server().token_store(store(url).await.unwrap()))
 }
 
+/// Sends one command, whose words are separated by spaces.
 fn ask<T: redis::FromRedisValue>(redis: &Redis, line: &str) -> T {
     let mut connection = redis::Client::open(redis.url())
         .unwrap()
@@ -30,18 +31,23 @@ fn ask<T: redis::FromRedisValue>(redis: &Redis, line: &str) -> T {
         .unwrap()
 }
 
-/// The URL of a user that may do everything, but for `rules`.
+fn ask_all(nodes: &[Redis], line: &str) {
+    for node in nodes {
+        ask::<()>(node, line);
+    }
+}
+
+/// Sets up a user that may do everything but what the ACL `rules` take away, and returns its URL.
 fn user(nodes: &[Redis], rules: &str) -> String {
-    nodes.iter().for_each(|node| {
-        ask(
-            node,
-            &format!("ACL SETUSER u reset on >p ~httpsec:* +@all {rules}"),
-        )
-    });
+    let command = format!("ACL SETUSER u reset on >p ~httpsec:* +@all {rules}");
+    ask_all(nodes, &command);
     nodes[0].url().replace("//", "//u:p@")
 }
 
+/// Starts a cluster whose nodes share the slots evenly.
 async fn cluster(size: usize) -> Vec<Redis> {
+    const SLOTS: usize = 16384;
+
     let mut nodes: Vec<Redis> = Vec::new();
     for at in 0..size {
         let bus = free_port().to_string();
@@ -50,17 +56,13 @@ async fn cluster(size: usize) -> Vec<Redis> {
             &["--cluster-enabled", "yes", "--cluster-port", &bus],
         )
         .await;
-        let slots = [at * 16384 / size, (at + 1) * 16384 / size - 1];
-        ask::<()>(
-            &node,
-            &format!("CLUSTER ADDSLOTSRANGE {} {}", slots[0], slots[1]),
+        let first = at * SLOTS / size;
+        let last = (at + 1) * SLOTS / size - 1;
+        ask::<()>(&node, &format!("CLUSTER ADDSLOTSRANGE {first} {last}"));
+        ask_all(
+            &nodes,
+            &format!("CLUSTER MEET 127.0.0.1 {} {bus}", node.port),
         );
-        nodes.iter().for_each(|other| {
-            ask(
-                other,
-                &format!("CLUSTER MEET 127.0.0.1 {} {bus}", node.port),
-            )
-        });
         nodes.push(node);
     }
     let is_up = |node| ask::<String>(node, "CLUSTER INFO").contains("cluster_state:ok");
@@ -69,11 +71,12 @@ async fn cluster(size: usize) -> Vec<Redis> {
 }
 
 async fn survives_idleness_and_a_pause(nodes: &[Redis]) {
-    let (wire, client) = (wire(&user(nodes, "")).await, client());
+    let wire = wire(&user(nodes, "")).await;
+    let client = client();
     wire.ping(&client).await.unwrap();
-    nodes
-        .iter()
-        .for_each(|node| ask(node, "CONFIG SET timeout 1"));
+
+    // The servers close the idle connections of the store.
+    ask_all(nodes, "CONFIG SET timeout 1");
     eventually(async || {
         nodes
             .iter()
@@ -82,8 +85,8 @@ async fn survives_idleness_and_a_pause(nodes: &[Redis]) {
     .await;
     wire.ping(&client).await.unwrap();
 
-    nodes.iter().for_each(|node| ask(node, "CONFIG SET hz 500"));
-    nodes.iter().for_each(|node| ask(node, "CLIENT PAUSE 750"));
+    ask_all(nodes, "CONFIG SET hz 500");
+    ask_all(nodes, "CLIENT PAUSE 750");
     wire.ping(&client).await.unwrap();
     assert_eq!(wire.initializations().len(), 1);
 }
@@ -168,7 +171,8 @@ async fn a_missing_command_fails_the_start_unless_only_eviction_needs_it() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn a_sentinel_fails_the_start() {
-    let (dir, port) = (Scratch::new(), free_port());
+    let dir = Scratch::new();
+    let port = free_port();
     let config = dir.write("sentinel.conf", format!("bind 127.0.0.1\nport {port}\n"));
     let mut command = Command::new("redis-server");
     let _sentinel = Process::listening(
@@ -184,20 +188,28 @@ async fn a_sentinel_fails_the_start() {
     );
 }
 
-/// While `loses` is set, it passes a script on, and hangs up in place of the answer.
+/// Relays a connection to the Redis on `port`. Once `loses` is set, the next script is passed on,
+/// and the relay hangs up in place of its answer.
 async fn relay(mut near: TcpStream, port: u16, loses: Arc<AtomicBool>) -> std::io::Result<()> {
     let mut far = TcpStream::connect(("127.0.0.1", port)).await?;
-    let (mut up, mut down, mut is_doomed) = ([0; 8192], [0; 8192], false);
+    let mut up = [0; 8192];
+    let mut down = [0; 8192];
+    let mut is_doomed = false;
     loop {
         tokio::select! {
             Ok(len @ 1..) = near.read(&mut up) => {
-                is_doomed |= up[..len].windows(7).any(|word| word == b"EVALSHA") && loses.swap(false, SeqCst);
+                let runs_script = up[..len].windows(7).any(|word| word == b"EVALSHA");
+                if runs_script && loses.swap(false, SeqCst) {
+                    is_doomed = true;
+                }
                 far.write_all(&up[..len]).await?;
             }
-            Ok(len @ 1..) = far.read(&mut down) => match is_doomed {
-                true => return Ok(()),
-                false => near.write_all(&down[..len]).await?,
-            },
+            Ok(len @ 1..) = far.read(&mut down) => {
+                if is_doomed {
+                    return Ok(());
+                }
+                near.write_all(&down[..len]).await?;
+            }
             else => return Ok(()),
         }
     }
@@ -206,21 +218,18 @@ async fn relay(mut near: TcpStream, port: u16, loses: Arc<AtomicBool>) -> std::i
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn an_advance_whose_answer_is_lost_lets_nothing_run() {
-    let (redis, (listener, address), loses) = (
-        Redis::start().await,
-        listen().await,
-        Arc::<AtomicBool>::default(),
-    );
-    let (port, flag) = (redis.port, loses.clone());
+    let redis = Redis::start().await;
+    let (listener, address) = listen().await;
+    let loses = Arc::<AtomicBool>::default();
+    let port = redis.port;
+    let flag = loses.clone();
     tokio::spawn(async move {
         while let Ok((stream, _)) = listener.accept().await {
             tokio::spawn(relay(stream, port, flag.clone()));
         }
     });
-    let (runs, store) = (
-        Counter::default(),
-        store(&format!("redis://{address}")).await.unwrap(),
-    );
+    let runs = Counter::default();
+    let store = store(&format!("redis://{address}")).await.unwrap();
     let wire = Wire::new(counting_echo(&runs).layer(server().token_store(store)));
     let request = wire.intercept(&client(), post(URL, "once")).await;
     loses.store(true, SeqCst);

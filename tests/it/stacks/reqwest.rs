@@ -32,10 +32,8 @@ fn builder() -> reqwest::ClientBuilder {
 
 #[tokio::test]
 async fn as_middleware() {
-    let (url, client) = (
-        start().await,
-        client().cipher(true).into_reqwest(builder()).unwrap(),
-    );
+    let url = start().await;
+    let client = client().cipher(true).into_reqwest(builder()).unwrap();
     let response = client
         .post(format!("{url}/orders?a=b c"))
         .json(&["pear"])
@@ -53,18 +51,13 @@ async fn as_middleware() {
         .await
         .unwrap();
     assert!(response.bytes().await.unwrap() == noise(3_000_000));
-    assert_eq!(
-        client
-            .get(format!("{url}/who"))
-            .with_extension(carol())
-            .send()
-            .await
-            .unwrap()
-            .text()
-            .await
-            .unwrap(),
-        CAROL
-    );
+    let response = client
+        .get(format!("{url}/who"))
+        .with_extension(carol())
+        .send()
+        .await
+        .unwrap();
+    assert_eq!(response.text().await.unwrap(), CAROL);
 
     let reqwest_middleware::Error::Middleware(error) =
         client.get(&url).bearer_auth("x").send().await.unwrap_err()
@@ -79,21 +72,10 @@ async fn as_middleware() {
 
 #[tokio::test]
 async fn the_constructor_turns_off_decompression_and_redirects() {
-    let (url, client) = (
-        start().await,
-        client().into_reqwest(builder().gzip(true)).unwrap(),
-    );
-    assert_eq!(
-        client
-            .get(format!("{url}/wordy"))
-            .send()
-            .await
-            .unwrap()
-            .text()
-            .await
-            .unwrap(),
-        "word ".repeat(1000)
-    );
+    let url = start().await;
+    let client = client().into_reqwest(builder().gzip(true)).unwrap();
+    let response = client.get(format!("{url}/wordy")).send().await.unwrap();
+    assert_eq!(response.text().await.unwrap(), "word ".repeat(1000));
     let asked = client
         .get(format!("{url}/wordy"))
         .header("accept-encoding", "gzip")
@@ -101,15 +83,8 @@ async fn the_constructor_turns_off_decompression_and_redirects() {
         .await
         .unwrap();
     assert_eq!(asked.headers()["content-encoding"], "gzip");
-    assert_eq!(
-        client
-            .get(format!("{url}/moved"))
-            .send()
-            .await
-            .unwrap()
-            .status(),
-        307
-    );
+    let response = client.get(format!("{url}/moved")).send().await.unwrap();
+    assert_eq!(response.status(), 307);
 }
 
 #[tokio::test]
@@ -118,14 +93,12 @@ async fn a_client_that_was_left_as_it_is_fails_with_the_reason() {
     let client = reqwest_middleware::ClientBuilder::new(builder().build().unwrap())
         .with(client())
         .build();
-    fails(
-        client
-            .get(format!("{url}/wordy"))
-            .header("accept-encoding", "gzip")
-            .send()
-            .await,
-        "turn it off in the HTTP client",
-    );
+    let result = client
+        .get(format!("{url}/wordy"))
+        .header("accept-encoding", "gzip")
+        .send()
+        .await;
+    fails(result, "turn it off in the HTTP client");
     fails(
         client.get(format!("{url}/moved")).send().await,
         "followed a redirect beneath",

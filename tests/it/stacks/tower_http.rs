@@ -44,13 +44,11 @@ async fn compression_works_on_the_applications_side() {
 #[tokio::test]
 async fn compression_on_the_wrong_side_is_named() {
     let outside = Wire::new(wordy().layer(server()).layer(CompressionLayer::new()));
-    fails(
-        outside
-            .send(&client(), with_header(get(URL), "accept-encoding", "gzip"))
-            .await,
-        "Put Compression between",
-    );
-    // Ciphertext has a coding already, and is left alone.
+    let result = outside
+        .send(&client(), with_header(get(URL), "accept-encoding", "gzip"))
+        .await;
+    fails(result, "Put Compression between");
+    // Compression leaves ciphertext alone, since that has a `Content-Encoding` already.
     outside
         .send(
             &client().cipher(true),
@@ -60,13 +58,11 @@ async fn compression_on_the_wrong_side_is_named() {
         .unwrap();
 
     let inside = Wire::new(wordy().layer(CompressionLayer::new()).layer(server()));
-    fails(
-        client()
-            .layer(DecompressionLayer::new().layer(inside.clone()))
-            .oneshot(with_header(get(URL), "accept-encoding", "gzip"))
-            .await,
-        "Put Decompression between",
-    );
+    let result = client()
+        .layer(DecompressionLayer::new().layer(inside.clone()))
+        .oneshot(with_header(get(URL), "accept-encoding", "gzip"))
+        .await;
+    fails(result, "Put Decompression between");
 
     let gzip = inside
         .send(&client(), with_header(get(URL), "accept-encoding", "gzip"))
@@ -130,6 +126,8 @@ async fn every_hop_of_a_redirect_is_verified_with_its_own_token() {
         client.oneshot(get(format!("{alices}/open"))).await,
         "not behind HTTPsec",
     );
+
+    // A request with no token is a handshake.
     let tokens: Vec<_> = std::iter::from_fn(|| lines.try_recv().ok()).collect();
     let [
         None,
@@ -143,7 +141,9 @@ async fn every_hop_of_a_redirect_is_verified_with_its_own_token() {
     else {
         panic!("{tokens:?}")
     };
-    assert!(first == second && first == third && first != at_carol);
+    assert_eq!(first, second);
+    assert_eq!(first, third);
+    assert_ne!(first, at_carol);
 }
 
 #[tokio::test]
@@ -153,7 +153,7 @@ async fn trace_timeout_and_cors() {
     let app = echo()
         .route("/slow", on_get(std::future::pending::<()>).layer(timeout))
         .route("/never", on_get(std::future::pending::<()>));
-    // Outside, since a browser's preflight cannot be authenticated.
+    // CORS goes outside the layer, since a browser's preflight cannot be authenticated.
     let outer = ServiceBuilder::new()
         .layer(TraceLayer::new_for_http())
         .layer(CorsLayer::permissive());
@@ -176,15 +176,12 @@ async fn trace_timeout_and_cors() {
         .await
         .unwrap();
     assert_eq!(response.headers()["access-control-allow-origin"], "*");
-    assert_eq!(
-        client
-            .clone()
-            .oneshot(get(format!("{url}/slow")))
-            .await
-            .unwrap()
-            .status(),
-        504
-    );
+    let response = client
+        .clone()
+        .oneshot(get(format!("{url}/slow")))
+        .await
+        .unwrap();
+    assert_eq!(response.status(), 504);
     let preflight = Request::options(&url)
         .header("origin", "http://a")
         .body(Body::empty())
@@ -195,14 +192,8 @@ async fn trace_timeout_and_cors() {
     );
 
     let impatient = tower::timeout::Timeout::new(client.clone(), Duration::from_millis(50));
-    assert!(
-        impatient
-            .oneshot(get(format!("{url}/never")))
-            .await
-            .err()
-            .unwrap()
-            .is::<tower::timeout::error::Elapsed>()
-    );
+    let result = impatient.oneshot(get(format!("{url}/never"))).await;
+    assert!(result.err().unwrap().is::<tower::timeout::error::Elapsed>());
     assert_eq!(
         text(client.oneshot(post(&url, "ping")).await.unwrap()).await,
         "ping"
@@ -257,23 +248,13 @@ async fn serve_dir_with_ranges_and_304() {
 
         let part = call(with_header(get(&url), "range", "bytes=10-29")).await;
         assert_eq!(part.status(), 206);
-        assert!(
-            part.headers()["content-range"] == "bytes 10-29/200000"
-                && part.headers()["content-length"] == "20"
-        );
+        assert_eq!(part.headers()["content-range"], "bytes 10-29/200000");
+        assert_eq!(part.headers()["content-length"], "20");
         assert_eq!(bytes(part).await, noise(30)[10..]);
-        assert_eq!(
-            call(with_header(get(&url), "if-modified-since", &modified))
-                .await
-                .status(),
-            304
-        );
-        assert_eq!(
-            call(Request::head(&url).body(Body::empty()).unwrap())
-                .await
-                .headers()["content-length"],
-            "200000"
-        );
+        let response = call(with_header(get(&url), "if-modified-since", &modified)).await;
+        assert_eq!(response.status(), 304);
+        let response = call(Request::head(&url).body(Body::empty()).unwrap()).await;
+        assert_eq!(response.headers()["content-length"], "200000");
     }
 }
 
@@ -299,8 +280,11 @@ async fn concurrency_limits_never_deadlock() {
     }
 }
 
+/// Retries after a challenge or an error status.
 #[derive(Clone)]
-struct UntilSuccess(u8);
+struct UntilSuccess {
+    retries_left: u8,
+}
 
 impl tower::retry::Policy<Request<String>, Response<Body>, Error> for UntilSuccess {
     type Future = std::future::Ready<()>;
@@ -310,11 +294,11 @@ impl tower::retry::Policy<Request<String>, Response<Body>, Error> for UntilSucce
         _: &mut Request<String>,
         result: &mut Result<Response<Body>, Error>,
     ) -> Option<Self::Future> {
-        self.0 = self.0.checked_sub(1)?;
-        let failed = result.as_ref().map_or_else(
-            |error| error.kind() == ErrorKind::Challenged,
-            |response| !response.status().is_success(),
-        );
+        self.retries_left = self.retries_left.checked_sub(1)?;
+        let failed = match result {
+            Ok(response) => !response.status().is_success(),
+            Err(error) => error.kind() == ErrorKind::Challenged,
+        };
         failed.then(|| std::future::ready(()))
     }
 
@@ -335,17 +319,14 @@ async fn each_retry_is_protected_anew() {
     };
     let wire = Wire::new(Router::new().fallback(flaky).layer(server()));
     let client = ServiceBuilder::new()
-        .retry(UntilSuccess(5))
+        .retry(UntilSuccess { retries_left: 5 })
         .layer(client())
         .service(wire.clone());
-    assert_eq!(
-        client
-            .oneshot(Request::post(URL).body("x".to_owned()).unwrap())
-            .await
-            .unwrap()
-            .status(),
-        200
-    );
+    let response = client
+        .oneshot(Request::post(URL).body("x".to_owned()).unwrap())
+        .await
+        .unwrap();
+    assert_eq!(response.status(), 200);
     let counts: Vec<_> = wire
         .log()
         .iter()

@@ -1,4 +1,5 @@
-//! The responder against a requester that holds a token's keys and follows no rule.
+//! The responder against a requester that holds a token's keys and breaks the protocol's rules.
+//! The client layer would never send these messages, so they are built by hand.
 
 use std::convert::Infallible;
 
@@ -19,6 +20,7 @@ fn identity(id: &str) -> Identity {
     Identity::new(Credentials::generate(id, KeyAlgorithm::Ed25519).unwrap()).unwrap()
 }
 
+/// Sends `request` through `layer`, to an application that answers with an empty 200.
 async fn send(layer: &HttpsecServerLayer, request: Request<Body>) -> Response<Body> {
     layer
         .layer(service_fn(async |_| {
@@ -29,17 +31,19 @@ async fn send(layer: &HttpsecServerLayer, request: Request<Body>) -> Response<Bo
         .unwrap()
 }
 
+/// A requester that has made a handshake with `layer`, and seals whatever a test tells it to.
 struct Rogue {
     layer: HttpsecServerLayer,
     token: Token,
     secrets: Secrets,
     transcript: Transcript,
-    /// The fields of its requests.
+    /// The sealed headers of each request.
     fields: HeaderMap,
 }
 
 impl Rogue {
-    /// It needs only the certificate of `claimed`.
+    /// Makes a handshake in the name of `claimed`, which needs only its certificate and not its
+    /// key.
     async fn offer(layer: &HttpsecServerLayer, claimed: &Identity) -> Self {
         let offer = Offer::new(claimed.id(), claimed.chain()).unwrap();
         let mut request = Request::get("http://a/").body(Body::empty()).unwrap();
@@ -64,10 +68,12 @@ impl Rogue {
         signer.sign(&self.transcript.of_requester()).await.unwrap()
     }
 
+    /// Sends a GET on lane 0, and returns why it was rejected, if it was.
     async fn call(&self, count: u64, proof: &[u8]) -> Option<ErrorKind> {
         self.call_with(count, proof, Method::GET, "http://a/").await
     }
 
+    /// As [`call`](Self::call), with a sealed `url` that may differ from the outer one.
     async fn call_with(
         &self,
         count: u64,
@@ -89,24 +95,18 @@ impl Rogue {
             .uri("http://a/")
             .body(Body::empty())
             .unwrap();
-        exchange
-            .seal_request(&self.secrets, &head)
-            .unwrap()
-            .0
-            .add_to(request.headers_mut());
+        let (text, _) = exchange.seal_request(&self.secrets, &head).unwrap();
+        text.add_to(request.headers_mut());
+
         let response = send(&self.layer, request).await;
         let rejection = response.extensions().get().map(Rejection::kind);
-        let outside = (
-            response.status().as_u16(),
-            response.headers().contains_key("httpsec"),
+        assert_eq!(
+            response.status(),
+            if rejection.is_some() { 401 } else { 200 }
         );
         assert_eq!(
-            outside,
-            if rejection.is_some() {
-                (401, false)
-            } else {
-                (200, true)
-            }
+            response.headers().contains_key("httpsec"),
+            rejection.is_none()
         );
         rejection
     }
@@ -114,32 +114,28 @@ impl Rogue {
 
 #[tokio::test]
 async fn only_the_proof_authenticates_and_a_wrong_one_ends_the_token() {
-    let (alice, bob) = (identity("alice"), identity("bob"));
+    let alice = identity("alice");
+    let bob = identity("bob");
     let layer = HttpsecServerLayer::sealed(alice.clone(), Trust::certificate(bob.certificate()));
-    let (first, second) = (
-        Rogue::offer(&layer, &bob).await,
-        Rogue::offer(&layer, &bob).await,
-    );
+    let first = Rogue::offer(&layer, &bob).await;
+    let second = Rogue::offer(&layer, &bob).await;
     assert_eq!(first.call(1, b"").await, Some(ErrorKind::BadKeyExchange));
     assert_eq!(first.call(1, &first.proof_by(&bob).await).await, None);
-    // From now on proofs are ignored.
-    assert_eq!(
-        (
-            first.call(2, b"").await,
-            first.call(3, b"wrong").await,
-            first.call(4, b"").await
-        ),
-        (None, None, None)
-    );
+    // The token is proven, so later proofs are ignored.
+    assert_eq!(first.call(2, b"").await, None);
+    assert_eq!(first.call(3, b"wrong").await, None);
+    assert_eq!(first.call(4, b"").await, None);
 
     let as_responder = bob.sign(&second.transcript.of_responder()).await.unwrap();
     assert_eq!(
         second.call(1, &as_responder).await,
         Some(ErrorKind::BadKeyExchange)
     );
-    for wrong in [0, 1] {
+
+    // A proof is wrong if it is of another handshake, or by another key.
+    for is_of_another_handshake in [true, false] {
         let rogue = Rogue::offer(&layer, &bob).await;
-        let proof = if wrong == 0 {
+        let proof = if is_of_another_handshake {
             first.proof_by(&bob).await
         } else {
             rogue.proof_by(&identity("bob")).await
@@ -154,25 +150,23 @@ async fn only_the_proof_authenticates_and_a_wrong_one_ends_the_token() {
 
 #[tokio::test]
 async fn nothing_is_recorded_of_a_peer_before_its_proof() {
-    let (dir, bob) = (tempfile::tempdir().unwrap(), identity("bob"));
+    let dir = tempfile::tempdir().unwrap();
+    let bob = identity("bob");
     let path = dir.path().join("known");
     let layer = HttpsecServerLayer::sealed(identity("alice"), Trust::on_first_use(&path).unwrap());
     let rogue = Rogue::offer(&layer, &bob).await;
-    assert!(
-        rogue.call(1, b"").await.is_some()
-            && Rogue::offer(&layer, &bob)
-                .await
-                .call(1, b"wrong")
-                .await
-                .is_some()
+    assert_eq!(rogue.call(1, b"").await, Some(ErrorKind::BadKeyExchange));
+    let forger = Rogue::offer(&layer, &bob).await;
+    assert_eq!(
+        forger.call(1, b"wrong").await,
+        Some(ErrorKind::BadKeyExchange)
     );
-    assert!(!path.exists() && layer.working_tokens().await.unwrap() == Some(0));
+    assert!(!path.exists());
+    assert_eq!(layer.working_tokens().await.unwrap(), Some(0));
+
     assert_eq!(rogue.call(1, &rogue.proof_by(&bob).await).await, None);
-    assert!(
-        std::fs::read_to_string(path)
-            .unwrap()
-            .contains(&format!("bob {}", bob.fingerprint()))
-    );
+    let known = std::fs::read_to_string(path).unwrap();
+    assert!(known.contains(&format!("bob {}", bob.fingerprint())));
 }
 
 #[tokio::test]
@@ -182,33 +176,29 @@ async fn a_refused_head_spends_no_count() {
         HttpsecServerLayer::sealed(identity("alice"), Trust::certificate(bob.certificate()));
     let rogue = Rogue::offer(&layer, &bob).await;
     let proof = rogue.proof_by(&bob).await;
-    assert_eq!(
-        rogue
-            .call_with(9, &proof, Method::CONNECT, "http://a/")
-            .await,
-        Some(ErrorKind::Streaming)
-    );
-    for url in [
-        "/",
-        "http://b/",
-        "http://a/b",
-        "http://u@a/",
-        "ftp://a/",
-        "http://a/#b",
-        "http://a/?b#c",
-        "http://a/?b c",
+    let rejection = rogue
+        .call_with(9, &proof, Method::CONNECT, "http://a/")
+        .await;
+    assert_eq!(rejection, Some(ErrorKind::Streaming));
+    for (url, expected) in [
+        ("/", ErrorKind::UrlMismatch),
+        ("http://b/", ErrorKind::UrlMismatch),
+        ("http://a/b", ErrorKind::UrlMismatch),
+        ("http://u@a/", ErrorKind::UrlMismatch),
+        ("ftp://a/", ErrorKind::UrlMismatch),
+        ("http://a/#b", ErrorKind::Malformed),
+        ("http://a/?b#c", ErrorKind::Malformed),
+        ("http://a/?b c", ErrorKind::Malformed),
     ] {
-        assert!(
-            rogue.call_with(9, &proof, Method::GET, url).await.is_some(),
-            "{url}"
-        );
+        let rejection = rogue.call_with(9, &proof, Method::GET, url).await;
+        assert_eq!(rejection, Some(expected), "{url}");
     }
-    assert_eq!(
-        rogue
-            .call_with(1, &proof, Method::GET, "http://A:80?b")
-            .await,
-        None
-    );
+
+    // The count 9 was never spent, so a lower one still passes.
+    let rejection = rogue
+        .call_with(1, &proof, Method::GET, "http://A:80?b")
+        .await;
+    assert_eq!(rejection, None);
 }
 
 #[tokio::test]
@@ -253,15 +243,25 @@ async fn a_request_ends_only_the_named_tokens_that_have_its_own_id_and_key() {
 /// What follows the records of the declared length.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Ending {
+    /// An empty last record, which is valid.
     Last,
+    /// A record of trailers, which is valid.
     Trailers,
+    /// More bytes than were declared.
     Surplus,
+    /// No last record.
     Cut,
 }
 
-const ENDINGS: [Ending; 4] = [Ending::Last, Ending::Trailers, Ending::Surplus, Ending::Cut];
+/// Each ending, after a declared body that is empty and after one that is not.
+fn bodies_and_endings() -> impl Iterator<Item = (&'static str, Ending)> {
+    let endings = [Ending::Last, Ending::Trailers, Ending::Surplus, Ending::Cut];
+    ["", "body"]
+        .into_iter()
+        .flat_map(move |declared| endings.map(|ending| (declared, ending)))
+}
 
-/// `declared` in a record that says more follows, and then `ending`.
+/// A body with `declared` in a record that is not the last, and then `ending`.
 fn records(mut writer: RecordWriter, declared: &'static str, ending: Ending) -> Body {
     writer.write(&mut declared.into());
     writer.flush().unwrap();
@@ -294,10 +294,7 @@ async fn a_request_with_more_than_its_content_length_is_refused_though_its_reade
     let bob = identity("bob");
     let layer =
         HttpsecServerLayer::sealed(identity("alice"), Trust::certificate(bob.certificate()));
-    for (declared, ending) in ["", "body"]
-        .into_iter()
-        .flat_map(|declared| ENDINGS.map(|ending| (declared, ending)))
-    {
+    for (declared, ending) in bodies_and_endings() {
         let is_valid = matches!(ending, Ending::Last | Ending::Trailers);
         let application = service_fn(move |request: Request<Body>| async move {
             let mut body = request.into_body();
@@ -338,13 +335,11 @@ async fn a_request_with_more_than_its_content_length_is_refused_though_its_reade
 
 #[tokio::test]
 async fn a_response_with_more_than_its_content_length_fails_though_its_reader_stops_there() {
-    let (alice, bob) = (identity("alice"), identity("bob"));
+    let alice = identity("alice");
+    let bob = identity("bob");
     let server = HttpsecServerLayer::sealed(alice.clone(), Trust::certificate(bob.certificate()));
     let client = HttpsecClientLayer::sealed(bob, Trust::certificate(alice.certificate()));
-    for (declared, ending) in ["", "body"]
-        .into_iter()
-        .flat_map(|declared| ENDINGS.map(|ending| (declared, ending)))
-    {
+    for (declared, ending) in bodies_and_endings() {
         let server = server.clone();
         let rogue_responder = service_fn(move |request: Request<Body>| {
             let server = server.clone();
@@ -353,7 +348,7 @@ async fn a_response_with_more_than_its_content_length_fails_though_its_reader_st
                     return Ok::<_, Infallible>(send(&server, request).await);
                 };
                 let tokens = server.layer(()).responder.tokens.clone();
-                let record = tokens
+                let entry = tokens
                     .get_sealed(sealed.token, tokio::time::Instant::now())
                     .await
                     .unwrap()
@@ -367,7 +362,7 @@ async fn a_response_with_more_than_its_content_length_fails_though_its_reader_st
                 };
                 let (text, writer) = sealed
                     .exchange
-                    .seal_response(&record.keys.secrets, &head, [0; 12])
+                    .seal_response(&entry.keys.secrets, &head, [0; 12])
                     .unwrap();
                 let mut response = Response::new(records(writer, declared, ending));
                 text.add_to(response.headers_mut());
