@@ -6,10 +6,14 @@
 //! use tower_httpsec::crypto_url::{CryptoUrl, ErrorKind, Profile};
 //!
 //! # #[tokio::main] async fn main() -> Result<(), tower_httpsec::BoxError> {
-//! let url: CryptoUrl = "crypto:http://mirror.example/a.bin[content_sha1=a999.3e36.4706.816a.ba3e.2571.7850.c26c.9cd0.d89d]".parse()?;
+//! let url: CryptoUrl = "crypto:http://mirror.example/a.bin\
+//!     [content_sha1=a999.3e36.4706.816a.ba3e.2571.7850.c26c.9cd0.d89d]".parse()?;
 //! let layer = CryptoUrlVerifyLayer::new().profile(Profile::download());
+//!
 //! // A router stands in for an HTTP client here.
-//! let mirror = |content: &'static str| layer.layer(axum::Router::new().fallback(async move || content));
+//! let mirror = |content: &'static str| {
+//!     layer.layer(axum::Router::new().fallback(async move || content))
+//! };
 //!
 //! let good = mirror("abc").oneshot(url.request().body(String::new())?).await?;
 //! assert_eq!(good.into_body().bytes().await?, "abc");
@@ -29,6 +33,8 @@
 //! A streamed body is known to be right only once it has ended without an error. If you would act
 //! on its bytes before that, use
 //! [`verify_before_release`](CryptoUrlVerifyLayer::verify_before_release).
+
+// Section numbers in these modules are those of the cryptoURL draft, unless they name an RFC.
 
 mod client;
 mod content;

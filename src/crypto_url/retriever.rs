@@ -211,8 +211,8 @@ fn shown(url: &str) -> String {
     Escaped(&login::hide(url)).to_string()
 }
 
-/// Reads a fetched file, which is one certificate (RFC 2585) or a certs-only PKCS #7, as DER or PEM.
-/// The result is never empty.
+/// Reads a fetched file, which is one certificate (RFC 2585) or a certs-only PKCS #7, as DER or
+/// PEM. The result is never empty.
 pub(super) fn certificates_in(bytes: &[u8]) -> Result<Vec<Certificate>, BoxError> {
     let contents = Reader::new().public_only().read_bytes(bytes)?;
     let certificates: Vec<_> = contents.certificates().cloned().collect();

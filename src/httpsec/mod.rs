@@ -17,8 +17,9 @@
 //!     .layer(HttpsecServerLayer::sealed(alice.clone(), Trust::certificate(bob.certificate())));
 //!
 //! // The router stands in for an HTTP client here.
-//! let client = HttpsecClientLayer::sealed(bob, Trust::certificate(alice.certificate())).layer(app);
-//! let response = client.oneshot(Request::get("http://alice.example.com/").body(Body::empty())?).await?;
+//! let layer = HttpsecClientLayer::sealed(bob, Trust::certificate(alice.certificate()));
+//! let request = Request::get("http://alice.example.com/").body(Body::empty())?;
+//! let response = layer.layer(app).oneshot(request).await?;
 //!
 //! assert_eq!(response.extensions().get::<Peer>().unwrap().id(), "alice.example.com");
 //! assert_eq!(response.into_body().bytes().await?, "hello bob.example.com");

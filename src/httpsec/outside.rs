@@ -69,8 +69,8 @@ impl OuterHeaderRules {
         *sealed = self.copy_out(sealed);
     }
 
-    /// Puts the `sealed` headers in place of the outer ones that were `received`, and returns those.
-    /// The headers that are taken from outside keep their outer values.
+    /// Puts the `sealed` headers in place of the outer ones that were `received`, and returns
+    /// those. The headers that are taken from outside keep their outer values.
     pub(crate) fn swap_in(&self, received: &mut HeaderMap, mut sealed: HeaderMap) -> OuterHeaders {
         for name in &self.taken {
             // The sealed values go even if no outer one came. The peer could otherwise pass off its

@@ -57,8 +57,8 @@ fn poll_fill(
     }
     scratch.resize(CHUNK, 0);
 
-    // The gate would take a reader's error for a truncation, and fail for good. Some errors only ask
-    // for a retry, so the gate is told to wait and the error goes to the caller as it is.
+    // The gate would take a reader's error for a truncation, and fail for good. Some errors only
+    // ask for a retry, so the gate is told to wait and the error goes to the caller as it is.
     let mut read_error = None;
     let next = gate.poll_next(|| match ready!(read(scratch)) {
         Ok(0) => Poll::Ready(None),

@@ -111,7 +111,7 @@ impl fmt::Debug for Pinning {
 
 /// A client for each set of pins.
 ///
-/// hyper pools connections by host alone. With one client, a request could get a connection that
+/// hyper pools connections by origin alone. With one client, a request could get a connection that
 /// was verified under another request's pins.
 #[derive(Debug)]
 pub(in crate::crypto_url) struct PinnedClients {

@@ -36,8 +36,8 @@ pub struct PinVerifier {
 }
 
 impl PinVerifier {
-    /// A verifier for the pins of `url`. It cannot check content hashes, so it refuses a URL that has
-    /// any, unless the profile ignores them.
+    /// A verifier for the pins of `url`. It cannot check content hashes, so it refuses a URL that
+    /// has any, unless the profile ignores them.
     pub fn new(url: &CryptoUrl, profile: &Profile) -> Result<Self, Error> {
         let mut checks = profile.checks(url)?;
         let pins = checks.pins.take();

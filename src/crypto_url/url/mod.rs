@@ -1,5 +1,4 @@
-//! The URL: its syntax, and the rules on what it may hold. Section numbers are those of the
-//! cryptoURL draft.
+//! The URL: its syntax, and the rules on what it may hold.
 //!
 //! A crypto URL is a target and a list of data, each of which is a `datum` of some `crypto_type`.
 //! A *tail* is a datum that belongs to the *head* before it, as `x509_url` says where to get the
@@ -42,7 +41,8 @@ const MAX_DATA: usize = 32;
 ///
 /// let mut hasher = ContentHasher::new(None);
 /// hasher.update(b"abc");
-/// let link = CryptoUrl::new("../a.bin", hasher.finish())?.resolve("https://example.com/docs/index.html")?;
+/// let link = CryptoUrl::new("../a.bin", hasher.finish())?;
+/// let link = link.resolve("https://example.com/docs/index.html")?;
 /// assert!(link.to_string().starts_with("crypto:https://example.com/a.bin[content_sha256=ba78.16bf."));
 /// assert_eq!(link.categories(), [Category::StronglyHashed]);
 /// # Ok::<(), tower_httpsec::BoxError>(())

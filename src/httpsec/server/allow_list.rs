@@ -26,8 +26,8 @@ impl<A> AllowList<A> {
         }
     }
 
-    /// The 403 for a request whose peer is not allowed. A request with no peer passes, since only an
-    /// optional layer lets one get this far.
+    /// The 403 for a request whose peer is not allowed. A request with no peer passes, since only
+    /// an optional layer lets one get this far.
     fn refusal(&self, request: &Request<Body>) -> Option<Response<Body>> {
         let responder = self.responder.as_ref()?;
         let patterns = responder.allowed.as_ref()?;

@@ -1,7 +1,7 @@
 //! The responses with which the layer refuses a request.
 //!
 //! The status tells the requester what to do next. A 401 asks for a new handshake and a 503 for
-//! another try, so both are only for a request that has not reached the application.
+//! another try, so both are only for a request that has not run.
 
 use std::fmt;
 
@@ -101,8 +101,8 @@ pub(super) fn status_of(error: &Error) -> StatusCode {
     }
 }
 
-/// Logs a refusal, and makes its response. That has no body and tells only the error's kind, since a
-/// stranger may read it and the details name keys, files and hosts.
+/// Logs a refusal, and makes its response. That has no body and tells only the error's kind, since
+/// a stranger may read it and the details name keys, files and hosts.
 fn refusal(status: StatusCode, error: Error) -> Response<Body> {
     let kind = error.kind();
     let reason = Causes(&error);
