@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use rustls::pki_types::CertificateDer;
 use x509_parser::prelude::{FromDer, GeneralName, ParsedExtension, X509Certificate};
 
-use super::name::{self, NameKey};
+use super::name::{self, NameHash};
 use super::text::to_pem;
 use super::{Error, PublicKey, Purpose, der, signature, trust_settings};
 
@@ -21,7 +21,7 @@ struct Inner {
     /// By the trust settings that it was saved with.
     rejected: Vec<Purpose>,
     /// The subject's and the issuer's.
-    name_keys: OnceLock<[NameKey; 2]>,
+    name_hashes: OnceLock<[NameHash; 2]>,
     is_self_signed: OnceLock<bool>,
 }
 
@@ -74,7 +74,7 @@ impl Certificate {
             key,
             names: names(&parsed),
             rejected,
-            name_keys: OnceLock::new(),
+            name_hashes: OnceLock::new(),
             is_self_signed: OnceLock::new(),
         })))
     }
@@ -126,23 +126,23 @@ impl Certificate {
         self.parsed().is_ca()
     }
 
-    pub(super) fn subject_key(&self) -> NameKey {
-        self.name_keys()[0]
+    pub(super) fn subject_name_hash(&self) -> NameHash {
+        self.name_hashes()[0]
     }
 
-    pub(super) fn issuer_key(&self) -> NameKey {
-        self.name_keys()[1]
+    pub(super) fn issuer_name_hash(&self) -> NameHash {
+        self.name_hashes()[1]
     }
 
     /// Whether its issuer has the name of `other`. No signature is checked.
     pub(crate) fn names_as_issuer(&self, other: &Self) -> bool {
-        self.issuer_key() == other.subject_key()
+        self.issuer_name_hash() == other.subject_name_hash()
     }
 
-    fn name_keys(&self) -> &[NameKey; 2] {
-        self.0.name_keys.get_or_init(|| {
+    fn name_hashes(&self) -> &[NameHash; 2] {
+        self.0.name_hashes.get_or_init(|| {
             let parsed = self.parsed();
-            [parsed.subject(), parsed.issuer()].map(|name| NameKey::of(name.as_raw()))
+            [parsed.subject(), parsed.issuer()].map(|name| NameHash::of(name.as_raw()))
         })
     }
 
@@ -163,7 +163,7 @@ impl Certificate {
     /// Where the signature cannot be checked, as with an old root's SHA-1, the names decide.
     pub(crate) fn is_self_signed(&self) -> bool {
         *self.0.is_self_signed.get_or_init(|| {
-            self.subject_key() == self.issuer_key()
+            self.subject_name_hash() == self.issuer_name_hash()
                 && (signature::unsupported(self.as_der()).is_some()
                     || self.is_signed_by(self.public_key()))
         })

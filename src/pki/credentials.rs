@@ -206,9 +206,9 @@ fn path_of(key: &PrivateKey, chain: &Bundle) -> Vec<Certificate> {
     let mut path: Vec<_> = certificates_of(key, chain).cloned().collect();
     let is_next = |found: &Certificate, path: &[Certificate]| {
         !path.contains(found)
-            && path
-                .iter()
-                .any(|below| !below.is_self_signed() && below.issuer_key() == found.subject_key())
+            && path.iter().any(|below| {
+                !below.is_self_signed() && below.issuer_name_hash() == found.subject_name_hash()
+            })
     };
     while let Some(issuer) = chain.certificates().find(|found| is_next(found, &path)) {
         path.push(issuer.clone());

@@ -10,9 +10,9 @@ use crate::primitives::hash::sha256;
 ///
 /// A CA that changes its software may spell its name anew in its CRLs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub(super) struct NameKey([u8; 32]);
+pub(super) struct NameHash([u8; 32]);
 
-impl NameKey {
+impl NameHash {
     pub(super) fn of(name: &[u8]) -> Self {
         let Ok((_, parsed)) = X509Name::from_der(name) else {
             return Self(sha256(name));

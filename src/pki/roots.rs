@@ -73,12 +73,12 @@ impl Roots {
             .collect();
         // A CA that rolls its key certifies one key with the other, under one name.
         let is_link = |found: &Certificate| {
-            found.subject_key() == found.issuer_key() && !found.is_self_signed()
+            found.subject_name_hash() == found.issuer_name_hash() && !found.is_self_signed()
         };
         let has_issuer = |found: &Certificate| match found.other_issuer() {
             Some(issuer) => subjects.contains(&issuer),
             None => bundle.certificates().any(|other| {
-                other.subject_key() == found.issuer_key()
+                other.subject_name_hash() == found.issuer_name_hash()
                     && is_link(found)
                     && !is_link(other)
                     && found.is_signed_by(other.public_key())
@@ -188,7 +188,8 @@ impl Roots {
                 .chain(self.known())
                 .filter(|_| !found.is_self_signed());
             known.find(|other| {
-                other.subject_key() == found.issuer_key() && found.is_signed_by(other.public_key())
+                other.subject_name_hash() == found.issuer_name_hash()
+                    && found.is_signed_by(other.public_key())
             })
         };
         // Two CAs may certify each other.
@@ -207,7 +208,7 @@ impl Roots {
     pub(crate) fn revocable_above(&self, chain: &[Certificate]) -> Vec<Certificate> {
         let has_issuer = |root: &&Certificate| {
             self.known()
-                .any(|other| other != *root && other.subject_key() == root.issuer_key())
+                .any(|other| other != *root && other.subject_name_hash() == root.issuer_name_hash())
         };
         let mut rest: Vec<_> = self
             .intermediates
@@ -215,15 +216,15 @@ impl Roots {
             .chain(self.certificates.iter().filter(has_issuer))
             .collect();
         let (mut names, mut above) = (
-            Vec::from_iter(chain.iter().map(Certificate::issuer_key)),
+            Vec::from_iter(chain.iter().map(Certificate::issuer_name_hash)),
             Vec::new(),
         );
         while let Some(at) = rest
             .iter()
-            .position(|found| names.contains(&found.subject_key()))
+            .position(|found| names.contains(&found.subject_name_hash()))
         {
             let found = rest.remove(at);
-            names.push(found.issuer_key());
+            names.push(found.issuer_name_hash());
             above.push(found.clone());
         }
         above

@@ -112,7 +112,7 @@ fn check_issuer(certificate: &Certificate, issuer: &Certificate) -> Result<(), E
         || signature::unsupported(certificate.as_der()).is_some();
     let cause = if certificate.public_key() == issuer.public_key() {
         "is the issuer itself; to withdraw a root, stop trusting it".into()
-    } else if certificate.issuer_key() != issuer.subject_key() {
+    } else if certificate.issuer_name_hash() != issuer.subject_name_hash() {
         format!(
             "was issued by {}, not by {}",
             Escaped(&certificate.issuer()),
@@ -136,7 +136,7 @@ fn check_issuer(certificate: &Certificate, issuer: &Certificate) -> Result<(), E
 fn check_previous(previous: &Crl, issuer: &Certificate) -> Result<(), Error> {
     let cause = if let Some(advice) = signature::unsupported(previous.as_der()) {
         format!("it is signed with {advice}")
-    } else if previous.summary().issuer_key != issuer.subject_key()
+    } else if previous.summary().issuer_name_hash != issuer.subject_name_hash()
         || !previous.is_signed_by(issuer.public_key())
     {
         "this issuer did not sign it".into()

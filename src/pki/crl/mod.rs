@@ -112,11 +112,12 @@ impl Crl {
 
     pub(super) fn has_scope_of(&self, other: &Self) -> bool {
         let (ours, theirs) = (self.summary(), other.summary());
-        ours.issuer_key == theirs.issuer_key && ours.distribution_point == theirs.distribution_point
+        ours.issuer_name_hash == theirs.issuer_name_hash
+            && ours.distribution_point == theirs.distribution_point
     }
 
     pub(crate) fn names_issuer_of(&self, certificate: &Certificate) -> bool {
-        self.summary().issuer_key == certificate.issuer_key()
+        self.summary().issuer_name_hash == certificate.issuer_name_hash()
     }
 
     /// Where the dates and the numbers disagree, neither CRL is known to be the older.

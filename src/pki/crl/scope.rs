@@ -7,7 +7,7 @@ use x509_parser::prelude::X509Certificate;
 
 use super::Flaw;
 use crate::pki::der::{self, Element, tag};
-use crate::pki::name::NameKey;
+use crate::pki::name::NameHash;
 
 /// An issuing distribution point. The default covers all of the issuer's certificates.
 #[derive(Default)]
@@ -20,7 +20,7 @@ pub(in crate::pki) struct Scope {
 
 #[derive(PartialEq)]
 enum PointName {
-    Directory(NameKey),
+    Directory(NameHash),
     Other(Vec<u8>),
 }
 
@@ -65,7 +65,7 @@ impl Scope {
         );
         let Some(names) = &self.names else { return own };
         // Every certificate has its issuer's name for a distribution point.
-        if names.contains(&PointName::Directory(NameKey::of(issuer))) {
+        if names.contains(&PointName::Directory(NameHash::of(issuer))) {
             return own;
         }
         let extensions = certificate.extensions().iter();
@@ -99,13 +99,13 @@ fn point_names(field: &Element<'_>, issuer: &[u8]) -> Option<Vec<PointName>> {
             der::split(issuer)?.content,
             &der::encode(tag::SET, &[choice.content]),
         ];
-        return Some(vec![PointName::Directory(NameKey::of(&der::encode(
+        return Some(vec![PointName::Directory(NameHash::of(&der::encode(
             tag::SEQUENCE,
             &parts,
         )))]);
     }
     let name = |name: Element<'_>| match name.is_context(4) {
-        true => PointName::Directory(NameKey::of(name.content)),
+        true => PointName::Directory(NameHash::of(name.content)),
         false => PointName::Other(name.raw.to_vec()),
     };
     Some(choice.children()?.into_iter().map(name).collect())

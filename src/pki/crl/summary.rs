@@ -9,7 +9,7 @@ use x509_parser::prelude::{ASN1Time, FromDer, ParsedExtension, X509Extension};
 
 use super::scope::Scope;
 use crate::pki::der::{self, Element};
-use crate::pki::name::NameKey;
+use crate::pki::name::NameHash;
 
 #[derive(Default)]
 pub(crate) struct Summary {
@@ -24,7 +24,7 @@ pub(crate) struct Summary {
     pub(in crate::pki) has_number: bool,
     /// Of a delta, the oldest complete CRL that it adds to.
     pub(in crate::pki) base_number: [u8; 20],
-    pub(in crate::pki) issuer_key: NameKey,
+    pub(in crate::pki) issuer_name_hash: NameHash,
     pub(in crate::pki) scope: Scope,
     pub(super) next_update: Option<i64>,
     pub(super) entries: Range<usize>,
@@ -53,7 +53,7 @@ impl Summary {
         };
         let mut summary = Self {
             issuer: issuer.raw.to_vec(),
-            issuer_key: NameKey::of(issuer.raw),
+            issuer_name_hash: NameHash::of(issuer.raw),
             this_update: time(&this_update).filter(|_| issuer.is(Tag::Sequence))?,
             ..Self::default()
         };

@@ -35,8 +35,9 @@ struct Search<'a> {
 impl<'a> Search<'a> {
     fn climb(&mut self, way: Vec<&'a Certificate>) -> Result<(), Error> {
         let (top, found_before) = (way[0], self.ways.len());
-        let is_named =
-            |other: &&Certificate| !top.is_self_signed() && other.subject_key() == top.issuer_key();
+        let is_named = |other: &&Certificate| {
+            !top.is_self_signed() && other.subject_name_hash() == top.issuer_name_hash()
+        };
         // An expired copy may have left the CRL that lists the current one.
         let valid = self
             .intermediates

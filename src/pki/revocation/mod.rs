@@ -4,7 +4,7 @@
 //! so it is given none.
 
 use super::crl::Reasons;
-use super::name::NameKey;
+use super::name::NameHash;
 use super::{Certificate, Crl, Error, ErrorKind, signature};
 use crate::error::Escaped;
 
@@ -84,10 +84,10 @@ impl<'a> Revocation<'a> {
             let (issuer, certificate) = (pair[0], pair[1]);
             if at == 0 && !issuer.is_self_signed() {
                 // Its issuer is not known, but another key of that name may be.
-                self.admit_keys_of(issuer.issuer_key(), others);
+                self.admit_keys_of(issuer.issuer_name_hash(), others);
                 self.check_listing(issuer)?;
             }
-            self.admit_keys_of(certificate.issuer_key(), others);
+            self.admit_keys_of(certificate.issuer_name_hash(), others);
             self.check_listing(certificate)?;
             // Only a root's dates go unchecked. The CRL that lists its successor may have dropped
             // it by now.
@@ -95,7 +95,7 @@ impl<'a> Revocation<'a> {
                 let mut known = self.roots.iter().chain(others.iter().copied());
                 let is_twin = |other: &Certificate| {
                     other.public_key() == certificate.public_key()
-                        && other.issuer_key() == certificate.issuer_key()
+                        && other.issuer_name_hash() == certificate.issuer_name_hash()
                 };
                 known.try_for_each(|other| {
                     if is_twin(other) {
@@ -131,14 +131,16 @@ impl<'a> Revocation<'a> {
 
     pub(super) fn is_revoked(&self, certificate: &Certificate) -> bool {
         let parsed = certificate.parsed();
-        self.series(certificate.issuer_key())
+        self.series(certificate.issuer_name_hash())
             .iter()
             .any(|series| series.revokes(parsed.raw_serial()))
     }
 
     /// The signer of `crl`, if that can be used.
     pub(super) fn signer_of(&self, crl: &Crl) -> Result<&'a Certificate, Error> {
-        let mut named = self.signers_named(crl.summary().issuer_key).peekable();
+        let mut named = self
+            .signers_named(crl.summary().issuer_name_hash)
+            .peekable();
         let cause = if let Some(flaw) = crl.flaw() {
             flaw.to_string()
         } else if let Some(advice) = signature::unsupported(crl.as_der()) {
@@ -167,7 +169,7 @@ impl<'a> Revocation<'a> {
 
     /// As [`signer_of`](Self::signer_of), also for a CRL with a flaw, which revokes all the same.
     pub(super) fn author_of(&self, crl: &Crl) -> Option<&'a Certificate> {
-        let mut named = self.signers_named(crl.summary().issuer_key);
+        let mut named = self.signers_named(crl.summary().issuer_name_hash);
         named.find(|signer| crl.is_signed_by(signer.public_key()) && self.may_sign_crls(signer))
     }
 
@@ -185,9 +187,9 @@ impl<'a> Revocation<'a> {
 
     /// Those of which `test` holds in a series, and the rest.
     fn split(&self, test: impl Fn(&Series<'a>, &Crl) -> bool) -> (Vec<Crl>, Vec<Crl>) {
-        let mut by_name = Vec::<(NameKey, Vec<Series<'a>>)>::new();
+        let mut by_name = Vec::<(NameHash, Vec<Series<'a>>)>::new();
         self.crls.iter().cloned().partition(|crl| {
-            let name = crl.summary().issuer_key;
+            let name = crl.summary().issuer_name_hash;
             let at = by_name
                 .iter()
                 .position(|(known, _)| *known == name)
@@ -199,13 +201,13 @@ impl<'a> Revocation<'a> {
         })
     }
 
-    fn admit_keys_of(&mut self, name: NameKey, others: &[&'a Certificate]) {
+    fn admit_keys_of(&mut self, name: NameHash, others: &[&'a Certificate]) {
         if !self.crls.is_empty() {
             self.admit(
                 others
                     .iter()
                     .copied()
-                    .filter(|other| other.subject_key() == name)
+                    .filter(|other| other.subject_name_hash() == name)
                     .collect(),
             );
         }
@@ -231,7 +233,7 @@ impl<'a> Revocation<'a> {
         issuer: &Certificate,
         is_required: bool,
     ) -> Result<(), Error> {
-        let (name, parsed) = (certificate.issuer_key(), certificate.parsed());
+        let (name, parsed) = (certificate.issuer_name_hash(), certificate.parsed());
         let mut usable = self.series(name);
         usable.retain(Series::is_usable);
         let (own, others): (Vec<_>, Vec<_>) = usable
@@ -286,7 +288,7 @@ impl<'a> Revocation<'a> {
     }
 
     /// The CRLs in `name` that a signer of that name signed, by key and scope.
-    fn series(&self, name: NameKey) -> Vec<Series<'a>> {
+    fn series(&self, name: NameHash) -> Vec<Series<'a>> {
         let mut all = Vec::<Series<'a>>::new();
         for crl in self.crls_named(name) {
             let signers = self
@@ -307,7 +309,7 @@ impl<'a> Revocation<'a> {
     }
 
     fn has_issued(&self, certificate: &Certificate) -> bool {
-        self.signers_named(certificate.issuer_key())
+        self.signers_named(certificate.issuer_name_hash())
             .filter(|signer| self.is_root(signer) || signer.is_ca())
             .any(|signer| certificate.is_signed_by(signer.public_key()))
     }
@@ -322,16 +324,16 @@ impl<'a> Revocation<'a> {
         self.roots.contains(signer)
     }
 
-    fn signers_named(&self, name: NameKey) -> impl Iterator<Item = &'a Certificate> {
+    fn signers_named(&self, name: NameHash) -> impl Iterator<Item = &'a Certificate> {
         self.signers
             .iter()
             .copied()
-            .filter(move |signer| signer.subject_key() == name)
+            .filter(move |signer| signer.subject_name_hash() == name)
     }
 
-    fn crls_named(&self, name: NameKey) -> impl Iterator<Item = &'a Crl> + use<'a> {
+    fn crls_named(&self, name: NameHash) -> impl Iterator<Item = &'a Crl> + use<'a> {
         self.crls
             .iter()
-            .filter(move |crl| crl.summary().issuer_key == name)
+            .filter(move |crl| crl.summary().issuer_name_hash == name)
     }
 }
