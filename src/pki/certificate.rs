@@ -8,7 +8,7 @@ use x509_parser::prelude::{FromDer, GeneralName, ParsedExtension, X509Certificat
 
 use super::name::{self, NameHash};
 use super::text::to_pem;
-use super::{Error, PublicKey, Purpose, der, signature, trust_settings};
+use super::{Error, PublicKey, Purpose, asn1, signature, trust_settings};
 
 /// An X.509 certificate. Holding one says nothing about whether it is trusted. Clones are cheap.
 #[derive(Clone)]
@@ -45,7 +45,7 @@ impl Certificate {
 
     /// Reads a certificate that OpenSSL's trust settings may follow.
     pub(super) fn from_trusted_der(input: &[u8]) -> Result<Self, Error> {
-        let Some(settings) = der::split(input)
+        let Some(settings) = asn1::split(input)
             .map(|first| first.rest)
             .filter(|rest| !rest.is_empty())
         else {
@@ -108,7 +108,7 @@ impl Certificate {
 
     /// The end of its validity. A pin does not look at it.
     pub fn not_after(&self) -> SystemTime {
-        der::system_time(self.parsed().validity().not_after.timestamp())
+        asn1::system_time(self.parsed().validity().not_after.timestamp())
     }
 
     /// Its subject's name, for people to read.
@@ -260,11 +260,11 @@ fn names(certificate: &X509Certificate<'_>) -> Vec<Name> {
     let subject = certificate.subject();
     let common = subject
         .iter_common_name()
-        .filter_map(|name| der::string(name.attr_value()))
+        .filter_map(|name| asn1::string(name.attr_value()))
         .map(Name::Common);
     let email = subject
         .iter_email()
-        .filter_map(|name| der::string(name.attr_value()))
+        .filter_map(|name| asn1::string(name.attr_value()))
         .map(Name::SubjectEmail);
     let alternative =
         certificate

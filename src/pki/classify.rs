@@ -5,7 +5,7 @@ use pkcs8::der::asn1::BitStringRef;
 use x509_parser::asn1_rs::Tag;
 use zeroize::Zeroizing;
 
-use super::der::{self, Element};
+use super::asn1::{self, Element};
 use super::item::{Found, Secrets};
 use super::{
     Certificate, Crl, Error, ErrorKind, Item, PrivateKey, PublicKey, encrypted, private_key,
@@ -60,7 +60,7 @@ pub(super) fn from_pem(block: &str, secrets: Secrets<'_>) -> Found {
 
 /// Reads DER values, one or several in a row. `None` if the input is nothing known.
 pub(super) fn from_der(input: &[u8], secrets: Secrets<'_>) -> Option<Found> {
-    let values = der::elements(input).filter(|values| !values.is_empty())?;
+    let values = asn1::elements(input).filter(|values| !values.is_empty())?;
     let found: Option<Vec<Found>> = values
         .iter()
         .map(|value| classify(value, secrets))
@@ -123,7 +123,7 @@ fn pkcs7(content_info: &[Element<'_>]) -> Option<Found> {
         return None;
     };
     let mut found = Vec::new();
-    for field in der::fields(content.content).filter(|_| kind.content == SIGNED_DATA)? {
+    for field in asn1::fields(content.content).filter(|_| kind.content == SIGNED_DATA)? {
         if field.is_context(0) {
             found.extend(
                 field

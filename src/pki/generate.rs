@@ -8,7 +8,7 @@ use rcgen::{
 };
 use rustls::pki_types::ServerName;
 
-use super::der::{self, encode, tag};
+use super::asn1::{self, encode, tag};
 use super::{Certificate, Credentials, Error, ErrorKind, PrivateKey};
 use crate::primitives::{random, rsa};
 
@@ -100,7 +100,7 @@ impl Credentials {
     /// match no issuer.
     fn under_own_name(&self, certificate: &[u8]) -> Result<Certificate, Error> {
         let damaged = || failed("it is damaged");
-        let [content, algorithm, _] = der::fields(certificate).ok_or_else(damaged)?[..] else {
+        let [content, algorithm, _] = asn1::fields(certificate).ok_or_else(damaged)?[..] else {
             return Err(damaged());
         };
         let own = self.certificate().parsed();

@@ -13,11 +13,11 @@
 //! Everything here that takes a path blocks on the file system. Call it at start-up, or off the
 //! async threads.
 
+mod asn1;
 mod certificate;
 mod classify;
 mod credentials;
 mod crl;
-mod der;
 mod encrypted;
 mod error;
 mod feed;
@@ -52,8 +52,8 @@ pub use roots::Roots;
 pub use tls_verifier::tls_verifier;
 #[allow(unused_imports, reason = "each protocol uses some of these")]
 pub(crate) use {
+    asn1::elements,
     certificate::{Name, web_url},
-    der::elements,
     folder::files_in,
     items::Items,
     public_key::parse_hex,

@@ -3,7 +3,7 @@
 use x509_parser::objects::{oid_registry, oid2abbrev};
 use x509_parser::prelude::{AttributeTypeAndValue, FromDer, X509Name};
 
-use super::der;
+use super::asn1;
 use crate::primitives::hash::sha256;
 
 /// Equal for names that differ only in case, spacing or string type (RFC 5280 section 7.1).
@@ -28,7 +28,7 @@ impl NameHash {
 
 fn folded(attribute: &AttributeTypeAndValue<'_>) -> [u8; 32] {
     let value = attribute.attr_value();
-    let text = der::string(value).map(|text| {
+    let text = asn1::string(value).map(|text| {
         text.split_whitespace()
             .collect::<Vec<_>>()
             .join(" ")
@@ -53,7 +53,7 @@ pub(super) fn to_text(name: &[u8]) -> String {
             oid2abbrev(id, oid_registry()).map_or_else(|_| id.to_id_string(), str::to_owned);
         format!(
             "{label}={}",
-            der::string(attribute.attr_value()).unwrap_or_default()
+            asn1::string(attribute.attr_value()).unwrap_or_default()
         )
     });
     attributes.collect::<Vec<_>>().join(", ")

@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 
 use super::public_key::NAME_THE_CURVE;
 use super::text::to_pem;
-use super::{Error, ErrorKind, KeyKind, PublicKey, der};
+use super::{Error, ErrorKind, KeyKind, PublicKey, asn1};
 use crate::primitives::{rsa, tls_provider};
 
 pub(super) const RSA: AlgorithmIdentifierRef<'static> = AlgorithmIdentifierRef {
@@ -42,7 +42,7 @@ impl PrivateKey {
     pub(super) fn from_pkcs8(pkcs8: &[u8]) -> Result<Self, Error> {
         let info = PrivateKeyInfoRef::try_from(pkcs8).map_err(|_| damaged())?;
         let modulus = || {
-            der::fields(info.private_key.as_bytes())?
+            asn1::fields(info.private_key.as_bytes())?
                 .get(1)
                 .map(|n| n.content)
         };
@@ -82,7 +82,7 @@ impl PrivateKey {
     }
 
     pub(super) fn from_sec1(key: &[u8]) -> Result<Self, Error> {
-        let fields = der::fields(key).ok_or_else(damaged)?;
+        let fields = asn1::fields(key).ok_or_else(damaged)?;
         let curve = fields
             .iter()
             .find(|field| field.is_context(0))
@@ -137,12 +137,12 @@ impl PrivateKey {
         Some(Zeroizing::new(match self.public.kind() {
             KeyKind::Ed25519 => key.last_chunk::<32>()?.to_vec(),
             KeyKind::Ecdsa(bits) => {
-                let (scalar, len) = (der::fields(key)?.get(1)?.content, bits.div_ceil(8));
+                let (scalar, len) = (asn1::fields(key)?.get(1)?.content, bits.div_ceil(8));
                 let scalar = &scalar[scalar.len().saturating_sub(len)..];
                 [&vec![0; len - scalar.len()], scalar].concat()
             }
             _ => {
-                let fields = der::fields(key)?;
+                let fields = asn1::fields(key)?;
                 let mut primes = [fields.get(4)?.raw, fields.get(5)?.raw];
                 primes.sort_unstable();
                 primes.concat()

@@ -6,7 +6,7 @@ use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
 use pkcs8::der::{Tag, Tagged};
 use pkcs8::{AlgorithmIdentifierRef, SubjectPublicKeyInfoRef};
 
-use super::{Error, ErrorKind, der};
+use super::{Error, ErrorKind, asn1};
 use crate::ParseError;
 use crate::primitives::hash::sha256;
 use crate::primitives::{Failed, rsa::RsaPublicKey};
@@ -31,7 +31,7 @@ impl PublicKey {
         let damaged = || Error::malformed("the public key is damaged");
         let parsed = SubjectPublicKeyInfoRef::try_from(spki).map_err(|_| damaged())?;
         let modulus = || {
-            der::fields(parsed.subject_public_key.raw_bytes())?
+            asn1::fields(parsed.subject_public_key.raw_bytes())?
                 .first()
                 .map(|n| n.content)
         };
@@ -116,7 +116,7 @@ impl KeyKind {
         modulus: impl FnOnce() -> Option<&'a [u8]>,
     ) -> Option<Self> {
         Some(match &*algorithm.oid.to_string() {
-            "1.2.840.113549.1.1.1" => Self::Rsa(der::integer_bits(modulus()?)),
+            "1.2.840.113549.1.1.1" => Self::Rsa(asn1::integer_bits(modulus()?)),
             "1.2.840.10045.2.1" => match algorithm
                 .parameters_oid()
                 .map(|curve| curve.to_string())

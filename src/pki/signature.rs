@@ -2,7 +2,7 @@
 
 use rustls::pki_types::SubjectPublicKeyInfoDer;
 
-use super::{PublicKey, der};
+use super::{PublicKey, asn1};
 use crate::primitives::tls_provider;
 
 /// Whether `key` signed this certificate or CRL, with an algorithm that a path may use.
@@ -35,7 +35,7 @@ pub(super) fn unsupported(signed: &[u8]) -> Option<String> {
 /// signed with".
 pub(super) fn advice(algorithm: &[u8]) -> String {
     let id =
-        der::split(algorithm).and_then(|id| pkcs8::ObjectIdentifier::from_bytes(id.content).ok());
+        asn1::split(algorithm).and_then(|id| pkcs8::ObjectIdentifier::from_bytes(id.content).ok());
     let broken = |hash| {
         format!(
             "{hash}, which is not safe; have it signed again with SHA-256 (OpenSSL's `-sha256`, or `-md sha256`)"
@@ -57,6 +57,6 @@ pub(super) fn advice(algorithm: &[u8]) -> String {
     }
 }
 
-fn parts(signed: &[u8]) -> Option<[der::Element<'_>; 3]> {
-    der::fields(signed)?.try_into().ok()
+fn parts(signed: &[u8]) -> Option<[asn1::Element<'_>; 3]> {
+    asn1::fields(signed)?.try_into().ok()
 }

@@ -2,7 +2,7 @@
 
 use x509_parser::asn1_rs::Tag;
 
-use super::der;
+use super::asn1;
 
 const ANY_PURPOSE: &[u8] = &[85, 29, 37, 0];
 
@@ -37,7 +37,7 @@ impl Purpose {
 /// the others.
 pub(super) fn rejected(settings: &[u8]) -> Option<Vec<Purpose>> {
     let mut rejected = Vec::new();
-    for field in der::fields(settings)?
+    for field in asn1::fields(settings)?
         .iter()
         .filter(|field| field.is(Tag::Sequence) || field.is_context(0))
     {

@@ -5,7 +5,7 @@ use std::ops::Range;
 use memchr::memmem;
 
 use super::Flaw;
-use crate::pki::der::{self, tag};
+use crate::pki::asn1::{self, tag};
 
 const REASON_CODE: &[u8] = &[85, 29, 21];
 const HOLD_INSTRUCTION: &[u8] = &[85, 29, 23];
@@ -46,7 +46,7 @@ impl Entries {
             if is_own {
                 entries
                     .index
-                    .extend(der::range_in(list, entry.serial).map(|at| (at, entry.listing)));
+                    .extend(asn1::range_in(list, entry.serial).map(|at| (at, entry.listing)));
             }
         }
         entries
@@ -56,7 +56,7 @@ impl Entries {
     }
 
     pub(super) fn find(&self, list: &[u8], serial: &[u8]) -> Option<Listing> {
-        let serial = der::shortest_integer(serial);
+        let serial = asn1::shortest_integer(serial);
         let first = self
             .index
             .partition_point(|(at, _)| list[at.clone()] < *serial);
@@ -77,8 +77,8 @@ pub(super) struct Entry<'a> {
 impl<'a> Entry<'a> {
     /// Takes the first entry off `list`.
     pub(super) fn take(list: &mut &'a [u8]) -> Option<Self> {
-        let mut fields = der::take(list, tag::SEQUENCE)?;
-        let serial = der::shortest_integer(der::take(&mut fields, tag::INTEGER)?);
+        let mut fields = asn1::take(list, tag::SEQUENCE)?;
+        let serial = asn1::shortest_integer(asn1::take(&mut fields, tag::INTEGER)?);
         let mut entry = Self {
             serial,
             listing: Listing::Revoked,
@@ -92,17 +92,17 @@ impl<'a> Entry<'a> {
     }
 
     fn read_extensions(&mut self, from_date: &'a [u8]) -> Option<()> {
-        let mut rest = der::split(from_date)?.rest;
+        let mut rest = asn1::split(from_date)?.rest;
         let mut extensions = if rest.is_empty() {
             rest
         } else {
-            der::take(&mut rest, tag::SEQUENCE)?
+            asn1::take(&mut rest, tag::SEQUENCE)?
         };
         while !extensions.is_empty() {
-            let mut fields = der::take(&mut extensions, tag::SEQUENCE)?;
-            let id = der::take(&mut fields, tag::OID)?;
-            let is_critical = der::take(&mut fields, tag::BOOLEAN).is_some_and(|flag| flag != [0]);
-            match (id, der::take(&mut fields, tag::OCTET_STRING)?) {
+            let mut fields = asn1::take(&mut extensions, tag::SEQUENCE)?;
+            let id = asn1::take(&mut fields, tag::OID)?;
+            let is_critical = asn1::take(&mut fields, tag::BOOLEAN).is_some_and(|flag| flag != [0]);
+            match (id, asn1::take(&mut fields, tag::OCTET_STRING)?) {
                 (REASON_CODE, [tag::ENUMERATED, 1, 6]) => self.listing = Listing::OnHold,
                 (REASON_CODE, [tag::ENUMERATED, 1, 8]) => self.listing = Listing::Released,
                 (REASON_CODE | HOLD_INSTRUCTION | INVALIDITY_DATE, _) => {}

@@ -14,7 +14,7 @@ use x509_parser::num_bigint::BigUint;
 use super::entries::Entry;
 use super::{Crl, Listing};
 use crate::error::Escaped;
-use crate::pki::der::{self, encode, tag};
+use crate::pki::asn1::{self, encode, tag};
 use crate::pki::generate::{CLOCK_SKEW, LONGEST_LIFETIME};
 use crate::pki::{Certificate, Credentials, Error, ErrorKind, signature};
 use crate::primitives::tls_provider;
@@ -165,7 +165,7 @@ fn entries(previous: Option<&Crl>, revoked: &[Certificate], date: &[u8]) -> Vec<
     new.dedup();
     let replaced: HashSet<_> = new
         .iter()
-        .map(|serial| der::shortest_integer(serial))
+        .map(|serial| asn1::shortest_integer(serial))
         .collect();
 
     let (mut entries, mut rest) = (Vec::new(), previous.map_or(&[][..], Crl::entry_bytes));
@@ -199,7 +199,7 @@ fn extensions(previous: Option<&Crl>, issuer: &Certificate) -> Vec<u8> {
     let mut all = extension(
         CRL_NUMBER,
         &[],
-        &encode(tag::INTEGER, &[der::shortest_integer(&number)]),
+        &encode(tag::INTEGER, &[asn1::shortest_integer(&number)]),
     );
     if let Some(id) = issuer.key_id() {
         all.extend(extension(

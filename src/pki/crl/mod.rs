@@ -7,7 +7,7 @@ use bytes::Bytes;
 use x509_parser::num_bigint::BigUint;
 
 use super::text::to_pem;
-use super::{Certificate, Error, Fingerprint, PublicKey, der, name, signature};
+use super::{Certificate, Error, Fingerprint, PublicKey, asn1, name, signature};
 use crate::support::task::lock;
 
 mod entries;
@@ -68,12 +68,12 @@ impl Crl {
 
     /// When it was issued.
     pub fn this_update(&self) -> SystemTime {
-        der::system_time(self.summary().this_update)
+        asn1::system_time(self.summary().this_update)
     }
 
     /// When it expires, if it does.
     pub fn next_update(&self) -> Option<SystemTime> {
-        self.summary().next_update.map(der::system_time)
+        self.summary().next_update.map(asn1::system_time)
     }
 
     /// Its number, if it has one. It prints in decimal, and may have 160 bits.

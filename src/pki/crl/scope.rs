@@ -6,7 +6,7 @@ use x509_parser::oid_registry as oid;
 use x509_parser::prelude::X509Certificate;
 
 use super::Flaw;
-use crate::pki::der::{self, Element, tag};
+use crate::pki::asn1::{self, Element, tag};
 use crate::pki::name::NameHash;
 
 /// An issuing distribution point. The default covers all of the issuer's certificates.
@@ -31,7 +31,7 @@ pub(in crate::pki) struct Reasons(u16);
 impl Scope {
     pub(super) fn read(extension: &[u8], issuer: &[u8]) -> Result<Self, Flaw> {
         let mut scope = Self::default();
-        for field in der::fields(extension).ok_or(Flaw::Damaged)? {
+        for field in asn1::fields(extension).ok_or(Flaw::Damaged)? {
             let is_set = field.content != [0];
             match (0..=5)
                 .find(|number| field.is_context(*number))
@@ -81,7 +81,7 @@ impl Scope {
             (is_ours && field(2).is_none()).then(|| field(1).map_or(Reasons::ALL, Reasons::read))
         };
         let points = points
-            .filter_map(|extension| der::fields(extension.value))
+            .filter_map(|extension| asn1::fields(extension.value))
             .flatten();
         own & points
             .filter_map(reasons_at)
@@ -96,10 +96,10 @@ fn point_names(field: &Element<'_>, issuer: &[u8]) -> Option<Vec<PointName>> {
     };
     if choice.is_context(1) {
         let parts = [
-            der::split(issuer)?.content,
-            &der::encode(tag::SET, &[choice.content]),
+            asn1::split(issuer)?.content,
+            &asn1::encode(tag::SET, &[choice.content]),
         ];
-        return Some(vec![PointName::Directory(NameHash::of(&der::encode(
+        return Some(vec![PointName::Directory(NameHash::of(&asn1::encode(
             tag::SEQUENCE,
             &parts,
         )))]);

@@ -8,7 +8,7 @@ use x509_parser::oid_registry as oid;
 use x509_parser::prelude::{ASN1Time, FromDer, ParsedExtension, X509Extension};
 
 use super::scope::Scope;
-use crate::pki::der::{self, Element};
+use crate::pki::asn1::{self, Element};
 use crate::pki::name::NameHash;
 
 #[derive(Default)]
@@ -43,7 +43,7 @@ impl Summary {
     /// `None` if not even the issuer can be told. Lesser damage is a flaw, which troubles that
     /// issuer alone.
     pub(super) fn of(crl: &[u8]) -> Option<Self> {
-        let [list, _algorithm, signature] = der::fields(crl)?[..] else {
+        let [list, _algorithm, signature] = asn1::fields(crl)?[..] else {
             return None;
         };
         let fields = list.children().filter(|_| signature.is(Tag::BitString))?;
@@ -66,10 +66,10 @@ impl Summary {
             summary.flaw = summary.next_update.is_none().then_some(Flaw::Damaged);
         }
         if let Some(entries) = rest.next_if(|field| field.is(Tag::Sequence)) {
-            summary.entries = der::range_in(crl, entries.content)?;
+            summary.entries = asn1::range_in(crl, entries.content)?;
         }
         if let Some(extensions) = rest.next_if(|field| field.is_context(0)) {
-            for extension in der::fields(extensions.content)? {
+            for extension in asn1::fields(extensions.content)? {
                 let flaw = summary
                     .read(&X509Extension::from_der(extension.raw).ok()?.1)
                     .err();
@@ -91,7 +91,7 @@ impl Summary {
             _ if extension.oid == oid::OID_X509_EXT_DELTA_CRL_INDICATOR => {
                 self.is_delta = true;
                 self.base_number =
-                    padded(der::split(extension.value).ok_or(Flaw::Damaged)?.content);
+                    padded(asn1::split(extension.value).ok_or(Flaw::Damaged)?.content);
             }
             _ if extension.oid == oid::OID_X509_EXT_ISSUER_DISTRIBUTION_POINT => {
                 self.distribution_point = extension.value.to_vec();
