@@ -34,6 +34,20 @@ fn every_format_of_key_and_certificate_gives_the_same_credentials() {
 }
 
 #[test]
+fn a_pkcs7_file_in_ber_loads() {
+    let der = pem::parse(sample_text("chain.p7b")).unwrap();
+    let [0x30, 0x82, high, low, content @ ..] = der.contents() else {
+        panic!("the sample is a SEQUENCE with a length of two octets");
+    };
+    let indefinite_length = [&[0x30, 0x80], content, &[0, 0]].concat();
+    let padded_length = [&[0x30, 0x84, 0, 0, *high, *low], content].concat();
+    for ber in [indefinite_length, padded_length] {
+        let credentials = Credentials::from_bytes(sample_text("dave.key"), ber).unwrap();
+        assert_is_daves(&credentials, &[DAVE, "ca"]);
+    }
+}
+
+#[test]
 fn key_and_chain_share_a_file_in_any_order() {
     let parts = ["dave.key", "dave.crt", "ca.crt"].map(sample_text);
     for order in [

@@ -88,6 +88,27 @@ async fn another_spelling_of_the_issuer_or_the_serial_hides_nothing() {
 }
 
 #[tokio::test]
+async fn an_entry_may_have_a_padded_length_but_not_an_indefinite_one() {
+    let (ca, bob, carol) = family("ca");
+    let entry = Draft::new(&ca, 1).listing(bob.certificate()).entries;
+    let [sequence, len, content @ ..] = &entry[..] else {
+        panic!("an entry has a tag and a length");
+    };
+    let roots_with = |entry: Vec<u8>| {
+        let mut draft = Draft::new(&ca, 1);
+        draft.entries = entry;
+        given(&[&ca], &[&draft.sign()]).require_crls(true)
+    };
+
+    let padded = roots_with([&[*sequence, 0x82, 0, *len], content].concat());
+    refuses(&padded, &bob, "revoked").await;
+    admits(&padded, &carol).await;
+
+    let indefinite = roots_with([&[*sequence, 0x80], content, &[0, 0]].concat());
+    refuses(&indefinite, &carol, "damaged").await;
+}
+
+#[tokio::test]
 async fn only_a_crl_that_is_surely_newer_replaces_one() {
     let (ca, bob, _) = family("ca");
     let listing = Draft::new(&ca, 5).listing(bob.certificate()).sign();
