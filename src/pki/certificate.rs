@@ -45,7 +45,7 @@ impl Certificate {
 
     /// Reads a certificate that OpenSSL's trust settings may follow.
     pub(super) fn from_trusted_der(input: &[u8]) -> Result<Self, Error> {
-        let Some(settings) = asn1::split(input)
+        let Some(settings) = asn1::split_first(input)
             .map(|first| first.rest)
             .filter(|rest| !rest.is_empty())
         else {

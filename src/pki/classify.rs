@@ -1,8 +1,8 @@
 //! Tells what a DER value or a PEM block is.
 
-use pkcs8::der::Encode;
-use pkcs8::der::asn1::BitStringRef;
-use x509_parser::asn1_rs::Tag;
+use const_oid::db::rfc5911::ID_SIGNED_DATA;
+use der::asn1::BitStringRef;
+use der::{Encode, Tag};
 use zeroize::Zeroizing;
 
 use super::asn1::{self, Element};
@@ -92,7 +92,7 @@ fn classify(value: &Element<'_>, secrets: Secrets<'_>) -> Option<Found> {
         }]
     } else if starts(&[T::Sequence, T::BitString]) {
         vec![PublicKey::from_der(raw).map(Item::PublicKey)]
-    } else if starts(&[T::Oid]) {
+    } else if starts(&[T::ObjectIdentifier]) {
         pkcs7(&fields)?
     } else if starts(&[T::Integer, T::Sequence, T::OctetString]) {
         private(&|| PrivateKey::from_pkcs8(raw))
@@ -118,12 +118,13 @@ fn classify(value: &Element<'_>, secrets: Secrets<'_>) -> Option<Found> {
 
 /// The certificates and CRLs of a `SignedData` (RFC 5652 section 5.1).
 fn pkcs7(content_info: &[Element<'_>]) -> Option<Found> {
-    const SIGNED_DATA: &[u8] = &[0x2a, 0x86, 0x48, 0x86, 0xf7, 0x0d, 0x01, 0x07, 0x02];
     let [kind, content] = content_info else {
         return None;
     };
     let mut found = Vec::new();
-    for field in asn1::fields(content.content).filter(|_| kind.content == SIGNED_DATA)? {
+    for field in
+        asn1::fields(content.content).filter(|_| kind.content == ID_SIGNED_DATA.as_bytes())?
+    {
         if field.is_context(0) {
             found.extend(
                 field

@@ -2,14 +2,14 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use der::Tag;
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, KeyPair, KeyUsagePurpose,
     SanType, SigningKey,
 };
 use rustls::pki_types::ServerName;
 
-use super::asn1::{self, encode, tag};
-use super::{Certificate, Credentials, Error, ErrorKind, PrivateKey};
+use super::{Certificate, Credentials, Error, ErrorKind, PrivateKey, asn1};
 use crate::primitives::{random, rsa};
 
 const TEN_YEARS: Duration = Duration::from_secs(3653 * 24 * 3600);
@@ -96,29 +96,28 @@ impl Credentials {
         )
     }
 
-    /// rcgen writes the issuer's name anew, with each attribute once, so `DC=com, DC=example` would
-    /// match no issuer.
+    /// Signs `certificate` again, with the exact bytes of this CA's name as its issuer.
+    ///
+    /// rcgen writes the issuer's name anew, with each attribute once, so a name such as
+    /// `DC=com, DC=example` would match no CA.
     fn under_own_name(&self, certificate: &[u8]) -> Result<Certificate, Error> {
+        // The issuer follows the version, the serial number and the algorithm.
+        const ISSUER_FIELD: usize = 3;
+
         let damaged = || failed("it is damaged");
         let [content, algorithm, _] = asn1::fields(certificate).ok_or_else(damaged)?[..] else {
             return Err(damaged());
         };
+        let fields = content.children().ok_or_else(damaged)?;
+        let mut fields: Vec<_> = fields.iter().map(|field| field.raw).collect();
+
         let own = self.certificate().parsed();
-        let mut fields: Vec<_> = content
-            .children()
-            .ok_or_else(damaged)?
-            .iter()
-            .map(|field| field.raw)
-            .collect();
-        // After the version, the serial number and the algorithm.
-        *fields.get_mut(3).ok_or_else(damaged)? = own.subject().as_raw();
-        let content = encode(tag::SEQUENCE, &fields);
+        *fields.get_mut(ISSUER_FIELD).ok_or_else(damaged)? = own.subject().as_raw();
+        let content = asn1::encode(Tag::Sequence, &fields).map_err(failed)?;
+
         let signature = signer(self.private_key())?.sign(&content).map_err(failed)?;
-        let signature = encode(tag::BIT_STRING, &[&[0], &signature]);
-        Certificate::from_der(&encode(
-            tag::SEQUENCE,
-            &[&content, algorithm.raw, &signature],
-        ))
+        let signed = asn1::encode_signed(&content, algorithm.raw, &signature).map_err(failed)?;
+        Certificate::from_der(&signed)
     }
 }
 

@@ -1,8 +1,9 @@
 use std::fmt;
 use std::sync::Arc;
 
-use pkcs8::der::asn1::{AnyRef, OctetStringRef};
-use pkcs8::{AlgorithmIdentifierRef, ObjectIdentifier, PrivateKeyInfoRef, SecretDocument};
+use const_oid::db::rfc5912::{ID_EC_PUBLIC_KEY, RSA_ENCRYPTION};
+use der::asn1::{AnyRef, OctetStringRef};
+use pkcs8::{AlgorithmIdentifierRef, PrivateKeyInfoRef, SecretDocument};
 use rustls::pki_types::PrivateKeyDer;
 use rustls::sign::SigningKey;
 use zeroize::Zeroizing;
@@ -13,7 +14,7 @@ use super::{Error, ErrorKind, KeyKind, PublicKey, asn1};
 use crate::primitives::{rsa, tls_provider};
 
 pub(super) const RSA: AlgorithmIdentifierRef<'static> = AlgorithmIdentifierRef {
-    oid: ObjectIdentifier::new_unwrap("1.2.840.113549.1.1.1"),
+    oid: RSA_ENCRYPTION,
     parameters: Some(AnyRef::NULL),
 };
 
@@ -90,7 +91,7 @@ impl PrivateKey {
         let parameters = Some(AnyRef::try_from(curve.content).map_err(|_| damaged())?);
         Self::wrap(
             AlgorithmIdentifierRef {
-                oid: ObjectIdentifier::new_unwrap("1.2.840.10045.2.1"),
+                oid: ID_EC_PUBLIC_KEY,
                 parameters,
             },
             key,

@@ -2,8 +2,9 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::{Arc, OnceLock};
 
+use const_oid::db::{rfc5912, rfc8410};
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
-use pkcs8::der::{Tag, Tagged};
+use der::{Tag, Tagged};
 use pkcs8::{AlgorithmIdentifierRef, SubjectPublicKeyInfoRef};
 
 use super::{Error, ErrorKind, asn1};
@@ -111,32 +112,34 @@ pub enum KeyKind {
 }
 
 impl KeyKind {
+    /// The kind of a key with this `algorithm`.
+    ///
+    /// `modulus` is called only for RSA, to read the key's size. If it fails, so does this.
     pub(super) fn of<'a>(
         algorithm: &AlgorithmIdentifierRef<'_>,
         modulus: impl FnOnce() -> Option<&'a [u8]>,
     ) -> Option<Self> {
-        Some(match &*algorithm.oid.to_string() {
-            "1.2.840.113549.1.1.1" => Self::Rsa(asn1::integer_bits(modulus()?)),
-            "1.2.840.10045.2.1" => match algorithm
-                .parameters_oid()
-                .map(|curve| curve.to_string())
-                .as_deref()
-            {
-                Ok("1.2.840.10045.3.1.7") => Self::Ecdsa(256),
-                Ok("1.3.132.0.34") => Self::Ecdsa(384),
-                Ok("1.3.132.0.35") => Self::Ecdsa(521),
-                _ if algorithm
-                    .parameters
-                    .is_some_and(|curve| curve.tag() == Tag::Sequence) =>
-                {
-                    Self::ExplicitCurve
-                }
-                _ => Self::Other,
-            },
-            "1.3.101.112" => Self::Ed25519,
-            "1.2.840.10040.4.1" => Self::Dsa,
+        Some(match asn1::shortest_oid(algorithm.oid) {
+            rfc5912::RSA_ENCRYPTION => Self::Rsa(asn1::integer_bits(modulus()?)),
+            rfc5912::ID_EC_PUBLIC_KEY => Self::of_ec_key(algorithm),
+            rfc8410::ID_ED_25519 => Self::Ed25519,
+            rfc5912::ID_DSA => Self::Dsa,
             _ => Self::Other,
         })
+    }
+
+    /// The parameters of an EC key are the OID of a curve, or a SEQUENCE that spells the curve out.
+    fn of_ec_key(algorithm: &AlgorithmIdentifierRef<'_>) -> Self {
+        let is_explicit = algorithm
+            .parameters
+            .is_some_and(|curve| curve.tag() == Tag::Sequence);
+        match algorithm.parameters_oid().map(asn1::shortest_oid) {
+            Ok(rfc5912::SECP_256_R_1) => Self::Ecdsa(256),
+            Ok(rfc5912::SECP_384_R_1) => Self::Ecdsa(384),
+            Ok(rfc5912::SECP_521_R_1) => Self::Ecdsa(521),
+            _ if is_explicit => Self::ExplicitCurve,
+            _ => Self::Other,
+        }
     }
 
     /// Whether either form of HTTPsec can use the key.

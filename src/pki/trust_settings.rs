@@ -1,10 +1,17 @@
-//! The purposes of a path, and what `openssl x509 -trustout` says of them behind a certificate.
+//! The purposes that a path is validated for, and OpenSSL's trust settings, which can rule some
+//! out.
+//!
+//! `openssl x509 -trustout` appends the settings to a certificate. They are not signed, so another
+//! copy of the same certificate does not have them.
 
-use x509_parser::asn1_rs::Tag;
+use const_oid::db::rfc5280;
+use der::Tag;
 
 use super::asn1;
 
-const ANY_PURPOSE: &[u8] = &[85, 29, 37, 0];
+const ANY_PURPOSE: &[u8] = rfc5280::ANY_EXTENDED_KEY_USAGE.as_bytes();
+/// The tag number of the list of rejected purposes. The list of trusted ones is a plain SEQUENCE.
+const REJECT_LIST: u32 = 0;
 
 /// What a certificate must allow, if it lists extended key usages at all.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -15,15 +22,18 @@ pub(crate) enum Purpose {
 }
 
 impl Purpose {
+    const ALL: [Self; 3] = [Self::Server, Self::Client, Self::Email];
+
+    /// The content of the OID of its extended key usage.
     pub(super) fn oid(self) -> &'static [u8] {
         match self {
-            Self::Server => &[43, 6, 1, 5, 5, 7, 3, 1],
-            Self::Client => &[43, 6, 1, 5, 5, 7, 3, 2],
-            Self::Email => &[43, 6, 1, 5, 5, 7, 3, 4],
+            Self::Server => rfc5280::ID_KP_SERVER_AUTH.as_bytes(),
+            Self::Client => rfc5280::ID_KP_CLIENT_AUTH.as_bytes(),
+            Self::Email => rfc5280::ID_KP_EMAIL_PROTECTION.as_bytes(),
         }
     }
 
-    /// As OpenSSL spells it.
+    /// The name of the purpose in OpenSSL.
     pub(super) fn name(self) -> &'static str {
         match self {
             Self::Server => "serverAuth",
@@ -33,22 +43,27 @@ impl Purpose {
     }
 }
 
-/// The purposes that an `X509_CERT_AUX` rules out. As in OpenSSL, a list of trusted ones rules out
-/// the others.
+/// The purposes that `settings`, an `X509_CERT_AUX`, rule out. Returns `None` if they are damaged.
+///
+/// As in OpenSSL, a list of trusted purposes rules out those that it does not have.
 pub(super) fn rejected(settings: &[u8]) -> Option<Vec<Purpose>> {
     let mut rejected = Vec::new();
-    for field in asn1::fields(settings)?
-        .iter()
-        .filter(|field| field.is(Tag::Sequence) || field.is_context(0))
-    {
-        let listed = field.children()?;
-        let is_listed = |purpose: &Purpose| {
-            listed
+    for field in asn1::fields(settings)? {
+        let is_trust_list = field.is(Tag::Sequence);
+        let is_reject_list = field.is_context(REJECT_LIST);
+        if !is_trust_list && !is_reject_list {
+            continue;
+        }
+
+        let oids = field.children()?;
+        for purpose in Purpose::ALL {
+            let is_listed = oids
                 .iter()
-                .any(|id| [purpose.oid(), ANY_PURPOSE].contains(&id.content))
-        };
-        let all = [Purpose::Server, Purpose::Client, Purpose::Email].into_iter();
-        rejected.extend(all.filter(|purpose| is_listed(purpose) == field.is_context(0)));
+                .any(|oid| oid.content == purpose.oid() || oid.content == ANY_PURPOSE);
+            if (is_reject_list && is_listed) || (is_trust_list && !is_listed) {
+                rejected.push(purpose);
+            }
+        }
     }
     Some(rejected)
 }

@@ -1,118 +1,143 @@
 //! Writing a CRL.
 //!
-//! rcgen would write the issuer's name and the earlier entries anew from what it understands of
-//! them, and lose the rest.
+//! rcgen is not used here. It would write the issuer's name and the earlier entries anew from what
+//! it understands of them, and lose the rest.
 
 use std::collections::HashSet;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use pkcs8::der::Encode;
-use pkcs8::der::asn1::{GeneralizedTime, UtcTime};
+use const_oid::ObjectIdentifier;
+use const_oid::db::rfc5280::{
+    ID_CE_AUTHORITY_KEY_IDENTIFIER, ID_CE_CRL_NUMBER, ID_CE_ISSUING_DISTRIBUTION_POINT,
+};
+use der::asn1::{GeneralizedTime, UintRef, UtcTime};
+use der::{Encode, Tag};
 use rustls::SignatureScheme;
+use rustls::sign::Signer;
 use x509_parser::num_bigint::BigUint;
 
 use super::entries::Entry;
+use super::summary::EXTENSIONS;
 use super::{Crl, Listing};
 use crate::error::Escaped;
-use crate::pki::asn1::{self, encode, tag};
+use crate::pki::asn1::{self, encode};
 use crate::pki::generate::{CLOCK_SKEW, LONGEST_LIFETIME};
-use crate::pki::{Certificate, Credentials, Error, ErrorKind, signature};
+use crate::pki::{Certificate, Credentials, Error, ErrorKind, PrivateKey, signature};
 use crate::primitives::tls_provider;
 
-const CRL_NUMBER: u8 = 20;
-const ISSUING_DISTRIBUTION_POINT: u8 = 28;
-const AUTHORITY_KEY_ID: u8 = 35;
+/// X.509 counts versions from zero.
+const VERSION_2: u8 = 1;
+/// The tag of `keyIdentifier` in an `AuthorityKeyIdentifier`.
+const KEY_IDENTIFIER: Tag = asn1::primitive_context(0);
+
+/// One signature scheme for each kind of key.
+const SCHEMES: [SignatureScheme; 5] = [
+    SignatureScheme::RSA_PKCS1_SHA256,
+    SignatureScheme::ECDSA_NISTP256_SHA256,
+    SignatureScheme::ECDSA_NISTP384_SHA384,
+    SignatureScheme::ECDSA_NISTP521_SHA512,
+    SignatureScheme::ED25519,
+];
 
 impl Credentials {
-    /// The CRL that follows `previous`: all of its entries, and `revoked`, which this CA must have
-    /// issued.
+    /// Issues the CRL that follows `previous`. It has all the entries of `previous`, and one for
+    /// each certificate of `revoked`, which this CA must have issued.
     ///
-    /// With nothing to revoke it renews the CRL. A certificate that was on hold is revoked for
-    /// good.
+    /// With nothing to revoke, this renews the CRL. A certificate of `revoked` that was on hold is
+    /// revoked for good.
     pub fn issue_crl(
         &self,
         previous: Option<&Crl>,
         revoked: &[Certificate],
         lifetime: Duration,
     ) -> Result<Crl, Error> {
-        let own = self.certificate();
-        let is_unlimited_ca = own.may_issue() && matches!(own.parsed().key_usage(), Ok(None));
-        if !own.allows_crl_signing() && !is_unlimited_ca {
-            let message = "the certificate is no CA's, or its key usage lacks cRLSign, so nobody would accept its CRL";
-            return Err(Error::new(ErrorKind::Unsupported, message));
+        let issuer = self.certificate();
+        check_may_sign_crls(issuer)?;
+        for certificate in revoked {
+            check_issued_by(certificate, issuer)?;
         }
-        revoked
-            .iter()
-            .try_for_each(|certificate| check_issuer(certificate, own))?;
-        previous.map_or(Ok(()), |previous| check_previous(previous, own))?;
+        if let Some(previous) = previous {
+            check_previous(previous, issuer)?;
+        }
 
+        // A CRL that was dated before the previous one would not replace it.
         let now = SystemTime::now();
-        // Never before the previous one, or it would not replace that.
-        let start = previous
-            .map_or(UNIX_EPOCH, Crl::this_update)
-            .max(now - CLOCK_SKEW);
-        let end = now.max(start) + lifetime.min(LONGEST_LIFETIME);
-        let entries = entries(previous, revoked, &time(now)?);
-        let entries = if entries.is_empty() {
-            entries
-        } else {
-            encode(tag::SEQUENCE, &[&entries])
+        let earliest = previous.map_or(UNIX_EPOCH, Crl::this_update);
+        let this_update = earliest.max(now - CLOCK_SKEW);
+        let next_update = now.max(this_update) + lifetime.min(LONGEST_LIFETIME);
+
+        let entries = encode_entries(previous, revoked, now).map_err(failed)?;
+        let signer =
+            CrlSigner::new(self.private_key()).ok_or_else(|| failed("the key cannot sign one"))?;
+
+        // This is the `TBSCertList` of RFC 5280 section 5.1.
+        let encode_content = || {
+            encode(
+                Tag::Sequence,
+                &[
+                    &VERSION_2.to_der()?,
+                    &signer.algorithm,
+                    issuer.parsed().subject().as_raw(),
+                    &encode_time(this_update)?,
+                    &encode_time(next_update)?,
+                    &entries,
+                    &encode_extensions(previous, issuer)?,
+                ],
+            )
         };
-
-        let (signer, algorithm) = self
-            .crl_signer()
-            .ok_or_else(|| failed("the key cannot sign one"))?;
-        let (version, parsed) = (encode(tag::INTEGER, &[&[1]]), own.parsed());
-        let (issuer, extensions) = (parsed.subject().as_raw(), extensions(previous, own));
-        let list = encode(
-            tag::SEQUENCE,
-            &[
-                &version,
-                &algorithm,
-                issuer,
-                &time(start)?,
-                &time(end)?,
-                &entries,
-                &extensions,
-            ],
-        );
-        let signature = encode(
-            tag::BIT_STRING,
-            &[&[0], &signer.sign(&list).map_err(failed)?],
-        );
-        Crl::from_der(encode(tag::SEQUENCE, &[&list, &algorithm, &signature]))
-    }
-
-    /// With its `AlgorithmIdentifier`.
-    fn crl_signer(&self) -> Option<(Box<dyn rustls::sign::Signer>, Vec<u8>)> {
-        use SignatureScheme as S;
-        let schemes = [
-            S::RSA_PKCS1_SHA256,
-            S::ECDSA_NISTP256_SHA256,
-            S::ECDSA_NISTP384_SHA384,
-            S::ECDSA_NISTP521_SHA512,
-            S::ED25519,
-        ];
-        let signer = self.private_key().signer().choose_scheme(&schemes)?;
-        let mut known = tls_provider()
-            .signature_verification_algorithms
-            .mapping
-            .iter();
-        let algorithm = known
-            .find(|(scheme, _)| *scheme == signer.scheme())?
-            .1
-            .first()?
-            .signature_alg_id();
-        Some((signer, encode(tag::SEQUENCE, &[&algorithm])))
+        signer.sign(&encode_content().map_err(failed)?)
     }
 }
 
-fn check_issuer(certificate: &Certificate, issuer: &Certificate) -> Result<(), Error> {
+/// A private key, with the algorithm that it signs CRLs with.
+struct CrlSigner {
+    signer: Box<dyn Signer>,
+    /// The DER `AlgorithmIdentifier`.
+    algorithm: Vec<u8>,
+}
+
+impl CrlSigner {
+    fn new(key: &PrivateKey) -> Option<Self> {
+        let signer = key.signer().choose_scheme(&SCHEMES)?;
+
+        // rustls has the identifier of a scheme only in its table of verifiers.
+        let table = tls_provider().signature_verification_algorithms.mapping;
+        let (_, verifiers) = table
+            .iter()
+            .find(|(scheme, _)| *scheme == signer.scheme())?;
+        let identifier = verifiers.first()?.signature_alg_id();
+
+        let algorithm = encode(Tag::Sequence, &[&identifier]).ok()?;
+        Some(Self { signer, algorithm })
+    }
+
+    fn sign(&self, content: &[u8]) -> Result<Crl, Error> {
+        let signature = self.signer.sign(content).map_err(failed)?;
+        let crl = asn1::encode_signed(content, &self.algorithm, &signature).map_err(failed)?;
+        Crl::from_der(crl)
+    }
+}
+
+fn check_may_sign_crls(issuer: &Certificate) -> Result<(), Error> {
+    let is_unlimited_ca = issuer.may_issue() && matches!(issuer.parsed().key_usage(), Ok(None));
+    if issuer.allows_crl_signing() || is_unlimited_ca {
+        return Ok(());
+    }
+    Err(Error::new(
+        ErrorKind::Unsupported,
+        "the certificate is no CA's, or its key usage lacks cRLSign, so nobody would accept its CRL",
+    ))
+}
+
+/// An entry has only a serial number, so listing another CA's certificate would not revoke it.
+fn check_issued_by(certificate: &Certificate, issuer: &Certificate) -> Result<(), Error> {
+    // Where the signature's algorithm cannot be checked, the names decide.
     let is_signed = certificate.is_signed_by(issuer.public_key())
         || signature::unsupported(certificate.as_der()).is_some();
+
     let cause = if certificate.public_key() == issuer.public_key() {
         "is the issuer itself; to withdraw a root, stop trusting it".into()
-    } else if certificate.issuer_name_hash() != issuer.subject_name_hash() {
+    } else if !certificate.names_as_issuer(issuer) {
         format!(
             "was issued by {}, not by {}",
             Escaped(&certificate.issuer()),
@@ -132,7 +157,8 @@ fn check_issuer(certificate: &Certificate, issuer: &Certificate) -> Result<(), E
     ))
 }
 
-/// Its entries are about to be signed, so they must be this CA's own word.
+/// The entries of `previous` are about to be signed again, so it must be a complete and flawless
+/// CRL that `issuer` signed.
 fn check_previous(previous: &Crl, issuer: &Certificate) -> Result<(), Error> {
     let cause = if let Some(advice) = signature::unsupported(previous.as_der()) {
         format!("it is signed with {advice}")
@@ -153,85 +179,120 @@ fn check_previous(previous: &Crl, issuer: &Certificate) -> Result<(), Error> {
     ))
 }
 
-fn entries(previous: Option<&Crl>, revoked: &[Certificate], date: &[u8]) -> Vec<u8> {
-    let is_new =
-        |serial: &Vec<u8>| previous.and_then(|crl| crl.listing(serial)) != Some(Listing::Revoked);
-    let mut new: Vec<_> = revoked
-        .iter()
-        .map(|found| found.parsed().raw_serial().to_vec())
-        .filter(is_new)
-        .collect();
-    new.sort_unstable();
-    new.dedup();
-    let replaced: HashSet<_> = new
+/// Writes `revokedCertificates`: the entries of `previous`, and then the new ones.
+fn encode_entries(
+    previous: Option<&Crl>,
+    revoked: &[Certificate],
+    now: SystemTime,
+) -> der::Result<Vec<u8>> {
+    let date = encode_time(now)?;
+    let serials = new_serials(previous, revoked);
+
+    let mut entries = match previous {
+        Some(previous) => entries_except(previous, &serials),
+        None => Vec::new(),
+    };
+    for serial in &serials {
+        let serial = encode(Tag::Integer, &[serial])?;
+        entries.extend(encode(Tag::Sequence, &[&serial, &date])?);
+    }
+
+    // An empty list must be left out (RFC 5280 section 5.1.2.6).
+    if entries.is_empty() {
+        return Ok(Vec::new());
+    }
+    encode(Tag::Sequence, &[&entries])
+}
+
+/// The serial numbers of `revoked` that `previous` has not revoked for good, sorted and each once.
+fn new_serials(previous: Option<&Crl>, revoked: &[Certificate]) -> Vec<Vec<u8>> {
+    let mut serials = Vec::new();
+    for certificate in revoked {
+        let serial = certificate.parsed().raw_serial().to_vec();
+        let listing = previous.and_then(|previous| previous.listing(&serial));
+        if listing != Some(Listing::Revoked) {
+            serials.push(serial);
+        }
+    }
+    serials.sort_unstable();
+    serials.dedup();
+    serials
+}
+
+/// Copies the entries of `crl` byte for byte, except those for `serials`.
+fn entries_except(crl: &Crl, serials: &[Vec<u8>]) -> Vec<u8> {
+    let left_out: HashSet<_> = serials
         .iter()
         .map(|serial| asn1::shortest_integer(serial))
         .collect();
 
-    let (mut entries, mut rest) = (Vec::new(), previous.map_or(&[][..], Crl::entry_bytes));
-    while let (before, Some(entry)) = (rest, Entry::take(&mut rest)) {
-        if !replaced.contains(entry.serial) {
-            entries.extend_from_slice(&before[..before.len() - rest.len()]);
+    let mut kept = Vec::new();
+    let mut rest = crl.entry_bytes();
+    loop {
+        let before = rest;
+        let Some(entry) = Entry::take(&mut rest) else {
+            return kept;
+        };
+        if !left_out.contains(entry.serial) {
+            kept.extend_from_slice(&before[..before.len() - rest.len()]);
         }
     }
-    entries.extend(
-        new.iter()
-            .flat_map(|serial| encode(tag::SEQUENCE, &[&encode(tag::INTEGER, &[serial]), date])),
-    );
-    entries
 }
 
-fn extensions(previous: Option<&Crl>, issuer: &Certificate) -> Vec<u8> {
-    let extension = |id: u8, critical: &[u8], value: &[u8]| {
-        encode(
-            tag::SEQUENCE,
-            &[
-                &encode(tag::OID, &[&[85, 29, id]]),
-                critical,
-                &encode(tag::OCTET_STRING, &[value]),
-            ],
-        )
+/// Writes `crlExtensions`: the next number, the issuer's key identifier, and the scope of
+/// `previous`.
+fn encode_extensions(previous: Option<&Crl>, issuer: &Certificate) -> der::Result<Vec<u8>> {
+    let last_number = match previous {
+        Some(previous) => BigUint::from_bytes_be(&previous.summary().number),
+        None => BigUint::default(),
     };
-    let number = previous.map_or_else(BigUint::default, |crl| {
-        BigUint::from_bytes_be(&crl.summary().number)
-    }) + 1u8;
-    let number = [&[0], &number.to_bytes_be()[..]].concat();
-    let mut all = extension(
-        CRL_NUMBER,
-        &[],
-        &encode(tag::INTEGER, &[asn1::shortest_integer(&number)]),
-    );
-    if let Some(id) = issuer.key_id() {
-        all.extend(extension(
-            AUTHORITY_KEY_ID,
-            &[],
-            &encode(tag::SEQUENCE, &[&encode(0x80, &[&id])]),
-        ));
+    let number = (last_number + 1u8).to_bytes_be();
+    let number = UintRef::new(&number)?.to_der()?;
+    let mut extensions = encode_extension(ID_CE_CRL_NUMBER, &number)?;
+
+    if let Some(key_id) = issuer.key_id() {
+        let key_id = encode(KEY_IDENTIFIER, &[&key_id])?;
+        let authority = encode(Tag::Sequence, &[&key_id])?;
+        extensions.extend(encode_extension(
+            ID_CE_AUTHORITY_KEY_IDENTIFIER,
+            &authority,
+        )?);
     }
-    if let Some(scope) = previous
-        .map(|crl| &crl.summary().distribution_point)
-        .filter(|scope| !scope.is_empty())
-    {
-        all.extend(extension(
-            ISSUING_DISTRIBUTION_POINT,
-            &[tag::BOOLEAN, 1, 0xff],
-            scope,
-        ));
+
+    // A CRL replaces only an older one of the same scope.
+    if let Some(previous) = previous {
+        let scope = &previous.summary().distribution_point;
+        if !scope.is_empty() {
+            extensions.extend(encode_critical_extension(
+                ID_CE_ISSUING_DISTRIBUTION_POINT,
+                scope,
+            )?);
+        }
     }
-    encode(0xa0, &[&encode(tag::SEQUENCE, &[&all])])
+
+    let extensions = encode(Tag::Sequence, &[&extensions])?;
+    encode(asn1::constructed_context(EXTENSIONS), &[&extensions])
 }
 
-/// RFC 5280 section 5.1.2.4: UTCTime until 2049.
-fn time(time: SystemTime) -> Result<Vec<u8>, Error> {
-    let time = Duration::from_secs(
-        time.duration_since(UNIX_EPOCH)
-            .unwrap_or_default()
-            .as_secs(),
-    );
-    let short = UtcTime::from_unix_duration(time).and_then(|time| time.to_der());
-    short
-        .or_else(|_| GeneralizedTime::from_unix_duration(time)?.to_der())
-        .map_err(failed)
+fn encode_extension(id: ObjectIdentifier, value: &[u8]) -> der::Result<Vec<u8>> {
+    let value = encode(Tag::OctetString, &[value])?;
+    encode(Tag::Sequence, &[&id.to_der()?, &value])
+}
+
+fn encode_critical_extension(id: ObjectIdentifier, value: &[u8]) -> der::Result<Vec<u8>> {
+    let critical = true.to_der()?;
+    let value = encode(Tag::OctetString, &[value])?;
+    encode(Tag::Sequence, &[&id.to_der()?, &critical, &value])
+}
+
+/// Writes a UTCTime until 2049 and a GeneralizedTime after that (RFC 5280 section 5.1.2.4).
+fn encode_time(time: SystemTime) -> der::Result<Vec<u8>> {
+    let since_epoch = time.duration_since(UNIX_EPOCH).unwrap_or_default();
+    let whole_seconds = Duration::from_secs(since_epoch.as_secs());
+    match UtcTime::from_unix_duration(whole_seconds) {
+        Ok(time) => time.to_der(),
+        Err(_) => GeneralizedTime::from_unix_duration(whole_seconds)?.to_der(),
+    }
 }
 
 fn failed(cause: impl std::fmt::Display) -> Error {

@@ -3,119 +3,154 @@
 use std::fmt;
 use std::ops::Range;
 
-use x509_parser::asn1_rs::Tag;
-use x509_parser::oid_registry as oid;
+use const_oid::db::rfc5280::{ID_CE_DELTA_CRL_INDICATOR, ID_CE_ISSUING_DISTRIBUTION_POINT};
+use der::Tag;
 use x509_parser::prelude::{ASN1Time, FromDer, ParsedExtension, X509Extension};
 
 use super::scope::Scope;
 use crate::pki::asn1::{self, Element};
 use crate::pki::name::NameHash;
 
+/// The tag number of `crlExtensions` in a `TBSCertList`.
+pub(super) const EXTENSIONS: u32 = 0;
+
+/// A CRL's number, which RFC 5280 section 5.2.3 allows 20 octets. It is big-endian with leading
+/// zeros, so that arrays compare as the numbers do.
+pub(crate) type CrlNumber = [u8; 20];
+
+/// The fields and extensions of a CRL, which are read once. Times are in seconds since 1970.
 #[derive(Default)]
 pub(crate) struct Summary {
+    /// The issuer's name, in DER.
     pub(crate) issuer: Vec<u8>,
-    pub(crate) authority_key_id: Option<Vec<u8>>,
-    /// The issuing distribution point: which of the issuer's certificates it covers.
-    pub(crate) distribution_point: Vec<u8>,
-    pub(crate) is_delta: bool,
-    pub(crate) this_update: i64,
-    /// With leading zeros, so that bytes sort as numbers do. RFC 5280 allows 20 octets.
-    pub(crate) number: [u8; 20],
-    pub(in crate::pki) has_number: bool,
-    /// Of a delta, the oldest complete CRL that it adds to.
-    pub(in crate::pki) base_number: [u8; 20],
     pub(in crate::pki) issuer_name_hash: NameHash,
+    /// The identifier of the key that the CRL claims to be signed with.
+    pub(crate) authority_key_id: Option<Vec<u8>>,
+    /// The issuing distribution point in DER, or nothing if the CRL has none. Two CRLs of one
+    /// issuer have the same scope if these bytes are equal.
+    pub(crate) distribution_point: Vec<u8>,
+    /// Which of the issuer's certificates `distribution_point` limits the CRL to.
     pub(in crate::pki) scope: Scope,
+    pub(crate) this_update: i64,
     pub(super) next_update: Option<i64>,
+    /// The CRL's number, or zero if `has_number` is false.
+    pub(crate) number: CrlNumber,
+    pub(in crate::pki) has_number: bool,
+    pub(crate) is_delta: bool,
+    /// For a delta, the number of the oldest complete CRL that it adds to. Otherwise it is zero.
+    pub(in crate::pki) base_number: CrlNumber,
+    /// Where the entries are in the CRL's DER.
     pub(super) entries: Range<usize>,
+    /// The first flaw that was found outside the entries.
     pub(super) flaw: Option<Flaw>,
 }
 
-/// Why a CRL cannot be used, whoever signed it.
+/// Why a CRL cannot show that a certificate is good, even if its signature is valid.
+///
+/// Such a CRL still revokes the certificates that it can be seen to list.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::pki) enum Flaw {
+    /// Some part of the CRL cannot be read.
     Damaged,
+    /// The CRL may list the certificates of other issuers, which is not supported.
     Indirect,
+    /// The CRL or an entry has a critical extension that is not understood.
     CriticalExtension,
 }
 
 impl Summary {
-    /// `None` if not even the issuer can be told. Lesser damage is a flaw, which troubles that
-    /// issuer alone.
+    /// Reads a DER CRL, or returns `None` if its structure is damaged.
+    ///
+    /// Lesser damage is recorded as a flaw. The CRL then loads, and affects only the certificates
+    /// of its own issuer.
     pub(super) fn of(crl: &[u8]) -> Option<Self> {
-        let [list, _algorithm, signature] = asn1::fields(crl)?[..] else {
+        let [content, _algorithm, signature] = asn1::fields(crl)?[..] else {
             return None;
         };
-        let fields = list.children().filter(|_| signature.is(Tag::BitString))?;
-        let versioned = usize::from(fields.first()?.is(Tag::Integer));
-        let [_algorithm, issuer, this_update, ref rest @ ..] = fields[versioned..] else {
+        if !signature.is(Tag::BitString) {
             return None;
-        };
+        }
+
+        let mut fields = content.children()?.into_iter().peekable();
+        let _version = fields.next_if(|field| field.is(Tag::Integer));
+        let _algorithm = fields.next()?;
+        let issuer = fields.next().filter(|field| field.is(Tag::Sequence))?;
+        let this_update = fields.next()?;
         let mut summary = Self {
             issuer: issuer.raw.to_vec(),
             issuer_name_hash: NameHash::of(issuer.raw),
-            this_update: time(&this_update).filter(|_| issuer.is(Tag::Sequence))?,
+            this_update: timestamp(&this_update)?,
             ..Self::default()
         };
 
-        let mut rest = rest.iter().peekable();
-        if let Some(end) =
-            rest.next_if(|field| field.is(Tag::UtcTime) || field.is(Tag::GeneralizedTime))
-        {
-            summary.next_update = time(end);
-            summary.flaw = summary.next_update.is_none().then_some(Flaw::Damaged);
-        }
-        if let Some(entries) = rest.next_if(|field| field.is(Tag::Sequence)) {
-            summary.entries = asn1::range_in(crl, entries.content)?;
-        }
-        if let Some(extensions) = rest.next_if(|field| field.is_context(0)) {
-            for extension in asn1::fields(extensions.content)? {
-                let flaw = summary
-                    .read(&X509Extension::from_der(extension.raw).ok()?.1)
-                    .err();
-                summary.flaw = summary.flaw.or(flaw);
+        // The remaining fields are optional.
+        if let Some(next_update) = fields.next_if(Element::is_time) {
+            summary.next_update = timestamp(&next_update);
+            if summary.next_update.is_none() {
+                summary.note(Flaw::Damaged);
             }
         }
-        summary.flaw = summary.flaw.or(rest.next().map(|_| Flaw::Damaged));
+        if let Some(entries) = fields.next_if(|field| field.is(Tag::Sequence)) {
+            summary.entries = asn1::range_in(crl, entries.content)?;
+        }
+        if let Some(extensions) = fields.next_if(|field| field.is_context(EXTENSIONS)) {
+            for extension in asn1::fields(extensions.content)? {
+                let (_, extension) = X509Extension::from_der(extension.raw).ok()?;
+                if let Err(flaw) = summary.read_extension(&extension) {
+                    summary.note(flaw);
+                }
+            }
+        }
+        if fields.next().is_some() {
+            summary.note(Flaw::Damaged);
+        }
         Some(summary)
     }
 
-    fn read(&mut self, extension: &X509Extension<'_>) -> Result<(), Flaw> {
+    fn read_extension(&mut self, extension: &X509Extension<'_>) -> Result<(), Flaw> {
+        let id = extension.oid.as_bytes();
         match extension.parsed_extension() {
             ParsedExtension::AuthorityKeyIdentifier(authority) => {
                 self.authority_key_id = authority.key_identifier.as_ref().map(|id| id.0.to_vec());
             }
             ParsedExtension::CRLNumber(number) => {
-                (self.number, self.has_number) = (padded(&number.to_bytes_be()), true);
+                self.number = crl_number(&number.to_bytes_be());
+                self.has_number = true;
             }
-            _ if extension.oid == oid::OID_X509_EXT_DELTA_CRL_INDICATOR => {
+            _ if id == ID_CE_DELTA_CRL_INDICATOR.as_bytes() => {
                 self.is_delta = true;
-                self.base_number =
-                    padded(asn1::split(extension.value).ok_or(Flaw::Damaged)?.content);
+                let base = asn1::split_first(extension.value).ok_or(Flaw::Damaged)?;
+                self.base_number = crl_number(base.content);
             }
-            _ if extension.oid == oid::OID_X509_EXT_ISSUER_DISTRIBUTION_POINT => {
+            _ if id == ID_CE_ISSUING_DISTRIBUTION_POINT.as_bytes() => {
                 self.distribution_point = extension.value.to_vec();
                 self.scope = Scope::read(extension.value, &self.issuer)?;
             }
+            // This is of no use here, but it is no flaw when it is critical.
             ParsedExtension::IssuerAlternativeName(_) => {}
             _ if extension.critical => return Err(Flaw::CriticalExtension),
             _ => {}
         }
         Ok(())
     }
+
+    /// Records `flaw`, unless an earlier one was found.
+    fn note(&mut self, flaw: Flaw) {
+        self.flaw.get_or_insert(flaw);
+    }
 }
 
-fn time(field: &Element<'_>) -> Option<i64> {
-    Some(ASN1Time::from_der(field.raw).ok()?.1.timestamp())
+fn timestamp(field: &Element<'_>) -> Option<i64> {
+    let (_, time) = ASN1Time::from_der(field.raw).ok()?;
+    Some(time.timestamp())
 }
 
-fn padded(digits: &[u8]) -> [u8; 20] {
-    let mut number = [0; 20];
-    number
-        .iter_mut()
-        .rev()
-        .zip(digits.iter().rev())
-        .for_each(|(to, digit)| *to = *digit);
+/// Pads big-endian `octets` with zeros. Of a number that is too long, the low octets are kept.
+fn crl_number(octets: &[u8]) -> CrlNumber {
+    let mut number = CrlNumber::default();
+    for (slot, octet) in number.iter_mut().rev().zip(octets.iter().rev()) {
+        *slot = *octet;
+    }
     number
 }
 
