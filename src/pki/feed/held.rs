@@ -47,7 +47,7 @@ impl Held {
         reply.sort_by_key(Crl::recency);
         let (is_first, mut failures, mut verified) = (self.is_empty(), Vec::new(), Vec::new());
         for crl in &reply {
-            match signers.signer_of(crl) {
+            match signers.check_usable(crl) {
                 Ok(signer) => verified.push(Signed {
                     key: signer.public_key().clone(),
                     crl: crl.clone(),
@@ -65,7 +65,7 @@ impl Held {
         }
 
         let (all, is_known) = (self.0.clone(), |held: &Signed| {
-            signers.signer_of(&held.crl).is_ok()
+            signers.check_usable(&held.crl).is_ok()
         });
         self.0.retain_mut(|held| {
             let is_absorbed = all

@@ -195,7 +195,7 @@ fn take(reply: &Bytes, roots: &Roots, state: &Mutex<State>) -> (Vec<Crl>, Vec<Er
     let crls: Vec<_> = crls
         .into_iter()
         .map(own_copy)
-        .inspect(|crl| drop(signers.signer_of(crl)))
+        .inspect(|crl| drop(signers.check_usable(crl)))
         .collect();
 
     let mut state = lock(state);

@@ -119,7 +119,7 @@ impl<'a> Revocation<'a> {
     }
 
     /// Takes as signers those of `candidates` that are in date, issued by a signer and not revoked.
-    pub(super) fn admit(&mut self, mut candidates: Vec<&'a Certificate>) {
+    pub(super) fn admit_signers(&mut self, mut candidates: Vec<&'a Certificate>) {
         candidates.retain(|found| !self.signers.contains(found) && found.is_in_date(self.now));
         while let Some(at) = candidates.iter().position(|found| self.has_issued(found)) {
             let candidate = candidates.swap_remove(at);
@@ -137,7 +137,7 @@ impl<'a> Revocation<'a> {
     }
 
     /// The signer of `crl`, if that can be used.
-    pub(super) fn signer_of(&self, crl: &Crl) -> Result<&'a Certificate, Error> {
+    pub(super) fn check_usable(&self, crl: &Crl) -> Result<&'a Certificate, Error> {
         let mut named = self
             .signers_named(crl.summary().issuer_name_hash)
             .peekable();
@@ -167,8 +167,8 @@ impl<'a> Revocation<'a> {
         ))
     }
 
-    /// As [`signer_of`](Self::signer_of), also for a CRL with a flaw, which revokes all the same.
-    pub(super) fn author_of(&self, crl: &Crl) -> Option<&'a Certificate> {
+    /// As [`check_usable`](Self::check_usable), also for a CRL with a flaw, which revokes all the same.
+    pub(super) fn signer_of(&self, crl: &Crl) -> Option<&'a Certificate> {
         let mut named = self.signers_named(crl.summary().issuer_name_hash);
         named.find(|signer| crl.is_signed_by(signer.public_key()) && self.may_sign_crls(signer))
     }
@@ -203,7 +203,7 @@ impl<'a> Revocation<'a> {
 
     fn admit_keys_of(&mut self, name: NameHash, others: &[&'a Certificate]) {
         if !self.crls.is_empty() {
-            self.admit(
+            self.admit_signers(
                 others
                     .iter()
                     .copied()
@@ -248,11 +248,11 @@ impl<'a> Revocation<'a> {
                 others.is_empty()
                     || crl.is_signed_by(issuer.public_key())
                     || (key_id.is_some() && crl.summary().authority_key_id == key_id)
-                    || (crl.summary().authority_key_id.is_none() && self.signer_of(crl).is_err())
+                    || (crl.summary().authority_key_id.is_none() && self.check_usable(crl).is_err())
             };
             self.crls_named(name)
                 .filter(is_meant)
-                .try_for_each(|crl| self.signer_of(crl).map(drop))?;
+                .try_for_each(|crl| self.check_usable(crl).map(drop))?;
         }
 
         let mut covered = Reasons::NONE;

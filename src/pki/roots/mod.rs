@@ -164,7 +164,7 @@ impl Roots {
         let crls = self.all_crls();
         let revocation = self.revocation(&crls);
         let warning = |crl: &Crl| {
-            revocation.signer_of(crl).err().or_else(|| {
+            revocation.check_usable(crl).err().or_else(|| {
                 let issuer = crl.issuer();
                 let message = format!(
                     "the CRL of {} has expired, so the certificates that it covers are refused; load a newer one",
@@ -181,7 +181,7 @@ impl Roots {
     pub fn revokes(&self, chain: &[Certificate]) -> bool {
         let crls = self.all_crls();
         let mut revocation = self.revocation(&crls);
-        revocation.admit(chain.iter().skip(1).collect());
+        revocation.admit_signers(chain.iter().skip(1).collect());
         let issuer_of = |found: &&Certificate| {
             let mut known = chain
                 .iter()
@@ -237,7 +237,7 @@ impl Roots {
         let (spare, needed) = revocation.spare_and_needed();
         let signed = |crl: Crl| {
             revocation
-                .author_of(&crl)
+                .signer_of(&crl)
                 .map(|signer| (crl, signer.clone()))
         };
         (spare, needed.into_iter().filter_map(signed).collect())
@@ -275,7 +275,7 @@ impl Roots {
     /// With every key that is known without a peer's help.
     pub(super) fn revocation<'a>(&'a self, crls: &'a [Crl]) -> Revocation<'a> {
         let mut revocation = Revocation::new(crls, &self.certificates, seconds(UnixTime::now()));
-        revocation.admit(self.intermediates.iter().collect());
+        revocation.admit_signers(self.intermediates.iter().collect());
         revocation
     }
 
