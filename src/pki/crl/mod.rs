@@ -1,3 +1,9 @@
+//! One certificate revocation list (RFC 5280 section 5).
+//!
+//! [`summary`] reads all but the entries, with [`scope`] for the certificates that the CRL covers,
+//! and [`entries`] indexes the entries. [`issue`] writes a CRL, and [`reply`] reads those that a
+//! server sent. What several CRLs say together is decided in [`revocation`](super::revocation).
+
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::{Arc, Mutex, OnceLock};
@@ -20,9 +26,10 @@ use entries::Entries;
 pub(super) use entries::Listing;
 pub(super) use scope::Reasons;
 pub(super) use summary::Flaw;
-use summary::Summary;
+use summary::{CrlNumber, Summary};
 
-/// More keys than any CA has under one name.
+/// How many keys a CRL remembers before it forgets those that did not sign it. This is more than
+/// any CA has under one name.
 const MAX_REMEMBERED_KEYS: usize = 64;
 
 /// A certificate revocation list. Holding one says nothing about who signed it. Clones are cheap.
@@ -32,9 +39,10 @@ pub struct Crl(Arc<Inner>);
 struct Inner {
     der: Bytes,
     summary: Summary,
-    /// Read when first needed, which in a store is never.
+    /// The index is built on first use. A certificate store never needs it.
     entries: OnceLock<Entries>,
-    /// Checking a signature hashes every entry, so it is done once for a key.
+    /// For each key that was tried, whether it signed the CRL. Checking a signature hashes every
+    /// entry, so it is done once for a key.
     signed_by: Mutex<HashMap<Fingerprint, bool>>,
 }
 
@@ -61,38 +69,40 @@ impl Crl {
         to_pem("X509 CRL", self.as_der())
     }
 
-    /// Its issuer's name, for people to read.
+    /// The issuer's name, for people to read.
     pub fn issuer(&self) -> String {
         name::to_text(&self.summary().issuer)
     }
 
-    /// When it was issued.
+    /// When the CRL was issued.
     pub fn this_update(&self) -> SystemTime {
         asn1::system_time(self.summary().this_update)
     }
 
-    /// When it expires, if it does.
+    /// When the CRL expires, if it does.
     pub fn next_update(&self) -> Option<SystemTime> {
         self.summary().next_update.map(asn1::system_time)
     }
 
-    /// Its number, if it has one. It prints in decimal, and may have 160 bits.
+    /// The CRL's number, if it has one. It prints in decimal, and may have 160 bits.
     pub fn number(&self) -> Option<impl fmt::Display + use<>> {
-        self.summary()
+        let summary = self.summary();
+        summary
             .has_number
-            .then(|| BigUint::from_bytes_be(&self.summary().number))
+            .then(|| BigUint::from_bytes_be(&summary.number))
     }
 
-    /// Whether it lists only the changes since a complete CRL.
+    /// Whether the CRL lists only the changes since a complete CRL.
     pub fn is_delta(&self) -> bool {
         self.summary().is_delta
     }
 
-    /// How many entries it has. The first call reads them all.
+    /// How many entries the CRL has. The first call reads them all.
     pub fn entry_count(&self) -> usize {
         self.entries().count
     }
 
+    /// The DER, in a form that is cheap to clone.
     pub(crate) fn bytes(&self) -> &Bytes {
         &self.0.der
     }
@@ -101,8 +111,8 @@ impl Crl {
         &self.0.summary
     }
 
-    /// Orders the CRLs of one scope, oldest first.
-    pub(crate) fn recency(&self) -> (i64, [u8; 20]) {
+    /// A key that sorts the CRLs of one scope with the oldest first: by date, and then by number.
+    pub(crate) fn recency(&self) -> (i64, CrlNumber) {
         (self.summary().this_update, self.summary().number)
     }
 
@@ -110,55 +120,71 @@ impl Crl {
         self.summary().next_update.is_some_and(|end| end <= now)
     }
 
+    /// Whether the two CRLs have the same issuer's name and issuing distribution point.
     pub(super) fn has_scope_of(&self, other: &Self) -> bool {
-        let (ours, theirs) = (self.summary(), other.summary());
+        let ours = self.summary();
+        let theirs = other.summary();
         ours.issuer_name_hash == theirs.issuer_name_hash
             && ours.distribution_point == theirs.distribution_point
     }
 
+    /// Whether the CRL and `certificate` name the same issuer. No signature is checked.
     pub(crate) fn names_issuer_of(&self, certificate: &Certificate) -> bool {
         self.summary().issuer_name_hash == certificate.issuer_name_hash()
     }
 
+    /// Whether the CRL's number, if it has one, agrees that `older` came first.
+    ///
     /// Where the dates and the numbers disagree, neither CRL is known to be the older.
     pub(super) fn is_numbered_after(&self, older: &Self) -> bool {
         !self.summary().has_number || self.summary().number >= older.summary().number
     }
 
-    /// A delta on a later base leaves out what went into that base, which may be missing.
+    /// Whether this is a delta on a later base than that of `older`.
+    ///
+    /// Such a delta leaves out what went into its base, so it may list less than `older` does.
     pub(super) fn has_later_base_than(&self, older: &Self) -> bool {
         self.summary().base_number > older.summary().base_number
     }
 
-    /// Whether it is complete, and has come since `delta`, which is of its key and scope.
+    /// Whether this CRL is complete and has come since `delta`, which must have its key and scope.
     pub(super) fn absorbs(&self, delta: &Self) -> bool {
-        let (ours, theirs) = (self.summary(), delta.summary());
+        let ours = self.summary();
+        let theirs = delta.summary();
         let is_later = ours.this_update >= theirs.this_update && ours.number >= theirs.number;
         !ours.is_delta && theirs.is_delta && theirs.has_number && is_later
     }
 
-    /// Reads what is otherwise read only under a valid signature, which no fuzzer can make.
+    /// Whether this delta may be combined with `base`, which must have its key and scope (RFC 5280
+    /// section 5.2.4).
+    pub(super) fn adds_to(&self, base: &Self) -> bool {
+        let delta = self.summary();
+        let base = base.summary();
+        let fitting_numbers = delta.base_number..delta.number;
+        !base.is_delta && base.has_number && fitting_numbers.contains(&base.number)
+    }
+
+    /// Looks `certificate` up in the entries and the scope, for the fuzzer. They are otherwise read
+    /// only under a valid signature, which no fuzzer can make.
     #[cfg(any(test, fuzzing))]
     pub(crate) fn consult(&self, certificate: &Certificate) {
         let parsed = certificate.parsed();
-        let _ = (
-            self.listing(parsed.raw_serial()),
-            self.summary().scope.reasons_for(&parsed),
-        );
+        self.listing(parsed.raw_serial());
+        self.summary().scope.reasons_for(&parsed);
     }
 
-    /// Why it cannot show that a certificate is good.
+    /// Why the CRL cannot show that a certificate is good, if there is such a reason.
     pub(super) fn flaw(&self) -> Option<Flaw> {
         self.summary().flaw.or(self.entries().flaw)
     }
 
-    /// What it says of the certificate whose serial number has these content octets.
+    /// What the CRL says of the certificate whose serial number has these content octets.
     pub(super) fn listing(&self, serial: &[u8]) -> Option<Listing> {
         self.entries().find(self.entry_bytes(), serial)
     }
 
     pub(super) fn is_signed_by(&self, key: &PublicKey) -> bool {
-        // Held during the check, so that others wait for its result.
+        // The lock is held during the check, so that other threads wait and do not repeat it.
         let mut known = lock(&self.0.signed_by);
         if known.len() >= MAX_REMEMBERED_KEYS {
             known.retain(|_, is_signer| *is_signer);

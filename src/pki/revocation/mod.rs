@@ -1,39 +1,59 @@
 //! Whether the certificates of a path are revoked.
 //!
-//! webpki reads only the first CRL that it takes to cover a certificate, and passes over the rest,
-//! so it is given none.
+//! webpki builds a path and checks its signatures and dates, and [`Revocation::check_path`] then
+//! checks the path against the CRLs. webpki is given no CRLs itself, because it reads only the
+//! first CRL that it takes to cover a certificate, and passes over the rest.
+//!
+//! The check goes from the root down to the leaf, and asks three questions of each certificate:
+//!
+//! 1. **Which CRLs count?** Those in the name of the certificate's issuer that a *signer* of that
+//!    name signed. The roots are signers from the start, and any other certificate becomes one by
+//!    passing the check itself. A CA may have several keys under one name, and each may list the
+//!    certificates of the others. This file keeps track of the signers.
+//! 2. **Is it listed?** The CRLs of one key and scope form a [`Series`], which knows which of them
+//!    are current and how a delta adds to a complete CRL. If any series revokes the serial number,
+//!    the path is refused as [`ErrorKind::Revoked`].
+//! 3. **If not, can that be believed?** The path is refused as [`ErrorKind::InvalidPath`] if the
+//!    issuer's CRLs are all unusable, if one that covers the certificate has expired, or if CRLs
+//!    are required and none covers it. That is in [`coverage`].
+//!
+//! [`path`] has the walk down the path. A "root" may be an intermediate that the user chose to
+//! trust, and can then be revoked too, so [`ancestry`] first extends the path above it.
 
-use super::crl::Reasons;
+use std::collections::HashMap;
+
 use super::name::NameHash;
 use super::{Certificate, Crl, Error, ErrorKind, signature};
 use crate::error::Escaped;
 
 mod ancestry;
+mod coverage;
+mod path;
 #[cfg(test)]
 mod pkits;
 mod series;
 
+pub(super) use coverage::Coverage;
 use series::Series;
 
-/// Which certificates of a path a CRL must cover.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Coverage {
-    Optional,
-    Leaf,
-    Path,
-}
-
-/// The CRLs, and the keys that have so far earned the right to sign them.
+/// A set of CRLs at one moment, with the certificates whose keys are believed when they sign one.
+///
+/// The CRLs are not verified beforehand. A CRL counts once its signer is among `signers`, and that
+/// list only grows. A check of a path works on a clone, so that a path which fails leaves no signer
+/// behind for the next.
 #[derive(Clone)]
 pub(super) struct Revocation<'a> {
     crls: &'a [Crl],
-    /// The roots, and the certificates that have been validated.
+    /// The roots, and each certificate that was found to descend from one and not to be revoked.
+    /// Whether its key usage allows it to sign CRLs is checked when it is used.
     signers: Vec<&'a Certificate>,
     roots: &'a [Certificate],
+    /// The time of the check, in seconds since 1970.
     now: i64,
 }
 
 impl<'a> Revocation<'a> {
+    /// Starts with the roots as the only signers.
     pub(super) fn new(crls: &'a [Crl], roots: &'a [Certificate], now: i64) -> Self {
         Self {
             crls,
@@ -43,85 +63,17 @@ impl<'a> Revocation<'a> {
         }
     }
 
-    /// Checks a valid `path`, root first, and the roots and `known` intermediates above it, of
-    /// which one way must pass.
+    /// Adds as signers those of `candidates` that are in date, issued by a signer and not revoked.
     ///
-    /// `others` may certify further keys of its issuers.
-    pub(super) fn check_path(
-        &self,
-        path: &[&'a Certificate],
-        known: &'a [Certificate],
-        others: &[&'a Certificate],
-        coverage: Coverage,
-    ) -> Result<(), Error> {
-        if self.crls.is_empty() && coverage == Coverage::Optional {
-            return Ok(());
-        }
-        let mut objections = Vec::new();
-        for way in ancestry::ways_up(path[0], self.roots, known, self.now)? {
-            match self
-                .clone()
-                .check_downwards(&[&way, &path[1..]].concat(), others, coverage)
-            {
-                Ok(()) => return Ok(()),
-                Err(error) => objections.push(error),
-            }
-        }
-        let gravest = objections
-            .into_iter()
-            .min_by_key(|error| error.kind() != ErrorKind::Revoked);
-        Err(gravest.expect("a root is a way by itself"))
-    }
-
-    /// It goes from the top down, so that no CA has a say in the CRLs that are about itself.
-    fn check_downwards(
-        mut self,
-        path: &[&'a Certificate],
-        others: &[&'a Certificate],
-        coverage: Coverage,
-    ) -> Result<(), Error> {
-        for (at, pair) in path.windows(2).enumerate() {
-            let (issuer, certificate) = (pair[0], pair[1]);
-            if at == 0 && !issuer.is_self_signed() {
-                // Its issuer is not known, but another key of that name may be.
-                self.admit_keys_of(issuer.issuer_name_hash(), others);
-                self.check_listing(issuer)?;
-            }
-            self.admit_keys_of(certificate.issuer_name_hash(), others);
-            self.check_listing(certificate)?;
-            // Only a root's dates go unchecked. The CRL that lists its successor may have dropped
-            // it by now.
-            if !certificate.is_in_date(self.now) {
-                let mut known = self.roots.iter().chain(others.iter().copied());
-                let is_twin = |other: &Certificate| {
-                    other.public_key() == certificate.public_key()
-                        && other.issuer_name_hash() == certificate.issuer_name_hash()
-                };
-                known.try_for_each(|other| {
-                    if is_twin(other) {
-                        self.check_listing(other)
-                    } else {
-                        Ok(())
-                    }
-                })?;
-            }
-            let is_leaf = at + 2 == path.len();
-            let is_required = coverage
-                >= if is_leaf {
-                    Coverage::Leaf
-                } else {
-                    Coverage::Path
-                };
-            self.check_coverage(certificate, issuer, is_required)?;
-            self.signers.push(certificate);
-        }
-        Ok(())
-    }
-
-    /// Takes as signers those of `candidates` that are in date, issued by a signer and not revoked.
+    /// The candidates may issue each other, and may come in any order.
     pub(super) fn admit_signers(&mut self, mut candidates: Vec<&'a Certificate>) {
-        candidates.retain(|found| !self.signers.contains(found) && found.is_in_date(self.now));
-        while let Some(at) = candidates.iter().position(|found| self.has_issued(found)) {
+        candidates.retain(|candidate| {
+            !self.signers.contains(candidate) && candidate.is_in_date(self.now)
+        });
+        while let Some(at) = candidates
+            .iter()
+            .position(|candidate| self.is_issued_by_a_signer(candidate))
+        {
             let candidate = candidates.swap_remove(at);
             if !self.is_revoked(candidate) {
                 self.signers.push(candidate);
@@ -129,193 +81,107 @@ impl<'a> Revocation<'a> {
         }
     }
 
+    /// Whether the CRLs that count for the issuer of `certificate` revoke it.
     pub(super) fn is_revoked(&self, certificate: &Certificate) -> bool {
         let parsed = certificate.parsed();
-        self.series(certificate.issuer_name_hash())
+        self.series_named(certificate.issuer_name_hash())
             .iter()
             .any(|series| series.revokes(parsed.raw_serial()))
     }
 
-    /// The signer of `crl`, if that can be used.
+    /// The signer that signed `crl` and may sign CRLs, if there is one.
+    ///
+    /// This does not look at flaws, since a CRL with a flaw still revokes.
+    pub(super) fn signer_of(&self, crl: &Crl) -> Option<&'a Certificate> {
+        self.signers_named(crl.summary().issuer_name_hash)
+            .find(|signer| self.may_sign_crls(signer) && crl.is_signed_by(signer.public_key()))
+    }
+
+    /// Checks that `crl` has no flaw and has a signer, and returns that signer.
     pub(super) fn check_usable(&self, crl: &Crl) -> Result<&'a Certificate, Error> {
-        let mut named = self
-            .signers_named(crl.summary().issuer_name_hash)
-            .peekable();
         let cause = if let Some(flaw) = crl.flaw() {
             flaw.to_string()
         } else if let Some(advice) = signature::unsupported(crl.as_der()) {
             format!("it is signed with {advice}")
-        } else if named.peek().is_none() {
-            "it matches no CA; if an intermediate issued it, give that one's certificate beside the root's"
-                .into()
+        } else if let Some(signer) = self.signer_of(crl) {
+            return Ok(signer);
         } else {
-            let signers: Vec<_> = named
-                .filter(|signer| crl.is_signed_by(signer.public_key()))
-                .collect();
-            match signers.iter().find(|signer| self.may_sign_crls(signer)) {
-                Some(signer) => return Ok(signer),
-                None if signers.is_empty() => {
-                    "it matches no CA: no valid key of that name signed it".into()
-                }
-                None => "its signer's key usage lacks cRLSign".into(),
-            }
+            self.why_no_signer(crl).into()
         };
-        let issuer = crl.issuer();
         Err(Error::new(
             ErrorKind::InvalidPath,
-            format_args!("the CRL of {} cannot be used: {cause}", Escaped(&issuer)),
+            format_args!(
+                "the CRL of {} cannot be used: {cause}",
+                Escaped(&crl.issuer())
+            ),
         ))
     }
 
-    /// As [`check_usable`](Self::check_usable), also for a CRL with a flaw, which revokes all the same.
-    pub(super) fn signer_of(&self, crl: &Crl) -> Option<&'a Certificate> {
-        let mut named = self.signers_named(crl.summary().issuer_name_hash);
-        named.find(|signer| crl.is_signed_by(signer.public_key()) && self.may_sign_crls(signer))
+    fn why_no_signer(&self, crl: &Crl) -> &'static str {
+        let mut named = self
+            .signers_named(crl.summary().issuer_name_hash)
+            .peekable();
+        if named.peek().is_none() {
+            "it matches no CA; if an intermediate issued it, give that one's certificate beside the root's"
+        } else if named.any(|signer| crl.is_signed_by(signer.public_key())) {
+            "its signer's key usage lacks cRLSign"
+        } else {
+            "it matches no CA: no valid key of that name signed it"
+        }
     }
 
-    /// Those that no other has replaced. One whose signer is not known stays, since a peer may
-    /// bring that.
+    /// The CRLs that no newer one has replaced.
+    ///
+    /// A CRL without a known signer is among them, since a peer may present that signer.
     pub(super) fn in_force(&self) -> Vec<Crl> {
-        self.split(Series::has_replaced).1
+        let (_replaced, in_force) = self.partition_crls(Series::has_replaced);
+        in_force
     }
 
-    /// Those that can be forgotten, and the rest. A delta whose successor's base is missing is
-    /// still needed.
+    /// The CRLs that can be forgotten, and the rest.
+    ///
+    /// A CRL that was replaced may still be needed, such as a delta whose successor adds to a base
+    /// that is missing.
     pub(super) fn spare_and_needed(&self) -> (Vec<Crl>, Vec<Crl>) {
-        self.split(Series::can_spare)
+        self.partition_crls(Series::can_spare)
     }
 
-    /// Those of which `test` holds in a series, and the rest.
-    fn split(&self, test: impl Fn(&Series<'a>, &Crl) -> bool) -> (Vec<Crl>, Vec<Crl>) {
-        let mut by_name = Vec::<(NameHash, Vec<Series<'a>>)>::new();
+    /// The CRLs for which `test` holds in some series, and the rest.
+    fn partition_crls(&self, test: impl Fn(&Series<'a>, &Crl) -> bool) -> (Vec<Crl>, Vec<Crl>) {
+        let mut series_by_name = HashMap::new();
         self.crls.iter().cloned().partition(|crl| {
             let name = crl.summary().issuer_name_hash;
-            let at = by_name
-                .iter()
-                .position(|(known, _)| *known == name)
-                .unwrap_or_else(|| {
-                    by_name.push((name, self.series(name)));
-                    by_name.len() - 1
-                });
-            by_name[at].1.iter().any(|series| test(series, crl))
+            let all_series = series_by_name
+                .entry(name)
+                .or_insert_with(|| self.series_named(name));
+            all_series.iter().any(|series| test(series, crl))
         })
     }
 
-    fn admit_keys_of(&mut self, name: NameHash, others: &[&'a Certificate]) {
-        if !self.crls.is_empty() {
-            self.admit_signers(
-                others
-                    .iter()
-                    .copied()
-                    .filter(|other| other.subject_name_hash() == name)
-                    .collect(),
-            );
-        }
-    }
-
-    fn check_listing(&self, certificate: &Certificate) -> Result<(), Error> {
-        match self.is_revoked(certificate) {
-            true => Err(Error::new(
-                ErrorKind::Revoked,
-                format_args!(
-                    "a certificate of the path is revoked ({})",
-                    Escaped(&certificate.subject())
-                ),
-            )),
-            false => Ok(()),
-        }
-    }
-
-    /// For a certificate that is not listed: whether the CRLs can be believed about that.
-    fn check_coverage(
-        &self,
-        certificate: &Certificate,
-        issuer: &Certificate,
-        is_required: bool,
-    ) -> Result<(), Error> {
-        let (name, parsed) = (certificate.issuer_name_hash(), certificate.parsed());
-        let mut usable = self.series(name);
-        usable.retain(Series::is_usable);
-        let (own, others): (Vec<_>, Vec<_>) = usable
-            .iter()
-            .partition(|series| series.key == issuer.public_key());
-
-        if own.is_empty() {
-            // Another key's CRL stands in for one that is missing, but not for one that is
-            // unusable.
-            let key_id = issuer.key_id();
-            let is_meant = |crl: &&Crl| {
-                others.is_empty()
-                    || crl.is_signed_by(issuer.public_key())
-                    || (key_id.is_some() && crl.summary().authority_key_id == key_id)
-                    || (crl.summary().authority_key_id.is_none() && self.check_usable(crl).is_err())
-            };
-            self.crls_named(name)
-                .filter(is_meant)
-                .try_for_each(|crl| self.check_usable(crl).map(drop))?;
-        }
-
-        let mut covered = Reasons::NONE;
-        // The issuing key's own CRLs come first, so that a retired key's last CRL may lapse.
-        for group in [own, others] {
-            if covered == Reasons::ALL {
-                break;
-            }
-            for series in group {
-                let reasons = series.reasons_for(&parsed);
-                if reasons != Reasons::NONE && series.has_expired() {
-                    let issuer = certificate.issuer();
-                    let message = format!(
-                        "the issuer's CRL has expired; load a newer one of {}",
-                        Escaped(&issuer)
-                    );
-                    return Err(Error::new(ErrorKind::InvalidPath, message));
-                }
-                if series.has_complete() {
-                    covered = covered | reasons;
-                }
-            }
-        }
-        if is_required && covered != Reasons::ALL {
-            let issuer = certificate.issuer();
-            let message = format!(
-                "no CRL covers a certificate of the path; load the complete CRL that {} issues for it",
-                Escaped(&issuer)
-            );
-            return Err(Error::new(ErrorKind::InvalidPath, message));
-        }
-        Ok(())
-    }
-
-    /// The CRLs in `name` that a signer of that name signed, by key and scope.
-    fn series(&self, name: NameHash) -> Vec<Series<'a>> {
-        let mut all = Vec::<Series<'a>>::new();
+    /// The CRLs that count for the issuer `name`, grouped by key and scope.
+    fn series_named(&self, name: NameHash) -> Vec<Series<'a>> {
+        let mut all_series = Vec::<Series<'a>>::new();
         for crl in self.crls_named(name) {
-            let signers = self
-                .signers_named(name)
-                .filter(|signer| self.may_sign_crls(signer));
-            let Some(key) = signers
-                .map(Certificate::public_key)
-                .find(|key| crl.is_signed_by(key))
-            else {
+            let Some(signer) = self.signer_of(crl) else {
                 continue;
             };
-            match all.iter_mut().find(|series| series.takes(key, crl)) {
+            let key = signer.public_key();
+            match all_series.iter_mut().find(|series| series.is_for(key, crl)) {
                 Some(series) => series.push(crl),
-                None => all.push(Series::new(key, crl, self.now)),
+                None => all_series.push(Series::new(key, crl, self.now)),
             }
         }
-        all
+        all_series
     }
 
-    fn has_issued(&self, certificate: &Certificate) -> bool {
+    fn is_issued_by_a_signer(&self, certificate: &Certificate) -> bool {
         self.signers_named(certificate.issuer_name_hash())
             .filter(|signer| self.is_root(signer) || signer.is_ca())
             .any(|signer| certificate.is_signed_by(signer.public_key()))
     }
 
-    /// A root is trusted as a key, whatever its extensions say. A leaf must be made for the
-    /// purpose.
+    /// A root is trusted as a key, whatever its extensions say. Any other certificate must allow
+    /// its key to sign CRLs.
     fn may_sign_crls(&self, signer: &Certificate) -> bool {
         self.is_root(signer) || signer.allows_crl_signing()
     }
@@ -331,6 +197,7 @@ impl<'a> Revocation<'a> {
             .filter(move |signer| signer.subject_name_hash() == name)
     }
 
+    /// The CRLs that claim to be from the issuer `name`, whether or not they count.
     fn crls_named(&self, name: NameHash) -> impl Iterator<Item = &'a Crl> + use<'a> {
         self.crls
             .iter()
