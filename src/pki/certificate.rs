@@ -139,6 +139,11 @@ impl Certificate {
         self.issuer_name_hash() == other.subject_name_hash()
     }
 
+    /// Whether `other` has the name of this certificate's issuer, and its key signed it.
+    pub(super) fn is_issued_by(&self, other: &Self) -> bool {
+        self.names_as_issuer(other) && self.is_signed_by(other.public_key())
+    }
+
     fn name_hashes(&self) -> &[NameHash; 2] {
         self.0.name_hashes.get_or_init(|| {
             let parsed = self.parsed();

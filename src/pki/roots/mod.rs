@@ -1,54 +1,57 @@
-use std::cell::{Cell, RefCell};
+//! The certificate authorities that a user trusts, and their CRLs.
+//!
+//! This file builds a [`Roots`] and answers questions about its CRLs. [`validate`] checks a peer's
+//! certificate against it.
+
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
 use rustls::pki_types::{TrustAnchor, UnixTime};
-use webpki::{EndEntityCert, KeyUsage, VerifiedPath};
 
 use super::revocation::{Coverage, Revocation};
-use super::{Certificate, Crl, CrlFeed, Error, ErrorKind, Purpose, Reader, signature};
+use super::{Bundle, Certificate, Crl, CrlFeed, Error, ErrorKind, Reader};
 use crate::error::Escaped;
-use crate::primitives::tls_provider;
 
-/// A peer can multiply its paths by sending copies of an intermediate.
-const MAX_PATHS: usize = 8;
+mod path_error;
+mod validate;
+
+pub(crate) use validate::ValidPath;
 
 /// Certificate authorities, with the intermediates and CRLs that paths to them need.
 #[derive(Clone)]
 pub struct Roots {
+    /// The roots. There is at least one.
     certificates: Arc<[Certificate]>,
-    /// The same as webpki takes them, in the same order.
+    /// The same roots in the form that webpki takes, in the same order.
     anchors: Arc<[TrustAnchor<'static>]>,
+    /// Certificates that may complete a path or sign a CRL, if they descend from a root.
     intermediates: Vec<Certificate>,
+    /// The CRLs that were given, each once. They are verified when they are used, since the signer
+    /// of one may be an intermediate that only a peer presents.
     crls: Vec<Crl>,
+    /// Sources of further CRLs, which change in the background.
     feeds: Vec<CrlFeed>,
+    /// Which certificates of a path the CRLs must cover.
     coverage: Coverage,
 }
 
 impl Roots {
-    /// Takes each certificate as a root, whether or not it is self-signed. One that another issued
-    /// can be revoked.
+    /// Takes each certificate as a root, whether or not it is self-signed.
+    ///
+    /// A root that another of them issued can be revoked by that issuer.
     pub fn new(roots: impl IntoIterator<Item = Certificate>) -> Result<Self, Error> {
-        let anchor =
-            |root: &Certificate| match webpki::anchor_from_trusted_cert(&root.borrowed_der()) {
-                Ok(anchor) => Ok(anchor.to_owned()),
-                Err(error) => Err(Error::malformed(format_args!(
-                    "{:?} cannot be a root ({error})",
-                    root.names()
-                ))),
-            };
         let certificates: Arc<[_]> = roots.into_iter().collect();
-        let anchors = certificates
-            .iter()
-            .map(anchor)
-            .collect::<Result<Arc<[_]>, _>>()?;
-        if anchors.is_empty() {
+        if certificates.is_empty() {
             return Err(Error::new(
                 ErrorKind::Missing,
                 "found no certificate; give the certificate of a CA",
             ));
         }
+        let anchors = certificates
+            .iter()
+            .map(to_anchor)
+            .collect::<Result<_, _>>()?;
         Ok(Self {
             certificates,
             anchors,
@@ -62,34 +65,27 @@ impl Roots {
     /// Reads a file or a folder of certificates and CRLs.
     ///
     /// A certificate whose issuer is also there becomes an intermediate, so that its issuer can
-    /// revoke it. The other certificates are roots. One that OpenSSL's trust settings reject for a
-    /// purpose vouches for nobody in that role.
+    /// revoke it. The other certificates are roots. A certificate that OpenSSL's trust settings
+    /// reject for a purpose vouches for nobody in that role.
     pub fn from_path(path: impl AsRef<Path>) -> Result<Self, Error> {
         let path = path.as_ref();
         let bundle = Reader::new().public_only().read_path(path)?;
+
         let subjects: Vec<_> = bundle
             .certificates()
-            .map(|found| found.parsed().subject().as_raw().to_vec())
+            .map(|certificate| certificate.parsed().subject().as_raw().to_vec())
             .collect();
-        // A CA that rolls its key certifies one key with the other, under one name.
-        let is_link = |found: &Certificate| {
-            found.subject_name_hash() == found.issuer_name_hash() && !found.is_self_signed()
-        };
-        let has_issuer = |found: &Certificate| match found.other_issuer() {
+        let has_issuer_here = |certificate: &Certificate| match certificate.other_issuer() {
             Some(issuer) => subjects.contains(&issuer),
-            None => bundle.certificates().any(|other| {
-                other.subject_name_hash() == found.issuer_name_hash()
-                    && is_link(found)
-                    && !is_link(other)
-                    && found.is_signed_by(other.public_key())
-            }),
+            None => is_rollover_from_key_in(&bundle, certificate),
         };
         let (intermediates, roots): (Vec<_>, Vec<_>) =
-            bundle.certificates().cloned().partition(has_issuer);
-        let roots = Self::new(roots).and_then(|roots| roots.crls(bundle.crls().cloned()));
-        Ok(roots
-            .map_err(|error| error.in_file(path))?
-            .intermediates(intermediates))
+            bundle.certificates().cloned().partition(has_issuer_here);
+
+        let roots = Self::new(roots)
+            .and_then(|roots| roots.crls(bundle.crls().cloned()))
+            .map_err(|error| error.in_file(path))?;
+        Ok(roots.intermediates(intermediates))
     }
 
     /// Adds certificates that may stand between a peer and a root. They are not trusted by
@@ -110,7 +106,7 @@ impl Roots {
         self.crls.extend(crls);
         Crl::dedup(&mut self.crls);
         for crl in &self.crls {
-            // Indexes the entries now, so that no peer waits for it.
+            // Counting builds the index of the entries, so that no peer has to wait for that.
             crl.entry_count();
         }
         Ok(self)
@@ -119,8 +115,8 @@ impl Roots {
     /// Adds the CRL of `feed`, and keeps it fresh in a task that ends with the last clone of the
     /// feed and of these roots.
     ///
-    /// Its signer must be among the roots and intermediates already. A feed's first fetch is
-    /// awaited, and its failure is an error. A feed that has a CRL is fetched again in the
+    /// The CRL's signer must be among the roots and intermediates already. A feed's first fetch is
+    /// awaited, and its failure is an error. A feed that already has a CRL is fetched again in the
     /// background, and from then on is verified against these roots.
     pub async fn fetch_crls(mut self, feed: &CrlFeed) -> Result<Self, Error> {
         feed.follow(self.without_crls()).await?;
@@ -158,95 +154,97 @@ impl Roots {
         self.revocation(&self.all_crls()).in_force()
     }
 
-    /// What an operator should hear of: each current CRL that has expired, matches no CA here, or
-    /// cannot be used.
+    /// The problems that an operator should be told of: one for each current CRL that has expired,
+    /// matches no CA here, or cannot be used.
     pub fn crl_warnings(&self) -> Vec<Error> {
         let crls = self.all_crls();
         let revocation = self.revocation(&crls);
-        let warning = |crl: &Crl| {
-            revocation.check_usable(crl).err().or_else(|| {
-                let issuer = crl.issuer();
+
+        let mut warnings = Vec::new();
+        for crl in revocation.in_force() {
+            if let Err(error) = revocation.check_usable(&crl) {
+                warnings.push(error);
+            } else if crl.has_expired(seconds(UnixTime::now())) {
                 let message = format!(
                     "the CRL of {} has expired, so the certificates that it covers are refused; load a newer one",
-                    Escaped(&issuer)
+                    Escaped(&crl.issuer())
                 );
-                crl.has_expired(seconds(UnixTime::now())).then(|| Error::new(ErrorKind::InvalidPath, message))
-            })
-        };
-        revocation.in_force().iter().filter_map(warning).collect()
+                warnings.push(Error::new(ErrorKind::InvalidPath, message));
+            }
+        }
+        warnings
     }
 
-    /// Whether a current CRL lists the first certificate of `chain`, or an issuer of it. It
-    /// validates no path.
+    /// Whether a current CRL lists the first certificate of `chain`, or an issuer above it.
+    ///
+    /// This validates no path.
     pub fn revokes(&self, chain: &[Certificate]) -> bool {
         let crls = self.all_crls();
         let mut revocation = self.revocation(&crls);
         revocation.admit_signers(chain.iter().skip(1).collect());
-        let issuer_of = |found: &&Certificate| {
-            let mut known = chain
-                .iter()
-                .chain(self.known())
-                .filter(|_| !found.is_self_signed());
-            known.find(|other| {
-                other.subject_name_hash() == found.issuer_name_hash()
-                    && found.is_signed_by(other.public_key())
-            })
-        };
-        // Two CAs may certify each other.
-        let path = std::iter::successors(chain.first(), issuer_of)
-            .take(chain.len() + self.known().count());
-        path.filter(|found| !found.is_self_signed())
-            .any(|found| revocation.is_revoked(found))
+
+        let all_known = || chain.iter().chain(self.configured());
+        let mut next = chain.first();
+        // Two CAs may certify each other, so the climb needs a bound.
+        for _ in 0..all_known().count() {
+            let Some(certificate) = next else { break };
+            if certificate.is_self_signed() {
+                break;
+            }
+            if revocation.is_revoked(certificate) {
+                return true;
+            }
+            next = all_known().find(|other| certificate.is_issued_by(other));
+        }
+        false
     }
 
+    /// The roots themselves.
     pub(crate) fn anchors(&self) -> &[Certificate] {
         &self.certificates
     }
 
-    /// The intermediates that may stand above `chain`, by their names, and such roots as another
-    /// here issued.
+    /// The configured certificates that may stand above `chain` and can be revoked. Only names are
+    /// compared.
+    ///
+    /// Any intermediate can be revoked, and so can a root whose issuer is configured too.
     pub(crate) fn revocable_above(&self, chain: &[Certificate]) -> Vec<Certificate> {
-        let has_issuer = |root: &&Certificate| {
-            self.known()
-                .any(|other| other != *root && other.subject_name_hash() == root.issuer_name_hash())
+        let has_configured_issuer = |root: &&Certificate| {
+            self.configured()
+                .any(|other| other != *root && root.names_as_issuer(other))
         };
-        let mut rest: Vec<_> = self
-            .intermediates
+        let mut revocable: Vec<_> = self.intermediates.iter().collect();
+        revocable.extend(self.certificates.iter().filter(has_configured_issuer));
+
+        let mut issuer_names: Vec<_> = chain.iter().map(Certificate::issuer_name_hash).collect();
+        let mut above = Vec::new();
+        while let Some(at) = revocable
             .iter()
-            .chain(self.certificates.iter().filter(has_issuer))
-            .collect();
-        let (mut names, mut above) = (
-            Vec::from_iter(chain.iter().map(Certificate::issuer_name_hash)),
-            Vec::new(),
-        );
-        while let Some(at) = rest
-            .iter()
-            .position(|found| names.contains(&found.subject_name_hash()))
+            .position(|candidate| issuer_names.contains(&candidate.subject_name_hash()))
         {
-            let found = rest.remove(at);
-            names.push(found.issuer_name_hash());
-            above.push(found.clone());
+            let issuer = revocable.remove(at);
+            issuer_names.push(issuer.issuer_name_hash());
+            above.push(issuer.clone());
         }
         above
     }
 
-    /// Of `crls`, those that others among them make needless, and the rest that verify, each with
-    /// its signer.
+    /// Sorts `crls` into those that others among them make needless, and those that are still
+    /// needed, each with its signer. A CRL without a signer here is in neither list.
     pub(crate) fn sift(&self, crls: &[Crl]) -> (Vec<Crl>, Vec<(Crl, Certificate)>) {
         let revocation = self.revocation(crls);
         let (spare, needed) = revocation.spare_and_needed();
-        let signed = |crl: Crl| {
-            revocation
-                .signer_of(&crl)
-                .map(|signer| (crl, signer.clone()))
-        };
-        (spare, needed.into_iter().filter_map(signed).collect())
+
+        let mut verified = Vec::new();
+        for crl in needed {
+            if let Some(signer) = revocation.signer_of(&crl) {
+                verified.push((crl, signer.clone()));
+            }
+        }
+        (spare, verified)
     }
 
-    fn known(&self) -> impl Iterator<Item = &Certificate> {
-        self.intermediates.iter().chain(&*self.certificates)
-    }
-
+    /// The same certificates, with no CRLs, no feeds and no requirement of either.
     pub(crate) fn without_crls(&self) -> Self {
         Self {
             crls: Vec::new(),
@@ -256,7 +254,7 @@ impl Roots {
         }
     }
 
-    /// Requires a CRL that covers the leaf, and none above it.
+    /// Requires a CRL that covers the leaf, but none for the certificates above it.
     pub(crate) fn require_leaf_crl(self) -> Self {
         Self {
             coverage: Coverage::Leaf,
@@ -264,167 +262,24 @@ impl Roots {
         }
     }
 
-    fn all_crls(&self) -> Vec<Crl> {
-        self.crls
-            .iter()
-            .cloned()
-            .chain(self.feeds.iter().flat_map(CrlFeed::crls))
-            .collect()
-    }
-
-    /// With every key that is known without a peer's help.
+    /// A view of `crls` at this moment, with every signer that is known without a peer's help.
     pub(super) fn revocation<'a>(&'a self, crls: &'a [Crl]) -> Revocation<'a> {
         let mut revocation = Revocation::new(crls, &self.certificates, seconds(UnixTime::now()));
         revocation.admit_signers(self.intermediates.iter().collect());
         revocation
     }
 
-    /// Validates a path from `leaf` to a root, through `presented` and the known intermediates.
-    /// Names are not checked.
-    pub(crate) fn validate(
-        &self,
-        leaf: &Certificate,
-        presented: &[Certificate],
-        purpose: Purpose,
-        now: UnixTime,
-    ) -> Result<ValidPath, Error> {
-        let candidates: Vec<_> = presented.iter().chain(&self.intermediates).collect();
-        let intermediates: Vec<_> = candidates
-            .iter()
-            .map(|found| found.borrowed_der())
-            .collect();
-        let (crls, objection) = (self.all_crls(), RefCell::new(None::<Error>));
-        let tried = Cell::new(0);
-        // webpki goes on to the next path, if there is one, when this refuses.
-        let check = |path: &VerifiedPath<'_>| {
-            if tried.replace(tried.get() + 1) >= MAX_PATHS {
-                return Err(webpki::Error::MaximumPathBuildCallsExceeded);
-            }
-            let path = self
-                .certificates_of(path, leaf, &candidates)
-                .ok_or(webpki::Error::UnknownIssuer)?;
-            let revocation = Revocation::new(&crls, &self.certificates, seconds(now));
-            let checked = self.check_trust_settings(&path, purpose);
-            checked
-                .and_then(|()| {
-                    revocation.check_path(&path, &self.intermediates, &candidates, self.coverage)
-                })
-                .map_err(|error| {
-                    let mut objection = objection.borrow_mut();
-                    *objection = objection
-                        .take()
-                        .filter(|first| first.kind() == ErrorKind::Revoked)
-                        .or(Some(error));
-                    webpki::Error::CertRevoked
-                })
-        };
-        let der = leaf.borrowed_der();
-        let end_entity = EndEntityCert::try_from(&der).map_err(path_error)?;
-        let algorithms = tls_provider().signature_verification_algorithms.all;
-        let usage = KeyUsage::required_if_present(purpose.oid());
-        let path = end_entity
-            .verify_for_usage(
-                algorithms,
-                &self.anchors,
-                &intermediates,
-                now,
-                usage,
-                None,
-                Some(&check),
-            )
-            .map_err(|error| objection.take().unwrap_or_else(|| path_error(error)))?;
-        let mut used = path.intermediate_certificates().map(|used| used.der());
-        let constrained =
-            |found: &Certificate| !matches!(found.parsed().name_constraints(), Ok(None));
-        let is_constrained = path.anchor().name_constraints.is_some()
-            || used.any(|used| {
-                candidates
-                    .iter()
-                    .any(|found| found.as_der() == &*used && constrained(found))
-            });
-        let certificates = self
-            .certificates_of(&path, leaf, &candidates)
-            .unwrap_or_default();
-        Ok(ValidPath {
-            is_constrained,
-            presented_issuers: self.issuers_among(presented, &certificates),
-        })
+    /// The intermediates, and then the roots.
+    fn configured(&self) -> impl Iterator<Item = &Certificate> {
+        self.intermediates.iter().chain(&*self.certificates)
     }
 
-    /// Those of `presented` that a later check of `path` may need: its intermediates, and other
-    /// certificates of its issuers, which may have signed a CRL or give another way up. The holder
-    /// of the leaf can make none of them.
-    fn issuers_among(&self, presented: &[Certificate], path: &[&Certificate]) -> Vec<Certificate> {
-        let authorities = path.split_last().map_or(&[][..], |(_leaf, above)| above);
-        let is_needed = |found: &&Certificate| {
-            if authorities.contains(found) {
-                return true;
-            }
-            let names_an_issuer = path.iter().any(|below| below.names_as_issuer(found));
-            let has_signed = |signer: &Certificate| {
-                found.names_as_issuer(signer) && found.is_signed_by(signer.public_key())
-            };
-            names_an_issuer
-                && authorities
-                    .iter()
-                    .copied()
-                    .chain(self.known())
-                    .any(has_signed)
-        };
-        presented.iter().filter(is_needed).cloned().collect()
+    /// The CRLs that were given, and those that the feeds hold at this moment.
+    fn all_crls(&self) -> Vec<Crl> {
+        let mut crls = self.crls.clone();
+        crls.extend(self.feeds.iter().flat_map(CrlFeed::crls));
+        crls
     }
-
-    /// Root first.
-    fn certificates_of<'a>(
-        &'a self,
-        path: &VerifiedPath<'_>,
-        leaf: &'a Certificate,
-        candidates: &[&'a Certificate],
-    ) -> Option<Vec<&'a Certificate>> {
-        let root = self
-            .anchors
-            .iter()
-            .position(|anchor| std::ptr::eq(anchor, path.anchor()));
-        let between = path.intermediate_certificates().rev();
-        let between = between.map(|used| {
-            candidates
-                .iter()
-                .copied()
-                .find(|found| found.as_der() == &*used.der())
-        });
-        [root.map(|at| &self.certificates[at])]
-            .into_iter()
-            .chain(between)
-            .chain([Some(leaf)])
-            .collect()
-    }
-
-    /// By the key, since another copy of a certificate lacks the settings.
-    fn check_trust_settings(&self, path: &[&Certificate], purpose: Purpose) -> Result<(), Error> {
-        let mut rejected = self
-            .certificates
-            .iter()
-            .chain(&self.intermediates)
-            .filter(|found| found.is_rejected_for(purpose));
-        match rejected.find(|found| {
-            path.iter()
-                .any(|used| used.public_key() == found.public_key())
-        }) {
-            Some(found) => Err(Error::new(
-                ErrorKind::InvalidPath,
-                format_args!(
-                    "the trust settings in the file of {} reject it for {}",
-                    Escaped(&found.subject()),
-                    purpose.name()
-                ),
-            )),
-            None => Ok(()),
-        }
-    }
-}
-
-pub(super) fn seconds(time: UnixTime) -> i64 {
-    time.as_secs().try_into().unwrap_or(i64::MAX)
 }
 
 impl fmt::Debug for Roots {
@@ -437,83 +292,32 @@ impl fmt::Debug for Roots {
     }
 }
 
-/// Proof that a path was validated.
-pub(crate) struct ValidPath {
-    /// An issuer limits the names below it. webpki enforces that for DNS and IP names only.
-    pub(crate) is_constrained: bool,
-    /// Of the certificates that were presented with the leaf, those that it takes to validate it
-    /// again.
-    pub(crate) presented_issuers: Vec<Certificate>,
+fn to_anchor(root: &Certificate) -> Result<TrustAnchor<'static>, Error> {
+    match webpki::anchor_from_trusted_cert(&root.borrowed_der()) {
+        Ok(anchor) => Ok(anchor.to_owned()),
+        Err(error) => Err(Error::malformed(format_args!(
+            "{:?} cannot be a root ({error})",
+            root.names()
+        ))),
+    }
 }
 
-fn path_error(error: webpki::Error) -> Error {
-    use webpki::Error as E;
-    let (kind, message) = match &error {
-        // A self-signed certificate usually says CA:TRUE, which webpki sees before it looks for an
-        // issuer.
-        E::CaUsedAsEndEntity => (
-            ErrorKind::UnknownIssuer,
-            "the certificate says CA:TRUE, which a leaf may not; have a root issue one with `basicConstraints=CA:FALSE`",
-        ),
-        E::UnknownIssuer => (
-            ErrorKind::UnknownIssuer,
-            "no trusted root issued the certificate, or an intermediate is missing",
-        ),
-        E::UnsupportedCertVersion => (
-            ErrorKind::InvalidPath,
-            "a certificate of the path is of version 1; issue it with an extension, such as `basicConstraints=CA:FALSE`",
-        ),
-        E::CertExpired { .. } => (
-            ErrorKind::InvalidPath,
-            "a certificate of the path has expired",
-        ),
-        E::CertNotValidYet { .. } => (
-            ErrorKind::InvalidPath,
-            "a certificate of the path is not valid yet",
-        ),
-        E::EndEntityUsedAsCa => (
-            ErrorKind::InvalidPath,
-            "a certificate of the path was issued by one that is no CA",
-        ),
-        E::RequiredEkuNotFoundContext(_) => (
-            ErrorKind::InvalidPath,
-            "the extended key usage does not allow this role",
-        ),
-        E::UnsupportedSignatureAlgorithmContext(context) => {
-            let advice = signature::advice(&context.signature_algorithm_id);
-            return Error::new(
-                ErrorKind::InvalidPath,
-                format_args!("a certificate of the path is signed with {advice}"),
-            );
-        }
-        E::UnsupportedSignatureAlgorithmForPublicKeyContext(_) => (
-            ErrorKind::InvalidPath,
-            "an issuer's key cannot verify the signature below it: it is another key of that name, or has explicit curve parameters, or is limited to RSA-PSS, or is not of a supported kind; use a CA with plain RSA, a named curve or Ed25519",
-        ),
-        E::InvalidSignatureForPublicKey => (
-            ErrorKind::InvalidPath,
-            "the certificate path is invalid: a signature does not verify, so the CA of that name has another key, or RSA of under 2048 bits; trust the CA that issued the certificate",
-        ),
-        E::UnsupportedCriticalExtension => (
-            ErrorKind::InvalidPath,
-            "a certificate of the path has a critical extension that is not known here; issue it without, or as not critical",
-        ),
-        E::PathLenConstraintViolated => (
-            ErrorKind::InvalidPath,
-            "the path has more intermediates than an issuer's `pathlen` allows",
-        ),
-        E::NameConstraintViolation => (
-            ErrorKind::InvalidPath,
-            "an issuer's name constraints do not allow a name below it",
-        ),
-        _ => {
-            return Error::new(
-                ErrorKind::InvalidPath,
-                format_args!(
-                    "the certificate path is invalid ({error}); `openssl verify -x509_strict` may say more"
-                ),
-            );
-        }
-    };
-    Error::new(kind, message)
+/// Whether `certificate` is a rollover that a certificate in `bundle` issued.
+///
+/// Two rollovers may certify each other, so the issuer must not be one, or neither would be a root.
+fn is_rollover_from_key_in(bundle: &Bundle, certificate: &Certificate) -> bool {
+    is_rollover(certificate)
+        && bundle
+            .certificates()
+            .any(|other| !is_rollover(other) && certificate.is_issued_by(other))
+}
+
+/// A CA that changes its key certifies one key with the other, under one name.
+fn is_rollover(certificate: &Certificate) -> bool {
+    certificate.names_as_issuer(certificate) && !certificate.is_self_signed()
+}
+
+/// Seconds since 1970, which is how x509-parser gives dates.
+fn seconds(time: UnixTime) -> i64 {
+    time.as_secs().try_into().unwrap_or(i64::MAX)
 }
