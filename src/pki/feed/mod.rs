@@ -1,4 +1,6 @@
-//! CRLs that are fetched, and kept fresh.
+//! CRLs that are fetched from a URL, and kept fresh.
+//!
+//! This file has the task that fetches, and its schedule. [`held`] decides what to keep of a reply.
 
 use std::fmt;
 use std::sync::{Arc, Mutex, Weak};
@@ -18,7 +20,13 @@ mod held;
 
 use held::Held;
 
+const DEFAULT_INTERVAL: Duration = Duration::from_secs(15 * 60);
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+const DEFAULT_MAX_SIZE: usize = 64 << 20;
+
+/// The longest wait after a failed fetch, or while a CRL is expired.
 const RETRY_AFTER: Duration = Duration::from_secs(30);
+/// The wait is half of the life that a CRL has left, but no less than this.
 const SHORTEST_WAIT: Duration = Duration::from_secs(1);
 
 /// The CRL at a URL, for [`Roots::fetch_crls`]. Clones share what was fetched.
@@ -46,6 +54,7 @@ pub struct CrlFeed {
     state: Arc<Mutex<State>>,
 }
 
+/// Where and how often to fetch. The task has its own copy.
 #[derive(Clone)]
 struct Source {
     fetcher: Fetcher,
@@ -54,12 +63,17 @@ struct Source {
     interval: Duration,
 }
 
+/// What the clones of a feed share.
+///
+/// The task refers to this weakly, so the last clone of the feed drops it, which ends the task.
 #[derive(Default)]
 struct State {
     held: Held,
+    /// The task that fetches. Following other roots replaces it.
     task: Option<Task>,
 }
 
+/// Aborts a task when it is dropped.
 struct Task(AbortHandle);
 
 impl CrlFeed {
@@ -68,20 +82,21 @@ impl CrlFeed {
     ///
     /// A URL with `user:password@` is refused: have `client` add the header.
     pub fn new<B>(client: impl HttpClient<B>, url: &str) -> Result<Self, ParseError> {
-        let authority = url
-            .split_once("//")
-            .map_or(url, |(_, rest)| rest)
+        let after_scheme = url.split_once("//").map_or(url, |(_, rest)| rest);
+        let authority = after_scheme
             .split(['/', '?', '#'])
-            .next();
-        if let Some(authority) = authority.filter(|authority| authority.contains('@')) {
+            .next()
+            .unwrap_or_default();
+        if authority.contains('@') {
             let cause = "it has a user name or password, which would not be sent";
             return Err(invalid_url("the URL of a CRL", authority, cause));
         }
+
         let source = Source {
-            fetcher: Fetcher::new(client, Duration::from_secs(30)),
+            fetcher: Fetcher::new(client, DEFAULT_TIMEOUT),
             url: parse_web_url("the URL of a CRL", url)?,
-            max_size: 64 << 20,
-            interval: Duration::from_secs(15 * 60),
+            max_size: DEFAULT_MAX_SIZE,
+            interval: DEFAULT_INTERVAL,
         };
         Ok(Self {
             source,
@@ -91,7 +106,8 @@ impl CrlFeed {
 
     /// The longest time between fetches. The default is 15 minutes.
     ///
-    /// It is shorter once a CRL has less than twice that to live, and at most 30 s after a failure.
+    /// The wait is shorter once a CRL has less than twice this to live, and is at most 30 s after a
+    /// failure.
     pub fn interval(mut self, interval: Duration) -> Self {
         self.source.interval = interval;
         self
@@ -113,32 +129,46 @@ impl CrlFeed {
         lock(&self.state).held.crls().cloned().collect()
     }
 
-    /// From now on, verifies what it fetches against `roots`, which must not hold this feed.
+    /// Starts the task that keeps the feed fresh, in place of any earlier one. If the feed is
+    /// empty, the first fetch is awaited.
+    ///
+    /// What is fetched is verified against `roots`. They must not hold this feed, or the task would
+    /// keep itself alive.
     pub(super) async fn follow(&self, roots: Roots) -> Result<(), Error> {
-        let (source, state) = (self.source.clone(), Arc::downgrade(&self.state));
+        let source = self.source.clone();
+        let state = Arc::downgrade(&self.state);
+
         let is_first = lock(&self.state).held.is_empty();
-        let mut wait = if is_first {
-            source.refresh(&state, &roots).await?
+        let wait = if is_first {
+            source.refresh(&state, &roots).await?;
+            source.time_to_next_fetch(&state)
         } else {
             Duration::ZERO
         };
-        let task = tokio::spawn(async move {
-            loop {
-                tokio::time::sleep(wait).await;
-                wait = source.refresh(&state, &roots).await.unwrap_or_else(|error| {
-                    tracing::warn!(reason = %Causes(&error), "a CRL could not be fetched, so the last good one stands");
-                    source.wait(&state).min(RETRY_AFTER)
-                });
-            }
-        });
+
+        let task = tokio::spawn(source.keep_fresh(state, roots, wait));
         lock(&self.state).task = Some(Task(task.abort_handle()));
         Ok(())
     }
 }
 
 impl Source {
-    /// Gives the time until the next fetch.
-    async fn refresh(&self, state: &Weak<Mutex<State>>, roots: &Roots) -> Result<Duration, Error> {
+    /// Fetches after `wait`, and then again and again until the task is aborted.
+    async fn keep_fresh(self, state: Weak<Mutex<State>>, roots: Roots, mut wait: Duration) {
+        loop {
+            tokio::time::sleep(wait).await;
+            wait = match self.refresh(&state, &roots).await {
+                Ok(()) => self.time_to_next_fetch(&state),
+                Err(error) => {
+                    tracing::warn!(reason = %Causes(&error), "a CRL could not be fetched, so the last good one stands");
+                    self.time_to_next_fetch(&state).min(RETRY_AFTER)
+                }
+            };
+        }
+    }
+
+    /// Fetches once. Some CRLs of the reply may take effect even if this fails.
+    async fn refresh(&self, state: &Weak<Mutex<State>>, roots: &Roots) -> Result<(), Error> {
         let url = self.url.to_string();
         let failed = || {
             Error::new(
@@ -146,79 +176,89 @@ impl Source {
                 format_args!("no usable CRL came from {}", Escaped(&url)),
             )
         };
+
         let reply = self.fetcher.get(&self.url, self.max_size, |_| true).await;
         let reply = reply
             .map_err(|cause| failed().caused_by(cause))?
             .into_body();
-        let (shared, roots) = (state.upgrade().ok_or_else(failed)?, roots.clone());
-        let (news, failures) = blocking(move || take(&reply, &roots, &shared)).await;
-        for crl in news {
+
+        let shared = state.upgrade().ok_or_else(failed)?;
+        let roots = roots.clone();
+        let outcome = blocking(move || apply_reply(&reply, &roots, &shared)).await;
+
+        for crl in outcome.new_crls {
             tracing::info!(url = %Escaped(&url), issuer = %Escaped(&crl.issuer()), "fetched a new CRL");
         }
-        let mut failures = failures.into_iter();
+        // The first failure is returned, and any others are logged.
+        let mut failures = outcome.failures.into_iter();
         if let Some(first) = failures.next() {
             for error in failures {
                 tracing::warn!(url = %Escaped(&url), reason = %Causes(&error), "a fetched CRL was not taken");
             }
             return Err(failed().caused_by(first));
         }
-        if time_left(state) == Some(Duration::ZERO) {
+        if time_to_expiry(state) == Some(Duration::ZERO) {
             tracing::warn!(url = %Escaped(&url), "the fetched CRL has expired, so the certificates that it covers are refused");
         }
-        Ok(self.wait(state))
+        Ok(())
     }
 
-    fn wait(&self, state: &Weak<Mutex<State>>) -> Duration {
-        self.interval.min(match time_left(state) {
+    fn time_to_next_fetch(&self, state: &Weak<Mutex<State>>) -> Duration {
+        let before_expiry = match time_to_expiry(state) {
             None => Duration::MAX,
             Some(Duration::ZERO) => RETRY_AFTER,
             Some(left) => (left / 2).max(SHORTEST_WAIT),
-        })
+        };
+        self.interval.min(before_expiry)
     }
 }
 
-/// Gives the CRLs that are new, and what is wrong with the reply. A first reply is taken whole or
-/// not at all.
-fn take(reply: &Bytes, roots: &Roots, state: &Mutex<State>) -> (Vec<Crl>, Vec<Error>) {
-    let (crls, damaged) = Crl::in_reply(reply);
+/// What came of a reply.
+struct Outcome {
+    /// The CRLs that the feed holds and did not hold before.
+    new_crls: Vec<Crl>,
+    /// What is wrong with the reply.
+    failures: Vec<Error>,
+}
+
+/// Verifies the CRLs of `reply` and updates the feed. A first reply is taken whole or not at all.
+fn apply_reply(reply: &Bytes, roots: &Roots, state: &Mutex<State>) -> Outcome {
+    let (mut crls, mut failures) = Crl::in_reply(reply);
     let signers = roots.revocation(&[]);
-    // Peers wait for the lock, so the signatures are checked before it is taken. A CRL remembers
-    // the outcome.
+
+    // Peers wait for the lock, so the slow work is done before it is taken. A CRL remembers its
+    // index and the check of its signature, and a copy that is held has both already.
     let before = lock(state).held.clone();
-    let own_copy = |crl: Crl| {
-        before
-            .crls()
-            .find(|held| **held == crl)
-            .cloned()
-            .unwrap_or(crl)
-    };
-    let crls: Vec<_> = crls
-        .into_iter()
-        .map(own_copy)
-        .inspect(|crl| drop(signers.check_usable(crl)))
-        .collect();
+    for crl in &mut crls {
+        if let Some(held) = before.crls().find(|held| *held == crl) {
+            *crl = held.clone();
+        }
+        let _ = signers.check_usable(crl);
+    }
 
     let mut state = lock(state);
-    let (mut held, mut failures) = (state.held.clone(), damaged);
+    let mut held = state.held.clone();
     if !crls.is_empty() {
-        failures.extend(held.take(crls, &signers));
+        failures.extend(held.update(crls, &signers));
     }
     if state.held.is_empty() && !failures.is_empty() {
-        return (Vec::new(), failures);
+        return Outcome {
+            new_crls: Vec::new(),
+            failures,
+        };
     }
-    let news = held
-        .crls()
-        .filter(|crl| state.held.crls().all(|old| old != *crl))
-        .cloned()
-        .collect();
+
+    let is_new = |crl: &&Crl| state.held.crls().all(|old| old != *crl);
+    let new_crls = held.crls().filter(is_new).cloned().collect();
     state.held = held;
-    (news, failures)
+    Outcome { new_crls, failures }
 }
 
-/// Until the first of the CRLs expires.
-fn time_left(state: &Weak<Mutex<State>>) -> Option<Duration> {
-    let end = lock(&*state.upgrade()?).held.next_update()?;
-    Some(end.duration_since(SystemTime::now()).unwrap_or_default())
+/// The time until the first of the feed's newest CRLs expires, which is zero if it has.
+fn time_to_expiry(state: &Weak<Mutex<State>>) -> Option<Duration> {
+    let state = state.upgrade()?;
+    let expiry = lock(&state).held.next_update()?;
+    Some(expiry.duration_since(SystemTime::now()).unwrap_or_default())
 }
 
 impl Drop for Task {
