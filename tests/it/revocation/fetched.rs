@@ -13,34 +13,32 @@ const MINUTE: Duration = Duration::from_secs(60);
 
 /// A CA's web server.
 #[derive(Clone, Default)]
-struct Publisher(Arc<Mutex<Option<Vec<u8>>>>, Counter);
+struct Publisher {
+    /// What the server answers with. If this is `None`, it answers 502.
+    reply: Arc<Mutex<Option<Vec<u8>>>>,
+    fetches: Counter,
+}
 
 impl Publisher {
     fn feed(&self) -> CrlFeed {
-        let Self(reply, fetches) = self.clone();
+        let Self { reply, fetches } = self.clone();
         let answer = async move || {
-            (
-                fetches.add(),
-                reply.lock().unwrap().clone().ok_or(StatusCode::BAD_GATEWAY),
-            )
-                .1
+            fetches.add();
+            reply.lock().unwrap().clone().ok_or(StatusCode::BAD_GATEWAY)
         };
         CrlFeed::new::<String>(Router::new().fallback(answer), "http://ca.example/ca.crl").unwrap()
     }
 
     fn publish(&self, crls: &[&Crl]) {
-        *self.0.lock().unwrap() = Some(
-            crls.iter()
-                .map(|crl| crl.to_pem())
-                .collect::<String>()
-                .into(),
-        );
+        let pem: String = crls.iter().map(|crl| crl.to_pem()).collect();
+        *self.reply.lock().unwrap() = Some(pem.into());
     }
 
     fn quick_feed(&self) -> CrlFeed {
         self.feed().interval(Duration::from_millis(5))
     }
 
+    /// Publishes `crls`, and waits until a feed has fetched them.
     async fn replace(&self, crls: &[&Crl]) {
         self.publish(crls);
         self.is_asked().await;
@@ -48,19 +46,20 @@ impl Publisher {
 
     /// Waits until a fetch that began after now is over.
     async fn is_asked(&self) {
-        let before = self.1.get();
-        eventually(async || self.1.get() >= before + 2).await;
+        let before = self.fetches.get();
+        eventually(async || self.fetches.get() >= before + 2).await;
     }
 }
 
 #[tokio::test]
 async fn a_newer_crl_takes_effect_and_nothing_else_replaces_it() {
-    let ((ca, bob, carol), namesake, other) = (family("ca"), authority("ca"), authority("other"));
-    let (publisher, old) = (Publisher::default(), Draft::new(&ca, 1).sign());
-    let (feed, known) = (
-        publisher.feed().interval(Duration::from_millis(5)),
-        given(&[&ca, &namesake, &other], &[]),
-    );
+    let (ca, bob, carol) = family("ca");
+    let namesake = authority("ca");
+    let other = authority("other");
+    let publisher = Publisher::default();
+    let old = Draft::new(&ca, 1).sign();
+    let feed = publisher.quick_feed();
+    let known = given(&[&ca, &namesake, &other], &[]);
     publisher.publish(&[&old]);
     let roots = known.clone().fetch_crls(&feed).await.unwrap();
     admits(&roots, &bob).await;
@@ -77,7 +76,7 @@ async fn a_newer_crl_takes_effect_and_nothing_else_replaces_it() {
         Draft::new(&namesake, 3).expired(),
         Draft::new(&other, 3).expired(),
         Draft::new(&ca, 1).issued("20200201000000Z"),
-        Draft::new(&ca, 3).with(99, true, &[5, 0]),
+        Draft::new(&ca, 3).flawed(),
         Draft::new(&ca, 3).issued("29980101000000Z"),
     ];
     let crls = drafts
@@ -90,12 +89,12 @@ async fn a_newer_crl_takes_effect_and_nothing_else_replaces_it() {
         Some(b"<html>".into()),
         Some(ca.certificate().as_der().into()),
     ]) {
-        *publisher.0.lock().unwrap() = reply;
+        *publisher.reply.lock().unwrap() = reply;
         publisher.is_asked().await;
         assert_eq!(roots.current_crls(), std::slice::from_ref(&new));
     }
 
-    // As on a reload.
+    // A reload gives the same feed to new roots, which must not take the old CRL either.
     publisher.publish(&[&old]);
     let roots = known.fetch_crls(&feed).await.unwrap();
     publisher.is_asked().await;
@@ -114,7 +113,8 @@ async fn a_newer_crl_takes_effect_and_nothing_else_replaces_it() {
 
 #[tokio::test]
 async fn a_first_fetch_that_fails_is_an_error() {
-    let (ca, publisher) = (authority("ca"), Publisher::default());
+    let ca = authority("ca");
+    let publisher = Publisher::default();
     let error = fails(
         roots(&ca).fetch_crls(&publisher.feed()).await,
         "answered 502",
@@ -130,7 +130,8 @@ async fn a_first_fetch_that_fails_is_an_error() {
         roots(&ca).fetch_crls(&publisher.feed().max_size(99)).await,
         "limit of 99 bytes",
     );
-    let (good, feed) = (Draft::new(&ca, 1).sign(), publisher.feed());
+    let good = Draft::new(&ca, 1).sign();
+    let feed = publisher.feed();
     publisher.publish(&[&good, &Draft::new(&ca, 2).issued("29980101000000Z").sign()]);
     for _ in 0..2 {
         fails(roots(&ca).fetch_crls(&feed).await, "dated in the future");
@@ -170,7 +171,8 @@ async fn a_first_fetch_that_fails_is_an_error() {
 
 #[tokio::test]
 async fn an_intermediates_crl_is_fetched_if_its_certificate_is_known() {
-    let (root, publisher) = (authority("root"), Publisher::default());
+    let root = authority("root");
+    let publisher = Publisher::default();
     let middle = issue(&root, "middle", as_ca);
     let bob = certified(&middle, &bob(), as_is);
     publisher.publish(&[&crl(&middle, 1, &[bob.certificate()])]);
@@ -189,11 +191,13 @@ async fn an_intermediates_crl_is_fetched_if_its_certificate_is_known() {
 
 #[tokio::test]
 async fn an_expired_crl_still_revokes_when_only_peers_bring_its_issuer() {
-    let (root, publisher) = (authority("root"), Publisher::default());
+    let root = authority("root");
+    let publisher = Publisher::default();
     let middle = issue(&root, "middle", as_ca);
     let bob = certified(&middle, &bob(), as_is)
         .certificate_delivery(tower_httpsec::httpsec::CertificateDelivery::EntityBody);
-    let (of_root, feed) = (crl(&root, 1, &[]), publisher.quick_feed());
+    let of_root = crl(&root, 1, &[]);
+    let feed = publisher.quick_feed();
     publisher.publish(&[
         &of_root,
         &Draft::new(&middle, 1)
@@ -213,29 +217,34 @@ async fn an_expired_crl_still_revokes_when_only_peers_bring_its_issuer() {
 
 #[tokio::test(start_paused = true)]
 async fn it_is_fetched_again_well_before_it_expires_and_soon_after_a_failure() {
-    let (ca, publisher) = (authority("ca"), Publisher::default());
+    let ca = authority("ca");
+    let publisher = Publisher::default();
     let hour = ca.issue_crl(None, &[], 60 * MINUTE).unwrap();
     publisher.publish(&[&hour]);
     let roots = roots(&ca)
         .fetch_crls(&publisher.feed().interval(999 * MINUTE))
         .await
         .unwrap();
-    let fetches_after = async |time| (tokio::time::sleep(time).await, publisher.1.get()).1;
+    let fetches_after = async |time| {
+        tokio::time::sleep(time).await;
+        publisher.fetches.get()
+    };
     assert_eq!(fetches_after(20 * MINUTE).await, 1);
     assert_eq!(fetches_after(11 * MINUTE).await, 2);
 
-    *publisher.0.lock().unwrap() = None;
+    *publisher.reply.lock().unwrap() = None;
     assert!(fetches_after(31 * MINUTE).await >= 6);
     assert_eq!(roots.current_crls(), [hour]);
     drop(roots);
-    let before = publisher.1.get();
+    let before = publisher.fetches.get();
     assert_eq!(fetches_after(99 * MINUTE).await, before);
 }
 
 #[tokio::test]
 async fn a_delta_stays_until_the_base_that_absorbs_it_has_come() {
-    let ((ca, bob, carol), bases, deltas) =
-        (family("ca"), Publisher::default(), Publisher::default());
+    let (ca, bob, carol) = family("ca");
+    let bases = Publisher::default();
+    let deltas = Publisher::default();
     bases.publish(&[&Draft::new(&ca, 10).sign()]);
     deltas.publish(&[&Draft::new(&ca, 11)
         .delta_on(10)
@@ -267,7 +276,9 @@ async fn a_delta_stays_until_the_base_that_absorbs_it_has_come() {
 
 #[tokio::test]
 async fn a_wrong_first_crl_does_not_keep_the_right_one_out() {
-    let ((ca, bob, carol), namesake, other) = (family("ca"), authority("ca"), authority("other"));
+    let (ca, bob, carol) = family("ca");
+    let namesake = authority("ca");
+    let other = authority("other");
     let right = Draft::new(&ca, 2).listing(bob.certificate()).sign();
     for wrong in [
         Draft::new(&other, 3),
@@ -275,7 +286,8 @@ async fn a_wrong_first_crl_does_not_keep_the_right_one_out() {
         Draft::new(&ca, 3).at("http://ca.example/2.crl"),
         Draft::new(&ca, 3).delta_on(2),
     ] {
-        let (publisher, wrong) = (Publisher::default(), wrong.sign());
+        let publisher = Publisher::default();
+        let wrong = wrong.sign();
         publisher.publish(&[&wrong]);
         let roots = given(&[&ca, &namesake, &other], &[])
             .fetch_crls(&publisher.quick_feed())
@@ -292,7 +304,9 @@ async fn a_wrong_first_crl_does_not_keep_the_right_one_out() {
 
 #[tokio::test]
 async fn a_bad_crl_does_not_hold_up_the_rest_of_its_bundle() {
-    let (ca, other, publisher) = (authority("ca"), authority("other"), Publisher::default());
+    let ca = authority("ca");
+    let other = authority("other");
+    let publisher = Publisher::default();
     let others = Draft::new(&other, 2).sign();
     publisher.publish(&[&others, &Draft::new(&ca, 1).sign()]);
     let roots = given(&[&ca, &other], &[])
@@ -300,7 +314,7 @@ async fn a_bad_crl_does_not_hold_up_the_rest_of_its_bundle() {
         .await
         .unwrap();
     let bad = [
-        Draft::new(&other, 3).with(99, true, &[5, 0]),
+        Draft::new(&other, 3).flawed(),
         Draft::new(&other, 1),
         Draft::new(&other, 2),
     ];
@@ -311,7 +325,7 @@ async fn a_bad_crl_does_not_hold_up_the_rest_of_its_bundle() {
             .chain([damaged]),
     ) {
         let new = Draft::new(&ca, number).sign();
-        *publisher.0.lock().unwrap() = Some((bad + &new.to_pem()).into());
+        *publisher.reply.lock().unwrap() = Some((bad + &new.to_pem()).into());
         publisher.is_asked().await;
         assert_eq!(roots.current_crls(), [others.clone(), new]);
     }

@@ -13,7 +13,7 @@ mod tls;
 
 use draft::*;
 
-/// The server's reason, if it refuses.
+/// Has `peer` call a server with `trust`, and returns the server's reason if it refuses.
 async fn verdict(trust: &Trust, peer: &Identity) -> Result<(), String> {
     let wire = Wire::to(HttpsecServerLayer::new(alice(), trust.clone()));
     wire.ping(&HttpsecClientLayer::new(peer.clone(), trusting(&alice())))
@@ -25,15 +25,13 @@ async fn admits(roots: &Roots, peer: &Identity) {
     verdict(&Trust::ca(roots.clone()), peer).await.unwrap();
 }
 
+/// Asserts that a server with `roots` refuses `peer`, with `cause` in its reason.
 async fn refuses(roots: &Roots, peer: &Identity, cause: &str) {
-    assert_has(
-        verdict(&Trust::ca(roots.clone()), peer)
-            .await
-            .expect_err(cause),
-        cause,
-    );
+    let verdict = verdict(&Trust::ca(roots.clone()), peer).await;
+    assert_has(verdict.expect_err(cause), cause);
 }
 
+/// Roots made of `authorities`, with `crls`.
 fn given(authorities: &[&Credentials], crls: &[&Crl]) -> Roots {
     let roots = Roots::new(
         authorities
@@ -46,9 +44,7 @@ fn given(authorities: &[&Credentials], crls: &[&Crl]) -> Roots {
 /// A CA, with bob and carol under it.
 fn family(name: &str) -> (Credentials, Identity, Identity) {
     let ca = authority(name);
-    let (bob, carol) = (
-        certified(&ca, &bob(), as_is),
-        certified(&ca, &carol(), as_is),
-    );
+    let bob = certified(&ca, &bob(), as_is);
+    let carol = certified(&ca, &carol(), as_is);
     (ca, bob, carol)
 }

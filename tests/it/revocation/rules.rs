@@ -5,12 +5,15 @@ use tower_httpsec::httpsec::CertificateDelivery;
 
 use super::*;
 
-const ONLY_LEAVES: &[u8] = &[0x81, 1, 255];
-const ONLY_CAS: &[u8] = &[0x82, 1, 255];
-const ONLY_COMPROMISE: &[u8] = &[0x83, 2, 5, 0x60];
-const OTHER_REASONS: &[u8] = &[0x83, 3, 7, 0x1f, 0x80];
-const INDIRECT: &[u8] = &[0x84, 1, 255];
+/// Makes a certificate a CA's, with this serial number. rcgen would derive one from the key.
+fn as_ca_numbered(serial: u64) -> impl FnOnce(&mut CertificateParams) {
+    move |params| {
+        as_ca(params);
+        params.serial_number = Some(serial.into());
+    }
+}
 
+/// Gives a certificate `url` as its distribution point.
 fn naming(url: &str) -> impl FnOnce(&mut CertificateParams) {
     move |params| {
         params.crl_distribution_points = vec![rcgen::CrlDistributionPoint {
@@ -24,17 +27,15 @@ async fn a_listed_certificate_is_revoked_whatever_the_scope() {
     let ca = authority("ca");
     let [bob, carol] =
         [bob(), carol()].map(|peer| certified(&ca, &peer, naming("http://ca.invalid/1.0/crl")));
-    let (draft, empty) = (
-        || Draft::new(&ca, 1).listing(bob.certificate()),
-        Draft::new(&ca, 2).sign(),
-    );
+    let draft = || Draft::new(&ca, 1).listing(bob.certificate());
+    let empty = Draft::new(&ca, 2).sign();
     for partial in [
         draft().at("http://ca.invalid/crl"),
         draft().scope(ONLY_CAS),
         draft().scope(ONLY_COMPROMISE),
     ] {
         let partial = partial.sign();
-        // A newer CRL of another scope neither replaces nor hides it.
+        // A newer CRL of another scope neither replaces nor hides the partial one.
         for roots in [
             given(&[&ca], &[&partial]),
             given(&[&ca], &[&empty, &partial]),
@@ -74,8 +75,7 @@ async fn a_listed_certificate_is_revoked_whatever_the_scope() {
 async fn another_spelling_of_the_issuer_or_the_serial_hides_nothing() {
     let (ca, bob, carol) = family("Example CA");
     let mut respelt = Draft::new(&ca, 1).listing(bob.certificate());
-    let common_name = der(0x30, &[&[6, 3, 85, 4, 3], &der(0x13, &[b" EXAMPLE  ca"])]);
-    respelt.issuer = der(0x30, &[&der(0x31, &[&common_name])]);
+    respelt.issuer = printable_name(" EXAMPLE  ca");
     let padded = Draft::new(&ca, 1).entry(
         &[&[0, 0], parsed(bob.certificate()).raw_serial()].concat(),
         &[],
@@ -123,7 +123,7 @@ async fn only_a_crl_that_is_surely_newer_replaces_one() {
         Draft::new(&ca, 6).issued("29980101000000Z"),
         Draft::new(&ca, 4).issued("20200201000000Z"),
         Draft::new(&authority("ca"), 6),
-        Draft::new(&ca, 6).with(99, true, &[5, 0]),
+        Draft::new(&ca, 6).flawed(),
         Draft::new(&ca, 6).delta_on(5),
     ]
     .map(Draft::sign)
@@ -135,7 +135,8 @@ async fn only_a_crl_that_is_surely_newer_replaces_one() {
 
 #[tokio::test]
 async fn two_keys_of_one_name_each_have_their_crl_and_may_list_the_others_certificates() {
-    let ((old, old_bob, old_carol), (new, new_bob, new_carol)) = (family("ca"), family("ca"));
+    let (old, old_bob, old_carol) = family("ca");
+    let (new, new_bob, new_carol) = family("ca");
     // rcgen takes a serial number from the key.
     let other_bob = certified(&old, &bob(), |params| params.serial_number = Some(7.into()));
     let crls = [
@@ -167,7 +168,8 @@ async fn two_keys_of_one_name_each_have_their_crl_and_may_list_the_others_certif
 #[tokio::test]
 async fn another_key_of_an_intermediate_counts_only_if_it_is_valid() {
     let root = authority("root");
-    let (old, new) = (issue(&root, "middle", as_ca), issue(&root, "middle", as_ca));
+    let old = issue(&root, "middle", as_ca);
+    let new = issue(&root, "middle", as_ca);
     let bob = certified(&old, &bob(), as_is);
     let with = |other: &Credentials, more: &[&Crl]| {
         let crls = [
@@ -186,7 +188,10 @@ async fn another_key_of_an_intermediate_counts_only_if_it_is_valid() {
     refuses(&with(&for_crls, &[]), &bob, "revoked").await;
 
     admits(&with(&new, &[&crl(&root, 1, &[new.certificate()])]), &bob).await;
-    let lapsed = issue(&root, "middle", |params| (as_ca(params), expired(params)).0);
+    let lapsed = issue(&root, "middle", |params| {
+        as_ca(params);
+        expired(params);
+    });
     for powerless in [
         lapsed,
         issue(&root, "middle", as_is),
@@ -200,10 +205,8 @@ async fn another_key_of_an_intermediate_counts_only_if_it_is_valid() {
 async fn an_intermediate_cannot_write_the_crl_that_covers_itself() {
     let root = authority("root");
     let middle = issue(&root, "middle", as_ca);
-    let (double, bob) = (
-        issue(&middle, "root", as_ca),
-        certified(&middle, &bob(), as_is),
-    );
+    let double = issue(&middle, "root", as_ca);
+    let bob = certified(&middle, &bob(), as_is);
     let roots = given(
         &[&root],
         &[&Draft::bare(&double).sign(), &Draft::bare(&middle).sign()],
@@ -219,13 +222,12 @@ async fn an_intermediate_cannot_write_the_crl_that_covers_itself() {
 
 #[tokio::test]
 async fn a_revoked_intermediate_is_out_however_it_was_given() {
-    let (dir, root) = (Scratch::new(), authority("root"));
+    let dir = Scratch::new();
+    let root = authority("root");
     let middle = issue(&root, "middle", as_ca);
     let rolled = issue(&middle, "middle", as_ca);
-    let (bob, carol) = (
-        certified(&middle, &bob(), as_is),
-        certified(&rolled, &carol(), as_is),
-    );
+    let bob = certified(&middle, &bob(), as_is);
+    let carol = certified(&rolled, &carol(), as_is);
     let revoking = crl(&root, 1, &[middle.certificate()]);
 
     refuses(
@@ -266,13 +268,11 @@ async fn the_same_root_without_its_crl_lets_no_revoked_peer_back_in() {
 #[tokio::test]
 async fn a_delta_revokes_even_without_its_base() {
     let (ca, bob, carol) = family("ca");
-    let (base, delta) = (
-        Draft::new(&ca, 1).sign(),
-        Draft::new(&ca, 2)
-            .delta_on(1)
-            .listing(bob.certificate())
-            .sign(),
-    );
+    let base = Draft::new(&ca, 1).sign();
+    let delta = Draft::new(&ca, 2)
+        .delta_on(1)
+        .listing(bob.certificate())
+        .sign();
     let on_a_missing_base = Draft::new(&ca, 4).delta_on(3).sign();
     for crls in [
         &[&base, &delta][..],
@@ -342,7 +342,8 @@ async fn a_delta_lifts_only_a_hold_and_only_on_a_base_that_it_fits() {
 
 #[tokio::test]
 async fn an_expired_crl_still_revokes_and_shuts_out_only_what_it_covers() {
-    let ((ca, bob, carol), (other, _, others_carol)) = (family("ca"), family("other"));
+    let (ca, bob, carol) = family("ca");
+    let (other, _, others_carol) = family("other");
     let lapsed = || Draft::new(&ca, 1).listing(bob.certificate()).expired();
     let roots = given(&[&ca, &other], &[&lapsed().sign()]);
     refuses(&roots, &bob, "revoked").await;
@@ -356,26 +357,23 @@ async fn an_expired_crl_still_revokes_and_shuts_out_only_what_it_covers() {
 
     let renewed = Draft::new(&ca, 2).sign();
     let roots = roots.crls([renewed.clone()]).unwrap();
-    assert!(roots.crl_warnings().is_empty() && roots.current_crls() == [renewed]);
+    assert!(roots.crl_warnings().is_empty());
+    assert_eq!(roots.current_crls(), [renewed]);
 }
 
 #[tokio::test]
 async fn an_unusable_crl_troubles_only_an_issuer_that_has_no_other() {
-    let ((ca, bob, carol), (other, _, others_carol)) = (family("ca"), family("other"));
-    let (forger, good) = (
-        authority("ca"),
-        Draft::new(&ca, 1).listing(bob.certificate()).sign(),
-    );
+    let (ca, bob, carol) = family("ca");
+    let (other, _, others_carol) = family("other");
+    let forger = authority("ca");
+    let good = Draft::new(&ca, 1).listing(bob.certificate()).sign();
     let mut cut_short = Draft::new(&ca, 2);
-    cut_short.entries = vec![0x30, 9, 2];
+    cut_short.entries = vec![SEQUENCE, 9, 2];
     for (unusable, cause) in [
         (Draft::new(&ca, 2).scope(INDIRECT), "indirect"),
+        (Draft::new(&ca, 2).flawed(), "critical extension"),
         (
-            Draft::new(&ca, 2).with(99, true, &[5, 0]),
-            "critical extension",
-        ),
-        (
-            Draft::new(&ca, 2).entry(&[1], &der(0x30, &[&extension(99, true, &[5, 0])])),
+            Draft::new(&ca, 2).entry(&[1], &unknown_critical_extension()),
             "critical extension",
         ),
         (cut_short, "damaged"),
@@ -392,9 +390,9 @@ async fn an_unusable_crl_troubles_only_an_issuer_that_has_no_other() {
         admits(&both, &carol).await;
         assert_has(both.crl_warnings()[0].to_string(), cause);
     }
-    // What its issuer signed is not passed over for an older CRL's sake.
+    // A flawed CRL revokes what it lists, even beside an older CRL that is usable.
     let flawed = Draft::new(&ca, 2)
-        .with(99, true, &[5, 0])
+        .flawed()
         .listing(carol.certificate())
         .sign();
     refuses(&given(&[&ca], &[&good, &flawed]), &carol, "revoked").await;
@@ -404,8 +402,10 @@ async fn an_unusable_crl_troubles_only_an_issuer_that_has_no_other() {
 async fn a_crl_of_a_million_entries_is_read_whole() {
     let (ca, bob, carol) = family("ca");
     let mut draft = Draft::new(&ca, 1).entry(&[1, 0, 0, 0], &[]);
+    let entry_len = draft.entries.len();
     draft.entries = draft.entries.repeat(999_999);
-    for (number, entry) in (1u32 << 24..).zip(draft.entries.chunks_mut(23)) {
+    for (number, entry) in (1u32 << 24..).zip(draft.entries.chunks_mut(entry_len)) {
+        // The serial number follows the headers of the SEQUENCE and the INTEGER.
         entry[4..8].copy_from_slice(&number.to_be_bytes());
     }
     let long = draft.listing(bob.certificate()).sign();
@@ -431,11 +431,7 @@ async fn a_crl_of_a_million_entries_is_read_whole() {
 async fn only_eight_paths_are_checked() {
     let root = authority("root");
     let key = authority("middle").private_key().to_pem();
-    let copy = |serial: u64| {
-        certify(&root, &key, "middle", |params| {
-            (as_ca(params), params.serial_number = Some(serial.into())).0
-        })
-    };
+    let copy = |serial: u64| certify(&root, &key, "middle", as_ca_numbered(serial));
     let copies: Vec<_> = (1..=9).map(copy).collect();
     let bob = certified(&copies[0], &bob(), as_is);
     let certificates: Vec<_> = copies.iter().map(Credentials::certificate).collect();
@@ -452,10 +448,8 @@ async fn every_known_issuer_above_a_root_is_checked() {
     let root = authority("root");
     let middle = issue(&root, "middle", as_ca);
     let sub = issue(&middle, "sub", as_ca);
-    let (bob, revoking) = (
-        certified(&sub, &bob(), as_is),
-        crl(&root, 1, &[middle.certificate()]),
-    );
+    let bob = certified(&sub, &bob(), as_is);
+    let revoking = crl(&root, 1, &[middle.certificate()]);
     let all = |crls: &[&Crl]| given(&[&sub, &middle, &root], crls);
     let through = given(&[&sub, &root], &[&revoking]).intermediates([middle.certificate().clone()]);
     for roots in [all(&[&revoking]), through] {
@@ -491,12 +485,8 @@ async fn every_known_issuer_above_a_root_is_checked() {
     // Another certificate for the same key is a way up only if it is valid itself.
     let copy = |issuer: &Credentials, adjust: fn(&mut CertificateParams)| {
         let copy = certify(issuer, &middle.private_key().to_pem(), "middle", |params| {
-            (
-                as_ca(params),
-                adjust(params),
-                params.serial_number = Some(7.into()),
-            )
-                .0
+            as_ca_numbered(7)(params);
+            adjust(params);
         });
         all(&[&revoking]).intermediates([copy.certificate().clone()])
     };
@@ -511,12 +501,8 @@ async fn every_known_issuer_above_a_root_is_checked() {
 
     // An expired copy that is given as a root stands only while its successor does.
     let old = certify(&root, &middle.private_key().to_pem(), "middle", |params| {
-        (
-            as_ca(params),
-            expired(params),
-            params.serial_number = Some(8.into()),
-        )
-            .0
+        as_ca_numbered(8)(params);
+        expired(params);
     });
     let carol = certified(&middle, &carol(), as_is);
     refuses(
@@ -530,11 +516,15 @@ async fn every_known_issuer_above_a_root_is_checked() {
 
 #[tokio::test]
 async fn roots_that_certify_each_other_end_the_search() {
-    let (one, other) = (authority("one"), authority("other"));
+    let one = authority("one");
+    let other = authority("other");
     let cross = |issuer: &Credentials, subject: &Credentials, name, serial: u64| {
-        certify(issuer, &subject.private_key().to_pem(), name, |params| {
-            (as_ca(params), params.serial_number = Some(serial.into())).0
-        })
+        certify(
+            issuer,
+            &subject.private_key().to_pem(),
+            name,
+            as_ca_numbered(serial),
+        )
     };
     let pair = |serial| {
         [
@@ -542,11 +532,10 @@ async fn roots_that_certify_each_other_end_the_search() {
             cross(&other, &one, "one", serial),
         ]
     };
-    let (bob, pairs) = (
-        certified(&one, &bob(), as_is),
-        Vec::from_iter((1..=4).flat_map(pair)),
-    );
-    let (pairs, empty) = (Vec::from_iter(&pairs), crl(&one, 1, &[]));
+    let bob = certified(&one, &bob(), as_is);
+    let pairs = Vec::from_iter((1..=4).flat_map(pair));
+    let pairs = Vec::from_iter(&pairs);
+    let empty = crl(&one, 1, &[]);
     admits(&given(&pairs[..2], &[&empty]), &bob).await;
     refuses(
         &given(&pairs[..2], &[&crl(&one, 1, &[pairs[0].certificate()])]),

@@ -14,15 +14,16 @@ use tower_httpsec::pki::{Certificate, Item};
 
 use super::*;
 
+/// The server's reason when the store answered, and had no valid certificate for a peer. Why a
+/// certificate is not valid is only logged.
+const NOT_TRUSTED: &str = "is not a trusted peer";
+
 async fn store_of(certificates: &[&Certificate], crls: &[&Crl]) -> CertStoreService {
     let store = MemoryCertStore::new();
     let certificates = certificates.iter().copied().cloned().map(Item::Certificate);
+    let crls = crls.iter().copied().cloned().map(Item::Crl);
     store
-        .insert(
-            certificates
-                .chain(crls.iter().copied().cloned().map(Item::Crl))
-                .collect(),
-        )
+        .insert(certificates.chain(crls).collect())
         .await
         .unwrap();
     CertStoreService::new(store)
@@ -40,13 +41,16 @@ fn trust(client: CertStoreClient, roots: Roots) -> Trust {
     Trust::source(StoreTrust::new(client, roots))
 }
 
+/// Asserts that `peer` is refused on what the store said, and not because the store failed.
+async fn assert_not_trusted(trust: &Trust, peer: &Identity) {
+    assert_has(verdict(trust, peer).await.unwrap_err(), NOT_TRUSTED);
+}
+
 #[tokio::test]
 async fn a_peer_that_only_a_delta_revokes_is_out() {
     let (ca, bob, carol) = family("ca");
-    let (base, stale) = (
-        Draft::new(&ca, 1).sign(),
-        Draft::new(&ca, 2).delta_on(1).sign(),
-    );
+    let base = Draft::new(&ca, 1).sign();
+    let stale = Draft::new(&ca, 2).delta_on(1).sign();
     let delta = Draft::new(&ca, 3)
         .delta_on(1)
         .listing(bob.certificate())
@@ -69,7 +73,7 @@ async fn a_peer_that_only_a_delta_revokes_is_out() {
         );
     }
     let trust = trust(client, roots(&ca).require_crls(true));
-    assert!(verdict(&trust, &bob).await.is_err());
+    assert_not_trusted(&trust, &bob).await;
     verdict(&trust, &carol).await.unwrap();
 }
 
@@ -95,19 +99,16 @@ async fn having_no_delta_is_no_failure_but_failing_to_say_so_is() {
     let base = Draft::new(&ca, 1).sign();
     let store = store_of(&[bob.certificate()], &[&base]).await;
     for (status, is_admitted) in [(200, true), (204, true), (404, true), (503, false)] {
-        let (status, complete) = (
-            StatusCode::from_u16(status).unwrap(),
-            base.as_der().to_vec(),
-        );
+        let status = StatusCode::from_u16(status).unwrap();
+        let complete = base.as_der().to_vec();
         let answer = async move |request: Request<axum::body::Body>| {
-            (
-                if request.uri().query().unwrap().ends_with("&delta=") {
-                    status
-                } else {
-                    StatusCode::OK
-                },
-                complete,
-            )
+            let asks_for_delta = request.uri().query().unwrap().ends_with("&delta=");
+            let status = if asks_for_delta {
+                status
+            } else {
+                StatusCode::OK
+            };
+            (status, complete)
         };
         let app = Router::new()
             .route("/crls/search.cgi", axum::routing::get(answer))
@@ -117,24 +118,20 @@ async fn having_no_delta_is_no_failure_but_failing_to_say_so_is() {
             )
             .fallback_service(store.clone());
         let client = CertStoreClient::new::<String>(app, location("").or(location("/down")));
-        assert_eq!(
-            verdict(&trust(client, roots(&ca).require_crls(true)), &bob)
-                .await
-                .is_ok(),
-            is_admitted,
-            "{status}"
-        );
+        let outcome = verdict(&trust(client, roots(&ca).require_crls(true)), &bob).await;
+        assert_eq!(outcome.is_ok(), is_admitted, "{status}");
+        if let Err(reason) = outcome {
+            assert_has(&reason, "could not be looked up");
+            assert_has(&reason, "answered 503");
+        }
     }
 }
 
 #[tokio::test]
 async fn version_1_and_partial_crls_in_a_store_are_read() {
     let (ca, bob, carol) = family("ca");
-    let unusable = Draft::new(&ca, 9).scope(&[0x84, 1, 255]).sign();
-    for draft in [
-        Draft::bare(&ca),
-        Draft::new(&ca, 1).scope(&[0x83, 2, 5, 0x60]),
-    ] {
+    let unusable = Draft::new(&ca, 9).scope(INDIRECT).sign();
+    for draft in [Draft::bare(&ca), Draft::new(&ca, 1).scope(ONLY_COMPROMISE)] {
         let crl = draft.listing(bob.certificate()).sign();
         let store = store_of(
             &[bob.certificate(), carol.certificate()],
@@ -142,7 +139,7 @@ async fn version_1_and_partial_crls_in_a_store_are_read() {
         )
         .await;
         let trust = trust(client(store), roots(&ca));
-        assert!(verdict(&trust, &bob).await.is_err());
+        assert_not_trusted(&trust, &bob).await;
         verdict(&trust, &carol).await.unwrap();
     }
 }
@@ -150,11 +147,10 @@ async fn version_1_and_partial_crls_in_a_store_are_read() {
 #[tokio::test]
 async fn the_other_key_of_an_issuer_is_found_in_the_store() {
     let root = authority("root");
-    let (old, new) = (issue(&root, "middle", as_ca), issue(&root, "middle", as_ca));
-    let (bob, carol) = (
-        certified(&old, &bob(), as_is),
-        certified(&old, &carol(), as_is),
-    );
+    let old = issue(&root, "middle", as_ca);
+    let new = issue(&root, "middle", as_ca);
+    let bob = certified(&old, &bob(), as_is);
+    let carol = certified(&old, &carol(), as_is);
     let crls = [&crl(&old, 1, &[]), &crl(&new, 2, &[bob.certificate()])];
     let store = store_of(
         &[
@@ -167,7 +163,7 @@ async fn the_other_key_of_an_issuer_is_found_in_the_store() {
     )
     .await;
     let trust = trust(client(store), roots(&root));
-    assert!(verdict(&trust, &bob).await.is_err());
+    assert_not_trusted(&trust, &bob).await;
     verdict(&trust, &carol).await.unwrap();
 }
 
@@ -203,42 +199,37 @@ async fn the_crls_of_every_issuer_are_asked_for() {
         .await
         .unwrap();
         let store = store_of(&[peer.certificate()], &[&revoking]).await;
-        assert!(verdict(&trust(client(store), roots), peer).await.is_err());
+        assert_not_trusted(&trust(client(store), roots), peer).await;
     }
 }
 
 #[tokio::test]
 async fn another_cas_crl_is_not_asked_for() {
-    let ((ca, bob, _), other) = (family("ca"), authority("other"));
+    let (ca, bob, _) = family("ca");
+    let other = authority("other");
     let middle = issue(&other, "middle", as_ca);
-    let (carol, large) = (
-        certified(&middle, &carol(), as_is),
-        Draft::new(&other, 1).with(99, false, &[0; 999]),
-    );
+    let carol = certified(&middle, &carol(), as_is);
+    let large = Draft::new(&other, 1).padded(999);
     let store = store_of(&[bob.certificate(), carol.certificate()], &[&large.sign()]).await;
     let roots = given(&[&ca, &other], &[]).intermediates([middle.certificate().clone()]);
     let trust = trust(client(store).max_crl_size(999), roots);
     verdict(&trust, &bob).await.unwrap();
-    assert!(verdict(&trust, &carol).await.is_err());
+    let reason = verdict(&trust, &carol).await.unwrap_err();
+    assert_has(&reason, "could not be looked up");
+    assert_has(&reason, "limit of 999 bytes");
 }
 
 #[tokio::test]
 async fn a_newer_crl_is_found_though_it_respells_its_issuer() {
     let (ca, bob, carol) = family("ca");
     let mut respelt = Draft::new(&ca, 2).listing(bob.certificate());
-    respelt.issuer = der(
-        0x30,
-        &[&der(
-            0x31,
-            &[&der(0x30, &[&[6, 3, 85, 4, 3], &der(0x13, &[b"CA"])])],
-        )],
-    );
+    respelt.issuer = printable_name("CA");
     let crls = [&Draft::new(&ca, 1).sign(), &respelt.sign()];
     let trust = trust(
         client(store_of(&[bob.certificate(), carol.certificate()], &crls).await),
         roots(&ca),
     );
-    assert!(verdict(&trust, &bob).await.is_err());
+    assert_not_trusted(&trust, &bob).await;
     verdict(&trust, &carol).await.unwrap();
 }
 
@@ -266,14 +257,11 @@ async fn a_chain_has_at_most_a_thousand_crls() {
 #[tokio::test]
 async fn a_store_cannot_take_a_crl_back() {
     let (ca, bob, carol) = family("ca");
-    let (old, held) = (Draft::new(&ca, 1).sign(), |draft: Draft<'_>| {
-        draft.listing_for(HOLD, bob.certificate()).sign()
-    });
-    let (later_delta, release) = (
-        Draft::new(&ca, 4).delta_on(3).sign(),
-        Draft::new(&ca, 5).sign(),
-    );
-    // With this, the chain has another issuer.
+    let old = Draft::new(&ca, 1).sign();
+    let held = |draft: Draft<'_>| draft.listing_for(HOLD, bob.certificate()).sign();
+    let later_delta = Draft::new(&ca, 4).delta_on(3).sign();
+    let release = Draft::new(&ca, 5).sign();
+    // When the store has this certificate too, the chain gains another issuer.
     let cross = certify(&authority("stray"), &ca.private_key().to_pem(), "ca", as_ca);
     let certificates = [bob.certificate(), carol.certificate(), cross.certificate()];
     for listing in [
@@ -297,7 +285,11 @@ async fn a_store_cannot_take_a_crl_back() {
             let store = store_of(&certificates[..count], crls).await;
             *current.lock().unwrap() = store;
             let trust = Trust::source(source.clone());
-            assert_eq!(verdict(&trust, &bob).await.is_ok(), is_admitted);
+            if is_admitted {
+                verdict(&trust, &bob).await.unwrap();
+            } else {
+                assert_not_trusted(&trust, &bob).await;
+            }
             verdict(&trust, &carol).await.unwrap();
         }
     }
@@ -307,13 +299,11 @@ async fn a_store_cannot_take_a_crl_back() {
 async fn a_store_cannot_take_back_a_crl_with_a_flaw_either() {
     let (ca, bob, _) = family("ca");
     let flawed = Draft::new(&ca, 2)
-        .with(99, true, &[5, 0])
+        .flawed()
         .listing(bob.certificate())
         .sign();
-    let (old, current) = (
-        Draft::new(&ca, 1).sign(),
-        Arc::new(Mutex::new(store_of(&[], &[]).await)),
-    );
+    let old = Draft::new(&ca, 1).sign();
+    let current = Arc::new(Mutex::new(store_of(&[], &[]).await));
     let shared = current.clone();
     let service = tower::service_fn(move |request: Request<String>| {
         shared.lock().unwrap().clone().oneshot(request)
@@ -323,8 +313,6 @@ async fn a_store_cannot_take_back_a_crl_with_a_flaw_either() {
     for crl in [&flawed, &old] {
         let store = store_of(&[bob.certificate()], &[crl]).await;
         *current.lock().unwrap() = store;
-        verdict(&Trust::source(source.clone()), &bob)
-            .await
-            .unwrap_err();
+        assert_not_trusted(&Trust::source(source.clone()), &bob).await;
     }
 }

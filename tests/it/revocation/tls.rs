@@ -1,6 +1,8 @@
 //! HTTPSY, `crypto:` URLs, and TLS under a file of CAs.
 
 use axum::Router;
+use const_oid::db::rfc5280::ID_KP_SERVER_AUTH;
+use rustls::CertificateError::{self, InvalidPurpose, UnknownIssuer};
 use rustls::pki_types::{CertificateDer, UnixTime};
 use tower::{Layer, ServiceExt};
 use tower_httpsec::crypto_url::{CryptoUrl, Datum, Pinning, Retriever};
@@ -14,7 +16,8 @@ use super::*;
 #[tokio::test]
 async fn httpsy_refuses_a_revoked_server_under_an_issuers_key_id() {
     let ca = authority("ca");
-    let (server, (listener, address)) = (issue(&ca, "server", as_is), listen().await);
+    let server = issue(&ca, "server", as_is);
+    let (listener, address) = listen().await;
     tokio::spawn(
         axum::serve(
             listener,
@@ -41,7 +44,8 @@ async fn httpsy_refuses_a_revoked_server_under_an_issuers_key_id() {
 
 #[tokio::test]
 async fn a_crypto_url_reads_every_crl_that_its_leaf_leads_to() {
-    let (ca, dir) = (authority("ca"), Scratch::new());
+    let ca = authority("ca");
+    let dir = Scratch::new();
     let files =
         serve(Router::new().fallback_service(tower_http::services::ServeDir::new(dir.root())))
             .await;
@@ -78,26 +82,23 @@ async fn a_crypto_url_reads_every_crl_that_its_leaf_leads_to() {
             .unwrap();
         promptly(client.oneshot(request)).await.map(drop)
     };
-    let (base, listing) = (
-        || Draft::new(&ca, 1),
-        || Draft::new(&ca, 2).listing(leaf.certificate()),
-    );
-    let (some_reasons, the_others) = ([0x83, 2, 5, 0x60], [0x83, 3, 7, 0x1f, 0x80]);
+    let base = || Draft::new(&ca, 1);
+    let listing = || Draft::new(&ca, 2).listing(leaf.certificate());
     call(vec![Draft::bare(&ca)], vec![]).await.unwrap();
     call(
-        vec![base().scope(&some_reasons)],
-        vec![base().scope(&the_others)],
+        vec![base().scope(ONLY_COMPROMISE)],
+        vec![base().scope(OTHER_REASONS)],
     )
     .await
     .unwrap();
     fails(
-        call(vec![base().scope(&some_reasons)], vec![]).await,
+        call(vec![base().scope(ONLY_COMPROMISE)], vec![]).await,
         "no CRL covers",
     );
     fails(
         call(
-            vec![base().scope(&some_reasons)],
-            vec![listing().scope(&the_others)],
+            vec![base().scope(ONLY_COMPROMISE)],
+            vec![listing().scope(OTHER_REASONS)],
         )
         .await,
         "revoked",
@@ -116,19 +117,22 @@ async fn a_crypto_url_reads_every_crl_that_its_leaf_leads_to() {
     );
 }
 
-fn tls_admits(trusted: &[&Certificate], server: &Credentials) -> bool {
+fn verify_tls(trusted: &[&Certificate], server: &Credentials) -> Result<(), rustls::Error> {
     let chain: Vec<_> = server
         .chain()
         .iter()
         .map(|found| CertificateDer::from(found.as_der()))
         .collect();
-    let (verifier, name) = (
-        tls_verifier(trusted.iter().copied().cloned()).unwrap(),
-        "server".try_into().unwrap(),
-    );
+    let verifier = tls_verifier(trusted.iter().copied().cloned()).unwrap();
+    let name = "server".try_into().unwrap();
     verifier
         .verify_server_cert(&chain[0], &chain[1..], &name, &[], UnixTime::now())
-        .is_ok()
+        .map(drop)
+}
+
+#[track_caller]
+fn tls_refuses(trusted: &[&Certificate], server: &Credentials, cause: CertificateError) {
+    assert_eq!(verify_tls(trusted, server), Err(cause.into()));
 }
 
 #[test]
@@ -136,14 +140,15 @@ fn a_trusted_server_certificate_issues_nothing() {
     let own = issue(&authority("ca"), "server", |params| {
         params.is_ca = rcgen::IsCa::ExplicitNoCa
     });
-    assert!(tls_admits(&[own.certificate()], &own));
+    verify_tls(&[own.certificate()], &own).unwrap();
     let other = issue(&authority("ca"), "other", |params| {
         params.is_ca = rcgen::IsCa::ExplicitNoCa
     });
-    assert!(!tls_admits(
+    tls_refuses(
         &[other.certificate()],
-        &issue(&other, "server", as_is)
-    ));
+        &issue(&other, "server", as_is),
+        UnknownIssuer,
+    );
 }
 
 #[test]
@@ -163,17 +168,14 @@ fn a_version_1_certificate_that_a_ca_issued_issues_nothing() {
     }
     let old = Credentials::from_files(dir.path("old.key"), dir.path("old.crt")).unwrap();
     assert_eq!(
-        x509_parser::parse_x509_certificate(old.certificate().as_der())
-            .unwrap()
-            .1
-            .version()
-            .0,
-        0
+        parsed(old.certificate()).version(),
+        x509_parser::x509::X509Version::V1
     );
-    assert!(!tls_admits(
+    tls_refuses(
         &[old.certificate()],
-        &issue(&old, "server", as_is)
-    ));
+        &issue(&old, "server", as_is),
+        UnknownIssuer,
+    );
 }
 
 #[test]
@@ -182,18 +184,17 @@ fn a_rejected_key_is_out_though_the_server_sends_it() {
     let root = authority("root");
     let middle = issue(&root, "middle", as_ca);
     let server = issue(&middle, "server", as_is);
-    assert!(tls_admits(&[root.certificate()], &server));
-    for marked in [&middle, &server] {
-        // What `openssl x509 -trustout -addreject serverAuth` appends.
-        let settings = der(0x30, &[&der(0xa0, &[&[6, 8, 43, 6, 1, 5, 5, 7, 3, 1]])]);
+    verify_tls(&[root.certificate()], &server).unwrap();
+    for (marked, cause) in [(&middle, UnknownIssuer), (&server, InvalidPurpose)] {
+        // This is what `openssl x509 -trustout -addreject serverAuth` appends.
+        let settings = der(SEQUENCE, &[&der(CONTEXT_0, &[&oid(ID_KP_SERVER_AUTH)])]);
         let text = BASE64_STANDARD.encode([marked.certificate().as_der(), &settings].concat());
         let pem = format!(
             "-----BEGIN TRUSTED CERTIFICATE-----\n{text}\n-----END TRUSTED CERTIFICATE-----\n"
         );
         let bundle = Reader::new().read_bytes(pem).unwrap();
         let trusted = [root.certificate(), bundle.certificates().next().unwrap()];
-        assert!(
-            !tls_admits(&trusted, &server) && tls_admits(&trusted, &issue(&root, "server", as_is))
-        );
+        tls_refuses(&trusted, &server, cause);
+        verify_tls(&trusted, &issue(&root, "server", as_is)).unwrap();
     }
 }
