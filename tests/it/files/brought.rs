@@ -44,15 +44,17 @@ fn a_file_in_base64_loads() {
 
 #[test]
 fn a_java_keystore_gets_the_command_that_converts_it() {
-    let (dir, jks) = (Scratch::new(), fs::read(sample("two.jks")).unwrap());
+    let dir = Scratch::new();
+    let jks = fs::read(sample("two.jks")).unwrap();
     for path in [sample("two.jks"), dir.write("secret", BASE64.encode(&jks))] {
         let error = fails(
             Reader::new().read_path(&path),
             "keytool -importkeystore -srckeystore FILE -srcstoretype JKS",
         );
-        assert!(error.kind() == ErrorKind::Unsupported && error.to_string().starts_with(&path));
+        assert_eq!(error.kind(), ErrorKind::Unsupported);
+        assert!(error.to_string().starts_with(&path), "{error}");
     }
-    // Strays in a folder are still passed over.
+    // In a folder, a keystore or base64 without the extension of a key file is passed over.
     dir.write("old.jks", jks);
     dir.write("token", BASE64.encode(sample_text("ca.crt")));
     dir.write("dave.crt", BASE64.encode(sample_text("dave.crt")));
@@ -65,16 +67,18 @@ fn a_java_keystore_gets_the_command_that_converts_it() {
 #[cfg(feature = "encrypted-keys")]
 #[test]
 fn one_of_an_archives_two_keys_is_chosen_by_name() {
-    let (reader, archive) = (Reader::new().password("changeit"), sample("two.p12"));
+    let reader = Reader::new().password("changeit");
+    let archive = sample("two.p12");
     let read = |reader: Reader| reader.read_credentials(&archive, &archive);
     assert_is_daves(&read(reader.clone().key_for(DAVE)).unwrap(), &[DAVE, "ca"]);
     let erin = read(reader.clone().key_for("erin.example.com")).unwrap();
-    assert!(erin.chain().len() == 1 && erin.certificate().names() == ["erin.example.com"]);
+    assert_eq!(erin.chain().len(), 1);
+    assert_eq!(erin.certificate().names(), ["erin.example.com"]);
     for reader in [reader.clone(), reader.clone().key_for("frank")] {
         let error = fails(read(reader), "two.p12: it has 2 keys").to_string();
-        [DAVE, "erin.example.com (RSA 2048)", "--id ID"]
-            .into_iter()
-            .for_each(|part| assert_has(&error, part));
+        for part in [DAVE, "erin.example.com (RSA 2048)", "--id ID"] {
+            assert_has(&error, part);
+        }
     }
     assert_is_daves(
         &reader
@@ -149,7 +153,7 @@ async fn an_unsupported_signature_is_named_with_its_fix() {
     let trust = Trust::ca(Roots::from_path(sample("odd-ca.crt")).unwrap());
     let dave_with =
         |certificate| Identity::from_files(sample("dave.key"), sample(certificate)).unwrap();
-    assert!(admits(trust.clone(), dave_with("pss.crt")).await);
+    admits(&trust, dave_with("pss.crt")).await;
     for (certificate, cause, fix) in [
         ("sha1.crt", "signed with SHA-1", "-sha256"),
         (
@@ -158,17 +162,10 @@ async fn an_unsupported_signature_is_named_with_its_fix() {
             "rsa_pss_saltlen:digest",
         ),
     ] {
-        let wire = Wire::to(HttpsecServerLayer::new(alice(), trust.clone()));
-        wire.ping(&HttpsecClientLayer::new(
-            dave_with(certificate),
-            trusting(&alice()),
-        ))
-        .await
-        .unwrap_err();
-        let reason = wire.last().reason();
-        assert!(
-            reason.contains(cause) && reason.contains(fix) && !reason.contains("Context"),
-            "{reason}"
-        );
+        let reason = verdict(&trust, dave_with(certificate)).await.unwrap_err();
+        assert_has(&reason, cause);
+        assert_has(&reason, fix);
+        // The name of webpki's own error must not show.
+        assert!(!reason.contains("Context"), "{reason}");
     }
 }

@@ -58,7 +58,7 @@ fn key_and_chain_share_a_file_in_any_order() {
         [2, 0, 1],
         [2, 1, 0],
     ] {
-        // `cat` of files that have no final newline, too.
+        // With no separator, this is `cat` of files that have no final newline.
         for separator in ["\n", ""] {
             let joined = order.map(|at| parts[at].trim_end()).join(separator);
             assert_is_daves(
@@ -89,10 +89,8 @@ fn encrypted_files_open_with_their_password_and_no_other() {
             read(Reader::new().password("barley")),
             &format!("{key}: the password is wrong"),
         );
-        assert_eq!(
-            (missing.kind(), wrong.kind()),
-            (ErrorKind::PasswordRequired, ErrorKind::WrongPassword)
-        );
+        assert_eq!(missing.kind(), ErrorKind::PasswordRequired);
+        assert_eq!(wrong.kind(), ErrorKind::WrongPassword);
     }
     for (reader, archive) in [
         (with_password(), "dave.p12"),
@@ -112,17 +110,16 @@ fn encrypted_files_open_with_their_password_and_no_other() {
 async fn a_bare_public_key_is_trust() {
     for name in ["spki.pub", "spki.der", "pkcs1.pub"] {
         let trust = Trust::from_path(sample(name)).unwrap();
-        assert!(
-            admits(trust.clone(), dave()).await && !admits(trust, impostor(DAVE)).await,
-            "{name}"
-        );
+        verdict(&trust, dave()).await.expect(name);
+        refuses(&trust, impostor(DAVE), WRONG_KEY).await;
     }
-    // Among others, it is for the id that its file is named after.
+    // In a folder, a bare key is for the id that its file is named after.
     let dir = Scratch::new();
     dir.write("dave.example.com.pub", sample_text("spki.pub"));
     let as_bob = Identity::with_id(id(BOB), dave().credentials().unwrap().clone()).unwrap();
     let trust = Trust::from_path(dir.root()).unwrap();
-    assert!(admits(trust.clone(), dave()).await && !admits(trust, as_bob).await);
+    admits(&trust, dave()).await;
+    refuses(&trust, as_bob, UNKNOWN_ID).await;
 }
 
 #[test]
@@ -134,10 +131,8 @@ fn a_fingerprint_is_read_in_any_case_with_or_without_colons() {
         .map(|byte| format!("{byte:02x}"))
         .collect();
     for text in [pairs.join(""), pairs.join(":")] {
-        assert_eq!(
-            (text.parse(), text.to_uppercase().parse()),
-            (Ok(expected), Ok(expected))
-        );
+        assert_eq!(text.parse(), Ok(expected));
+        assert_eq!(text.to_uppercase().parse(), Ok(expected));
     }
     fails(
         pairs[1..].join(":").parse::<Fingerprint>(),
@@ -166,32 +161,27 @@ async fn a_kubernetes_volume_with_strays_is_a_trust_folder() {
     dir.write("own.key", sample_text("aes.key"));
 
     let trust = Trust::from_path(dir.root()).unwrap();
-    for (identity, is_trusted) in [(dave(), true), (carol(), true), (bob(), false)] {
-        assert_eq!(admits(trust.clone(), identity).await, is_trusted);
-    }
+    admits(&trust, dave()).await;
+    admits(&trust, carol()).await;
+    refuses(&trust, bob(), UNKNOWN_ID).await;
+
     let store = tower_httpsec::cert_store::MemoryCertStore::new();
     let report = tower_httpsec::cert_store::Import::new([dir.root()])
         .run(&store)
         .await
         .unwrap();
-    assert_eq!(
-        (
-            report.added(),
-            report.already_present(),
-            report.unreadable().len()
-        ),
-        (2, 0, 0)
-    );
+    assert_eq!(report.added(), 2);
+    assert_eq!(report.already_present(), 0);
+    assert_eq!(report.unreadable().len(), 0);
 }
 
 #[tokio::test]
 async fn the_issuer_in_a_peers_file_is_no_peer() {
     let root = Credentials::generate_issuer("root", tower_httpsec::pki::KeyAlgorithm::Rsa).unwrap();
-    let (peer, issuer) = (
-        certified(&root, &bob(), as_is),
-        Identity::new(root.clone()).unwrap(),
-    );
+    let peer = certified(&root, &bob(), as_is);
+    let issuer = Identity::new(root.clone()).unwrap();
     let trust = Trust::from_bytes(chain_pem(peer.credentials().unwrap())).unwrap();
-    assert!(admits(trust.clone(), peer).await && !admits(trust, issuer.clone()).await);
-    assert!(admits(Trust::from_bytes(chain_pem(&root)).unwrap(), issuer).await);
+    admits(&trust, peer).await;
+    refuses(&trust, issuer.clone(), UNKNOWN_ID).await;
+    admits(&Trust::from_bytes(chain_pem(&root)).unwrap(), issuer).await;
 }

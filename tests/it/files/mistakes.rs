@@ -1,4 +1,4 @@
-//! Each message has the file, the cause and the fix.
+//! Files that are wrong. Each message must name the file, the cause and the fix.
 
 use super::*;
 
@@ -59,16 +59,15 @@ fn a_wrong_key_file() {
             cause,
         )
         .to_string();
-        assert!(
-            error.starts_with(&sample(key)) && error.contains(fix),
-            "{error}"
-        );
+        assert!(error.starts_with(&sample(key)), "{error}");
+        assert_has(error, fix);
     }
 }
 
 #[test]
 fn wrong_trust() {
-    let (empty, cut) = (Scratch::new(), Scratch::new());
+    let empty = Scratch::new();
+    let cut = Scratch::new();
     empty.write("README.md", "one file for each peer");
     cut.write("bob.crt", bob().certificate().to_pem());
     cut.write("dave.crt", &sample_text("dave.crt")[..500]);
@@ -97,7 +96,8 @@ fn wrong_trust() {
         (sample("long.crt"), "RSA 8200", "2048 to 8192 bits"),
     ] {
         let error = fails(Trust::from_path(&path), cause).to_string();
-        assert!(error.starts_with(&path) && error.contains(fix), "{error}");
+        assert!(error.starts_with(&path), "{error}");
+        assert_has(error, fix);
     }
 }
 
@@ -123,6 +123,7 @@ fn files_have_limits() {
     );
     assert_eq!(error.kind(), ErrorKind::TooLarge);
 
+    // This is a SEQUENCE with one empty value more than a list may have.
     let crowded = [
         &[0x30, 0x83, 0x20, 0x00, 0x02][..],
         &[0x30, 0x00].repeat((1 << 20) + 1),

@@ -15,6 +15,11 @@ mod saving;
 
 const DAVE: &str = "dave.example.com";
 
+/// In the server's reason when it knows no key for a peer's id.
+const UNKNOWN_ID: &str = "is not a trusted peer";
+/// In the server's reason when it knows another key for a peer's id.
+const WRONG_KEY: &str = "presented key";
+
 fn sample(name: &str) -> String {
     fixture(&format!("keys/{name}"))
 }
@@ -23,7 +28,7 @@ fn sample_text(name: &str) -> String {
     fs::read_to_string(sample(name)).unwrap()
 }
 
-/// As openssl computed it.
+/// The fingerprint of dave's key, as openssl computed it.
 fn daves_fingerprint() -> Fingerprint {
     sample_text("dave.sha256").parse().unwrap()
 }
@@ -36,6 +41,7 @@ fn with_password() -> Reader {
     Reader::new().password_file(sample("password")).unwrap()
 }
 
+/// Asserts that `credentials` have dave's key and certificate, and a chain with these names.
 #[track_caller]
 fn assert_is_daves(credentials: &Credentials, chain: &[&str]) {
     assert_eq!(
@@ -52,10 +58,18 @@ fn assert_is_daves(credentials: &Credentials, chain: &[&str]) {
     );
 }
 
-async fn admits(trust: Trust, identity: Identity) -> bool {
+/// Has `identity` call a server with `trust`, and returns the server's reason if it refuses.
+async fn verdict(trust: &Trust, identity: Identity) -> Result<(), String> {
+    let wire = Wire::to(HttpsecServerLayer::new(alice(), trust.clone()));
     let client = HttpsecClientLayer::new(identity, trusting(&alice()));
-    Wire::to(HttpsecServerLayer::new(alice(), trust))
-        .ping(&client)
-        .await
-        .is_ok()
+    wire.ping(&client).await.map_err(|_| wire.last().reason())
+}
+
+async fn admits(trust: &Trust, identity: Identity) {
+    verdict(trust, identity).await.unwrap();
+}
+
+/// Asserts that a server with `trust` refuses `identity`, with `cause` in its reason.
+async fn refuses(trust: &Trust, identity: Identity, cause: &str) {
+    assert_has(verdict(trust, identity).await.expect_err(cause), cause);
 }

@@ -6,6 +6,7 @@ use tower_httpsec::httpsy::{KeyId, Redirectory};
 
 use super::*;
 
+/// The ways in which one text may have been saved, each with a name for failure messages.
 type Forms = Vec<(&'static str, Vec<u8>)>;
 
 fn encodings(text: &str) -> Forms {
@@ -85,16 +86,11 @@ async fn keys_certificates_trust_and_import() {
             dir.write("DAVE.PEM", certificate),
         );
         assert_is_daves(&files.unwrap(), &[DAVE]);
-        assert!(admits(Trust::from_path(dir.root()).unwrap(), dave()).await);
+        admits(&Trust::from_path(dir.root()).unwrap(), dave()).await;
         let report = Import::new([dir.root()]).run(&store).await.unwrap();
-        assert_eq!(
-            (
-                report.added(),
-                report.already_present(),
-                report.unreadable().len()
-            ),
-            (0, 1, 0)
-        );
+        assert_eq!(report.added(), 0);
+        assert_eq!(report.already_present(), 1);
+        assert_eq!(report.unreadable().len(), 0);
     }
 }
 
@@ -124,16 +120,12 @@ async fn known_peers_files() {
     for (form, bytes) in layouts(&text) {
         let dir = Scratch::new();
         let trust = Trust::on_first_use(dir.write("known", bytes)).unwrap();
-        // carol's entry makes it write the file anew.
-        let cases = [
-            (impostor(DAVE), false),
-            (carol(), true),
-            (impostor(BOB), false),
-            (dave(), true),
-        ];
-        for (identity, is_admitted) in cases {
-            assert_eq!(admits(trust.clone(), identity).await, is_admitted, "{form}");
-        }
+        println!("{form}");
+        refuses(&trust, impostor(DAVE), WRONG_KEY).await;
+        // carol is new, so the file is written anew, and must keep its other entries.
+        admits(&trust, carol()).await;
+        refuses(&trust, impostor(BOB), WRONG_KEY).await;
+        admits(&trust, dave()).await;
     }
 }
 
@@ -164,10 +156,8 @@ fn openssl_reads_every_kind_of_generated_key() {
         KeyAlgorithm::EcdsaP256,
         KeyAlgorithm::Ed25519,
     ] {
-        let (dir, credentials) = (
-            Scratch::new(),
-            Credentials::generate("a", algorithm).unwrap(),
-        );
+        let dir = Scratch::new();
+        let credentials = Credentials::generate("a", algorithm).unwrap();
         let (key, _) = dir.save("a", &credentials);
         let public =
             output_of(std::process::Command::new("openssl").args(["pkey", "-pubout", "-in", &key]));
