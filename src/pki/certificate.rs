@@ -1,9 +1,12 @@
+//! An X.509 certificate, and what the rest of the crate asks of one.
+
 use std::fmt;
 use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 use rustls::pki_types::CertificateDer;
+use x509_parser::extensions::DistributionPointName;
 use x509_parser::prelude::{FromDer, GeneralName, ParsedExtension, X509Certificate};
 
 use super::name::{self, NameHash};
@@ -14,15 +17,23 @@ use super::{Error, PublicKey, Purpose, asn1, signature, trust_settings};
 #[derive(Clone)]
 pub struct Certificate(Arc<Inner>);
 
+/// The DER, with the parts that are needed often. The rest is parsed again when it is asked for,
+/// since x509-parser's form borrows from the DER.
 struct Inner {
     der: Box<[u8]>,
     key: PublicKey,
+    /// The common names, then the alternative names, then the subject's email addresses.
     names: Vec<Name>,
-    /// By the trust settings that it was saved with.
+    /// The purposes that are ruled out by the trust settings that the certificate was saved with.
     rejected: Vec<Purpose>,
-    /// The subject's and the issuer's.
-    name_hashes: OnceLock<[NameHash; 2]>,
+    name_hashes: OnceLock<NameHashes>,
+    /// This is remembered because finding it out checks a signature.
     is_self_signed: OnceLock<bool>,
+}
+
+struct NameHashes {
+    subject: NameHash,
+    issuer: NameHash,
 }
 
 /// A name that a certificate gives its subject.
@@ -45,17 +56,13 @@ impl Certificate {
 
     /// Reads a certificate that OpenSSL's trust settings may follow.
     pub(super) fn from_trusted_der(input: &[u8]) -> Result<Self, Error> {
-        let Some(settings) = asn1::split_first(input)
-            .map(|first| first.rest)
-            .filter(|rest| !rest.is_empty())
-        else {
-            return Self::from_der(input);
+        let settings = match asn1::split_first(input) {
+            Some(split) if !split.rest.is_empty() => split.rest,
+            _ => return Self::from_der(input),
         };
-        let damaged = || Error::malformed("the certificate's trust settings are damaged");
-        Self::new(
-            &input[..input.len() - settings.len()],
-            trust_settings::rejected(settings).ok_or_else(damaged)?,
-        )
+        let rejected = trust_settings::rejected(settings)
+            .ok_or_else(|| Error::malformed("the certificate's trust settings are damaged"))?;
+        Self::new(&input[..input.len() - settings.len()], rejected)
     }
 
     fn new(der: &[u8], rejected: Vec<Purpose>) -> Result<Self, Error> {
@@ -72,7 +79,7 @@ impl Certificate {
         Ok(Self(Arc::new(Inner {
             der: der.into(),
             key,
-            names: names(&parsed),
+            names: names_in(&parsed),
             rejected,
             name_hashes: OnceLock::new(),
             is_self_signed: OnceLock::new(),
@@ -89,7 +96,7 @@ impl Certificate {
         to_pem("CERTIFICATE", self.as_der())
     }
 
-    /// The key that it certifies.
+    /// The subject's key.
     pub fn public_key(&self) -> &PublicKey {
         &self.0.key
     }
@@ -106,35 +113,35 @@ impl Certificate {
         texts.filter(|text| seen.insert(*text)).collect()
     }
 
-    /// The end of its validity. A pin does not look at it.
+    /// When the certificate expires. A pinned key is trusted regardless.
     pub fn not_after(&self) -> SystemTime {
         asn1::system_time(self.parsed().validity().not_after.timestamp())
     }
 
-    /// Its subject's name, for people to read.
+    /// The subject's name, for people to read.
     pub fn subject(&self) -> String {
         name::to_text(self.parsed().subject().as_raw())
     }
 
-    /// Its issuer's name, for people to read.
+    /// The issuer's name, for people to read.
     pub fn issuer(&self) -> String {
         name::to_text(self.parsed().issuer().as_raw())
     }
 
-    /// Whether it says CA:TRUE.
+    /// Whether the certificate says CA:TRUE.
     pub fn is_ca(&self) -> bool {
         self.parsed().is_ca()
     }
 
     pub(super) fn subject_name_hash(&self) -> NameHash {
-        self.name_hashes()[0]
+        self.name_hashes().subject
     }
 
     pub(super) fn issuer_name_hash(&self) -> NameHash {
-        self.name_hashes()[1]
+        self.name_hashes().issuer
     }
 
-    /// Whether its issuer has the name of `other`. No signature is checked.
+    /// Whether `other` has the name of this certificate's issuer. No signature is checked.
     pub(crate) fn names_as_issuer(&self, other: &Self) -> bool {
         self.issuer_name_hash() == other.subject_name_hash()
     }
@@ -144,13 +151,17 @@ impl Certificate {
         self.names_as_issuer(other) && self.is_signed_by(other.public_key())
     }
 
-    fn name_hashes(&self) -> &[NameHash; 2] {
+    fn name_hashes(&self) -> &NameHashes {
         self.0.name_hashes.get_or_init(|| {
             let parsed = self.parsed();
-            [parsed.subject(), parsed.issuer()].map(|name| NameHash::of(name.as_raw()))
+            NameHashes {
+                subject: NameHash::of(parsed.subject().as_raw()),
+                issuer: NameHash::of(parsed.issuer().as_raw()),
+            }
         })
     }
 
+    /// The subject key identifier, if the certificate has that extension.
     pub(super) fn key_id(&self) -> Option<Vec<u8>> {
         self.parsed()
             .extensions()
@@ -165,6 +176,8 @@ impl Certificate {
         signature::is_by(self.as_der(), key)
     }
 
+    /// Whether the certificate names itself as its issuer, and its own key signed it.
+    ///
     /// Where the signature cannot be checked, as with an old root's SHA-1, the names decide.
     pub(crate) fn is_self_signed(&self) -> bool {
         *self.0.is_self_signed.get_or_init(|| {
@@ -174,41 +187,46 @@ impl Certificate {
         })
     }
 
+    /// Whether `now`, in seconds since 1970, is within its validity.
     pub(super) fn is_in_date(&self, now: i64) -> bool {
         let validity = self.parsed().validity().clone();
         (validity.not_before.timestamp()..=validity.not_after.timestamp()).contains(&now)
     }
 
+    /// Whether the key usage has cRLSign. A certificate without a key usage must be a CA's.
     pub(super) fn allows_crl_signing(&self) -> bool {
         let parsed = self.parsed();
-        parsed
-            .key_usage()
-            .is_ok_and(|usage| usage.map_or(parsed.is_ca(), |usage| usage.value.crl_sign()))
+        match parsed.key_usage() {
+            Ok(Some(usage)) => usage.value.crl_sign(),
+            Ok(None) => parsed.is_ca(),
+            Err(_) => false,
+        }
     }
 
+    /// Whether OpenSSL's trust settings, as read with this copy, rule out `purpose`.
     pub(crate) fn is_rejected_for(&self, purpose: Purpose) -> bool {
         self.0.rejected.contains(&purpose)
     }
 
-    /// Its issuer's name, unless that is its own.
+    /// The issuer's name in DER, unless it has the same bytes as the subject's.
     pub(crate) fn other_issuer(&self) -> Option<Vec<u8>> {
         let parsed = self.parsed();
-        Some(parsed.issuer().as_raw())
-            .filter(|issuer| *issuer != parsed.subject().as_raw())
-            .map(<[u8]>::to_vec)
+        let issuer = parsed.issuer().as_raw();
+        (issuer != parsed.subject().as_raw()).then(|| issuer.to_vec())
     }
 
     pub(crate) fn typed_names(&self) -> &[Name] {
         &self.0.names
     }
 
+    /// Parses the certificate again, so a caller that needs several fields should call this once.
     pub(crate) fn parsed(&self) -> X509Certificate<'_> {
-        X509Certificate::from_der(self.as_der())
-            .expect("it parsed when it was read")
-            .1
+        let (_, parsed) =
+            X509Certificate::from_der(self.as_der()).expect("it parsed when it was read");
+        parsed
     }
 
-    /// Whether it can stand at the top of a path. Version 1 has no way to say CA:TRUE.
+    /// Whether the certificate can stand at the top of a path. Version 1 has no way to say CA:TRUE.
     pub(crate) fn may_issue(&self) -> bool {
         let parsed = self.parsed();
         parsed.is_ca() || parsed.version() == x509_parser::x509::X509Version::V1
@@ -217,21 +235,22 @@ impl Certificate {
     /// The http and https URLs of its CRL distribution points.
     pub(crate) fn crl_urls(&self) -> Vec<http::Uri> {
         let parsed = self.parsed();
-        let points =
-            parsed
-                .extensions()
-                .iter()
-                .flat_map(|extension| match extension.parsed_extension() {
-                    ParsedExtension::CRLDistributionPoints(points) => &points.points[..],
-                    _ => &[],
-                });
-        let names = points.flat_map(|point| match &point.distribution_point {
-            Some(x509_parser::extensions::DistributionPointName::FullName(names)) => &names[..],
-            _ => &[],
-        });
-        names.filter_map(web_url).collect()
+        let mut urls = Vec::new();
+        for extension in parsed.extensions() {
+            let ParsedExtension::CRLDistributionPoints(points) = extension.parsed_extension()
+            else {
+                continue;
+            };
+            for point in &points.points {
+                if let Some(DistributionPointName::FullName(names)) = &point.distribution_point {
+                    urls.extend(names.iter().filter_map(web_url));
+                }
+            }
+        }
+        urls
     }
 
+    /// The DER, as rustls and webpki take it.
     pub(crate) fn borrowed_der(&self) -> CertificateDer<'_> {
         self.as_der().into()
     }
@@ -254,6 +273,7 @@ impl fmt::Debug for Certificate {
     }
 }
 
+/// The URL in `name`, if that is an http or https URL.
 pub(crate) fn web_url(name: &GeneralName<'_>) -> Option<http::Uri> {
     let GeneralName::URI(url) = name else {
         return None;
@@ -261,35 +281,36 @@ pub(crate) fn web_url(name: &GeneralName<'_>) -> Option<http::Uri> {
     url.parse().ok().filter(crate::fetch::is_web)
 }
 
-fn names(certificate: &X509Certificate<'_>) -> Vec<Name> {
+fn names_in(certificate: &X509Certificate<'_>) -> Vec<Name> {
     let subject = certificate.subject();
-    let common = subject
-        .iter_common_name()
-        .filter_map(|name| asn1::string(name.attr_value()))
-        .map(Name::Common);
-    let email = subject
-        .iter_email()
-        .filter_map(|name| asn1::string(name.attr_value()))
-        .map(Name::SubjectEmail);
-    let alternative =
-        certificate
-            .extensions()
-            .iter()
-            .flat_map(|extension| match extension.parsed_extension() {
-                ParsedExtension::SubjectAlternativeName(names) => &names.general_names[..],
-                _ => &[],
-            });
-    let alternative = alternative.filter_map(|name| match *name {
+    let mut names = Vec::new();
+    for attribute in subject.iter_common_name() {
+        names.extend(asn1::string(attribute.attr_value()).map(Name::Common));
+    }
+    for extension in certificate.extensions() {
+        if let ParsedExtension::SubjectAlternativeName(others) = extension.parsed_extension() {
+            names.extend(others.general_names.iter().filter_map(alternative_name));
+        }
+    }
+    for attribute in subject.iter_email() {
+        names.extend(asn1::string(attribute.attr_value()).map(Name::SubjectEmail));
+    }
+    names
+}
+
+fn alternative_name(name: &GeneralName<'_>) -> Option<Name> {
+    match *name {
         GeneralName::DNSName(name) => Some(Name::Dns(name.into())),
         GeneralName::RFC822Name(name) => Some(Name::Email(name.into())),
         GeneralName::URI(name) => Some(Name::Uri(name.into())),
-        GeneralName::IPAddress(bytes) => {
-            let v4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
-            v4.or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from))
-                .ok()
-                .map(Name::Ip)
-        }
+        GeneralName::IPAddress(octets) => ip_address(octets).map(Name::Ip),
         _ => None,
-    });
-    common.chain(alternative).chain(email).collect()
+    }
+}
+
+fn ip_address(octets: &[u8]) -> Option<IpAddr> {
+    match <[u8; 4]>::try_from(octets) {
+        Ok(v4) => Some(v4.into()),
+        Err(_) => <[u8; 16]>::try_from(octets).ok().map(IpAddr::from),
+    }
 }

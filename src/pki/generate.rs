@@ -13,8 +13,10 @@ use super::{Certificate, Credentials, Error, ErrorKind, PrivateKey, asn1};
 use crate::primitives::{random, rsa};
 
 const TEN_YEARS: Duration = Duration::from_secs(3653 * 24 * 3600);
+/// A longer lifetime is cut to this, which keeps every date within what can be encoded.
 pub(super) const LONGEST_LIFETIME: Duration = TEN_YEARS.saturating_mul(10);
-/// Certificates start in the past, for peers whose clocks are behind.
+/// How far another clock may be from ours. Certificates and CRLs start this long in the past, for
+/// peers whose clocks are behind.
 pub(super) const CLOCK_SKEW: Duration = Duration::from_secs(3600);
 
 /// The keys that can be generated.
@@ -64,8 +66,8 @@ impl Credentials {
         self_signed(&params, algorithm)
     }
 
-    /// A new key, with a certificate for `name` signed by this one and followed by this one's
-    /// chain.
+    /// A new key with a certificate for `name`, which this CA signs. The CA's own chain follows
+    /// that certificate.
     pub fn issue(
         &self,
         name: &str,
@@ -77,10 +79,10 @@ impl Credentials {
                 "the certificate does not say CA:TRUE, so nobody would accept what it issues";
             return Err(Error::new(ErrorKind::Unsupported, message));
         }
-        let issuer = rcgen::Issuer::from_ca_cert_der(
-            &self.certificate().borrowed_der(),
-            signer(self.private_key())?,
-        );
+        let issuer_key = signer(self.private_key())?;
+        let issuer =
+            rcgen::Issuer::from_ca_cert_der(&self.certificate().borrowed_der(), issuer_key);
+
         let key = generate_key(algorithm)?;
         let mut params = params(name, lifetime)?;
         params.use_authority_key_identifier_extension = true;
@@ -88,12 +90,10 @@ impl Credentials {
             .signed_by(&signer(&key)?, &issuer.map_err(failed)?)
             .map_err(failed)?;
         let certificate = self.under_own_name(certificate.der())?;
-        Self::new(
-            key,
-            [certificate]
-                .into_iter()
-                .chain(self.chain().iter().cloned()),
-        )
+
+        let mut chain = vec![certificate];
+        chain.extend_from_slice(self.chain());
+        Self::new(key, chain)
     }
 
     /// Signs `certificate` again, with the exact bytes of this CA's name as its issuer.
@@ -127,11 +127,13 @@ fn self_signed(params: &CertificateParams, algorithm: KeyAlgorithm) -> Result<Cr
     Credentials::new(key, [Certificate::from_der(certificate.der())?])
 }
 
+/// The contents of a leaf certificate for `name`.
 fn params(name: &str, lifetime: Duration) -> Result<CertificateParams, Error> {
     let since_epoch = SystemTime::now()
         .duration_since(UNIX_EPOCH)
         .unwrap_or_default();
     let now = rcgen::date_time_ymd(1970, 1, 1) + Duration::from_secs(since_epoch.as_secs());
+
     let mut params = CertificateParams::default();
     params.not_before = now - CLOCK_SKEW;
     params.not_after = now + lifetime.min(LONGEST_LIFETIME);
@@ -139,39 +141,43 @@ fn params(name: &str, lifetime: Duration) -> Result<CertificateParams, Error> {
     params.is_ca = IsCa::ExplicitNoCa;
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::CommonName, name);
-    let text = || name.try_into().map_err(failed);
-    params
-        .subject_alt_names
-        .extend(match ServerName::try_from(name) {
-            Ok(ServerName::IpAddress(address)) => Some(SanType::IpAddress(address.into())),
-            Ok(_) => Some(SanType::DnsName(text()?)),
-            Err(_) if iri_string::types::UriStr::new(name).is_ok() => Some(SanType::URI(text()?)),
-            Err(_) if name.contains('@') => Some(SanType::Rfc822Name(text()?)),
-            Err(_) => None,
-        });
+    params.subject_alt_names.extend(alternative_name(name)?);
     Ok(params)
+}
+
+/// `name` as the kind of alternative name that it looks like, if any.
+fn alternative_name(name: &str) -> Result<Option<SanType>, Error> {
+    let ascii = || name.try_into().map_err(failed);
+    Ok(match ServerName::try_from(name) {
+        Ok(ServerName::IpAddress(address)) => Some(SanType::IpAddress(address.into())),
+        Ok(_) => Some(SanType::DnsName(ascii()?)),
+        Err(_) if iri_string::types::UriStr::new(name).is_ok() => Some(SanType::URI(ascii()?)),
+        Err(_) if name.contains('@') => Some(SanType::Rfc822Name(ascii()?)),
+        Err(_) => None,
+    })
 }
 
 fn generate_key(algorithm: KeyAlgorithm) -> Result<PrivateKey, Error> {
     let algorithm = match algorithm {
         KeyAlgorithm::Rsa => {
-            return PrivateKey::from_pkcs8(&rsa::generate().map_err(|_| failed("no RSA key"))?);
+            // rcgen cannot generate an RSA key with ring.
+            let pkcs8 = rsa::generate().map_err(|_| failed("no RSA key"))?;
+            return PrivateKey::from_pkcs8(&pkcs8);
         }
         KeyAlgorithm::EcdsaP256 => &rcgen::PKCS_ECDSA_P256_SHA256,
         KeyAlgorithm::Ed25519 => &rcgen::PKCS_ED25519,
     };
     let key = zeroize::Zeroizing::new(KeyPair::generate_for(algorithm).map_err(failed)?);
-    // For Ed25519 the providers write version 2, with the public key, which OpenSSL 3.0 cannot
-    // read.
+
+    // For Ed25519 the providers write version 2 of PKCS #8, which has the public key too. OpenSSL
+    // 3.0 cannot read that.
     let mut info = pkcs8::PrivateKeyInfoRef::try_from(key.serialized_der()).map_err(failed)?;
     info.public_key = None;
-    PrivateKey::from_pkcs8(
-        pkcs8::SecretDocument::encode_msg(&info)
-            .map_err(failed)?
-            .as_bytes(),
-    )
+    let pkcs8 = pkcs8::SecretDocument::encode_msg(&info).map_err(failed)?;
+    PrivateKey::from_pkcs8(pkcs8.as_bytes())
 }
 
+/// `key`, as rcgen takes it.
 fn signer(key: &PrivateKey) -> Result<KeyPair, Error> {
     KeyPair::try_from(key.pkcs8()).map_err(failed)
 }

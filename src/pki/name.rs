@@ -1,4 +1,4 @@
-//! Distinguished names.
+//! Distinguished names: comparing them, and showing them to people.
 
 use x509_parser::objects::{oid_registry, oid2abbrev};
 use x509_parser::prelude::{AttributeTypeAndValue, FromDer, X509Name};
@@ -6,55 +6,62 @@ use x509_parser::prelude::{AttributeTypeAndValue, FromDer, X509Name};
 use super::asn1;
 use crate::primitives::hash::sha256;
 
-/// Equal for names that differ only in case, spacing or string type (RFC 5280 section 7.1).
+/// A hash of a distinguished name, which is equal for names that differ only in case, spacing or
+/// string type (RFC 5280 section 7.1).
 ///
-/// A CA that changes its software may spell its name anew in its CRLs.
+/// Names are not compared by their bytes, because a CA that changes its software may spell its name
+/// anew in its CRLs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct NameHash([u8; 32]);
 
 impl NameHash {
+    /// Hashes a DER name. A name that cannot be parsed is equal only to the same bytes.
     pub(super) fn of(name: &[u8]) -> Self {
         let Ok((_, parsed)) = X509Name::from_der(name) else {
             return Self(sha256(name));
         };
-        let parts = parsed.iter().map(|part| {
-            let mut attributes: Vec<_> = part.iter().map(folded).collect();
-            attributes.sort_unstable();
-            sha256(attributes.as_flattened())
-        });
-        Self(sha256(parts.collect::<Vec<_>>().as_flattened()))
+
+        // A name is a list of parts, whose order matters. Each part is a set of attributes.
+        let mut part_hashes = Vec::new();
+        for part in parsed.iter() {
+            let mut attribute_hashes: Vec<_> = part.iter().map(hash_attribute).collect();
+            attribute_hashes.sort_unstable();
+            part_hashes.push(sha256(attribute_hashes.as_flattened()));
+        }
+        Self(sha256(part_hashes.as_flattened()))
     }
 }
 
-fn folded(attribute: &AttributeTypeAndValue<'_>) -> [u8; 32] {
+fn hash_attribute(attribute: &AttributeTypeAndValue<'_>) -> [u8; 32] {
     let value = attribute.attr_value();
-    let text = asn1::string(value).map(|text| {
-        text.split_whitespace()
-            .collect::<Vec<_>>()
-            .join(" ")
-            .to_lowercase()
-    });
-    let value = text.as_ref().map_or(value.data, String::as_bytes);
-    sha256(
-        [attribute.attr_type().as_bytes(), value]
-            .map(sha256)
-            .as_flattened(),
-    )
+    let type_hash = sha256(attribute.attr_type().as_bytes());
+    let value_hash = match asn1::string(value) {
+        Some(text) => sha256(normalize(&text).as_bytes()),
+        None => sha256(value.data),
+    };
+    sha256([type_hash, value_hash].as_flattened())
 }
 
-/// Such as `O=Example, CN=root`, in the order of the DER.
+/// Puts `text` in lower case, with single spaces between its words.
+fn normalize(text: &str) -> String {
+    let words: Vec<_> = text.split_whitespace().collect();
+    words.join(" ").to_lowercase()
+}
+
+/// Shows a DER name as text such as `O=Example, CN=root`, in the order of its encoding.
 pub(super) fn to_text(name: &[u8]) -> String {
     let Ok((_, parsed)) = X509Name::from_der(name) else {
         return "(a damaged name)".into();
     };
-    let attributes = parsed.iter_attributes().map(|attribute| {
-        let id = attribute.attr_type();
-        let label =
-            oid2abbrev(id, oid_registry()).map_or_else(|_| id.to_id_string(), str::to_owned);
-        format!(
-            "{label}={}",
-            asn1::string(attribute.attr_value()).unwrap_or_default()
-        )
-    });
-    attributes.collect::<Vec<_>>().join(", ")
+    let attributes: Vec<_> = parsed.iter_attributes().map(attribute_to_text).collect();
+    attributes.join(", ")
+}
+
+fn attribute_to_text(attribute: &AttributeTypeAndValue<'_>) -> String {
+    let oid = attribute.attr_type();
+    let value = asn1::string(attribute.attr_value()).unwrap_or_default();
+    match oid2abbrev(oid, oid_registry()) {
+        Ok(abbreviation) => format!("{abbreviation}={value}"),
+        Err(_) => format!("{}={value}", oid.to_id_string()),
+    }
 }

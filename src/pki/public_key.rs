@@ -1,3 +1,5 @@
+//! Public keys, their kinds and their fingerprints.
+
 use std::fmt;
 use std::str::FromStr;
 use std::sync::{Arc, OnceLock};
@@ -22,7 +24,9 @@ pub struct PublicKey(Arc<Inner>);
 struct Inner {
     fingerprint: Fingerprint,
     kind: KeyKind,
+    /// The DER `SubjectPublicKeyInfo`.
     spki: Box<[u8]>,
+    /// The key as the cryptography library holds it, which is parsed on first use.
     rsa: OnceLock<Result<Box<RsaPublicKey>, Failed>>,
 }
 
@@ -31,10 +35,10 @@ impl PublicKey {
     pub fn from_der(spki: &[u8]) -> Result<Self, Error> {
         let damaged = || Error::malformed("the public key is damaged");
         let parsed = SubjectPublicKeyInfoRef::try_from(spki).map_err(|_| damaged())?;
+        // The modulus is the first field of an `RSAPublicKey`.
         let modulus = || {
-            asn1::fields(parsed.subject_public_key.raw_bytes())?
-                .first()
-                .map(|n| n.content)
+            let fields = asn1::fields(parsed.subject_public_key.raw_bytes())?;
+            Some(fields.first()?.content)
         };
         let kind = KeyKind::of(&parsed.algorithm, modulus).ok_or_else(damaged)?;
         Ok(Self(Arc::new(Inner {
@@ -62,14 +66,11 @@ impl PublicKey {
 
     /// The key itself, without its algorithm and parameters.
     pub(super) fn bits(&self) -> Option<&[u8]> {
-        Some(
-            SubjectPublicKeyInfoRef::try_from(self.as_der())
-                .ok()?
-                .subject_public_key
-                .raw_bytes(),
-        )
+        let parsed = SubjectPublicKeyInfoRef::try_from(self.as_der()).ok()?;
+        Some(parsed.subject_public_key.raw_bytes())
     }
 
+    /// The key, ready for RSA operations. This fails for a key of any other kind.
     pub(crate) fn rsa(&self) -> Result<&RsaPublicKey, Failed> {
         self.0
             .rsa
@@ -142,7 +143,7 @@ impl KeyKind {
         }
     }
 
-    /// Whether either form of HTTPsec can use the key.
+    /// Fails unless sealed HTTPsec can use the key. It takes every key that HTTPsec/1.0 takes.
     pub(crate) fn check_for_httpsec(self) -> Result<(), Error> {
         match self {
             Self::Rsa(2048..=8192) | Self::Ecdsa(256 | 384) | Self::Ed25519 => Ok(()),
@@ -159,7 +160,8 @@ impl KeyKind {
         }
     }
 
-    /// HTTPsec/1.0 encrypts to a key as well as verifying with it, which only RSA does.
+    /// Fails unless HTTPsec/1.0 can use the key. That protocol encrypts to a key as well as
+    /// verifying with it, which only RSA allows.
     pub(crate) fn check_for_standard(self) -> Result<(), Error> {
         match self {
             Self::Rsa(2048..=8192) => Ok(()),
@@ -227,7 +229,7 @@ impl fmt::Debug for Fingerprint {
     }
 }
 
-/// Hexadecimal in any case, with `separator` anywhere.
+/// Parses hexadecimal in any case, and ignores `separator` wherever it stands.
 pub(crate) fn parse_hex(text: &str, separator: char) -> Option<Vec<u8>> {
     HEXLOWER_PERMISSIVE
         .decode(text.replace(separator, "").as_bytes())
