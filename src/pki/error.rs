@@ -1,3 +1,5 @@
+//! The error of this module.
+
 use std::io;
 use std::path::Path;
 
@@ -55,9 +57,11 @@ impl Error {
         }
     }
 
+    /// Puts the name of the file in front of the message.
     pub(crate) fn in_file(mut self, path: &Path) -> Self {
         let name = path.to_string_lossy();
-        // Someone passed the contents in place of the path: do not log a private key.
+        // A caller may pass a file's contents in place of its path, and a private key must not end
+        // up in a log.
         let name = if name.contains("-----BEGIN") {
             "(PEM text given as a path)"
         } else {

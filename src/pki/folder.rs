@@ -5,11 +5,12 @@ use std::path::{Path, PathBuf};
 
 use super::Error;
 
+/// The extensions that promise a public key, a certificate or a CRL.
 const KEY_EXTENSIONS: &[&str] = &[
     "cer", "cert", "crl", "crt", "der", "p7b", "p7c", "pem", "pub",
 ];
-/// Notes, and copies that were set aside: renaming `bob.crt` to `bob.crt.old` must stop trusting
-/// it.
+/// The extensions of notes, and of copies that were set aside. Renaming `bob.crt` to `bob.crt.old`
+/// must end the trust in bob.
 const IGNORED_EXTENSIONS: &[&str] = &[
     "backup", "bak", "disabled", "dpkg-old", "md", "off", "old", "orig", "revoked", "rpmsave",
     "save", "swp", "tmp",
@@ -24,10 +25,9 @@ pub(crate) fn files_in(
 ) -> Result<impl Iterator<Item = Result<PathBuf, Error>> + use<>, Error> {
     let entries = fs::read_dir(folder).map_err(|error| Error::io(error).in_file(folder))?;
     let folder = folder.to_owned();
-    let paths = entries.map(move |entry| {
-        entry
-            .map(|entry| entry.path())
-            .map_err(|error| Error::io(error).in_file(&folder))
+    let paths = entries.map(move |entry| match entry {
+        Ok(entry) => Ok(entry.path()),
+        Err(error) => Err(Error::io(error).in_file(&folder)),
     });
     Ok(paths.filter(|path| !path.as_deref().is_ok_and(is_ignored)))
 }

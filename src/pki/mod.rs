@@ -10,8 +10,18 @@
 //! # Ok::<(), tower_httpsec::pki::Error>(())
 //! ```
 //!
+//! - A [`Reader`] finds [`Certificate`]s, keys and [`Crl`]s in a file, whatever its format.
+//! - [`Credentials`] are a private key with its certificates. They can be generated, and those of a
+//!   CA can issue certificates and CRLs.
+//! - [`Roots`] are the CAs that peers' certificates are validated against, with their CRLs. A
+//!   [`CrlFeed`] keeps a CRL fresh from a URL.
+//!
 //! Everything here that takes a path blocks on the file system. Call it at start-up, or off the
 //! async threads.
+
+// A file is read in three steps: `reader` opens it, `items` splits it into PEM blocks or DER
+// values, and `classify` tells what each of those is. A peer's certificate is checked by
+// `roots::validate`, which asks `revocation` about the CRLs.
 
 mod asn1;
 mod certificate;

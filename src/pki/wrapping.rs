@@ -1,20 +1,25 @@
-//! Files that are something else around the keys.
+//! Files in which the keys are wrapped in another format: base64, which is taken off, and Java
+//! keystores, which are refused with advice.
 
 use base64::Engine;
 use base64::alphabet::STANDARD;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use zeroize::Zeroizing;
 
+use super::text::BYTE_ORDER_MARK;
 use super::{Error, ErrorKind};
 
+/// Base64 with or without its padding.
 const BASE64: GeneralPurpose = GeneralPurpose::new(
     &STANDARD,
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
 );
 
-/// Whether a file that starts so may be nothing but base64, as `kubectl get secret` prints a file.
+/// Whether a file that opens with `start` may be all base64, as `kubectl get secret` prints one.
 pub(super) fn may_be_base64(start: &[u8]) -> bool {
-    let start = start.strip_prefix("\u{feff}".as_bytes()).unwrap_or(start);
+    let start = start
+        .strip_prefix(BYTE_ORDER_MARK.as_bytes())
+        .unwrap_or(start);
     start.iter().all(|byte| {
         byte.is_ascii_alphanumeric() || b"+/=".contains(byte) || is_noise(char::from(*byte))
     })
@@ -25,12 +30,14 @@ pub(super) fn decode_base64(text: &str) -> Option<Zeroizing<Vec<u8>>> {
     BASE64.decode(&*digits).ok().map(Zeroizing::new)
 }
 
+/// Whether `c` is something that a shell leaves around base64.
+///
 /// Windows keeps the quotes of a `jsonpath`, and zsh marks a missing newline with `%`.
 fn is_noise(c: char) -> bool {
     c.is_ascii_whitespace() || matches!(c, '"' | '\'' | '%')
 }
 
-/// Fails for a JKS or JCEKS file.
+/// Fails if `start` has the magic number of a JKS or JCEKS file.
 pub(super) fn refuse_java_keystore(start: &[u8]) -> Result<(), Error> {
     let kind = match start {
         [0xfe, 0xed, 0xfe, 0xed, ..] => "JKS",
