@@ -1,64 +1,46 @@
+//! Pairs a private key with its certificates, from files that may hold other keys and certificates.
+
 use std::path::Path;
 
 use super::public_key::NAME_THE_CURVE;
-use super::{Bundle, Certificate, Error, ErrorKind, KeyKind, PrivateKey, Reader};
+use super::{Bundle, Certificate, Error, ErrorKind, KeyKind, PrivateKey, PublicKey, Reader};
 use crate::error::Escaped;
 
 /// A private key, its certificate, and the certificates of its issuers.
 #[derive(Clone, Debug)]
 pub struct Credentials {
     key: PrivateKey,
+    /// The key's own certificate, and then its issuers'. It is never empty.
     chain: Vec<Certificate>,
 }
 
-type Source<'a> = (&'a Bundle, Option<&'a Path>);
+/// What was read for the key or for the chain.
+pub(super) struct Source<'a> {
+    pub(super) bundle: Bundle,
+    /// The file that it came from, for errors.
+    pub(super) path: Option<&'a Path>,
+}
 
 impl Credentials {
-    /// Pairs `key` with its certificate, and puts the rest in order behind it.
+    /// Pairs `key` with its certificate, and puts the other `certificates` in order behind that.
     pub fn new(
         key: PrivateKey,
         certificates: impl IntoIterator<Item = Certificate>,
     ) -> Result<Self, Error> {
         let mut rest: Vec<_> = certificates.into_iter().collect();
-        let own = rest
+
+        // A renewed certificate is often appended to the old one, so the latest to expire is taken.
+        let leaf = rest
             .iter()
-            .enumerate()
-            .filter(|(_, found)| found.public_key() == key.public_key());
-        // A renewed certificate is often appended to the old one.
-        let Some((leaf, _)) = own.max_by_key(|(_, found)| found.parsed().validity().not_after)
-        else {
-            let mut explicit = rest
-                .iter()
-                .map(Certificate::public_key)
-                .filter(|found| found.kind() == KeyKind::ExplicitCurve);
-            if explicit.any(|found| found.bits() == key.public_key().bits()) {
-                let message = format!(
-                    "the certificate is this key's, but it has explicit curve parameters, which peers refuse. {NAME_THE_CURVE}"
-                );
-                return Err(Error::new(ErrorKind::Unsupported, message));
-            }
-            let ours = key.public_key().fingerprint();
-            let theirs = rest.first().map_or("none".into(), |first| {
-                first.public_key().fingerprint().to_string()
-            });
-            let message = format!(
-                "the private key ({ours}) does not match the certificate's key ({theirs}); use the certificate made for it"
-            );
-            return Err(Error::new(ErrorKind::KeyMismatch, message));
+            .filter(|certificate| certificate.public_key() == key.public_key())
+            .max_by_key(|certificate| certificate.parsed().validity().not_after)
+            .cloned();
+        let Some(leaf) = leaf else {
+            return Err(mismatch(&key, &rest));
         };
-        let mut chain = vec![rest.remove(leaf)];
+
         rest.retain(|other| other.public_key() != key.public_key());
-        while !rest.is_empty() {
-            let issuer = chain[chain.len() - 1].parsed().issuer().as_raw().to_vec();
-            let next = rest.remove(
-                rest.iter()
-                    .position(|found| found.parsed().subject().as_raw() == issuer)
-                    .unwrap_or(0),
-            );
-            if !chain.contains(&next) {
-                chain.push(next);
-            }
-        }
+        let chain = order_chain(leaf, rest);
         Ok(Self { key, chain })
     }
 
@@ -72,11 +54,15 @@ impl Credentials {
     /// As [`from_files`](Self::from_files), from the files' contents.
     pub fn from_bytes(key: impl AsRef<[u8]>, chain: impl AsRef<[u8]>) -> Result<Self, Error> {
         let reader = Reader::new();
-        let (keys, chain) = (
-            reader.read_bytes(key)?,
-            reader.certificates_despite_keys(|reader| reader.read_bytes(&chain))?,
-        );
-        Self::from_bundles((&keys, None), (&chain, None), None)
+        let keys = Source {
+            bundle: reader.read_bytes(key)?,
+            path: None,
+        };
+        let chain = Source {
+            bundle: reader.certificates_despite_keys(|reader| reader.read_bytes(&chain))?,
+            path: None,
+        };
+        Self::from_sources(&keys, &chain, None)
     }
 
     /// The private key.
@@ -94,102 +80,148 @@ impl Credentials {
         &self.chain
     }
 
-    pub(super) fn from_bundles(
-        (keys, key_path): Source<'_>,
-        (chain, chain_path): Source<'_>,
+    /// Pairs one of `keys` with certificates of `chain`. If several keys have a certificate there,
+    /// `name` chooses among them.
+    pub(super) fn from_sources(
+        keys: &Source<'_>,
+        chain: &Source<'_>,
         name: Option<&str>,
     ) -> Result<Self, Error> {
-        let missing =
-            |message, path| Error::new(ErrorKind::Missing, message).in_optional_file(path);
-        let Some(first) = keys.private_keys().next() else {
-            let message = match chain.private_keys().next() {
-                Some(_) => {
-                    "found no private key where one was expected: the key and the certificate are swapped"
-                }
-                None => {
-                    "found no private key; give the `.key` file that was made with the certificate"
-                }
+        let Some(first_key) = keys.bundle.private_keys().next() else {
+            let message = if chain.bundle.private_keys().next().is_some() {
+                "found no private key where one was expected: the key and the certificate are swapped"
+            } else {
+                "found no private key; give the `.key` file that was made with the certificate"
             };
-            return Err(missing(message, key_path));
+            return Err(Error::new(ErrorKind::Missing, message).in_optional_file(keys.path));
         };
-        if chain.certificates().next().is_none() {
-            return Err(missing(
-                "found no certificate; give the `.crt` file that was made with the key, or make one with \
-                 `openssl req -x509 -key KEY -subj /CN=ID`",
-                chain_path,
-            ));
+        if chain.bundle.certificates().next().is_none() {
+            let message = "found no certificate; give the `.crt` file that was made with the key, or make one with \
+                           `openssl req -x509 -key KEY -subj /CN=ID`";
+            return Err(Error::new(ErrorKind::Missing, message).in_optional_file(chain.path));
         }
-        let mut certified = Vec::<&PrivateKey>::new();
-        for key in keys
-            .private_keys()
-            .filter(|key| certificates_of(key, chain).next().is_some())
-        {
-            if certified
-                .iter()
-                .all(|other| other.public_key() != key.public_key())
-            {
-                certified.push(key);
-            }
-        }
+
+        let certificates = chain.bundle.certificates().cloned();
+        let certified = certified_keys(&keys.bundle, &chain.bundle);
         let credentials = match certified[..] {
-            [] => Self::new(first.clone(), chain.certificates().cloned()),
-            [key] => Self::new(key.clone(), chain.certificates().cloned()),
-            _ => choose(&certified, chain, name)
-                .and_then(|key| Self::new(key.clone(), path_of(key, chain))),
+            // This fails, with an error that describes the mismatch.
+            [] => Self::new(first_key.clone(), certificates),
+            [key] => Self::new(key.clone(), certificates),
+            _ => choose_key(&certified, &chain.bundle, name)
+                .and_then(|key| Self::new(key.clone(), path_of(key, &chain.bundle))),
         };
-        let chain_path = chain_path.filter(|_| chain_path != key_path);
-        credentials.map_err(|error| {
-            error
-                .in_optional_file(chain_path)
-                .in_optional_file(key_path)
+
+        // Either file may be at fault, so an error names both.
+        credentials.map_err(|mut error| {
+            if chain.path != keys.path {
+                error = error.in_optional_file(chain.path);
+            }
+            error.in_optional_file(keys.path)
         })
     }
 }
 
-fn choose<'a>(
+/// The error for a `key` that none of `certificates` is for.
+fn mismatch(key: &PrivateKey, certificates: &[Certificate]) -> Error {
+    let is_same_key_with_explicit_curve = |other: &PublicKey| {
+        other.kind() == KeyKind::ExplicitCurve && other.bits() == key.public_key().bits()
+    };
+    let mut certified_keys = certificates.iter().map(Certificate::public_key);
+    if certified_keys.any(is_same_key_with_explicit_curve) {
+        let message = format!(
+            "the certificate is this key's, but it has explicit curve parameters, which peers refuse. {NAME_THE_CURVE}"
+        );
+        return Error::new(ErrorKind::Unsupported, message);
+    }
+
+    let ours = key.public_key().fingerprint();
+    let theirs = match certificates.first() {
+        Some(first) => first.public_key().fingerprint().to_string(),
+        None => "none".into(),
+    };
+    let message = format!(
+        "the private key ({ours}) does not match the certificate's key ({theirs}); use the certificate made for it"
+    );
+    Error::new(ErrorKind::KeyMismatch, message)
+}
+
+/// Puts `rest` behind `leaf`, each once, so that each certificate is followed by its issuer's.
+///
+/// Where an issuer is not there, the next certificate in the given order follows.
+fn order_chain(leaf: Certificate, mut rest: Vec<Certificate>) -> Vec<Certificate> {
+    let mut chain = vec![leaf];
+    while !rest.is_empty() {
+        let last = &chain[chain.len() - 1];
+        let issuer_name = last.parsed().issuer().as_raw().to_vec();
+        let issuer_at = rest
+            .iter()
+            .position(|other| other.parsed().subject().as_raw() == issuer_name);
+
+        let next = rest.remove(issuer_at.unwrap_or(0));
+        if !chain.contains(&next) {
+            chain.push(next);
+        }
+    }
+    chain
+}
+
+/// The private keys of `keys` that have a certificate in `chain`, each once.
+fn certified_keys<'a>(keys: &'a Bundle, chain: &Bundle) -> Vec<&'a PrivateKey> {
+    let mut certified = Vec::<&PrivateKey>::new();
+    for key in keys.private_keys() {
+        let has_certificate = certificates_of(key, chain).next().is_some();
+        let is_repeated = certified
+            .iter()
+            .any(|earlier| earlier.public_key() == key.public_key());
+        if has_certificate && !is_repeated {
+            certified.push(key);
+        }
+    }
+    certified
+}
+
+/// Chooses among several `keys`, by the `name` in their certificates and then by their order.
+fn choose_key<'a>(
     keys: &[&'a PrivateKey],
     chain: &Bundle,
     name: Option<&str>,
 ) -> Result<&'a PrivateKey, Error> {
-    let is_named = |key: &&PrivateKey| {
-        name.is_some_and(|name| {
-            certificates_of(key, chain).any(|found| found.names().contains(&name))
-        })
-    };
-    let named: Vec<_> = keys.iter().copied().filter(is_named).collect();
+    let has_name =
+        |certificate: &Certificate| name.is_some_and(|name| certificate.names().contains(&name));
+    let named: Vec<_> = keys
+        .iter()
+        .copied()
+        .filter(|key| certificates_of(key, chain).any(has_name))
+        .collect();
     let candidates = if named.is_empty() { keys } else { &named };
+
     // A PEM file has the order that its writer gave it, and an archive has none.
-    if candidates.len() == 1 || !candidates.iter().any(|key| key.is_from_archive()) {
+    let has_order = !candidates.iter().any(|key| key.is_from_archive());
+    if candidates.len() == 1 || has_order {
         return Ok(candidates[0]);
     }
-    let describe = |key: &&PrivateKey| {
-        let names = certificates_of(key, chain)
-            .next()
-            .map(|found| found.names().join(" or "));
-        format!(
-            "{} ({})",
-            Escaped(&names.unwrap_or_default()),
-            key.public_key().kind()
-        )
-    };
-    let (count, list) = (
-        candidates.len(),
-        candidates
-            .iter()
-            .map(describe)
-            .collect::<Vec<_>>()
-            .join(", "),
-    );
-    let fix = match named.is_empty() {
-        true => "choose one by its name (`--id ID`, or `Reader::key_for`)",
-        false => {
-            "they share the name, so give the certificate of one in a file of its own (`--cert FILE`)"
-        }
+
+    let count = candidates.len();
+    let descriptions: Vec<_> = candidates.iter().map(|key| describe(key, chain)).collect();
+    let list = descriptions.join(", ");
+    let fix = if named.is_empty() {
+        "choose one by its name (`--id ID`, or `Reader::key_for`)"
+    } else {
+        "they share the name, so give the certificate of one in a file of its own (`--cert FILE`)"
     };
     Err(Error::new(
         ErrorKind::KeyMismatch,
         format_args!("it has {count} keys, for {list}; {fix}"),
     ))
+}
+
+/// Describes `key` by the names in its first certificate, and by its kind.
+fn describe(key: &PrivateKey, chain: &Bundle) -> String {
+    let names = match certificates_of(key, chain).next() {
+        Some(certificate) => certificate.names().join(" or "),
+        None => String::new(),
+    };
+    format!("{} ({})", Escaped(&names), key.public_key().kind())
 }
 
 fn certificates_of<'a>(
@@ -198,19 +230,19 @@ fn certificates_of<'a>(
 ) -> impl Iterator<Item = &'a Certificate> {
     chain
         .certificates()
-        .filter(|found| found.public_key() == key.public_key())
+        .filter(|certificate| certificate.public_key() == key.public_key())
 }
 
 /// The key's certificates and their issuers', without those that are there for another key.
 fn path_of(key: &PrivateKey, chain: &Bundle) -> Vec<Certificate> {
-    let mut path: Vec<_> = certificates_of(key, chain).cloned().collect();
-    let is_next = |found: &Certificate, path: &[Certificate]| {
-        !path.contains(found)
-            && path.iter().any(|below| {
-                !below.is_self_signed() && below.issuer_name_hash() == found.subject_name_hash()
-            })
+    let extends = |path: &[Certificate], candidate: &Certificate| {
+        !path.contains(candidate)
+            && path
+                .iter()
+                .any(|below| !below.is_self_signed() && below.names_as_issuer(candidate))
     };
-    while let Some(issuer) = chain.certificates().find(|found| is_next(found, &path)) {
+    let mut path: Vec<_> = certificates_of(key, chain).cloned().collect();
+    while let Some(issuer) = chain.certificates().find(|other| extends(&path, other)) {
         path.push(issuer.clone());
     }
     path

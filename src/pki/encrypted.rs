@@ -1,4 +1,7 @@
 //! Keys under a password: PKCS #8 and PKCS #12.
+//!
+//! Without the `encrypted-keys` feature such files are still recognized, so that the error can name
+//! the feature.
 
 use super::item::{Found, Secrets};
 use super::{Error, ErrorKind, PrivateKey};
@@ -10,9 +13,8 @@ pub(super) fn pkcs8(der: &[u8], password: Option<&str>) -> Result<PrivateKey, Er
             "the key's encryption is not PBES2; convert it with `openssl pkcs8 -topk8 -v2 aes256 -in FILE`";
         Error::new(ErrorKind::Unsupported, message)
     })?;
-    let plain = info
-        .decrypt(password.ok_or_else(password_required)?)
-        .map_err(|_| wrong_password())?;
+    let password = password.ok_or_else(password_required)?;
+    let plain = info.decrypt(password).map_err(|_| wrong_password())?;
     PrivateKey::from_pkcs8(plain.as_bytes())
 }
 
@@ -23,17 +25,16 @@ pub(super) fn pkcs12(der: &[u8], secrets: Secrets<'_>) -> Result<Found, Error> {
 
     use super::{Certificate, Item};
 
-    // An archive sets its own cost of key derivation, so none is opened for a mere certificate
-    // unless asked.
-    if !secrets.wanted && secrets.password.is_none() {
+    // An archive sets the cost of its own key derivation. So a caller that wants only certificates
+    // opens none, unless it gave a password.
+    if !secrets.wants_private_keys && secrets.password.is_none() {
         let message = "a PKCS #12 archive needs a password; take its certificates out with `openssl pkcs12 -nokeys -in FILE`";
         return Err(Error::new(ErrorKind::PasswordRequired, message));
     }
-    let store = KeyStore::from_pkcs12(
-        der,
-        secrets.password.unwrap_or_default(),
-        Pkcs12ImportPolicy::Raw,
-    );
+
+    // An archive that was saved without a password has the empty one.
+    let password = secrets.password.unwrap_or_default();
+    let store = KeyStore::from_pkcs12(der, password, Pkcs12ImportPolicy::Raw);
     let store = store.map_err(|error| match error {
         P12::MacError(_) | P12::UnpadError | P12::Pkcs5Error(_) if secrets.password.is_none() => {
             password_required()
@@ -43,17 +44,21 @@ pub(super) fn pkcs12(der: &[u8], secrets: Secrets<'_>) -> Result<Found, Error> {
             "the PKCS #12 archive cannot be read ({error})"
         )),
     })?;
-    let items = store.entries().filter_map(|(_, entry)| match entry {
-        KeyStoreEntry::PrivateKeyChain(chain) if secrets.wanted => Some(
-            PrivateKey::from_pkcs8(chain.key().as_der())
-                .map(|key| Item::PrivateKey(key.in_archive())),
-        ),
-        KeyStoreEntry::Certificate(certificate) => {
-            Some(Certificate::from_der(certificate.as_der()).map(Item::Certificate))
+
+    let mut found = Vec::new();
+    for (_alias, entry) in store.entries() {
+        match entry {
+            KeyStoreEntry::PrivateKeyChain(chain) if secrets.wants_private_keys => {
+                let key = PrivateKey::from_pkcs8(chain.key().as_der());
+                found.push(key.map(|key| Item::PrivateKey(key.marked_as_from_archive())));
+            }
+            KeyStoreEntry::Certificate(certificate) => {
+                found.push(Certificate::from_der(certificate.as_der()).map(Item::Certificate));
+            }
+            _ => {}
         }
-        _ => None,
-    });
-    Ok(items.collect())
+    }
+    Ok(found)
 }
 
 #[cfg(feature = "encrypted-keys")]

@@ -19,9 +19,12 @@ pub enum Item {
 /// What to do about private keys.
 #[derive(Clone, Copy)]
 pub(super) struct Secrets<'a> {
+    /// The password for encrypted keys and archives.
     pub(super) password: Option<&'a str>,
-    /// Whoever wants only certificates is not troubled by the keys beside them.
-    pub(super) wanted: bool,
+    /// If false, private keys are passed over unread, so that a damaged or encrypted key does not
+    /// fail a caller that wants only the certificates beside it.
+    pub(super) wants_private_keys: bool,
 }
 
+/// What one PEM block or DER value holds: any number of items, each of which may be unreadable.
 pub(super) type Found = Vec<Result<Item, Error>>;

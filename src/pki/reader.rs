@@ -1,3 +1,5 @@
+//! The entry point for reading files and folders, and the bundle that comes of it.
+
 use std::fmt;
 use std::fs::File;
 use std::io::BufReader;
@@ -5,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use zeroize::Zeroizing;
 
+use super::credentials::Source;
 use super::item::Secrets;
 use super::{
     Certificate, Credentials, Crl, Error, Item, Items, PrivateKey, PublicKey, folder, text,
@@ -20,6 +23,7 @@ use super::{
 #[derive(Clone, Default)]
 pub struct Reader {
     password: Option<Zeroizing<String>>,
+    /// The name by which to choose among several private keys.
     key_for: Option<String>,
     public_only: bool,
     skips_unreadable: bool,
@@ -40,19 +44,16 @@ impl Reader {
 
     /// Takes the password from the first line of a text file.
     pub fn password_file(self, path: impl AsRef<Path>) -> Result<Self, Error> {
-        Ok(self.password(
-            text::read_text(path.as_ref())?
-                .split(['\r', '\n'])
-                .next()
-                .unwrap_or_default(),
-        ))
+        let text = text::read_text(path.as_ref())?;
+        let first_line = text.split(['\r', '\n']).next().unwrap_or_default();
+        Ok(self.password(first_line))
     }
 
     /// Of several private keys, takes for credentials the one whose certificate has `name`. A
     /// single key is always taken.
     ///
-    /// Without it the first key of a PEM file is taken, and a PKCS #12 archive with several is an
-    /// error that lists them.
+    /// Without this, the first key of a PEM file is taken, and a PKCS #12 archive with several is
+    /// an error that lists them.
     #[must_use]
     pub fn key_for(mut self, name: impl Into<String>) -> Self {
         self.key_for = Some(name.into());
@@ -66,20 +67,22 @@ impl Reader {
         self
     }
 
-    /// Passes over a file or an item that cannot be read, with a warning in the log, where it would
-    /// fail the whole.
+    /// Passes over a file or an item that cannot be read, with a warning in the log. By default
+    /// that fails the whole read.
     #[must_use]
     pub fn skip_unreadable(mut self) -> Self {
         self.skips_unreadable = true;
         self
     }
 
-    /// Everything in `bytes`. Anything unreadable fails the whole.
+    /// Reads everything in `bytes`. Anything unreadable fails the whole read.
     pub fn read_bytes(&self, bytes: impl AsRef<[u8]>) -> Result<Bundle, Error> {
-        self.collect(Ok(Items::new(self.clone(), bytes.as_ref(), None)))
+        let items = Items::new(self.clone(), bytes.as_ref(), None);
+        self.collect(Ok(items))
     }
 
-    /// Everything in a file, or in the files of a folder. Anything unreadable fails the whole.
+    /// Reads everything in a file, or in the files of a folder. Anything unreadable fails the whole
+    /// read.
     ///
     /// In a folder, these are passed over: subfolders, hidden files, notes, backups such as `*.old`
     /// and `*~`, and files that neither hold a key nor have an extension such as `.crt`.
@@ -88,92 +91,110 @@ impl Reader {
         Ok(files.into_iter().flat_map(|(_, bundle)| bundle.0).collect())
     }
 
-    /// A private key with its certificates. The two paths may be the same.
+    /// Reads a private key with its certificates. The two paths may be the same.
     pub fn read_credentials(
         &self,
         key: impl AsRef<Path>,
         chain: impl AsRef<Path>,
     ) -> Result<Credentials, Error> {
-        let (key, chain) = (key.as_ref(), chain.as_ref());
-        let (keys, certificates) = (
-            self.read_path(key)?,
-            self.certificates_despite_keys(|reader| reader.read_path(chain))?,
-        );
-        Credentials::from_bundles(
-            (&keys, Some(key)),
-            (&certificates, Some(chain)),
-            self.key_for.as_deref(),
-        )
+        let key_path = key.as_ref();
+        let chain_path = chain.as_ref();
+        let keys = Source {
+            bundle: self.read_path(key_path)?,
+            path: Some(key_path),
+        };
+        let chain = Source {
+            bundle: self.certificates_despite_keys(|reader| reader.read_path(chain_path))?,
+            path: Some(chain_path),
+        };
+        Credentials::from_sources(&keys, &chain, self.key_for.as_deref())
     }
 
-    /// A private key that cannot be read does not hide the certificates beside it. One that can
-    /// shows a swap of files.
+    /// Calls `read` for a file of certificates, and again without its private keys if that fails.
+    ///
+    /// A key that cannot be read must not hide the certificates beside it. Keys are tried at all
+    /// because finding one here shows that the user swapped the two files.
     pub(super) fn certificates_despite_keys(
         &self,
         read: impl Fn(&Self) -> Result<Bundle, Error>,
     ) -> Result<Bundle, Error> {
-        read(self).or_else(|error| {
-            read(&self.clone().public_only())
-                .ok()
-                .filter(|found| found.certificates().next().is_some())
-                .ok_or(error)
-        })
+        let error = match read(self) {
+            Ok(bundle) => return Ok(bundle),
+            Err(error) => error,
+        };
+        match read(&self.clone().public_only()) {
+            Ok(bundle) if bundle.certificates().next().is_some() => Ok(bundle),
+            _ => Err(error),
+        }
     }
 
-    /// The items of one file as they are read. A damaged one does not hide the rest, and PEM takes
-    /// little memory.
+    /// The items of one file, as they are read. A damaged item does not hide the rest, and a PEM
+    /// file is not held in memory whole.
     pub(crate) fn items(&self, file: impl AsRef<Path>) -> Result<Items<'static>, Error> {
         let path = file.as_ref();
         let file = File::open(path).map_err(|error| Error::io(error).in_file(path))?;
         Ok(Items::new(self.clone(), BufReader::new(file), Some(path)))
     }
 
-    /// As [`items`](Self::items), for a file that was found in a folder and may be a stray.
+    /// As [`items`](Self::items), for a file that was found in a folder. Unless its extension
+    /// promises a key, it may hold none.
     pub(crate) fn items_if_any(&self, path: &Path) -> Result<Items<'static>, Error> {
         let mut items = self.items(path)?;
-        items.may_be_empty = !folder::has_key_extension(path);
+        items.may_be_stray = !folder::has_key_extension(path);
         Ok(items)
     }
 
+    /// Reads a file, or each file of a folder in the order of their names, into a bundle of its
+    /// own.
     pub(crate) fn read_each(&self, path: &Path) -> Result<Vec<(PathBuf, Bundle)>, Error> {
         if !path.is_dir() {
-            return Ok(vec![(path.to_owned(), self.collect(self.items(path))?)]);
+            let bundle = self.collect(self.items(path))?;
+            return Ok(vec![(path.to_owned(), bundle)]);
         }
+
         let mut files = folder::files_in(path)?.collect::<Result<Vec<_>, _>>()?;
-        // A dangling link stays in, to be reported.
+        // A dangling link stays in the list, so that it is reported.
         files.retain(|file| file.is_file() || !file.exists());
         files.sort();
-        let read = |file: PathBuf| {
-            self.collect(self.items_if_any(&file))
-                .map(|bundle| (file, bundle))
-        };
-        files.into_iter().map(read).collect()
+
+        let mut bundles = Vec::new();
+        for file in files {
+            let bundle = self.collect(self.items_if_any(&file))?;
+            bundles.push((file, bundle));
+        }
+        Ok(bundles)
     }
 
+    /// Gathers the `items` of one file. A file that could not be opened is treated like an
+    /// unreadable item.
     fn collect(&self, items: Result<Items<'_>, Error>) -> Result<Bundle, Error> {
-        let (items, failure) = items.map_or_else(
-            |error| (None, Some(Err(error))),
-            |items| (Some(items), None),
-        );
-        let is_kept = |found: &Result<Item, Error>| match found {
-            Err(error) if self.skips_unreadable => {
-                tracing::warn!("passed over: {error}");
-                false
+        let mut readable = Vec::new();
+        match items {
+            Ok(items) => {
+                for item in items {
+                    match item {
+                        Ok(item) => readable.push(item),
+                        Err(error) => self.skip_or_fail(error)?,
+                    }
+                }
             }
-            _ => true,
-        };
-        items
-            .into_iter()
-            .flatten()
-            .chain(failure)
-            .filter(is_kept)
-            .collect()
+            Err(error) => self.skip_or_fail(error)?,
+        }
+        Ok(Bundle(readable))
+    }
+
+    fn skip_or_fail(&self, error: Error) -> Result<(), Error> {
+        if !self.skips_unreadable {
+            return Err(error);
+        }
+        tracing::warn!("passed over: {error}");
+        Ok(())
     }
 
     pub(super) fn secrets(&self) -> Secrets<'_> {
         Secrets {
-            password: self.password.as_ref().map(|text| &***text),
-            wanted: !self.public_only,
+            password: self.password.as_ref().map(|password| password.as_str()),
+            wants_private_keys: !self.public_only,
         }
     }
 }
@@ -191,52 +212,40 @@ impl fmt::Debug for Reader {
 pub struct Bundle(Vec<Item>);
 
 impl Bundle {
-    /// Everything.
+    /// The items of every kind.
     pub fn items(&self) -> &[Item] {
         &self.0
     }
 
     /// The certificates.
     pub fn certificates(&self) -> impl Iterator<Item = &Certificate> {
-        self.0.iter().filter_map(|item| {
-            if let Item::Certificate(found) = item {
-                Some(found)
-            } else {
-                None
-            }
+        self.0.iter().filter_map(|item| match item {
+            Item::Certificate(certificate) => Some(certificate),
+            _ => None,
         })
     }
 
     /// The CRLs.
     pub fn crls(&self) -> impl Iterator<Item = &Crl> {
-        self.0.iter().filter_map(|item| {
-            if let Item::Crl(found) = item {
-                Some(found)
-            } else {
-                None
-            }
+        self.0.iter().filter_map(|item| match item {
+            Item::Crl(crl) => Some(crl),
+            _ => None,
         })
     }
 
     /// The public keys that stand outside a certificate.
     pub fn public_keys(&self) -> impl Iterator<Item = &PublicKey> {
-        self.0.iter().filter_map(|item| {
-            if let Item::PublicKey(found) = item {
-                Some(found)
-            } else {
-                None
-            }
+        self.0.iter().filter_map(|item| match item {
+            Item::PublicKey(key) => Some(key),
+            _ => None,
         })
     }
 
     /// The private keys.
     pub fn private_keys(&self) -> impl Iterator<Item = &PrivateKey> {
-        self.0.iter().filter_map(|item| {
-            if let Item::PrivateKey(found) = item {
-                Some(found)
-            } else {
-                None
-            }
+        self.0.iter().filter_map(|item| match item {
+            Item::PrivateKey(key) => Some(key),
+            _ => None,
         })
     }
 }
