@@ -1,4 +1,4 @@
-//! AES-256-GCM for numbered parts of one message.
+//! AES-256-GCM for the numbered parts of one message. A part's number is its nonce.
 
 use super::Failed;
 use super::backend::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
@@ -7,20 +7,20 @@ pub(crate) const TAG_LEN: usize = 16;
 
 #[cfg(feature = "aws-lc-rs")]
 type Key = LessSafeKey;
-/// ring's holds its tables inline, and a key is moved many times.
+/// ring's key holds its tables inline, and a key is moved many times, so it is boxed.
 #[cfg(not(feature = "aws-lc-rs"))]
 type Key = Box<LessSafeKey>;
 
+/// The key of one message. The caller must never seal two parts with the same number.
 pub(crate) struct AeadKey(Key);
 
 impl AeadKey {
     pub(crate) fn new(key: &[u8; 32]) -> Self {
-        Self(Key::from(LessSafeKey::new(
-            UnboundKey::new(&AES_256_GCM, key).expect("a key of the right size"),
-        )))
+        let key = UnboundKey::new(&AES_256_GCM, key).expect("a key of the right size");
+        Self(Key::from(LessSafeKey::new(key)))
     }
 
-    /// Seals what `buffer` has from `start` on, and adds the tag. A `number` is for one use.
+    /// Seals `buffer[start..]` in place, and appends the tag.
     pub(crate) fn seal(&self, number: u32, aad: &[u8], buffer: &mut Vec<u8>, start: usize) {
         let tag =
             self.0
@@ -28,7 +28,7 @@ impl AeadKey {
         buffer.extend_from_slice(tag.expect("a part is within GCM's limit").as_ref());
     }
 
-    /// Opens what `buffer` has from `start` on, and takes off the tag.
+    /// Opens `buffer[start..]` in place, and takes off the tag.
     pub(crate) fn open(
         &self,
         number: u32,
@@ -46,7 +46,9 @@ impl AeadKey {
         Ok(())
     }
 
-    /// As [`seal`](Self::seal), to the end of `output`. ring can only work in place.
+    /// Seals `plaintext`, and appends it and its tag to `output`.
+    ///
+    /// ring can only work in place, so with ring the plaintext is copied first.
     pub(crate) fn seal_to(&self, number: u32, aad: &[u8], plaintext: &[u8], output: &mut Vec<u8>) {
         #[cfg(feature = "aws-lc-rs")]
         self.0
@@ -60,7 +62,7 @@ impl AeadKey {
         }
     }
 
-    /// As [`open`](Self::open), to a new buffer.
+    /// Opens `sealed`, which ends with its tag, into a new buffer.
     pub(crate) fn open_from(
         &self,
         number: u32,
@@ -70,7 +72,8 @@ impl AeadKey {
         #[cfg(feature = "aws-lc-rs")]
         {
             let (ciphertext, tag) = sealed.split_last_chunk::<TAG_LEN>().ok_or(Failed)?;
-            let (nonce, aad) = (nonce(number), Aad::from(aad));
+            let nonce = nonce(number);
+            let aad = Aad::from(aad);
             let mut output;
             // Zeroed memory is slow to get from glibc, and only a long record makes up for that by
             // not being copied.
@@ -89,7 +92,8 @@ impl AeadKey {
         #[cfg(not(feature = "aws-lc-rs"))]
         {
             let mut output = sealed.to_vec();
-            self.open(number, aad, &mut output, 0).map(|()| output)
+            self.open(number, aad, &mut output, 0)?;
+            Ok(output)
         }
     }
 }
@@ -108,7 +112,8 @@ mod tests {
     fn a_short_part_and_a_long_one_open_only_as_they_were_sealed() {
         let key = AeadKey::new(&[7; 32]);
         for len in [0, 1, 4 << 10, (4 << 10) + 1, 16 << 10] {
-            let (plaintext, mut sealed) = (vec![b'x'; len], Vec::new());
+            let plaintext = vec![b'x'; len];
+            let mut sealed = Vec::new();
             key.seal_to(1, b"aad", &plaintext, &mut sealed);
             assert_eq!(key.open_from(1, b"aad", &sealed), Ok(plaintext));
             assert_eq!(key.open_from(2, b"aad", &sealed), Err(Failed));

@@ -1,4 +1,4 @@
-//! Hashes whose algorithm is chosen while running.
+//! Hashes whose algorithm is chosen at run time, as a `crypto:` URL chooses it.
 
 use md5::{Digest, Md5};
 
@@ -14,15 +14,17 @@ pub(crate) enum Algorithm {
 
 impl Algorithm {
     pub(crate) fn output_len(self) -> usize {
-        self.backend()
-            .map_or(Md5::output_size(), digest::Algorithm::output_len)
+        match self.backend() {
+            Some(algorithm) => algorithm.output_len(),
+            None => Md5::output_size(),
+        }
     }
 
     pub(crate) fn start(self) -> Hasher {
-        self.backend().map_or_else(
-            || Hasher::Md5(Md5::new()),
-            |algorithm| Hasher::Sha(digest::Context::new(algorithm)),
-        )
+        match self.backend() {
+            Some(algorithm) => Hasher::Sha(digest::Context::new(algorithm)),
+            None => Hasher::Md5(Md5::new()),
+        }
     }
 
     pub(crate) fn hash(self, data: &[u8]) -> Vec<u8> {
@@ -31,6 +33,7 @@ impl Algorithm {
         hasher.finish()
     }
 
+    /// The backend's algorithm. Neither backend has MD5.
     fn backend(self) -> Option<&'static digest::Algorithm> {
         match self {
             Self::Md5 => None,
@@ -41,6 +44,7 @@ impl Algorithm {
     }
 }
 
+/// A hash of data that comes in pieces.
 pub(crate) enum Hasher {
     Md5(Md5),
     Sha(digest::Context),

@@ -15,42 +15,51 @@ use zeroize::Zeroizing;
 
 use super::Failed;
 
+/// The largest RSA key that aws-lc-rs signs with.
 pub(crate) const MAX_PRIVATE_BITS: usize = 8192;
 
 /// A new 2048-bit key, as PKCS #8.
 pub(crate) fn generate_rsa() -> Result<Zeroizing<Vec<u8>>, Failed> {
     let key = PrivateDecryptingKey::generate(KeySize::Rsa2048).map_err(|_| Failed)?;
-    Ok(Zeroizing::new(
-        key.as_der().map_err(|_| Failed)?.as_ref().to_vec(),
-    ))
+    let pkcs8 = key.as_der().map_err(|_| Failed)?;
+    Ok(Zeroizing::new(pkcs8.as_ref().to_vec()))
 }
 
-/// Parsed once: the first use of a key costs as much as several more.
-pub(crate) struct RsaPublicKey(PublicEncryptingKey, ParsedPublicKey);
+/// An RSA public key. It is worth keeping, since its first use costs as much as several later ones.
+pub(crate) struct RsaPublicKey {
+    encrypting: PublicEncryptingKey,
+    verifying: ParsedPublicKey,
+}
 
 impl RsaPublicKey {
     pub(crate) fn from_spki(spki: &[u8]) -> Result<Self, Failed> {
         let verifying =
             ParsedPublicKey::new(&RSA_PSS_2048_8192_SHA256, spki).map_err(|_| Failed)?;
-        Ok(Self(
-            PublicEncryptingKey::from_der(spki).map_err(|_| Failed)?,
+        let encrypting = PublicEncryptingKey::from_der(spki).map_err(|_| Failed)?;
+        Ok(Self {
+            encrypting,
             verifying,
-        ))
+        })
     }
 
+    /// Encrypts with OAEP and SHA-1.
     pub(crate) fn encrypt(&self, plaintext: &[u8]) -> Result<Vec<u8>, Failed> {
-        let key = OaepPublicEncryptingKey::new(self.0.clone()).map_err(|_| Failed)?;
+        let key = OaepPublicEncryptingKey::new(self.encrypting.clone()).map_err(|_| Failed)?;
         let mut output = vec![0; key.ciphertext_size()];
         key.encrypt(&OAEP_SHA1_MGF1SHA1, plaintext, &mut output, None)
             .map_err(|_| Failed)?;
         Ok(output)
     }
 
+    /// Verifies a signature with PSS and SHA-256.
     pub(crate) fn verify(&self, message: &[u8], signature: &[u8]) -> Result<(), Failed> {
-        self.1.verify_sig(message, signature).map_err(|_| Failed)
+        self.verifying
+            .verify_sig(message, signature)
+            .map_err(|_| Failed)
     }
 }
 
+/// An RSA private key that decrypts OAEP with SHA-1.
 pub(super) struct OaepKey(OaepPrivateDecryptingKey);
 
 impl OaepKey {
@@ -98,12 +107,11 @@ pub(super) struct KemKey(DecapsulationKey);
 
 impl KemKey {
     pub(super) fn generate() -> Self {
-        Self(
-            DecapsulationKey::generate(&ML_KEM_768)
-                .expect("the system's random number generator failed"),
-        )
+        let key = DecapsulationKey::generate(&ML_KEM_768);
+        Self(key.expect("the system's random number generator failed"))
     }
 
+    /// The encoded encapsulation key.
     pub(super) fn public(&self) -> Vec<u8> {
         let key = self.0.encapsulation_key().and_then(|key| key.key_bytes());
         key.expect("a generated key has its public half")
@@ -112,17 +120,12 @@ impl KemKey {
     }
 
     pub(super) fn decapsulate(&self, ciphertext: &[u8]) -> Result<Zeroizing<Vec<u8>>, Failed> {
-        Ok(Zeroizing::new(
-            self.0
-                .decapsulate(ciphertext.into())
-                .map_err(|_| Failed)?
-                .as_ref()
-                .to_vec(),
-        ))
+        let secret = self.0.decapsulate(ciphertext.into()).map_err(|_| Failed)?;
+        Ok(Zeroizing::new(secret.as_ref().to_vec()))
     }
 }
 
-/// A ciphertext for `key`, and the secret in it.
+/// Makes a secret for the holder of the ML-KEM-768 `key`. Returns its ciphertext, and the secret.
 pub(super) fn encapsulate(key: &[u8]) -> Result<(Vec<u8>, Zeroizing<Vec<u8>>), Failed> {
     let key = EncapsulationKey::new(&ML_KEM_768, key).map_err(|_| Failed)?;
     let (ciphertext, secret) = key.encapsulate().map_err(|_| Failed)?;

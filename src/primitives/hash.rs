@@ -1,4 +1,4 @@
-//! Hashes.
+//! Hashes whose algorithm is fixed.
 
 use super::backend::digest;
 
@@ -6,7 +6,7 @@ pub(crate) fn sha256(data: &[u8]) -> [u8; 32] {
     array(digest::digest(&digest::SHA256, data).as_ref())
 }
 
-/// Only for names that a specification derives with it.
+/// SHA-1 is broken, so it is only for the identifiers that a specification derives with it.
 pub(crate) fn sha1(data: &[u8]) -> [u8; 20] {
     array(digest::digest(&digest::SHA1_FOR_LEGACY_USE_ONLY, data).as_ref())
 }

@@ -1,51 +1,63 @@
-//! TLS's X25519MLKEM768. In shares and in the secret, the ML-KEM-768 part comes first.
+//! The hybrid key exchange X25519MLKEM768, as TLS has it.
+//!
+//! One side offers a share and the other answers with one. In both shares and in the secret, the
+//! ML-KEM-768 part comes first and the X25519 part second.
 
 use zeroize::Zeroizing;
 
 use super::gaps::{KemKey, encapsulate};
 use super::{Failed, x25519};
 
-pub(crate) const OFFER_LEN: usize = 1184 + POINT_LEN;
-pub(crate) const ANSWER_LEN: usize = 1088 + POINT_LEN;
+const KEM_KEY_LEN: usize = 1184;
+const KEM_CIPHERTEXT_LEN: usize = 1088;
 const POINT_LEN: usize = 32;
+
+pub(crate) const OFFER_LEN: usize = KEM_KEY_LEN + POINT_LEN;
+pub(crate) const ANSWER_LEN: usize = KEM_CIPHERTEXT_LEN + POINT_LEN;
 
 pub(crate) type SharedSecret = Zeroizing<Vec<u8>>;
 
-/// The private half of an offered share.
-pub(crate) struct Offered(KemKey, x25519::Secret);
+/// The private keys behind an offered share, which are kept until the answer comes.
+pub(crate) struct Offered {
+    kem: KemKey,
+    dh: x25519::Secret,
+}
 
 impl Offered {
-    /// Adds a new share to `output`.
+    /// Makes new keys, and appends their share to `output`.
     pub(crate) fn generate(output: &mut Vec<u8>) -> Self {
-        let (kem, dh) = (KemKey::generate(), x25519::Secret::generate());
+        let kem = KemKey::generate();
+        let dh = x25519::Secret::generate();
         output.extend(kem.public());
         output.extend(dh.public());
-        Self(kem, dh)
+        Self { kem, dh }
     }
 
     pub(crate) fn finish(self, answer: &[u8; ANSWER_LEN]) -> Result<SharedSecret, Failed> {
-        let (ciphertext, point) = answer.split_at(ANSWER_LEN - POINT_LEN);
-        Ok(join(
-            &self.0.decapsulate(ciphertext)?,
-            &self.1.agree(point)?,
-        ))
+        let (ciphertext, point) = answer.split_at(KEM_CIPHERTEXT_LEN);
+        let kem_secret = self.kem.decapsulate(ciphertext)?;
+        let dh_secret = self.dh.agree(point)?;
+        Ok(join(&kem_secret, &dh_secret))
     }
 }
 
-/// Adds the share that answers `offer` to `output`.
+/// Appends the share that answers `offer` to `output`, and returns the secret.
 pub(crate) fn answer(
     offer: &[u8; OFFER_LEN],
     output: &mut Vec<u8>,
 ) -> Result<SharedSecret, Failed> {
-    let (key, point) = offer.split_at(OFFER_LEN - POINT_LEN);
-    let ((ciphertext, secret), dh) = (encapsulate(key)?, x25519::Secret::generate());
+    let (kem_key, point) = offer.split_at(KEM_KEY_LEN);
+    let (ciphertext, kem_secret) = encapsulate(kem_key)?;
+    let dh = x25519::Secret::generate();
     output.extend(ciphertext);
     output.extend(dh.public());
-    Ok(join(&secret, &dh.agree(point)?))
+
+    let dh_secret = dh.agree(point)?;
+    Ok(join(&kem_secret, &dh_secret))
 }
 
-fn join(kem: &[u8], dh: &[u8]) -> SharedSecret {
-    Zeroizing::new([kem, dh].concat())
+fn join(kem_secret: &[u8], dh_secret: &[u8]) -> SharedSecret {
+    Zeroizing::new([kem_secret, dh_secret].concat())
 }
 
 #[cfg(test)]
@@ -66,12 +78,13 @@ mod tests {
             theirs.secret.secret_bytes()
         );
 
-        let (theirs, mut share) = (X25519MLKEM768.start().unwrap(), Vec::new());
+        let theirs = X25519MLKEM768.start().unwrap();
+        let mut share = Vec::new();
         let secret = answer(theirs.pub_key().try_into().unwrap(), &mut share).unwrap();
         assert_eq!(*secret, theirs.complete(&share).unwrap().secret_bytes());
     }
 
-    /// With this and the test above, the two features agree with each other.
+    /// Together with the test above, this shows that the two backends agree with each other.
     #[cfg(feature = "ring")]
     #[test]
     fn reaches_the_recorded_secret_with_rustcryptos_ml_kem() {
@@ -90,8 +103,8 @@ mod tests {
         let finish = |share: &[u8]| {
             let dh = x25519::Secret::from_bytes(&value("requester_x25519_private"));
             join(
-                &kem.decapsulate(share[..1088].try_into().unwrap()),
-                &dh.agree(&share[1088..ANSWER_LEN]).unwrap(),
+                &kem.decapsulate(share[..KEM_CIPHERTEXT_LEN].try_into().unwrap()),
+                &dh.agree(&share[KEM_CIPHERTEXT_LEN..ANSWER_LEN]).unwrap(),
             )
         };
         assert_eq!(*finish(&value("answer")[1..]), value("shared_secret"));
@@ -110,9 +123,12 @@ mod tests {
         let mut share = Vec::new();
         let ours = Offered::generate(&mut share);
         let answer_to = |offer: Vec<u8>| answer(offer[..].try_into().unwrap(), &mut Vec::new());
-        assert_eq!(answer_to([&share[..1184], &[0; 32]].concat()), Err(Failed));
         assert_eq!(
-            answer_to([&[0xff; 1184], &share[1184..]].concat()),
+            answer_to([&share[..KEM_KEY_LEN], &[0; POINT_LEN]].concat()),
+            Err(Failed)
+        );
+        assert_eq!(
+            answer_to([&[0xff; KEM_KEY_LEN], &share[KEM_KEY_LEN..]].concat()),
             Err(Failed)
         );
         assert_eq!(ours.finish(&[0; ANSWER_LEN]), Err(Failed));

@@ -8,9 +8,11 @@ use super::backend::signature::{self, RsaKeyPair};
 use super::gaps::OaepKey;
 pub(crate) use super::gaps::{MAX_PRIVATE_BITS, RsaPublicKey, generate_rsa as generate};
 
+/// An RSA private key. It is loaded twice, since signing and decrypting take different types.
 pub(crate) struct RsaKey {
     signing: RsaKeyPair,
     decrypting: OaepKey,
+    /// The length of the modulus in bytes, which is that of a signature.
     modulus_len: usize,
 }
 

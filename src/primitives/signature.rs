@@ -1,4 +1,4 @@
-//! Verifying Ed25519, and ECDSA in DER with the hash that fits the curve.
+//! Verifies Ed25519 and ECDSA signatures.
 
 use super::Failed;
 use super::backend::signature::{self, UnparsedPublicKey, VerificationAlgorithm};
@@ -10,6 +10,9 @@ pub(crate) enum Curve {
     P384,
 }
 
+/// Verifies `signature` with the public key `point`.
+///
+/// An ECDSA signature must be in DER, and made with the SHA-2 hash of the same size as the curve.
 pub(crate) fn verify(
     curve: Curve,
     point: &[u8],

@@ -18,7 +18,7 @@ pub(crate) fn equal(a: &[u8; 32], b: &[u8; 32]) -> bool {
     words(a).ct_eq(&words(b)).into()
 }
 
-/// HKDF-SHA-256.
+/// Derives a key with HKDF-SHA-256, in which `label` is the info.
 pub(crate) fn derive(secret: &[u8], salt: &[u8], label: &[u8]) -> Zeroizing<[u8; 32]> {
     let mut key = Zeroizing::new([0; 32]);
     hkdf::Salt::new(hkdf::HKDF_SHA256, salt)
@@ -29,19 +29,25 @@ pub(crate) fn derive(secret: &[u8], salt: &[u8], label: &[u8]) -> Zeroizing<[u8;
     key
 }
 
-/// A random salt, then AES-256-GCM. A key for each message lifts GCM's limit on random nonces.
+/// Encrypts `plaintext` for storage, and binds it to `context`.
+///
+/// The result is a random salt, and then AES-256-GCM under a key that is derived from `secret` and
+/// the salt. A key for each message avoids GCM's limit on the number of random nonces.
 pub(crate) fn seal(secret: &[u8; 32], context: &[u8], plaintext: &[u8]) -> Vec<u8> {
     let salt = random::<SALT_LEN>();
-    // Sized once, so that no reallocation leaves plaintext behind.
+
+    // The buffer is sized once, so that no reallocation leaves plaintext behind.
     let mut sealed = Vec::with_capacity(SALT_LEN + plaintext.len() + AES_256_GCM.tag_len());
     sealed.extend_from_slice(&salt);
     sealed.extend_from_slice(plaintext);
+
     let (key, nonce) = message_key(secret, &salt);
     let tag = key.seal_in_place_separate_tag(nonce, Aad::from(context), &mut sealed[SALT_LEN..]);
     sealed.extend_from_slice(tag.expect("a record is within GCM's limit").as_ref());
     sealed
 }
 
+/// The inverse of [`seal`].
 pub(crate) fn open(
     secret: &[u8; 32],
     context: &[u8],
@@ -58,8 +64,9 @@ pub(crate) fn open(
     Ok(plaintext)
 }
 
+/// The key and nonce for one message. The nonce can be fixed, since the key is used once.
 fn message_key(secret: &[u8; 32], salt: &[u8]) -> (LessSafeKey, Nonce) {
-    let key = UnboundKey::new(&AES_256_GCM, &*derive(secret, salt, b"record"))
-        .expect("a key of the right size");
+    let key_bytes = derive(secret, salt, b"record");
+    let key = UnboundKey::new(&AES_256_GCM, &*key_bytes).expect("a key of the right size");
     (LessSafeKey::new(key), Nonce::assume_unique_for_key([0; 12]))
 }

@@ -10,6 +10,7 @@ type Inner = agreement::PrivateKey;
 #[cfg(not(feature = "aws-lc-rs"))]
 type Inner = agreement::EphemeralPrivateKey;
 
+/// A private key. Agreeing consumes it, so it cannot be used twice.
 pub(crate) struct Secret(Inner);
 
 impl Secret {
@@ -39,7 +40,9 @@ impl Secret {
             .to_vec()
     }
 
-    /// Both libraries refuse a result of all zeros.
+    /// The secret that is shared with the holder of the public key `theirs`.
+    ///
+    /// Both backends refuse a result of all zeros, which a point of low order would give.
     pub(crate) fn agree(self, theirs: &[u8]) -> Result<Zeroizing<Vec<u8>>, Failed> {
         let theirs = UnparsedPublicKey::new(&X25519, theirs);
         let keep = |secret: &[u8]| Zeroizing::new(secret.to_vec());

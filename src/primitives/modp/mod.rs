@@ -1,4 +1,7 @@
 //! Diffie-Hellman in the MODP groups of RFC 3526, whose generator is 2.
+//!
+//! Each modulus is a safe prime `p = 2q + 1`, and the generator `g` spans the subgroup of order
+//! `q`. Exponentiation with a secret takes constant time.
 
 use std::sync::OnceLock;
 
@@ -19,10 +22,15 @@ pub(crate) static GROUP_16: Modp = Modp::new(primes::P4096, 320);
 pub(crate) static GROUP_17: Modp = Modp::new(primes::P6144, 384);
 pub(crate) static GROUP_18: Modp = Modp::new(primes::P8192, 448);
 
+/// A group. What is derived from its prime is computed on first use.
 pub(crate) struct Modp {
+    /// The modulus, in hexadecimal.
     prime: &'static str,
+    /// The size of our secret exponents.
     exponent_bits: u32,
+    /// The modulus, prepared for Montgomery multiplication.
     params: OnceLock<BoxedMontyParams>,
+    /// The table of [`powers`](Self::powers).
     powers: OnceLock<Vec<[BoxedMontyForm; 16]>>,
 }
 
@@ -41,8 +49,14 @@ impl Modp {
         let p = self.params().modulus().as_ref();
         let digits = &bytes[leading_zeros(bytes)..];
         let y = BoxedUint::from_be_slice(digits, p.bits_precision()).map_err(|_| Failed)?;
-        // For a safe prime, the subgroup of order q is the squares.
-        if y.bit_width_vartime() < 2 || y >= *p || !jacobi::is_one(limbs(&y), limbs(p)) {
+
+        let is_zero_or_one = y.bit_width_vartime() < 2;
+        if is_zero_or_one || y >= *p {
+            return Err(Failed);
+        }
+        // For a safe prime the subgroup of order q is the squares, so the Jacobi symbol tells what
+        // an exponentiation would.
+        if !jacobi::is_one(limbs(&y), limbs(p)) {
             return Err(Failed);
         }
         Ok(Element(BoxedMontyForm::new(y, self.params())))
@@ -50,27 +64,32 @@ impl Modp {
 
     fn params(&self) -> &BoxedMontyParams {
         self.params.get_or_init(|| {
-            let p = BoxedUint::from_be_hex(self.prime, self.prime.len() as u32 * 4)
-                .expect("hexadecimal");
+            let bits = self.prime.len() as u32 * 4;
+            let p = BoxedUint::from_be_hex(self.prime, bits).expect("hexadecimal");
             BoxedMontyParams::new_vartime(Odd::new(p).expect("an odd prime"))
         })
     }
 
-    /// Row `i` holds `g^(d * 16^i)` for each digit `d`, so that a power of `g` needs no squaring.
+    /// A table with a row for each hexadecimal digit of an exponent.
+    ///
+    /// Row `i` holds `g^(d * 16^i)` for each value `d` of that digit. So a power of `g` is the
+    /// product of one entry from each row, and needs no squaring.
     fn powers(&self) -> &[[BoxedMontyForm; 16]] {
         self.powers.get_or_init(|| {
             let one = BoxedMontyForm::one(self.params());
+            // This is `g^(16^i)`, for the row that is made next.
             let mut base = &one + &one;
-            let row = |_| {
-                let mut next = one.clone();
-                let row = std::array::from_fn(|_| {
-                    let following = &next * &base;
-                    std::mem::replace(&mut next, following)
-                });
-                base = next;
-                row
-            };
-            (0..self.exponent_bits / 4).map(row).collect()
+            let mut rows = Vec::new();
+            for _ in 0..self.exponent_bits / 4 {
+                let mut power = one.clone();
+                rows.push(std::array::from_fn(|_| {
+                    let entry = power.clone();
+                    power = &entry * &base;
+                    entry
+                }));
+                base = power;
+            }
+            rows
         })
     }
 }
@@ -78,6 +97,7 @@ impl Modp {
 /// A peer's public value, known to be in the subgroup.
 pub(crate) struct Element(BoxedMontyForm);
 
+/// Our secret exponent `x`. Agreeing consumes it, so it cannot be used twice.
 pub(crate) struct Secret {
     group: &'static Modp,
     exponent: Zeroizing<BoxedUint>,
@@ -91,22 +111,22 @@ impl Secret {
     }
 
     pub(crate) fn from_bytes(group: &'static Modp, bytes: &[u8]) -> Self {
-        Self {
-            group,
-            exponent: Zeroizing::new(BoxedUint::from_be_slice_truncated(
-                bytes,
-                group.exponent_bits,
-            )),
-        }
+        let exponent = Zeroizing::new(BoxedUint::from_be_slice_truncated(
+            bytes,
+            group.exponent_bits,
+        ));
+        Self { group, exponent }
     }
 
+    /// Our public value, `g^x`.
     pub(crate) fn public(&self) -> Vec<u8> {
         let bytes = Zeroizing::new(self.exponent.to_le_bytes());
-        let digits = bytes.iter().flat_map(|byte| [byte & 15, byte >> 4]);
+        let digits = bytes.iter().flat_map(|byte| [byte & 0x0f, byte >> 4]);
+
         let mut power = Zeroizing::new(BoxedMontyForm::one(self.group.params()));
         let mut factor = power.clone();
         for (row, digit) in self.group.powers().iter().zip(digits) {
-            // Every entry is read, so that the cache learns nothing of the digit.
+            // Every entry is read, so that the processor's cache does not give the digit away.
             for (index, entry) in (0u8..).zip(row) {
                 factor
                     .as_montgomery_mut()
@@ -117,21 +137,23 @@ impl Secret {
         twos_complement(&power).to_vec()
     }
 
+    /// The shared secret, `theirs^x`.
     pub(crate) fn agree(self, theirs: &Element) -> Zeroizing<Vec<u8>> {
-        twos_complement(&Zeroizing::new(
-            theirs
-                .0
-                .pow_bounded_exp(&self.exponent, self.group.exponent_bits),
-        ))
+        let bits = self.group.exponent_bits;
+        let shared = Zeroizing::new(theirs.0.pow_bounded_exp(&self.exponent, bits));
+        twos_complement(&shared)
     }
 }
 
-/// The shortest big-endian two's complement form, which HTTPsec-Java set.
+/// Encodes `value` in the shortest big-endian two's complement form, as HTTPsec-Java does.
 ///
 /// Its length depends on the value. That is harmless only because no exponent is used twice.
 fn twos_complement(value: &BoxedMontyForm) -> Zeroizing<Vec<u8>> {
-    let bytes = Zeroizing::new(Zeroizing::new(value.retrieve()).to_be_bytes());
+    let number = Zeroizing::new(value.retrieve());
+    let bytes = Zeroizing::new(number.to_be_bytes());
     let digits = &bytes[leading_zeros(&bytes)..];
+
+    // A zero byte in front keeps the number from reading as negative.
     let sign: &[u8] = if digits.first().is_none_or(|first| *first >= 0x80) {
         &[0]
     } else {
@@ -144,14 +166,11 @@ fn leading_zeros(bytes: &[u8]) -> usize {
     bytes.iter().take_while(|byte| **byte == 0).count()
 }
 
+/// `value` as little-endian 64-bit limbs, whatever the size of crypto-bigint's own.
 fn limbs(value: &BoxedUint) -> Vec<u64> {
-    value
-        .to_le_bytes()
-        .as_chunks()
-        .0
-        .iter()
-        .map(|limb| u64::from_le_bytes(*limb))
-        .collect()
+    let bytes = value.to_le_bytes();
+    let (limbs, _) = bytes.as_chunks();
+    limbs.iter().copied().map(u64::from_le_bytes).collect()
 }
 
 #[cfg(test)]
@@ -172,7 +191,7 @@ mod tests {
             let q = p.shr(1);
             let mut squares = 0;
             for round in 0..rounds {
-                // Long and short values in turn.
+                // The rounds take long and short values in turn.
                 let blocks = if round % 2 == 0 {
                     group.prime.len() / 64
                 } else {
@@ -209,7 +228,7 @@ mod tests {
             above,
             vec![1; 257],
         ] {
-            assert!(GROUP_14.element(&bad).is_err(), "{bad:x?}");
+            assert_eq!(GROUP_14.element(&bad).err(), Some(Failed), "{bad:x?}");
         }
         assert!(GROUP_14.element(&[0, 0, 4]).is_ok());
     }
