@@ -72,22 +72,12 @@ impl AeadKey {
         #[cfg(feature = "aws-lc-rs")]
         {
             let (ciphertext, tag) = sealed.split_last_chunk::<TAG_LEN>().ok_or(Failed)?;
-            let nonce = nonce(number);
-            let aad = Aad::from(aad);
-            let mut output;
-            // Zeroed memory is slow to get from glibc, and only a long record makes up for that by
-            // not being copied.
-            let opened = if ciphertext.len() <= 4 << 10 {
-                output = ciphertext.to_vec();
-                self.0
-                    .open_in_place_separate_tag(nonce, aad, tag, &mut output)
-                    .map(drop)
-            } else {
-                output = vec![0; ciphertext.len()];
-                self.0
-                    .open_separate_gather(nonce, aad, ciphertext, tag, &mut output)
-            };
-            opened.map(|()| output).map_err(|_| Failed)
+            // Copying the ciphertext to open it in place would cost a large body 4% of its speed.
+            let mut output = vec![0; ciphertext.len()];
+            self.0
+                .open_separate_gather(nonce(number), Aad::from(aad), ciphertext, tag, &mut output)
+                .map_err(|_| Failed)?;
+            Ok(output)
         }
         #[cfg(not(feature = "aws-lc-rs"))]
         {
