@@ -12,10 +12,7 @@ const SALT_LEN: usize = 32;
 
 /// Compares in constant time.
 pub(crate) fn equal(a: &[u8; 32], b: &[u8; 32]) -> bool {
-    let words = |bytes: &[u8; 32]| -> [u128; 2] {
-        std::array::from_fn(|i| u128::from_ne_bytes(bytes.as_chunks().0[i]))
-    };
-    words(a).ct_eq(&words(b)).into()
+    a.ct_eq(b).into()
 }
 
 /// Derives a key with HKDF-SHA-256, in which `label` is the info.
