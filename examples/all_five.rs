@@ -25,7 +25,8 @@ const REPORT: &str = "the annual report";
 async fn main() -> Result<(), BoxError> {
     let ca = Credentials::generate_issuer("Example CA", KeyAlgorithm::EcdsaP256)?;
     let issue = |name| ca.issue(name, KeyAlgorithm::Rsa, Duration::from_secs(3600));
-    let (alice, bob) = (issue("alice.example.com")?, issue("bob.example.com")?);
+    let alice = issue("alice.example.com")?;
+    let bob = issue("bob.example.com")?;
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
     let url = HttpsyUrl::from_certificate(alice.certificate(), [listener.local_addr()?.into()]);
 

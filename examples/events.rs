@@ -14,10 +14,8 @@ use tower_httpsec::{BoxError, HttpsecClientLayer, HttpsecServerLayer, Identity, 
 
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
-    let (alice, bob) = (
-        Identity::generate("alice.example.com")?,
-        Identity::generate("bob.example.com")?,
-    );
+    let alice = Identity::generate("alice.example.com")?;
+    let bob = Identity::generate("bob.example.com")?;
 
     let ticks = async |peer: Peer| {
         Sse::new(stream::iter(1..=3).then(move |tick| {

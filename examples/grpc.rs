@@ -11,10 +11,8 @@ use tower_httpsec::{BoxError, HttpsecClientLayer, HttpsecServerLayer, Identity, 
 
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
-    let (alice, bob) = (
-        Identity::generate("alice.example.com")?,
-        Identity::generate("bob.example.com")?,
-    );
+    let alice = Identity::generate("alice.example.com")?;
+    let bob = Identity::generate("bob.example.com")?;
 
     // A handler finds the `Peer` in `request.extensions()`.
     let (reporter, service) = tonic_health::server::health_reporter();

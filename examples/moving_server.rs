@@ -15,7 +15,8 @@ async fn main() -> Result<(), BoxError> {
     let credentials = Credentials::generate("wanderer", KeyAlgorithm::Ed25519)?;
 
     // The URL names the key, and a redirectory that stays put.
-    let (redirectory, listener) = (Redirectory::new(), TcpListener::bind("127.0.0.1:0").await?);
+    let redirectory = Redirectory::new();
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
     let url =
         HttpsyUrl::from_certificate(credentials.certificate(), [listener.local_addr()?.into()]);
     tokio::spawn(

@@ -16,14 +16,10 @@ use tower_httpsec::{BoxError, HttpsecClientLayer, HttpsecServerLayer, Identity, 
 
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
-    let (alice, bob) = (
-        Identity::generate("alice.example.com")?,
-        Identity::generate("bob.example.com")?,
-    );
-    let (alices_peers, bobs_peers) = (
-        Trust::certificate(bob.certificate()),
-        Trust::certificate(alice.certificate()),
-    );
+    let alice = Identity::generate("alice.example.com")?;
+    let bob = Identity::generate("bob.example.com")?;
+    let alices_peers = Trust::certificate(bob.certificate());
+    let bobs_peers = Trust::certificate(alice.certificate());
 
     println!("Sealed HTTPsec hides all but the method, the host and the path.");
     let server = HttpsecServerLayer::sealed(alice.clone(), alices_peers.clone());
@@ -59,9 +55,12 @@ async fn show(server: HttpsecServerLayer, auth: HttpsecClientLayer) -> Result<()
     // body.
     let seen = Arc::new(Mutex::new(Request::new(Bytes::new())));
     let intermediary = |flip: u8| {
-        let (http, seen) = (http.clone(), seen.clone());
+        let http = http.clone();
+        let seen = seen.clone();
         service_fn(move |request: Request<Body>| {
-            let (http, seen, (head, body)) = (http.clone(), seen.clone(), request.into_parts());
+            let http = http.clone();
+            let seen = seen.clone();
+            let (head, body) = request.into_parts();
             async move {
                 let mut bytes = body.bytes().await?.to_vec();
                 bytes

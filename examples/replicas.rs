@@ -15,10 +15,8 @@ use tower_httpsec::{BoxError, HttpsecClientLayer, HttpsecServerLayer, Identity, 
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
     let redis = std::env::args().nth(1).ok_or("usage: replicas REDIS_URL")?;
-    let (alice, bob) = (
-        Identity::generate("alice.example.com")?,
-        Identity::generate("bob.example.com")?,
-    );
+    let alice = Identity::generate("alice.example.com")?;
+    let bob = Identity::generate("bob.example.com")?;
 
     // Each of these would be a process of its own, with the same key and the same Redis.
     let mut replicas = Vec::new();

@@ -47,7 +47,8 @@ pub(crate) fn carry(prefix: &mut [u8], head: &mut [u8], record: &mut [u8]) {
 }
 
 pub(crate) fn floor() -> Contender {
-    let (mut head, mut record) = ([0; 256 + TAG], [0; 1024 + TAG]);
+    let mut head = [0; 256 + TAG];
+    let mut record = [0; 1024 + TAG];
     repeating(move || {
         carry(&mut [0; 39], &mut head, &mut record);
         carry(&mut [0; 52], &mut head, &mut record);
@@ -56,7 +57,8 @@ pub(crate) fn floor() -> Contender {
 
 /// Seals and opens this many pieces of 16 KiB.
 pub(crate) fn bulk(pieces: usize) -> impl FnMut() + Send {
-    let (key, mut buffer) = (key(&[7; 32]), vec![0; pieces * ((16 << 10) + TAG)]);
+    let key = key(&[7; 32]);
+    let mut buffer = vec![0; pieces * ((16 << 10) + TAG)];
     move || {
         buffer
             .chunks_mut((16 << 10) + TAG)

@@ -61,13 +61,15 @@ where
     R: http_body::Body<Data: Send, Error: std::fmt::Debug> + Send,
     M: Fn(u64) -> Request<Body> + Clone + Send + 'static,
 {
-    let (runtime, mut sent) = (super::runtime(), 0);
+    let runtime = super::runtime();
+    let mut sent = 0;
     let (client, make) = runtime.block_on(start);
     Box::new(move |count| {
         let first = sent;
         sent += count;
         let lane = |lane| {
-            let (mut client, make) = (client.clone(), make.clone());
+            let mut client = client.clone();
+            let make = make.clone();
             async move {
                 for number in (first + lane..sent).step_by(IN_FLIGHT as usize) {
                     let response = client

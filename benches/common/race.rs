@@ -35,7 +35,8 @@ pub(crate) enum Clock {
 impl Clock {
     fn time(self, contender: &mut Contender, count: u64) -> f64 {
         let cpu = || std::time::Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap();
-        let (wall_start, cpu_start) = (Instant::now(), cpu());
+        let wall_start = Instant::now();
+        let cpu_start = cpu();
         contender(count);
         let spent = if let Self::Wall = self {
             wall_start.elapsed()

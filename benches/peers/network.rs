@@ -104,13 +104,15 @@ pub(crate) fn tls() -> Contender {
 pub(crate) async fn serve_tls(
     app: Router,
 ) -> (Client<HttpsConnector<HttpConnector>, Body>, SocketAddr) {
-    let ((client, server), (listener, address)) = (Pki::new().configs(false), listen().await);
+    let (client, server) = Pki::new().configs(false);
+    let (listener, address) = listen().await;
     let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(server));
     let app = TowerToHyperService::new(app.with_state::<()>(()));
     tokio::spawn(async move {
         while let Ok((stream, _)) = listener.accept().await {
             stream.set_nodelay(true).unwrap();
-            let (handshake, app) = (acceptor.accept(stream), app.clone());
+            let handshake = acceptor.accept(stream);
+            let app = app.clone();
             tokio::spawn(async {
                 Builder::new(TokioExecutor::new())
                     .serve_connection(TokioIo::new(handshake.await?), app)
@@ -141,7 +143,8 @@ fn lookups(address: SocketAddr) -> impl Fn(u64) -> Request<Body> + Clone {
 }
 
 pub(crate) fn store(dir: &Path) -> Contender {
-    let (pem, database) = (dir.join("all.pem"), dir.join("store"));
+    let pem = dir.join("all.pem");
+    let database = dir.join("store");
     certificates::write_pem(&pem, CERTIFICATES);
     certificates::import(&pem, &database, CERTIFICATES);
     let service = CertStoreService::new(SqliteCertStore::open_read_only(database).unwrap());

@@ -53,10 +53,8 @@ pub(crate) fn hawk() -> Contender {
             .unwrap();
         request.headers_mut().insert(AUTHORIZATION, write(&sent));
 
-        let (received, digest) = (
-            read(request.headers(), AUTHORIZATION),
-            hash(request.headers(), request.body()),
-        );
+        let received = read(request.headers(), AUTHORIZATION);
+        let digest = hash(request.headers(), request.body());
         let at_server = describe(&request).hash(&digest[..]).request();
         assert!(at_server.validate_header(&received, &credentials.key, Duration::from_secs(60)));
         let mut response: Response<Bytes> = response();
@@ -70,10 +68,8 @@ pub(crate) fn hawk() -> Contender {
             .headers_mut()
             .insert(SERVER_AUTHORIZATION, write(&answer.unwrap()));
 
-        let (at_client, digest) = (
-            describe(&request).request(),
-            hash(response.headers(), response.body()),
-        );
+        let at_client = describe(&request).request();
+        let digest = hash(response.headers(), response.body());
         let expected = at_client
             .make_response_builder(&sent)
             .hash(&digest[..])

@@ -58,10 +58,8 @@ where
             let request = Request::get(format!("{origin}/{mib}"))
                 .body(Body::empty())
                 .unwrap();
-            let (mut body, mut len) = (
-                client.clone().oneshot(request).await.unwrap().into_body(),
-                0,
-            );
+            let mut body = client.clone().oneshot(request).await.unwrap().into_body();
+            let mut len = 0;
             while let Some(frame) = body.frame().await {
                 len += frame.unwrap().data_ref().map_or(0, Bytes::len) as u64;
             }

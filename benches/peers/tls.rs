@@ -94,7 +94,8 @@ impl Pki {
 /// Both ends of a full handshake, in memory.
 pub(crate) fn mutual_handshake(pki: Pki) -> Contender {
     let (client, server) = pki.configs(true);
-    let (client, server) = (Arc::new(client), Arc::new(server));
+    let client = Arc::new(client);
+    let server = Arc::new(server);
     repeating(move || {
         let mut from = Connection::from(
             ClientConnection::new(client.clone(), "localhost".try_into().unwrap()).unwrap(),

@@ -36,14 +36,10 @@ fn measure(client: fn() -> HttpsecClientLayer, server: HttpsecServerLayer) -> f6
     .parse()
     .unwrap();
     crate::common::runtime().block_on(async {
-        let (working, offer) = (
-            client().layer(http_client()),
-            first_message(client(), &url).await,
-        );
-        let (mut latencies, answered) = (
-            [Vec::new(), Vec::new()],
-            std::sync::Arc::new(std::sync::atomic::AtomicU32::new(0)),
-        );
+        let working = client().layer(http_client());
+        let offer = first_message(client(), &url).await;
+        let mut latencies = [Vec::new(), Vec::new()];
+        let answered = std::sync::Arc::new(std::sync::atomic::AtomicU32::new(0));
         for is_flooded in [false, true].repeat(10) {
             let flooder = |_| flood(offer.clone(), answered.clone());
             let mut flood: JoinSet<_> = (0..if is_flooded { FLOODERS } else { 0 })

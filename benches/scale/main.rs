@@ -77,10 +77,8 @@ fn memory() -> Rows {
             allocation_counter::measure(|| usual(1000)).count_total as f64 / 1000.0,
         )
     };
-    let (sealed, standard) = (
-        measure(sealed_client, sealed_server),
-        measure(client, server),
-    );
+    let sealed = measure(sealed_client, sealed_server);
+    let standard = measure(client, server);
     vec![
         ("sealed_bytes_per_token", sealed.0),
         ("sealed_allocations_per_exchange", sealed.1),

@@ -16,7 +16,8 @@ use crate::process::{Server, free_address};
 type Layers = fn() -> (HttpsecClientLayer, HttpsecServerLayer);
 
 pub(crate) fn run() -> Rows {
-    let (dir, address) = (tempfile::tempdir().unwrap(), free_address());
+    let dir = tempfile::tempdir().unwrap();
+    let address = free_address();
     let mut command = Command::new("redis-server");
     command
         .args([
@@ -28,10 +29,8 @@ pub(crate) fn run() -> Rows {
             "",
         ])
         .current_dir(&dir);
-    let (redis, url) = (
-        Server::start(&mut command, address),
-        format!("redis://{address}"),
-    );
+    let redis = Server::start(&mut command, address);
+    let url = format!("redis://{address}");
 
     let sealed = [
         "sealed_redis_round_trips",
@@ -82,7 +81,8 @@ fn measure(redis: &Server, url: &str, layers: Layers) -> [f64; 4] {
     lone(10_000);
     let round_trips = (writes() - before) / 1e4;
 
-    let (mut busy, before) = (on(url, layers, 32), redis.cpu());
+    let mut busy = on(url, layers, 32);
+    let before = redis.cpu();
     busy(64_000);
     [
         round_trips,
@@ -93,7 +93,8 @@ fn measure(redis: &Server, url: &str, layers: Layers) -> [f64; 4] {
 }
 
 fn on(url: &str, layers: Layers, in_flight: u64) -> Contender {
-    let (runtime, (client, server)) = (crate::common::runtime(), layers());
+    let runtime = crate::common::runtime();
+    let (client, server) = layers();
     let store = runtime.block_on(RedisTokenStore::connect(
         url,
         SealingKey::from_secret(&[7; 32]).unwrap(),

@@ -69,7 +69,8 @@ pub(crate) fn run() -> Rows {
 
 impl Pair {
     fn new(dir: &Path, start: fn(&Path, [SocketAddr; 3]) -> [Server; 2]) -> Self {
-        let (mut proxies, entry) = (Vec::new(), free_address());
+        let mut proxies = Vec::new();
+        let entry = free_address();
         let url: Uri = format!("http://{entry}/orders").parse().unwrap();
         let load = load(KIB.len(), async {
             proxies.extend(start(dir, [entry, free_address(), serve(app()).await]));

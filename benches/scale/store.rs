@@ -45,10 +45,8 @@ fn import(dir: &Path, count: u64) -> (f64, f64) {
         .output()
         .unwrap();
     assert!(output.status.success(), "{output:?}");
-    let (seconds, peak) = (
-        start.elapsed().as_secs_f64(),
-        String::from_utf8(output.stdout).unwrap().parse().unwrap(),
-    );
+    let seconds = start.elapsed().as_secs_f64();
+    let peak = String::from_utf8(output.stdout).unwrap().parse().unwrap();
     println!("  importing {count}: {seconds:.1} s, {peak:.0} MiB at most");
     std::fs::remove_file(dir.join("all.pem")).unwrap();
     (seconds, peak)
@@ -75,10 +73,8 @@ fn lookups(dir: &Path, count: u64, in_flight: u64) -> Contender {
         &mut std::io::sink(),
     )
     .unwrap();
-    let (store, mut next) = (
-        SqliteCertStore::open_read_only(dir.join("store")).unwrap(),
-        in_flight << 32,
-    );
+    let store = SqliteCertStore::open_read_only(dir.join("store")).unwrap();
+    let mut next = in_flight << 32;
     repeating_async(async move || {
         next += in_flight;
         let lookup = async |number| {

@@ -10,7 +10,9 @@ use crate::common::race::{Clock, Contender, race};
 type Worker = Box<dyn FnMut(u64) + Send>;
 
 pub(crate) fn run() -> Rows {
-    let (standard, sealed, shared) = (server(), sealed_server(), sealed_client());
+    let standard = server();
+    let sealed = sealed_server();
+    let shared = sealed_client();
     let [
         gcm_one,
         gcm_two,
@@ -64,7 +66,8 @@ fn ciphering() -> Worker {
 }
 
 fn calling(client: HttpsecClientLayer, server: &HttpsecServerLayer) -> Worker {
-    let (runtime, mut stack) = (crate::common::runtime(), stack(client, server.clone()));
+    let runtime = crate::common::runtime();
+    let mut stack = stack(client, server.clone());
     Box::new(move |count| {
         runtime.block_on(async {
             for _ in 0..count {

@@ -38,7 +38,8 @@ fn every_test_that_a_table_names_exists() {
 
 #[test]
 fn every_page_is_linked_and_its_code_is_compiled() {
-    let (readme, front_page) = (read("README.md"), read("src/lib.rs"));
+    let readme = read("README.md");
+    let front_page = read("src/lib.rs");
     for entry in fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/docs")).unwrap() {
         let page = format!("docs/{}", entry.unwrap().file_name().display());
         assert!(

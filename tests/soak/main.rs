@@ -36,10 +36,8 @@ type Http = Client<HttpConnector, Body>;
 #[tokio::test(flavor = "multi_thread")]
 async fn nothing_is_altered_repeated_stuck_or_leaked() {
     let setting = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
-    let (round_len, seed) = (
-        setting("SOAK_REQUESTS", 16_000) / ROUNDS,
-        setting("SOAK_SEED", 1),
-    );
+    let round_len = setting("SOAK_REQUESTS", 16_000) / ROUNDS;
+    let seed = setting("SOAK_SEED", 1);
 
     let ledger = Arc::new(Ledger::new(round_len * ROUNDS));
     let server = Server::start(seed, ledger.clone()).await;
@@ -51,7 +49,8 @@ async fn nothing_is_altered_repeated_stuck_or_leaked() {
     let clients = [standard(), standard().cipher(true), sealed]
         .map(|layer| layer.body_limits(spooling()).layer(http_client()));
 
-    let (mut outcomes, mut levels) = (BTreeMap::<String, u64>::new(), Vec::new());
+    let mut outcomes = BTreeMap::<String, u64>::new();
+    let mut levels = Vec::new();
     for round in 0..ROUNDS {
         let calls = stream::iter(round * round_len..(round + 1) * round_len).map(|number| {
             if number % (round_len / 2).min(10_000) == 99 {
@@ -83,7 +82,8 @@ async fn nothing_is_altered_repeated_stuck_or_leaked() {
             .iter()
             .all(|protocol| outcomes[&format!("{protocol} verified")] > round_len * ROUNDS / 4)
     );
-    let (settled, last) = (levels[2], levels[ROUNDS as usize - 1]);
+    let settled = levels[2];
+    let last = levels[ROUNDS as usize - 1];
     assert!(last.resident_kib < settled.resident_kib + (16 << 10));
     // Each call in flight may have a connection on both sides of the proxy, from each client.
     assert!(

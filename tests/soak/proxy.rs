@@ -144,7 +144,8 @@ impl Proxy {
     }
 
     fn forward_after(self: &Arc<Self>, delay: Duration, request: &Request<Bytes>) {
-        let (proxy, request) = (self.clone(), request.clone());
+        let proxy = self.clone();
+        let request = request.clone();
         tokio::spawn(async move {
             if !delay.is_zero() {
                 tokio::time::sleep(delay).await;

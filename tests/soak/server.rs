@@ -64,7 +64,8 @@ pub(crate) struct Server {
 impl Server {
     pub(crate) async fn start(seed: u64, ledger: Arc<Ledger>) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let (address, restart) = (listener.local_addr().unwrap(), Arc::new(Notify::new()));
+        let address = listener.local_addr().unwrap();
+        let restart = Arc::new(Notify::new());
         let handler = async move |head: http::request::Parts, body: axum::body::Body| {
             // A sealed body can fail after its handler has begun.
             let Ok(body) = body.collect().await else {
@@ -74,7 +75,8 @@ impl Server {
             ledger.record(&call, &head, body);
             call.response()
         };
-        let (app, restarted) = (axum::Router::new().fallback(handler), restart.clone());
+        let app = axum::Router::new().fallback(handler);
+        let restarted = restart.clone();
         tokio::spawn(async move {
             loop {
                 let layer = HttpsecServerLayer::sealed(identity("alice"), trust("bob"))

@@ -174,7 +174,8 @@ pub(crate) async fn serve_tls(credentials: &Credentials, app: axum::Router) -> S
     let app = hyper_util::service::TowerToHyperService::new(app);
     tokio::spawn(async move {
         while let Ok((stream, _)) = listener.accept().await {
-            let (handshake, app) = (acceptor.accept(stream), app.clone());
+            let handshake = acceptor.accept(stream);
+            let app = app.clone();
             tokio::spawn(async move {
                 let builder = hyper_util::server::conn::auto::Builder::new(TokioExecutor::new());
                 builder

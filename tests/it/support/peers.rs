@@ -58,10 +58,8 @@ pub(crate) fn link_file(name: &str) -> Vec<u8> {
 
 /// What another tool says of such a file.
 pub(crate) fn hash_of(kind: &str, name: &str) -> String {
-    let (hashes, start) = (
-        String::from_utf8(link_file("hashes")).unwrap(),
-        format!("{kind} {name} "),
-    );
+    let hashes = String::from_utf8(link_file("hashes")).unwrap();
+    let start = format!("{kind} {name} ");
     hashes
         .lines()
         .find_map(|line| line.strip_prefix(&start))

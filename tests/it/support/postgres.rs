@@ -18,7 +18,8 @@ pub(crate) struct Postgres {
 
 impl Postgres {
     pub(crate) async fn start() -> Self {
-        let (dir, ca) = (Scratch::new(), authority("ca"));
+        let dir = Scratch::new();
+        let ca = authority("ca");
         dir.save("ca", &ca);
         let (key, certificate) = dir.save("tls", &issue(&ca, "127.0.0.1", as_is));
         fs::set_permissions(&key, fs::Permissions::from_mode(0o600)).unwrap();

@@ -96,7 +96,8 @@ impl Proxy {
 
     pub(crate) async fn varnish(upstream: &str) -> Self {
         Self::start(|dir, port| {
-            let (listen, state) = (format!("127.0.0.1:{port}"), dir.path("state"));
+            let listen = format!("127.0.0.1:{port}");
+            let state = dir.path("state");
             let options = [
                 "-F",
                 "-j",
@@ -134,7 +135,8 @@ impl Proxy {
     }
 
     async fn start(configure: impl FnOnce(&Scratch, u16) -> Command) -> Self {
-        let (dir, port) = (Scratch::new(), free_port());
+        let dir = Scratch::new();
+        let port = free_port();
         // Started by root, some go on as another user.
         std::fs::set_permissions(dir.root(), PermissionsExt::from_mode(0o777)).unwrap();
         let mut command = configure(&dir, port);

@@ -51,7 +51,8 @@ pub(crate) struct Cups {
 
 impl Cups {
     pub(crate) async fn start(credentials: &Credentials) -> Self {
-        let (dir, port) = (Scratch::new(), free_port());
+        let dir = Scratch::new();
+        let port = free_port();
         for folder in ["state", "cache", "spool/tmp", "log"] {
             std::fs::create_dir_all(dir.path(folder)).unwrap();
         }
@@ -90,7 +91,8 @@ pub(crate) struct Nginx {
 impl Nginx {
     /// Its access log has each request's body.
     pub(crate) async fn start(port: u16, locations: &str) -> Self {
-        let (dir, authority) = (Scratch::new(), super::authority("ca.example.com"));
+        let dir = Scratch::new();
+        let authority = super::authority("ca.example.com");
         let (key, certificate) =
             dir.save("tls", &super::issue(&authority, "127.0.0.1", super::as_is));
         dir.save("ca", &authority);
