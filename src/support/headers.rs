@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-/// The items of every line, trimmed.
+/// The items in all the lines of a header, trimmed. Empty items are left out.
 pub(crate) fn items<'a>(
     headers: &'a HeaderMap,
     name: &HeaderName,
@@ -14,12 +14,13 @@ pub(crate) fn items<'a>(
         .filter(|item| !item.is_empty())
 }
 
-/// Whether `item` is listed, in any case.
+/// Whether a header lists `item`, in upper or lower case.
 pub(crate) fn lists(headers: &HeaderMap, name: &HeaderName, item: &str) -> bool {
     items(headers, name).any(|found| found.eq_ignore_ascii_case(item.as_bytes()))
 }
 
-/// Adds `item` at the end, and leaves one line: many readers look at only one.
+/// Adds `item` at the end of a header's list. The result is one line, since many readers look only
+/// at the first.
 pub(crate) fn add_to_list(headers: &mut HeaderMap, name: HeaderName, item: &'static str) {
     if !headers.contains_key(&name) {
         headers.insert(name, HeaderValue::from_static(item));
@@ -34,13 +35,15 @@ pub(crate) fn add_to_list(headers: &mut HeaderMap, name: HeaderName, item: &'sta
     headers.insert(name, list);
 }
 
-/// Joins pieces of header values.
+/// Joins pieces of valid header values into one comma-separated value.
 pub(crate) fn join<'a>(items: impl Iterator<Item = &'a [u8]>) -> HeaderValue {
-    HeaderValue::try_from(items.collect::<Vec<_>>().join(&b", "[..]))
-        .expect("pieces of valid values are valid")
+    let items: Vec<&[u8]> = items.collect();
+    let joined = items.join(b", ".as_slice());
+    HeaderValue::try_from(joined).expect("pieces of valid values are valid")
 }
 
-/// The part of an item or of a media type before its parameters.
+/// The part of an item or of a media type before its parameters: `text/html` in
+/// `text/html; charset=utf-8`.
 pub(crate) fn essence(value: &[u8]) -> &[u8] {
     value
         .split(|byte| *byte == b';')

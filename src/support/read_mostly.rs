@@ -4,8 +4,10 @@ use std::sync::PoisonError;
 
 use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteGuard};
 
-/// Readers on different threads take different locks, even to read the same entry. A writer takes
-/// them all.
+/// A read-write lock that has one shard for each reading thread, and ignores poisoning.
+///
+/// The readers of an ordinary lock all write to one counter, so threads slow each other down even
+/// when nobody writes. Here a reader takes only its own shard, and a writer takes them all.
 #[derive(Default)]
 pub(crate) struct ReadMostly<T>(ShardedLock<T>);
 

@@ -8,8 +8,11 @@ use crate::BoxError;
 
 pub(crate) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
-/// Keeps a future that few requests need out of its caller's, and out of its stack frame. With
-/// `Box::pin`, every poll would pay for room to build it in.
+/// Boxes a future that few requests need, such as a handshake's.
+///
+/// An async function is as large as the largest future that it awaits, and every request would pay
+/// for moving those bytes. `start` builds the future here and not in the caller, whose stack frame
+/// would otherwise need room for it on every poll.
 #[cfg(feature = "httpsec")]
 #[cold]
 #[inline(never)]
@@ -19,16 +22,13 @@ pub(crate) fn boxed_slow_path<'a, F: Future + Send + 'a>(
     Box::pin(start())
 }
 
-/// Runs `work` off the async threads. Its panic is the caller's.
+/// Runs `work` on a thread that may block. If it panics, so does the caller.
 pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work)
-        .await
-        .map_err(tokio::task::JoinError::try_into_panic)
-    {
+    match tokio::task::spawn_blocking(work).await {
         Ok(output) => output,
-        Err(Ok(panic)) => std::panic::resume_unwind(panic),
-        // The runtime is shutting down, and will drop this task too.
-        Err(Err(_)) => std::future::pending().await,
+        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+        // The work was cancelled because the runtime is shutting down, which drops this task too.
+        Err(_) => std::future::pending().await,
     }
 }
 
@@ -43,7 +43,8 @@ pub(crate) async fn within<T, E: Into<BoxError>>(
     }
 }
 
-/// No lock here guards an invariant that a panic could break.
+/// Locks `mutex`, even if it is poisoned. No lock in this crate guards an invariant that a panic
+/// could break.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -54,7 +55,7 @@ pub(crate) fn take_ready<S: Clone>(service: &mut S) -> S {
     std::mem::replace(service, clone)
 }
 
-/// Defines a public future that hides a boxed one.
+/// Defines a public future type that wraps a boxed future, so that the API does not expose the box.
 macro_rules! opaque_future {
     ($(#[$doc:meta])* $name:ident $(<$generic:ident>)?, $output:ty) => {
         $(#[$doc])*

@@ -1,9 +1,10 @@
 //! A client's TLS connection, as hyper wants it.
 
+/// A TLS connection over TCP. It is boxed because rustls's state is large.
 pub(crate) type Tls =
     Box<hyper_util::rt::TokioIo<tokio_rustls::client::TlsStream<tokio::net::TcpStream>>>;
 
-/// Implements hyper's I/O traits for a struct with a field `tls`.
+/// Implements hyper's I/O traits for a struct, by forwarding each call to its field `tls`.
 macro_rules! forward_io {
     ($name:ident) => {
         const _: () = {

@@ -76,7 +76,8 @@ where
         self.is_ready = false;
         let response = self.service.call(request).await.map_err(transport_error)?;
 
-        // `ReqwestService` marks a response if its client added headers outside the seal.
+        // `ReqwestService` does not send a sealed request if its client would add headers outside
+        // the seal. It gives a response with this extension instead.
         #[cfg(feature = "reqwest")]
         if let Some(leak) = response.extensions().get() {
             return Err(super::reqwest::refusal(leak));
