@@ -106,7 +106,8 @@ pub(crate) async fn exchange(stack: &mut impl Stack) {
         .call(request(&URL))
         .await
         .unwrap();
-    assert!(response.status() == 200 && response.extensions().get::<Peer>().is_some());
+    assert_eq!(response.status(), 200);
+    assert!(response.extensions().get::<Peer>().is_some());
     assert_eq!(response.into_body().bytes().await.unwrap().len(), KIB.len());
 }
 
