@@ -101,7 +101,7 @@ pub fn url_comparison(input: &[u8]) {
     let target = Target {
         uri: &uri,
         headers: &headers,
-        proven: None,
+        proven_authority: None,
     };
     checked(target.check(signed, public.as_slice()));
 

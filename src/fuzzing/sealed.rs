@@ -75,7 +75,7 @@ pub fn sealed_head(input: &[u8]) {
         method: &request.method,
         url,
         headers: &request.headers,
-        length: None,
+        added_length: None,
     };
     let Some((text, _)) = checked(raw::exchange().seal_request(&raw::secrets(), &head)) else {
         return;

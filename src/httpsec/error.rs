@@ -107,7 +107,7 @@ impl Error {
     }
 
     /// Records whether the request is known not to have reached the application.
-    pub(crate) fn unsent(mut self, is_unsent: bool) -> Self {
+    pub(crate) fn with_unsent(mut self, is_unsent: bool) -> Self {
         self.is_unsent = is_unsent;
         self
     }

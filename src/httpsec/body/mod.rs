@@ -26,9 +26,7 @@ pub(crate) mod standard;
 
 use foreign::Foreign;
 pub use limits::BodyLimits;
-pub(crate) use sealed::{Fault, Outgoing};
 pub use standard::{EndlessBody, UnauthenticatedBody};
-pub(crate) use standard::{Spooler, is_endless};
 
 /// How long a body that was dropped early is read at most. See [`Body::lingering`].
 const MAX_LINGER: Duration = Duration::from_secs(2);

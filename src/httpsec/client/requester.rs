@@ -50,7 +50,8 @@ impl Requester {
                     &mut sends,
                     &mut transport,
                 );
-                call.await.map_err(|error| error.unsent(sends.is_unsent()))
+                call.await
+                    .map_err(|error| error.with_unsent(sends.is_unsent()))
             }),
             Protocol::Sealed => Box::pin(async move {
                 let call = sealed::send(
@@ -61,7 +62,8 @@ impl Requester {
                     &mut sends,
                     &mut transport,
                 );
-                call.await.map_err(|error| error.unsent(sends.is_unsent()))
+                call.await
+                    .map_err(|error| error.with_unsent(sends.is_unsent()))
             }),
         }
     }

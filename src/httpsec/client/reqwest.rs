@@ -119,7 +119,7 @@ impl Middleware for LeakCheckedLayer {
 
 /// The error for a call that was not sent, because the client would leak headers.
 pub(super) fn refusal(leak: &Leak) -> Error {
-    Error::new(ErrorKind::InvalidRequest, leak).unsent(true)
+    Error::new(ErrorKind::InvalidRequest, leak).with_unsent(true)
 }
 
 /// The middleware after the layer, and the reqwest client, as the transport of one call.

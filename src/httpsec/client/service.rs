@@ -36,7 +36,7 @@ where
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
         self.inner
             .poll_ready(cx)
-            .map_err(|cause| transport_error(cause).unsent(true))
+            .map_err(|cause| transport_error(cause).with_unsent(true))
     }
 
     fn call(&mut self, request: Request<B>) -> ClientFuture {

@@ -10,7 +10,7 @@ use tower::Layer;
 
 use super::HttpsecServer;
 use super::settings::Responder;
-use crate::httpsec::body::Spooler;
+use crate::httpsec::body::standard::Spooler;
 use crate::httpsec::tokens::{MemoryTokenStore, TokenLimits, TokenStore, Tokens};
 use crate::httpsec::workers::Workers;
 use crate::httpsec::{

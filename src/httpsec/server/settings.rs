@@ -9,7 +9,7 @@ use http::request::Parts;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::sealed::Uploads;
-use crate::httpsec::body::Spooler;
+use crate::httpsec::body::standard::Spooler;
 use crate::httpsec::outside::OuterHeaderRules;
 use crate::httpsec::protocol::Target;
 use crate::httpsec::tokens::{MemoryTokenStore, TokenLimits, Tokens};
@@ -144,14 +144,14 @@ impl Responder {
     pub(super) fn check_url(&self, signed: &str, head: &Parts) -> Result<(), Error> {
         // Over HTTPSY, the connection itself shows which key-id was reached.
         #[cfg(feature = "httpsy")]
-        let proven = head.extensions.get().map(crate::httpsy::Secured::authority);
+        let proven_authority = head.extensions.get().map(crate::httpsy::Secured::authority);
         #[cfg(not(feature = "httpsy"))]
-        let proven = None;
+        let proven_authority = None;
 
         let target = Target {
             uri: received_uri(head),
             headers: &head.headers,
-            proven,
+            proven_authority,
         };
         target.check(signed, &self.public_urls)
     }

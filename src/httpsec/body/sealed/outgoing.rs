@@ -8,7 +8,7 @@ use super::sealing::{BATCH_LEN, Sealing};
 use crate::httpsec::body::guarded::Guarded;
 use crate::httpsec::body::limits::check_size;
 use crate::httpsec::body::{Body, BodyLimits, Inner};
-use crate::httpsec::protocol::sealed::{Framing, RecordWriter, sealed_len};
+use crate::httpsec::protocol::sealed::{DeclaredBody, RecordWriter, sealed_len};
 use crate::httpsec::trust::Approval;
 use crate::httpsec::{Error, ErrorKind};
 
@@ -30,8 +30,8 @@ pub(crate) struct Outgoing {
 impl Outgoing {
     /// Fails if `headers` and `body` disagree about the length, or if it is over the limit.
     pub(crate) fn new(headers: &HeaderMap, body: Body, limits: &BodyLimits) -> Result<Self, Error> {
-        let framing = Framing::of(headers)?;
-        let declared = framing.length;
+        let declared_body = DeclaredBody::of(headers)?;
+        let declared = declared_body.length;
         let hinted = body.size_hint().exact();
         if let Some(declared) = declared
             && let Some(hinted) = hinted
@@ -42,7 +42,7 @@ impl Outgoing {
             return Err(Error::new(ErrorKind::Body, message));
         }
 
-        let is_sized = declared.or(hinted).is_some() && !framing.announces_trailers;
+        let is_sized = declared.or(hinted).is_some() && !declared_body.announces_trailers;
         let is_empty = body.is_end_stream() || (is_sized && hinted == Some(0));
         let needs_length = is_sized && !is_empty && declared.is_none();
         let added_length = if needs_length { hinted } else { None };

@@ -160,7 +160,7 @@ impl Call<'_> {
             method: &head.method,
             url: &self.destination.url,
             headers: &head.headers,
-            length: body.added_length,
+            added_length: body.added_length,
         };
         let (sealed_head, writer) = exchange.seal_request(&arrangement.secrets, &inner_head)?;
 

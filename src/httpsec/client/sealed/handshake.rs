@@ -10,7 +10,9 @@ use crate::httpsec::client::route::Route;
 use crate::httpsec::client::settings::Settings;
 use crate::httpsec::client::transport::Transport;
 use crate::httpsec::protocol::Token;
-use crate::httpsec::protocol::sealed::{Answer, MAX_ANSWER, Message, Offer, Secrets, signature};
+use crate::httpsec::protocol::sealed::{
+    Answer, MAX_ANSWER_LEN, Message, Offer, Secrets, signature,
+};
 use crate::httpsec::{Body, Claim, Error, ErrorKind, Identity, Peer, Protocol};
 
 /// What a handshake leaves with the requester.
@@ -69,7 +71,11 @@ pub(super) async fn shake_hands(
     let signer = identity.clone();
     let finish_and_sign = move || {
         let (token, secrets, transcript) = offer.finish(&answer)?;
-        Ok::<_, Error>((token, secrets, signer.sign(&transcript.of_requester())))
+        Ok::<_, Error>((
+            token,
+            secrets,
+            signer.sign(&transcript.signed_by_requester()),
+        ))
     };
     let finished = settings.workers.run_quick(is_quick, finish_and_sign);
     let (token, secrets, signing) = finished.await?;
@@ -86,12 +92,12 @@ pub(super) async fn shake_hands(
     })
 }
 
-/// Reads the body that holds an answer, up to [`MAX_ANSWER`] bytes.
+/// Reads the body that holds an answer, up to [`MAX_ANSWER_LEN`] bytes.
 async fn read_answer(body: Body) -> Result<Bytes, Error> {
-    let limited = Body::new(Limited::new(body, MAX_ANSWER));
+    let limited = Body::new(Limited::new(body, MAX_ANSWER_LEN));
     match limited.bytes().await {
         Err(error) if error.kind() == ErrorKind::TooLarge => {
-            let message = format_args!("the answer is over the limit of {MAX_ANSWER} bytes");
+            let message = format_args!("the answer is over the limit of {MAX_ANSWER_LEN} bytes");
             Err(Error::new(ErrorKind::TooLarge, message))
         }
         result => result,

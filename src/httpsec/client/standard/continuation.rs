@@ -71,7 +71,7 @@ impl Settings {
             Payload::Stream(body) => (std::mem::take(body), None),
         };
         exchange
-            .seal_request(&mut head.headers, digest.as_ref())
+            .protect_request(&mut head.headers, digest.as_ref())
             .map_err(|error| match error.kind() {
                 // The malformed header is the caller's, and not a peer's.
                 ErrorKind::Malformed => error.with_kind(ErrorKind::InvalidRequest),

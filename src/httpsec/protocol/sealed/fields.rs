@@ -96,26 +96,26 @@ pub(crate) fn is_hop_by_hop(name: &HeaderName) -> bool {
 
 /// What the headers of a message that is to be sent declare about its body.
 #[derive(Default)]
-pub(crate) struct Framing {
+pub(crate) struct DeclaredBody {
     /// The value of `Content-Length`.
     pub(crate) length: Option<u64>,
     /// Whether there is a `Trailer` header.
     pub(crate) announces_trailers: bool,
 }
 
-impl Framing {
+impl DeclaredBody {
     /// Fails on a `Content-Length` that the receiver would refuse: a repeated one, or one that is
     /// not a number.
     pub(crate) fn of(headers: &HeaderMap) -> Result<Self, Error> {
-        let mut framing = Self::default();
+        let mut declared_body = Self::default();
         for (name, value) in headers {
             if name == TRAILER {
-                framing.announces_trailers = true;
+                declared_body.announces_trailers = true;
             } else if name == CONTENT_LENGTH {
-                set_length_once(&mut framing.length, value)?;
+                set_length_once(&mut declared_body.length, value)?;
             }
         }
-        Ok(framing)
+        Ok(declared_body)
     }
 }
 

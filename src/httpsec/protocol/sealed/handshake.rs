@@ -19,7 +19,7 @@ use crate::primitives::hybrid::{self, ANSWER_LEN, OFFER_LEN};
 
 /// The most bytes that a requester reads of an answer, which is not authenticated until it is
 /// whole.
-pub(crate) const MAX_ANSWER: usize = 32 << 10;
+pub(crate) const MAX_ANSWER_LEN: usize = 32 << 10;
 /// The most certificates that a stranger can make either end parse.
 const MAX_CERTIFICATES: usize = 8;
 /// The most bytes of DER in a chain. An offer with such a chain still fits the `Httpsec` header.
@@ -116,8 +116,8 @@ pub(crate) struct Acceptance {
 }
 
 impl Acceptance {
-    /// Adds the signature of [`Transcript::of_responder`], and returns the answer to send and the
-    /// secrets to keep.
+    /// Adds the signature of [`Transcript::signed_by_responder`], and returns the answer to send
+    /// and the secrets to keep.
     pub(crate) fn finish(mut self, signature: &[u8]) -> (Vec<u8>, Secrets) {
         put_vec(&mut self.answer, signature);
         (self.answer, self.secrets)
@@ -162,7 +162,8 @@ impl Answer {
     pub(super) fn verify(&self, offer: &[u8]) -> Result<Transcript, Error> {
         let transcript = transcript(offer, &self.signed);
         let leaf_key = self.from.chain[0].public_key();
-        if signature::verify(leaf_key, &transcript.of_responder(), &self.signature).is_err() {
+        if signature::verify(leaf_key, &transcript.signed_by_responder(), &self.signature).is_err()
+        {
             let message = format_args!(
                 "the signature of {} is wrong: the handshake was changed on the way",
                 self.from.id

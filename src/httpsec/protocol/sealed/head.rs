@@ -72,7 +72,7 @@ impl Exchange {
         put_vec(&mut message, head.proof);
         put_vec(&mut message, head.method.as_str().as_bytes());
         put_vec(&mut message, head.url.as_bytes());
-        fields::write(head.headers, head.length, &mut message)?;
+        fields::write(head.headers, head.added_length, &mut message)?;
 
         seal_head(self.request_key(secrets), message, REQUEST_PREFIX_LEN)
     }
@@ -93,7 +93,7 @@ impl Exchange {
         message.extend_from_slice(&prefix);
         message.push(head.has_body.into());
         message.extend_from_slice(&head.status.as_u16().to_be_bytes());
-        fields::write(head.headers, head.length, &mut message)?;
+        fields::write(head.headers, head.added_length, &mut message)?;
 
         seal_head(key, message, RESPONSE_PREFIX_LEN)
     }
@@ -152,7 +152,7 @@ pub(crate) struct RequestHead<'a> {
     pub(crate) url: &'a str,
     pub(crate) headers: &'a HeaderMap,
     /// A `content-length` to add, when `headers` has none.
-    pub(crate) length: Option<u64>,
+    pub(crate) added_length: Option<u64>,
 }
 
 /// The head of an inner response that is to be sealed.
@@ -162,7 +162,7 @@ pub(crate) struct ResponseHead<'a> {
     pub(crate) status: StatusCode,
     pub(crate) headers: &'a HeaderMap,
     /// A `content-length` to add, when `headers` has none.
-    pub(crate) length: Option<u64>,
+    pub(crate) added_length: Option<u64>,
 }
 
 /// A request as the responder received it.

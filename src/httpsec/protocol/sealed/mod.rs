@@ -85,8 +85,8 @@ mod tests;
 mod vectors;
 mod wire;
 
-pub(crate) use fields::{Framing, is_hop_by_hop};
-pub(crate) use handshake::{Answer, MAX_ANSWER, Offer, ReceivedOffer};
+pub(crate) use fields::{DeclaredBody, is_hop_by_hop};
+pub(crate) use handshake::{Answer, MAX_ANSWER_LEN, Offer, ReceivedOffer};
 pub(crate) use head::{
     Exchange, OpenedRequest, RequestHead, ResponseHead, SealedRequest, SealedResponse, is_bodiless,
 };

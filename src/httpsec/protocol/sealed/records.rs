@@ -179,7 +179,7 @@ impl Pending {
 /// The plaintext of a record of trailers. All the trailers must fit that one record.
 fn encode_trailers(trailers: &HeaderMap) -> Result<Vec<u8>, Error> {
     // The receiver refuses a bad `content-length` among trailers too, so that is checked here.
-    fields::Framing::of(trailers)?;
+    fields::DeclaredBody::of(trailers)?;
 
     let mut encoded = Vec::new();
     fields::write(trailers, None, &mut encoded)?;

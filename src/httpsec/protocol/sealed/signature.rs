@@ -13,12 +13,12 @@ use crate::primitives::signature::{self, Curve};
 
 impl Transcript {
     /// What the responder signs.
-    pub(crate) fn of_responder(&self) -> Vec<u8> {
+    pub(crate) fn signed_by_responder(&self) -> Vec<u8> {
         [b"httpsec sealed 1 responder".as_slice(), &self.0].concat()
     }
 
     /// What the requester signs, as its proof.
-    pub(crate) fn of_requester(&self) -> Vec<u8> {
+    pub(crate) fn signed_by_requester(&self) -> Vec<u8> {
         [b"httpsec sealed 1 requester".as_slice(), &self.0].concat()
     }
 }

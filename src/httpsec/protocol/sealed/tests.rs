@@ -177,7 +177,7 @@ fn a_sender_keeps_to_the_limits() {
             has_body: true,
             status: StatusCode::OK,
             headers: &headers,
-            length: None,
+            added_length: None,
         };
         raw::exchange()
             .seal_response(&raw::secrets(), &head, [0; 12])

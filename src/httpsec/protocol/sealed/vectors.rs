@@ -59,7 +59,7 @@ fn check_handshake(case: &Value) -> (Token, Secrets) {
         .unwrap();
     let signature = signature::sign(
         responder.private_key(),
-        &acceptance.transcript.of_responder(),
+        &acceptance.transcript.signed_by_responder(),
     )
     .unwrap();
     let (ours, _) = acceptance.finish(&signature);
@@ -73,8 +73,8 @@ fn check_handshake(case: &Value) -> (Token, Secrets) {
     let verify = |message: Vec<u8>| {
         signature::verify(from.chain[0].public_key(), &message, &hex(&case["proof"]))
     };
-    assert_eq!(verify(transcript.of_requester()), Ok(()));
-    assert_eq!(verify(transcript.of_responder()), Err(Failed));
+    assert_eq!(verify(transcript.signed_by_requester()), Ok(()));
+    assert_eq!(verify(transcript.signed_by_responder()), Err(Failed));
 
     let secrets = Secrets::derive(&hex(&case["shared_secret"]), &transcript);
     let mut bytes = Vec::new();
@@ -112,7 +112,7 @@ fn check_exchange(case: &Value, recorded: &Value, token: Token, secrets: &Secret
         method: &method,
         url,
         headers: &headers,
-        length: None,
+        added_length: None,
     };
     let Message::Request(sealed) =
         check_sealing(request, exchange.seal_request(secrets, &head).unwrap())
@@ -138,7 +138,7 @@ fn check_exchange(case: &Value, recorded: &Value, token: Token, secrets: &Secret
         has_body: has_body(response),
         status,
         headers: &headers,
-        length: None,
+        added_length: None,
     };
     let sealed = exchange
         .seal_response(secrets, &head, salt(response))

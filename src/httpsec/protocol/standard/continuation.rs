@@ -92,7 +92,7 @@ impl Exchange<'_> {
     }
 
     /// Adds `Authorization` to a request. `digest` is `None` for a body that is not authenticated.
-    pub(crate) fn seal_request(
+    pub(crate) fn protect_request(
         &self,
         headers: &mut HeaderMap,
         digest: Option<&Digest>,
@@ -107,7 +107,7 @@ impl Exchange<'_> {
     /// Adds `WWW-Authenticate` to a response, and keeps the response out of shared caches.
     ///
     /// `now` is the time as an HTTP date, which becomes `Expires` (section 5.3).
-    pub(crate) fn seal_response(
+    pub(crate) fn protect_response(
         &self,
         status: StatusCode,
         headers: &mut HeaderMap,

@@ -150,7 +150,7 @@ fn check_continuation(recorded: &Value, token: &str, keys: &Keys) {
         &mut exchange.request_cipher(),
     );
     let mut sent = received.clone();
-    exchange.seal_request(&mut sent, Some(&digest)).unwrap();
+    exchange.protect_request(&mut sent, Some(&digest)).unwrap();
     check_header(
         request,
         &exchange,
@@ -169,7 +169,7 @@ fn check_continuation(recorded: &Value, token: &str, keys: &Keys) {
     let mut sent = received.clone();
     sent.remove(WWW_AUTHENTICATE);
     exchange
-        .seal_response(status, &mut sent, Some(&digest), received[EXPIRES].clone())
+        .protect_response(status, &mut sent, Some(&digest), received[EXPIRES].clone())
         .unwrap();
     check_header(
         response,

@@ -32,7 +32,7 @@ pub(crate) struct Target<'a> {
     pub(crate) headers: &'a HeaderMap,
     /// The authority that the connection itself proves, which for HTTPSY is the key-id and not
     /// `Host`.
-    pub(crate) proven: Option<&'a str>,
+    pub(crate) proven_authority: Option<&'a str>,
 }
 
 impl Target<'_> {
@@ -89,7 +89,7 @@ impl Target<'_> {
     /// Whether the request, whose host is `host`, went to the `signed` origin.
     fn has_origin(&self, signed: &Origin<'_>, host: Option<&str>) -> bool {
         let host = match signed.scheme {
-            "httpsy" => self.proven,
+            "httpsy" => self.proven_authority,
             // A signed https may arrive as http, behind a proxy that ends TLS. A signed http may
             // not arrive as https.
             "http" if self.uri.scheme_str() == Some("https") => None,
@@ -161,7 +161,7 @@ mod tests {
         let target = Target {
             uri: &uri.parse().unwrap(),
             headers: &headers,
-            proven: None,
+            proven_authority: None,
         };
         let Err(error) = target.check(signed, public) else {
             return true;

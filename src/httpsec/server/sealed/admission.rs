@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::reply::Reply;
 use super::target;
 use super::uploads::UploadGuard;
-use crate::httpsec::body::Fault;
+use crate::httpsec::body::sealed::Fault;
 use crate::httpsec::protocol::sealed::{
     Keys, OpenedRequest, RecordReader, SealedRequest, Transcript, replaces, signature,
 };
@@ -35,7 +35,7 @@ pub(super) struct Admitted<'a> {
 }
 
 /// The parts of a sealed head that are for the responder, and not for the application.
-struct Unsealed {
+struct ResponderParts {
     /// The requester's signature of the handshake. It is ignored once the token is proven.
     proof: Bytes,
     /// The tokens that the requester has dropped, and asks to have ended.
@@ -64,7 +64,7 @@ pub(super) async fn admit<'a>(
     let entry = entry.ok_or_else(unknown_token)?;
 
     // Step 2: open the head, and check it against the outer one.
-    let Unsealed {
+    let ResponderParts {
         proof,
         replaced,
         records,
@@ -123,7 +123,7 @@ fn replace_head(
     responder: &Responder,
     request: OpenedRequest,
     head: &mut Parts,
-) -> Result<Unsealed, Error> {
+) -> Result<ResponderParts, Error> {
     let OpenedRequest {
         proof,
         method,
@@ -145,7 +145,7 @@ fn replace_head(
     head.extensions.insert(outer_headers);
     head.extensions.insert(SignedUrl(url));
 
-    Ok(Unsealed {
+    Ok(ResponderParts {
         proof,
         replaced,
         records,
@@ -174,7 +174,7 @@ async fn check_proof(
     }
 
     let key = entry.peer.public_key().clone();
-    let signed = transcript.of_requester();
+    let signed = transcript.signed_by_requester();
     let is_quick = signature::is_quick(&key);
     let verify = move || signature::verify(&key, &signed, &proof);
     if responder.workers.run_quick(is_quick, verify).await.is_err() {

@@ -7,7 +7,7 @@ use http::{Request, Response};
 
 use super::CHALLENGE;
 use super::admission::{self, Admitted};
-use crate::httpsec::body::Fault;
+use crate::httpsec::body::sealed::Fault;
 use crate::httpsec::protocol::sealed::{RecordReader, SealedRequest};
 use crate::httpsec::server::application::Application;
 use crate::httpsec::server::rejection;

@@ -40,7 +40,7 @@ pub(super) async fn answer(
     let is_quick = signature::is_quick(identity.certificate().public_key());
     let accept_and_sign = move || {
         let acceptance = offer.accept(identity.id(), identity.chain(), token)?;
-        let signing = identity.sign(&acceptance.transcript.of_responder());
+        let signing = identity.sign(&acceptance.transcript.signed_by_responder());
         Ok::<_, Error>((acceptance, signing))
     };
     let (acceptance, signing) = responder

@@ -10,10 +10,10 @@ use http::response::Parts;
 use http::{HeaderName, HeaderValue, Method, Response, StatusCode};
 use http_body::Body as _;
 
-use crate::httpsec::body::{Fault, Outgoing};
+use crate::httpsec::body::sealed::{Fault, Outgoing};
 use crate::httpsec::protocol::NO_STORE;
 use crate::httpsec::protocol::sealed::{
-    Exchange, Framing, Keys, MEDIA_TYPE, ResponseHead, is_bodiless,
+    DeclaredBody, Exchange, Keys, MEDIA_TYPE, ResponseHead, is_bodiless,
 };
 use crate::httpsec::server::rejection;
 use crate::httpsec::server::settings::Responder;
@@ -105,7 +105,7 @@ impl Reply {
         // A response to HEAD tells the length that a GET would have got. axum adds that only after
         // this layer, outside the seal. A length of 0 is left out, since an inner layer may have
         // taken the real body off already.
-        let declared_length = Framing::of(&head.headers)?.length;
+        let declared_length = DeclaredBody::of(&head.headers)?.length;
         let get_would_have_body = !is_bodiless(&Method::GET, head.status);
         let mut outgoing = Outgoing::none();
         if get_would_have_body && declared_length.is_none() {
@@ -126,7 +126,7 @@ impl Reply {
             has_body: body.has_body,
             status: head.status,
             headers: &head.headers,
-            length: body.added_length,
+            added_length: body.added_length,
         };
         let secrets = &self.entry.keys.secrets;
         let salt = random();

@@ -65,7 +65,10 @@ impl Rogue {
     }
 
     async fn proof_by(&self, signer: &Identity) -> Vec<u8> {
-        signer.sign(&self.transcript.of_requester()).await.unwrap()
+        signer
+            .sign(&self.transcript.signed_by_requester())
+            .await
+            .unwrap()
     }
 
     /// Sends a GET on lane 0, and returns why it was rejected, if it was.
@@ -87,7 +90,7 @@ impl Rogue {
             method: &method,
             url,
             headers: &self.fields,
-            length: None,
+            added_length: None,
         };
         let exchange = Exchange::new(self.token, LaneCount::new(0, count).unwrap(), [0; 12]);
         let mut request = Request::builder()
@@ -126,7 +129,10 @@ async fn only_the_proof_authenticates_and_a_wrong_one_ends_the_token() {
     assert_eq!(first.call(3, b"wrong").await, None);
     assert_eq!(first.call(4, b"").await, None);
 
-    let as_responder = bob.sign(&second.transcript.of_responder()).await.unwrap();
+    let as_responder = bob
+        .sign(&second.transcript.signed_by_responder())
+        .await
+        .unwrap();
     assert_eq!(
         second.call(1, &as_responder).await,
         Some(ErrorKind::BadKeyExchange)
@@ -316,7 +322,7 @@ async fn a_request_with_more_than_its_content_length_is_refused_though_its_reade
             method: &Method::POST,
             url: "http://a/",
             headers: &HeaderMap::new(),
-            length: Some(declared.len() as u64),
+            added_length: Some(declared.len() as u64),
         };
         let exchange = Exchange::new(rogue.token, LaneCount::new(0, 1).unwrap(), [0; 12]);
         let (text, writer) = exchange.seal_request(&rogue.secrets, &head).unwrap();
@@ -358,7 +364,7 @@ async fn a_response_with_more_than_its_content_length_fails_though_its_reader_st
                     has_body: true,
                     status: StatusCode::OK,
                     headers: &HeaderMap::new(),
-                    length,
+                    added_length: length,
                 };
                 let (text, writer) = sealed
                     .exchange

@@ -9,7 +9,7 @@ use std::sync::Mutex;
 
 use crossbeam_utils::CachePadded;
 
-use crate::httpsec::body::Fault;
+use crate::httpsec::body::sealed::Fault;
 use crate::httpsec::tokens::Token;
 use crate::httpsec::{Error, Peer};
 use crate::support::task::lock;

@@ -11,7 +11,7 @@ use http::{HeaderValue, Method, Response, StatusCode};
 use http_body::Body as _;
 
 use super::date::http_date;
-use crate::httpsec::body::is_endless;
+use crate::httpsec::body::standard::is_endless;
 use crate::httpsec::protocol::standard::{ContinuationRequest, Count, Exchange, Keys, remove_ours};
 use crate::httpsec::server::rejection;
 use crate::httpsec::server::settings::Responder;
@@ -173,7 +173,7 @@ impl Reply {
             add_default_type(head)?;
         }
         let exchange = self.exchange();
-        exchange.seal_response(head.status, &mut head.headers, digest.as_ref(), http_date())?;
+        exchange.protect_response(head.status, &mut head.headers, digest.as_ref(), http_date())?;
         Ok(body)
     }
 
