@@ -181,10 +181,8 @@ impl Body {
 
     /// Drops the body, but has a little more of it read. A connection can be used again only if its
     /// message was read to the end.
-    pub(crate) fn discard(mut self) {
-        if let Inner::Stream(stream) = &mut self.0 {
-            stream.max_drained = MAX_SURPLUS;
-        }
+    pub(crate) fn discard(self) {
+        drop(self.drained_up_to(MAX_SURPLUS));
     }
 
     /// Sets the limit for [`bytes`](Self::bytes).
@@ -195,11 +193,20 @@ impl Body {
         self
     }
 
-    /// Sets whether the rest is read for a moment if the body is dropped early. Closing on unread
-    /// bytes resets the connection, and the sender would see that in place of our refusal.
-    pub(crate) fn lingering(mut self, lingers: bool) -> Self {
+    /// Has the rest read for a moment if the body is dropped early. Closing on unread bytes resets
+    /// the connection, and the sender would see that in place of our refusal.
+    pub(crate) fn lingering(self) -> Self {
+        self.drained_up_to(usize::MAX)
+    }
+
+    /// Undoes [`lingering`](Self::lingering).
+    pub(crate) fn not_lingering(self) -> Self {
+        self.drained_up_to(0)
+    }
+
+    fn drained_up_to(mut self, max_len: usize) -> Self {
         if let Inner::Stream(stream) = &mut self.0 {
-            stream.max_drained = if lingers { usize::MAX } else { 0 };
+            stream.max_drained = max_len;
         }
         self
     }

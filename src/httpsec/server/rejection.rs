@@ -86,7 +86,11 @@ pub(super) fn explanation(status: StatusCode, error: Error) -> (http::response::
 /// A request with `Expect` is left alone: reading would send 100 Continue, and so invite the body.
 pub(super) fn drain_if_refused(head: &Parts, body: Body) -> Body {
     let may_read = !head.headers.contains_key(EXPECT);
-    body.lingering(may_read)
+    if may_read {
+        body.lingering()
+    } else {
+        body.not_lingering()
+    }
 }
 
 /// The status for `error`, where the stage of the request does not dictate another.

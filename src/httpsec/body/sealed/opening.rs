@@ -56,7 +56,7 @@ impl Body {
         }
 
         let opening = Opening {
-            source: self.lingering(false),
+            source: self.not_lingering(),
             input: Bytes::new(),
             received: 0,
             stall: StallTimer::new(limits.stall_timeout),
@@ -213,10 +213,12 @@ impl Opening {
         if let Some(fault) = &self.fault {
             fault.raise(error.clone());
         }
+        let source = self.stop_reading(State::Failed(error));
         // Only a responder has a refusal to deliver, for which the connection must stay open.
         let is_request = self.fault.is_some();
-        let source = self.stop_reading(State::Failed(error));
-        drop(source.lingering(is_request));
+        if is_request {
+            drop(source.lingering());
+        }
     }
 
     /// Goes to `state`, and returns the source, from which no more records will be read.

@@ -83,7 +83,8 @@ impl Spooler {
     pub(crate) async fn open(
         &self,
         body: Body,
-        (headers, extensions): (&mut HeaderMap, &mut Extensions),
+        headers: &mut HeaderMap,
+        extensions: &mut Extensions,
         verified: Verified,
         needs_cipher: bool,
     ) -> Result<Body, Error> {
@@ -108,7 +109,7 @@ impl Spooler {
                 return Err(not_ciphered());
             }
             extensions.insert(UnauthenticatedBody);
-            return Ok(body.unauthenticated(headers).lingering(false));
+            return Ok(body.unauthenticated(headers).not_lingering());
         };
 
         // The last blocks of a ciphertext tell how much of it is padding.

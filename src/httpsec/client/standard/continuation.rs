@@ -9,7 +9,7 @@ use super::pool::Lease;
 use super::refusal;
 use crate::httpsec::body::standard::Spool;
 use crate::httpsec::client::destination::Destination;
-use crate::httpsec::client::settings::Settings;
+use crate::httpsec::client::settings::{Settings, StandardSettings};
 use crate::httpsec::client::transport::Transport;
 use crate::httpsec::protocol::standard::{Digest, Exchange, Header, Kind, remove_ours};
 use crate::httpsec::trust::Approval;
@@ -135,15 +135,17 @@ impl Settings {
         }
 
         remove_ours(&mut head.headers);
-        let message = (&mut head.headers, &mut head.extensions);
-        let body = self
-            .standard
-            .spooler
+        let StandardSettings {
+            spooler, ciphers, ..
+        } = &self.standard;
+        let body = body.guarded_by(approval);
+        let body = spooler
             .open(
-                body.guarded_by(approval),
-                message,
+                body,
+                &mut head.headers,
+                &mut head.extensions,
                 verified,
-                self.standard.ciphers,
+                *ciphers,
             )
             .await?;
         // The responder may have lost trust while the response was under way.

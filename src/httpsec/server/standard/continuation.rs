@@ -125,10 +125,15 @@ async fn verify_body(
     let settings = &responder.standard;
 
     let body = body.guarded_by(&reply.approval);
-    let message = (&mut head.headers, &mut head.extensions);
     let opened = settings
         .spooler
-        .open(body, message, expected_body, settings.requires_cipher)
+        .open(
+            body,
+            &mut head.headers,
+            &mut head.extensions,
+            expected_body,
+            settings.requires_cipher,
+        )
         .await;
 
     // The peer may have lost its trust while its body came.
