@@ -2,7 +2,6 @@
 
 use axum::Router;
 use const_oid::db::rfc5280::ID_KP_SERVER_AUTH;
-use rustls::CertificateError::{self, InvalidPurpose, UnknownIssuer};
 use rustls::pki_types::{CertificateDer, UnixTime};
 use tower::{Layer, ServiceExt};
 use tower_httpsec::crypto_url::{CryptoUrl, Datum, Pinning, Retriever};
@@ -130,9 +129,11 @@ fn verify_tls(trusted: &[&Certificate], server: &Credentials) -> Result<(), rust
         .map(drop)
 }
 
+/// Asserts that `server` is refused with the error of rustls or webpki that is named `cause`.
 #[track_caller]
-fn tls_refuses(trusted: &[&Certificate], server: &Credentials, cause: CertificateError) {
-    assert_eq!(verify_tls(trusted, server), Err(cause.into()));
+fn tls_refuses(trusted: &[&Certificate], server: &Credentials, cause: &str) {
+    let error = verify_tls(trusted, server).expect_err(cause);
+    assert_has(format!("{error:?}"), cause);
 }
 
 #[test]
@@ -147,7 +148,7 @@ fn a_trusted_server_certificate_issues_nothing() {
     tls_refuses(
         &[other.certificate()],
         &issue(&other, "server", as_is),
-        UnknownIssuer,
+        "EndEntityUsedAsCa",
     );
 }
 
@@ -174,7 +175,7 @@ fn a_version_1_certificate_that_a_ca_issued_issues_nothing() {
     tls_refuses(
         &[old.certificate()],
         &issue(&old, "server", as_is),
-        UnknownIssuer,
+        "UnsupportedCertVersion",
     );
 }
 
@@ -185,7 +186,7 @@ fn a_rejected_key_is_out_though_the_server_sends_it() {
     let middle = issue(&root, "middle", as_ca);
     let server = issue(&middle, "server", as_is);
     verify_tls(&[root.certificate()], &server).unwrap();
-    for (marked, cause) in [(&middle, UnknownIssuer), (&server, InvalidPurpose)] {
+    for (marked, cause) in [(&middle, "UnknownIssuer"), (&server, "InvalidPurpose")] {
         // This is what `openssl x509 -trustout -addreject serverAuth` appends.
         let settings = der(SEQUENCE, &[&der(CONTEXT_0, &[&oid(ID_KP_SERVER_AUTH)])]);
         let text = BASE64_STANDARD.encode([marked.certificate().as_der(), &settings].concat());
