@@ -79,9 +79,8 @@ impl Credentials {
                 "the certificate does not say CA:TRUE, so nobody would accept what it issues";
             return Err(Error::new(ErrorKind::Unsupported, message));
         }
-        let issuer_key = signer(self.private_key())?;
-        let issuer =
-            rcgen::Issuer::from_ca_cert_der(&self.certificate().borrowed_der(), issuer_key);
+        let own_key = signer(self.private_key())?;
+        let issuer = rcgen::Issuer::from_ca_cert_der(&self.certificate().borrowed_der(), own_key);
 
         let key = generate_key(algorithm)?;
         let mut params = params(name, lifetime)?;
