@@ -170,7 +170,7 @@ impl FromStr for HttpsyUrl {
         );
         let (path, fragment) = parse_rest(rest).ok_or_else(|| invalid(&UNESCAPED))?;
         let url = Self {
-            is_https: scheme.len() == "https".len(),
+            is_https: scheme.eq_ignore_ascii_case("https"),
             key_id: key_id.parse().map_err(|error| invalid(&error))?,
             locators: locators.map_err(|error| invalid(&error))?,
             path,
