@@ -29,22 +29,22 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(90);
 const MAX_FIELDS: u32 = 1 << 20;
 
 /// A URL's authority has its key-id and its locators.
-type Key = Box<str>;
+type ServerKey = Box<str>;
 
 pub(super) struct Pool<B> {
     connector: HttpsyConnector,
-    servers: Mutex<HashMap<Key, Server<B>>>,
+    servers: Mutex<HashMap<ServerKey, Server<B>>>,
 }
 
 struct Server<B> {
     connections: Vec<Connection<B>>,
     /// Calls wait for each other's search, until it is known that they cannot share its connection.
-    searching: Option<Arc<tokio::sync::Mutex<()>>>,
+    search_gate: Option<Arc<tokio::sync::Mutex<()>>>,
 }
 
 struct Connection<B> {
     sender: Sender<B>,
-    place: Arc<Place>,
+    endpoint: Arc<Endpoint>,
     last_used: Instant,
 }
 
@@ -53,7 +53,7 @@ enum Sender<B> {
     Http2(http2::SendRequest<B>),
 }
 
-struct Place {
+struct Endpoint {
     locator: Locator,
     host: HeaderValue,
     authority: Authority,
@@ -94,7 +94,7 @@ where
                 Ok(mut response) => {
                     response
                         .extensions_mut()
-                        .insert(connection.place.locator.clone());
+                        .insert(connection.endpoint.locator.clone());
                     if matches!(connection.sender, Sender::Http1(_)) {
                         self.put(key, connection);
                     }
@@ -103,7 +103,9 @@ where
                 // hyper gives back a request of which nothing was written.
                 Err(mut error) => match error.take_message().filter(|_| is_reused) {
                     Some(unsent) => request = unsent,
-                    None => return Err(transport(&connection.place.locator, error.into_error())),
+                    None => {
+                        return Err(transport(&connection.endpoint.locator, error.into_error()));
+                    }
                 },
             }
         }
@@ -128,18 +130,18 @@ where
             None => servers.entry(key.into()).or_insert_with(Server::new),
         };
         server
-            .searching
+            .search_gate
             .take_if(|_| matches!(connection.sender, Sender::Http1(_)));
         server.connections.push(connection);
     }
 
     async fn connect(self: &Arc<Self>, key: &str, uri: &Uri) -> Result<Connection<B>, Error> {
         let url = parse(uri)?;
-        let _tidy = Tidy(Arc::downgrade(self), key.into());
+        let _sweeper = Sweeper(Arc::downgrade(self), key.into());
         let gate = lock(&self.servers)
             .entry(key.into())
             .or_insert_with(Server::new)
-            .searching
+            .search_gate
             .clone();
         // A slow search is not waited for twice over.
         let _turn = match gate.filter(|_| self.connector.offers_http2) {
@@ -163,14 +165,14 @@ where
             let (sender, driver) = http1::handshake(stream).await.map_err(failed)?;
             (Sender::Http1(sender), Box::pin(driver.with_upgrades()))
         };
-        let tidy = Tidy(Arc::downgrade(self), key.into());
+        let sweeper = Sweeper(Arc::downgrade(self), key.into());
         tokio::spawn(async move {
             let mut driver = driver;
             while tokio::time::timeout(IDLE_TIMEOUT / 8, &mut driver)
                 .await
                 .is_err()
             {
-                tidy.sweep();
+                sweeper.sweep();
             }
         });
         let text = locator.to_string();
@@ -180,7 +182,7 @@ where
         );
         let connection = Connection {
             sender,
-            place: Arc::new(Place {
+            endpoint: Arc::new(Endpoint {
                 locator,
                 host,
                 authority,
@@ -199,7 +201,7 @@ impl<B> Server<B> {
     fn new() -> Self {
         Self {
             connections: Vec::new(),
-            searching: Some(Arc::default()),
+            search_gate: Some(Arc::default()),
         }
     }
 }
@@ -225,7 +227,7 @@ impl<B> Connection<B> {
         };
         Some(Self {
             sender: Sender::Http2(sender.clone()),
-            place: self.place.clone(),
+            endpoint: self.endpoint.clone(),
             last_used: self.last_used,
         })
     }
@@ -240,13 +242,15 @@ impl<B: http_body::Body + 'static> Connection<B> {
         match &mut self.sender {
             Sender::Http1(sender) => {
                 (*request.uri_mut(), *request.version_mut()) = (path.into(), Version::HTTP_11);
-                request.headers_mut().insert(HOST, self.place.host.clone());
+                request
+                    .headers_mut()
+                    .insert(HOST, self.endpoint.host.clone());
                 sender.try_send_request(request).await
             }
             Sender::Http2(sender) => {
                 let uri = Uri::builder()
                     .scheme(Scheme::HTTPS)
-                    .authority(self.place.authority.clone())
+                    .authority(self.endpoint.authority.clone())
                     .path_and_query(path);
                 *request.uri_mut() = uri.build().expect("each part is valid");
                 request.headers_mut().remove(HOST);
@@ -258,9 +262,9 @@ impl<B: http_body::Body + 'static> Connection<B> {
 
 /// Drops a server's closed and idle connections, and its entry when nothing is left. A dropped
 /// sender lets a response that is under way finish.
-struct Tidy<B>(Weak<Pool<B>>, Key);
+struct Sweeper<B>(Weak<Pool<B>>, ServerKey);
 
-impl<B> Tidy<B> {
+impl<B> Sweeper<B> {
     fn sweep(&self) {
         let Some(pool) = self.0.upgrade() else { return };
         let mut servers = lock(&pool.servers);
@@ -272,7 +276,7 @@ impl<B> Tidy<B> {
         });
         if server.connections.is_empty()
             && server
-                .searching
+                .search_gate
                 .as_ref()
                 .is_none_or(|gate| Arc::strong_count(gate) == 1)
         {
@@ -281,7 +285,7 @@ impl<B> Tidy<B> {
     }
 }
 
-impl<B> Drop for Tidy<B> {
+impl<B> Drop for Sweeper<B> {
     fn drop(&mut self) {
         self.sweep();
     }
