@@ -1,7 +1,7 @@
 //! From a URL to a pool.
 
 use std::net::IpAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use deadpool_postgres::{Manager, Pool, Runtime};
@@ -10,7 +10,7 @@ use tokio_postgres::config::{ChannelBinding, Host, SslMode};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::passfile;
-use super::settings::{Environment, Settings};
+use super::settings::{Environment, Settings, default_host};
 use super::tls::Tls;
 use crate::BoxError;
 
@@ -146,16 +146,6 @@ fn translate(settings: &mut Settings<'_>) -> Result<(), BoxError> {
         .to_owned();
     settings.set_default("host", &host);
     Ok(())
-}
-
-/// libpq's is fixed when it is built: the first on Linux distributions, and the second upstream.
-pub(super) fn default_host() -> &'static str {
-    let mut sockets = ["/var/run/postgresql", "/tmp"]
-        .into_iter()
-        .filter(|_| cfg!(unix));
-    sockets
-        .find(|dir| Path::new(dir).is_dir())
-        .unwrap_or("localhost")
 }
 
 fn is_local(host: &Host) -> bool {

@@ -32,7 +32,7 @@ pub(super) fn find(path: &Path, config: &Config) -> Result<Option<Zeroizing<Stri
         let host = match host {
             Host::Tcp(name) => name.clone(),
             #[cfg(unix)]
-            Host::Unix(dir) if dir == super::connect::default_host() => "localhost".into(),
+            Host::Unix(dir) if dir == super::settings::default_host() => "localhost".into(),
             #[cfg(unix)]
             Host::Unix(dir) => dir.display().to_string(),
         };

@@ -1,7 +1,7 @@
 //! libpq's connection settings, from a URL or `key=value` text, a service file and the environment.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use percent_encoding::percent_decode_str;
 use zeroize::Zeroizing;
@@ -224,4 +224,14 @@ impl<'a> Settings<'a> {
         }
         Err(format!("no service file defines the service \"{name}\"").into())
     }
+}
+
+/// libpq's is fixed when it is built: the first on Linux distributions, and the second upstream.
+pub(super) fn default_host() -> &'static str {
+    let mut sockets = ["/var/run/postgresql", "/tmp"]
+        .into_iter()
+        .filter(|_| cfg!(unix));
+    sockets
+        .find(|dir| Path::new(dir).is_dir())
+        .unwrap_or("localhost")
 }
