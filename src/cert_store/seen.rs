@@ -7,9 +7,9 @@ const MAX_BYTES: usize = 256 << 20;
 
 /// Each with its signer, the one that was used last at the end.
 #[derive(Default)]
-pub(super) struct Seen(Vec<(Crl, Certificate)>);
+pub(super) struct SeenCrls(Vec<(Crl, Certificate)>);
 
-impl Seen {
+impl SeenCrls {
     /// Those in the name of an issuer of `certificates`.
     pub(super) fn about(&self, certificates: &[Certificate]) -> Vec<(Crl, Certificate)> {
         let is_about = |crl: &Crl| {

@@ -9,7 +9,7 @@ use rustls::pki_types::UnixTime;
 use tokio::time::Instant;
 
 use super::index::{Issuer, without_scheme};
-use super::seen::Seen;
+use super::seen::SeenCrls;
 use super::{CertStoreClient, Query};
 use crate::BoxError;
 use crate::httpsec::{Claim, TrustSource};
@@ -43,7 +43,7 @@ pub struct StoreTrust {
     /// By the issuers of a chain.
     cached: Arc<Mutex<HashMap<Vec<Issuer>, Slot>>>,
     /// Apart from the slots, since the store chooses a chain's issuers and so its slot.
-    seen: Arc<Mutex<Seen>>,
+    seen: Arc<Mutex<SeenCrls>>,
 }
 
 /// The roots with a chain's CRLs, and when those were fetched.

@@ -9,7 +9,7 @@ pub(super) const VERSION: i32 = 1;
 
 /// The first 64 bits of the SHA-256 of `attribute=value`, as section 2.2 allows. It keeps the index
 /// small, and the database never sees a query's text.
-pub(super) fn key(query: &Query) -> i64 {
+pub(super) fn index_key(query: &Query) -> i64 {
     let hash = sha256(query.to_string().as_bytes());
     i64::from_be_bytes(hash.as_chunks().0[0])
 }
@@ -21,8 +21,8 @@ pub(super) fn limit(limit: usize) -> i64 {
 pub(super) struct CrlRow<'a> {
     pub(super) sha256: [u8; 32],
     pub(super) sha1: SearchKey,
-    pub(super) issuer_key: i64,
-    pub(super) key_id_key: Option<i64>,
+    pub(super) by_issuer_name: i64,
+    pub(super) by_key_id: Option<i64>,
     pub(super) scope: [u8; 32],
     pub(super) is_delta: bool,
     pub(super) this_update: i64,
@@ -34,14 +34,14 @@ impl<'a> CrlRow<'a> {
     pub(super) fn new(crl: &'a Crl) -> Self {
         let keys: Vec<_> = CrlQuery::all_for(crl)
             .into_iter()
-            .map(|query| key(&query.into()))
+            .map(|query| index_key(&query.into()))
             .collect();
         let (summary, der) = (crl.summary(), crl.as_der());
         Self {
             sha256: sha256(der),
             sha1: SearchKey::of(der),
-            issuer_key: keys[0],
-            key_id_key: keys.get(1).copied(),
+            by_issuer_name: keys[0],
+            by_key_id: keys.get(1).copied(),
             scope: index::scope(crl),
             is_delta: summary.is_delta,
             this_update: summary.this_update,

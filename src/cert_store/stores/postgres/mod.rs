@@ -89,7 +89,7 @@ impl PostgresCertStore {
         limit: usize,
     ) -> Result<Vec<Crl>, BoxError> {
         let (key, is_delta, limit) = (
-            rows::key(&(*query).into()),
+            rows::index_key(&(*query).into()),
             kind == CrlKind::Delta,
             rows::limit(limit),
         );
@@ -144,7 +144,7 @@ impl CertStore for PostgresCertStore {
             .select(
                 SELECT,
                 &[
-                    (&rows::key(query), Type::INT8),
+                    (&rows::index_key(query), Type::INT8),
                     (&rows::limit(limit), Type::INT8),
                 ],
             )
@@ -169,7 +169,7 @@ impl CertStore for PostgresCertStore {
         limit: usize,
     ) -> Result<Vec<Crl>, BoxError> {
         let (key, number, limit) = (
-            rows::key(&(*query).into()),
+            rows::index_key(&(*query).into()),
             number_bytes(number),
             rows::limit(limit),
         );

@@ -5,7 +5,7 @@ use tokio_postgres::types::Type;
 
 use super::Parameters;
 use crate::BoxError;
-use crate::cert_store::stores::rows::{CrlRow, VERSION, key};
+use crate::cert_store::stores::rows::{CrlRow, VERSION, index_key};
 use crate::cert_store::{Query, SearchKey};
 use crate::pki::{Bundle, Certificate};
 use crate::primitives::hash::sha256;
@@ -80,8 +80,8 @@ pub(super) async fn insert(pool: &Pool, bundle: Bundle) -> Result<usize, BoxErro
         let CrlRow {
             sha256,
             sha1,
-            issuer_key,
-            key_id_key,
+            by_issuer_name,
+            by_key_id,
             scope,
             is_delta,
             this_update,
@@ -92,8 +92,8 @@ pub(super) async fn insert(pool: &Pool, bundle: Bundle) -> Result<usize, BoxErro
         let row: &Parameters<'_> = &[
             (&sha256, Type::BYTEA),
             (&sha1, Type::BYTEA),
-            (&issuer_key, Type::INT8),
-            (&key_id_key, Type::INT8),
+            (&by_issuer_name, Type::INT8),
+            (&by_key_id, Type::INT8),
             (&scope, Type::BYTEA),
             (&is_delta, Type::BOOL),
             (&this_update, Type::INT8),
@@ -117,14 +117,14 @@ pub(super) async fn remove(pool: &Pool, hash: SearchKey) -> Result<bool, BoxErro
         )
         .await?;
     for row in transaction
-        .query_typed(SELECT, &[(&key(&Query::CertHash(hash)), Type::INT8)])
+        .query_typed(SELECT, &[(&index_key(&Query::CertHash(hash)), Type::INT8)])
         .await?
     {
         let (id, der): (i64, &[u8]) = (row.try_get(0)?, row.try_get(1)?);
         if SearchKey::of(der) == hash {
             let keys: Vec<_> = Query::all_for(&Certificate::from_der(der)?)
                 .iter()
-                .map(key)
+                .map(index_key)
                 .collect();
             let unindex =
                 "DELETE FROM httpsec_certificate_keys WHERE key = ANY($1) AND certificate = $2";
@@ -168,7 +168,7 @@ impl Columns {
             let hash = sha256(certificate.as_der()).to_vec();
             columns
                 .keys
-                .extend(Query::all_for(certificate).iter().map(key));
+                .extend(Query::all_for(certificate).iter().map(index_key));
             columns.owners.resize(columns.keys.len(), hash.clone());
             columns.hashes.push(hash);
         }

@@ -80,7 +80,7 @@ impl SqliteCertStore {
         limit: usize,
     ) -> Result<Vec<Crl>, BoxError> {
         let parameters = vec![
-            rows::key(&(*query).into()).into(),
+            rows::index_key(&(*query).into()).into(),
             (kind == CrlKind::Delta).into(),
             rows::limit(limit).into(),
         ];
@@ -130,7 +130,7 @@ impl CertStore for SqliteCertStore {
         let found = self
             .0
             .readers
-            .select(SELECT, vec![rows::key(query).into()], limit)
+            .select(SELECT, vec![rows::index_key(query).into()], limit)
             .await?;
         Ok(found.into_iter().map(Bytes::from).collect())
     }
@@ -150,7 +150,7 @@ impl CertStore for SqliteCertStore {
         limit: usize,
     ) -> Result<Vec<Crl>, BoxError> {
         let parameters = vec![
-            rows::key(&(*query).into()).into(),
+            rows::index_key(&(*query).into()).into(),
             number_bytes(number).into(),
             rows::limit(limit).into(),
         ];

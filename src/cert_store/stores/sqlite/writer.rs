@@ -6,7 +6,7 @@ use rusqlite::{Connection, TransactionBehavior, params};
 
 use super::file;
 use crate::BoxError;
-use crate::cert_store::stores::rows::{CrlRow, key};
+use crate::cert_store::stores::rows::{CrlRow, index_key};
 use crate::cert_store::{Error, Query, SearchKey};
 use crate::pki::{Bundle, Certificate};
 
@@ -34,14 +34,14 @@ impl Writer {
             .transaction_with_behavior(TransactionBehavior::Immediate)?;
         let mut removed =
             transaction.execute("DELETE FROM httpsec_crls WHERE sha1 = ?", [hash.as_bytes()])?;
-        for (id, der) in by_key(&transaction, key(&Query::CertHash(hash)))? {
+        for (id, der) in certificates_at(&transaction, index_key(&Query::CertHash(hash)))? {
             if SearchKey::of(&der) != hash {
                 continue;
             }
             for query in Query::all_for(&Certificate::from_der(&der)?) {
                 transaction.execute(
                     "DELETE FROM httpsec_certificate_keys WHERE key = ? AND certificate = ?",
-                    [key(&query), id],
+                    [index_key(&query), id],
                 )?;
             }
             removed +=
@@ -67,8 +67,8 @@ fn insert_certificates(connection: &Connection, bundle: &Bundle) -> rusqlite::Re
         .certificates()
         .filter(|found| seen.insert(found.as_der()))
     {
-        let own: Vec<_> = Query::all_for(certificate).iter().map(key).collect();
-        if !by_key(connection, own[0])?
+        let own: Vec<_> = Query::all_for(certificate).iter().map(index_key).collect();
+        if !certificates_at(connection, own[0])?
             .iter()
             .any(|(_, der)| der == certificate.as_der())
         {
@@ -94,8 +94,8 @@ fn insert_crls(connection: &Connection, bundle: &Bundle) -> rusqlite::Result<usi
         let CrlRow {
             sha256,
             sha1,
-            issuer_key,
-            key_id_key,
+            by_issuer_name,
+            by_key_id,
             scope,
             is_delta,
             this_update,
@@ -105,8 +105,8 @@ fn insert_crls(connection: &Connection, bundle: &Bundle) -> rusqlite::Result<usi
         insert.execute(params![
             sha256,
             sha1.as_bytes(),
-            issuer_key,
-            key_id_key,
+            by_issuer_name,
+            by_key_id,
             scope,
             is_delta,
             this_update,
@@ -117,7 +117,7 @@ fn insert_crls(connection: &Connection, bundle: &Bundle) -> rusqlite::Result<usi
     bundle.crls().map(CrlRow::new).map(insert).sum()
 }
 
-fn by_key(connection: &Connection, key: i64) -> rusqlite::Result<Vec<(i64, Vec<u8>)>> {
+fn certificates_at(connection: &Connection, key: i64) -> rusqlite::Result<Vec<(i64, Vec<u8>)>> {
     connection
         .prepare_cached(BY_KEY)?
         .query_map([key], |row| Ok((row.get(0)?, row.get(1)?)))?
