@@ -13,10 +13,8 @@ use crate::support::*;
 
 #[tokio::test]
 async fn known_peers_of_format_1() {
-    let (dir, original) = (
-        Scratch::new(),
-        fs::read_to_string(fixture("stored/known-peers-v1")).unwrap(),
-    );
+    let dir = Scratch::new();
+    let original = fs::read_to_string(fixture("stored/known-peers-v1")).unwrap();
     let path = dir.write("known", &original);
     let wire = Wire::to(HttpsecServerLayer::new(
         alice(),
@@ -72,7 +70,8 @@ impl Recording {
 
 #[tokio::test]
 async fn a_sealed_record_of_format_1() {
-    let (recording, store) = (Recording::read(), MemoryTokenStore::default());
+    let recording = Recording::read();
+    let store = MemoryTokenStore::default();
     let token = Token::from_bytes(&recording.bytes("member")[..16]).unwrap();
     let key = SealingKey::from_identity(&alice()).unwrap();
     let arrangement = key.open(token, &recording.bytes("record")).unwrap();
@@ -90,12 +89,11 @@ async fn a_sealed_record_of_format_1() {
 async fn redis_keys_of_format_1() {
     use tower_httpsec::httpsec::tokens::RedisTokenStore;
 
-    let (recording, redis) = (Recording::read(), Redis::start().await);
-    let (key, member, deadline) = (
-        recording.text("key"),
-        recording.text("member"),
-        recording.text("deadline"),
-    );
+    let recording = Recording::read();
+    let redis = Redis::start().await;
+    let key = recording.text("key");
+    let member = recording.text("member");
+    let deadline = recording.text("deadline");
     let mut restore = redis::pipe();
     restore.hset(key, "record", recording.bytes("record"));
     restore.hset_multiple(
@@ -137,10 +135,8 @@ async fn a_token_file_of_format_1() {
     let identity =
         tower_httpsec::Identity::from_bytes(text("/responder/key"), text("/responder/certificate"))
             .unwrap();
-    let (dir, key) = (
-        Scratch::new(),
-        SealingKey::from_identity(&identity).unwrap(),
-    );
+    let dir = Scratch::new();
+    let key = SealingKey::from_identity(&identity).unwrap();
     let path = dir.write("tokens", fs::read(fixture("stored/tokens-v1")).unwrap());
     let store = MemoryTokenStore::restore(path, &key, Default::default()).unwrap();
     let trust = tower_httpsec::Trust::from_bytes(text("/requester/certificate")).unwrap();

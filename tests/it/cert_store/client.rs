@@ -20,12 +20,11 @@ fn multipart(body: &[&[u8]]) -> CertStoreClient {
 
 #[tokio::test]
 async fn every_result_is_checked() {
-    let (wanted, other) = (authority("wanted"), authority("other"));
-    let (good, bad, part) = (
-        wanted.certificate().as_der(),
-        other.certificate().as_der(),
-        b"\r\n--a b\r\n\r\n",
-    );
+    let wanted = authority("wanted");
+    let other = authority("other");
+    let good = wanted.certificate().as_der();
+    let bad = other.certificate().as_der();
+    let part = b"\r\n--a b\r\n\r\n";
     let foreign = multipart(&[
         b"preamble\r\n--a b\r\nContent-Length: 1\r\n\r\n",
         good,
@@ -68,10 +67,8 @@ async fn every_result_is_checked() {
             kind
         );
     }
-    let (query, others) = (
-        by_issuer(&crl(&wanted, 1, &[])),
-        answering(crl(&other, 1, &[]).as_der().to_vec()),
-    );
+    let query = by_issuer(&crl(&wanted, 1, &[]));
+    let others = answering(crl(&other, 1, &[]).as_der().to_vec());
     assert_eq!(
         others.crls(&query).await.unwrap_err().kind(),
         ErrorKind::Mismatch
@@ -167,19 +164,15 @@ fn a_store_is_found_from_a_certificate_a_domain_or_an_address() {
     );
     fails(StoreLocation::well_known("fred@a/b"), "not a domain");
 
-    let (ca, urls) = (
-        authority("ca"),
-        [
-            (2, "http://ca/"),
-            (6, "ldap://a/"),
-            (6, "http://c/"),
-            (7, "http://r/"),
-        ],
-    );
-    let (with_aia, with_sia) = (
-        issue(&ca, "a", access(1, &urls)),
-        issue(&ca, "a", access(11, &urls)),
-    );
+    let ca = authority("ca");
+    let urls = [
+        (2, "http://ca/"),
+        (6, "ldap://a/"),
+        (6, "http://c/"),
+        (7, "http://r/"),
+    ];
+    let with_aia = issue(&ca, "a", access(1, &urls));
+    let with_sia = issue(&ca, "a", access(11, &urls));
     assert_eq!(
         uris(StoreLocation::of_issuer(with_aia.certificate())),
         ["http://c/", "http://r/"]
@@ -205,10 +198,8 @@ fn a_store_is_found_from_a_certificate_a_domain_or_an_address() {
 async fn a_chain_and_its_crls_are_gathered() {
     let root = authority("root");
     let middle = issue(&root, "middle", as_ca);
-    let (namesake, crls) = (
-        issue(&root, "middle", as_ca),
-        [crl(&middle, 1, &[]), crl(&root, 1, &[])],
-    );
+    let namesake = issue(&root, "middle", as_ca);
+    let crls = [crl(&middle, 1, &[]), crl(&root, 1, &[])];
     let store = holding(&[&root, &middle, &namesake]).await;
     // The other key of the name may list the leaf too.
     let all = [&crls[..], &[crl(&namesake, 1, &[])]].concat();
@@ -261,11 +252,13 @@ async fn a_chain_and_its_crls_are_gathered() {
 
 #[tokio::test]
 async fn chains_have_limits_and_loops_end() {
-    let (a, b) = (authority("a"), authority("b"));
+    let a = authority("a");
+    let b = authority("b");
     let cross = |issuer, subject: &Credentials, name| {
         certify(issuer, &subject.private_key().to_pem(), name, as_ca)
     };
-    let (a_by_b, b_by_a) = (cross(&b, &a, "a"), cross(&a, &b, "b"));
+    let a_by_b = cross(&b, &a, "a");
+    let b_by_a = cross(&a, &b, "b");
     let client = client_of(router(holding(&[&a_by_b, &b_by_a]).await));
     assert_eq!(
         client

@@ -86,7 +86,8 @@ async fn a_chain_and_its_crls_are_gathered_from_it() {
     let root = authority("root");
     let [old, new] = [(); 2].map(|()| issue(&root, "middle", as_ca));
     let cas = [&root, &old, &new].map(|ca| (ca.certificate().clone(), crl(ca, 1, &[])));
-    let (client, leaf) = (mock(cas.to_vec()), issue(&old, "leaf", as_is));
+    let client = mock(cas.to_vec());
+    let leaf = issue(&old, "leaf", as_is);
     let chain = client.chain(leaf.certificate()).await.unwrap();
     assert_eq!(chain, leaf.chain());
     let crls = client.crls_for(&chain).await.unwrap();
@@ -159,10 +160,8 @@ pub(super) async fn answers_its_urls(store: impl CertStore) {
     store.insert(bundle([&ca])).await.unwrap();
 
     let service = CertStoreService::new(store).max_matches(1);
-    let (name, bare) = (
-        key("sHash", ca.certificate()),
-        bare_key_id(ca.certificate()),
-    );
+    let name = key("sHash", ca.certificate());
+    let bare = bare_key_id(ca.certificate());
     for (target, expected) in [
         (
             format!("certificates/search.cgi?sHash={name}="),

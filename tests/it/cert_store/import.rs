@@ -4,7 +4,9 @@ use super::*;
 
 #[tokio::test]
 async fn every_form_is_taken_and_each_failure_is_named() {
-    let (dir, ca, store) = (Scratch::new(), authority("ca"), MemoryCertStore::new());
+    let dir = Scratch::new();
+    let ca = authority("ca");
+    let store = MemoryCertStore::new();
     let leaves = [(); 3].map(|()| issue(&ca, "leaf", as_is).certificate().clone());
     dir.write("in/chain.p7c", link_file("alice.p7c"));
     dir.write("in/deep/er/A.DER", leaves[0].as_der());

@@ -197,7 +197,8 @@ async fn it_works_behind_pgbouncer_in_transaction_mode() {
     use std::os::unix::fs::MetadataExt;
     use std::os::unix::process::CommandExt;
 
-    let (postgres, port) = (Postgres::start().await, free_port());
+    let postgres = Postgres::start().await;
+    let port = free_port();
     let upstream = postgres
         .url("admin")
         .parse::<http::Uri>()
@@ -219,7 +220,8 @@ async fn it_works_behind_pgbouncer_in_transaction_mode() {
     let store = PostgresCertStore::connect(&format!("postgres://admin@127.0.0.1:{port}/postgres"))
         .await
         .unwrap();
-    let (service, ca) = (CertStoreService::new(store.clone()), authority("ca"));
+    let service = CertStoreService::new(store.clone());
+    let ca = authority("ca");
     let caller = async |_| {
         let leaf = issue(&ca, "leaf", as_is);
         assert_eq!(store.insert(bundle([&leaf])).await.unwrap(), 1);
@@ -251,8 +253,8 @@ async fn an_idle_connection_that_has_died_is_given_up_after_30_s() {
         .unwrap()
         .port_u16()
         .unwrap();
-    let ((listener, address), (accepted, mut sockets)) =
-        (listen().await, tokio::sync::mpsc::unbounded_channel());
+    let (listener, address) = listen().await;
+    let (accepted, mut sockets) = tokio::sync::mpsc::unbounded_channel();
     tokio::spawn(async move {
         while let Ok((mut client, _)) = listener.accept().await {
             accepted

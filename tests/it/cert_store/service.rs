@@ -29,17 +29,13 @@ async fn both_layouts_and_every_spelling_of_a_query() {
     let ca = std::iter::repeat_with(|| authority("a ca"))
         .find(|ca| Query::all_for(ca.certificate())[4].value().contains('+'))
         .unwrap();
-    let (store, crl, key) = (
-        holding(&[&ca]).await,
-        crl(&ca, 1, &[]),
-        Query::all_for(ca.certificate())[4].value().into_owned(),
-    );
+    let store = holding(&[&ca]).await;
+    let crl = crl(&ca, 1, &[]);
+    let key = Query::all_for(ca.certificate())[4].value().into_owned();
     store.insert(crl.clone().into()).await.unwrap();
     let service = CertStoreService::new(store);
-    let (certificate, crl) = (
-        (ca.certificate().as_der(), "application/pkix-cert"),
-        (crl.as_der(), "application/pkix-crl"),
-    );
+    let certificate = (ca.certificate().as_der(), "application/pkix-cert");
+    let crl = (crl.as_der(), "application/pkix-crl");
     for (target, (der, media_type)) in [
         ("/certificates/search.cgi?name=a+ca".to_owned(), certificate),
         (
@@ -124,7 +120,8 @@ async fn a_bad_query_gets_400_and_the_reason() {
 
 #[tokio::test]
 async fn on_plain_hyper_it_takes_get_and_head_alone() {
-    let (ca, (listener, address)) = (authority("ca"), listen().await);
+    let ca = authority("ca");
+    let (listener, address) = listen().await;
     let service = CertStoreService::new(holding(&[&ca]).await);
     tokio::spawn(async move {
         let stream = hyper_util::rt::TokioIo::new(listener.accept().await.unwrap().0);
@@ -152,7 +149,8 @@ async fn on_plain_hyper_it_takes_get_and_head_alone() {
 
 #[tokio::test]
 async fn past_the_limit_it_says_so() {
-    let (ca, store) = (authority("ca"), MemoryCertStore::new());
+    let ca = authority("ca");
+    let store = MemoryCertStore::new();
     store
         .insert(bundle(&Vec::from_iter(
             (0..1000).map(|_| issue(&ca, "twin", as_is)),
@@ -222,7 +220,8 @@ async fn a_certificate_cannot_break_the_framing() {
 
 #[tokio::test]
 async fn a_miss_can_be_redirected() {
-    let (here, there) = (authority("here"), authority("over there"));
+    let here = authority("here");
+    let there = authority("over there");
     let other = StoreLocation::under(&serve(router(holding(&[&there]).await)).await).unwrap();
     let service = CertStoreService::new(holding(&[&here]).await).redirect_to(other);
     assert_eq!(

@@ -38,7 +38,8 @@ async fn version_1_opens_whole() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn it_is_served_read_only_while_others_import() {
-    let (dir, ca) = (Scratch::new(), authority("ca"));
+    let dir = Scratch::new();
+    let ca = authority("ca");
     SqliteCertStore::open(dir.path("db"))
         .unwrap()
         .insert(bundle([&ca]))
@@ -102,7 +103,9 @@ fn what_is_not_a_store_of_this_version_is_refused_and_left_alone() {
 
 #[tokio::test]
 async fn lookups_beyond_the_queue_wait() {
-    let (dir, ca, query) = (Scratch::new(), authority("ca"), name("ca"));
+    let dir = Scratch::new();
+    let ca = authority("ca");
+    let query = name("ca");
     let store = SqliteCertStore::open(dir.path("db")).unwrap();
     store.insert(bundle([&ca])).await.unwrap();
     let found =

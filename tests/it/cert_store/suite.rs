@@ -158,7 +158,8 @@ async fn gives_the_newest_crl_of_each_scope_and_kind(store: &impl CertStore) {
     let partition = crl_with(&ca, 1, |params| {
         params.issuing_distribution_point = Some(point)
     });
-    let (old, new) = (crl(&ca, 2, &[]), crl(&ca, 3, &[]));
+    let old = crl(&ca, 2, &[]);
+    let new = crl(&ca, 3, &[]);
     let renumbered = crl_with(&ca, 3, |params| params.crl_number = 256.into());
     // Its number's extension, under the OID of a delta CRL's.
     let mut delta = crl(&ca, 9, &[]).as_der().to_vec();
@@ -200,12 +201,11 @@ async fn lists_everything_once(store: &impl CertStore) {
         store.list(visit).await.unwrap();
         Bundle::from_iter(all)
     };
-    let (before, ca) = (list().await, authority("listed"));
+    let before = list().await;
+    let ca = authority("listed");
     // More than a page of each. Nothing checks the signatures that this spoils.
-    let (mut der, crls) = (
-        ca.certificate().as_der().to_vec(),
-        [1, 2].map(|number| crl(&ca, number, &[])),
-    );
+    let mut der = ca.certificate().as_der().to_vec();
+    let crls = [1, 2].map(|number| crl(&ca, number, &[]));
     let certificates = Vec::from_iter((0..1001u16).map(|index| {
         *der.last_chunk_mut().unwrap() = index.to_be_bytes();
         Certificate::from_der(&der).unwrap()
@@ -238,7 +238,8 @@ async fn lists_everything_once(store: &impl CertStore) {
 }
 
 async fn takes_a_50_mb_crl(store: &Arc<impl CertStore>) {
-    let (large, dir) = (large_crl(), Scratch::new());
+    let large = large_crl();
+    let dir = Scratch::new();
     assert!(large.as_der().len() > 50_000_000);
     assert_eq!(
         Import::new([dir.write("large.crl", large.as_der())])
@@ -256,10 +257,8 @@ async fn takes_a_50_mb_crl(store: &Arc<impl CertStore>) {
             == [large.clone()]
     );
     // Readers share one copy.
-    let (first, second) = (
-        store.crls(&by_issuer(&large), 1).await.unwrap(),
-        store.crls(&by_issuer(&large), 1).await.unwrap(),
-    );
+    let first = store.crls(&by_issuer(&large), 1).await.unwrap();
+    let second = store.crls(&by_issuer(&large), 1).await.unwrap();
     assert_eq!(first[0].as_der().as_ptr(), second[0].as_der().as_ptr());
 }
 
@@ -270,7 +269,8 @@ fn large_crl() -> Crl {
     let small = crl(&ca, 1, &[ca.certificate()]);
     let children = |der: &[u8]| {
         use x509_parser::asn1_rs::{Any, FromDer};
-        let (mut rest, mut all) = (Any::from_der(der).unwrap().1.data, Vec::new());
+        let mut rest = Any::from_der(der).unwrap().1.data;
+        let mut all = Vec::new();
         while let Ok((after, _)) = Any::from_der(rest) {
             all.push(rest[..rest.len() - after.len()].to_vec());
             rest = after;

@@ -22,19 +22,15 @@ fn calling_as(identity: &Identity) -> HttpsecClientLayer {
 async fn publishing_lets_a_peer_in_and_a_crl_shuts_it_out() {
     let root = authority("root");
     let middle = issue(&root, "middle", as_ca);
-    let (bob, carol) = (
-        certified(&middle, &bob(), as_is),
-        certified(&middle, &carol(), as_is),
-    );
+    let bob = certified(&middle, &bob(), as_is);
+    let carol = certified(&middle, &carol(), as_is);
     let store = holding(&[&middle, carol.credentials().unwrap()]).await;
     let wire = Wire::to(HttpsecServerLayer::new(
         alice(),
         trust(router(store.clone()), roots(&root)),
     ));
-    let (bobs, carols) = (
-        calling_as(&bob),
-        calling_as(&carol.certificate_delivery(CertificateDelivery::PriorKnowledge)),
-    );
+    let bobs = calling_as(&bob);
+    let carols = calling_as(&carol.certificate_delivery(CertificateDelivery::PriorKnowledge));
 
     assert!(wire.ping(&bobs).await.is_err());
     store
@@ -57,11 +53,10 @@ async fn publishing_lets_a_peer_in_and_a_crl_shuts_it_out() {
 
 #[tokio::test]
 async fn the_store_cannot_add_a_peer() {
-    let (root, rogue) = (authority("root"), authority("root"));
-    let (forged, real) = (
-        certified(&rogue, &impostor(BOB), as_is),
-        certified(&root, &bob(), as_is),
-    );
+    let root = authority("root");
+    let rogue = authority("root");
+    let forged = certified(&rogue, &impostor(BOB), as_is);
+    let real = certified(&root, &bob(), as_is);
     let store = holding(&[
         &rogue,
         forged.credentials().unwrap(),
@@ -97,8 +92,10 @@ async fn crls_that_are_down_or_required_and_hidden_let_nobody_in() {
 
 #[tokio::test]
 async fn crls_are_not_fetched_for_each_initialization() {
-    let (root, fetches) = (authority("root"), Counter::default());
-    let (bob, counter) = (certified(&root, &bob(), as_is), fetches.clone());
+    let root = authority("root");
+    let fetches = Counter::default();
+    let bob = certified(&root, &bob(), as_is);
+    let counter = fetches.clone();
     let empty = crl(&root, 1, &[]).as_der().to_vec();
     let crls = axum::routing::any(async move || (counter.add(), empty).1);
     let app = router(holding(&[bob.credentials().unwrap()]).await).route("/crls/search.cgi", crls);
@@ -115,7 +112,8 @@ async fn crls_are_not_fetched_for_each_initialization() {
 
 #[tokio::test]
 async fn only_the_eight_newest_certificates_of_an_id_are_tried() {
-    let (root, rogue) = (authority("root"), authority("rogue"));
+    let root = authority("root");
+    let rogue = authority("rogue");
     let real = certified(&root, &bob(), as_is);
     let store = holding(&[real.credentials().unwrap()]).await;
     let wire = Wire::to(HttpsecServerLayer::new(
@@ -137,11 +135,9 @@ async fn only_the_eight_newest_certificates_of_an_id_are_tried() {
 
 #[tokio::test]
 async fn past_64_issuers_the_cached_crls_are_fetched_again() {
-    let (root, fetches, store) = (
-        authority("root"),
-        Counter::default(),
-        MemoryCertStore::new(),
-    );
+    let root = authority("root");
+    let fetches = Counter::default();
+    let store = MemoryCertStore::new();
     let counter = fetches.clone();
     let crls = axum::routing::any(async move || (counter.add(), http::StatusCode::NOT_FOUND).1);
     let app = router(store.clone()).route("/crls/search.cgi", crls);

@@ -63,7 +63,8 @@ async fn handshakes_have_a_cap_and_a_timeout() {
 
 #[tokio::test]
 async fn an_idle_connection_is_closed_and_a_busy_one_is_not() {
-    let (credentials, idle) = (key(), Duration::from_millis(200));
+    let credentials = key();
+    let idle = Duration::from_millis(200);
     let app = port_teller().route("/slow", any(move || tokio::time::sleep(idle * 3)));
     let url = url_of(
         &credentials,
@@ -87,8 +88,11 @@ async fn an_idle_connection_is_closed_and_a_busy_one_is_not() {
 #[tokio::test]
 async fn shutdown_waits_for_running_requests_and_no_others() {
     for client in both_versions() {
-        let (credentials, runs, release) = (key(), Counter::default(), Arc::new(Notify::new()));
-        let (counter, released) = (runs.clone(), release.clone());
+        let credentials = key();
+        let runs = Counter::default();
+        let release = Arc::new(Notify::new());
+        let counter = runs.clone();
+        let released = release.clone();
         let held = any(async move || {
             counter.add();
             released.notified().await;
@@ -123,10 +127,8 @@ async fn shutdown_waits_for_running_requests_and_no_others() {
 async fn the_client_drops_a_connection_after_90_idle_seconds() {
     let credentials = key();
     let layer = TlsUpgradeLayer::new(credentials.clone()).idle_timeout(Duration::from_secs(9999));
-    let (url, client) = (
-        url_of(&credentials, &[start(&layer, port_teller()).await]),
-        HttpsyClient::new(),
-    );
+    let url = url_of(&credentials, &[start(&layer, port_teller()).await]);
+    let client = HttpsyClient::new();
     let first = call(&client, &url).await.unwrap();
     for (idle, is_reused) in [(80, true), (110, false)] {
         tokio::time::pause();

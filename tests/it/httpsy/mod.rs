@@ -88,7 +88,8 @@ async fn call_once(url: &HttpsyUrl) -> Result<String, Error> {
 async fn scripted(
     reply: impl Into<Vec<u8>>,
 ) -> (SocketAddr, tokio::sync::mpsc::UnboundedReceiver<String>) {
-    let ((listener, address), reply) = (listen().await, reply.into());
+    let (listener, address) = listen().await;
+    let reply = reply.into();
     let (sender, heard) = tokio::sync::mpsc::unbounded_channel();
     tokio::spawn(async move {
         while let Ok((mut stream, _)) = listener.accept().await {

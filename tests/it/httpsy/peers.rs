@@ -7,7 +7,8 @@ use super::*;
 #[tokio::test]
 #[ignore = "needs ipptool, from cups-ipp-utils"]
 async fn ipptool_upgrades_and_its_post_reaches_the_handler() {
-    let (dir, runs) = (Scratch::new(), Counter::default());
+    let dir = Scratch::new();
+    let runs = Counter::default();
     let counter = runs.clone();
     let printer = axum::routing::post(async move |_: Secured, request: bytes::Bytes| {
         counter.add();
@@ -61,17 +62,15 @@ async fn our_client_reaches_cupsd_by_key_id() {
 #[tokio::test]
 #[ignore = "needs curl"]
 async fn curl_and_our_client_share_one_url() {
-    let (credentials, (listener, address)) =
-        (link_credentials("server", &["middle"]), listen().await);
+    let credentials = link_credentials("server", &["middle"]);
+    let (listener, address) = listen().await;
     tokio::spawn(
         TlsUpgradeLayer::new(credentials.clone())
             .layer(mirror())
             .serve(listener),
     );
-    let (url, id) = (
-        url_of(&credentials, &[address]).to_https().unwrap(),
-        key_id(&credentials),
-    );
+    let url = url_of(&credentials, &[address]).to_https().unwrap();
+    let id = key_id(&credentials);
     assert_eq!(
         call_once(&url).await.unwrap(),
         format!("{id} 127.0.0.1 HTTP/2.0 /")

@@ -37,7 +37,8 @@ async fn assert_refused(config: rustls::ServerConfig, wanted: &Credentials, caus
 
 #[tokio::test]
 async fn the_wrong_key() {
-    let (theirs, wanted) = (key(), key());
+    let theirs = key();
+    let wanted = key();
     let cause = format!(
         "presented key-id {}, expected {}",
         key_id(&theirs),
@@ -140,7 +141,8 @@ async fn any_answer_but_an_upgrade() {
 
 #[tokio::test]
 async fn a_second_redirect() {
-    let (credentials, runs) = (key(), Counter::default());
+    let credentials = key();
+    let runs = Counter::default();
     let second = redirecting_to(format!("http://{}/", start_echo(&credentials, &runs).await)).await;
     let first = redirecting_to(format!("http://{second}/")).await;
     fails(
@@ -152,9 +154,11 @@ async fn a_second_redirect() {
 
 #[tokio::test]
 async fn a_wrong_key_id_for_a_host_whose_connection_is_pooled() {
-    let (credentials, runs) = (key(), Counter::default());
+    let credentials = key();
+    let runs = Counter::default();
     let address = start_echo(&credentials, &runs).await;
-    let (right, wrong) = (url_of(&credentials, &[address]), url_of(&key(), &[address]));
+    let right = url_of(&credentials, &[address]);
+    let wrong = url_of(&key(), &[address]);
     let ours = HttpsyClient::new();
     call(&ours, &right).await.unwrap();
     fails(call(&ours, &wrong).await, "404");

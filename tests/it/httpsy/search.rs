@@ -19,8 +19,10 @@ async fn serve_redirectory(redirectory: &Redirectory) -> SocketAddr {
 
 #[tokio::test]
 async fn it_goes_on_after_every_failure_and_lists_them_all() {
-    let (credentials, (_silent, silent)) = (key(), listen().await);
-    let (dead, plain) = (refusing(), scripted("HTTP/1.1 200 OK\r\n\r\n").await.0);
+    let credentials = key();
+    let (_silent, silent) = listen().await;
+    let dead = refusing();
+    let plain = scripted("HTTP/1.1 200 OK\r\n\r\n").await.0;
     // It claims the key-id by sending the certificate along.
     let wrong = start_echo(
         &with_chain(&key(), credentials.chain()),
@@ -120,7 +122,8 @@ async fn redirects_cannot_multiply_the_attempts() {
 
 #[tokio::test]
 async fn a_redirectory_is_updated_while_it_runs() {
-    let (credentials, redirectory) = (key(), Redirectory::new());
+    let credentials = key();
+    let redirectory = Redirectory::new();
     let address = start_echo(&credentials, &Counter::default()).await;
     let in_a_layer = start(
         &TlsUpgradeLayer::new(key()).redirectory(redirectory.clone()),
@@ -147,7 +150,9 @@ async fn a_redirectory_is_updated_while_it_runs() {
 
 #[tokio::test]
 async fn a_bad_map_names_its_line_and_changes_nothing() {
-    let (dir, redirectory, id) = (Scratch::new(), Redirectory::new(), key_id(&key()));
+    let dir = Scratch::new();
+    let redirectory = Redirectory::new();
+    let id = key_id(&key());
     redirectory
         .load(dir.write(
             "map",

@@ -12,10 +12,8 @@ use super::*;
 async fn handlers_see_the_key_id_and_the_connection_over_both_versions() {
     let credentials = key();
     let address = start(&TlsUpgradeLayer::new(credentials.clone()), mirror()).await;
-    let (url, id) = (
-        url_of(&credentials, &[address]).join("/a").unwrap(),
-        key_id(&credentials),
-    );
+    let url = url_of(&credentials, &[address]).join("/a").unwrap();
+    let id = key_id(&credentials);
     assert_eq!(
         call_once(&url).await.unwrap(),
         format!("{id} 127.0.0.1 HTTP/2.0 /a")
@@ -37,7 +35,8 @@ async fn handlers_see_the_key_id_and_the_connection_over_both_versions() {
 
 #[tokio::test]
 async fn around_a_hyper_service() {
-    let (credentials, (listener, address)) = (key(), listen().await);
+    let credentials = key();
+    let (listener, address) = listen().await;
     let hello = hyper::service::service_fn(async |_| {
         Ok::<_, Error>(http::Response::new("hello".to_owned()))
     });
@@ -67,10 +66,8 @@ fn inside_a_router_it_says_where_it_belongs() {
 
 #[tokio::test]
 async fn only_a_bodiless_options_star_is_upgraded() {
-    let (runs, offer) = (
-        Counter::default(),
-        "Upgrade: TLS/1.2\r\nConnection: Upgrade, close\r\n",
-    );
+    let runs = Counter::default();
+    let offer = "Upgrade: TLS/1.2\r\nConnection: Upgrade, close\r\n";
     let strict = start_echo(&key(), &runs).await;
     let lenient = start(&TlsUpgradeLayer::new(key()).allow_cleartext(true), mirror()).await;
     for request in [
@@ -125,7 +122,8 @@ async fn the_key_identifier_chooses_among_identities_of_every_type() {
     let layer = TlsUpgradeLayer::new(all[0].clone())
         .identity(all[1].clone())
         .identity(all[2].clone());
-    let (address, client) = (start(&layer, mirror()).await, HttpsyClient::new());
+    let address = start(&layer, mirror()).await;
+    let client = HttpsyClient::new();
     // The first is from `openssl req -x509`, and says CA:TRUE.
     for key in all
         .iter()
@@ -164,7 +162,8 @@ async fn leaves_of_an_offline_issuer_change_and_the_url_stays() {
             )
             .unwrap()
     };
-    let (first, second) = (leaf(), leaf());
+    let first = leaf();
+    let second = leaf();
     let layer = TlsUpgradeLayer::new(first.clone());
     let address = start(&layer, echo()).await;
     assert_eq!(
