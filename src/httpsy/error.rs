@@ -6,13 +6,13 @@ opaque_error! {
     pub Error, ErrorKind
 }
 
-/// The kinds of [`Error`]. With all but `Transport`, nothing of the request was sent.
+/// The kinds of [`Error`]. With every kind but `Transport`, nothing of the request was sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {
     /// The URL is not an HTTPSY one, or has no locator and there is no redirectory.
     InvalidUrl,
-    /// No locator led to a TLS handshake that could be judged.
+    /// No locator led to the server, and none led to a server that failed to prove the key-id.
     Unreachable,
     /// No locator led to the server, and at least one led to a server that could not prove the
     /// key-id.

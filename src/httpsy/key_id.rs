@@ -1,3 +1,5 @@
+//! The hash of a public key, by which an HTTPSY URL names its server.
+
 use std::fmt;
 use std::str::FromStr;
 
@@ -10,7 +12,8 @@ use crate::primitives::hash::sha1;
 /// The hash of a public key, which names a server: 32 base32 characters for SHA-1, or 52 for
 /// SHA-256.
 ///
-/// It prints in lower case, and parses in any. The two forms of one key are not equal.
+/// It prints in lower case, and parses in either case. The SHA-1 and SHA-256 key-ids of one key are
+/// not equal to each other.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct KeyId(Hash);
 
@@ -21,23 +24,24 @@ enum Hash {
 }
 
 impl KeyId {
-    /// The form to prefer. Other implementations may know only [`sha1`](Self::sha1).
+    /// The SHA-256 key-id of `key`. Prefer this form, though other implementations may know only
+    /// [`sha1`](Self::sha1).
     pub fn sha256(key: &PublicKey) -> Self {
         Self(Hash::Sha256(*key.fingerprint().as_bytes()))
     }
 
-    /// The specification's form.
+    /// The SHA-1 key-id of `key`, which is the form that the specification defines.
     pub fn sha1(key: &PublicKey) -> Self {
         Self(Hash::Sha1(sha1(key.as_der())))
     }
 
     /// Whether this is the hash of `key`.
     pub fn matches(&self, key: &PublicKey) -> bool {
-        *self == self.like(key)
+        *self == self.in_same_form(key)
     }
 
-    /// The key-id of `key`, in the form that this one has.
-    pub(super) fn like(&self, key: &PublicKey) -> Self {
+    /// The key-id of `key`, made with the same hash function as this key-id.
+    pub(super) fn in_same_form(&self, key: &PublicKey) -> Self {
         match self.0 {
             Hash::Sha1(_) => Self::sha1(key),
             Hash::Sha256(_) => Self::sha256(key),
@@ -49,20 +53,25 @@ impl FromStr for KeyId {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let bytes = BASE32_NOPAD
-            .decode(text.to_ascii_uppercase().as_bytes())
-            .unwrap_or_default();
-        let hash = bytes[..]
-            .try_into()
-            .map(Hash::Sha1)
-            .or_else(|_| bytes[..].try_into().map(Hash::Sha256));
-        hash.map(Self).map_err(|_| {
+        let invalid = || {
             ParseError::new(
                 "a key-id",
                 text,
                 "expected 32 or 52 base32 characters, as `httpsec inspect` prints",
             )
-        })
+        };
+        let bytes = BASE32_NOPAD
+            .decode(text.to_ascii_uppercase().as_bytes())
+            .map_err(|_| invalid())?;
+
+        // Only the length says which hash function was used.
+        if let Ok(hash) = bytes[..].try_into() {
+            Ok(Self(Hash::Sha1(hash)))
+        } else if let Ok(hash) = bytes[..].try_into() {
+            Ok(Self(Hash::Sha256(hash)))
+        } else {
+            Err(invalid())
+        }
     }
 }
 

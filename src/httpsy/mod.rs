@@ -46,13 +46,18 @@ pub use server::MissingTls;
 pub use server::{Secured, TlsUpgrade, TlsUpgradeLayer, UpgradeBody, UpgradeFuture};
 pub use url::HttpsyUrl;
 
-/// Only an upgrade request has it.
+/// The header in which an upgrade request names the server that it wants. The specification forbids
+/// it on any other request.
 const KEY_IDENTIFIER: http::HeaderName = http::HeaderName::from_static("key-identifier");
 
-/// Real peers take the token for a mere label, and negotiate the version in TLS.
+/// What is offered in `Upgrade` headers. Real peers treat these as mere labels, and negotiate the
+/// version in the TLS handshake.
 const TLS_TOKENS: &str = "TLS/1.3, TLS/1.2, TLS/1.0";
 
 /// Whether an item of an `Upgrade` header is `TLS/1.x`.
 fn is_tls_token(item: &[u8]) -> bool {
-    matches!(item.split_at_checked(6), Some((name, [minor])) if name.eq_ignore_ascii_case(b"TLS/1.") && minor.is_ascii_digit())
+    let [prefix @ .., minor] = item else {
+        return false;
+    };
+    prefix.eq_ignore_ascii_case(b"TLS/1.") && minor.is_ascii_digit()
 }

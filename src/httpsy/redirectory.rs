@@ -1,3 +1,5 @@
+//! A directory of redirects, which answers an upgrade request with the locators of its key-id.
+
 use std::collections::HashMap;
 use std::convert::Infallible;
 use std::future::{Ready, ready};
@@ -6,6 +8,7 @@ use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
 
 use http::header::{CACHE_CONTROL, LOCATION};
+use http::response::Builder;
 use http::{HeaderMap, Request, Response, StatusCode};
 use tower::Service;
 
@@ -44,80 +47,79 @@ impl Redirectory {
     /// is left as it was.
     pub fn load(&self, path: impl AsRef<Path>) -> Result<(), pki::Error> {
         let path = path.as_ref();
-        let mut lists = HashMap::<KeyId, Vec<Locator>>::new();
-        for (number, line) in pki::records(&pki::read_text(path)?) {
-            let added = add_line(&mut lists, line);
-            added.map_err(|cause| {
+        let text = pki::read_text(path)?;
+
+        let mut table = HashMap::new();
+        for (number, line) in pki::records(&text) {
+            add_line(&mut table, line).map_err(|cause| {
                 pki::Error::malformed(format_args!("line {number}: {cause}")).in_file(path)
             })?;
         }
-        *lock(&self.0) = lists;
+        *lock(&self.0) = table;
         Ok(())
     }
 
+    /// Answers a request with these headers: 302 for a key-id in the table, 404 for another, and
+    /// 400 if the request does not name exactly one.
     pub(super) fn answer(&self, headers: &HeaderMap) -> Response<&'static str> {
+        let respond = |response: Builder, text| response.body(text).expect("the parts are valid");
         let response = Response::builder().header(CACHE_CONTROL, "no-store");
-        let response = match requested_key_id(headers) {
-            Ok(Some(key_id)) => match lock(&self.0)
-                .get(&key_id)
-                .filter(|locators| !locators.is_empty())
-            {
-                Some(locators) => response
-                    .status(StatusCode::FOUND)
-                    .header(
-                        LOCATION,
-                        HttpsyUrl::new(key_id, locators.clone()).to_string(),
-                    )
-                    .body(""),
-                None => response
-                    .status(StatusCode::NOT_FOUND)
-                    .body("this key-id is not known here\n"),
-            },
-            _ => response
-                .status(StatusCode::BAD_REQUEST)
-                .body("expected one Key-Identifier header with a key-id\n"),
+
+        let Ok(Some(key_id)) = requested_key_id(headers) else {
+            let text = "expected one Key-Identifier header with a key-id\n";
+            return respond(response.status(StatusCode::BAD_REQUEST), text);
         };
-        response.expect("the parts are valid")
+        let locators = lock(&self.0).get(&key_id).cloned().unwrap_or_default();
+        if locators.is_empty() {
+            let text = "this key-id is not known here\n";
+            return respond(response.status(StatusCode::NOT_FOUND), text);
+        }
+
+        let location = HttpsyUrl::new(key_id, locators).to_string();
+        respond(
+            response
+                .status(StatusCode::FOUND)
+                .header(LOCATION, location),
+            "",
+        )
     }
 }
 
-/// Several lines for one key-id add up.
-fn add_line(lists: &mut HashMap<KeyId, Vec<Locator>>, line: &str) -> Result<(), BoxError> {
+/// Adds one line of a map file to `table`. Several lines for one key-id add up.
+fn add_line(table: &mut HashMap<KeyId, Vec<Locator>>, line: &str) -> Result<(), BoxError> {
     let mut words = line
         .split([' ', '\t', ','])
         .filter(|word| !word.is_empty())
         .take_while(|word| !word.starts_with('#'));
-    let list = lists
-        .entry(
-            words
-                .next()
-                .unwrap_or_default()
-                .trim_start_matches('+')
-                .parse()?,
-        )
-        .or_default();
-    let known: Vec<_> = list.iter().map(Locator::to_string).collect();
-    *list = Locator::parse_list(known.iter().map(String::as_str).chain(words))?;
-    if list.len() == known.len() {
-        Err("expected a key-id and one or more locators".into())
-    } else {
-        Ok(())
+    let first_word = words.next().unwrap_or_default();
+    let key_id = first_word.trim_start_matches('+').parse()?;
+
+    // The earlier locators are parsed again, so that the limit on a list counts them too.
+    let locators = table.entry(key_id).or_default();
+    let earlier: Vec<_> = locators.iter().map(Locator::to_string).collect();
+    *locators = Locator::parse_list(earlier.iter().map(String::as_str).chain(words))?;
+    if locators.len() == earlier.len() {
+        return Err("expected a key-id and one or more locators".into());
     }
+    Ok(())
 }
 
-/// The header is there but is not one key-id.
+/// A request's `Key-Identifier` header is repeated, or does not hold a key-id.
 pub(super) struct BadKeyId;
 
+/// The key-id in a request's `Key-Identifier` header, or `None` if there is no such header.
 pub(super) fn requested_key_id(headers: &HeaderMap) -> Result<Option<KeyId>, BadKeyId> {
-    let mut lines = headers
-        .get_all(KEY_IDENTIFIER)
-        .iter()
-        .map(|line| line.to_str().ok()?.parse().ok());
-    match (lines.next(), lines.next()) {
-        (None, _) => Ok(None),
-        (Some(Some(key_id)), None) => Ok(Some(key_id)),
-        _ => Err(BadKeyId),
+    let mut lines = headers.get_all(KEY_IDENTIFIER).iter();
+    let Some(line) = lines.next() else {
+        return Ok(None);
+    };
+    if lines.next().is_some() {
+        return Err(BadKeyId);
     }
+
+    let text = line.to_str().map_err(|_| BadKeyId)?;
+    let key_id = text.parse().map_err(|_| BadKeyId)?;
+    Ok(Some(key_id))
 }
 
 impl<B> Service<Request<B>> for Redirectory {

@@ -1,3 +1,5 @@
+//! HTTPSY URLs: parsing, printing, resolving references, and converting to and from `http::Uri`.
+
 use std::fmt;
 use std::str::FromStr;
 
@@ -10,8 +12,8 @@ use crate::ParseError;
 use crate::pki::Certificate;
 use crate::support::login;
 
-/// `httpsy://+KEYID@LOCATOR,LOCATOR/path`, or `https://+KEYID@LOCATOR/path`, which an HTTPS client
-/// can use too.
+/// A URL that names its server by key-id: `httpsy://+KEYID@LOCATOR,LOCATOR/path`, or
+/// `https://+KEYID@LOCATOR/path`, which an ordinary HTTPS client can use too.
 ///
 /// ```
 /// # use tower_httpsec::httpsy::HttpsyUrl;
@@ -25,6 +27,7 @@ use crate::support::login;
 /// Only this crate reads that form: give people the `Display` text.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct HttpsyUrl {
+    /// Whether the scheme is `https`. Such a URL always has exactly one locator.
     is_https: bool,
     key_id: KeyId,
     locators: Vec<Locator>,
@@ -55,12 +58,12 @@ impl HttpsyUrl {
         Self::new(KeyId::sha256(certificate.public_key()), locators)
     }
 
-    /// Who the server is.
+    /// The key-id that the server must prove.
     pub fn key_id(&self) -> KeyId {
         self.key_id
     }
 
-    /// Where to look for it.
+    /// The hints of where the server may be found.
     pub fn locators(&self) -> &[Locator] {
         &self.locators
     }
@@ -73,33 +76,35 @@ impl HttpsyUrl {
     /// The same resource as `https://+KEYID@LOCATOR/path`. `None` unless there is exactly one
     /// locator.
     pub fn to_https(&self) -> Option<Self> {
-        (self.locators.len() == 1).then(|| Self {
+        if self.locators.len() != 1 {
+            return None;
+        }
+        Some(Self {
             is_https: true,
             ..self.clone()
         })
     }
 
-    /// Resolves a reference, as in a link or a `Location` header. One that leaves HTTPSY is an
-    /// error.
+    /// Resolves a reference, as in a link or a `Location` header. It is an error if the result is
+    /// not an HTTPSY URL.
     pub fn join(&self, reference: &str) -> Result<Self, ParseError> {
+        // A relative reference keeps the authority, so it is resolved under a plain one.
+        const STAND_IN: &str = "http://host";
+
         if reference.starts_with("//") {
             return format!("{}:{reference}", self.scheme()).parse();
         }
-        if reference
-            .split(['/', '?', '#'])
-            .next()
-            .is_some_and(|start| start.contains(':'))
-        {
+        let (first_segment, _) = split_before_path(reference);
+        let has_scheme = first_segment.contains(':');
+        if has_scheme {
             return reference.parse();
         }
-        const STAND_IN: &str = "http://host";
-        let resolved = crate::fetch::resolve(&format!("{STAND_IN}{}", self.path), reference);
-        let rest = resolved
-            .as_deref()
-            .and_then(|resolved| resolved.strip_prefix(STAND_IN));
-        let (path, fragment) = rest
-            .and_then(parse_rest)
-            .ok_or_else(|| ParseError::new("a relative URL", reference, UNESCAPED))?;
+
+        let invalid = || ParseError::new("a relative URL", reference, UNESCAPED);
+        let base = format!("{STAND_IN}{}", self.path);
+        let resolved = crate::fetch::resolve(&base, reference).ok_or_else(invalid)?;
+        let tail = resolved.strip_prefix(STAND_IN).ok_or_else(invalid)?;
+        let Tail { path, fragment } = Tail::parse(tail).ok_or_else(invalid)?;
         Ok(Self {
             path,
             fragment,
@@ -114,72 +119,89 @@ impl HttpsyUrl {
 
 const UNESCAPED: &str = "it has a character that must be escaped";
 
-fn parse_rest(rest: &str) -> Option<(PathAndQuery, Option<String>)> {
-    if !rest.bytes().all(|byte| byte.is_ascii_graphic()) {
-        return None;
+/// What follows the authority of a URL.
+struct Tail {
+    path: PathAndQuery,
+    fragment: Option<String>,
+}
+
+impl Tail {
+    /// Returns `None` if `text` has a character that must be escaped.
+    fn parse(text: &str) -> Option<Self> {
+        if !text.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return None;
+        }
+        let (path, fragment) = split_optional(text, '#');
+        let path = path.strip_prefix('/').unwrap_or(path);
+        Some(Self {
+            path: format!("/{path}").parse().ok()?,
+            fragment: fragment.map(str::to_owned),
+        })
     }
-    let (path, fragment) = rest
-        .split_once('#')
-        .map_or((rest, None), |(path, fragment)| {
-            (path, Some(fragment.to_owned()))
-        });
-    Some((
-        format!("/{}", path.strip_prefix('/').unwrap_or(path))
-            .parse()
-            .ok()?,
-        fragment,
-    ))
+}
+
+/// Splits `text` where a path, a query or a fragment begins.
+fn split_before_path(text: &str) -> (&str, &str) {
+    let end = text.find(['/', '?', '#']).unwrap_or(text.len());
+    text.split_at(end)
+}
+
+/// Splits `text` at the first `separator`. Without a separator, there is no second part.
+fn split_optional(text: &str, separator: char) -> (&str, Option<&str>) {
+    match text.split_once(separator) {
+        Some((before, after)) => (before, Some(after)),
+        None => (text, None),
+    }
+}
+
+/// The error for a URL that does not parse. It never shows a password.
+fn invalid_url(text: &str, cause: impl fmt::Display) -> ParseError {
+    const WHAT: &str = "an HTTPSY URL";
+
+    let shown = login::hide(text);
+    if shown == text {
+        ParseError::new(WHAT, &shown, cause)
+    } else {
+        // `cause` would quote the password, as a bad key-id or a bad locator.
+        ParseError::new(WHAT, &shown, "it has a login in place of a key-id")
+    }
 }
 
 impl FromStr for HttpsyUrl {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let invalid = |cause: &dyn fmt::Display| {
-            let shown = login::hide(text);
-            // The cause would quote the password, as a bad key-id or a bad locator.
-            let cause = if shown == text {
-                cause
-            } else {
-                &"it has a login in place of a key-id"
-            };
-            ParseError::new("an HTTPSY URL", &shown, cause)
-        };
-        let is_ours = |(scheme, _): &(&str, &str)| {
-            ["httpsy", "https"]
-                .iter()
-                .any(|ours| scheme.eq_ignore_ascii_case(ours))
-        };
-        let (scheme, rest) = text
-            .split_once("://+")
-            .filter(is_ours)
-            .ok_or_else(|| invalid(&"it must start with httpsy://+ or https://+"))?;
-        let (authority, rest) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
-        let (user, hints) = authority
-            .split_once('@')
-            .map_or((authority, None), |(user, hints)| (user, Some(hints)));
-        let (key_id, folded) = user
-            .split_once(';')
-            .map_or((user, None), |(key_id, folded)| (key_id, Some(folded)));
+        let bad_scheme = || invalid_url(text, "it must start with httpsy://+ or https://+");
+        let (scheme, rest) = text.split_once("://+").ok_or_else(bad_scheme)?;
+        let is_https = scheme.eq_ignore_ascii_case("https");
+        if !is_https && !scheme.eq_ignore_ascii_case("httpsy") {
+            return Err(bad_scheme());
+        }
+
+        let (authority, tail) = split_before_path(rest);
+        let Tail { path, fragment } =
+            Tail::parse(tail).ok_or_else(|| invalid_url(text, UNESCAPED))?;
+
+        // The authority is `KEYID[;FOLDED][@HINTS]`. The conversion to a `Uri` writes `FOLDED`.
+        let (user, hints) = split_optional(authority, '@');
+        let (key_id, folded) = split_optional(user, ';');
+        let key_id: KeyId = key_id.parse().map_err(|error| invalid_url(text, error))?;
+
         let folded = folded.map(|folded| percent_decode_str(folded).decode_utf8_lossy());
-        let locators = Locator::parse_list(
-            hints
-                .into_iter()
-                .chain(folded.as_deref())
-                .flat_map(|list| list.split(',')),
-        );
-        let (path, fragment) = parse_rest(rest).ok_or_else(|| invalid(&UNESCAPED))?;
-        let url = Self {
-            is_https: scheme.eq_ignore_ascii_case("https"),
-            key_id: key_id.parse().map_err(|error| invalid(&error))?,
-            locators: locators.map_err(|error| invalid(&error))?,
+        let lists = hints.into_iter().chain(folded.as_deref());
+        let locators = Locator::parse_list(lists.flat_map(|list| list.split(',')))
+            .map_err(|error| invalid_url(text, error))?;
+        if is_https && locators.len() != 1 {
+            return Err(invalid_url(text, "the https form has exactly one locator"));
+        }
+
+        Ok(Self {
+            is_https,
+            key_id,
+            locators,
             path,
             fragment,
-        };
-        if url.is_https && url.locators.len() != 1 {
-            return Err(invalid(&"the https form has exactly one locator"));
-        }
-        Ok(url)
+        })
     }
 }
 
@@ -187,10 +209,8 @@ impl TryFrom<&Uri> for HttpsyUrl {
     type Error = ParseError;
 
     fn try_from(uri: &Uri) -> Result<Self, ParseError> {
-        let (scheme, authority) = (
-            uri.scheme_str().unwrap_or_default(),
-            uri.authority().map_or("", |authority| authority.as_str()),
-        );
+        let scheme = uri.scheme_str().unwrap_or_default();
+        let authority = uri.authority().map_or("", |authority| authority.as_str());
         let root: Self = format!("{scheme}://{authority}").parse()?;
         Ok(Self {
             path: uri.path_and_query().cloned().unwrap_or(root.path),
@@ -204,7 +224,9 @@ impl From<&HttpsyUrl> for Uri {
         let mut authority = format!("+{}", url.key_id);
         if let [first, others @ ..] = &url.locators[..] {
             if !others.is_empty() {
-                authority += &format!(";{}", utf8_percent_encode(&join(others), NON_ALPHANUMERIC));
+                // A `Uri` has room for one host, so the others are folded into the userinfo.
+                let others = Locator::format_list(others);
+                authority += &format!(";{}", utf8_percent_encode(&others, NON_ALPHANUMERIC));
             }
             authority += &format!("@{first}");
         }
@@ -222,28 +244,17 @@ impl From<HttpsyUrl> for Uri {
     }
 }
 
-fn join(locators: &[Locator]) -> String {
-    locators
-        .iter()
-        .map(Locator::to_string)
-        .collect::<Vec<_>>()
-        .join(",")
-}
-
 impl fmt::Display for HttpsyUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let at = if self.locators.is_empty() { "" } else { "@" };
-        write!(
-            f,
-            "{}://+{}{at}{}{}",
-            self.scheme(),
-            self.key_id,
-            join(&self.locators),
-            self.path
-        )?;
-        self.fragment
-            .as_ref()
-            .map_or(Ok(()), |fragment| write!(f, "#{fragment}"))
+        write!(f, "{}://+{}", self.scheme(), self.key_id)?;
+        if !self.locators.is_empty() {
+            write!(f, "@{}", Locator::format_list(&self.locators))?;
+        }
+        write!(f, "{}", self.path)?;
+        if let Some(fragment) = &self.fragment {
+            write!(f, "#{fragment}")?;
+        }
+        Ok(())
     }
 }
 

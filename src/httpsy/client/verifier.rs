@@ -1,4 +1,4 @@
-//! Whether a server is the one that a key-id names.
+//! Decides, during the TLS handshake, whether a server is the one that a key-id names.
 
 use rustls::client::danger::{ServerCertVerified, ServerCertVerifier};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
@@ -7,13 +7,17 @@ use crate::httpsy::{Error, ErrorKind, KeyId};
 use crate::pki::handshake::{presented_chain, refusal, signature_methods};
 use crate::pki::{Certificate, Crl, Purpose, Roots};
 
+/// Accepts a server whose own key has the key-id, or whose certificate has a valid path to an
+/// issuer whose key has it. The server's name plays no part.
 #[derive(Debug)]
 pub(super) struct KeyIdVerifier {
     pub(super) key_id: KeyId,
+    /// These apply only to a path to an issuer.
     pub(super) crls: Vec<Crl>,
 }
 
 impl KeyIdVerifier {
+    /// Checks the certificates that a server presented. The error is the reason for refusing it.
     fn check(
         &self,
         leaf: &Certificate,
@@ -23,32 +27,29 @@ impl KeyIdVerifier {
         if self.key_id.matches(leaf.public_key()) {
             return Ok(());
         }
-        // Anyone can send the issuer's certificate along, so only a path to it counts.
-        let check_path = |issuer: &Certificate| {
-            if !issuer.may_issue() {
-                return Err(
-                    "the key-id is that of a leaf, which cannot vouch for another".to_owned(),
-                );
-            }
-            let path = Roots::new([issuer.clone()])
-                .and_then(|roots| roots.crls(self.crls.iter().cloned()))
-                .and_then(|roots| roots.validate(leaf, others, Purpose::Server, now));
-            path.map(drop)
-                .map_err(|error| format!("it has no valid path to the key-id: {error}"))
-        };
+
         let issuer = others
             .iter()
             .find(|other| self.key_id.matches(other.public_key()));
-        issuer.map_or_else(
-            || {
-                Err(format!(
-                    "it presented key-id {}, expected {}",
-                    self.key_id.like(leaf.public_key()),
-                    self.key_id
-                ))
-            },
-            check_path,
-        )
+        let Some(issuer) = issuer else {
+            let presented = self.key_id.in_same_form(leaf.public_key());
+            return Err(format!(
+                "it presented key-id {presented}, expected {}",
+                self.key_id
+            ));
+        };
+        if !issuer.may_issue() {
+            return Err("the key-id is that of a leaf, which cannot vouch for another".to_owned());
+        }
+
+        // Anyone can send the issuer's certificate along, so only a valid path to it counts.
+        let no_path = |error| format!("it has no valid path to the key-id: {error}");
+        let roots = Roots::new([issuer.clone()]).map_err(no_path)?;
+        let roots = roots.crls(self.crls.iter().cloned()).map_err(no_path)?;
+        roots
+            .validate(leaf, others, Purpose::Server, now)
+            .map_err(no_path)?;
+        Ok(())
     }
 }
 
@@ -57,8 +58,8 @@ impl ServerCertVerifier for KeyIdVerifier {
         &self,
         leaf: &CertificateDer<'_>,
         others: &[CertificateDer<'_>],
-        _: &ServerName<'_>,
-        _: &[u8],
+        _server_name: &ServerName<'_>,
+        _ocsp_response: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
         let chain = presented_chain(leaf, others)?;
