@@ -1,3 +1,5 @@
+//! The settings of a search, and the connector that hyper-util's client calls.
+
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -21,16 +23,18 @@ use crate::support::task::opaque_future;
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct HttpsyConnector {
+    /// Where to ask about a URL that has no locator.
     pub(super) redirectories: Vec<Locator>,
     pub(super) crls: Vec<Crl>,
     pub(super) stagger: Duration,
     pub(super) locator_timeout: Duration,
     pub(super) timeout: Duration,
+    /// Whether ALPN offers HTTP/2. Only [`HttpsyClient`](super::HttpsyClient) turns this on.
     pub(super) offers_http2: bool,
 }
 
 impl HttpsyConnector {
-    /// The defaults.
+    /// A connector with the default timeouts, and no redirectory or CRL.
     pub fn new() -> Self {
         Self {
             redirectories: Vec::new(),
@@ -53,13 +57,16 @@ impl HttpsyConnector {
     ///
     /// A server that holds the key of the key-id itself has no path, and cannot be revoked.
     pub fn crls(mut self, crls: impl IntoIterator<Item = Crl>) -> Self {
-        // Indexes the entries now, so that no handshake waits for it.
-        self.crls
-            .extend(crls.into_iter().inspect(|crl| _ = crl.entry_count()));
+        for crl in crls {
+            // Counting the entries builds their index, which a handshake would otherwise wait for.
+            let _ = crl.entry_count();
+            self.crls.push(crl);
+        }
         self
     }
 
-    /// How long a locator has before the next is tried beside it. The default is 250 ms.
+    /// How long to wait for a locator before trying the next one in parallel. The default is 250
+    /// ms.
     pub fn stagger(mut self, delay: Duration) -> Self {
         self.stagger = delay;
         self
@@ -95,9 +102,10 @@ impl Service<Uri> for HttpsyConnector {
 
     fn call(&mut self, uri: Uri) -> ConnectFuture {
         let connector = self.clone();
-        ConnectFuture(Box::pin(
-            async move { connector.search(&parse(&uri)?).await },
-        ))
+        ConnectFuture(Box::pin(async move {
+            let url = parse_url(&uri)?;
+            connector.search(&url).await
+        }))
     }
 }
 
@@ -106,6 +114,6 @@ opaque_future! {
     ConnectFuture, Result<HttpsyStream, Error>
 }
 
-pub(super) fn parse(uri: &Uri) -> Result<HttpsyUrl, Error> {
+pub(super) fn parse_url(uri: &Uri) -> Result<HttpsyUrl, Error> {
     HttpsyUrl::try_from(uri).map_err(|error| Error::new(ErrorKind::InvalidUrl, error))
 }

@@ -1,7 +1,7 @@
-//! Connections by key-id and locators.
+//! The connections of an [`HttpsyClient`](super::HttpsyClient), pooled by key-id and locators.
 //!
-//! hyper-util's pool would do, but it fixes a request's `Host` before the connection, and so the
-//! locator, is known.
+//! hyper-util's pool does not fit, because it sets a request's `Host` before there is a connection.
+//! Here `Host` is the locator that answered, which is known only afterwards.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
@@ -13,38 +13,53 @@ use http::{HeaderValue, Request, Response, Uri, Version};
 use hyper::body::Incoming;
 use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::TokioExecutor;
-use tokio::time::Instant;
+use tokio::sync::OwnedMutexGuard;
+use tokio::time::{Instant, timeout};
 
-use super::HttpsyConnector;
-use super::connector::parse;
+use super::connector::parse_url;
+use super::{HttpsyConnector, HttpsyStream};
 use crate::BoxError;
 use crate::httpsy::{Error, ErrorKind, Locator};
 use crate::support::task::{BoxFuture, lock};
 
-/// Below a default server's, so that a request does not race with its closing.
+/// How long an unused connection is kept. It is shorter than the server layer's default, so that a
+/// request does not race with the server's closing of the connection.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(90);
 
-/// The size of a response's headers, or of its trailers, over HTTP/2. h2 cuts trailers down to it
-/// in silence, and gRPC's can be over hyper's default of 16 KiB.
-const MAX_FIELDS: u32 = 1 << 20;
+/// How often the task of a connection looks for idle connections to its server.
+const SWEEP_INTERVAL: Duration = IDLE_TIMEOUT.checked_div(8).unwrap();
 
-/// A URL's authority has its key-id and its locators.
+/// The largest size of a response's headers, or of its trailers, over HTTP/2. h2 silently drops the
+/// trailers beyond it, and gRPC's can exceed hyper's default of 16 KiB.
+const MAX_HEADER_LIST_SIZE: u32 = 1 << 20;
+
+/// The authority of a URL. It holds the key-id as well as the locators, so a connection is never
+/// reused for a key-id that its server has not proved.
 type ServerKey = Box<str>;
 
+/// Sends each request on a pooled connection to its server, or on a new one.
+///
+/// An HTTP/1.1 connection leaves the pool for a request, and returns with the response's head. It
+/// is not ready again until the body has been read. An HTTP/2 connection stays in the pool, and
+/// each request gets a clone of its sender.
 pub(super) struct Pool<B> {
     connector: HttpsyConnector,
     servers: Mutex<HashMap<ServerKey, Server<B>>>,
 }
 
+/// What the pool holds for one [`ServerKey`].
 struct Server<B> {
     connections: Vec<Connection<B>>,
-    /// Calls wait for each other's search, until it is known that they cannot share its connection.
+    /// A call holds this lock while it searches, so that other calls can wait and share its HTTP/2
+    /// connection. It is `None` once the server has turned out to speak HTTP/1.1.
     search_gate: Option<Arc<tokio::sync::Mutex<()>>>,
 }
 
+/// The sending half of a connection to an authenticated server. A task drives the other half.
 struct Connection<B> {
     sender: Sender<B>,
     endpoint: Arc<Endpoint>,
+    /// When the connection was made, or last taken for a request.
     last_used: Instant,
 }
 
@@ -53,9 +68,12 @@ enum Sender<B> {
     Http2(http2::SendRequest<B>),
 }
 
+/// The locator that a connection leads to, in each form that a request needs.
 struct Endpoint {
     locator: Locator,
+    /// The `Host` header, for HTTP/1.1.
     host: HeaderValue,
+    /// The `:authority`, for HTTP/2.
     authority: Authority,
 }
 
@@ -70,134 +88,182 @@ where
         }
     }
 
+    /// Sends `request` to the server of its URL.
+    ///
+    /// If a pooled connection fails before any of the request is written, another is tried. A
+    /// failure of a new connection is final.
     pub(super) async fn send(
         self: Arc<Self>,
         mut request: Request<B>,
     ) -> Result<Response<Incoming>, Error> {
         let uri = std::mem::take(request.uri_mut());
-        // Anything else is never a key, and fails when it is parsed.
-        let is_ours = matches!(uri.scheme_str(), Some("httpsy" | "https"));
-        let key = uri
-            .authority()
-            .filter(|_| is_ours)
-            .map_or("", Authority::as_str);
+        let key = server_key(&uri);
         let path = uri
             .path_and_query()
             .cloned()
             .unwrap_or(PathAndQuery::from_static("/"));
+
         loop {
-            let (mut connection, is_reused) = match self.take(key) {
-                Some(connection) => (connection, true),
-                None => (Box::pin(self.connect(key, &uri)).await?, false),
+            let pooled = self.take(key);
+            let is_reused = pooled.is_some();
+            let mut connection = match pooled {
+                Some(connection) => connection,
+                // The box keeps this large future out of the future of every request.
+                None => Box::pin(self.connect(key, &uri)).await?,
             };
+
             match connection.send(request, path.clone()).await {
                 Ok(mut response) => {
-                    response
-                        .extensions_mut()
-                        .insert(connection.endpoint.locator.clone());
-                    if matches!(connection.sender, Sender::Http1(_)) {
+                    let locator = connection.endpoint.locator.clone();
+                    response.extensions_mut().insert(locator);
+                    if connection.is_http1() {
                         self.put(key, connection);
                     }
                     return Ok(response);
                 }
                 // hyper gives back a request of which nothing was written.
-                Err(mut error) => match error.take_message().filter(|_| is_reused) {
-                    Some(unsent) => request = unsent,
-                    None => {
-                        return Err(transport(&connection.endpoint.locator, error.into_error()));
+                Err(mut error) => match error.take_message() {
+                    Some(unsent) if is_reused => request = unsent,
+                    _ => {
+                        let locator = &connection.endpoint.locator;
+                        return Err(transport_error(locator, error.into_error()));
                     }
                 },
             }
         }
     }
 
+    /// Takes the most recently pooled connection that is ready for a request.
     fn take(&self, key: &str) -> Option<Connection<B>> {
         let mut servers = lock(&self.servers);
         let connections = &mut servers.get_mut(key)?.connections;
         let index = connections.iter().rposition(Connection::is_ready)?;
+
         connections[index].last_used = Instant::now();
-        Some(
-            connections[index]
-                .share()
-                .unwrap_or_else(|| connections.remove(index)),
-        )
+        match connections[index].share() {
+            Some(shared) => Some(shared),
+            None => Some(connections.remove(index)),
+        }
     }
 
     fn put(&self, key: &str, connection: Connection<B>) {
         let mut servers = lock(&self.servers);
+        // `entry` alone would allocate a key for every request.
         let server = match servers.get_mut(key) {
             Some(server) => server,
             None => servers.entry(key.into()).or_insert_with(Server::new),
         };
-        server
-            .search_gate
-            .take_if(|_| matches!(connection.sender, Sender::Http1(_)));
+        if connection.is_http1() {
+            server.search_gate = None;
+        }
         server.connections.push(connection);
     }
 
+    /// Searches for the server and connects to it, unless another call does so first.
     async fn connect(self: &Arc<Self>, key: &str, uri: &Uri) -> Result<Connection<B>, Error> {
-        let url = parse(uri)?;
-        let _sweeper = Sweeper(Arc::downgrade(self), key.into());
+        let url = parse_url(uri)?;
+
+        // If the search fails or is cancelled, this removes the entry that `wait_for_turn` makes.
+        let _sweeper = Sweeper::new(self, key);
+        let _turn = self.wait_for_turn(key).await;
+        if let Some(connection) = self.take(key) {
+            return Ok(connection);
+        }
+
+        let stream = self.connector.search(&url).await?;
+        let connection = self.start_http(key, stream).await?;
+        if let Some(shared) = connection.share() {
+            self.put(key, shared);
+        }
+        Ok(connection)
+    }
+
+    /// Waits for another call's search, whose connection this call may be able to share. Later
+    /// calls wait in turn while the guard is held.
+    ///
+    /// It gives up after the connector's `stagger`, so that a call does not sit through a slow
+    /// search and then through its own.
+    async fn wait_for_turn(&self, key: &str) -> Option<OwnedMutexGuard<()>> {
         let gate = lock(&self.servers)
             .entry(key.into())
             .or_insert_with(Server::new)
             .search_gate
-            .clone();
-        // A slow search is not waited for twice over.
-        let _turn = match gate.filter(|_| self.connector.offers_http2) {
-            Some(gate) => tokio::time::timeout(self.connector.stagger, gate.lock_owned())
-                .await
-                .ok(),
-            None => None,
-        };
-        if let Some(connection) = self.take(key) {
-            return Ok(connection);
+            .clone()?;
+        if !self.connector.offers_http2 {
+            return None;
         }
-        let stream = self.connector.search(&url).await?;
+        timeout(self.connector.stagger, gate.lock_owned())
+            .await
+            .ok()
+    }
+
+    /// Starts the version of HTTP that ALPN chose, and spawns the task that drives the connection.
+    async fn start_http(
+        self: &Arc<Self>,
+        key: &str,
+        stream: HttpsyStream,
+    ) -> Result<Connection<B>, Error> {
         let locator = stream.locator().clone();
-        let failed = |error| transport(&locator, error);
-        let (sender, driver): (_, BoxFuture<'static, _>) = if stream.is_http2() {
+        let failed = |error| transport_error(&locator, error);
+
+        let sender = if stream.is_http2() {
             let mut builder = http2::Builder::new(TokioExecutor::new());
-            let handshake = builder.max_header_list_size(MAX_FIELDS).handshake(stream);
-            let (sender, driver) = handshake.await.map_err(failed)?;
-            (Sender::Http2(sender), Box::pin(driver))
+            builder.max_header_list_size(MAX_HEADER_LIST_SIZE);
+            let (sender, driver) = builder.handshake(stream).await.map_err(failed)?;
+            tokio::spawn(drive(Box::pin(driver), Sweeper::new(self, key)));
+            Sender::Http2(sender)
         } else {
             let (sender, driver) = http1::handshake(stream).await.map_err(failed)?;
-            (Sender::Http1(sender), Box::pin(driver.with_upgrades()))
+            tokio::spawn(drive(
+                Box::pin(driver.with_upgrades()),
+                Sweeper::new(self, key),
+            ));
+            Sender::Http1(sender)
         };
-        let sweeper = Sweeper(Arc::downgrade(self), key.into());
-        tokio::spawn(async move {
-            let mut driver = driver;
-            while tokio::time::timeout(IDLE_TIMEOUT / 8, &mut driver)
-                .await
-                .is_err()
-            {
-                sweeper.sweep();
-            }
-        });
-        let text = locator.to_string();
-        let (host, authority) = (
-            text.parse().expect("a locator is a host"),
-            text.parse().expect("a locator is an authority"),
-        );
-        let connection = Connection {
+        Ok(Connection {
             sender,
-            endpoint: Arc::new(Endpoint {
-                locator,
-                host,
-                authority,
-            }),
+            endpoint: Arc::new(Endpoint::new(locator)),
             last_used: Instant::now(),
-        };
-        connection
-            .share()
-            .into_iter()
-            .for_each(|shared| self.put(key, shared));
-        Ok(connection)
+        })
+    }
+}
+
+/// The key of a URL's connections. A URL that is not an HTTPSY one never finds a connection, and
+/// fails when `connect` parses it.
+fn server_key(uri: &Uri) -> &str {
+    match uri.scheme_str() {
+        Some("httpsy" | "https") => uri.authority().map_or("", Authority::as_str),
+        _ => "",
+    }
+}
+
+/// Runs a connection until it closes, and sweeps its server's connections meanwhile.
+async fn drive<B>(driver: BoxFuture<'static, hyper::Result<()>>, sweeper: Sweeper<B>) {
+    // As a local, the connection is dropped before the sweeper, whose last sweep finds it closed.
+    let mut driver = driver;
+    while timeout(SWEEP_INTERVAL, &mut driver).await.is_err() {
+        sweeper.sweep();
+    }
+}
+
+impl Endpoint {
+    fn new(locator: Locator) -> Self {
+        let text = locator.to_string();
+        Self {
+            locator,
+            host: text.parse().expect("a locator is a host"),
+            authority: text.parse().expect("a locator is an authority"),
+        }
     }
 }
 
 impl<B> Server<B> {
+    /// Whether a call holds the search gate, or is waiting for it.
+    fn is_being_searched_for(&self) -> bool {
+        self.search_gate
+            .as_ref()
+            .is_some_and(|gate| Arc::strong_count(gate) > 1)
+    }
     fn new() -> Self {
         Self {
             connections: Vec::new(),
@@ -207,6 +273,10 @@ impl<B> Server<B> {
 }
 
 impl<B> Connection<B> {
+    fn is_http1(&self) -> bool {
+        matches!(self.sender, Sender::Http1(_))
+    }
+
     fn is_ready(&self) -> bool {
         match &self.sender {
             Sender::Http1(sender) => sender.is_ready(),
@@ -221,6 +291,7 @@ impl<B> Connection<B> {
         }
     }
 
+    /// Another handle to an HTTP/2 connection. HTTP/1.1 connections cannot be shared.
     fn share(&self) -> Option<Self> {
         let Sender::Http2(sender) = &self.sender else {
             return None;
@@ -234,6 +305,8 @@ impl<B> Connection<B> {
 }
 
 impl<B: http_body::Body + 'static> Connection<B> {
+    /// Addresses `request` to this connection's locator, as its version of HTTP requires, and sends
+    /// it.
     async fn send(
         &mut self,
         mut request: Request<B>,
@@ -241,7 +314,8 @@ impl<B: http_body::Body + 'static> Connection<B> {
     ) -> Result<Response<Incoming>, TrySendError<Request<B>>> {
         match &mut self.sender {
             Sender::Http1(sender) => {
-                (*request.uri_mut(), *request.version_mut()) = (path.into(), Version::HTTP_11);
+                *request.uri_mut() = path.into();
+                *request.version_mut() = Version::HTTP_11;
                 request
                     .headers_mut()
                     .insert(HOST, self.endpoint.host.clone());
@@ -260,27 +334,38 @@ impl<B: http_body::Body + 'static> Connection<B> {
     }
 }
 
-/// Drops a server's closed and idle connections, and its entry when nothing is left. A dropped
-/// sender lets a response that is under way finish.
-struct Sweeper<B>(Weak<Pool<B>>, ServerKey);
+/// Removes one server's closed and idle connections from the pool, and the server's entry once
+/// nothing is left in it. It sweeps when it is asked to, and once more when it is dropped.
+///
+/// Removing a connection drops only its sender, so a response that is under way still finishes.
+struct Sweeper<B> {
+    /// Weak, so that the task of a connection does not keep the pool alive.
+    pool: Weak<Pool<B>>,
+    key: ServerKey,
+}
 
 impl<B> Sweeper<B> {
+    fn new(pool: &Arc<Pool<B>>, key: &str) -> Self {
+        Self {
+            pool: Arc::downgrade(pool),
+            key: key.into(),
+        }
+    }
+
     fn sweep(&self) {
-        let Some(pool) = self.0.upgrade() else { return };
-        let mut servers = lock(&pool.servers);
-        let Some(server) = servers.get_mut(&self.1) else {
+        let Some(pool) = self.pool.upgrade() else {
             return;
         };
+        let mut servers = lock(&pool.servers);
+        let Some(server) = servers.get_mut(&self.key) else {
+            return;
+        };
+
         server.connections.retain(|connection| {
             !connection.is_closed() && connection.last_used.elapsed() < IDLE_TIMEOUT
         });
-        if server.connections.is_empty()
-            && server
-                .search_gate
-                .as_ref()
-                .is_none_or(|gate| Arc::strong_count(gate) == 1)
-        {
-            servers.remove(&self.1);
+        if server.connections.is_empty() && !server.is_being_searched_for() {
+            servers.remove(&self.key);
         }
     }
 }
@@ -291,7 +376,7 @@ impl<B> Drop for Sweeper<B> {
     }
 }
 
-fn transport(locator: &Locator, cause: hyper::Error) -> Error {
+fn transport_error(locator: &Locator, cause: hyper::Error) -> Error {
     Error::new(
         ErrorKind::Transport,
         format_args!("the connection to {locator} failed"),
