@@ -1,4 +1,9 @@
 //! Finding a server by its key-id, and calling it.
+//!
+//! `service` is the HTTP client, and keeps its connections in a `pool`. A new connection comes from
+//! the `connector`, whose `search` makes an `attempt` at each locator. An attempt sends the upgrade
+//! request, reads the `reply`, and runs a TLS handshake in which the `verifier` checks the key-id.
+//! What comes of that is a `stream`.
 
 mod attempt;
 mod connector;

@@ -1,22 +1,27 @@
 //! Tries locators until one leads to the server.
+//!
+//! Attempts overlap. The next starts as soon as one fails, or when the connector's `stagger` has
+//! passed with no result. The first to authenticate the server wins, and the others are aborted.
 
 use std::collections::{HashMap, VecDeque};
 use std::pin::pin;
+use std::time::Duration;
 
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::attempt::{Miss, attempt};
 use super::{HttpsyConnector, HttpsyStream};
-use crate::httpsy::{Error, ErrorKind, HttpsyUrl, Locator};
+use crate::httpsy::{Error, ErrorKind, HttpsyUrl, KeyId, Locator};
 use crate::primitives::random;
 
-/// Redirects could otherwise turn one URL into a thousand connections.
+/// The most locators that one search tries. Redirects could otherwise turn one URL into a thousand
+/// connections.
 const MAX_ATTEMPTS: usize = 64;
 
 impl HttpsyConnector {
+    /// Finds the server of `url`, and returns an authenticated connection to it.
     pub(super) async fn search(&self, url: &HttpsyUrl) -> Result<HttpsyStream, Error> {
-        let key_id = url.key_id();
         let hints = if url.locators().is_empty() {
             &self.redirectories
         } else {
@@ -28,111 +33,161 @@ impl HttpsyConnector {
                 "the URL has no locator, and no redirectory is configured",
             ));
         }
-        let mut waiting = VecDeque::new();
-        let mut report = Report::default();
-        report.enqueue(&mut waiting, hints.to_vec(), true);
-        let (mut running, mut deadline) = (JoinSet::new(), pin!(sleep(self.timeout)));
+
+        let mut search = Search::new(url.key_id());
+        search.enqueue(hints.to_vec(), Source::Hint);
+        let mut running = JoinSet::new();
+        let mut deadline = pin!(sleep(self.timeout));
         loop {
-            if let Some((locator, may_redirect)) = waiting.pop_front() {
-                report.note(&locator, "no answer yet".into());
-                let (limit, crls, offers_http2) =
-                    (self.locator_timeout, self.crls.clone(), self.offers_http2);
-                running.spawn(async move {
-                    let result =
-                        timeout(limit, attempt(&locator, key_id, crls, offers_http2)).await;
-                    (
-                        locator,
-                        may_redirect,
-                        result.unwrap_or_else(|_| {
-                            Err(Miss::Failed(format!("no answer in {limit:?}")))
-                        }),
-                    )
-                });
+            if let Some(candidate) = search.start_next() {
+                running.spawn(self.try_candidate(candidate, url.key_id()));
             }
+
             let ended = tokio::select! {
                 ended = running.join_next() => ended,
-                () = sleep(self.stagger), if !waiting.is_empty() => continue,
-                () = &mut deadline => return Err(report.into_error(url, Some(self.timeout))),
+                () = sleep(self.stagger), if !search.waiting.is_empty() => continue,
+                () = &mut deadline => return Err(search.timed_out(self.timeout)),
             };
-            let Some(Ok((locator, may_redirect, result))) = ended else {
-                return Err(report.into_error(url, None));
+            let Some(Ok(Outcome { candidate, result })) = ended else {
+                return Err(search.exhausted());
             };
-            let what = match result {
+            match result {
                 Ok(stream) => return Ok(stream),
-                Err(Miss::Redirect(locators)) if may_redirect => {
-                    let list = locators
-                        .iter()
-                        .map(Locator::to_string)
-                        .collect::<Vec<_>>()
-                        .join(",");
-                    report.enqueue(&mut waiting, locators, false);
-                    format!("redirected to {list}")
-                }
-                Err(Miss::Redirect(_)) => "a second redirect, which is not followed".into(),
-                Err(Miss::WrongKey(why)) => {
-                    report.has_wrong_key = true;
-                    why
-                }
-                Err(Miss::Failed(why)) => why,
+                Err(miss) => search.record_miss(candidate, miss),
+            }
+        }
+    }
+
+    /// Makes one attempt, within the time limit for a locator. The future borrows nothing, so that
+    /// it can be spawned.
+    fn try_candidate(
+        &self,
+        candidate: Candidate,
+        key_id: KeyId,
+    ) -> impl Future<Output = Outcome> + use<> {
+        let limit = self.locator_timeout;
+        let crls = self.crls.clone();
+        let offers_http2 = self.offers_http2;
+        async move {
+            let attempt = attempt(&candidate.locator, key_id, crls, offers_http2);
+            let result = match timeout(limit, attempt).await {
+                Ok(result) => result,
+                Err(_) => Err(Miss::Failed(format!("no answer in {limit:?}"))),
             };
-            report.note(&locator, what);
+            Outcome { candidate, result }
         }
     }
 }
 
-/// What has happened at each locator.
-#[derive(Default)]
-struct Report {
-    order: Vec<Locator>,
-    outcomes: HashMap<Locator, String>,
+/// A locator to try.
+struct Candidate {
+    locator: Locator,
+    source: Source,
+}
+
+/// Where a locator came from. The specification has a client follow one redirect, and no more.
+#[derive(Clone, Copy, PartialEq)]
+enum Source {
+    /// The URL, or the connector's redirectories.
+    Hint,
+    /// The answer of a redirectory.
+    Redirect,
+}
+
+/// How an attempt ended.
+struct Outcome {
+    candidate: Candidate,
+    result: Result<HttpsyStream, Miss>,
+}
+
+/// The state of one search: what is left to try, and what to report if the server is not found.
+struct Search {
+    key_id: KeyId,
+    /// The candidates that have not been started, with the next at the front.
+    waiting: VecDeque<Candidate>,
+    /// Every locator that was ever queued, in that order. None is queued twice.
+    queued: Vec<Locator>,
+    /// What has happened at each locator that was started.
+    notes: HashMap<Locator, String>,
+    /// Whether any server failed to prove the key-id. It decides the kind of the error.
     has_wrong_key: bool,
 }
 
-impl Report {
-    /// Puts the new ones at the front, in random order.
-    fn enqueue(
-        &mut self,
-        waiting: &mut VecDeque<(Locator, bool)>,
-        mut locators: Vec<Locator>,
-        may_redirect: bool,
-    ) {
+impl Search {
+    fn new(key_id: KeyId) -> Self {
+        Self {
+            key_id,
+            waiting: VecDeque::new(),
+            queued: Vec::new(),
+            notes: HashMap::new(),
+            has_wrong_key: false,
+        }
+    }
+
+    /// Puts the locators that are new at the front of the queue, in random order, as the
+    /// specification recommends.
+    fn enqueue(&mut self, mut locators: Vec<Locator>, source: Source) {
         locators.sort_by_cached_key(|_| random::<8>());
         for locator in locators {
-            if self.order.len() < MAX_ATTEMPTS && !self.order.contains(&locator) {
-                self.order.push(locator.clone());
-                waiting.push_front((locator, may_redirect));
+            if self.queued.len() < MAX_ATTEMPTS && !self.queued.contains(&locator) {
+                self.queued.push(locator.clone());
+                self.waiting.push_front(Candidate { locator, source });
             }
         }
     }
 
-    fn note(&mut self, locator: &Locator, what: String) {
-        self.outcomes.insert(locator.clone(), what);
+    /// Takes the next candidate from the queue, and notes that it has been started.
+    fn start_next(&mut self) -> Option<Candidate> {
+        let candidate = self.waiting.pop_front()?;
+        self.notes
+            .insert(candidate.locator.clone(), "no answer yet".into());
+        Some(candidate)
     }
 
-    fn into_error(self, url: &HttpsyUrl, timeout: Option<std::time::Duration>) -> Error {
-        let line = |locator| {
-            format!(
-                "{locator}: {}",
-                self.outcomes
-                    .get(locator)
-                    .map_or("not tried", String::as_str)
-            )
+    /// Notes why `candidate` did not lead to the server, and queues the locators of a first
+    /// redirect.
+    fn record_miss(&mut self, candidate: Candidate, miss: Miss) {
+        let note = match miss {
+            Miss::Redirect(locators) if candidate.source == Source::Hint => {
+                let note = format!("redirected to {}", Locator::format_list(&locators));
+                self.enqueue(locators, Source::Redirect);
+                note
+            }
+            Miss::Redirect(_) => "a second redirect, which is not followed".into(),
+            Miss::WrongKey(why) => {
+                self.has_wrong_key = true;
+                why
+            }
+            Miss::Failed(why) => why,
         };
-        let lines = self.order.iter().map(line).collect::<Vec<_>>().join("; ");
-        let (kind, when) = match timeout {
-            Some(limit) => (ErrorKind::Timeout, format!(" in {limit:?}")),
-            None => (
-                if self.has_wrong_key {
-                    ErrorKind::WrongKey
-                } else {
-                    ErrorKind::Unreachable
-                },
-                String::new(),
-            ),
+        self.notes.insert(candidate.locator, note);
+    }
+
+    /// The error for a search that ran out of time.
+    fn timed_out(&self, limit: Duration) -> Error {
+        self.not_found(ErrorKind::Timeout, &format!(" in {limit:?}"))
+    }
+
+    /// The error for a search that ran out of locators.
+    fn exhausted(&self) -> Error {
+        let kind = if self.has_wrong_key {
+            ErrorKind::WrongKey
+        } else {
+            ErrorKind::Unreachable
         };
+        self.not_found(kind, "")
+    }
+
+    fn not_found(&self, kind: ErrorKind, when: &str) -> Error {
+        let mut lines = Vec::new();
+        for locator in &self.queued {
+            let note = self.notes.get(locator).map_or("not tried", String::as_str);
+            lines.push(format!("{locator}: {note}"));
+        }
+        let lines = lines.join("; ");
         Error::new(
             kind,
-            format_args!("the server +{} was not found{when}. {lines}", url.key_id()),
+            format_args!("the server +{} was not found{when}. {lines}", self.key_id),
         )
     }
 }

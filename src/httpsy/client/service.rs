@@ -1,3 +1,5 @@
+//! The HTTP client for HTTPSY URLs, as a tower service over the pool.
+
 use std::fmt;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -24,12 +26,12 @@ impl<B> HttpsyClient<B>
 where
     B: http_body::Body<Data: Send, Error: Into<BoxError>> + Unpin + Send + 'static,
 {
-    /// With the default connector.
+    /// A client with the default [`HttpsyConnector`].
     pub fn new() -> Self {
         Self::with_connector(HttpsyConnector::new())
     }
 
-    /// With a connector's redirectories and timeouts.
+    /// A client that finds servers with the redirectories, CRLs and timeouts of `connector`.
     pub fn with_connector(connector: HttpsyConnector) -> Self {
         Self(Arc::new(Pool::new(HttpsyConnector {
             offers_http2: true,
@@ -37,13 +39,15 @@ where
         })))
     }
 
-    /// As [`with_connector`](Self::with_connector), with HTTP/1.1 alone, which a WebSocket needs.
+    /// Like [`with_connector`](Self::with_connector), but the client speaks only HTTP/1.1, which a
+    /// WebSocket needs.
     pub fn http1_only(connector: HttpsyConnector) -> Self {
         Self(Arc::new(Pool::new(connector)))
     }
 
     /// Sends a request, once the server of its URL is authenticated.
     pub fn request(&self, mut request: Request<B>) -> ClientFuture {
+        // The specification allows this header only in the upgrade request.
         request.headers_mut().remove(KEY_IDENTIFIER);
         ClientFuture(Box::pin(self.0.clone().send(request)))
     }

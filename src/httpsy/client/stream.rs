@@ -1,3 +1,5 @@
+//! The connection that a successful search gives.
+
 use hyper_util::client::legacy::connect::{Connected, Connection};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
@@ -26,8 +28,10 @@ impl HttpsyStream {
         }
     }
 
+    /// Whether ALPN chose HTTP/2.
     pub(super) fn is_http2(&self) -> bool {
-        self.tls.inner().get_ref().1.alpn_protocol() == Some(b"h2")
+        let (_tcp, session) = self.tls.inner().get_ref();
+        session.alpn_protocol() == Some(b"h2")
     }
 }
 
