@@ -1,3 +1,5 @@
+//! The response body of the server layer.
+
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
@@ -11,9 +13,12 @@ pin_project_lite::pin_project! {
     /// the layer's own.
     #[derive(Debug)]
     pub struct UpgradeBody<B> {
+        // The inner service's body, or `None` if the layer answered by itself.
         #[pin]
         inner: Option<B>,
+        // The layer's own text. It is empty once it has been sent.
         text: &'static str,
+        // Keeps the connection from counting as idle until this body is dropped.
         _in_flight: Option<InFlight>,
     }
 }
@@ -45,23 +50,27 @@ impl<B: Body<Data = Bytes>> Body for UpgradeBody<B> {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
         let this = self.project();
-        match this.inner.as_pin_mut() {
-            Some(inner) => inner.poll_frame(cx),
-            None => Poll::Ready(
-                (!this.text.is_empty()).then(|| Ok(Frame::data(std::mem::take(this.text).into()))),
-            ),
+        if let Some(inner) = this.inner.as_pin_mut() {
+            return inner.poll_frame(cx);
         }
+        if this.text.is_empty() {
+            return Poll::Ready(None);
+        }
+        let text = std::mem::take(this.text);
+        Poll::Ready(Some(Ok(Frame::data(text.into()))))
     }
 
     fn is_end_stream(&self) -> bool {
-        self.inner
-            .as_ref()
-            .map_or(self.text.is_empty(), B::is_end_stream)
+        match &self.inner {
+            Some(inner) => inner.is_end_stream(),
+            None => self.text.is_empty(),
+        }
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.inner
-            .as_ref()
-            .map_or(SizeHint::with_exact(self.text.len() as u64), B::size_hint)
+        match &self.inner {
+            Some(inner) => inner.size_hint(),
+            None => SizeHint::with_exact(self.text.len() as u64),
+        }
     }
 }

@@ -1,6 +1,8 @@
+//! The response future of the server layer.
+
 use std::fmt;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use http::Response;
 
@@ -11,35 +13,53 @@ pin_project_lite::pin_project! {
     /// The response future of [`TlsUpgrade`](super::TlsUpgrade).
     pub struct UpgradeFuture<F> {
         #[pin]
-        inner: Option<F>,
-        own: Option<Box<Response<&'static str>>>,
-        in_flight: Option<InFlight>,
+        state: State<F>,
+    }
+}
+
+pin_project_lite::pin_project! {
+    #[project = StateProjection]
+    enum State<F> {
+        // The inner service answers. `in_flight` passes to the response's body.
+        Inner {
+            #[pin]
+            future: F,
+            in_flight: Option<InFlight>,
+        },
+        // The layer answers by itself. The response is taken at the first poll.
+        Own {
+            response: Option<Box<Response<&'static str>>>,
+        },
     }
 }
 
 impl<F> UpgradeFuture<F> {
+    /// Gives a response of the layer's own.
     pub(super) fn ready(response: Response<&'static str>) -> Self {
+        let response = Some(Box::new(response));
         Self {
-            inner: None,
-            own: Some(Box::new(response)),
-            in_flight: None,
+            state: State::Own { response },
         }
     }
 
+    /// Gives the inner service's response to a cleartext request.
     pub(super) fn inner(future: F) -> Self {
         Self {
-            inner: Some(future),
-            own: None,
-            in_flight: None,
+            state: State::Inner {
+                future,
+                in_flight: None,
+            },
         }
     }
 
-    /// Keeps a connection from counting as idle, until the response's body is done with.
+    /// Gives the inner service's response, and keeps the connection from counting as idle until the
+    /// response's body is dropped.
     pub(super) fn tracked(future: F, in_flight: InFlight) -> Self {
         Self {
-            inner: Some(future),
-            own: None,
-            in_flight: Some(in_flight),
+            state: State::Inner {
+                future,
+                in_flight: Some(in_flight),
+            },
         }
     }
 }
@@ -48,17 +68,17 @@ impl<F: Future<Output = Result<Response<B>, E>>, B, E> Future for UpgradeFuture<
     type Output = Result<Response<UpgradeBody<B>>, E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let this = self.project();
-        match this.inner.as_pin_mut() {
-            Some(inner) => inner.poll(cx).map_ok(|response| {
-                response.map(|body| UpgradeBody::inner(body, this.in_flight.take()))
-            }),
-            None => Poll::Ready(Ok(this
-                .own
-                .take()
-                .expect("polled after it was ready")
-                .map(UpgradeBody::text))),
-        }
+        let response = match self.project().state.project() {
+            StateProjection::Inner { future, in_flight } => {
+                let response = ready!(future.poll(cx))?;
+                response.map(|body| UpgradeBody::inner(body, in_flight.take()))
+            }
+            StateProjection::Own { response } => {
+                let response = response.take().expect("polled after it was ready");
+                response.map(UpgradeBody::text)
+            }
+        };
+        Poll::Ready(Ok(response))
     }
 }
 

@@ -1,4 +1,4 @@
-//! The keys that a server holds.
+//! The identities that a server holds, and the choice of one for a connection.
 
 use std::sync::{Arc, Mutex};
 
@@ -11,22 +11,28 @@ use crate::pki::Credentials;
 use crate::primitives::tls_provider;
 use crate::support::task::lock;
 
-/// Never empty. The first is the default.
+/// The identities of a server layer, which can be replaced while it runs. The list is never empty,
+/// and its first entry is the default.
 #[derive(Debug)]
 pub(super) struct Identities(Mutex<Vec<Held>>);
 
+/// One identity, with what is worked out from it ahead of any handshake.
 #[derive(Clone, Debug)]
 struct Held {
     credentials: Credentials,
-    /// SHA-256 then SHA-1, of the leaf and then of each issuer.
+    /// The key-ids that it answers to: the SHA-256 and then the SHA-1 one of its own key, followed
+    /// by those of each issuer in its chain.
     key_ids: Vec<KeyId>,
-    /// With its own session cache, so that no session is resumed under another identity.
+    /// Each identity has its own configuration and so its own session cache, which keeps a session
+    /// from being resumed under another identity.
     config: Arc<ServerConfig>,
 }
 
-/// How to run one connection's handshake, and what its requests are then told.
+/// The identity that was chosen for one connection.
 pub(super) struct Choice {
+    /// The configuration for the TLS handshake.
     pub(super) config: Arc<ServerConfig>,
+    /// The extension that each request on the connection gets.
     pub(super) secured: Secured,
 }
 
@@ -35,21 +41,20 @@ impl Identities {
         Self(Mutex::new(vec![Held::new(credentials)]))
     }
 
+    /// A copy of this list, with `credentials` added at the end.
     pub(super) fn and(&self, credentials: Credentials) -> Self {
-        Self(Mutex::new(
-            lock(&self.0)
-                .iter()
-                .cloned()
-                .chain([Held::new(credentials)])
-                .collect(),
-        ))
+        let mut all = lock(&self.0).clone();
+        all.push(Held::new(credentials));
+        Self(Mutex::new(all))
     }
 
+    /// Replaces the whole list. `all` must not be empty.
     pub(super) fn replace(&self, all: impl Iterator<Item = Credentials>) {
         let all = all.map(Held::new).collect();
         *lock(&self.0) = all;
     }
 
+    /// Chooses the first identity that answers to `key_id`.
     pub(super) fn by_key_id(&self, key_id: KeyId) -> Option<Choice> {
         lock(&self.0)
             .iter()
@@ -57,24 +62,11 @@ impl Identities {
             .map(|held| held.choose(key_id))
     }
 
-    /// For a client that gives no key-id: the first whose certificate has the name, or the default.
+    /// Chooses for a client that gave no key-id: the first identity whose certificate has the
+    /// server name, or else the default.
     pub(super) fn by_name(&self, name: Option<&str>) -> Choice {
         let all = lock(&self.0);
-        let covers = |pattern: &str, name: &str| match pattern.strip_prefix("*.") {
-            Some(parent) => name
-                .split_once('.')
-                .is_some_and(|(_, rest)| rest.eq_ignore_ascii_case(parent)),
-            None => name.eq_ignore_ascii_case(pattern),
-        };
-        let named = name.and_then(|name| {
-            all.iter().find(|held| {
-                held.credentials
-                    .certificate()
-                    .names()
-                    .iter()
-                    .any(|pattern| covers(pattern, name))
-            })
-        });
+        let named = name.and_then(|name| all.iter().find(|held| held.has_name(name)));
         let held = named.unwrap_or(&all[0]);
         held.choose(held.key_ids[0])
     }
@@ -82,34 +74,22 @@ impl Identities {
 
 impl Held {
     fn new(credentials: Credentials) -> Self {
-        let keys = credentials
-            .chain()
-            .iter()
-            .map(|certificate| certificate.public_key());
-        let key_ids = keys
-            .flat_map(|key| [KeyId::sha256(key), KeyId::sha1(key)])
-            .collect();
-        let chain = credentials
-            .chain()
-            .iter()
-            .map(|certificate| certificate.borrowed_der().into_owned())
-            .collect();
-        let key = SingleCertAndKey::from(CertifiedKey::new(
-            chain,
-            credentials.private_key().signer().clone(),
-        ));
-        let builder = ServerConfig::builder_with_provider(tls_provider().clone())
-            .with_safe_default_protocol_versions();
-        let mut config = builder
-            .expect("the provider has the default versions")
-            .with_no_client_auth()
-            .with_cert_resolver(Arc::new(key));
-        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        let mut key_ids = Vec::new();
+        for certificate in credentials.chain() {
+            key_ids.push(KeyId::sha256(certificate.public_key()));
+            key_ids.push(KeyId::sha1(certificate.public_key()));
+        }
+        let config = Arc::new(server_config(&credentials));
         Self {
             credentials,
             key_ids,
-            config: Arc::new(config),
+            config,
         }
+    }
+
+    fn has_name(&self, name: &str) -> bool {
+        let patterns = self.credentials.certificate().names();
+        patterns.iter().any(|pattern| covers(pattern, name))
     }
 
     fn choose(&self, key_id: KeyId) -> Choice {
@@ -117,5 +97,32 @@ impl Held {
             config: self.config.clone(),
             secured: Secured::new(key_id),
         }
+    }
+}
+
+fn server_config(credentials: &Credentials) -> ServerConfig {
+    let chain = credentials
+        .chain()
+        .iter()
+        .map(|certificate| certificate.borrowed_der().into_owned())
+        .collect();
+    let key = CertifiedKey::new(chain, credentials.private_key().signer().clone());
+
+    let mut config = ServerConfig::builder_with_provider(tls_provider().clone())
+        .with_safe_default_protocol_versions()
+        .expect("the provider has the default versions")
+        .with_no_client_auth()
+        .with_cert_resolver(Arc::new(SingleCertAndKey::from(key)));
+    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+    config
+}
+
+/// Whether a name in a certificate matches a server name. A leading `*` stands for one label.
+fn covers(pattern: &str, name: &str) -> bool {
+    match pattern.strip_prefix("*.") {
+        Some(parent) => name
+            .split_once('.')
+            .is_some_and(|(_, rest)| rest.eq_ignore_ascii_case(parent)),
+        None => name.eq_ignore_ascii_case(pattern),
     }
 }

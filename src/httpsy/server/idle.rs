@@ -1,4 +1,7 @@
 //! Tells an idle connection from a busy one, with no timer on the path of a request.
+//!
+//! Requests, and writes to the [`Watched`] stream, only set flags in the connection's [`Activity`].
+//! The [`IdleTimer`] wakes now and then to read and clear those flags.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -10,16 +13,24 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, sleep};
 
-/// What a connection has done since it was last looked at.
+/// How often a connection is checked in each idle timeout. An idle connection can outlive the
+/// timeout by about one such interval.
+const CHECKS_PER_TIMEOUT: u32 = 4;
+
+/// What a connection has done since its [`IdleTimer`] last checked.
 #[derive(Default)]
 pub(super) struct Activity {
-    /// Each request in flight has a clone.
+    /// Each request in flight holds a clone, so a count above one means that some are running.
     requests: Arc<()>,
+    /// Whether a request has begun since the last check. It may have ended already.
     was_requested: AtomicBool,
+    /// Whether a write has completed since the last check.
     has_written: AtomicBool,
+    /// Whether the latest write or flush had to wait, as it does when the peer is not reading.
     is_blocked: AtomicBool,
 }
 
+/// Counts one request as running until it is dropped.
 #[derive(Debug)]
 pub(super) struct InFlight(#[expect(dead_code, reason = "it counts by being there")] Arc<()>);
 
@@ -33,6 +44,7 @@ impl Activity {
         InFlight(self.requests.clone())
     }
 
+    /// Wraps `stream`, so that its writes are noted here.
     pub(super) fn watch<T>(self: &Arc<Self>, stream: T) -> Watched<T> {
         Watched {
             stream,
@@ -40,7 +52,7 @@ impl Activity {
         }
     }
 
-    fn note<T>(&self, write: Poll<T>) -> Poll<T> {
+    fn note_write<T>(&self, write: Poll<T>) -> Poll<T> {
         self.is_blocked.store(write.is_pending(), Relaxed);
         if write.is_ready() {
             self.has_written.store(true, Relaxed);
@@ -49,10 +61,13 @@ impl Activity {
     }
 }
 
+/// Checks a connection's [`Activity`] at intervals, to find when the connection should close.
 pub(super) struct IdleTimer<'a> {
     activity: &'a Activity,
     timeout: Duration,
+    /// The last check that found a request, new or still running.
     last_request: Instant,
+    /// The last check that found that writing was not stuck.
     last_progress: Instant,
 }
 
@@ -67,32 +82,35 @@ impl<'a> IdleTimer<'a> {
         }
     }
 
-    /// Until it has had no request, or has refused to read, for the timeout.
+    /// Returns once the connection has had no request, or its peer has refused to read, for the
+    /// whole timeout.
     pub(super) async fn until_idle(&mut self) {
         while self.last_request.min(self.last_progress).elapsed() < self.timeout {
-            self.look_after(self.timeout / 4).await;
+            sleep(self.timeout / CHECKS_PER_TIMEOUT).await;
+            self.check();
         }
     }
 
-    /// Until a closing connection has nothing left to send, or refuses to read it.
+    /// Returns once a closing connection has done nothing for `grace`, or its peer has refused to
+    /// read for the whole timeout.
     pub(super) async fn until_finished(&mut self, grace: Duration) {
-        while self.look_after(grace.min(self.timeout)).await
-            && self.last_progress.elapsed() < self.timeout
-        {}
+        loop {
+            sleep(grace.min(self.timeout)).await;
+            let has_work = self.check();
+            if !has_work || self.last_progress.elapsed() >= self.timeout {
+                return;
+            }
+        }
     }
 
-    /// Whether there is still work.
-    async fn look_after(&mut self, wait: Duration) -> bool {
-        sleep(wait).await;
-        let Activity {
-            requests,
-            was_requested,
-            has_written,
-            is_blocked,
-        } = self.activity;
-        let is_serving = was_requested.swap(false, Relaxed) || Arc::strong_count(requests) > 1;
-        let (has_written, is_blocked) =
-            (has_written.swap(false, Relaxed), is_blocked.load(Relaxed));
+    /// Reads and clears the activity's flags. Returns whether the connection still has work.
+    fn check(&mut self) -> bool {
+        let activity = self.activity;
+        let was_requested = activity.was_requested.swap(false, Relaxed);
+        let is_serving = was_requested || Arc::strong_count(&activity.requests) > 1;
+        let has_written = activity.has_written.swap(false, Relaxed);
+        let is_blocked = activity.is_blocked.load(Relaxed);
+
         if is_serving {
             self.last_request = Instant::now();
         }
@@ -103,6 +121,7 @@ impl<'a> IdleTimer<'a> {
     }
 }
 
+/// A stream that notes its writes in an [`Activity`].
 pub(super) struct Watched<T> {
     stream: T,
     activity: Arc<Activity>,
@@ -125,7 +144,7 @@ impl<T: AsyncWrite + Unpin> AsyncWrite for Watched<T> {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let Self { stream, activity } = self.get_mut();
-        activity.note(Pin::new(stream).poll_write(cx, bytes))
+        activity.note_write(Pin::new(stream).poll_write(cx, bytes))
     }
 
     fn poll_write_vectored(
@@ -134,7 +153,7 @@ impl<T: AsyncWrite + Unpin> AsyncWrite for Watched<T> {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let Self { stream, activity } = self.get_mut();
-        activity.note(Pin::new(stream).poll_write_vectored(cx, slices))
+        activity.note_write(Pin::new(stream).poll_write_vectored(cx, slices))
     }
 
     fn is_write_vectored(&self) -> bool {

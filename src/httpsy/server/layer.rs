@@ -1,3 +1,5 @@
+//! The server layer and its settings.
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,26 +16,30 @@ use crate::pki::Credentials;
 /// Requests that came over TLS have [`Secured`](super::Secured) in their extensions, beside those
 /// of the connection, such as axum's `ConnectInfo`. Cleartext requests get 426.
 ///
-/// The server must support upgrades: `axum::serve` does, and hyper does `with_upgrades`. It loses
-/// sight of an upgraded connection, so after its own graceful shutdown, call
-/// [`shutdown`](Self::shutdown).
+/// The server must support upgrades. `axum::serve` does, and so does a hyper connection that is
+/// served `with_upgrades`. The server loses sight of a connection once it is upgraded, so after the
+/// server's own graceful shutdown, call [`shutdown`](Self::shutdown).
 ///
 /// # Panics
 ///
-/// If it is given to axum's `Router::layer`, which would wrap each route apart. Use `wrap`.
+/// It panics if it is given to axum's `Router::layer`, which would wrap each route separately. Use
+/// `wrap` instead.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct TlsUpgradeLayer(Arc<Settings>);
 
+/// What a layer shares with its services and their connections.
 #[derive(Clone, Debug)]
 pub(super) struct Settings {
     pub(super) identities: Arc<Identities>,
     pub(super) redirectory: Redirectory,
     pub(super) allows_cleartext: bool,
+    /// One permit for each TLS handshake that may be under way.
     pub(super) handshakes: Arc<Semaphore>,
     pub(super) handshake_timeout: Duration,
     pub(super) idle_timeout: Duration,
-    /// Says whether to stop. Each connection holds a receiver.
+    /// Turns true at shutdown. Each connection holds a receiver, so the channel closes when the
+    /// last connection has ended.
     pub(super) stopping: watch::Sender<bool>,
 }
 
@@ -54,12 +60,12 @@ impl TlsUpgradeLayer {
         }))
     }
 
-    /// Adds an identity. A request gets the first that holds its key-id.
+    /// Adds an identity. An upgrade request gets the first identity that holds its key-id.
     pub fn identity(self, credentials: Credentials) -> Self {
         self.with(|settings| settings.identities = Arc::new(settings.identities.and(credentials)))
     }
 
-    /// Answers for the key-ids that no identity holds. By default they get 404.
+    /// Lets `redirectory` answer for the key-ids that no identity holds. By default they get 404.
     pub fn redirectory(self, redirectory: Redirectory) -> Self {
         self.with(|settings| settings.redirectory = redirectory)
     }
@@ -71,9 +77,8 @@ impl TlsUpgradeLayer {
 
     /// How many handshakes may be under way. More upgrades get 503. The default is 1,024.
     pub fn max_handshakes(self, handshakes: usize) -> Self {
-        self.with(|settings| {
-            settings.handshakes = Arc::new(Semaphore::new(handshakes.min(Semaphore::MAX_PERMITS)))
-        })
+        let permits = handshakes.min(Semaphore::MAX_PERMITS);
+        self.with(|settings| settings.handshakes = Arc::new(Semaphore::new(permits)))
     }
 
     /// How long a handshake may take. The default is 10 s.
@@ -87,11 +92,11 @@ impl TlsUpgradeLayer {
         self.with(|settings| settings.idle_timeout = timeout)
     }
 
-    /// The whole of `router` behind this layer, ready for `axum::serve`. Routes that are added
-    /// later are outside it.
+    /// Puts the whole of `router` behind this layer, ready for `axum::serve`. Routes that are added
+    /// to the result are outside the layer.
     #[cfg(feature = "axum")]
     pub fn wrap(&self, router: axum::Router) -> axum::Router {
-        // With the state given, handlers become services once and not for each request.
+        // Giving the state turns the handlers into services once, and not for each request.
         axum::Router::new().fallback_service(self.layer(router.with_state::<()>(())))
     }
 
@@ -124,8 +129,8 @@ impl<S: 'static> Layer<S> for TlsUpgradeLayer {
     type Service = TlsUpgrade<S>;
 
     fn layer(&self, inner: S) -> TlsUpgrade<S> {
-        // Every request inside TLS would go to the one route that took the upgrade, which is the
-        // fallback.
+        // Around a single route, the layer would send every request inside TLS to the route that
+        // took the upgrade, which is the fallback.
         #[cfg(feature = "axum")]
         assert!(
             !(&inner as &dyn std::any::Any).is::<axum::routing::Route>(),

@@ -1,4 +1,5 @@
-//! Direct HTTPS and the upgrade, on one port.
+//! An accept loop that serves direct HTTPS and the upgrade on one port, and tells them apart by the
+//! first byte of a connection.
 
 use std::time::Duration;
 
@@ -16,6 +17,10 @@ use crate::support::task::within;
 
 /// The first byte of a TLS handshake, which no HTTP method starts with.
 const HANDSHAKE_RECORD: u8 = 0x16;
+
+/// The pause after `accept` fails. The likely cause is a lack of file descriptors, which a busy
+/// loop would not cure.
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 impl<S, R> TlsUpgrade<S>
 where
@@ -44,33 +49,37 @@ where
             };
             match accepted {
                 Ok((stream, _)) => {
-                    drop(tokio::spawn(self.clone().accept(stream, stopping.clone())))
+                    tokio::spawn(self.clone().serve_connection(stream, stopping.clone()));
                 }
                 Err(error) => {
-                    // Most likely out of file descriptors, which a busy loop would not help.
                     tracing::warn!(%error, "cannot accept a connection");
-                    tokio::time::sleep(Duration::from_millis(100)).await;
+                    tokio::time::sleep(ACCEPT_RETRY_DELAY).await;
                 }
             }
         }
     }
 
-    async fn accept(
+    /// Serves one accepted connection, in cleartext or with direct HTTPS.
+    async fn serve_connection(
         self,
         stream: TcpStream,
         mut stopping: watch::Receiver<bool>,
     ) -> Result<(), BoxError> {
-        let (settings, inner) = (self.settings, TowerToHyperService::new(self.inner));
+        let settings = self.settings;
+        let inner = TowerToHyperService::new(self.inner);
         stream.set_nodelay(true)?;
         let mut extensions = Extensions::new();
         #[cfg(feature = "axum")]
         extensions.insert(axum::extract::ConnectInfo(stream.peer_addr()?));
+
+        // The byte is only peeked at, so that hyper or rustls still reads it.
         let mut first = [0];
         tokio::select! {
             peeked = within(settings.handshake_timeout, stream.peek(&mut first)) => peeked?,
             _ = stopping.wait_for(|is_stopping| *is_stopping) => return Ok(()),
         };
         if first != [HANDSHAKE_RECORD] {
+            // Cleartext needs no handshake yet. The layer around `inner` answers the upgrade.
             let app = TlsUpgrade {
                 inner,
                 settings: settings.clone(),
@@ -81,16 +90,15 @@ where
             return Ok(());
         }
 
+        // Direct HTTPS names no key-id, so the server name in the ClientHello picks the identity.
         let permit = settings.handshakes.try_acquire()?;
-        let hello = within(
-            settings.handshake_timeout,
-            LazyConfigAcceptor::new(Default::default(), stream),
-        )
-        .await?;
+        let acceptor = LazyConfigAcceptor::new(Default::default(), stream);
+        let hello = within(settings.handshake_timeout, acceptor).await?;
         let choice = settings
             .identities
             .by_name(hello.client_hello().server_name());
         extensions.insert(choice.secured);
+
         let handshake = async move {
             let _permit = permit;
             hello.into_stream(choice.config).await

@@ -1,3 +1,5 @@
+//! The service that sees each cleartext request, for tower and for hyper.
+
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
@@ -32,7 +34,8 @@ where
     type Future = UpgradeFuture<<S as Service<Request<B>>>::Future>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
-        // An idle cleartext connection must not reserve what it will never use.
+        // Polling the inner service may reserve capacity in it. Unless cleartext is allowed, this
+        // connection will never call that service, and must not hold such capacity while idle.
         if self.settings.allows_cleartext {
             Service::<Request<B>>::poll_ready(&mut self.inner, cx)
         } else {
@@ -41,9 +44,8 @@ where
     }
 
     fn call(&mut self, mut request: Request<B>) -> Self::Future {
-        match self.settings.intercept(&mut request, || {
-            TowerToHyperService::new(self.inner.clone())
-        }) {
+        let make_app = || TowerToHyperService::new(self.inner.clone());
+        match self.settings.intercept(&mut request, make_app) {
             Some(response) => UpgradeFuture::ready(response),
             None => UpgradeFuture::inner(self.inner.call(request)),
         }

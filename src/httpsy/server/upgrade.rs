@@ -1,60 +1,75 @@
-//! What a cleartext request gets.
+//! Decides what a cleartext request gets: the upgrade, a redirectory's answer, a refusal, or the
+//! inner service.
 
 use std::io;
 use std::sync::Arc;
 
 use http::header::{CONNECTION, CONTENT_LENGTH, RETRY_AFTER, TRANSFER_ENCODING, UPGRADE};
 use http::{Method, Request, Response, StatusCode, Version};
-use hyper::upgrade::OnUpgrade;
+use hyper::upgrade::{OnUpgrade, Upgraded};
 use hyper_util::rt::TokioIo;
+use rustls::ServerConfig;
 use tokio::io::AsyncWriteExt;
+use tokio::sync::OwnedSemaphorePermit;
 use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
 
 use super::connection::Application;
+use super::identities::Choice;
 use super::layer::Settings;
 use crate::httpsy::redirectory::requested_key_id;
 use crate::httpsy::{TLS_TOKENS, is_tls_token};
 use crate::support::headers;
 
-/// RFC 2817 section 3.3: the upgrade request is answered inside TLS. `ipptool` waits for this.
-const ANSWER: &[u8] = b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n";
+/// The response to the upgrade request itself, which is sent inside TLS (RFC 2817 section 3.3).
+/// `ipptool` waits for it before it sends a request.
+const ANSWER_IN_TLS: &[u8] = b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n";
 
 impl Settings {
-    /// The layer's own answer, or `None` if the request is the inner service's.
+    /// Returns the layer's own answer, or `None` if the request should go to the inner service.
+    ///
+    /// `make_app` gives the service to run inside TLS. It is called only for an upgrade.
     pub(super) fn intercept<B, A: Application>(
         self: &Arc<Self>,
         request: &mut Request<B>,
-        app: impl FnOnce() -> A,
+        make_app: impl FnOnce() -> A,
     ) -> Option<Response<&'static str>> {
-        let offer = headers::items(request.headers(), &UPGRADE)
+        let tls_token = headers::items(request.headers(), &UPGRADE)
             .find(|item| is_tls_token(item))
             .map(<[u8]>::to_vec);
-        match offer {
-            Some(token) if may_upgrade(request) => Some(self.upgrade(request, &token, app)),
-            _ if !self.allows_cleartext => Some(required()),
-            Some(_) => {
-                request.headers_mut().remove(UPGRADE);
-                None
-            }
-            None => None,
+        if let Some(token) = &tls_token
+            && may_upgrade(request)
+        {
+            return Some(self.upgrade(request, token, make_app));
         }
+        if !self.allows_cleartext {
+            return Some(required());
+        }
+
+        // The offer of TLS is declined, so the inner service is not shown it.
+        if tls_token.is_some() {
+            request.headers_mut().remove(UPGRADE);
+        }
+        None
     }
 
+    /// Answers an upgrade request. With a 101, it also spawns the task that serves the connection
+    /// from then on. `token` is the client's name for TLS, which the 101 repeats.
     fn upgrade<B, A: Application>(
         self: &Arc<Self>,
         request: &mut Request<B>,
         token: &[u8],
-        app: impl FnOnce() -> A,
+        make_app: impl FnOnce() -> A,
     ) -> Response<&'static str> {
-        let choice = match requested_key_id(request.headers()) {
-            Ok(Some(key_id)) => self.identities.by_key_id(key_id),
-            Ok(None) => Some(self.identities.by_name(None)),
-            Err(_) => None,
-        };
-        let Some(choice) = choice else {
+        let Some(choice) = self.choose_identity(request) else {
             return self.redirectory.answer(request.headers());
         };
+
+        // The extensions pass to every request inside TLS, except those that describe the upgrade
+        // request and not its connection.
         let mut extensions = std::mem::take(request.extensions_mut());
+        #[cfg(feature = "axum")]
+        extensions.remove::<axum::extract::OriginalUri>();
         let Some(on_upgrade) = extensions.remove::<OnUpgrade>() else {
             tracing::error!(
                 "the server cannot upgrade connections; with hyper, serve them `with_upgrades`"
@@ -65,37 +80,27 @@ impl Settings {
                 "this server cannot upgrade connections\n",
             );
         };
-        // These describe the upgrade request, and not its connection.
-        #[cfg(feature = "axum")]
-        extensions.remove::<axum::extract::OriginalUri>();
+
+        // Subscribing before the check means that `shutdown` either is seen here, or waits for this
+        // connection.
         let stopping = self.stopping.subscribe();
-        let Some(permit) = self
-            .handshakes
-            .clone()
-            .try_acquire_owned()
-            .ok()
-            .filter(|_| !*stopping.borrow())
-        else {
-            return respond(
-                StatusCode::SERVICE_UNAVAILABLE,
-                [(RETRY_AFTER, b"1")],
-                "too many handshakes, or shutting down\n",
-            );
+        let permit = match self.handshakes.clone().try_acquire_owned() {
+            Ok(permit) if !*stopping.borrow() => permit,
+            _ => {
+                return respond(
+                    StatusCode::SERVICE_UNAVAILABLE,
+                    [(RETRY_AFTER, b"1")],
+                    "too many handshakes, or shutting down\n",
+                );
+            }
         };
 
-        let (settings, app) = (self.clone(), app());
+        let settings = self.clone();
+        let app = make_app();
         extensions.insert(choice.secured);
-        tokio::spawn(async move {
-            // Whatever was sent behind the request goes to rustls, which refuses it.
-            let handshake = async move {
-                let _permit = permit;
-                let cleartext = TokioIo::new(on_upgrade.await.map_err(io::Error::other)?);
-                let mut stream = TlsAcceptor::from(choice.config).accept(cleartext).await?;
-                stream.write_all(ANSWER).await?;
-                stream.flush().await.map(|()| stream)
-            };
-            settings.serve(handshake, app, extensions, stopping).await;
-        });
+        let handshake = accept_tls(on_upgrade, choice.config, permit);
+        tokio::spawn(async move { settings.serve(handshake, app, extensions, stopping).await });
+
         let protocols = [token, b", HTTP/1.1"].concat();
         respond(
             StatusCode::SWITCHING_PROTOCOLS,
@@ -103,20 +108,49 @@ impl Settings {
             "",
         )
     }
+
+    /// The identity for an upgrade request. Returns `None` if its key-id is malformed or is not
+    /// held here, and the redirectory answers both cases.
+    fn choose_identity<B>(&self, request: &Request<B>) -> Option<Choice> {
+        match requested_key_id(request.headers()) {
+            Ok(Some(key_id)) => self.identities.by_key_id(key_id),
+            Ok(None) => Some(self.identities.by_name(None)),
+            Err(_) => None,
+        }
+    }
 }
 
-/// Only a bodiless `OPTIONS *`. Answering any other cleartext request inside TLS would let an
-/// intermediary choose it.
+/// Takes the connection over from hyper, runs the TLS handshake, and answers the upgrade request.
+/// The permit is held until all of that is done.
+async fn accept_tls(
+    on_upgrade: OnUpgrade,
+    config: Arc<ServerConfig>,
+    _permit: OwnedSemaphorePermit,
+) -> io::Result<TlsStream<TokioIo<Upgraded>>> {
+    // Any cleartext that was sent behind the upgrade request goes to rustls, which refuses it.
+    let cleartext = TokioIo::new(on_upgrade.await.map_err(io::Error::other)?);
+    let mut stream = TlsAcceptor::from(config).accept(cleartext).await?;
+
+    stream.write_all(ANSWER_IN_TLS).await?;
+    stream.flush().await?;
+    Ok(stream)
+}
+
+/// Whether `request` is a bodiless `OPTIONS *` that asks for an upgrade.
+///
+/// No other request is upgraded. It would be answered inside TLS although it came in cleartext,
+/// where an intermediary could have chosen it.
 fn may_upgrade<B>(request: &Request<B>) -> bool {
     let headers = request.headers();
-    (request.method(), request.version()) == (&Method::OPTIONS, Version::HTTP_11)
+    request.method() == Method::OPTIONS
+        && request.version() == Version::HTTP_11
         && request.uri() == "*"
         && headers::lists(headers, &CONNECTION, "upgrade")
         && !headers.contains_key(TRANSFER_ENCODING)
         && headers.get_all(CONTENT_LENGTH).iter().all(|len| len == "0")
 }
 
-/// RFC 2817 section 4.2.
+/// The 426 that tells a cleartext client to upgrade (RFC 2817 section 4.2).
 pub(super) fn required() -> Response<&'static str> {
     let protocols = format!("{TLS_TOKENS}, HTTP/1.1");
     let text =
@@ -133,9 +167,9 @@ fn respond<const N: usize>(
     headers: [(http::HeaderName, &[u8]); N],
     text: &'static str,
 ) -> Response<&'static str> {
-    let response = headers.into_iter().fold(
-        Response::builder().status(status),
-        |response, (name, value)| response.header(name, value),
-    );
+    let mut response = Response::builder().status(status);
+    for (name, value) in headers {
+        response = response.header(name, value);
+    }
     response.body(text).expect("the parts are valid")
 }
