@@ -1,7 +1,7 @@
 use crate::error::opaque_error;
 
 opaque_error! {
-    /// A store could not be opened, changed or asked. Finding nothing is no error.
+    /// A store could not be opened, changed or asked. A query that finds nothing is not an error.
     pub Error, ErrorKind
 }
 
@@ -11,7 +11,7 @@ opaque_error! {
 pub enum ErrorKind {
     /// The database could not be reached, read or written.
     Database,
-    /// The database is no store, or has a newer schema than this release knows.
+    /// The database is not a certificate store, or has a newer schema than this release knows.
     Schema,
     /// No store is known for this kind of query.
     NoLocation,
@@ -29,6 +29,6 @@ pub enum ErrorKind {
     Redirect,
     /// The store took too long.
     Timeout,
-    /// The client beneath failed.
+    /// The underlying HTTP client failed.
     Transport,
 }

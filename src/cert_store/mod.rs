@@ -16,8 +16,14 @@
 //! ```
 //!
 //! A store vouches for nothing. The client checks that each result matches its query, and trust
-//! comes from validating a path to a root that you hold. Whoever can reach the service can read all
-//! that is in it.
+//! comes from validating a path to a root that you hold. Anyone who can reach the service can read
+//! everything in its store.
+
+// `query` and `search_key` say how a search is written, and `index` says what it finds. `server`
+// answers searches from one of the `stores`, which `import` fills. `client` sends searches to a
+// `location`, and `trust` uses the client to look up HTTPsec peers.
+//
+// Section numbers in this module are those of the Internet-Draft that became RFC 4387.
 
 pub(crate) mod client;
 mod error;
@@ -48,4 +54,6 @@ pub use stores::{CertStore, MemoryCertStore};
 #[cfg(feature = "httpsec")]
 pub use trust::StoreTrust;
 
+/// The default limit on the results of one query, for both the service and the client. It bounds
+/// the work and the memory that a broad query can cost.
 const MAX_MATCHES: usize = 1000;

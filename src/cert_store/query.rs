@@ -1,4 +1,8 @@
-//! Queries, as text and in URLs.
+//! Queries, and their two written forms.
+//!
+//! As text, for people, a query is `attribute=value` with no escapes. In a URL it is
+//! form-urlencoded, and may stand among other parameters (section 2). Here a "form" is a URL's
+//! query string.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -9,8 +13,12 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_perc
 use super::SearchKey;
 use crate::ParseError;
 
+/// What a [`ParseError`] says that its input is not.
 const WHAT: &str = "a query";
+const EXPECTED: &str = "expected ATTRIBUTE=VALUE, with one of certHash, sHash, iHash, iAndSHash, sKIDHash, name, email and uri";
+/// The longest query string that is read from a URL.
 const MAX_LEN: usize = 8 << 10;
+/// The bytes that are percent-encoded in a value.
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
 
 /// A search for certificates. As text it is `attribute=value`, with no escapes. Values match
@@ -36,7 +44,8 @@ pub enum Query {
     Uri(String),
 }
 
-/// A search for an issuer's CRLs. It finds the newest of each scope.
+/// A search for an issuer's CRLs. It finds the newest CRL of each scope, where a scope is an
+/// issuer, one of its keys and a distribution point.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum CrlQuery {
@@ -73,28 +82,28 @@ impl Query {
         }
     }
 
-    /// Takes the query out of a whole URL, and gives what is left: the query URI, with any other
-    /// parameters.
+    /// Splits a whole URL into its query URI and its query. Any other parameters stay in the query
+    /// URI.
     pub fn split_url(url: &str) -> Result<(String, Self), ParseError> {
         let url = url.split('#').next().unwrap_or_default();
         let (path, form) = url.split_once('?').unwrap_or((url, ""));
-        let is_other = |pair: &&str| attribute_in(pair).is_none();
-        let others = form
+        let query = Self::from_form(form)?;
+
+        let others: Vec<_> = form
             .split('&')
-            .filter(is_other)
-            .collect::<Vec<_>>()
-            .join("&");
-        Ok((
-            if others.is_empty() {
-                path.into()
-            } else {
-                format!("{path}?{others}")
-            },
-            Self::from_form(form)?,
-        ))
+            .filter(|pair| Attribute::in_pair(pair).is_none())
+            .collect();
+        let others = others.join("&");
+        let query_uri = if others.is_empty() {
+            path.into()
+        } else {
+            format!("{path}?{others}")
+        };
+        Ok((query_uri, query))
     }
 
-    /// Reads the query of a URL. Parameters that are no attribute are ignored.
+    /// Reads a URL's query string, which must have exactly one attribute. Other parameters are
+    /// ignored.
     pub(crate) fn from_form(form: &str) -> Result<Self, ParseError> {
         let invalid = |cause: &dyn fmt::Display| ParseError::new(WHAT, form, cause);
         if form.len() > MAX_LEN {
@@ -102,18 +111,20 @@ impl Query {
                 "it is over the limit of {MAX_LEN} bytes"
             )));
         }
-        let mut known = form.split('&').filter_map(attribute_in);
-        match (known.next(), known.next()) {
-            (Some((parse, value)), None) => parse(
-                &percent_decode_str(&value.replace('+', " "))
-                    .decode_utf8()
-                    .map_err(|_| invalid(&"its value is not UTF-8"))?,
-            ),
-            (Some(_), Some(_)) => Err(invalid(&"it has more than one attribute")),
-            (None, _) => Err(invalid(&EXPECTED)),
+        let mut attributes = form.split('&').filter_map(Attribute::in_pair);
+        let attribute = attributes.next().ok_or_else(|| invalid(&EXPECTED))?;
+        if attributes.next().is_some() {
+            return Err(invalid(&"it has more than one attribute"));
         }
+
+        let value = attribute.encoded_value.replace('+', " ");
+        let value = percent_decode_str(&value)
+            .decode_utf8()
+            .map_err(|_| invalid(&"its value is not UTF-8"))?;
+        (attribute.parse)(&value)
     }
 
+    /// Writes the query as a URL's query string.
     pub(crate) fn to_form(&self) -> String {
         format!(
             "{}={}",
@@ -123,26 +134,29 @@ impl Query {
     }
 }
 
-const EXPECTED: &str = "expected ATTRIBUTE=VALUE, with one of certHash, sHash, iHash, iAndSHash, sKIDHash, name, email and uri";
-
+/// Makes a query from the decoded value of one attribute.
 type Parser = fn(&str) -> Result<Query, ParseError>;
 
-fn attribute_in(pair: &str) -> Option<(Parser, &str)> {
-    let (attribute, value) = pair.split_once('=').unwrap_or((pair, ""));
-    Some((
-        parser_of(&percent_decode_str(attribute).decode_utf8_lossy())?,
-        value,
-    ))
+/// A parameter in a URL whose name is that of an attribute.
+struct Attribute<'a> {
+    parse: Parser,
+    encoded_value: &'a str,
 }
 
-fn parser_of(attribute: &str) -> Option<Parser> {
-    fn text(value: &str) -> Result<String, ParseError> {
-        if value.is_empty() {
-            Err(ParseError::new("a name", value, "it is empty"))
-        } else {
-            Ok(value.into())
-        }
+impl<'a> Attribute<'a> {
+    /// Reads one `name=value` of a query string. Returns `None` if the name is not an attribute's.
+    fn in_pair(pair: &'a str) -> Option<Self> {
+        let (name, encoded_value) = pair.split_once('=').unwrap_or((pair, ""));
+        let parse = parser_of(&percent_decode_str(name).decode_utf8_lossy())?;
+        Some(Self {
+            parse,
+            encoded_value,
+        })
     }
+}
+
+/// The parser for an attribute, whose name may be in any case.
+fn parser_of(attribute: &str) -> Option<Parser> {
     let parsers: [(&str, Parser); 9] = [
         ("certHash", |value| value.parse().map(Query::CertHash)),
         ("sHash", |value| value.parse().map(Query::SubjectHash)),
@@ -152,9 +166,9 @@ fn parser_of(attribute: &str) -> Option<Parser> {
         }),
         ("sKIDHash", |value| value.parse().map(Query::KeyIdHash)),
         ("sKID", |value| value.parse().map(Query::KeyIdHash)),
-        ("name", |value| text(value).map(Query::Name)),
-        ("email", |value| text(value).map(Query::Email)),
-        ("uri", |value| text(value).map(Query::Uri)),
+        ("name", |value| parse_name(value).map(Query::Name)),
+        ("email", |value| parse_name(value).map(Query::Email)),
+        ("uri", |value| parse_name(value).map(Query::Uri)),
     ];
     parsers
         .into_iter()
@@ -162,14 +176,21 @@ fn parser_of(attribute: &str) -> Option<Parser> {
         .map(|(_, parser)| parser)
 }
 
+fn parse_name(value: &str) -> Result<String, ParseError> {
+    if value.is_empty() {
+        return Err(ParseError::new("a name", value, "it is empty"));
+    }
+    Ok(value.into())
+}
+
 impl FromStr for Query {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let parsed = text
-            .split_once('=')
-            .and_then(|(attribute, value)| Some(parser_of(attribute)?(value)));
-        parsed.unwrap_or_else(|| Err(ParseError::new(WHAT, text, EXPECTED)))
+        let invalid = || ParseError::new(WHAT, text, EXPECTED);
+        let (attribute, value) = text.split_once('=').ok_or_else(invalid)?;
+        let parse = parser_of(attribute).ok_or_else(invalid)?;
+        parse(value)
     }
 }
 

@@ -1,3 +1,5 @@
+//! The short form in which a query gives a binary value.
+
 use std::fmt;
 use std::str::FromStr;
 
@@ -9,8 +11,8 @@ use crate::primitives::hash::sha1;
 
 /// The SHA-1 of a binary value, written as 27 characters of base64 (section 2.1).
 ///
-/// It parses `.` and a space as `+`, since the draft's alphabet has the first and an unescaped `+`
-/// arrives as the second. It also parses one `=` at the end.
+/// When parsing, `.` and a space are read as `+`. The draft of RFC 4387 writes that digit as `.`,
+/// and a `+` that was not escaped in a URL arrives as a space. One `=` at the end is allowed.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct SearchKey([u8; 20]);
 
@@ -20,12 +22,13 @@ impl SearchKey {
         Self(sha1(value))
     }
 
-    /// EJBCA's reading of `sKIDHash`: the identifier itself, which is usually a SHA-1 already.
+    /// Takes a key identifier as the search key itself, which is how EJBCA reads `sKIDHash`. Most
+    /// identifiers are a SHA-1 already. For one of another length, this returns `None`.
     pub(super) fn bare(key_id: &[u8]) -> Option<Self> {
         key_id.try_into().ok().map(Self)
     }
 
-    /// The hash.
+    /// The SHA-1 hash.
     pub fn as_bytes(&self) -> &[u8; 20] {
         &self.0
     }
@@ -35,17 +38,26 @@ impl FromStr for SearchKey {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let mut key = [0; 20];
-        let digits = <[u8; 27]>::try_from(text.strip_suffix('=').unwrap_or(text).as_bytes()).ok();
-        let digits = digits
-            .map(|digits| digits.map(|digit| if b". ".contains(&digit) { b'+' } else { digit }));
-        match digits.map(|digits| BASE64.decode_slice(digits, &mut key)) {
-            Some(Ok(20)) => Ok(Self(key)),
-            _ => Err(ParseError::new(
+        let invalid = || {
+            ParseError::new(
                 "a search key",
                 text,
                 "expected a SHA-1 as 27 characters of base64",
-            )),
+            )
+        };
+
+        let unpadded = text.strip_suffix('=').unwrap_or(text);
+        let mut digits: [u8; 27] = unpadded.as_bytes().try_into().map_err(|_| invalid())?;
+        for digit in &mut digits {
+            if matches!(digit, b'.' | b' ') {
+                *digit = b'+';
+            }
+        }
+
+        let mut hash = [0; 20];
+        match BASE64.decode_slice(digits, &mut hash) {
+            Ok(len) if len == hash.len() => Ok(Self(hash)),
+            _ => Err(invalid()),
         }
     }
 }
