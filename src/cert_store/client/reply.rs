@@ -1,47 +1,58 @@
 //! Splits a reply into its results.
 
 use bytes::Bytes;
-use http::Response;
 use http::header::CONTENT_TYPE;
+use http::{HeaderMap, Response};
 use mediatype::{MediaType, ReadParams, names};
 use memchr::memmem;
 
 use crate::cert_store::{Error, ErrorKind};
 
-/// What is not multipart is one result, whatever its type: static servers label certificates in
-/// many ways.
+/// The empty line between a part's headers and its content, with the line break before it.
+const END_OF_HEADERS: &[u8] = b"\r\n\r\n";
+
+/// The results in a store's response, of which there may be up to `max_matches`.
+///
+/// A response that is not multipart is one result, whatever its media type, because static servers
+/// label certificates in many ways.
 pub(crate) fn parts(response: Response<Bytes>, max_matches: usize) -> Result<Vec<Bytes>, Error> {
     let (head, body) = response.into_parts();
-    let media_type = head
-        .headers
-        .get(CONTENT_TYPE)
-        .and_then(|line| MediaType::parse(line.to_str().ok()?).ok());
-    let Some(media_type) = media_type.filter(|found| found.ty == names::MULTIPART) else {
+    let Some(media_type) = multipart_type(&head.headers) else {
         return Ok(vec![body]);
     };
+
     let boundary = media_type
         .get_param(names::BOUNDARY)
         .ok_or_else(|| malformed("has no boundary"))?;
     split(&body, &boundary.unquoted_str(), max_matches)
 }
 
-/// RFC 2046 section 5.1.1. The crates for `form-data` refuse a part with no headers, and copy each
-/// part.
+/// The media type in `headers`, if it is a multipart one.
+fn multipart_type(headers: &HeaderMap) -> Option<MediaType<'_>> {
+    let line = headers.get(CONTENT_TYPE)?.to_str().ok()?;
+    let media_type = MediaType::parse(line).ok()?;
+    (media_type.ty == names::MULTIPART).then_some(media_type)
+}
+
+/// Splits a multipart body into the contents of its parts (RFC 2046 section 5.1.1).
+///
+/// The crates that parse `multipart/form-data` do not fit: they refuse a part with no headers, and
+/// they copy each part.
 fn split(body: &Bytes, boundary: &str, max_matches: usize) -> Result<Vec<Bytes>, Error> {
-    let delimiter = format!("\r\n--{boundary}");
-    let (finder, cut_short) = (memmem::Finder::new(&delimiter), || {
-        malformed("is cut short")
-    });
-    let until_delimiter = |rest| {
-        finder
-            .find(rest)
-            .map(|at| <[u8]>::split_at(rest, at))
-            .map(|(part, after)| (part, &after[delimiter.len()..]))
-    };
-    let mut rest = match body.strip_prefix(&delimiter.as_bytes()[2..]) {
-        Some(rest) => rest,
-        None => until_delimiter(body).ok_or_else(cut_short)?.1,
-    };
+    let dash_boundary = format!("--{boundary}");
+    let delimiter = format!("\r\n{dash_boundary}");
+    let finder = memmem::Finder::new(&delimiter);
+
+    // The first boundary opens the body, or else follows a preamble, which is ignored.
+    let mut rest = &body[..];
+    match rest.strip_prefix(dash_boundary.as_bytes()) {
+        Some(after) => rest = after,
+        None => {
+            take_until(&finder, &mut rest)?;
+        }
+    }
+
+    // Two more dashes mark a boundary as the last.
     let mut parts = Vec::new();
     while !rest.starts_with(b"--") {
         if parts.len() == max_matches {
@@ -50,13 +61,23 @@ fn split(body: &Bytes, boundary: &str, max_matches: usize) -> Result<Vec<Bytes>,
                 format_args!("the reply has over {max_matches} results"),
             ));
         }
-        let (part, after) = until_delimiter(rest).ok_or_else(cut_short)?;
-        let headers = memmem::find(part, b"\r\n\r\n")
+        let part = take_until(&finder, &mut rest)?;
+        let headers_len = memmem::find(part, END_OF_HEADERS)
             .ok_or_else(|| malformed("has a part with no content"))?;
-        parts.push(body.slice_ref(&part[headers + 4..]));
-        rest = after;
+        let content = &part[headers_len + END_OF_HEADERS.len()..];
+        parts.push(body.slice_ref(content));
     }
     Ok(parts)
+}
+
+/// Returns what comes before the next delimiter, and moves `rest` past that delimiter.
+fn take_until<'a>(delimiter: &memmem::Finder<'_>, rest: &mut &'a [u8]) -> Result<&'a [u8], Error> {
+    let at = delimiter
+        .find(rest)
+        .ok_or_else(|| malformed("is cut short"))?;
+    let before = &rest[..at];
+    *rest = &rest[at + delimiter.needle().len()..];
+    Ok(before)
 }
 
 fn malformed(cause: &str) -> Error {
