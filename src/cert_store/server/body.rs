@@ -1,3 +1,5 @@
+//! The service's response body: a queue of pieces that are already in memory.
+
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::pin::Pin;
@@ -6,8 +8,8 @@ use std::task::{Context, Poll};
 use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 
-/// The response body of [`CertStoreService`](super::CertStoreService). A large CRL is shared, and
-/// not copied.
+/// The response body of [`CertStoreService`](super::CertStoreService). A large CRL is shared with
+/// the store and with other responses, and is not copied.
 #[derive(Debug, Default)]
 pub struct Body(pub(super) VecDeque<Bytes>);
 

@@ -1,4 +1,7 @@
-//! The service.
+//! The service that answers queries over HTTP.
+//!
+//! `route` reads a request into a search, with `choice` for the parameters that pick among CRLs.
+//! `service` runs the search against the store, and `reply` builds the response, with its `body`.
 
 mod body;
 mod choice;

@@ -1,3 +1,5 @@
+//! The service itself: its settings, and the status that each outcome of a search gets.
+
 use std::convert::Infallible;
 use std::fmt;
 use std::sync::Arc;
@@ -27,9 +29,12 @@ pub struct CertStoreService(Arc<Settings>);
 
 #[derive(Clone)]
 struct Settings {
-    store: Arc<dyn Find>,
+    store: Arc<dyn DynStore>,
+    /// The collection to serve at every path. With `None`, the well-known URIs are served.
     only: Option<Collection>,
-    elsewhere: StoreLocation,
+    /// Where a query with no match is redirected. Only the first query URI of each collection is
+    /// used.
+    redirect_to: StoreLocation,
     max_matches: usize,
     timeout: Duration,
 }
@@ -40,7 +45,7 @@ impl CertStoreService {
         Self(Arc::new(Settings {
             store: Arc::new(store),
             only: None,
-            elsewhere: StoreLocation::default(),
+            redirect_to: StoreLocation::default(),
             max_matches: MAX_MATCHES,
             timeout: Duration::from_secs(10),
         }))
@@ -51,12 +56,14 @@ impl CertStoreService {
         self.with(|settings| settings.only = Some(collection))
     }
 
-    /// Redirects the queries that have no match here. With an empty store, that is all of them.
+    /// Redirects the queries that have no match here to `other`. With an empty store, every query
+    /// is redirected.
     pub fn redirect_to(self, other: StoreLocation) -> Self {
-        self.with(|settings| settings.elsewhere = other)
+        self.with(|settings| settings.redirect_to = other)
     }
 
-    /// A query with more matches gets 422, and none of them. The default is 1,000.
+    /// The most results that a query may have. A query with more gets 422, and none of its results.
+    /// The default is 1,000.
     pub fn max_matches(self, matches: usize) -> Self {
         self.with(|settings| settings.max_matches = matches)
     }
@@ -72,21 +79,19 @@ impl CertStoreService {
     }
 
     fn respond<B>(&self, request: &Request<B>) -> StoreFuture {
-        let (search, is_head) = (
-            Search::of(request, self.0.only),
-            request.method() == Method::HEAD,
-        );
+        let search = Search::of(request, self.0.only);
+        let is_head = request.method() == Method::HEAD;
         let settings = self.0.clone();
+
         StoreFuture(Box::pin(async move {
-            let response = match search {
+            let mut response = match search {
                 Ok(search) => settings.answer(search).await,
                 Err(refusal) => *refusal,
             };
-            Ok(if is_head {
-                response.map(|_| Body::default())
-            } else {
-                response
-            })
+            if is_head {
+                *response.body_mut() = Body::default();
+            }
+            Ok(response)
         }))
     }
 }
@@ -94,12 +99,9 @@ impl CertStoreService {
 impl Settings {
     async fn answer(&self, search: Search) -> Response<Body> {
         let limit = self.max_matches;
-        match within(
-            self.timeout,
-            self.store.find(&search, limit.saturating_add(1)),
-        )
-        .await
-        {
+        // Asking for one more than the limit shows whether the query is over it.
+        let lookup = self.store.find(&search, limit.saturating_add(1));
+        match within(self.timeout, lookup).await {
             Ok(matches) if matches.is_empty() => self.miss(search),
             Ok(matches) if matches.len() > limit => reply::text(
                 StatusCode::UNPROCESSABLE_ENTITY,
@@ -110,28 +112,29 @@ impl Settings {
                 tracing::warn!(reason = %Causes(&*error), "the certificate store failed");
                 let response =
                     reply::text(StatusCode::SERVICE_UNAVAILABLE, "the store is unavailable");
-                reply::with(response, RETRY_AFTER, HeaderValue::from_static("1"))
+                reply::with_header(response, RETRY_AFTER, HeaderValue::from_static("1"))
             }
         }
     }
 
+    /// The response to a search that found nothing.
     fn miss(&self, search: Search) -> Response<Body> {
-        let other = self.elsewhere.query_uris(search.collection()).next();
-        match other.and_then(|other| search.at(other).try_into().ok()) {
-            Some(location) => reply::with(
-                reply::text(StatusCode::FOUND, "ask the other store"),
-                LOCATION,
-                location,
-            ),
-            // It may well exist, so 404's "there is none" would be wrong.
-            None if matches!(&search, Search::Crls(_, choice) if choice.partition.is_some()) => {
-                reply::text(
-                    StatusCode::BAD_REQUEST,
-                    "no CRL here names that partition in its distribution point; leave it out, to get them all",
-                )
-            }
-            None => reply::text(StatusCode::NOT_FOUND, "nothing matches"),
+        if let Some(other) = self.redirect_to.query_uris(search.collection()).next()
+            && let Ok(location) = HeaderValue::try_from(search.url_at(other))
+        {
+            let response = reply::text(StatusCode::FOUND, "ask the other store");
+            return reply::with_header(response, LOCATION, location);
         }
+
+        // The partition's CRL may be here under a distribution point that does not name it. A 404
+        // would wrongly say that there is no such CRL.
+        if search.names_partition() {
+            return reply::text(
+                StatusCode::BAD_REQUEST,
+                "no CRL here names that partition in its distribution point; leave it out, to get them all",
+            );
+        }
+        reply::text(StatusCode::NOT_FOUND, "nothing matches")
     }
 }
 
@@ -172,7 +175,9 @@ impl fmt::Debug for CertStoreService {
     }
 }
 
-trait Find: Send + Sync {
+/// A [`CertStore`] as a trait object, so that the service needs no type parameter.
+trait DynStore: Send + Sync {
+    /// The DER of the matches. An `sKIDHash` that finds nothing is tried again as EJBCA reads it.
     fn find<'a>(
         &'a self,
         search: &'a Search,
@@ -180,7 +185,7 @@ trait Find: Send + Sync {
     ) -> BoxFuture<'a, Result<Vec<Bytes>, BoxError>>;
 }
 
-impl<S: CertStore> Find for S {
+impl<S: CertStore> DynStore for S {
     fn find<'a>(
         &'a self,
         search: &'a Search,
@@ -188,15 +193,19 @@ impl<S: CertStore> Find for S {
     ) -> BoxFuture<'a, Result<Vec<Bytes>, BoxError>> {
         match search {
             Search::Certificates(query) => Box::pin(async move {
-                let found = self.certificates(query, limit).await?;
-                match query.as_bare_key_id().filter(|_| found.is_empty()) {
-                    Some(other) => self.certificates(&other, limit).await,
-                    None => Ok(found),
+                let mut found = self.certificates(query, limit).await?;
+                if found.is_empty()
+                    && let Some(other) = query.as_bare_key_id()
+                {
+                    found = self.certificates(&other, limit).await?;
                 }
+                Ok(found)
             }),
             Search::Crls(query, choice) => Box::pin(async move {
                 let mut found = choice.find(self, query, limit).await?;
-                if let Some(other) = query.as_bare_key_id().filter(|_| found.is_empty()) {
+                if found.is_empty()
+                    && let Some(other) = query.as_bare_key_id()
+                {
                     found = choice.find(self, &other, limit).await?;
                 }
                 Ok(found.iter().map(|crl| crl.bytes().clone()).collect())
