@@ -1,4 +1,5 @@
-//! From files into a store.
+//! Imports files into a store. `walk` finds the certificates and CRLs, and this file commits them
+//! in batches.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -12,11 +13,14 @@ mod walk;
 
 pub(super) use walk::Walk;
 
-/// Batches start small, so that progress shows, and grow, since each commit rewrites much of an
-/// index.
+/// How many items the first batch takes. It is small, so that progress shows early. Each later
+/// batch doubles, since every commit rewrites much of an index.
 const FIRST_BATCH: usize = 1000;
+/// The number of items at which batches stop growing.
 const MAX_BATCH: usize = 32_000;
+/// A batch ends early once it holds this much DER, which bounds the memory of an import.
 const MAX_BATCH_BYTES: usize = 32 << 20;
+/// A batch ends early once reading it has taken this long, so that slow files still show progress.
 const MAX_BATCH_TIME: Duration = Duration::from_secs(2);
 
 /// Adds the certificates and CRLs of files and folders to a store, in constant memory. Repeating it
@@ -31,10 +35,14 @@ const MAX_BATCH_TIME: Duration = Duration::from_secs(2);
 /// # Ok(()) }
 /// ```
 ///
-/// It reads what a [`Reader`](pki::Reader) does, and subfolders too. Keys are passed over.
+/// It reads every form of file that a [`Reader`](pki::Reader) does, and goes into subfolders. Keys
+/// are skipped.
 #[must_use]
 pub struct Import {
+    /// This is taken for each batch, and put back only once the batch is committed. So an import
+    /// that has lost a batch cannot go on as if it had not.
     walk: Option<Walk>,
+    /// The most items that the next batch may take.
     batch_len: usize,
 }
 
@@ -48,7 +56,7 @@ pub struct ImportReport {
 }
 
 impl Import {
-    /// Reads nothing yet.
+    /// An import of these files and folders. Nothing is read until it is run.
     pub fn new(paths: impl IntoIterator<Item = impl Into<PathBuf>>) -> Self {
         Self {
             walk: Some(Walk::new(paths.into_iter().map(Into::into))),
@@ -56,8 +64,8 @@ impl Import {
         }
     }
 
-    /// Imports everything. An unreadable file is reported and hides no other; an error is the
-    /// store's.
+    /// Imports everything. An unreadable file is listed in the report, and does not stop the
+    /// import. An error means that the store could not be written.
     pub async fn run(mut self, store: &impl CertStore) -> Result<ImportReport, Error> {
         let mut total = ImportReport::default();
         while let Some(batch) = self.next_batch(store).await? {
@@ -70,31 +78,38 @@ impl Import {
 
     /// Commits one batch, for a caller that shows progress. `None` means that all are done.
     ///
-    /// After an error or a cancelled call it only fails: start a new import.
+    /// After an error or a cancelled call, every further call fails. Start a new import then.
     pub async fn next_batch(
         &mut self,
         store: &impl CertStore,
     ) -> Result<Option<ImportReport>, Error> {
         let failed = |message| Error::new(ErrorKind::Database, message);
-        let (mut walk, len) = (
-            self.walk
-                .take()
-                .ok_or_else(|| failed("the import was interrupted"))?,
-            self.batch_len,
-        );
-        let ((bundle, unreadable), walk) =
-            blocking(move || (read_batch(&mut walk, len), walk)).await;
+        let mut walk = self
+            .walk
+            .take()
+            .ok_or_else(|| failed("the import was interrupted"))?;
+
+        let max_len = self.batch_len;
+        let (Batch { bundle, unreadable }, walk) = blocking(move || {
+            let batch = Batch::read(&mut walk, max_len);
+            (batch, walk)
+        })
+        .await;
+
         let found = bundle.items().len();
-        let added = match found {
-            0 => 0,
-            _ => store
-                .insert(bundle)
-                .await
-                .map_err(|cause| failed("the store could not be written").caused_by(cause))?,
-        };
-        (self.walk, self.batch_len) = (Some(walk), (len * 2).min(MAX_BATCH));
-        let is_done = found == 0 && unreadable.is_empty();
-        Ok((!is_done).then(|| ImportReport {
+        let mut added = 0;
+        if found > 0 {
+            let inserted = store.insert(bundle).await;
+            added = inserted
+                .map_err(|cause| failed("the store could not be written").caused_by(cause))?;
+        }
+        self.walk = Some(walk);
+        self.batch_len = (max_len * 2).min(MAX_BATCH);
+
+        if found == 0 && unreadable.is_empty() {
+            return Ok(None);
+        }
+        Ok(Some(ImportReport {
             added,
             already_present: found.saturating_sub(added),
             unreadable,
@@ -102,23 +117,44 @@ impl Import {
     }
 }
 
-fn read_batch(walk: &mut Walk, len: usize) -> (Bundle, Vec<pki::Error>) {
-    let (mut items, mut unreadable, mut bytes, start) = (Vec::new(), Vec::new(), 0, Instant::now());
-    for found in walk.take(len) {
-        bytes += match &found {
-            Ok(Item::Certificate(certificate)) => certificate.as_der().len(),
-            Ok(Item::Crl(crl)) => crl.as_der().len(),
-            _ => 0,
-        };
-        match found {
-            Ok(item) => items.push(item),
-            Err(error) => unreadable.push(error),
+/// What is read from the files between two commits.
+struct Batch {
+    bundle: Bundle,
+    unreadable: Vec<pki::Error>,
+}
+
+impl Batch {
+    /// Takes up to `max_len` items and errors from `walk`. It blocks on the file system.
+    fn read(walk: &mut Walk, max_len: usize) -> Self {
+        let start = Instant::now();
+        let mut items = Vec::new();
+        let mut unreadable = Vec::new();
+        let mut bytes = 0;
+        for found in walk.take(max_len) {
+            match found {
+                Ok(item) => {
+                    bytes += der_len(&item);
+                    items.push(item);
+                }
+                Err(error) => unreadable.push(error),
+            }
+            if bytes >= MAX_BATCH_BYTES || start.elapsed() >= MAX_BATCH_TIME {
+                break;
+            }
         }
-        if bytes >= MAX_BATCH_BYTES || start.elapsed() >= MAX_BATCH_TIME {
-            break;
+        Self {
+            bundle: items.into_iter().collect(),
+            unreadable,
         }
     }
-    (items.into_iter().collect(), unreadable)
+}
+
+fn der_len(item: &Item) -> usize {
+    match item {
+        Item::Certificate(certificate) => certificate.as_der().len(),
+        Item::Crl(crl) => crl.as_der().len(),
+        _ => 0,
+    }
 }
 
 impl ImportReport {

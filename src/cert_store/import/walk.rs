@@ -1,19 +1,28 @@
 //! The certificates and CRLs under some paths, one at a time.
 
 use std::collections::HashSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use crate::pki::{Error, ErrorKind, Item, Items, Reader, files_in};
 
+/// The entries of a folder that have not been read yet.
 type Entries = Box<dyn Iterator<Item = Result<PathBuf, Error>> + Send>;
 
+/// Yields the certificates and CRLs under some paths, depth first.
+///
+/// What cannot be read is yielded as an error, and the walk goes on. A path that the caller named
+/// and that holds nothing is an error too.
 pub(in crate::cert_store) struct Walk {
+    /// The paths that the caller named, and that have not been started.
     named: std::vec::IntoIter<PathBuf>,
-    /// The named path that is being read, while nothing has come of it.
-    barren: Option<PathBuf>,
+    /// The named path that is being read, until it has yielded an item or an error.
+    empty_so_far: Option<PathBuf>,
+    /// The open folders, with the innermost at the end.
     folders: Vec<Entries>,
-    /// Links can make a loop.
+    /// The real paths of the folders entered under the current named path. Symbolic links could
+    /// otherwise make a loop.
     visited: HashSet<PathBuf>,
+    /// The rest of the file that is being read.
     file: Option<Items<'static>>,
 }
 
@@ -22,48 +31,63 @@ impl Walk {
         let named = Vec::from_iter(paths).into_iter();
         Self {
             named,
-            barren: None,
+            empty_so_far: None,
             folders: Vec::new(),
             visited: HashSet::new(),
             file: None,
         }
     }
 
-    /// Opens the next file or folder. `None` at the end.
+    /// Opens the next file or folder. Returns `None` when none is left.
     fn advance(&mut self) -> Option<Result<(), Error>> {
         while let Some(folder) = self.folders.last_mut() {
-            match folder.next() {
-                Some(entry) => return Some(entry.and_then(|path| self.enter(path, false))),
-                None => drop(self.folders.pop()),
+            if let Some(entry) = folder.next() {
+                return Some(entry.and_then(|path| self.open_entry(&path)));
             }
+            self.folders.pop();
         }
-        if let Some(path) = self.barren.take() {
-            return Some(Err(Error::new(
-                ErrorKind::Missing,
-                "found no certificate or CRL",
-            )
-            .in_file(&path)));
+
+        // The current named path is finished.
+        if let Some(path) = self.empty_so_far.take() {
+            let error = Error::new(ErrorKind::Missing, "found no certificate or CRL");
+            return Some(Err(error.in_file(&path)));
         }
+
         let path = self.named.next()?;
-        self.barren = Some(path.clone());
+        self.empty_so_far = Some(path.clone());
         self.visited.clear();
-        Some(self.enter(path, true))
+        Some(self.open_named(&path))
     }
 
-    fn enter(&mut self, path: PathBuf, is_named: bool) -> Result<(), Error> {
-        let reader = Reader::new().public_only();
+    /// Opens a path that the caller named. Anything but a folder is read as a file, even a pipe.
+    fn open_named(&mut self, path: &Path) -> Result<(), Error> {
         if path.is_dir() {
-            if self.visited.insert(
-                path.canonicalize()
-                    .map_err(|cause| Error::io(cause).in_file(&path))?,
-            ) {
-                self.folders.push(Box::new(files_in(&path)?));
-            }
-        } else if is_named {
-            self.file = Some(reader.items(&path)?);
-        } else if path.is_file() || !path.exists() {
-            // A dangling link is reported. A pipe or a socket would never end.
-            self.file = Some(reader.items_if_any(&path)?);
+            return self.open_folder(path);
+        }
+        self.file = Some(Reader::new().public_only().items(path)?);
+        Ok(())
+    }
+
+    /// Opens something that was found in a folder, and that may have nothing to do with
+    /// certificates.
+    fn open_entry(&mut self, path: &Path) -> Result<(), Error> {
+        if path.is_dir() {
+            return self.open_folder(path);
+        }
+        // A pipe or a socket is skipped, since reading it might never end. A dangling link is
+        // opened, so that it is reported.
+        if path.is_file() || !path.exists() {
+            self.file = Some(Reader::new().public_only().items_if_any(path)?);
+        }
+        Ok(())
+    }
+
+    fn open_folder(&mut self, path: &Path) -> Result<(), Error> {
+        let real_path = path
+            .canonicalize()
+            .map_err(|cause| Error::io(cause).in_file(path))?;
+        if self.visited.insert(real_path) {
+            self.folders.push(Box::new(files_in(path)?));
         }
         Ok(())
     }
@@ -76,14 +100,16 @@ impl Iterator for Walk {
         let is_wanted =
             |found: &Self::Item| matches!(found, Ok(Item::Certificate(_) | Item::Crl(_)) | Err(_));
         let found = loop {
-            if let Some(found) = self.file.as_mut().and_then(|file| file.find(is_wanted)) {
+            if let Some(file) = &mut self.file
+                && let Some(found) = file.find(is_wanted)
+            {
                 break found;
             }
             if let Err(error) = self.advance()? {
                 break Err(error);
             }
         };
-        self.barren = None;
+        self.empty_so_far = None;
         Some(found)
     }
 }
