@@ -1,3 +1,5 @@
+//! A store that keeps everything in hash maps.
+
 use std::collections::HashMap;
 use std::fmt;
 use std::hash::Hash;
@@ -18,10 +20,15 @@ use crate::support::task::lock;
 #[derive(Clone, Default)]
 pub struct MemoryCertStore(Arc<Mutex<Tables>>);
 
+/// The store's indexes. An item is listed under every query that finds it, and all of its entries
+/// share one buffer. No list is empty.
 #[derive(Default)]
 struct Tables {
+    /// The DER of the certificates. Each is under exactly one `CertHash` query.
     certificates: HashMap<Query, Vec<Bytes>>,
+    /// The CRLs of every age and kind.
     crls: HashMap<CrlQuery, Vec<Crl>>,
+    /// The same CRLs by the hash of their DER, which no `CrlQuery` can ask for.
     crls_by_hash: HashMap<SearchKey, Vec<Crl>>,
 }
 
@@ -31,19 +38,23 @@ impl MemoryCertStore {
         Self::default()
     }
 
-    /// Loads a file, or a folder with its subfolders. Anything unreadable fails the whole;
-    /// [`Import`](super::super::Import) goes on. It blocks on the file system.
+    /// Loads a file, or a folder with its subfolders. It blocks on the file system.
+    ///
+    /// It fails if anything is unreadable. To skip such files, use
+    /// [`Import`](super::super::Import).
     pub fn from_path(path: impl AsRef<Path>) -> Result<Self, pki::Error> {
+        let bundle = Walk::new([path.as_ref().to_owned()]).collect::<Result<_, _>>()?;
         let store = Self::new();
-        store.add(&Walk::new([path.as_ref().to_owned()]).collect::<Result<_, _>>()?);
+        store.add(&bundle);
         Ok(store)
     }
 
     fn newest_crls(&self, query: &CrlQuery, kind: CrlKind, limit: usize) -> Vec<Crl> {
-        let all = lock(&self.0).crls.get(query).cloned().unwrap_or_default();
+        let all = listed(&lock(&self.0).crls, query).to_vec();
         index::newest(all, kind).into_iter().take(limit).collect()
     }
 
+    /// Adds the bundle's certificates and CRLs, and returns how many were new.
     fn add(&self, bundle: &Bundle) -> usize {
         // The parsing and hashing are done before the lock is taken.
         let certificates: Vec<_> = bundle
@@ -54,24 +65,18 @@ impl MemoryCertStore {
             .crls()
             .map(|crl| (crl, SearchKey::of(crl.as_der())))
             .collect();
-        let (mut tables, mut added) = (lock(&self.0), 0);
+        let mut tables = lock(&self.0);
+        let mut added = 0;
         for (certificate, queries) in certificates {
             let der = Bytes::copy_from_slice(certificate.as_der());
-            if !tables
-                .certificates
-                .get(&queries[0])
-                .is_some_and(|same_hash| same_hash.contains(&der))
-            {
+            let by_hash = &queries[0];
+            if !listed(&tables.certificates, by_hash).contains(&der) {
                 link(&mut tables.certificates, queries, &der);
                 added += 1;
             }
         }
         for (crl, hash) in crls {
-            if !tables
-                .crls_by_hash
-                .get(&hash)
-                .is_some_and(|same_hash| same_hash.contains(crl))
-            {
+            if !listed(&tables.crls_by_hash, &hash).contains(crl) {
                 link(&mut tables.crls_by_hash, vec![hash], crl);
                 link(&mut tables.crls, CrlQuery::all_for(crl), crl);
                 added += 1;
@@ -83,14 +88,9 @@ impl MemoryCertStore {
 
 impl CertStore for MemoryCertStore {
     async fn certificates(&self, query: &Query, limit: usize) -> Result<Vec<Bytes>, BoxError> {
-        Ok(lock(&self.0)
-            .certificates
-            .get(query)
-            .into_iter()
-            .flatten()
-            .take(limit)
-            .cloned()
-            .collect())
+        let tables = lock(&self.0);
+        let all = listed(&tables.certificates, query);
+        Ok(all.iter().take(limit).cloned().collect())
     }
 
     async fn crls(&self, query: &CrlQuery, limit: usize) -> Result<Vec<Crl>, BoxError> {
@@ -108,34 +108,35 @@ impl CertStore for MemoryCertStore {
         limit: usize,
     ) -> Result<Vec<Crl>, BoxError> {
         let tables = lock(&self.0);
-        let all = tables.crls.get(query).into_iter().flatten();
-        Ok(all
-            .filter(|crl| index::has_number(crl, number))
-            .take(limit)
-            .cloned()
-            .collect())
+        let all = listed(&tables.crls, query);
+        let numbered = all.iter().filter(|crl| index::has_number(crl, number));
+        Ok(numbered.take(limit).cloned().collect())
     }
 
     async fn list(
         &self,
         mut visit: impl FnMut(Item) -> Result<(), BoxError> + Send,
     ) -> Result<(), BoxError> {
-        // Copied, so that `visit` may use the store.
-        let (certificates, crls): (Vec<_>, Vec<_>) = {
+        // The items are copied out and the lock is released, so that `visit` may use the store.
+        let mut certificates = Vec::new();
+        let mut crls = Vec::new();
+        {
             let tables = lock(&self.0);
-            let by_hash = tables
-                .certificates
-                .iter()
-                .filter(|(query, _)| matches!(query, Query::CertHash(_)));
-            (
-                by_hash.flat_map(|(_, all)| all.clone()).collect(),
-                tables.crls_by_hash.values().flatten().cloned().collect(),
-            )
-        };
-        certificates
-            .iter()
-            .try_for_each(|der| visit(Item::Certificate(Certificate::from_der(der)?)))?;
-        crls.into_iter().map(Item::Crl).try_for_each(visit)
+            for (query, found) in &tables.certificates {
+                if matches!(query, Query::CertHash(_)) {
+                    certificates.extend_from_slice(found);
+                }
+            }
+            crls.extend(tables.crls_by_hash.values().flatten().cloned());
+        }
+
+        for der in certificates {
+            visit(Item::Certificate(Certificate::from_der(&der)?))?;
+        }
+        for crl in crls {
+            visit(Item::Crl(crl))?;
+        }
+        Ok(())
     }
 
     async fn insert(&self, bundle: Bundle) -> Result<usize, BoxError> {
@@ -150,32 +151,38 @@ impl CertStore for MemoryCertStore {
             .unwrap_or_default();
         let crls = tables.crls_by_hash.remove(&hash).unwrap_or_default();
         for der in &certificates {
-            unlink(
-                &mut tables.certificates,
-                Query::all_for(&Certificate::from_der(der)?),
-                der,
-            );
+            let queries = Query::all_for(&Certificate::from_der(der)?);
+            unlink(&mut tables.certificates, queries, der);
         }
-        crls.iter()
-            .for_each(|crl| unlink(&mut tables.crls, CrlQuery::all_for(crl), crl));
+        for crl in &crls {
+            unlink(&mut tables.crls, CrlQuery::all_for(crl), crl);
+        }
         Ok(!certificates.is_empty() || !crls.is_empty())
     }
 }
 
-fn link<K: Eq + Hash, V: Clone>(table: &mut HashMap<K, Vec<V>>, keys: Vec<K>, value: &V) {
-    keys.into_iter()
-        .for_each(|key| table.entry(key).or_default().push(value.clone()));
+/// The values that are listed under `key`.
+fn listed<'a, K: Eq + Hash, V>(table: &'a HashMap<K, Vec<V>>, key: &K) -> &'a [V] {
+    table.get(key).map_or(&[], Vec::as_slice)
 }
 
+/// Lists `value` under each of `keys`.
+fn link<K: Eq + Hash, V: Clone>(table: &mut HashMap<K, Vec<V>>, keys: Vec<K>, value: &V) {
+    for key in keys {
+        table.entry(key).or_default().push(value.clone());
+    }
+}
+
+/// Takes `value` out of the list under each of `keys`, and removes the lists that become empty.
 fn unlink<K: Eq + Hash, V: PartialEq>(table: &mut HashMap<K, Vec<V>>, keys: Vec<K>, value: &V) {
     for key in keys {
-        let others: Vec<_> = table
-            .remove(&key)
-            .into_iter()
-            .flatten()
-            .filter(|other| other != value)
-            .collect();
-        table.extend((!others.is_empty()).then_some((key, others)));
+        let Some(values) = table.get_mut(&key) else {
+            continue;
+        };
+        values.retain(|other| other != value);
+        if values.is_empty() {
+            table.remove(&key);
+        }
     }
 }
 

@@ -1,4 +1,7 @@
-//! Where certificates and CRLs are kept.
+//! The [`CertStore`] trait, and the stores in memory, in SQLite and in PostgreSQL.
+//!
+//! The two SQL stores have nearly the same schema. They share the values and statements in `rows`,
+//! and the table of CRLs in use in `loaded`.
 
 use std::sync::Arc;
 
@@ -27,8 +30,11 @@ pub use sqlite::SqliteCertStore;
 /// A database of certificates and CRLs. [`Query::all_for`] and [`CrlQuery::all_for`] say what to
 /// index.
 ///
-/// A failure must be an error, and never an empty result: a client would take that for "there is no
-/// CRL".
+/// A failure must be an error, and never an empty result, which a client would take to mean that
+/// there is no CRL.
+///
+/// A CRL's scope is its issuer, that issuer's key and its distribution point. A CRL replaces the
+/// older ones of its scope.
 pub trait CertStore: Send + Sync + 'static {
     /// The DER of the certificates that match, up to `limit` of them.
     fn certificates(
@@ -60,7 +66,8 @@ pub trait CertStore: Send + Sync + 'static {
 
     /// The complete and delta CRLs that match and have this number, up to `limit` of them.
     ///
-    /// The service leaves out those with another number. By default it finds only the newest.
+    /// The service leaves out those with another number. By default this returns the newest CRLs,
+    /// so an older one is not found.
     fn numbered_crls(
         &self,
         query: &CrlQuery,
@@ -68,11 +75,9 @@ pub trait CertStore: Send + Sync + 'static {
         limit: usize,
     ) -> impl Future<Output = Result<Vec<Crl>, BoxError>> + Send {
         async move {
-            Ok([
-                self.crls(query, limit).await?,
-                self.delta_crls(query, limit).await?,
-            ]
-            .concat())
+            let mut found = self.crls(query, limit).await?;
+            found.extend(self.delta_crls(query, limit).await?);
+            Ok(found)
         }
     }
 
@@ -98,6 +103,7 @@ pub trait CertStore: Send + Sync + 'static {
     }
 }
 
+/// The error for a change to a store that cannot be written.
 const READ_ONLY: &str = "the store is read-only";
 
 impl<S: CertStore> CertStore for Arc<S> {
