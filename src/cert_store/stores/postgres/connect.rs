@@ -1,7 +1,9 @@
-//! From a URL to a pool.
+//! Makes a pool of connections from a URL or `key=value` text.
+//!
+//! tokio-postgres knows only some of libpq's settings. The others are taken out and honoured,
+//! dropped or refused here, and what is left goes to its parser.
 
 use std::net::IpAddr;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use deadpool_postgres::{Manager, Pool, Runtime};
@@ -14,11 +16,13 @@ use super::settings::{Environment, Settings, default_host};
 use super::tls::Tls;
 use crate::BoxError;
 
+/// The most connections that a store and its clones open.
 const POOL_SIZE: usize = 16;
+/// How long to wait for a free connection, and how long to wait for a new one.
 const TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A connection ends after 30 s in which the server has taken no data, or has answered none of
-/// three probes.
+/// Defaults that give a dead connection up after 30 s: either the server has taken no data for that
+/// long, or it has answered none of three keepalive probes.
 const LIVENESS: [(&str, &str); 4] = [
     ("keepalives_idle", "15"),
     ("keepalives_interval", "5"),
@@ -26,8 +30,8 @@ const LIVENESS: [(&str, &str); 4] = [
     ("tcp_user_timeout", "30000"),
 ];
 
-/// These change nothing here: only bytes and numbers are exchanged, and neither GSSAPI nor
-/// compression is offered.
+/// Settings that are accepted and ignored. They could change nothing, since only bytes and numbers
+/// are exchanged, and neither GSSAPI nor compression is offered.
 const HARMLESS: [&str; 5] = [
     "client_encoding",
     "gssdelegation",
@@ -36,64 +40,92 @@ const HARMLESS: [&str; 5] = [
     "sslcompression",
 ];
 
-/// It reads the environment and the file system.
+/// Settings that cannot be honoured, and that are refused because ignoring them would change what
+/// the connection is or checks.
+const UNSUPPORTED: [&str; 5] = [
+    "sslcrl",
+    "sslcrldir",
+    "requirepeer",
+    "require_auth",
+    "replication",
+];
+
+/// Makes the pool, which connects only when it is used. This reads the environment, and blocks on
+/// the file system.
 pub(super) fn pool(url: &str) -> Result<Pool, BoxError> {
-    let (config, tls) = configure(url, &|name| {
-        std::env::var(name).ok().filter(|value| !value.is_empty())
-    })?;
-    let tls = MakeRustlsConnect::new(tls.config(config.get_ssl_mode() != SslMode::Disable)?);
-    let pool = Pool::builder(Manager::new(config, tls))
+    let environment = |name: &str| std::env::var(name).ok().filter(|value| !value.is_empty());
+    let (config, tls) = configure(url, &environment)?;
+    let tls_config = match config.get_ssl_mode() {
+        SslMode::Disable => tls.unused_config()?,
+        _ => tls.config()?,
+    };
+
+    let manager = Manager::new(config, MakeRustlsConnect::new(tls_config));
+    let pool = Pool::builder(manager)
         .runtime(Runtime::Tokio1)
-        .max_size(POOL_SIZE);
-    Ok(pool
+        .max_size(POOL_SIZE)
         .wait_timeout(Some(TIMEOUT))
         .create_timeout(Some(TIMEOUT))
-        .build()?)
+        .build()?;
+    Ok(pool)
 }
 
+/// Reads the settings, and divides them into those for tokio-postgres and those for TLS.
 fn configure(url: &str, environment: Environment<'_>) -> Result<(Config, Tls), BoxError> {
     let mut settings = Settings::read(url, environment)?;
-    let (tls, mode) = (
-        Tls::take_from(&mut settings)?,
-        take_ssl_mode(&mut settings)?,
-    );
+    let tls = Tls::take_from(&mut settings)?;
+    let requested_mode = take_ssl_mode(&mut settings)?;
     let password = settings.take_password();
     let passfile = settings
-        .take("passfile")
-        .map(PathBuf::from)
+        .take_path("passfile")
         .or(settings.in_home(".pgpass"));
-    translate(&mut settings)?;
-    // Its parser knows the rest, and names what it does not.
+    refuse_unsupported(&mut settings)?;
+    translate(&mut settings);
+
+    // The parser of tokio-postgres knows the remaining settings, and names any that it does not.
     let mut config: Config = settings.to_pairs().parse()?;
-    match (password, passfile) {
-        (Some(password), _) => drop(config.password(&*password)),
-        (None, Some(path)) => {
-            if let Some(password) = passfile::find(&path, &config)? {
-                config.password(&*password);
-            }
-        }
-        (None, None) => {}
+    if let Some(password) = password {
+        config.password(&*password);
+    } else if let Some(path) = passfile
+        && let Some(password) = passfile::find(&path, &config)?
+    {
+        config.password(&*password);
     }
 
-    let (hosts, addresses) = (config.get_hosts(), config.get_hostaddrs());
-    let is_local = hosts.iter().all(is_local) && addresses.iter().all(IpAddr::is_loopback);
-    let is_socket = addresses.is_empty() && !hosts.iter().any(|host| matches!(host, Host::Tcp(_)));
-    let is_asked_for = tls.is_asked_for || config.get_channel_binding() == ChannelBinding::Require;
-    config.ssl_mode(match mode {
-        _ if is_socket => SslMode::Disable,
-        SslMode::Prefer if is_local && !is_asked_for => SslMode::Disable,
-        // Anyone on the path could turn "prefer" into cleartext.
-        SslMode::Prefer => SslMode::Require,
-        mode => mode,
-    });
+    config.ssl_mode(effective_ssl_mode(requested_mode, &config, &tls));
     Ok((config, tls))
 }
 
+/// Decides whether TLS is used. The result is never `Prefer`, because anyone on the path could turn
+/// that into cleartext.
+fn effective_ssl_mode(requested: SslMode, config: &Config, tls: &Tls) -> SslMode {
+    let hosts = config.get_hosts();
+    let addresses = config.get_hostaddrs();
+
+    let uses_tcp = !addresses.is_empty() || hosts.iter().any(|host| matches!(host, Host::Tcp(_)));
+    if !uses_tcp {
+        return SslMode::Disable;
+    }
+    if requested != SslMode::Prefer {
+        return requested;
+    }
+
+    let is_local = hosts.iter().all(is_local) && addresses.iter().all(IpAddr::is_loopback);
+    let is_asked_for = tls.is_asked_for || config.get_channel_binding() == ChannelBinding::Require;
+    if is_local && !is_asked_for {
+        SslMode::Disable
+    } else {
+        SslMode::Require
+    }
+}
+
+/// Takes libpq's `sslmode`. The modes that demand TLS are all alike here, since the server is
+/// always verified.
 fn take_ssl_mode(settings: &mut Settings<'_>) -> Result<SslMode, BoxError> {
-    // `Settings` has read them into `sslmode`.
-    ["requiressl", "ssl"]
-        .into_iter()
-        .for_each(|key| drop(settings.take(key)));
+    // `Settings` has already turned these older spellings into `sslmode`.
+    settings.take("requiressl");
+    settings.take("ssl");
+
     match settings.take("sslmode").as_deref() {
         None | Some("allow" | "prefer") => Ok(SslMode::Prefer),
         Some("disable") => Ok(SslMode::Disable),
@@ -104,15 +136,9 @@ fn take_ssl_mode(settings: &mut Settings<'_>) -> Result<SslMode, BoxError> {
     }
 }
 
-/// From libpq's names and defaults to those of tokio-postgres.
-fn translate(settings: &mut Settings<'_>) -> Result<(), BoxError> {
-    for key in [
-        "sslcrl",
-        "sslcrldir",
-        "requirepeer",
-        "require_auth",
-        "replication",
-    ] {
+/// Refuses by name the settings of libpq that cannot be honoured.
+fn refuse_unsupported(settings: &mut Settings<'_>) -> Result<(), BoxError> {
+    for key in UNSUPPORTED {
         if settings.get(key).is_some() {
             return Err(format!(
                 "the setting {key} is not supported; remove it, or its PG variable"
@@ -120,34 +146,39 @@ fn translate(settings: &mut Settings<'_>) -> Result<(), BoxError> {
             .into());
         }
     }
-    if let Some(mode) = settings
-        .take("gssencmode")
-        .filter(|mode| mode != "disable" && mode != "prefer")
-    {
-        return Err(format!("gssencmode={mode} is not supported; use sslmode=verify-full").into());
+    match settings.take("gssencmode").as_deref() {
+        None | Some("disable" | "prefer") => Ok(()),
+        Some(mode) => {
+            Err(format!("gssencmode={mode} is not supported; use sslmode=verify-full").into())
+        }
     }
-    HARMLESS
-        .into_iter()
-        .for_each(|key| drop(settings.take(key)));
+}
+
+/// Turns libpq's names and defaults into those of tokio-postgres.
+fn translate(settings: &mut Settings<'_>) {
+    for key in HARMLESS {
+        settings.take(key);
+    }
     for (from, to) in [
         ("keepalives_count", "keepalives_retries"),
         ("fallback_application_name", "application_name"),
     ] {
-        settings
-            .take(from)
-            .inspect(|value| settings.set_default(to, value));
+        if let Some(value) = settings.take(from) {
+            settings.set_default(to, &value);
+        }
     }
-    LIVENESS
-        .into_iter()
-        .for_each(|(key, value)| settings.set_default(key, value));
+    for (key, value) in LIVENESS {
+        settings.set_default(key, value);
+    }
+
     let host = settings
         .get("hostaddr")
         .unwrap_or(default_host())
         .to_owned();
     settings.set_default("host", &host);
-    Ok(())
 }
 
+/// Whether `host` is this machine, as far as that shows without a DNS lookup.
 fn is_local(host: &Host) -> bool {
     match host {
         Host::Tcp(name) => {
@@ -245,13 +276,9 @@ mod tests {
         let find = |name: &str| (name == "HOME").then(|| home.path().display().to_string());
         for url in ["postgres://h/a", "postgres://h/a?sslrootcert=ca.crt"] {
             let (_, tls) = configure(url, &find).unwrap();
-            assert!(
-                tls.config(true)
-                    .unwrap_err()
-                    .to_string()
-                    .contains("root.crl is not supported")
-            );
-            assert!(tls.config(false).is_ok());
+            let error = tls.config().unwrap_err().to_string();
+            assert!(error.contains("root.crl is not supported"), "{error}");
+            tls.unused_config().unwrap();
         }
     }
 
@@ -262,10 +289,8 @@ mod tests {
             &[],
         )
         .unwrap();
-        assert_eq!(
-            (expected.get_ports(), expected.get_password()),
-            (&[1, 5432][..], Some(&b"p/ '"[..]))
-        );
+        assert_eq!(expected.get_ports(), [1, 5432]);
+        assert_eq!(expected.get_password(), Some(&b"p/ '"[..]));
         let variables = [
             ("PGHOST", "a,::1"),
             ("PGPORT", "1,"),
@@ -331,10 +356,8 @@ mod tests {
             ),
         ] {
             let error = config(url, &[variable]).unwrap_err();
-            assert!(
-                error.contains(expected) && !error.contains("secret"),
-                "{url}: {error}"
-            );
+            assert!(error.contains(expected), "{url}: {error}");
+            assert!(!error.contains("secret"), "{url}: {error}");
         }
     }
 }
