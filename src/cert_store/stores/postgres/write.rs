@@ -3,50 +3,80 @@
 use deadpool_postgres::{Client, Pool, Transaction};
 use tokio_postgres::types::Type;
 
-use super::Parameters;
+use super::{Access, Parameters};
 use crate::BoxError;
-use crate::cert_store::stores::rows::{CrlRow, VERSION, index_key};
+use crate::cert_store::stores::rows::{CrlRow, VERSION, index_key, index_keys_of};
 use crate::cert_store::{Query, SearchKey};
 use crate::pki::{Bundle, Certificate};
 use crate::primitives::hash::sha256;
 use crate::support::task::blocking;
 
-/// The schema's version, or 0 if there are no tables and they are not to be made.
-pub(super) async fn version(pool: &Pool, create: bool) -> Result<i32, BoxError> {
+/// The version of the database's schema. If there are no tables, a store that may write makes them,
+/// and one that may not gets 0.
+pub(super) async fn schema_version(pool: &Pool, access: Access) -> Result<i32, BoxError> {
     let mut client = pool.get().await?;
-    let transaction = if create {
-        exclusive(&mut client).await?
-    } else {
-        client.transaction().await?
+    let transaction = match access {
+        Access::ReadOnly => client.transaction().await?,
+        Access::ReadWrite => exclusive(&mut client).await?,
     };
-    if transaction
+
+    let row = transaction
         .query_typed_one("SELECT to_regclass('httpsec_schema') IS NULL", &[])
-        .await?
-        .try_get(0)?
-    {
-        if !create {
-            return Ok(0);
+        .await?;
+    let has_no_tables: bool = row.try_get(0)?;
+    if has_no_tables {
+        match access {
+            Access::ReadOnly => return Ok(0),
+            Access::ReadWrite => create_tables(&transaction).await?,
         }
-        transaction
-            .batch_execute(include_str!("schema.sql"))
-            .await?;
-        transaction
-            .execute_typed(
-                "INSERT INTO httpsec_schema VALUES ($1)",
-                &[(&VERSION, Type::INT4)],
-            )
-            .await?;
     }
-    let version = transaction
+
+    let row = transaction
         .query_typed_one("SELECT version FROM httpsec_schema", &[])
-        .await?
-        .try_get(0)?;
+        .await?;
+    let version = row.try_get(0)?;
     transaction.commit().await?;
     Ok(version)
 }
 
+async fn create_tables(transaction: &Transaction<'_>) -> Result<(), BoxError> {
+    const SET_VERSION: &str = "INSERT INTO httpsec_schema VALUES ($1)";
+
+    transaction
+        .batch_execute(include_str!("schema.sql"))
+        .await?;
+    transaction
+        .execute_typed(SET_VERSION, &[(&VERSION, Type::INT4)])
+        .await?;
+    Ok(())
+}
+
+/// Adds the bundle's certificates and CRLs in one transaction, and returns how many were new.
 pub(super) async fn insert(pool: &Pool, bundle: Bundle) -> Result<usize, BoxError> {
-    const CERTIFICATES: &str = "
+    let (columns, bundle) = blocking(move || {
+        let columns = Columns::of(&bundle);
+        (columns, bundle)
+    })
+    .await;
+
+    let mut client = pool.get().await?;
+    let transaction = exclusive(&mut client).await?;
+    let mut added = insert_certificates(&transaction, &bundle, &columns).await?;
+    for crl in bundle.crls() {
+        added += insert_crl(&transaction, CrlRow::new(crl)).await?;
+    }
+    transaction.commit().await?;
+    Ok(added.try_into()?)
+}
+
+/// Inserts all of the bundle's certificates with one statement, which indexes only the new ones.
+/// Returns how many were new.
+async fn insert_certificates(
+    transaction: &Transaction<'_>,
+    bundle: &Bundle,
+    columns: &Columns,
+) -> Result<u64, BoxError> {
+    const INSERT: &str = "
         WITH added AS (
             INSERT INTO httpsec_certificates (sha256, der) SELECT * FROM unnest($1::bytea[], $2::bytea[])
             ON CONFLICT DO NOTHING RETURNING id, sha256
@@ -55,110 +85,108 @@ pub(super) async fn insert(pool: &Pool, bundle: Bundle) -> Result<usize, BoxErro
             SELECT DISTINCT key, id FROM unnest($3::bigint[], $4::bytea[]) AS keys (key, sha256) JOIN added USING (sha256)
         )
         SELECT id FROM added";
-    const CRL: &str = "
-        INSERT INTO httpsec_crls VALUES (DEFAULT, $1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT DO NOTHING";
 
-    let (
-        Columns {
-            hashes,
-            keys,
-            owners,
-        },
-        bundle,
-    ) = blocking(move || (Columns::of(&bundle), bundle)).await;
     let ders: Vec<_> = bundle.certificates().map(Certificate::as_der).collect();
-    let mut client = pool.get().await?;
-    let transaction = exclusive(&mut client).await?;
-    let columns: &Parameters<'_> = &[
-        (&hashes, Type::BYTEA_ARRAY),
+    let parameters: &Parameters<'_> = &[
+        (&columns.hashes, Type::BYTEA_ARRAY),
         (&ders, Type::BYTEA_ARRAY),
-        (&keys, Type::INT8_ARRAY),
-        (&owners, Type::BYTEA_ARRAY),
+        (&columns.keys, Type::INT8_ARRAY),
+        (&columns.key_owners, Type::BYTEA_ARRAY),
     ];
-    let mut added = transaction.execute_typed(CERTIFICATES, columns).await?;
-    for crl in bundle.crls() {
-        let CrlRow {
-            sha256,
-            sha1,
-            by_issuer_name,
-            by_key_id,
-            scope,
-            is_delta,
-            this_update,
-            number,
-            der,
-        } = CrlRow::new(crl);
-        let (sha256, sha1, scope) = (&sha256[..], &sha1.as_bytes()[..], &scope[..]);
-        let row: &Parameters<'_> = &[
-            (&sha256, Type::BYTEA),
-            (&sha1, Type::BYTEA),
-            (&by_issuer_name, Type::INT8),
-            (&by_key_id, Type::INT8),
-            (&scope, Type::BYTEA),
-            (&is_delta, Type::BOOL),
-            (&this_update, Type::INT8),
-            (&number, Type::BYTEA),
-            (&der, Type::BYTEA),
-        ];
-        added += transaction.execute_typed(CRL, row).await?;
-    }
-    transaction.commit().await?;
-    Ok(added.try_into()?)
+    Ok(transaction.execute_typed(INSERT, parameters).await?)
 }
 
+/// Returns 1 if the CRL was new, and 0 if it was there already.
+async fn insert_crl(transaction: &Transaction<'_>, row: CrlRow<'_>) -> Result<u64, BoxError> {
+    const INSERT: &str = "
+        INSERT INTO httpsec_crls VALUES (DEFAULT, $1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT DO NOTHING";
+
+    let parameters: &Parameters<'_> = &[
+        (&row.sha256.as_slice(), Type::BYTEA),
+        (&row.sha1.as_bytes().as_slice(), Type::BYTEA),
+        (&row.by_issuer_name, Type::INT8),
+        (&row.by_key_id, Type::INT8),
+        (&row.scope.as_slice(), Type::BYTEA),
+        (&row.is_delta, Type::BOOL),
+        (&row.this_update, Type::INT8),
+        (&row.number, Type::BYTEA),
+        (&row.der, Type::BYTEA),
+    ];
+    Ok(transaction.execute_typed(INSERT, parameters).await?)
+}
+
+/// Removes the certificate or CRL whose DER has this hash, and returns whether it was there.
 pub(super) async fn remove(pool: &Pool, hash: SearchKey) -> Result<bool, BoxError> {
-    const SELECT: &str = "SELECT id, der FROM httpsec_certificate_keys JOIN httpsec_certificates ON id = certificate WHERE key = $1";
+    const DELETE_CRL: &str = "DELETE FROM httpsec_crls WHERE sha1 = $1";
+
     let mut client = pool.get().await?;
     let transaction = exclusive(&mut client).await?;
+    let sha1 = hash.as_bytes().as_slice();
     let mut removed = transaction
-        .execute_typed(
-            "DELETE FROM httpsec_crls WHERE sha1 = $1",
-            &[(&&hash.as_bytes()[..], Type::BYTEA)],
-        )
+        .execute_typed(DELETE_CRL, &[(&sha1, Type::BYTEA)])
         .await?;
-    for row in transaction
-        .query_typed(SELECT, &[(&index_key(&Query::CertHash(hash)), Type::INT8)])
-        .await?
-    {
-        let (id, der): (i64, &[u8]) = (row.try_get(0)?, row.try_get(1)?);
-        if SearchKey::of(der) == hash {
-            let keys: Vec<_> = Query::all_for(&Certificate::from_der(der)?)
-                .iter()
-                .map(index_key)
-                .collect();
-            let unindex =
-                "DELETE FROM httpsec_certificate_keys WHERE key = ANY($1) AND certificate = $2";
-            transaction
-                .execute_typed(unindex, &[(&keys, Type::INT8_ARRAY), (&id, Type::INT8)])
-                .await?;
-            removed += transaction
-                .execute_typed(
-                    "DELETE FROM httpsec_certificates WHERE id = $1",
-                    &[(&id, Type::INT8)],
-                )
-                .await?;
-        }
-    }
+    removed += remove_certificate(&transaction, hash).await?;
     transaction.commit().await?;
     Ok(removed > 0)
 }
 
-/// Writers take turns, since two imports in different orders would deadlock. Readers do not wait.
+/// Removes the certificate with this hash and its rows in the index. Returns how many certificates
+/// were removed.
+async fn remove_certificate(
+    transaction: &Transaction<'_>,
+    hash: SearchKey,
+) -> Result<u64, BoxError> {
+    const SELECT: &str = "SELECT id, der FROM httpsec_certificate_keys JOIN httpsec_certificates ON id = certificate WHERE key = $1";
+    const UNINDEX: &str =
+        "DELETE FROM httpsec_certificate_keys WHERE key = ANY($1) AND certificate = $2";
+    const DELETE: &str = "DELETE FROM httpsec_certificates WHERE id = $1";
+
+    let key = index_key(&Query::CertHash(hash));
+    let rows = transaction
+        .query_typed(SELECT, &[(&key, Type::INT8)])
+        .await?;
+
+    let mut removed = 0;
+    for row in rows {
+        let id: i64 = row.try_get(0)?;
+        let der: &[u8] = row.try_get(1)?;
+        // An index key has only 64 bits, so another certificate could share it.
+        if SearchKey::of(der) != hash {
+            continue;
+        }
+
+        let keys = index_keys_of(&Certificate::from_der(der)?);
+        transaction
+            .execute_typed(UNINDEX, &[(&keys, Type::INT8_ARRAY), (&id, Type::INT8)])
+            .await?;
+        removed += transaction
+            .execute_typed(DELETE, &[(&id, Type::INT8)])
+            .await?;
+    }
+    Ok(removed)
+}
+
+/// Starts a transaction that waits for every other writer, and holds them off until it ends. Two
+/// imports of the same items in different orders would otherwise deadlock. Readers do not wait.
 async fn exclusive(client: &mut Client) -> Result<Transaction<'_>, BoxError> {
     let transaction = client.transaction().await?;
-    // The number is "hsec".
+    // The bytes of the lock's number spell "hsec".
     transaction
         .batch_execute("SELECT pg_advisory_xact_lock(1752393059)")
         .await?;
     Ok(transaction)
 }
 
-/// Each key has the hash of its certificate beside it.
+/// The arrays that [`insert_certificates`] sends. Making them parses and hashes every certificate,
+/// so it is done off the async threads.
 #[derive(Default)]
 struct Columns {
+    /// The SHA-256 of each certificate, in the bundle's order.
     hashes: Vec<Vec<u8>>,
+    /// The index keys of all the certificates.
     keys: Vec<i64>,
-    owners: Vec<Vec<u8>>,
+    /// For each entry of `keys`, the SHA-256 of its certificate.
+    key_owners: Vec<Vec<u8>>,
 }
 
 impl Columns {
@@ -166,10 +194,10 @@ impl Columns {
         let mut columns = Self::default();
         for certificate in bundle.certificates() {
             let hash = sha256(certificate.as_der()).to_vec();
-            columns
-                .keys
-                .extend(Query::all_for(certificate).iter().map(index_key));
-            columns.owners.resize(columns.keys.len(), hash.clone());
+            for key in index_keys_of(certificate) {
+                columns.keys.push(key);
+                columns.key_owners.push(hash.clone());
+            }
             columns.hashes.push(hash);
         }
         columns

@@ -1,4 +1,4 @@
-//! Opening the file, and telling whether it is a store.
+//! Opens connections to the file, and checks that it is a store.
 
 use std::path::Path;
 use std::time::Duration;
@@ -9,19 +9,29 @@ use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
 use crate::cert_store::stores::rows::{VERSION, check_version};
 use crate::cert_store::{Error, ErrorKind};
 
-/// "hsec".
+/// Marks an SQLite file as a certificate store. The bytes spell "hsec".
 const APPLICATION_ID: i32 = 0x6873_6563;
-/// How often a lock is tried again.
-const BUSY_STEP: Duration = Duration::from_millis(10);
-/// After a second the wait is logged, and after a minute it ends.
-const BUSY_STEPS: (i32, i32) = (100, 6000);
 
-/// `None` if SQLite would have to write beside the file, and may not.
+/// The pause between tries for a lock that another connection holds.
+const BUSY_PAUSE: Duration = Duration::from_millis(10);
+/// After this many tries, which take a second, the wait is logged.
+const BUSY_TRIES_BEFORE_WARNING: i32 = 100;
+/// After this many tries, which take a minute, the statement fails.
+const MAX_BUSY_TRIES: i32 = 6000;
+
+/// Opens a store to read, with SQLite's usual locking.
+///
+/// Returns `None` if SQLite would have to make files beside the store, and is not allowed to. That
+/// happens to a store in WAL mode in a read-only folder.
 pub(super) fn open_to_read(path: &Path) -> Result<Option<Connection>, Error> {
+    // For a missing file, the system's error says more than SQLite's.
     std::fs::metadata(path).map_err(|cause| failed(path, cause))?;
     let connection =
         connect(path, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(|cause| refused(path, cause))?;
+
+    // SQLite opens a file lazily, so only a first read shows whether it can.
     match connection.query_row("PRAGMA schema_version", [], |_| Ok(())) {
+        Ok(()) => prepare_to_read(path, connection).map(Some),
         Err(cause)
             if matches!(
                 cause.sqlite_error_code(),
@@ -31,11 +41,11 @@ pub(super) fn open_to_read(path: &Path) -> Result<Option<Connection>, Error> {
             Ok(None)
         }
         Err(cause) => Err(refused(path, cause)),
-        Ok(()) => prepare_to_read(path, connection).map(Some),
     }
 }
 
-/// Reads the file alone, with no lock and no log. What it gives is right only while nobody writes.
+/// Opens a store as an immutable file, which SQLite reads with no lock and without its log. What is
+/// read is right only while nobody writes to the store.
 pub(super) fn open_unlocked(path: &Path) -> Result<Connection, Error> {
     let real = std::fs::canonicalize(path).map_err(|cause| failed(path, cause))?;
     let uri = format!(
@@ -45,29 +55,30 @@ pub(super) fn open_unlocked(path: &Path) -> Result<Connection, Error> {
     let flags = OpenFlags::SQLITE_OPEN_READ_ONLY
         | OpenFlags::SQLITE_OPEN_URI
         | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-    prepare_to_read(
-        path,
-        Connection::open_with_flags(uri, flags).map_err(|cause| refused(path, cause))?,
-    )
+    let connection =
+        Connection::open_with_flags(uri, flags).map_err(|cause| refused(path, cause))?;
+    prepare_to_read(path, connection)
 }
 
 fn prepare_to_read(path: &Path, connection: Connection) -> Result<Connection, Error> {
-    check(path, &connection)?;
-    // Enough to keep the inner pages of a million certificates.
+    check_is_store(path, &connection)?;
+    // 16 MiB is enough to keep the inner B-tree pages of a million certificates in memory.
     connection
         .execute_batch("PRAGMA cache_size = -16384")
         .map_err(|cause| refused(path, cause))?;
     Ok(connection)
 }
 
+/// Opens a store to write, in WAL mode. A missing or empty file becomes a new store.
 pub(super) fn open_to_write(path: &Path) -> Result<Connection, Error> {
     let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE;
     let connection = connect(path, flags)
         .and_then(create_if_empty)
         .map_err(|cause| refused(path, cause))?;
-    // First, so that nothing is changed in a file that is not ours.
-    check(path, &connection)?;
-    // With a log, readers go on while a batch is written.
+    // This comes before the settings, so that nothing is changed in a file that is not a store.
+    check_is_store(path, &connection)?;
+
+    // In WAL mode, readers can go on while a batch is written.
     let settings =
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -16384";
     connection
@@ -76,8 +87,10 @@ pub(super) fn open_to_write(path: &Path) -> Result<Connection, Error> {
     Ok(connection)
 }
 
-/// Folds the log into the file, and leaves WAL mode unless another connection is open. SQLite
-/// cannot lock a file in that mode in a read-only folder.
+/// Folds the write-ahead log into the file, and leaves WAL mode unless another connection is open.
+///
+/// The store is then a single file, which can be served from a read-only folder. In WAL mode,
+/// SQLite could not lock it there.
 pub(super) fn settle(connection: &Connection) -> rusqlite::Result<()> {
     connection.busy_timeout(Duration::from_secs(1))?;
     connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
@@ -86,20 +99,23 @@ pub(super) fn settle(connection: &Connection) -> rusqlite::Result<()> {
 }
 
 fn connect(path: &Path, flags: OpenFlags) -> rusqlite::Result<Connection> {
-    // SQLite gives meanings of its own to "", ":memory:" and "file:…".
+    // SQLite gives special meanings to "", ":memory:" and "file:…". After "./", each is an ordinary
+    // path.
     let mut connection = Connection::open_with_flags(
         Path::new(".").join(path),
         flags | OpenFlags::SQLITE_OPEN_NO_MUTEX,
     )?;
-    connection.busy_handler(Some(wait)).map(|()| connection)
+    connection.busy_handler(Some(wait_for_lock))?;
+    Ok(connection)
 }
 
-fn wait(steps: i32) -> bool {
-    if steps == BUSY_STEPS.0 {
+/// SQLite calls this each time that it finds the file locked. Returns whether to try again.
+fn wait_for_lock(tries: i32) -> bool {
+    if tries == BUSY_TRIES_BEFORE_WARNING {
         tracing::warn!("another process has locked the SQLite store; waiting for up to a minute");
     }
-    std::thread::sleep(BUSY_STEP);
-    steps < BUSY_STEPS.1
+    std::thread::sleep(BUSY_PAUSE);
+    tries < MAX_BUSY_TRIES
 }
 
 fn create_if_empty(mut connection: Connection) -> rusqlite::Result<Connection> {
@@ -110,7 +126,7 @@ fn create_if_empty(mut connection: Connection) -> rusqlite::Result<Connection> {
     };
     if is_empty(&connection)? {
         let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-        // Another process may have come first.
+        // Another process may have made the tables before this one got the lock.
         if is_empty(&transaction)? {
             transaction.execute_batch(include_str!("schema.sql"))?;
             transaction.pragma_update(None, "application_id", APPLICATION_ID)?;
@@ -121,21 +137,23 @@ fn create_if_empty(mut connection: Connection) -> rusqlite::Result<Connection> {
     Ok(connection)
 }
 
-fn check(path: &Path, connection: &Connection) -> Result<(), Error> {
+/// Refuses a database that belongs to another program, or has another version of the schema.
+fn check_is_store(path: &Path, connection: &Connection) -> Result<(), Error> {
     let read = |name| {
         connection
             .pragma_query_value(None, name, |row| row.get::<_, i32>(0))
             .map_err(|cause| refused(path, cause))
     };
-    match read("application_id")? {
-        APPLICATION_ID => check_version(&path.display().to_string(), read("user_version")?),
-        _ => Err(Error::new(
+    if read("application_id")? != APPLICATION_ID {
+        return Err(Error::new(
             ErrorKind::Schema,
             format_args!("{} is not a certificate store", path.display()),
-        )),
+        ));
     }
+    check_version(&path.display().to_string(), read("user_version")?)
 }
 
+/// Like [`failed`], for an error of SQLite's. It adds what to do about the common ones.
 fn refused(path: &Path, cause: rusqlite::Error) -> Error {
     let fix = match cause.sqlite_error_code() {
         Some(ErrorCode::DatabaseBusy) => "; end the import or the sqlite3 session that holds it",
@@ -147,6 +165,7 @@ fn refused(path: &Path, cause: rusqlite::Error) -> Error {
     failed(path, format_args!("{cause}{fix}"))
 }
 
+/// The error for a store that cannot be opened.
 pub(super) fn failed(path: &Path, cause: impl std::fmt::Display) -> Error {
     Error::new(
         ErrorKind::Database,

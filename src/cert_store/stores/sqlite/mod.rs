@@ -1,3 +1,8 @@
+//! The store in an SQLite file.
+//!
+//! Lookups go to `readers`, a few threads that each have a `reader` connection. Changes go to the
+//! one `writer`. `file` opens both kinds of connection.
+
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
@@ -30,8 +35,10 @@ pub struct SqliteCertStore(Arc<Inner>);
 
 struct Inner {
     path: PathBuf,
-    /// Before the writer, which can tidy up only once they have closed.
+    /// This is declared before `writer`, so that it is dropped first. The writer can leave WAL mode
+    /// only once the readers have closed.
     readers: Readers,
+    /// `None` if the store is open read-only.
     writer: Option<Mutex<Writer>>,
     loaded: LoadedCrls,
 }
@@ -40,7 +47,9 @@ impl SqliteCertStore {
     /// Opens the file to read and write, and makes it if it is not there. It blocks on the file
     /// system.
     pub fn open(path: impl AsRef<Path>) -> Result<Self, Error> {
-        Self::with_writer(path.as_ref(), Some(Writer::open(path.as_ref())?))
+        // The writer comes first, since it makes the file that the readers open.
+        let writer = Writer::open(path.as_ref())?;
+        Self::with_writer(path.as_ref(), Some(writer))
     }
 
     /// Opens an existing store, as a server should. It blocks on the file system.
@@ -51,24 +60,24 @@ impl SqliteCertStore {
     /// Opens the path again, for a read-only store whose file has been replaced. Every clone then
     /// reads the new file.
     ///
-    /// If that is no store, the old file is still served. An import needs no reload. It blocks on
-    /// the file system.
+    /// If the new file is not a store, the old one is still served. An import into the same file
+    /// needs no reload. It blocks on the file system.
     pub fn reload(&self) -> Result<(), Error> {
-        match self.0.writer {
-            Some(_) => Err(file::failed(
+        if self.0.writer.is_some() {
+            return Err(file::failed(
                 &self.0.path,
                 "only a store that is open read-only can be reloaded",
-            )),
-            None => self.0.readers.reopen(),
+            ));
         }
+        self.0.readers.reopen()
     }
 
     fn with_writer(path: &Path, writer: Option<Writer>) -> Result<Self, Error> {
-        let (readers, writer) = (Readers::start(path)?, writer.map(Mutex::new));
+        let readers = Readers::start(path)?;
         Ok(Self(Arc::new(Inner {
             path: path.to_owned(),
             readers,
-            writer,
+            writer: writer.map(Mutex::new),
             loaded: LoadedCrls::default(),
         })))
     }
@@ -80,46 +89,44 @@ impl SqliteCertStore {
         limit: usize,
     ) -> Result<Vec<Crl>, BoxError> {
         let parameters = vec![
-            rows::index_key(&(*query).into()).into(),
-            (kind == CrlKind::Delta).into(),
-            rows::limit(limit).into(),
+            Value::Integer(rows::index_key(&Query::from(*query))),
+            Value::from(kind == CrlKind::Delta),
+            Value::Integer(rows::limit(limit)),
         ];
         self.select_crls(rows::NEWEST_CRLS, parameters, limit).await
     }
 
-    /// The CRLs whose hashes `sql` selects.
+    /// The CRLs whose hashes `sql` selects. The DER is read only for those that are not in use
+    /// already.
     async fn select_crls(
         &self,
         sql: &'static str,
         parameters: Vec<Value>,
         limit: usize,
     ) -> Result<Vec<Crl>, BoxError> {
-        let Inner {
-            readers, loaded, ..
-        } = &*self.0;
+        let readers = &self.0.readers;
+        let hashes = readers.select(sql, parameters, limit).await?;
+
         let load = async |hash: Vec<u8>| {
             let mut found = readers
-                .select(
-                    "SELECT der FROM httpsec_crls WHERE sha256 = $1",
-                    vec![hash.into()],
-                    1,
-                )
+                .select(rows::CRL_BY_SHA256, vec![Value::Blob(hash)], 1)
                 .await?;
-            Ok(found
-                .pop()
-                .ok_or("a CRL was removed while it was being read")?)
+            Ok(found.pop().ok_or(rows::CRL_REMOVED)?)
         };
-        loaded
-            .get(readers.select(sql, parameters, limit).await?, load)
-            .await
+        self.0.loaded.get(hashes, load).await
     }
 
+    /// Runs `work` with the writer, off the async threads.
     async fn write<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Writer) -> Result<T, BoxError> + Send + 'static,
     ) -> Result<T, BoxError> {
         let inner = self.0.clone();
-        blocking(move || work(&mut lock(inner.writer.as_ref().ok_or(READ_ONLY)?))).await
+        blocking(move || {
+            let writer = inner.writer.as_ref().ok_or(READ_ONLY)?;
+            work(&mut lock(writer))
+        })
+        .await
     }
 }
 
@@ -127,11 +134,8 @@ impl CertStore for SqliteCertStore {
     async fn certificates(&self, query: &Query, limit: usize) -> Result<Vec<Bytes>, BoxError> {
         const SELECT: &str = "
             SELECT der FROM httpsec_certificate_keys JOIN httpsec_certificates ON id = certificate WHERE key = $1";
-        let found = self
-            .0
-            .readers
-            .select(SELECT, vec![rows::index_key(query).into()], limit)
-            .await?;
+        let parameters = vec![Value::Integer(rows::index_key(query))];
+        let found = self.0.readers.select(SELECT, parameters, limit).await?;
         Ok(found.into_iter().map(Bytes::from).collect())
     }
 
@@ -150,9 +154,9 @@ impl CertStore for SqliteCertStore {
         limit: usize,
     ) -> Result<Vec<Crl>, BoxError> {
         let parameters = vec![
-            rows::index_key(&(*query).into()).into(),
-            number_bytes(number).into(),
-            rows::limit(limit).into(),
+            Value::Integer(rows::index_key(&Query::from(*query))),
+            Value::Blob(number_bytes(number)),
+            Value::Integer(rows::limit(limit)),
         ];
         self.select_crls(rows::NUMBERED_CRLS, parameters, limit)
             .await
@@ -162,11 +166,9 @@ impl CertStore for SqliteCertStore {
         &self,
         visit: impl FnMut(Item) -> Result<(), BoxError> + Send,
     ) -> Result<(), BoxError> {
-        rows::list(
-            |sql, after| self.0.readers.rows(sql, vec![after.into()], usize::MAX),
-            visit,
-        )
-        .await
+        let readers = &self.0.readers;
+        let select = |sql, after| readers.rows(sql, vec![Value::Integer(after)], usize::MAX);
+        rows::list(select, visit).await
     }
 
     async fn insert(&self, bundle: Bundle) -> Result<usize, BoxError> {

@@ -1,4 +1,4 @@
-//! One connection that reads.
+//! One connection that reads, even from a folder in which SQLite cannot lock the store.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -9,9 +9,13 @@ use rusqlite::Connection;
 use super::file;
 use crate::cert_store::Error;
 
+/// A read-only connection to the store.
+///
+/// It normally uses SQLite's locks. Where those cannot be had, it reads the file without them, and
+/// its results count only if [`is_current`](Self::is_current) holds afterwards.
 pub(super) struct Reader {
     pub(super) connection: Connection,
-    /// Where the file is read without locks, how it was when it was opened.
+    /// If the file is read without locks, this is its state from just before it was opened.
     unlocked: Option<Stamp>,
 }
 
@@ -23,8 +27,8 @@ impl Reader {
                 connection,
                 unlocked: None,
             }),
-            // SQLite wants to make files beside a store in WAL mode. With nothing in its log, it is
-            // whole without them.
+            // SQLite may not make the files that it needs beside a store in WAL mode. With nothing
+            // in the log, the main file is complete and can be read alone.
             None if !stamp.has_log => Ok(Self {
                 connection: file::open_unlocked(path)?,
                 unlocked: Some(stamp),
@@ -37,7 +41,8 @@ impl Reader {
         }
     }
 
-    /// Whether all that it has read so far was what the store holds.
+    /// Whether everything read so far can be relied on. It cannot if the file is read without
+    /// locks, and has changed since it was opened.
     pub(super) fn is_current(&self, path: &Path) -> bool {
         self.unlocked
             .as_ref()
@@ -45,11 +50,19 @@ impl Reader {
     }
 }
 
-/// Changes when anyone writes to the store.
+/// The state of a store's files, which changes when anyone writes to the store.
 #[derive(PartialEq)]
 struct Stamp {
-    file: Option<(u64, SystemTime)>,
+    /// `None` if the main file cannot be examined.
+    file: Option<FileStamp>,
+    /// Whether a write-ahead log or a rollback journal beside the file has any content.
     has_log: bool,
+}
+
+#[derive(PartialEq)]
+struct FileStamp {
+    len: u64,
+    modified: SystemTime,
 }
 
 impl Stamp {
@@ -60,14 +73,20 @@ impl Stamp {
             log.push(suffix);
             PathBuf::from(log).metadata().is_ok_and(|log| log.len() > 0)
         };
-        // The log first: a writer empties it only after it has changed the file.
+        // The log is examined first. A writer empties it only after changing the main file, so in
+        // this order a write shows in at least one of the two.
         let has_log = has_content("-wal") || has_content("-journal");
-        Self {
-            file: real
-                .metadata()
-                .and_then(|file| Ok((file.len(), file.modified()?)))
-                .ok(),
-            has_log,
-        }
+        let file = FileStamp::of(&real);
+        Self { file, has_log }
+    }
+}
+
+impl FileStamp {
+    fn of(path: &Path) -> Option<Self> {
+        let metadata = path.metadata().ok()?;
+        Some(Self {
+            len: metadata.len(),
+            modified: metadata.modified().ok()?,
+        })
     }
 }

@@ -1,8 +1,10 @@
-//! Runs lookups off the async threads.
+//! Runs lookups on threads of their own, off the async ones.
 //!
-//! A lookup costs less than waking a thread or locking the file, so a thread takes all that are
-//! waiting at once.
+//! A lookup costs less than waking a thread or locking the file. So a thread takes the waiting
+//! lookups as a batch, and runs them in one transaction.
 
+use std::io;
+use std::num::NonZero;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
@@ -15,145 +17,170 @@ use super::file;
 use super::reader::Reader;
 use crate::BoxError;
 use crate::cert_store::Error;
+use crate::cert_store::stores::rows::Row;
 use crate::support::task::lock;
 
-const QUEUE: usize = 1024;
-const BATCH: usize = 64;
+/// The most lookups that can be queued. Further callers wait for room.
+const MAX_QUEUED: usize = 1024;
+/// The most lookups that a thread takes at once.
+const MAX_BATCH: usize = 64;
+/// There is a thread for every two cores, up to this many. Each has a connection with its own
+/// cache.
 const MAX_THREADS: usize = 8;
+/// How often a batch is run before it fails, if a file that is read without locks keeps changing.
+const MAX_TRIES: usize = 3;
 
+/// The threads that read a store, and the queue of lookups that they share. Dropping it waits for
+/// the threads to end.
 pub(super) struct Readers {
+    /// An absolute path, since the working directory may change before the file is opened again.
     path: PathBuf,
     queue: mpsc::Sender<Job>,
-    /// After the queue, whose closing ends them.
+    /// This is declared after `queue`, so that it is dropped later. The threads end only once the
+    /// queue has closed.
     _threads: Threads,
+    /// One slot for each thread.
     slots: Vec<Arc<Slot>>,
 }
 
-/// A thread's connection, which it locks for each batch. It is empty if the file could not be
-/// opened again.
+/// A thread's connection. The thread locks it for each batch, and `reopen` locks it to replace the
+/// connection. If it is empty, the next batch opens the file again.
 type Slot = Mutex<Option<Reader>>;
 
-/// Of each row the id, or 0 if none was selected, and the last column.
-type Rows = Vec<(i64, Vec<u8>)>;
+/// The outcome of one lookup.
+type Answer = Result<Vec<Row>, BoxError>;
 
+/// A lookup that waits for a thread.
 struct Job {
     sql: &'static str,
     parameters: Vec<Value>,
+    /// The most rows to read.
     limit: usize,
-    reply: oneshot::Sender<Result<Rows, BoxError>>,
+    reply: oneshot::Sender<Answer>,
 }
 
 impl Readers {
+    /// Opens the connections and starts the threads. It blocks on the file system.
     pub(super) fn start(path: &Path) -> Result<Self, Error> {
-        let (queue, jobs) = mpsc::channel(QUEUE);
-        let jobs = Arc::new(Mutex::new(jobs));
-        let count = std::thread::available_parallelism()
-            .map_or(1, |cores| (cores.get() / 2).clamp(1, MAX_THREADS));
-        // The working directory may change before the file is opened again.
         let path = std::path::absolute(path).map_err(|cause| file::failed(path, cause))?;
-        let slots = (0..count).map(|_| Ok(Arc::new(Mutex::new(Some(Reader::open(&path)?)))));
-        let slots: Vec<_> = slots.collect::<Result<_, Error>>()?;
-        let start = |slot: &Arc<Slot>| {
-            let (own, slot, jobs) = (path.clone(), slot.clone(), jobs.clone());
-            let thread = std::thread::Builder::new().name("sqlite-reader".into());
-            thread
-                .spawn(move || serve(&own, &slot, &jobs))
-                .map_err(|cause| file::failed(&path, cause))
-        };
+        let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
+
+        let mut slots = Vec::new();
+        for _ in 0..(cores / 2).clamp(1, MAX_THREADS) {
+            let reader = Reader::open(&path)?;
+            slots.push(Arc::new(Mutex::new(Some(reader))));
+        }
+
+        let (queue, jobs) = mpsc::channel(MAX_QUEUED);
+        let jobs = Arc::new(Mutex::new(jobs));
+        let mut threads = Vec::new();
+        for slot in &slots {
+            let thread = spawn(path.clone(), slot.clone(), jobs.clone());
+            threads.push(thread.map_err(|cause| file::failed(&path, cause))?);
+        }
+
         Ok(Self {
-            _threads: Threads(slots.iter().map(start).collect::<Result<_, _>>()?),
-            queue,
-            slots,
             path,
+            queue,
+            _threads: Threads(threads),
+            slots,
         })
     }
 
+    /// Replaces every connection with one to the file that is at the path now.
     pub(super) fn reopen(&self) -> Result<(), Error> {
+        // If the new file is not a store, this fails while the old connections are still open.
         file::open_unlocked(&self.path)?;
-        // All close first. SQLite finds a log by the file's name, so the old file and the new would
-        // share one.
+
+        // Every connection closes before any opens. SQLite finds a log by the file's name, so the
+        // old file and the new one would otherwise share a log.
         let mut slots: Vec<_> = self.slots.iter().map(|slot| lock(slot)).collect();
-        slots.iter_mut().for_each(|slot| **slot = None);
-        slots
-            .iter_mut()
-            .try_for_each(|slot| Reader::open(&self.path).map(|reader| **slot = Some(reader)))
+        for slot in &mut slots {
+            **slot = None;
+        }
+        for slot in &mut slots {
+            **slot = Some(Reader::open(&self.path)?);
+        }
+        Ok(())
     }
 
-    /// The one column of up to `limit` rows.
+    /// Runs a statement that selects one binary column, and returns up to `limit` values.
     pub(super) async fn select(
         &self,
         sql: &'static str,
         parameters: Vec<Value>,
         limit: usize,
     ) -> Result<Vec<Vec<u8>>, BoxError> {
-        Ok(self
-            .rows(sql, parameters, limit)
-            .await?
-            .into_iter()
-            .map(|(_, bytes)| bytes)
-            .collect())
+        let rows = self.rows(sql, parameters, limit).await?;
+        Ok(rows.into_iter().map(|row| row.bytes).collect())
     }
 
+    /// Runs a statement that selects an id and a binary column, and returns up to `limit` rows.
     pub(super) async fn rows(
         &self,
         sql: &'static str,
         parameters: Vec<Value>,
         limit: usize,
-    ) -> Result<Rows, BoxError> {
+    ) -> Answer {
         const GONE: &str = "the store's reader has stopped";
-        let (reply, rows) = oneshot::channel();
-        self.queue
-            .send(Job {
-                sql,
-                parameters,
-                limit,
-                reply,
-            })
-            .await
-            .map_err(|_| GONE)?;
-        rows.await.map_err(|_| GONE)?
+
+        let (reply, answer) = oneshot::channel();
+        let job = Job {
+            sql,
+            parameters,
+            limit,
+            reply,
+        };
+        self.queue.send(job).await.map_err(|_| GONE)?;
+        answer.await.map_err(|_| GONE)?
     }
 }
 
+fn spawn(
+    path: PathBuf,
+    slot: Arc<Slot>,
+    jobs: Arc<Mutex<mpsc::Receiver<Job>>>,
+) -> io::Result<JoinHandle<()>> {
+    std::thread::Builder::new()
+        .name("sqlite-reader".into())
+        .spawn(move || serve(&path, &slot, &jobs))
+}
+
+/// The work of one thread: it answers batches of lookups until the queue closes.
 fn serve(path: &Path, slot: &Slot, jobs: &Mutex<mpsc::Receiver<Job>>) {
     let mut batch = Vec::new();
-    while lock(jobs).blocking_recv_many(&mut batch, BATCH) > 0 {
+    while lock(jobs).blocking_recv_many(&mut batch, MAX_BATCH) > 0 {
+        // A caller may have given up while its lookup was queued.
         batch.retain(|job| !job.reply.is_closed());
-        match answer(path, &mut lock(slot), &batch) {
-            Ok(answers) => batch
-                .drain(..)
-                .zip(answers)
-                .for_each(|(job, rows)| drop(job.reply.send(rows))),
-            Err(error) => batch
-                .drain(..)
-                .for_each(|job| drop(job.reply.send(Err(error.clone().into())))),
+
+        match answer_batch(path, &mut lock(slot), &batch) {
+            Ok(answers) => {
+                for (job, answer) in batch.drain(..).zip(answers) {
+                    let _ = job.reply.send(answer);
+                }
+            }
+            Err(error) => {
+                for job in batch.drain(..) {
+                    let _ = job.reply.send(Err(error.clone().into()));
+                }
+            }
         }
     }
 }
 
-fn answer(
+/// Runs a batch, and returns an answer for each job. If the file was read without locks and changed
+/// meanwhile, the answers are discarded, and the batch runs again on a new connection.
+fn answer_batch(
     path: &Path,
     slot: &mut Option<Reader>,
     batch: &[Job],
-) -> Result<Vec<Result<Rows, BoxError>>, Error> {
-    for _ in 0..3 {
+) -> Result<Vec<Answer>, Error> {
+    for _ in 0..MAX_TRIES {
         let reader = match slot {
             Some(reader) => reader,
             None => slot.insert(Reader::open(path)?),
         };
-        let run = |sql| {
-            reader
-                .connection
-                .prepare_cached(sql)
-                .and_then(|mut statement| statement.execute([]))
-        };
-        // It only saves locking: without it, each lookup is a transaction of its own.
-        let _ = run("BEGIN");
-        let answers = batch
-            .iter()
-            .map(|job| Ok(select(&reader.connection, job)?))
-            .collect();
-        let _ = run("ROLLBACK");
+        let answers = run_in_transaction(&reader.connection, batch);
         if reader.is_current(path) {
             return Ok(answers);
         }
@@ -162,21 +189,38 @@ fn answer(
     Err(file::failed(path, "it keeps changing"))
 }
 
-fn select(connection: &Connection, job: &Job) -> rusqlite::Result<Rows> {
-    let mut statement = connection.prepare_cached(job.sql)?;
-    let last = statement.column_count() - 1;
-    let read =
-        |row: &rusqlite::Row<'_>| Ok((if last > 0 { row.get(0)? } else { 0 }, row.get(last)?));
-    statement
-        .query_map(params_from_iter(&job.parameters), read)?
-        .take(job.limit)
-        .collect()
+fn run_in_transaction(connection: &Connection, batch: &[Job]) -> Vec<Answer> {
+    let execute = |sql| connection.prepare_cached(sql)?.execute([]);
+
+    // The transaction only saves locking the file for each lookup, so its failure is harmless.
+    let _ = execute("BEGIN");
+    let answers = batch
+        .iter()
+        .map(|job| run(connection, job).map_err(BoxError::from))
+        .collect();
+    let _ = execute("ROLLBACK");
+    answers
 }
 
+/// Runs one lookup. If its statement selects only one column, each row gets the id 0.
+fn run(connection: &Connection, job: &Job) -> rusqlite::Result<Vec<Row>> {
+    let mut statement = connection.prepare_cached(job.sql)?;
+    let last_column = statement.column_count() - 1;
+    let rows = statement.query_map(params_from_iter(&job.parameters), |row| {
+        let id = if last_column > 0 { row.get(0)? } else { 0 };
+        let bytes = row.get(last_column)?;
+        Ok(Row { id, bytes })
+    })?;
+    rows.take(job.limit).collect()
+}
+
+/// Joins its threads when it is dropped.
 struct Threads(Vec<JoinHandle<()>>);
 
 impl Drop for Threads {
     fn drop(&mut self) {
-        self.0.drain(..).for_each(|thread| drop(thread.join()));
+        for thread in self.0.drain(..) {
+            let _ = thread.join();
+        }
     }
 }

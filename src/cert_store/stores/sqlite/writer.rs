@@ -1,17 +1,18 @@
 //! The one connection that writes.
 
+use std::collections::HashSet;
 use std::path::Path;
 
 use rusqlite::{Connection, TransactionBehavior, params};
 
 use super::file;
 use crate::BoxError;
-use crate::cert_store::stores::rows::{CrlRow, index_key};
+use crate::cert_store::stores::rows::{CrlRow, Row, index_key, index_keys_of};
 use crate::cert_store::{Error, Query, SearchKey};
 use crate::pki::{Bundle, Certificate};
 
-const BY_KEY: &str = "SELECT id, der FROM httpsec_certificate_keys JOIN httpsec_certificates ON id = certificate WHERE key = ?";
-
+/// The connection that changes a store. Each change is one transaction, which takes the write lock
+/// at its start. Dropping the writer folds the log back into the file.
 pub(super) struct Writer(Connection);
 
 impl Writer {
@@ -19,34 +20,25 @@ impl Writer {
         file::open_to_write(path).map(Self)
     }
 
+    /// Adds the bundle's certificates and CRLs, and returns how many were new.
     pub(super) fn insert(&mut self, bundle: &Bundle) -> Result<usize, BoxError> {
         let transaction = self
             .0
             .transaction_with_behavior(TransactionBehavior::Immediate)?;
-        let added = insert_certificates(&transaction, bundle)? + insert_crls(&transaction, bundle)?;
+        let mut added = insert_certificates(&transaction, bundle)?;
+        added += insert_crls(&transaction, bundle)?;
         transaction.commit()?;
         Ok(added)
     }
 
+    /// Removes the certificate or CRL whose DER has this hash, and returns whether it was there.
     pub(super) fn remove(&mut self, hash: SearchKey) -> Result<bool, BoxError> {
         let transaction = self
             .0
             .transaction_with_behavior(TransactionBehavior::Immediate)?;
         let mut removed =
             transaction.execute("DELETE FROM httpsec_crls WHERE sha1 = ?", [hash.as_bytes()])?;
-        for (id, der) in certificates_at(&transaction, index_key(&Query::CertHash(hash)))? {
-            if SearchKey::of(&der) != hash {
-                continue;
-            }
-            for query in Query::all_for(&Certificate::from_der(&der)?) {
-                transaction.execute(
-                    "DELETE FROM httpsec_certificate_keys WHERE key = ? AND certificate = ?",
-                    [index_key(&query), id],
-                )?;
-            }
-            removed +=
-                transaction.execute("DELETE FROM httpsec_certificates WHERE id = ?", [id])?;
-        }
+        removed += remove_certificate(&transaction, hash)?;
         transaction.commit()?;
         Ok(removed > 0)
     }
@@ -54,7 +46,8 @@ impl Writer {
 
 impl Drop for Writer {
     fn drop(&mut self) {
-        // All is committed, and sound in either mode.
+        // A failure loses nothing: every change is committed, and the file is sound in WAL mode
+        // too.
         let _ = file::settle(&self.0);
     }
 }
@@ -62,27 +55,33 @@ impl Drop for Writer {
 fn insert_certificates(connection: &Connection, bundle: &Bundle) -> rusqlite::Result<usize> {
     let mut insert =
         connection.prepare_cached("INSERT INTO httpsec_certificates (der) VALUES (?)")?;
-    let (mut seen, mut keys, mut added) = (std::collections::HashSet::new(), Vec::new(), 0);
-    for certificate in bundle
-        .certificates()
-        .filter(|found| seen.insert(found.as_der()))
-    {
-        let own: Vec<_> = Query::all_for(certificate).iter().map(index_key).collect();
-        if !certificates_at(connection, own[0])?
-            .iter()
-            .any(|(_, der)| der == certificate.as_der())
-        {
-            let id = insert.insert([certificate.as_der()])?;
-            keys.extend(own.into_iter().map(|key| [key, id]));
-            added += 1;
+    let mut seen = HashSet::new();
+    let mut index_rows = Vec::new();
+    let mut added = 0;
+    for certificate in bundle.certificates() {
+        // The index is written at the end, so it cannot show a repeat within this bundle.
+        let der = certificate.as_der();
+        if !seen.insert(der) {
+            continue;
         }
+        let keys = index_keys_of(certificate);
+        let same_hash = certificates_at(connection, keys[0])?;
+        if same_hash.iter().any(|row| row.bytes == der) {
+            continue;
+        }
+
+        let id = insert.insert([der])?;
+        index_rows.extend(keys.into_iter().map(|key| [key, id]));
+        added += 1;
     }
-    // In order, so that each page of the index is visited once.
-    keys.sort_unstable();
+
+    // The rows are inserted in order, so that each page of the index is visited once.
+    index_rows.sort_unstable();
     let mut insert = connection
         .prepare_cached("INSERT OR IGNORE INTO httpsec_certificate_keys VALUES (?, ?)")?;
-    keys.into_iter()
-        .try_for_each(|row| insert.execute(row).map(drop))?;
+    for row in index_rows {
+        insert.execute(row)?;
+    }
     Ok(added)
 }
 
@@ -90,36 +89,54 @@ fn insert_crls(connection: &Connection, bundle: &Bundle) -> rusqlite::Result<usi
     let mut insert = connection.prepare(
         "INSERT INTO httpsec_crls VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
     )?;
-    let insert = |row: CrlRow<'_>| {
-        let CrlRow {
-            sha256,
-            sha1,
-            by_issuer_name,
-            by_key_id,
-            scope,
-            is_delta,
-            this_update,
-            number,
-            der,
-        } = row;
-        insert.execute(params![
-            sha256,
-            sha1.as_bytes(),
-            by_issuer_name,
-            by_key_id,
-            scope,
-            is_delta,
-            this_update,
-            number,
-            der
-        ])
-    };
-    bundle.crls().map(CrlRow::new).map(insert).sum()
+    let mut added = 0;
+    for crl in bundle.crls() {
+        let row = CrlRow::new(crl);
+        added += insert.execute(params![
+            row.sha256,
+            row.sha1.as_bytes(),
+            row.by_issuer_name,
+            row.by_key_id,
+            row.scope,
+            row.is_delta,
+            row.this_update,
+            row.number,
+            row.der
+        ])?;
+    }
+    Ok(added)
 }
 
-fn certificates_at(connection: &Connection, key: i64) -> rusqlite::Result<Vec<(i64, Vec<u8>)>> {
-    connection
-        .prepare_cached(BY_KEY)?
-        .query_map([key], |row| Ok((row.get(0)?, row.get(1)?)))?
-        .collect()
+/// Removes the certificate with this hash and its rows in the index. Returns how many certificates
+/// were removed.
+fn remove_certificate(connection: &Connection, hash: SearchKey) -> Result<usize, BoxError> {
+    let mut removed = 0;
+    for row in certificates_at(connection, index_key(&Query::CertHash(hash)))? {
+        // An index key has only 64 bits, so another certificate could share it.
+        if SearchKey::of(&row.bytes) != hash {
+            continue;
+        }
+        for key in index_keys_of(&Certificate::from_der(&row.bytes)?) {
+            connection.execute(
+                "DELETE FROM httpsec_certificate_keys WHERE key = ? AND certificate = ?",
+                [key, row.id],
+            )?;
+        }
+        removed += connection.execute("DELETE FROM httpsec_certificates WHERE id = ?", [row.id])?;
+    }
+    Ok(removed)
+}
+
+/// The id and the DER of each certificate that is indexed under `key`.
+fn certificates_at(connection: &Connection, key: i64) -> rusqlite::Result<Vec<Row>> {
+    const SELECT: &str = "SELECT id, der FROM httpsec_certificate_keys JOIN httpsec_certificates ON id = certificate WHERE key = ?";
+
+    let mut select = connection.prepare_cached(SELECT)?;
+    let rows = select.query_map([key], |row| {
+        Ok(Row {
+            id: row.get(0)?,
+            bytes: row.get(1)?,
+        })
+    })?;
+    rows.collect()
 }
