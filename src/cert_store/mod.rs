@@ -9,7 +9,8 @@
 //! let app = axum::Router::new().nest_service("/pki", CertStoreService::new(store));
 //!
 //! // The router stands in for an HTTP client here.
-//! let client = CertStoreClient::new::<String>(app, StoreLocation::under("http://ca.example/pki")?);
+//! let location = StoreLocation::under("http://ca.example/pki")?;
+//! let client = CertStoreClient::new::<String>(app, location);
 //! let found = client.certificates(&Query::Name("alice.example.com".into())).await?;
 //! assert_eq!(found[0].names(), ["alice.example.com"]);
 //! # Ok(()) }

@@ -12,10 +12,13 @@
 //! # #[tokio::main] async fn main() -> Result<(), tower_httpsec::BoxError> {
 //! let credentials = Credentials::generate("printer", KeyAlgorithm::EcdsaP256)?;
 //! let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
-//! let url = HttpsyUrl::from_certificate(credentials.certificate(), [listener.local_addr()?.into()]);
+//! let address = listener.local_addr()?;
+//! let url = HttpsyUrl::from_certificate(credentials.certificate(), [address.into()]);
 //!
-//! let router = Router::new().route("/status", get(|tls: Secured| async move { tls.key_id().to_string() }));
-//! tokio::spawn(axum::serve(listener, TlsUpgradeLayer::new(credentials).wrap(router)).into_future());
+//! let status = get(|tls: Secured| async move { tls.key_id().to_string() });
+//! let router = Router::new().route("/status", status);
+//! let app = TlsUpgradeLayer::new(credentials).wrap(router);
+//! tokio::spawn(axum::serve(listener, app).into_future());
 //!
 //! let request = http::Request::get(url.join("/status")?).body(String::new())?;
 //! assert_eq!(HttpsyClient::new().request(request).await?.status(), 200);

@@ -17,7 +17,8 @@ use crate::support::login;
 ///
 /// ```
 /// # use tower_httpsec::httpsy::HttpsyUrl;
-/// let url: HttpsyUrl = "httpsy://+c7yfi2hhx6qg33fmkhblpfccvtud6mrv@a.example:8080,[::1]/docs/".parse()?;
+/// let text = "httpsy://+c7yfi2hhx6qg33fmkhblpfccvtud6mrv@a.example:8080,[::1]/docs/";
+/// let url: HttpsyUrl = text.parse()?;
 /// assert_eq!(url.locators().len(), 2);
 /// let request = http::Request::get(url.join("../news?page=2")?).body(())?;
 /// # Ok::<(), tower_httpsec::BoxError>(())

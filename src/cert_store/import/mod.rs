@@ -30,8 +30,10 @@ const MAX_BATCH_TIME: Duration = Duration::from_secs(2);
 /// use tower_httpsec::cert_store::{Import, MemoryCertStore};
 ///
 /// # #[tokio::main] async fn main() -> Result<(), tower_httpsec::BoxError> {
-/// let report = Import::new(["tests/vectors/alice.crt", "no-such-file"]).run(&MemoryCertStore::new()).await?;
-/// assert_eq!((report.added(), report.unreadable().len()), (1, 1));
+/// let store = MemoryCertStore::new();
+/// let report = Import::new(["tests/vectors/alice.crt", "no-such-file"]).run(&store).await?;
+/// assert_eq!(report.added(), 1);
+/// assert_eq!(report.unreadable().len(), 1);
 /// # Ok(()) }
 /// ```
 ///
