@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use tower_httpsec::cert_store::StoreTrust;
-use tower_httpsec::httpsec::CertificateDelivery;
+use tower_httpsec::httpsec::{CertificateDelivery, ErrorKind};
 use tower_httpsec::pki::Roots;
 use tower_httpsec::{HttpsecClientLayer, HttpsecServerLayer, Identity, Trust};
 
 use super::*;
 
+/// Trusts the store behind `app`, and caches nothing, so that each call sees the store as it is.
 fn trust(app: Router, roots: Roots) -> Trust {
     Trust::source(StoreTrust::new(client_of(app), roots).crl_cache_lifetime(Duration::ZERO))
         .recheck_after(Duration::ZERO)
@@ -16,6 +17,24 @@ fn trust(app: Router, roots: Roots) -> Trust {
 
 fn calling_as(identity: &Identity) -> HttpsecClientLayer {
     HttpsecClientLayer::new(identity.clone(), trusting(&alice()))
+}
+
+/// Makes a call that must fail, and checks why the server rejected it.
+async fn assert_rejected(wire: &Wire, client: &HttpsecClientLayer, kind: ErrorKind, reason: &str) {
+    wire.ping(client).await.unwrap_err();
+    let seen = wire.last();
+    assert_eq!(seen.rejection(), Some(kind), "{}", seen.reason());
+    assert_has(seen.reason(), reason);
+}
+
+async fn assert_untrusted(wire: &Wire, client: &HttpsecClientLayer) {
+    assert_rejected(
+        wire,
+        client,
+        ErrorKind::UntrustedPeer,
+        "is not a trusted peer",
+    )
+    .await;
 }
 
 #[tokio::test]
@@ -32,23 +51,21 @@ async fn publishing_lets_a_peer_in_and_a_crl_shuts_it_out() {
     let bobs = calling_as(&bob);
     let carols = calling_as(&carol.certificate_delivery(CertificateDelivery::PriorKnowledge));
 
-    assert!(wire.ping(&bobs).await.is_err());
-    store
-        .insert(bob.certificate().clone().into())
-        .await
-        .unwrap();
+    assert_untrusted(&wire, &bobs).await;
+    let published = bob.certificate().clone();
+    store.insert(published.into()).await.unwrap();
     wire.ping(&bobs).await.unwrap();
-    store
-        .insert(crl(&middle, 1, &[bob.certificate()]).into())
-        .await
-        .unwrap();
-    assert!(wire.ping(&bobs).await.is_err() && wire.ping(&bobs).await.is_err());
+
+    // The first call uses the token that bob has, and the second starts a new handshake.
+    let revoking_bob = crl(&middle, 1, &[bob.certificate()]);
+    store.insert(revoking_bob.into()).await.unwrap();
+    assert_untrusted(&wire, &bobs).await;
+    assert_untrusted(&wire, &bobs).await;
     wire.ping(&carols).await.unwrap();
-    store
-        .insert(crl(&root, 1, &[middle.certificate()]).into())
-        .await
-        .unwrap();
-    assert!(wire.ping(&carols).await.is_err());
+
+    let revoking_middle = crl(&root, 1, &[middle.certificate()]);
+    store.insert(revoking_middle.into()).await.unwrap();
+    assert_untrusted(&wire, &carols).await;
 }
 
 #[tokio::test]
@@ -67,7 +84,7 @@ async fn the_store_cannot_add_a_peer() {
         alice(),
         trust(router(store), roots(&root)),
     ));
-    assert!(wire.ping(&calling_as(&forged)).await.is_err());
+    assert_untrusted(&wire, &calling_as(&forged)).await;
     wire.ping(&calling_as(&real)).await.unwrap();
 }
 
@@ -80,14 +97,20 @@ async fn crls_that_are_down_or_required_and_hidden_let_nobody_in() {
         "/crls/search.cgi",
         axum::routing::any(http::StatusCode::SERVICE_UNAVAILABLE),
     );
-    for (trust, status) in [
-        (trust(down, roots(&root)), 503),
-        (trust(app, roots(&root).require_crls(true)), 400),
-    ] {
-        let wire = Wire::to(HttpsecServerLayer::new(alice(), trust));
-        assert!(wire.ping(&calling_as(&bob)).await.is_err());
-        assert_eq!(wire.last().response.status(), status);
-    }
+    let wire = Wire::to(HttpsecServerLayer::new(alice(), trust(down, roots(&root))));
+    assert_rejected(
+        &wire,
+        &calling_as(&bob),
+        ErrorKind::Unavailable,
+        "the store refused the query",
+    )
+    .await;
+    assert_eq!(wire.last().response.status(), 503);
+
+    let strict = roots(&root).require_crls(true);
+    let wire = Wire::to(HttpsecServerLayer::new(alice(), trust(app, strict)));
+    assert_untrusted(&wire, &calling_as(&bob)).await;
+    assert_eq!(wire.last().response.status(), 400);
 }
 
 #[tokio::test]
@@ -97,7 +120,10 @@ async fn crls_are_not_fetched_for_each_initialization() {
     let bob = certified(&root, &bob(), as_is);
     let counter = fetches.clone();
     let empty = crl(&root, 1, &[]).as_der().to_vec();
-    let crls = axum::routing::any(async move || (counter.add(), empty).1);
+    let crls = axum::routing::any(async move || {
+        counter.add();
+        empty
+    });
     let app = router(holding(&[bob.credentials().unwrap()]).await).route("/crls/search.cgi", crls);
     let source =
         StoreTrust::new(client_of(app), roots(&root)).crl_cache_lifetime(Duration::from_secs(999));
@@ -105,8 +131,8 @@ async fn crls_are_not_fetched_for_each_initialization() {
     for _ in 0..3 {
         wire.ping(&calling_as(&bob)).await.unwrap();
     }
-    // By name and by key, each for the complete CRL and for a delta, to which this store gives the
-    // same answer.
+    // The first handshake asks by name and by key, each time for the complete CRL and for a delta.
+    // The others ask for nothing.
     assert_eq!(fetches.get(), 4);
 }
 
@@ -139,7 +165,10 @@ async fn past_64_issuers_the_cached_crls_are_fetched_again() {
     let fetches = Counter::default();
     let store = MemoryCertStore::new();
     let counter = fetches.clone();
-    let crls = axum::routing::any(async move || (counter.add(), http::StatusCode::NOT_FOUND).1);
+    let crls = axum::routing::any(async move || {
+        counter.add();
+        http::StatusCode::NOT_FOUND
+    });
     let app = router(store.clone()).route("/crls/search.cgi", crls);
     let source =
         StoreTrust::new(client_of(app), roots(&root)).crl_cache_lifetime(Duration::from_secs(999));
@@ -152,24 +181,14 @@ async fn past_64_issuers_the_cached_crls_are_fetched_again() {
         )
     };
     let peers: Vec<_> = (0..65).map(peer).collect();
-    for (at, is_fetched) in (0..64)
-        .map(|at| (at, true))
-        .chain([(0, false), (64, true), (0, true)])
-    {
+    // The cache holds the first 64 chains, so the first peer costs no second fetch. The 65th takes
+    // it over the limit, and the next lookup empties it.
+    let filling = (0..64).map(|at| (at, true));
+    for (at, is_fetched) in filling.chain([(0, false), (64, true), (0, true)]) {
         let before = fetches.get();
-        store
-            .insert(
-                peers[at]
-                    .credentials()
-                    .unwrap()
-                    .chain()
-                    .iter()
-                    .cloned()
-                    .map(Item::Certificate)
-                    .collect(),
-            )
-            .await
-            .unwrap();
+        let chain = peers[at].credentials().unwrap().chain();
+        let items = chain.iter().cloned().map(Item::Certificate);
+        store.insert(items.collect()).await.unwrap();
         wire.ping(&calling_as(&peers[at])).await.unwrap();
         assert_eq!(fetches.get() > before, is_fetched, "{at}");
     }
