@@ -29,8 +29,8 @@ async fn known_peers_of_format_1() {
     assert_eq!(fs::read_to_string(path).unwrap(), original);
 }
 
-/// What a gateway with alice's key left in Redis, and a request that bob made under it and that
-/// never arrived.
+/// A token that a gateway with alice's key left in Redis, and a request that bob made under that
+/// token and that the gateway never received.
 struct Recording(Value);
 
 impl Recording {
@@ -48,7 +48,8 @@ impl Recording {
             .unwrap()
     }
 
-    /// The request is ciphered, so the body shows that each key is in its place.
+    /// Checks that `layer` accepts the recorded request, and refuses it as a replay the second
+    /// time. The request is ciphered, so its body shows that each key was restored to its place.
     async fn runs_once(&self, layer: HttpsecServerLayer) -> Wire {
         let handler = async |body: String| assert_eq!(body, "two pears");
         let wire = Wire::new(axum::Router::new().fallback(handler).layer(layer));
@@ -75,9 +76,8 @@ async fn a_sealed_record_of_format_1() {
     let token = Token::from_bytes(&recording.bytes("member")[..16]).unwrap();
     let key = SealingKey::from_identity(&alice()).unwrap();
     let arrangement = key.open(token, &recording.bytes("record")).unwrap();
-    assert!(
-        arrangement.peer().id() == BOB && arrangement.peer().fingerprint() == bob().fingerprint()
-    );
+    assert_eq!(arrangement.peer().id(), BOB);
+    assert_eq!(arrangement.peer().fingerprint(), bob().fingerprint());
     assert!(arrangement.created() > std::time::SystemTime::now());
     store.insert(token, arrangement).await.unwrap();
     recording.runs_once(server().token_store(store)).await;
@@ -105,14 +105,9 @@ async fn redis_keys_of_format_1() {
         ],
     );
     restore.zadd(recording.text("index"), member, deadline);
-    restore
-        .exec(
-            &mut redis::Client::open(redis.url())
-                .unwrap()
-                .get_connection()
-                .unwrap(),
-        )
-        .unwrap();
+    let redis_client = redis::Client::open(redis.url()).unwrap();
+    let mut connection = redis_client.get_connection().unwrap();
+    restore.exec(&mut connection).unwrap();
 
     let store = RedisTokenStore::connect(redis.url(), SealingKey::from_identity(&alice()).unwrap());
     let layer = server().token_store(store.await.unwrap());
@@ -124,9 +119,11 @@ async fn redis_keys_of_format_1() {
     );
 }
 
-/// Python's `cryptography` wrote the file from the formats' descriptions, dated in the year 3000.
-/// It has the first vector's token in a record of format 2, proven, with that vector's first
-/// request spent.
+/// The file was written with Python's `cryptography`, from the descriptions of the formats, and is
+/// dated in the year 3000.
+///
+/// It has the token of the first test vector, in a record of format 2. The requester has proved its
+/// key, and the vector's first request has been used, so only the second is accepted.
 #[tokio::test]
 async fn a_token_file_of_format_1() {
     let vectors: serde_json::Value =

@@ -7,10 +7,12 @@ use tower_httpsec::cert_store::Collection;
 
 use super::*;
 
+/// A client whose store gives `response` to every query.
 fn answering(response: impl IntoResponse + Clone + Send + Sync + 'static) -> CertStoreClient {
     client_of(Router::new().fallback(async move || response))
 }
 
+/// A client whose store answers with these pieces as a multipart body. The boundary is `a b`.
 fn multipart(body: &[&[u8]]) -> CertStoreClient {
     answering((
         [("content-type", "Multipart/Mixed; Boundary=\"a b\"")],
@@ -58,30 +60,15 @@ async fn every_result_is_checked() {
         ),
         (foreign.at(StoreLocation::default()), ErrorKind::NoLocation),
     ] {
-        assert_eq!(
-            client
-                .certificates(&name("wanted"))
-                .await
-                .unwrap_err()
-                .kind(),
-            kind
-        );
+        let error = client.certificates(&name("wanted")).await.unwrap_err();
+        assert_eq!(error.kind(), kind);
     }
     let query = by_issuer(&crl(&wanted, 1, &[]));
     let others = answering(crl(&other, 1, &[]).as_der().to_vec());
-    assert_eq!(
-        others.crls(&query).await.unwrap_err().kind(),
-        ErrorKind::Mismatch
-    );
-    assert_eq!(
-        others
-            .max_crl_size(9)
-            .crls(&query)
-            .await
-            .unwrap_err()
-            .kind(),
-        ErrorKind::TooLarge
-    );
+    let error = others.crls(&query).await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Mismatch);
+    let error = others.max_crl_size(9).crls(&query).await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::TooLarge);
 }
 
 #[tokio::test]
@@ -115,30 +102,34 @@ async fn stores_are_asked_in_turn_and_a_failure_is_no_miss() {
 }
 
 /// An AIA (1) or SIA (11) extension.
-fn access(kind: u64, urls: &[(u8, &str)]) -> impl FnOnce(&mut rcgen::CertificateParams) {
-    let wrap = |tag, content: &[u8]| match content.len() {
+const AUTHORITY_INFO_ACCESS: &[u64] = &[1, 3, 6, 1, 5, 5, 7, 1, 1];
+const SUBJECT_INFO_ACCESS: &[u64] = &[1, 3, 6, 1, 5, 5, 7, 1, 11];
+
+/// The DER of id-ad, 1.3.6.1.5.5.7.48. Each access method adds one arc to it.
+const ID_AD: [u8; 7] = [43, 6, 1, 5, 5, 7, 48];
+const CA_ISSUERS: u8 = 2;
+const HTTP_CERTS: u8 = 6;
+const HTTP_CRLS: u8 = 7;
+
+/// Adds the extension `oid` to a certificate, with these access methods and their URLs.
+fn access(oid: &[u64], urls: &[(u8, &str)]) -> impl FnOnce(&mut rcgen::CertificateParams) + use<> {
+    const SEQUENCE: u8 = 0x30;
+    const OID: u8 = 0x06;
+    const URI: u8 = 0x86;
+
+    let der = |tag, content: &[u8]| match content.len() {
         len @ ..128 => [&[tag, len as u8], content].concat(),
         len => [&[tag, 0x81, len as u8], content].concat(),
     };
-    let description = |(method, url): &(u8, &str)| {
-        wrap(
-            0x30,
-            &[
-                wrap(6, &[43, 6, 1, 5, 5, 7, 48, *method]),
-                wrap(0x86, url.as_bytes()),
-            ]
-            .concat(),
-        )
-    };
-    let content = wrap(0x30, &urls.iter().flat_map(description).collect::<Vec<_>>());
-    move |params| {
-        params
-            .custom_extensions
-            .push(rcgen::CustomExtension::from_oid_content(
-                &[1, 3, 6, 1, 5, 5, 7, 1, kind],
-                content,
-            ))
+    let mut descriptions = Vec::new();
+    for (method, url) in urls {
+        let method = der(OID, &[&ID_AD[..], &[*method]].concat());
+        let location = der(URI, url.as_bytes());
+        descriptions.extend(der(SEQUENCE, &[method, location].concat()));
     }
+
+    let extension = rcgen::CustomExtension::from_oid_content(oid, der(SEQUENCE, &descriptions));
+    move |params| params.custom_extensions.push(extension)
 }
 
 #[test]
@@ -166,13 +157,13 @@ fn a_store_is_found_from_a_certificate_a_domain_or_an_address() {
 
     let ca = authority("ca");
     let urls = [
-        (2, "http://ca/"),
-        (6, "ldap://a/"),
-        (6, "http://c/"),
-        (7, "http://r/"),
+        (CA_ISSUERS, "http://ca/"),
+        (HTTP_CERTS, "ldap://a/"),
+        (HTTP_CERTS, "http://c/"),
+        (HTTP_CRLS, "http://r/"),
     ];
-    let with_aia = issue(&ca, "a", access(1, &urls));
-    let with_sia = issue(&ca, "a", access(11, &urls));
+    let with_aia = issue(&ca, "a", access(AUTHORITY_INFO_ACCESS, &urls));
+    let with_sia = issue(&ca, "a", access(SUBJECT_INFO_ACCESS, &urls));
     assert_eq!(
         uris(StoreLocation::of_issuer(with_aia.certificate())),
         ["http://c/", "http://r/"]
@@ -185,7 +176,11 @@ fn a_store_is_found_from_a_certificate_a_domain_or_an_address() {
         StoreLocation::of_issuer(with_sia.certificate()),
         StoreLocation::default()
     );
-    let many = issue(&ca, "a", access(1, &[(6, "http://c/"); 5]));
+    let many = issue(
+        &ca,
+        "a",
+        access(AUTHORITY_INFO_ACCESS, &[(HTTP_CERTS, "http://c/"); 5]),
+    );
     assert_eq!(
         StoreLocation::of_issuer(many.certificate())
             .query_uris(Collection::Certificates)
@@ -201,30 +196,28 @@ async fn a_chain_and_its_crls_are_gathered() {
     let namesake = issue(&root, "middle", as_ca);
     let crls = [crl(&middle, 1, &[]), crl(&root, 1, &[])];
     let store = holding(&[&root, &middle, &namesake]).await;
-    // The other key of the name may list the leaf too.
+    // The CRL of the other CA with that name is fetched too, since it may list the leaf.
     let all = [&crls[..], &[crl(&namesake, 1, &[])]].concat();
-    store
-        .insert(all.iter().cloned().map(Item::Crl).collect())
-        .await
-        .unwrap();
+    store.insert(crl_bundle(&all)).await.unwrap();
     let client = client_of(router(store));
 
     let leaf = issue(
         &middle,
         "leaf",
-        access(1, &[(6, "http://a/search.cgi?x=1")]),
+        access(
+            AUTHORITY_INFO_ACCESS,
+            &[(HTTP_CERTS, "http://a/search.cgi?x=1")],
+        ),
     );
     assert_eq!(
         client.chain(leaf.certificate()).await.unwrap(),
         leaf.chain()
     );
     let found = client.crls_for(leaf.chain()).await.unwrap();
-    assert!(found.len() == 3 && all.iter().all(|crl| found.contains(crl)));
+    assert_eq!(found.len(), 3);
+    assert!(all.iter().all(|crl| found.contains(crl)));
     let store = MemoryCertStore::new();
-    store
-        .insert(crls.iter().cloned().map(Item::Crl).collect())
-        .await
-        .unwrap();
+    store.insert(crl_bundle(&crls)).await.unwrap();
     let small = client_of(router(store)).max_crl_size(crls[0].as_der().len() + 50);
     fails(small.crls_for(leaf.chain()).await, "the chain's CRLs");
     // With only a name to go by, both CAs are candidates.
@@ -235,19 +228,11 @@ async fn a_chain_and_its_crls_are_gathered() {
 
     let unconfigured =
         client.at(StoreLocation::new(Collection::Certificates, "http://a/nothing").unwrap());
-    assert_eq!(
-        unconfigured.chain(leaf.certificate()).await.unwrap().len(),
-        1
-    );
-    assert_eq!(
-        unconfigured
-            .follow_authority_info_access(true)
-            .chain(leaf.certificate())
-            .await
-            .unwrap()
-            .len(),
-        2
-    );
+    let chain = unconfigured.chain(leaf.certificate()).await.unwrap();
+    assert_eq!(chain.len(), 1);
+    let following = unconfigured.follow_authority_info_access(true);
+    let chain = following.chain(leaf.certificate()).await.unwrap();
+    assert_eq!(chain.len(), 2);
 }
 
 #[tokio::test]
@@ -260,30 +245,23 @@ async fn chains_have_limits_and_loops_end() {
     let a_by_b = cross(&b, &a, "a");
     let b_by_a = cross(&a, &b, "b");
     let client = client_of(router(holding(&[&a_by_b, &b_by_a]).await));
-    assert_eq!(
-        client
-            .chain(issue(&a_by_b, "leaf", as_is).certificate())
-            .await
-            .unwrap()
-            .len(),
-        3
-    );
+    let leaf = issue(&a_by_b, "leaf", as_is);
+    assert_eq!(client.chain(leaf.certificate()).await.unwrap().len(), 3);
 
-    let tower: Vec<_> = std::iter::successors(Some(a.clone()), |top| {
-        Some(issue(top, &format!("c{}", top.chain().len()), as_ca))
-    })
-    .take(10)
-    .collect();
+    // Each CA here is issued by the one before it.
+    let mut tower = vec![a.clone()];
+    for level in 1..10 {
+        tower.push(issue(&tower[level - 1], &format!("c{level}"), as_ca));
+    }
     let client = client_of(router(holding(&Vec::from_iter(&tower)).await));
     assert_eq!(client.chain(tower[8].certificate()).await.unwrap().len(), 9);
     fails(client.chain(tower[9].certificate()).await, "over 8 levels");
 
     let renewals: Vec<_> = (0..32).map(|_| cross(&b, &a, "a")).collect();
     let client = client_of(router(holding(&Vec::from_iter(&renewals)).await));
+    let leaf = issue(&renewals[0], "leaf", as_is);
     fails(
-        client
-            .chain(issue(&renewals[0], "leaf", as_is).certificate())
-            .await,
+        client.chain(leaf.certificate()).await,
         "over 32 certificates",
     );
 }
@@ -298,10 +276,8 @@ fn a_location_that_is_refused_does_not_show_its_password() {
         "http://u:secret@store/search.cgi",
     ] {
         let error = StoreLocation::under(base).unwrap_err().to_string();
-        assert!(
-            error.starts_with("\"...@store") && !error.contains("secret"),
-            "{error}"
-        );
+        assert!(error.starts_with("\"...@store"), "{error}");
+        assert!(!error.contains("secret"), "{error}");
     }
     for base in [
         "http://u:p@store:80",

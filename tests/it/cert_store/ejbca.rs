@@ -1,4 +1,5 @@
-//! EJBCA's ways. The server here is a mock of them, and not EJBCA.
+//! Working with EJBCA's store, and with URLs that were written for it. The server here is a mock of
+//! its behaviour, and not EJBCA itself.
 
 use std::collections::HashMap;
 
@@ -23,6 +24,7 @@ fn bare_key_id(certificate: &Certificate) -> String {
     BASE64_STANDARD_NO_PAD.encode(id.unwrap())
 }
 
+/// The search key that finds `certificate` under `attribute`.
 fn key(attribute: &str, certificate: &Certificate) -> String {
     Query::all_for(certificate)
         .iter()
@@ -32,7 +34,8 @@ fn key(attribute: &str, certificate: &Certificate) -> String {
         .into()
 }
 
-/// CAs with their CRLs. A name finds only the last CA that has it, as after a change of key.
+/// A client of a mock EJBCA that has these CAs, each with its CRL. A name finds only the last CA
+/// that has it, as after a change of key.
 fn mock(all: Vec<(Certificate, Crl)>) -> CertStoreClient {
     type Form = axum::extract::Query<HashMap<String, String>>;
     let answer = async move |Path(collection): Path<String>, axum::extract::Query(form): Form| {
@@ -44,24 +47,24 @@ fn mock(all: Vec<(Certificate, Crl)>) -> CertStoreClient {
                 .into_response();
         };
         let is_crl = collection == "crls";
-        let mut found = all.iter().filter(|(ca, _)| match attribute {
+        let found = all.iter().filter(|(ca, _)| match attribute {
             "sKIDHash" => form[attribute] == bare_key_id(ca),
-            _ => form[attribute] == key(if is_crl { "sHash" } else { attribute }, ca),
+            _ if is_crl => form[attribute] == key("sHash", ca),
+            _ => form[attribute] == key(attribute, ca),
         });
-        match found
-            .clone()
-            .next_back()
-            .filter(|_| !form.contains_key("delta"))
-        {
+        if form.contains_key("delta") {
+            return StatusCode::NO_CONTENT.into_response();
+        }
+        match found.clone().next_back() {
             None => StatusCode::NO_CONTENT.into_response(),
             Some((_, crl)) if is_crl => crl.as_der().to_vec().into_response(),
             Some((ca, _)) if attribute != "iHash" => ca.as_der().to_vec().into_response(),
             Some(_) => {
                 let start = &b"\r\n--BOUNDARY\r\nContent-type: application/pkix-cert\r\n\r\n"[..];
                 let mut body = b"This is a multi-part message in MIME format.".to_vec();
-                found
-                    .by_ref()
-                    .for_each(|(ca, _)| body.extend([start, ca.as_der()].concat()));
+                for (ca, _) in found {
+                    body.extend([start, ca.as_der()].concat());
+                }
                 body.extend(b"\r\n--BOUNDARY--\r\n");
                 (
                     [("content-type", "multipart/mixed; boundary=\"BOUNDARY\"")],
@@ -91,44 +94,34 @@ async fn a_chain_and_its_crls_are_gathered_from_it() {
     let chain = client.chain(leaf.certificate()).await.unwrap();
     assert_eq!(chain, leaf.chain());
     let crls = client.crls_for(&chain).await.unwrap();
-    assert!(
-        crls.len() == 3 && cas.iter().all(|(_, crl)| crls.contains(crl)),
-        "{crls:?}"
-    );
+    assert_eq!(crls.len(), 3, "{crls:?}");
+    assert!(cas.iter().all(|(_, crl)| crls.contains(crl)), "{crls:?}");
 
     let ask = async |query: String| client.certificates(&query.parse().unwrap()).await;
-    assert_eq!(
-        ask(format!("iHash={}", key("sHash", root.certificate())))
-            .await
-            .unwrap()
-            .len(),
-        3
-    );
-    assert_eq!(
-        ask(format!("sHash={}", key("sHash", leaf.certificate())))
-            .await
-            .unwrap(),
-        []
-    );
+    let by_root = format!("iHash={}", key("sHash", root.certificate()));
+    assert_eq!(ask(by_root).await.unwrap().len(), 3);
+    let by_leaf = format!("sHash={}", key("sHash", leaf.certificate()));
+    assert_eq!(ask(by_leaf).await.unwrap(), []);
     fails(ask("name=root".into()).await, "is a web page");
 }
 
 #[test]
 fn either_reading_matches_and_nothing_else() {
-    let [ca, other] = [authority("ca"), authority("ca")];
+    let ca = authority("ca");
+    let other = authority("ca");
     for value in [
         bare_key_id(ca.certificate()),
         key("sKIDHash", ca.certificate()),
     ] {
         let query: CrlQuery = format!("sKIDHash={value}").parse().unwrap();
-        assert!(query.matches(&crl(&ca, 1, &[])) && Query::from(query).matches(ca.certificate()));
-        assert!(
-            !query.matches(&crl(&other, 1, &[]))
-                && !Query::from(query).matches(other.certificate())
-        );
+        assert!(query.matches(&crl(&ca, 1, &[])));
+        assert!(Query::from(query).matches(ca.certificate()));
+        assert!(!query.matches(&crl(&other, 1, &[])));
+        assert!(!Query::from(query).matches(other.certificate()));
     }
 }
 
+/// Checks that the service over `store` answers EJBCA's forms of URL. Each back end runs this.
 pub(super) async fn answers_its_urls(store: impl CertStore) {
     let ca = authority("a CA of EJBCA");
     let at = |url: &str, number| {
@@ -153,10 +146,7 @@ pub(super) async fn answers_its_urls(store: impl CertStore) {
         &later,
         &at("http://ca.example/1.crl", 5),
     ];
-    store
-        .insert(crls.map(|crl| Item::Crl(crl.clone())).into_iter().collect())
-        .await
-        .unwrap();
+    store.insert(crl_bundle(crls)).await.unwrap();
     store.insert(bundle([&ca])).await.unwrap();
 
     let service = CertStoreService::new(store).max_matches(1);

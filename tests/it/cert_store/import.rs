@@ -1,4 +1,4 @@
-//! Import.
+//! Importing files and folders into a store.
 
 use super::*;
 
@@ -27,12 +27,14 @@ async fn every_form_is_taken_and_each_failure_is_named() {
     #[cfg(unix)]
     std::os::unix::fs::symlink(dir.path("in"), dir.path("in/deep/loop")).unwrap();
 
-    for expected in [(8, 0), (0, 8)] {
+    // The second import finds everything there already.
+    for (added, already_present) in [(8, 0), (0, 8)] {
         let report = Import::new([dir.path("in"), dir.path("gone"), key.clone()])
             .run(&store)
             .await
             .unwrap();
-        assert_eq!((report.added(), report.already_present()), expected);
+        assert_eq!(report.added(), added);
+        assert_eq!(report.already_present(), already_present);
         let mut reasons: Vec<_> = report
             .unreadable()
             .iter()

@@ -1,4 +1,5 @@
-//! The certificate store.
+//! The certificate store: its service, its client and its back ends, with the helpers that their
+//! tests share.
 
 use axum::Router;
 use http::Response;
@@ -29,6 +30,11 @@ fn bundle<'a>(all: impl IntoIterator<Item = &'a Credentials>) -> Bundle {
         .collect()
 }
 
+fn crl_bundle<'a>(all: impl IntoIterator<Item = &'a Crl>) -> Bundle {
+    all.into_iter().cloned().map(Item::Crl).collect()
+}
+
+/// A store in memory with the certificates of `all`.
 async fn holding(all: &[&Credentials]) -> MemoryCertStore {
     let store = MemoryCertStore::new();
     store.insert(bundle(all.iter().copied())).await.unwrap();
@@ -39,10 +45,12 @@ fn router(store: impl CertStore) -> Router {
     Router::new().fallback_service(CertStoreService::new(store))
 }
 
+/// A client that calls `app` directly, with no socket.
 fn client_of(app: Router) -> CertStoreClient {
     CertStoreClient::new::<String>(app, StoreLocation::under("http://store.example").unwrap())
 }
 
+/// The response to a GET of `target`.
 async fn ask(service: &CertStoreService, target: &str) -> Response<Body> {
     promptly(service.clone().oneshot(get(target)))
         .await
@@ -53,6 +61,7 @@ fn name(text: &str) -> Query {
     Query::Name(text.into())
 }
 
+/// The `iHash` query that finds `crl`.
 fn by_issuer(crl: &Crl) -> CrlQuery {
     CrlQuery::all_for(crl)[0]
 }

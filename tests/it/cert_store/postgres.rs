@@ -1,31 +1,31 @@
-//! PostgreSQL.
+//! The store in PostgreSQL. Each test that needs a server starts its own.
 
 use tower_httpsec::cert_store::PostgresCertStore;
 
 use super::*;
 
+async fn connect_as_admin(postgres: &Postgres) -> PostgresCertStore {
+    let url = postgres.url("admin");
+    PostgresCertStore::connect(&url).await.unwrap()
+}
+
+fn port_of(postgres: &Postgres) -> u16 {
+    let url: http::Uri = postgres.url("admin").parse().unwrap();
+    url.port_u16().unwrap()
+}
+
 #[tokio::test]
 #[ignore = "needs postgresql"]
 async fn behaves() {
     let postgres = Postgres::start().await;
-    suite::behaves(
-        PostgresCertStore::connect(&postgres.url("admin"))
-            .await
-            .unwrap(),
-    )
-    .await;
+    suite::behaves(connect_as_admin(&postgres).await).await;
 }
 
 #[tokio::test]
 #[ignore = "needs postgresql, ca-certificates, and Python's asn1crypto and cryptography_vectors"]
 async fn real_pkis() {
     let postgres = Postgres::start().await;
-    suite::serves_real_pkis(
-        PostgresCertStore::connect(&postgres.url("admin"))
-            .await
-            .unwrap(),
-    )
-    .await;
+    suite::serves_real_pkis(connect_as_admin(&postgres).await).await;
 }
 
 #[tokio::test]
@@ -70,13 +70,8 @@ async fn version_1_is_served_with_select_alone_over_tls_and_down_is_503() {
     assert_eq!(ask(&service, "/search.cgi?name=one").await.status(), 200);
 
     postgres.sql("UPDATE httpsec_schema SET version = 2");
-    assert_eq!(
-        PostgresCertStore::connect(&postgres.url("admin"))
-            .await
-            .unwrap_err()
-            .kind(),
-        ErrorKind::Schema
-    );
+    let refused = PostgresCertStore::connect(&postgres.url("admin")).await;
+    assert_eq!(refused.unwrap_err().kind(), ErrorKind::Schema);
 }
 
 #[tokio::test]
@@ -84,22 +79,15 @@ async fn version_1_is_served_with_select_alone_over_tls_and_down_is_503() {
 async fn replicas_start_and_import_at_once() {
     let postgres = Postgres::start().await;
     let import = async |_| {
-        let store = PostgresCertStore::connect(&postgres.url("admin"))
-            .await
-            .unwrap();
+        let store = connect_as_admin(&postgres).await;
         Import::new([fixture("store/odd")])
             .run(&store)
             .await
             .unwrap()
             .added()
     };
-    assert_eq!(
-        futures_util::future::join_all((0..4).map(import))
-            .await
-            .into_iter()
-            .sum::<usize>(),
-        9
-    );
+    let added = futures_util::future::join_all((0..4).map(import)).await;
+    assert_eq!(added.into_iter().sum::<usize>(), 9);
 }
 
 #[tokio::test(start_paused = true)]
@@ -115,9 +103,7 @@ async fn a_silent_server_times_out() {
 #[ignore = "needs postgresql"]
 async fn lookups_beyond_the_pool_wait_and_then_fail() {
     let postgres = Postgres::start().await;
-    let store = PostgresCertStore::connect(&postgres.url("admin"))
-        .await
-        .unwrap();
+    let store = connect_as_admin(&postgres).await;
     let (locker, connection) =
         tokio_postgres::connect(&postgres.url("admin"), tokio_postgres::NoTls)
             .await
@@ -132,13 +118,8 @@ async fn lookups_beyond_the_pool_wait_and_then_fail() {
     let (first, _, others) = promptly(futures_util::future::select_all(lookups)).await;
     assert_has(first.unwrap_err().to_string(), "waiting for a slot");
     locker.batch_execute("ROLLBACK").await.unwrap();
-    assert_eq!(
-        promptly(futures_util::future::try_join_all(others))
-            .await
-            .unwrap()
-            .len(),
-        16
-    );
+    let answers = promptly(futures_util::future::try_join_all(others)).await;
+    assert_eq!(answers.unwrap().len(), 16);
 }
 
 #[cfg(target_os = "linux")]
@@ -150,7 +131,7 @@ async fn a_connection_that_takes_no_data_is_replaced() {
 
     let postgres = Postgres::start().await;
     let url = postgres.url("admin");
-    let upstream = url.parse::<http::Uri>().unwrap().port_u16().unwrap();
+    let upstream = port_of(&postgres);
     let socket = TcpSocket::new_v4().unwrap();
     socket.set_recv_buffer_size(4096).unwrap();
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
@@ -183,12 +164,8 @@ async fn a_connection_that_takes_no_data_is_replaced() {
         .await
         .expect("it hung");
     assert_has(result.unwrap_err().to_string(), "connection closed");
-    assert!(
-        promptly(store.certificates(&name("ca.example.com"), 1))
-            .await
-            .unwrap()
-            .is_empty()
-    );
+    let found = promptly(store.certificates(&name("ca.example.com"), 1)).await;
+    assert!(found.unwrap().is_empty());
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -199,12 +176,7 @@ async fn it_works_behind_pgbouncer_in_transaction_mode() {
 
     let postgres = Postgres::start().await;
     let port = free_port();
-    let upstream = postgres
-        .url("admin")
-        .parse::<http::Uri>()
-        .unwrap()
-        .port_u16()
-        .unwrap();
+    let upstream = port_of(&postgres);
     let config = format!(
         "[databases]\n* = host=127.0.0.1 port={upstream} user=admin\n[pgbouncer]\nlisten_addr = 127.0.0.1\n\
          listen_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = transaction\ndefault_pool_size = 3\n"
@@ -228,12 +200,8 @@ async fn it_works_behind_pgbouncer_in_transaction_mode() {
         for _ in 0..20 {
             assert_eq!(ask(&service, "/search.cgi?name=leaf").await.status(), 200);
         }
-        assert!(
-            store
-                .remove(SearchKey::of(leaf.certificate().as_der()))
-                .await
-                .unwrap()
-        );
+        let hash = SearchKey::of(leaf.certificate().as_der());
+        assert!(store.remove(hash).await.unwrap());
     };
     futures_util::future::join_all((0..16).map(caller)).await;
     super::ejbca::answers_its_urls(store).await;
@@ -247,12 +215,7 @@ async fn an_idle_connection_that_has_died_is_given_up_after_30_s() {
     use tokio::net::TcpStream;
 
     let postgres = Postgres::start().await;
-    let upstream = postgres
-        .url("admin")
-        .parse::<http::Uri>()
-        .unwrap()
-        .port_u16()
-        .unwrap();
+    let upstream = port_of(&postgres);
     let (listener, address) = listen().await;
     let (accepted, mut sockets) = tokio::sync::mpsc::unbounded_channel();
     tokio::spawn(async move {
@@ -269,20 +232,19 @@ async fn an_idle_connection_that_has_died_is_given_up_after_30_s() {
     let store = PostgresCertStore::connect(&format!("postgres://admin@{address}/postgres"))
         .await
         .unwrap();
-    // A filter that returns 0 makes the relay's socket drop every packet, as a host that has
-    // vanished does.
     let first = sockets.recv().await.unwrap();
-    // Its last reply must be acknowledged first, or resending that would show it to be alive.
+    // The relay's last reply must be acknowledged first, or resending it would show the relay to be
+    // alive.
     tokio::time::sleep(Duration::from_secs(1)).await;
-    first
-        .attach_filter(&[socket2::SockFilter::new(0x06, 0, 0, 0)])
-        .unwrap();
+
+    // A BPF filter that returns 0 makes the relay's socket drop every packet, as a host that has
+    // vanished does.
+    const BPF_RET: u16 = 0x06;
+    let drop_all = socket2::SockFilter::new(BPF_RET, 0, 0, 0);
+    first.attach_filter(&[drop_all]).unwrap();
     tokio::time::sleep(Duration::from_secs(34)).await;
-    assert!(
-        promptly(store.certificates(&name("a"), 1))
-            .await
-            .unwrap()
-            .is_empty()
-    );
+
+    let found = promptly(store.certificates(&name("a"), 1)).await;
+    assert!(found.unwrap().is_empty());
     assert!(sockets.try_recv().is_ok(), "the dead connection answered");
 }

@@ -17,25 +17,30 @@ fn the_drafts_example_has_three_spellings() {
         let key: SearchKey = format!("lkxwxB7JCOXKRSUQ1sgoOhrB3{digit}I")
             .parse()
             .unwrap();
-        assert_eq!(
-            (&key.as_bytes()[..], &*key.to_string()),
-            (&hash[..], "lkxwxB7JCOXKRSUQ1sgoOhrB3+I")
-        );
+        assert_eq!(key.as_bytes()[..], hash);
+        assert_eq!(key.to_string(), "lkxwxB7JCOXKRSUQ1sgoOhrB3+I");
     }
 }
 
 #[tokio::test]
 async fn both_layouts_and_every_spelling_of_a_query() {
+    let key_id_hash = |ca: &Credentials| {
+        let all = Query::all_for(ca.certificate());
+        let query = all.iter().find(|query| query.attribute() == "sKIDHash");
+        query.unwrap().value().into_owned()
+    };
+    // The search key must have a `+`, which is the digit with several spellings.
     let ca = std::iter::repeat_with(|| authority("a ca"))
-        .find(|ca| Query::all_for(ca.certificate())[4].value().contains('+'))
+        .find(|ca| key_id_hash(ca).contains('+'))
         .unwrap();
+    let key = key_id_hash(&ca);
     let store = holding(&[&ca]).await;
     let crl = crl(&ca, 1, &[]);
-    let key = Query::all_for(ca.certificate())[4].value().into_owned();
     store.insert(crl.clone().into()).await.unwrap();
     let service = CertStoreService::new(store);
     let certificate = (ca.certificate().as_der(), "application/pkix-cert");
-    let crl = (crl.as_der(), "application/pkix-crl");
+    let crl_der = crl.as_der();
+    let crl = (crl_der, "application/pkix-crl");
     for (target, (der, media_type)) in [
         ("/certificates/search.cgi?name=a+ca".to_owned(), certificate),
         (
@@ -73,11 +78,11 @@ async fn both_layouts_and_every_spelling_of_a_query() {
     );
     assert_eq!(
         bytes(service.clone().oneshot(by_host).await.unwrap()).await,
-        crl.0
+        crl_der
     );
     assert_eq!(
         bytes(ask(&service.only(Collection::Crls), &format!("/any?sKID={key}")).await).await,
-        crl.0
+        crl_der
     );
 }
 
@@ -107,9 +112,10 @@ async fn a_bad_query_gets_400_and_the_reason() {
         ),
     ] {
         let response = ask(&service, &target).await;
-        assert!(
-            response.status() == 400
-                && response.headers()["content-type"] == "text/plain; charset=utf-8"
+        assert_eq!(response.status(), 400);
+        assert_eq!(
+            response.headers()["content-type"],
+            "text/plain; charset=utf-8"
         );
         assert_has(text(response).await, reason);
     }
@@ -138,36 +144,24 @@ async fn on_plain_hyper_it_takes_get_and_head_alone() {
         &answers,
         &format!("content-length: {}\r\n", ca.certificate().as_der().len()),
     );
-    assert_eq!(
-        (
-            answers.matches(" 405 ").count(),
-            answers.matches("allow: GET, HEAD").count()
-        ),
-        (3, 3)
-    );
+    assert_eq!(answers.matches(" 405 ").count(), 3);
+    assert_eq!(answers.matches("allow: GET, HEAD").count(), 3);
 }
 
 #[tokio::test]
 async fn past_the_limit_it_says_so() {
     let ca = authority("ca");
     let store = MemoryCertStore::new();
-    store
-        .insert(bundle(&Vec::from_iter(
-            (0..1000).map(|_| issue(&ca, "twin", as_is)),
-        )))
-        .await
-        .unwrap();
+    let twins: Vec<_> = (0..1000).map(|_| issue(&ca, "twin", as_is)).collect();
+    store.insert(bundle(&twins)).await.unwrap();
     let client = client_of(router(store.clone()));
     assert_eq!(
         client.certificates(&name("twin")).await.unwrap().len(),
         1000
     );
+    let stricter = client.clone().max_matches(999);
     fails(
-        client
-            .clone()
-            .max_matches(999)
-            .certificates(&name("twin"))
-            .await,
+        stricter.certificates(&name("twin")).await,
         "over 999 results",
     );
     store
@@ -202,20 +196,11 @@ async fn a_certificate_cannot_break_the_framing() {
         &[1, 2, 3],
         format!("\r\n--{boundary}--\r\n").into(),
     );
-    store
-        .insert(bundle([&issue(&ca, "twin", |params| {
-            params.custom_extensions.push(payload)
-        })]))
-        .await
-        .unwrap();
-    assert_eq!(
-        client_of(router(store))
-            .certificates(&name("twin"))
-            .await
-            .unwrap()
-            .len(),
-        3
-    );
+    let hostile = issue(&ca, "twin", |params| params.custom_extensions.push(payload));
+    store.insert(bundle([&hostile])).await.unwrap();
+
+    let found = client_of(router(store)).certificates(&name("twin")).await;
+    assert_eq!(found.unwrap().len(), 3);
 }
 
 #[tokio::test]
@@ -258,9 +243,7 @@ async fn a_store_that_fails_or_hangs_gives_503_and_no_details() {
         "/crls/search.cgi?iHash=AAAAAAAAAAAAAAAAAAAAAAAAAAA",
     ] {
         let response = ask(&CertStoreService::new(Broken), target).await;
-        assert_eq!(
-            (response.status().as_u16(), &*text(response).await),
-            (503, "the store is unavailable\n")
-        );
+        assert_eq!(response.status(), 503);
+        assert_eq!(text(response).await, "the store is unavailable\n");
     }
 }

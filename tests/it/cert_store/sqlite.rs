@@ -1,4 +1,4 @@
-//! The SQLite file.
+//! The store in an SQLite file.
 
 use std::fs;
 
@@ -33,7 +33,8 @@ async fn version_1_opens_whole() {
         .run(&SqliteCertStore::open(&path).unwrap())
         .await
         .unwrap();
-    assert_eq!((report.added(), report.already_present()), (0, 9));
+    assert_eq!(report.added(), 0);
+    assert_eq!(report.already_present(), 9);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -51,10 +52,13 @@ async fn it_is_served_read_only_while_others_import() {
         "read-only",
     );
     let client = client_of(router(served.clone()));
-    let busy =
-        tokio::spawn(
-            async move { while client.certificates(&name("ca")).await.unwrap().len() == 1 {} },
-        );
+    // This task ends only if a lookup fails, or gives a wrong answer.
+    let busy = tokio::spawn(async move {
+        loop {
+            let found = client.certificates(&name("ca")).await.unwrap();
+            assert_eq!(found.len(), 1);
+        }
+    });
     for count in 1..=5 {
         let importer = SqliteCertStore::open(dir.path("db")).unwrap();
         importer
@@ -108,15 +112,11 @@ async fn lookups_beyond_the_queue_wait() {
     let query = name("ca");
     let store = SqliteCertStore::open(dir.path("db")).unwrap();
     store.insert(bundle([&ca])).await.unwrap();
-    let found =
-        futures_util::future::try_join_all((0..3000).map(|_| store.certificates(&query, 9)));
-    assert!(
-        promptly(found)
-            .await
-            .unwrap()
-            .iter()
-            .all(|found| *found == [ca.certificate().as_der()])
-    );
+    let lookups = (0..3000).map(|_| store.certificates(&query, 9));
+    let answers = promptly(futures_util::future::try_join_all(lookups)).await;
+    for found in answers.unwrap() {
+        assert_eq!(found, [ca.certificate().as_der()]);
+    }
 }
 
 #[tokio::test]

@@ -1,4 +1,4 @@
-//! What every back end must do. Each test gets an empty store.
+//! What every back end must do. Each back end's test passes an empty store to these functions.
 
 use std::process::Command;
 use std::sync::Arc;
@@ -20,14 +20,13 @@ async fn finds_real_oddities(store: &Arc<impl CertStore>) {
         .run(store)
         .await
         .unwrap();
-    assert_eq!(
-        (report.added(), report.unreadable().len()),
-        (9, 0),
-        "{report:?}"
-    );
+    assert_eq!(report.added(), 9, "{report:?}");
+    assert!(report.unreadable().is_empty(), "{report:?}");
     finds_the_oddities(router(store.clone())).await;
 }
 
+/// Checks that `app` finds each of the unusual certificates and CRLs in `fixtures/store/odd`, and
+/// finds nothing for queries that nearly match.
 pub(super) async fn finds_the_oddities(app: Router) {
     let client = client_of(app);
     for (file, queries) in [
@@ -68,14 +67,8 @@ pub(super) async fn finds_the_oddities(app: Router) {
             .map(|query| query.parse().unwrap())
             .chain(Query::all_for(certificate))
         {
-            assert!(
-                client
-                    .certificates(&query)
-                    .await
-                    .unwrap()
-                    .contains(certificate),
-                "{query}"
-            );
+            let found = client.certificates(&query).await.unwrap();
+            assert!(found.contains(certificate), "{query}");
         }
     }
     for query in [
@@ -106,43 +99,21 @@ pub(super) async fn finds_the_oddities(app: Router) {
 async fn adds_once_and_removes(store: &impl CertStore) {
     let ca = authority("ca");
     let twins = [(); 3].map(|()| issue(&ca, "twin", as_is));
-    assert_eq!(
-        store
-            .insert(bundle(twins.iter().chain(&twins)))
-            .await
-            .unwrap(),
-        3
-    );
-    assert_eq!(
-        store
-            .insert(bundle(twins.iter().chain([&ca])))
-            .await
-            .unwrap(),
-        1
-    );
+    let each_twice = bundle(twins.iter().chain(&twins));
+    assert_eq!(store.insert(each_twice).await.unwrap(), 3);
+    let with_ca = bundle(twins.iter().chain([&ca]));
+    assert_eq!(store.insert(with_ca).await.unwrap(), 1);
     assert_eq!(store.certificates(&name("twin"), 2).await.unwrap().len(), 2);
 
     let gone = twins[2].certificate();
     assert!(store.remove(SearchKey::of(gone.as_der())).await.unwrap());
     assert!(!store.remove(SearchKey::of(gone.as_der())).await.unwrap());
     for query in Query::all_for(gone) {
-        assert!(
-            store
-                .certificates(&query, 9)
-                .await
-                .unwrap()
-                .iter()
-                .all(|found| found != gone.as_der())
-        );
+        let found = store.certificates(&query, 9).await.unwrap();
+        assert!(found.iter().all(|der| der != gone.as_der()));
     }
-    assert_eq!(
-        store
-            .certificates(&name("twin"), usize::MAX)
-            .await
-            .unwrap()
-            .len(),
-        2
-    );
+    let left = store.certificates(&name("twin"), usize::MAX).await;
+    assert_eq!(left.unwrap().len(), 2);
     assert_eq!(store.insert(gone.clone().into()).await.unwrap(), 1);
 }
 
@@ -161,27 +132,16 @@ async fn gives_the_newest_crl_of_each_scope_and_kind(store: &impl CertStore) {
     let old = crl(&ca, 2, &[]);
     let new = crl(&ca, 3, &[]);
     let renumbered = crl_with(&ca, 3, |params| params.crl_number = 256.into());
-    // Its number's extension, under the OID of a delta CRL's.
-    let mut delta = crl(&ca, 9, &[]).as_der().to_vec();
-    let at = delta
-        .windows(5)
-        .position(|at| at == [6, 3, 85, 29, 20])
-        .unwrap();
-    delta[at + 4] = 27;
-    let delta = Crl::from_der(delta).unwrap();
+    let delta = as_delta(&crl(&ca, 9, &[]));
     let all = [&renumbered, &new, &old, &partition, &delta, &new];
-    assert_eq!(
-        store
-            .insert(all.into_iter().cloned().map(Item::Crl).collect())
-            .await
-            .unwrap(),
-        5
-    );
+    assert_eq!(store.insert(crl_bundle(all)).await.unwrap(), 5);
 
     for newest in [&renumbered, &new, &old] {
         for query in CrlQuery::all_for(newest) {
             let found = store.crls(&query, 9).await.unwrap();
-            assert!(found.len() == 2 && found.contains(newest) && found.contains(&partition));
+            assert_eq!(found.len(), 2);
+            assert!(found.contains(newest));
+            assert!(found.contains(&partition));
             assert_eq!(
                 store.delta_crls(&query, 9).await.unwrap(),
                 std::slice::from_ref(&delta)
@@ -189,6 +149,18 @@ async fn gives_the_newest_crl_of_each_scope_and_kind(store: &impl CertStore) {
         }
         assert!(store.remove(SearchKey::of(newest.as_der())).await.unwrap());
     }
+}
+
+/// Turns `crl` into a delta, by giving its number's extension the OID of a delta CRL indicator.
+fn as_delta(crl: &Crl) -> Crl {
+    // The DER of the OIDs 2.5.29.20 and 2.5.29.27.
+    const CRL_NUMBER: [u8; 5] = [6, 3, 85, 29, 20];
+    const DELTA_CRL_INDICATOR: [u8; 5] = [6, 3, 85, 29, 27];
+
+    let mut der = crl.as_der().to_vec();
+    let at = der.windows(5).position(|oid| oid == CRL_NUMBER).unwrap();
+    der[at..at + 5].copy_from_slice(&DELTA_CRL_INDICATOR);
+    Crl::from_der(der).unwrap()
 }
 
 async fn lists_everything_once(store: &impl CertStore) {
@@ -203,7 +175,8 @@ async fn lists_everything_once(store: &impl CertStore) {
     };
     let before = list().await;
     let ca = authority("listed");
-    // More than a page of each. Nothing checks the signatures that this spoils.
+    // This adds more than a page of certificates and of CRLs. The certificates differ only in the
+    // end of their signatures, which a store does not check.
     let mut der = ca.certificate().as_der().to_vec();
     let crls = [1, 2].map(|number| crl(&ca, number, &[]));
     let certificates = Vec::from_iter((0..1001u16).map(|index| {
@@ -227,43 +200,30 @@ async fn lists_everything_once(store: &impl CertStore) {
         crls.iter()
             .all(|one| after.crls().any(|found| found == one))
     );
-    assert_eq!(
-        store
-            .list(|_| Err("enough".into()))
-            .await
-            .unwrap_err()
-            .to_string(),
-        "enough"
-    );
+    let stopped = store.list(|_| Err("enough".into())).await;
+    assert_eq!(stopped.unwrap_err().to_string(), "enough");
 }
 
 async fn takes_a_50_mb_crl(store: &Arc<impl CertStore>) {
     let large = large_crl();
     let dir = Scratch::new();
     assert!(large.as_der().len() > 50_000_000);
-    assert_eq!(
-        Import::new([dir.write("large.crl", large.as_der())])
-            .run(store)
-            .await
-            .unwrap()
-            .added(),
-        1
-    );
-    assert!(
-        client_of(router(store.clone()))
-            .crls(&by_issuer(&large))
-            .await
-            .unwrap()
-            == [large.clone()]
-    );
+    let path = dir.write("large.crl", large.as_der());
+    let report = Import::new([path]).run(store).await.unwrap();
+    assert_eq!(report.added(), 1);
+
+    let client = client_of(router(store.clone()));
+    let found = client.crls(&by_issuer(&large)).await.unwrap();
+    assert!(found == [large.clone()]);
+
     // Readers share one copy.
     let first = store.crls(&by_issuer(&large), 1).await.unwrap();
     let second = store.crls(&by_issuer(&large), 1).await.unwrap();
     assert_eq!(first[0].as_der().as_ptr(), second[0].as_der().as_ptr());
 }
 
-/// A real CRL's one entry, over a million times. Its signature no longer holds, which a store does
-/// not look at.
+/// A CRL of over 50 MB, made by repeating the one entry of a real CRL. Its signature does not
+/// verify, which a store does not check.
 fn large_crl() -> Crl {
     let ca = authority("large");
     let small = crl(&ca, 1, &[ca.certificate()]);
@@ -285,15 +245,16 @@ fn large_crl() -> Crl {
         ]
         .concat()
     };
+    const REVOKED_CERTIFICATES: usize = 5;
     let mut outer = children(small.as_der());
     let mut fields = children(&outer[0]);
-    let entry = children(&fields[5]).remove(0);
-    fields[5] = sequence(entry.repeat(50_000_000 / entry.len() + 1));
+    let entry = children(&fields[REVOKED_CERTIFICATES]).remove(0);
+    fields[REVOKED_CERTIFICATES] = sequence(entry.repeat(50_000_000 / entry.len() + 1));
     outer[0] = sequence(fields.concat());
     Crl::from_der(sequence(outer.concat())).unwrap()
 }
 
-/// NIST PKITS and Debian's roots, checked by `check.py`.
+/// Imports NIST PKITS and Debian's roots, and has `check.py` check the service's answers.
 pub(super) async fn serves_real_pkis(store: impl CertStore) {
     let script =
         "import cryptography_vectors as v; print(v.__path__[0] + '/x509/PKITS_data', end='')";
@@ -306,23 +267,17 @@ pub(super) async fn serves_real_pkis(store: impl CertStore) {
     ];
     for (folder, expected) in folders.iter().zip([405..406, 173..174, 100..999, 9..10]) {
         let report = Import::new([folder]).run(&store).await.unwrap();
-        assert!(
-            report.unreadable().is_empty()
-                && expected.contains(&(report.added() + report.already_present())),
-            "{report:?}"
-        );
+        let count = report.added() + report.already_present();
+        assert!(report.unreadable().is_empty(), "{report:?}");
+        assert!(expected.contains(&count), "{report:?}");
     }
     assert_eq!(Import::new(&folders).run(&store).await.unwrap().added(), 0);
 
     let good =
         Certificate::from_der(&std::fs::read(format!("{pkits}/certs/GoodCACert.crt")).unwrap())
             .unwrap();
-    assert!(
-        "sKIDHash=WAGEJBu8K1KUSj2lEHIUUfWvOsk"
-            .parse::<Query>()
-            .unwrap()
-            .matches(&good)
-    );
+    let as_in_ejbca: Query = "sKIDHash=WAGEJBu8K1KUSj2lEHIUUfWvOsk".parse().unwrap();
+    assert!(as_in_ejbca.matches(&good));
     assert_eq!(
         Query::all_for(&good)
             .iter()

@@ -17,6 +17,7 @@ fn both_versions() -> [HttpsyClient<Body>; 2] {
     ]
 }
 
+/// A router that answers with the client's port, which tells one connection from another.
 fn port_teller() -> Router {
     Router::new()
         .fallback(async |from: ConnectInfo<SocketAddr>, _: String| from.0.port().to_string())
@@ -25,10 +26,8 @@ fn port_teller() -> Router {
 #[tokio::test]
 async fn connections_are_reused() {
     let credentials = key();
-    let url = url_of(
-        &credentials,
-        &[start(&TlsUpgradeLayer::new(credentials.clone()), port_teller()).await],
-    );
+    let layer = TlsUpgradeLayer::new(credentials.clone());
+    let url = url_of(&credentials, &[start(&layer, port_teller()).await]);
     for client in both_versions() {
         let mut ports = HashSet::new();
         for _ in 0..20 {
@@ -36,12 +35,9 @@ async fn connections_are_reused() {
         }
         // Over HTTP/1.1, a call can come before the last one's connection is free again.
         assert!(ports.len() <= 2, "{ports:?}");
-        assert!(
-            join_all((0..100).map(|_| call(&client, &url)))
-                .await
-                .iter()
-                .all(Result::is_ok)
-        );
+        for result in join_all((0..100).map(|_| call(&client, &url))).await {
+            result.unwrap();
+        }
     }
 }
 
@@ -54,7 +50,7 @@ async fn handshakes_have_a_cap_and_a_timeout() {
     let address = start(&layer, echo()).await;
     let (mut stalled, _) = offer(address, "").await;
     assert_has(offer(address, "").await.1, "503");
-    assert!(is_closed(&mut stalled).await);
+    assert_closed(&mut stalled).await;
     assert_eq!(
         call_once(&url_of(&credentials, &[address])).await.unwrap(),
         "secret"
@@ -66,14 +62,8 @@ async fn an_idle_connection_is_closed_and_a_busy_one_is_not() {
     let credentials = key();
     let idle = Duration::from_millis(200);
     let app = port_teller().route("/slow", any(move || tokio::time::sleep(idle * 3)));
-    let url = url_of(
-        &credentials,
-        &[start(
-            &TlsUpgradeLayer::new(credentials.clone()).idle_timeout(idle),
-            app,
-        )
-        .await],
-    );
+    let layer = TlsUpgradeLayer::new(credentials.clone()).idle_timeout(idle);
+    let url = url_of(&credentials, &[start(&layer, app).await]);
     for client in both_versions() {
         call(&client, &url.join("/slow").unwrap()).await.unwrap();
         let before = call(&client, &url).await.unwrap();

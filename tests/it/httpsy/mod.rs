@@ -1,4 +1,4 @@
-//! HTTPSY.
+//! HTTPSY's client and server, over loopback, with the helpers that their tests share.
 
 use std::net::SocketAddr;
 
@@ -22,6 +22,7 @@ mod search;
 mod server;
 mod url;
 
+/// An upgrade request without the blank line that ends it.
 const UPGRADE: &str =
     "OPTIONS * HTTP/1.1\r\nHost: a\r\nUpgrade: TLS/1.2\r\nConnection: Upgrade\r\n";
 
@@ -40,7 +41,7 @@ fn url_of(credentials: &Credentials, addresses: &[SocketAddr]) -> HttpsyUrl {
     )
 }
 
-/// Under plain `axum::serve`.
+/// Serves `app` behind `layer` with plain `axum::serve`, and returns its address.
 async fn start(layer: &TlsUpgradeLayer, app: Router) -> SocketAddr {
     let (listener, address) = listen().await;
     let app = layer
@@ -58,7 +59,8 @@ async fn start_echo(credentials: &Credentials, runs: &Counter) -> SocketAddr {
     .await
 }
 
-/// Tells how it was reached.
+/// A router that answers with the key-id or `cleartext`, the client's address, the version of HTTP
+/// and the path.
 fn mirror() -> Router {
     Router::new().fallback(
         async |tls: Option<Secured>, from: ConnectInfo<SocketAddr>, head: http::request::Parts| {
@@ -73,6 +75,7 @@ fn mirror() -> Router {
     )
 }
 
+/// Posts `secret` to `url`, and returns the response's text.
 async fn call(client: &HttpsyClient<Body>, url: &HttpsyUrl) -> Result<String, Error> {
     let response =
         promptly(client.request(http::Request::post(url).body("secret".into()).unwrap())).await?;
@@ -83,8 +86,8 @@ async fn call_once(url: &HttpsyUrl) -> Result<String, Error> {
     call(&HttpsyClient::new(), url).await
 }
 
-/// Answers the first request of each connection with `reply`, and then sends on all that it was
-/// sent.
+/// Starts a server that answers the first request of each connection with `reply`. When a
+/// connection closes, the receiver gets everything that the client sent on it.
 async fn scripted(
     reply: impl Into<Vec<u8>>,
 ) -> (SocketAddr, tokio::sync::mpsc::UnboundedReceiver<String>) {
@@ -103,11 +106,9 @@ async fn scripted(
 }
 
 async fn redirecting_to(location: String) -> SocketAddr {
-    scripted(format!(
-        "HTTP/1.1 302 Found\r\nLocation: {location}\r\n\r\n"
-    ))
-    .await
-    .0
+    let reply = format!("HTTP/1.1 302 Found\r\nLocation: {location}\r\n\r\n");
+    let (address, _heard) = scripted(reply).await;
+    address
 }
 
 /// Sends an upgrade request with these further lines, and reads the head of the answer.
@@ -121,6 +122,7 @@ async fn offer(address: SocketAddr, lines: &str) -> (TcpStream, String) {
     (stream, head)
 }
 
-async fn is_closed(stream: &mut (impl AsyncReadExt + Unpin)) -> bool {
-    promptly(stream.read_u8()).await.is_err()
+async fn assert_closed(stream: &mut (impl AsyncReadExt + Unpin)) {
+    let error = promptly(stream.read_u8()).await.unwrap_err();
+    assert_eq!(error.kind(), std::io::ErrorKind::UnexpectedEof);
 }

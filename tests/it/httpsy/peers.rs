@@ -1,4 +1,4 @@
-//! Other implementations.
+//! Working with other implementations: CUPS, its `ipptool`, and curl.
 
 use std::process::Command;
 
@@ -41,16 +41,9 @@ async fn our_client_reaches_cupsd_by_key_id() {
     let url = |id: String| format!("httpsy://+{id}@127.0.0.1:{}/hello.txt", cups.port);
     let client = HttpsyClient::new();
     for kind in ["key-id-sha1", "key-id-sha256"] {
-        assert_eq!(
-            text(
-                client
-                    .request(get(url(hash_of(kind, "self.crt"))))
-                    .await
-                    .unwrap()
-            )
-            .await,
-            "hello from CUPS"
-        );
+        let request = get(url(hash_of(kind, "self.crt")));
+        let response = client.request(request).await.unwrap();
+        assert_eq!(text(response).await, "hello from CUPS");
     }
     let error = client
         .request(get(url(key_id(&key()).to_string())))
@@ -93,12 +86,7 @@ async fn curl_and_our_client_share_one_url() {
             format!("{id} 127.0.0.1 HTTP/{version} /")
         );
     }
-    assert_eq!(
-        hyper_client()
-            .request(get(format!("http://{address}/")))
-            .await
-            .unwrap()
-            .status(),
-        426
-    );
+    let cleartext = get(format!("http://{address}/"));
+    let response = hyper_client().request(cleartext).await.unwrap();
+    assert_eq!(response.status(), 426);
 }

@@ -7,8 +7,8 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 
 use super::*;
 
-/// Upgrades for any key-id with `config`. The client must refuse it, and the server must decrypt
-/// nothing.
+/// Starts a server that upgrades for any key-id with `config`, and asks it for `wanted`. The client
+/// must refuse it with `cause`, and must not finish the TLS handshake.
 async fn assert_refused(config: rustls::ServerConfig, wanted: &Credentials, cause: &str) {
     let (listener, address) = listen().await;
     let server = tokio::spawn(async move {
@@ -18,13 +18,9 @@ async fn assert_refused(config: rustls::ServerConfig, wanted: &Credentials, caus
             .write_all(b"HTTP/1.1 101 Switching\r\nUpgrade: TLS/1.2\r\n\r\n")
             .await
             .unwrap();
-        (
-            head,
-            tokio_rustls::TlsAcceptor::from(Arc::new(config))
-                .accept(stream)
-                .await
-                .is_ok(),
-        )
+        let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(config));
+        let has_finished = acceptor.accept(stream).await.is_ok();
+        (head, has_finished)
     });
     let url = url_of(wanted, &[address]).join("/secret").unwrap();
     assert_eq!(
@@ -32,7 +28,8 @@ async fn assert_refused(config: rustls::ServerConfig, wanted: &Credentials, caus
         ErrorKind::WrongKey
     );
     let (head, has_finished) = server.await.unwrap();
-    assert!(!head.contains("secret") && !has_finished, "{head}");
+    assert!(!head.contains("secret"), "{head}");
+    assert!(!has_finished);
 }
 
 #[tokio::test]

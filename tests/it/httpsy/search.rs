@@ -7,14 +7,14 @@ use tower_httpsec::httpsy::{HttpsyConnector, Locator, Redirectory};
 
 use super::*;
 
+/// An address on which nothing listens.
 fn refusing() -> SocketAddr {
     ([127, 0, 0, 1], free_port()).into()
 }
 
 async fn serve_redirectory(redirectory: &Redirectory) -> SocketAddr {
-    serve(Router::new().fallback_service(redirectory.clone())).await["http://".len()..]
-        .parse()
-        .unwrap()
+    let url = serve(Router::new().fallback_service(redirectory.clone())).await;
+    url.strip_prefix("http://").unwrap().parse().unwrap()
 }
 
 #[tokio::test]
@@ -22,8 +22,8 @@ async fn it_goes_on_after_every_failure_and_lists_them_all() {
     let credentials = key();
     let (_silent, silent) = listen().await;
     let dead = refusing();
-    let plain = scripted("HTTP/1.1 200 OK\r\n\r\n").await.0;
-    // It claims the key-id by sending the certificate along.
+    let (plain, _) = scripted("HTTP/1.1 200 OK\r\n\r\n").await;
+    // This server claims the key-id by sending the certificate along.
     let wrong = start_echo(
         &with_chain(&key(), credentials.chain()),
         &Counter::default(),
@@ -35,12 +35,8 @@ async fn it_goes_on_after_every_failure_and_lists_them_all() {
         .locator_timeout(Duration::from_secs(999));
     for _ in 0..10 {
         let url = url_of(&credentials, &[silent, dead, plain, wrong, good]);
-        assert_eq!(
-            call(&HttpsyClient::with_connector(patient.clone()), &url)
-                .await
-                .unwrap(),
-            "secret"
-        );
+        let client = HttpsyClient::with_connector(patient.clone());
+        assert_eq!(call(&client, &url).await.unwrap(), "secret");
     }
 
     let brief =
@@ -57,13 +53,8 @@ async fn it_goes_on_after_every_failure_and_lists_them_all() {
     }
     assert_eq!(error.kind(), ErrorKind::WrongKey);
     let hurried = HttpsyClient::with_connector(patient.timeout(Duration::from_millis(50)));
-    assert_eq!(
-        call(&hurried, &url_of(&credentials, &[silent]))
-            .await
-            .unwrap_err()
-            .kind(),
-        ErrorKind::Timeout
-    );
+    let result = call(&hurried, &url_of(&credentials, &[silent])).await;
+    assert_eq!(result.unwrap_err().kind(), ErrorKind::Timeout);
 }
 
 #[tokio::test]
@@ -74,15 +65,10 @@ async fn the_order_is_random_and_host_is_the_locator() {
     let layer = TlsUpgradeLayer::new(credentials.clone());
     let addresses = [start(&layer, host.clone()).await, start(&layer, host).await];
     let mut seen = HashSet::new();
+    let url = url_of(&credentials, &addresses);
     for _ in 0..40 {
-        seen.insert(
-            call(
-                &HttpsyClient::http1_only(HttpsyConnector::new()),
-                &url_of(&credentials, &addresses),
-            )
-            .await
-            .unwrap(),
-        );
+        let client = HttpsyClient::http1_only(HttpsyConnector::new());
+        seen.insert(call(&client, &url).await.unwrap());
     }
     assert_eq!(seen, addresses.iter().map(ToString::to_string).collect());
 }

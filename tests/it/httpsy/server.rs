@@ -78,10 +78,8 @@ async fn only_a_bodiless_options_star_is_upgraded() {
         format!("OPTIONS * HTTP/1.1\r\n{offer}Transfer-Encoding: chunked\r\n\r\n0\r\n\r\n"),
     ] {
         let refusal = String::from_utf8(raw(strict, &request).await).unwrap();
-        assert!(
-            refusal.starts_with("HTTP/1.1 426") && refusal.contains("upgrade: TLS/1.3"),
-            "{refusal}"
-        );
+        assert!(refusal.starts_with("HTTP/1.1 426"), "{refusal}");
+        assert_has(refusal, "upgrade: TLS/1.3");
         assert_has(
             String::from_utf8(raw(lenient, &request).await).unwrap(),
             "cleartext 127.0.0.1",
@@ -104,10 +102,8 @@ async fn bytes_behind_the_upgrade_request_never_become_a_request() {
             format!("{UPGRADE}\r\nGET /smuggled HTTP/1.1\r\nHost: a\r\n\r\n"),
         )
         .await;
-        assert!(
-            answer.starts_with(b"HTTP/1.1 101")
-                && !String::from_utf8_lossy(&answer).contains("200 OK")
-        );
+        assert!(answer.starts_with(b"HTTP/1.1 101"));
+        assert!(!String::from_utf8_lossy(&answer).contains("200 OK"));
     }
     assert_eq!(runs.get(), 0);
 }
@@ -130,24 +126,16 @@ async fn the_key_identifier_chooses_among_identities_of_every_type() {
         .map(|credentials| credentials.certificate().public_key())
     {
         for id in [KeyId::sha256(key), KeyId::sha1(key)] {
-            assert_has(
-                call(&client, &HttpsyUrl::new(id, [address.into()]))
-                    .await
-                    .unwrap(),
-                &id.to_string(),
-            );
+            let url = HttpsyUrl::new(id, [address.into()]);
+            assert_has(call(&client, &url).await.unwrap(), &id.to_string());
         }
     }
-    assert_has(
-        offer(address, &format!("Key-Identifier: {}\r\n", key_id(&key())))
-            .await
-            .1,
-        "404",
-    );
-    assert_has(
-        offer(address, "Key-Identifier: nonsense\r\n").await.1,
-        "400",
-    );
+
+    let unknown = format!("Key-Identifier: {}\r\n", key_id(&key()));
+    let (_, head) = offer(address, &unknown).await;
+    assert_has(head, "404");
+    let (_, head) = offer(address, "Key-Identifier: nonsense\r\n").await;
+    assert_has(head, "400");
 }
 
 #[tokio::test]
@@ -197,16 +185,9 @@ async fn httpsec_stacks_on_it() {
         for locators in [&[address][..], &[directory], &[address, address]] {
             let request = http::Request::post(url_of(&credentials, locators).join("/x?y").unwrap());
             let stack = client().cipher(true).layer(transport.clone());
-            assert_eq!(
-                text(
-                    stack
-                        .oneshot(request.body(Body::from("a")).unwrap())
-                        .await
-                        .unwrap()
-                )
-                .await,
-                BOB
-            );
+            let request = request.body(Body::from("a")).unwrap();
+            let response = stack.oneshot(request).await.unwrap();
+            assert_eq!(text(response).await, BOB);
         }
     }
 }
@@ -236,12 +217,7 @@ async fn a_resource_request_has_no_key_identifier() {
 async fn where_cleartext_is_allowed_a_handler_can_still_demand_tls() {
     let app = Router::new().fallback(async |_: Secured| "secret");
     let address = start(&TlsUpgradeLayer::new(key()).allow_cleartext(true), app).await;
-    assert_eq!(
-        hyper_client()
-            .request(get(format!("http://{address}/")))
-            .await
-            .unwrap()
-            .status(),
-        426
-    );
+    let cleartext = get(format!("http://{address}/"));
+    let response = hyper_client().request(cleartext).await.unwrap();
+    assert_eq!(response.status(), 426);
 }

@@ -1,4 +1,4 @@
-//! The URL.
+//! Parsing, printing and resolving HTTPSY URLs.
 
 use proptest::prelude::*;
 
@@ -6,6 +6,7 @@ use super::*;
 
 const ID: &str = "c7yfi2hhx6qg33fmkhblpfccvtud6mrv";
 
+/// Parses `text`, with a real key-id in place of `ID`.
 fn parse(text: &str) -> Result<HttpsyUrl, tower_httpsec::ParseError> {
     text.replace("ID", ID).parse()
 }
@@ -19,11 +20,10 @@ fn key_ids_are_those_that_openssl_and_base32_give() {
         ("key-id-sha256", KeyId::sha256(key)),
     ] {
         let upper = hash_of(kind, "self.crt");
-        assert_eq!(
-            (ours.to_string(), upper.parse()),
-            (upper.to_lowercase(), Ok(ours))
-        );
-        assert!(ours.matches(key) && !ours.matches(alice().certificate().public_key()));
+        assert_eq!(ours.to_string(), upper.to_lowercase());
+        assert_eq!(upper.parse(), Ok(ours));
+        assert!(ours.matches(key));
+        assert!(!ours.matches(alice().certificate().public_key()));
     }
 }
 
@@ -48,10 +48,8 @@ fn every_form_prints_as_it_was_read() {
             ports
         );
         let back = HttpsyUrl::try_from(&http::Uri::from(&url)).unwrap();
-        assert_eq!(
-            (back.locators(), back.path_and_query()),
-            (url.locators(), url.path_and_query())
-        );
+        assert_eq!(back.locators(), url.locators());
+        assert_eq!(back.path_and_query(), url.path_and_query());
     }
     let shouted = format!("HTTPSY://+{}@A.Example", ID.to_uppercase());
     assert_eq!(shouted.parse(), parse("httpsy://+ID@a.example/"));
