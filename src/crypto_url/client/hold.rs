@@ -37,7 +37,10 @@ impl Settings {
             let Some(piece) = next.await? else {
                 break;
             };
-            writer.push(piece).await.map_err(unwritable)?;
+            // The server is not yet authenticated, and could make each piece keep a whole read
+            // buffer alive. A copy takes only the memory that the threshold counts.
+            let copy = Bytes::copy_from_slice(&piece);
+            writer.push(copy).await.map_err(unwritable)?;
             if writer.len() > MEMORY_THRESHOLD && !writer.is_on_disk() {
                 writer.move_to_disk().await.map_err(unwritable)?;
             }

@@ -124,6 +124,26 @@ async fn the_second_mode_releases_nothing_before_the_verdict() {
 }
 
 #[tokio::test]
+async fn held_content_does_not_keep_the_transports_buffer_alive() {
+    let read_buffer = Bytes::from(noise(400 << 10));
+    let content = read_buffer.slice(..8 << 10);
+    let mut hasher = crypto_url::ContentHasher::new(None);
+    hasher.update(&content);
+    let url = CryptoUrl::new("http://mirror.example/a", hasher.finish()).unwrap();
+
+    let transport = tower::service_fn(move |_: http::Request<http_body_util::Empty<Bytes>>| {
+        let body = http_body_util::Full::new(content.clone());
+        std::future::ready(Ok::<_, std::convert::Infallible>(Response::new(body)))
+    });
+    let client = download().verify_before_release(true).layer(transport);
+    let request = url.request().body(Default::default()).unwrap();
+    let held = client.oneshot(request).await.unwrap().into_body();
+
+    assert!(read_buffer.is_unique());
+    assert_eq!(held.bytes().await.unwrap(), read_buffer[..8 << 10]);
+}
+
+#[tokio::test]
 async fn failures_are_told_apart() {
     let (listener, address) = listen().await;
     tokio::spawn(async move {
