@@ -103,7 +103,7 @@ impl<S: Source + Unpin> Cut for Mutex<Shared<S>> {
         }
         let source = shared.fail(reason);
         let reader = shared.reader.take();
-        // Waking and dropping run the application's code, which must not run under the lock.
+        // The lock is released first, so that the reader does not wait for the source's drop.
         drop(shared);
 
         if let Some(reader) = reader {

@@ -8,7 +8,7 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::httpsec::{Error, ErrorKind};
 
-/// The characters that `http::Uri` allows in a path, and RFC 3986 does not.
+/// The characters that are escaped in a path. RFC 3986 forbids them, though `http::Uri` does not.
 const IN_PATH: &AsciiSet = &CONTROLS
     .add(b'"')
     .add(b'<')

@@ -1,5 +1,5 @@
-//! Reads a held body. It is deciphered on the way out, so that the plaintext of a received body
-//! never touches the disk.
+//! Reads a held body. A ciphered one is deciphered only on the way out, so that its plaintext never
+//! touches the disk of its receiver.
 
 use std::io;
 use std::pin::Pin;
