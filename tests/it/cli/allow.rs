@@ -4,7 +4,8 @@ use super::*;
 
 #[tokio::test]
 async fn only_matching_peers_get_in_also_after_a_reload() {
-    let (runs, dir) = (Counter::default(), Scratch::new());
+    let runs = Counter::default();
+    let dir = Scratch::new();
     let application = serve(counting_echo(&runs)).await;
     for protocol in PROTOCOLS {
         let (sidecar, _gateway) = pair(
@@ -22,7 +23,8 @@ async fn only_matching_peers_get_in_also_after_a_reload() {
         );
         for _ in 0..2 {
             let response = send(post(&sidecar.url, "x")).await;
-            assert!(response.status() == 403 && response.headers()["httpsec-peer-id"] == ALICE);
+            assert_eq!(response.status(), 403);
+            assert_eq!(response.headers()["httpsec-peer-id"], ALICE);
             gateway.process.signal("HUP");
         }
         gateway.stop().await;
@@ -40,12 +42,14 @@ async fn only_matching_peers_get_in_also_after_a_reload() {
 
 #[tokio::test]
 async fn it_is_an_error_where_it_would_mean_nothing() {
-    let (dir, upstream) = (Scratch::new(), serve(echo()).await);
+    let dir = Scratch::new();
+    let upstream = serve(echo()).await;
     assert_has(
         failure(&mut gateway(&upstream, &["--allow", "bob*"])).await,
         "a * may only start a DNS name",
     );
-    let (known, bare) = (dir.path("known"), fixture("keys/spki.pub"));
+    let known = dir.path("known");
+    let bare = fixture("keys/spki.pub");
     for (options, cause) in [
         (&["--known-peers", &known][..], "strangers choose their ids"),
         (&["--trust", &bare], "chooses its id"),

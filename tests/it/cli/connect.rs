@@ -24,12 +24,9 @@ async fn calls_share_a_token_and_learn_who_answered() {
                 "admin",
             );
             let seen = text(send(request).await).await;
-            assert!(
-                seen.starts_with("/a?b=c\n")
-                    && seen.ends_with("\npears")
-                    && !seen.contains("admin"),
-                "{seen}"
-            );
+            assert!(seen.starts_with("/a?b=c\n"), "{seen}");
+            assert!(seen.ends_with("\npears"), "{seen}");
+            assert!(!seen.contains("admin"), "{seen}");
             assert_has(seen, &format!("httpsec-peer-id: {BOB}\n"));
         }
         let response = send(get(format!("{}/forge", sidecar.url))).await;
@@ -55,7 +52,8 @@ async fn calls_share_a_token_and_learn_who_answered() {
 async fn it_refuses_what_a_web_page_could_send() {
     let runs = Counter::default();
     let (sidecar, _gateway) = pair(&serve(counting_echo(&runs)).await, &[], &[]);
-    let (address, port) = (&sidecar.url[7..], sidecar.url.rsplit(':').next().unwrap());
+    let address = &sidecar.url[7..];
+    let port = sidecar.url.rsplit(':').next().unwrap();
     for (name, value, status) in [
         ("origin", "null", 403),
         ("origin", &sidecar.url, 403),
@@ -119,7 +117,8 @@ async fn failed(sidecar: &Running) -> (u16, bool, String) {
         .unwrap()
         .parse()
         .unwrap();
-    let (status, text) = (response.status().as_u16(), text(response).await);
+    let status = response.status().as_u16();
+    let text = text(response).await;
     assert_has(
         &text,
         if may_have_run {
@@ -134,11 +133,10 @@ async fn failed(sidecar: &Running) -> (u16, bool, String) {
 #[tokio::test]
 async fn a_failure_gives_its_cause_and_says_whether_the_request_may_have_run() {
     let runs = Counter::default();
-    let (unprotected, slow) = (
-        serve(echo()).await,
-        Router::new().fallback(std::future::pending::<()>),
-    );
-    let (application, slow) = (serve(counting_echo(&runs)).await, serve(slow).await);
+    let unprotected = serve(echo()).await;
+    let slow = Router::new().fallback(std::future::pending::<()>);
+    let application = serve(counting_echo(&runs)).await;
+    let slow = serve(slow).await;
     for protocol in PROTOCOLS {
         let (status, may_have_run, text) =
             failed(&Running::start(&mut connect(&unprotected, protocol))).await;
@@ -199,7 +197,8 @@ async fn it_reaches_an_httpsy_or_https_upstream() {
         let sidecar = Running::start(&mut connect(&gateway.line(), protocol));
         assert_eq!(text(send(post(&sidecar.url, "x")).await).await, "x");
     }
-    let (dir, ca) = (Scratch::new(), authority("ca"));
+    let dir = Scratch::new();
+    let ca = authority("ca");
     let upstream = serve_tls(&issue(&ca, "127.0.0.1", as_is), echo().layer(server())).await;
     let sidecar = Running::start(&mut connect(
         &upstream,
@@ -220,10 +219,8 @@ async fn http_1_0_is_refused_before_anything_is_sent() {
     let (sidecar, _gateway) = pair(&serve(counting_echo(&runs)).await, &["--sealed"], &[]);
     let response =
         String::from_utf8(raw(&sidecar.url[7..], "GET / HTTP/1.0\r\n\r\n").await).unwrap();
-    assert!(
-        response.starts_with("HTTP/1.0 505") && response.contains("use HTTP/1.1"),
-        "{response}"
-    );
+    assert!(response.starts_with("HTTP/1.0 505"), "{response}");
+    assert!(response.contains("use HTTP/1.1"), "{response}");
     assert_eq!(runs.get(), 0);
 }
 

@@ -83,7 +83,8 @@ async fn a_failing_application_is_a_verified_502_or_504() {
 
 #[tokio::test]
 async fn sigterm_drains() {
-    let (entered, release) = (Arc::new(Notify::new()), Arc::new(Notify::new()));
+    let entered = Arc::new(Notify::new());
+    let release = Arc::new(Notify::new());
     let state = (entered.clone(), release.clone());
     let handler = async move || {
         state.0.notify_one();
@@ -138,10 +139,8 @@ async fn sighup_reloads_the_trust() {
         "--cert",
         &vector("alice.crt"),
     ]));
-    let (bobs, carols) = (
-        client(),
-        HttpsecClientLayer::new(carol(), trusting(&alice())),
-    );
+    let bobs = client();
+    let carols = HttpsecClientLayer::new(carol(), trusting(&alice()));
     let gets_in = async |layer: &HttpsecClientLayer| {
         layer
             .layer(hyper_client())
@@ -149,7 +148,8 @@ async fn sighup_reloads_the_trust() {
             .await
             .is_ok()
     };
-    assert!(gets_in(&bobs).await && !gets_in(&carols).await);
+    assert!(gets_in(&bobs).await);
+    assert!(!gets_in(&carols).await);
 
     let carols_file = dir.write("carol.crt", carol().certificate().to_pem());
     fs::remove_file(bobs_file).unwrap();
@@ -242,11 +242,9 @@ async fn behind_nginx_with_a_public_url() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn a_post_still_works_after_a_restart_on_redis() {
-    let (redis, upstream, address) = (
-        Redis::start().await,
-        serve(echo()).await,
-        format!("127.0.0.1:{}", free_port()),
-    );
+    let redis = Redis::start().await;
+    let upstream = serve(echo()).await;
+    let address = format!("127.0.0.1:{}", free_port());
     let layer = client();
     for _ in 0..2 {
         let command = httpsec(&[

@@ -27,14 +27,13 @@ fn alone(upstream: &str, key: &str, certificate: &str) -> Command {
 
 #[tokio::test]
 async fn alone_it_prints_both_urls_and_serves_both_forms() {
-    let (upstream, [key, certificate]) = (
-        upstream().await,
-        ["links/self.key", "links/self.crt"].map(fixture),
-    );
+    let upstream = upstream().await;
+    let [key, certificate] = ["links/self.key", "links/self.crt"].map(fixture);
     let mut gateway = Running::start(&mut alone(&upstream, &key, &certificate));
     let shown = run(&mut httpsec(&["inspect", &certificate])).await;
     for kind in ["key-id-sha256", "key-id-sha1"] {
-        let (url, id) = (gateway.line(), hash_of(kind, "self.crt").to_lowercase());
+        let url = gateway.line();
+        let id = hash_of(kind, "self.crt").to_lowercase();
         assert_eq!(
             url,
             gateway.url.replace("http://", &format!("httpsy://+{id}@")) + "/"
@@ -82,7 +81,8 @@ async fn stacked_with_httpsec() {
 
 #[tokio::test]
 async fn sighup_renews_the_leaf_and_the_map() {
-    let (dir, issuer) = (Scratch::new(), authority("issuer"));
+    let dir = Scratch::new();
+    let issuer = authority("issuer");
     let (key, certificate) = dir.save("web", &issue(&issuer, "web", expired));
     let gateway = Running::start(&mut alone(&upstream().await, &key, &certificate));
     let map = dir.write("map", "");

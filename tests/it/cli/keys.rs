@@ -14,10 +14,8 @@ async fn keygen_writes_a_private_key_and_never_overwrites() {
         command
     };
     let printed = run(&mut keygen(&["dave.example.com"])).await;
-    let (key, certificate) = (
-        dir.path("dave.example.com.key"),
-        dir.path("dave.example.com.crt"),
-    );
+    let key = dir.path("dave.example.com.key");
+    let certificate = dir.path("dave.example.com.crt");
     let identity = tower_httpsec::Identity::from_files(&key, &certificate).unwrap();
     assert_eq!(identity.id(), "dave.example.com");
     assert_has(printed, &identity.fingerprint().to_string());
@@ -122,10 +120,8 @@ fn a_terminal_is_asked_for_the_password() {
 
     let mut command = on_a_terminal(&httpsec(&["inspect", &fixture("keys/aes.key")]));
     let mut process = Process::spawn(command.stdin(Stdio::piped()).stdout(Stdio::piped()));
-    let (mut screen, mut shown) = (
-        BufReader::new(process.0.stdout.take().unwrap()),
-        String::new(),
-    );
+    let mut screen = BufReader::new(process.0.stdout.take().unwrap());
+    let mut shown = String::new();
     let mut prompt = Vec::new();
     screen.read_until(b':', &mut prompt).unwrap();
     assert!(
@@ -210,9 +206,8 @@ async fn keygen_writes_into_a_folder_and_gives_every_kind_its_days() {
 async fn inspect_shows_the_issuer_serial_dates_and_usages_as_text_and_as_json() {
     use serde_json::{Value, json};
 
-    let (dir, sample) = (Scratch::new(), |name| {
-        fs::read_to_string(fixture(&format!("keys/{name}"))).unwrap()
-    });
+    let dir = Scratch::new();
+    let sample = |name| fs::read_to_string(fixture(&format!("keys/{name}"))).unwrap();
     let hostile = authority("a\u{1b}\u{9b}\u{202e}😀");
     let all = dir.write(
         "all.pem",
@@ -247,12 +242,11 @@ async fn inspect_shows_the_issuer_serial_dates_and_usages_as_text_and_as_json() 
         .unwrap()
         .iter()
         .for_each(|(name, value)| assert_eq!(&leaf[name], value, "{name}"));
-    assert!(ca["is_ca"] == true && ca["key_usages"].is_null());
-    assert!(
-        key["type"] == "private_key"
-            && key["fingerprint"] == leaf["fingerprint"]
-            && !text.contains("MII")
-    );
+    assert_eq!(ca["is_ca"], true);
+    assert!(ca["key_usages"].is_null());
+    assert_eq!(key["type"], "private_key");
+    assert_eq!(key["fingerprint"], leaf["fingerprint"]);
+    assert!(!text.contains("MII"));
     assert_eq!(
         (&crl["issuer"], &crl["number"]),
         (&json!("CN=a\u{1b}\u{9b}\u{202e}😀"), &json!("3"))
@@ -273,9 +267,8 @@ async fn inspect_shows_the_issuer_serial_dates_and_usages_as_text_and_as_json() 
 
 #[tokio::test]
 async fn inspect_shows_a_certificate_beside_a_key_that_it_cannot_read() {
-    let (dir, sample) = (Scratch::new(), |name| {
-        fs::read_to_string(fixture(&format!("keys/{name}"))).unwrap()
-    });
+    let dir = Scratch::new();
+    let sample = |name| fs::read_to_string(fixture(&format!("keys/{name}"))).unwrap();
     for (key, cause) in [("aes.key", "needs a password"), ("short.key", "RSA 1024")] {
         let output = httpsec(&[
             "inspect",
@@ -298,7 +291,8 @@ async fn inspect_shows_a_certificate_beside_a_key_that_it_cannot_read() {
 
 #[tokio::test]
 async fn the_id_chooses_among_an_archives_keys() {
-    let (dir, archive) = (Scratch::new(), fixture("keys/two.p12"));
+    let dir = Scratch::new();
+    let archive = fixture("keys/two.p12");
     let trust = tower_httpsec::Trust::from_path(fixture("keys/dave.crt")).unwrap();
     let url = serve(echo().layer(tower_httpsec::HttpsecServerLayer::new(alice(), trust))).await;
     let call = || {

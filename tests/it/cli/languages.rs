@@ -15,20 +15,16 @@ fn curl(arguments: &[&str]) -> Command {
 #[tokio::test]
 #[ignore = "needs curl"]
 async fn curl_calls_through_both() {
-    let (dir, application) = (
-        Scratch::new(),
-        mirror().route("/old", axum::routing::any(redirect)),
-    );
+    let dir = Scratch::new();
+    let application = mirror().route("/old", axum::routing::any(redirect));
     async fn redirect(headers: http::HeaderMap) -> axum::response::Redirect {
         axum::response::Redirect::temporary(&format!(
             "http://{}/new",
             headers["host"].to_str().unwrap()
         ))
     }
-    let (application, upload) = (
-        serve(application).await,
-        dir.write("upload", "pears ".repeat(200_000)),
-    );
+    let application = serve(application).await;
+    let upload = dir.write("upload", "pears ".repeat(200_000));
     for protocol in PROTOCOLS {
         let (sidecar, gateway) = pair(&application, protocol, &[]);
         assert_has(
@@ -43,17 +39,13 @@ async fn curl_calls_through_both() {
                 &format!("{}/a?b", sidecar.url),
             ]))
             .await;
-            assert!(
-                seen.starts_with("/a?b\n") && seen.matches("pears ").count() == 200_000,
-                "{version}"
-            );
+            assert!(seen.starts_with("/a?b\n"), "{version}");
+            assert_eq!(seen.matches("pears ").count(), 200_000, "{version}");
             assert_has(seen, &format!("httpsec-peer-id: {BOB}\n"));
         }
         let followed = run(&mut curl(&["-L", &format!("{}/old", sidecar.url)])).await;
-        assert!(
-            followed.starts_with("/new\n") && followed.contains(BOB),
-            "{followed}"
-        );
+        assert!(followed.starts_with("/new\n"), "{followed}");
+        assert!(followed.contains(BOB), "{followed}");
         assert_has(run(&mut curl(&["-I", &sidecar.url])).await, "200 OK");
 
         let socket = dir.path("socket");
@@ -75,7 +67,8 @@ async fn curl_calls_through_both() {
 #[tokio::test]
 #[ignore = "needs Python's grpcio"]
 async fn grpcio_streams_through_both() {
-    let (dir, port) = (Scratch::new(), free_port());
+    let dir = Scratch::new();
+    let port = free_port();
     let python = |role: &str, address: &str| {
         let mut command = Command::new("python3");
         command.args([&fixture("grpc_peer.py"), role, address]);

@@ -42,7 +42,8 @@ fn memory(process: &Process, name: &str) -> u64 {
 
 /// Each mebibyte differs from the others.
 pub(super) fn large_file(dir: &Scratch, mebibytes: u32) -> String {
-    let (path, mut block) = (dir.path("large"), noise(1 << 20));
+    let path = dir.path("large");
+    let mut block = noise(1 << 20);
     let mut file = File::create(&path).unwrap();
     for index in 0..mebibytes {
         block[..4].copy_from_slice(&index.to_be_bytes());
@@ -55,7 +56,8 @@ pub(super) fn large_file(dir: &Scratch, mebibytes: u32) -> String {
 #[ignore = "needs Linux, GNU time and 3 GiB of disk"]
 async fn half_a_gibibyte_each_way_stays_under_64_mib() {
     let dir = Scratch::new();
-    let (sent, received) = (large_file(&dir, 512), dir.path("received"));
+    let sent = large_file(&dir, 512);
+    let received = dir.path("received");
     let gateway = Running::start(&mut gateway(
         &serve(Router::new().fallback(async |body: axum::body::Body| body)).await,
         &[],
@@ -78,7 +80,8 @@ async fn half_a_gibibyte_each_way_stays_under_64_mib() {
 
     let in_gateway = memory(&gateway.process, "VmHWM");
     println!("peak KiB: fetch {in_fetch}, gateway {in_gateway}");
-    assert!(in_fetch < LIMIT_KIB && in_gateway < LIMIT_KIB);
+    assert!(in_fetch < LIMIT_KIB);
+    assert!(in_gateway < LIMIT_KIB);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -89,10 +92,8 @@ async fn four_gibibytes_each_way_stream_sealed_in_under_32_mib() {
     let gateway =
         Running::start(gateway(&serve(duplex()).await, &["--sealed"]).env("TMPDIR", "/no/such"));
     let mut fetch = piped(&mut fetch_sealed(&gateway.url, &["-T", "-", "-m", "900"]));
-    let (mut input, mut output) = (
-        fetch.0.stdin.take().unwrap(),
-        fetch.0.stdout.take().unwrap(),
-    );
+    let mut input = fetch.0.stdin.take().unwrap();
+    let mut output = fetch.0.stdout.take().unwrap();
     let each_block = |work: &mut dyn FnMut(&[u8])| {
         let mut block = noise(1 << 20);
         for index in 0..MEBIBYTES {
@@ -112,17 +113,20 @@ async fn four_gibibytes_each_way_stream_sealed_in_under_32_mib() {
         });
         output
     });
-    let (mut output, input) = (reader.await.unwrap(), writer.await.unwrap());
+    let mut output = reader.await.unwrap();
+    let input = writer.await.unwrap();
 
     for (name, process) in [("fetch", &fetch), ("gateway", &gateway.process)] {
-        let (peak, code) = (memory(process, "VmHWM"), memory(process, "RssFile"));
+        let peak = memory(process, "VmHWM");
+        let code = memory(process, "RssFile");
         println!("peak KiB of {name}: {peak}, of which {code} are code");
         assert!(peak - code < 16 << 10);
         // Unoptimised, the code alone has 30 MiB, so the whole is checked under `--release`.
         assert!(cfg!(debug_assertions) || peak < 32 << 10);
     }
     drop(input);
-    assert!(output.read(&mut [0]).unwrap() == 0 && fetch.0.wait().unwrap().success());
+    assert_eq!(output.read(&mut [0]).unwrap(), 0);
+    assert!(fetch.0.wait().unwrap().success());
 }
 
 #[cfg(target_os = "linux")]
@@ -140,7 +144,8 @@ async fn a_full_disk_is_a_clear_error() {
     );
 
     // A limit on the size of files fails a write to the spool as a full disk does.
-    let (dir, command) = (Scratch::new(), fetch(&url, &[]));
+    let dir = Scratch::new();
+    let command = fetch(&url, &[]);
     let mut limited = without_proxy(Command::new("sh"));
     limited
         .args(["-c", "trap '' XFSZ; ulimit -f 1024; exec \"$@\"", "sh"])

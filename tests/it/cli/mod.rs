@@ -156,9 +156,10 @@ async fn failure(command: &mut Command) -> String {
         .await
         .unwrap();
     assert!(
-        matches!(output.status.code(), Some(1 | 2 | 22)) && output.stdout.is_empty(),
+        matches!(output.status.code(), Some(1 | 2 | 22)),
         "{output:?}"
     );
+    assert!(output.stdout.is_empty(), "{output:?}");
     String::from_utf8(output.stderr).unwrap()
 }
 

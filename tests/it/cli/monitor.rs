@@ -78,7 +78,8 @@ async fn metrics_count_real_statuses_and_hold_no_strangers_text() {
 #[tokio::test]
 #[ignore = "needs promtool"]
 async fn promtool_accepts_the_metrics() {
-    let (dir, application) = (Scratch::new(), serve(teapot()).await);
+    let dir = Scratch::new();
+    let application = serve(teapot()).await;
     let ca = authority("a \"quoted\" CA");
     let list = crl(&ca, 7, &[]);
     let authorities = dir.write("ca.pem", chain_pem(&ca) + &list.to_pem());
@@ -113,7 +114,8 @@ async fn promtool_accepts_the_metrics() {
 #[ignore = "needs redis-server"]
 async fn health_fails_while_the_token_store_is_down() {
     let redis = Redis::start().await;
-    let (port, url) = (redis.port, redis.url());
+    let port = redis.port;
+    let url = redis.url();
     let options = ["--redis", &url, ADMIN[0], ADMIN[1]];
     let (sidecar, mut gateway) = pair(&serve(echo()).await, &["--sealed"], &options);
     let admin = Admin::of(&mut gateway);
@@ -185,7 +187,8 @@ async fn metrics_follow_a_reload() {
 
 #[tokio::test]
 async fn health_fails_while_draining() {
-    let (entered, release) = (Arc::new(Notify::new()), Arc::new(Notify::new()));
+    let entered = Arc::new(Notify::new());
+    let release = Arc::new(Notify::new());
     let state = (entered.clone(), release.clone());
     let handler = async move || {
         state.0.notify_one();
@@ -209,7 +212,8 @@ async fn health_fails_while_draining() {
 fn entries(log: &str) -> Vec<Value> {
     let entry = |line| {
         let entry: Value = serde_json::from_str(line).unwrap();
-        assert!(entry["time"].as_str().unwrap().ends_with('Z') && entry["duration_ms"].is_number());
+        assert!(entry["time"].as_str().unwrap().ends_with('Z'));
+        assert!(entry["duration_ms"].is_number());
         assert!(entry["remote"].as_str().unwrap().starts_with("127.0.0.1:"));
         json!([
             entry["method"],
@@ -251,8 +255,10 @@ async fn the_access_log_has_the_peer_and_the_real_status_and_no_secret() {
 
 #[tokio::test]
 async fn the_access_log_follows_rotation_and_has_abandoned_requests() {
-    let (dir, entered) = (Scratch::new(), Arc::new(Notify::new()));
-    let (log, notify) = (dir.path("access.log"), entered.clone());
+    let dir = Scratch::new();
+    let entered = Arc::new(Notify::new());
+    let log = dir.path("access.log");
+    let notify = entered.clone();
     let stuck = Router::new().fallback(async move || {
         notify.notify_one();
         std::future::pending::<()>().await

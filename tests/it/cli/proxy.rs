@@ -202,10 +202,8 @@ async fn forwarding_headers_are_opt_in_and_cannot_be_forged() {
 
         let (preserved, host) = seen(&["--preserve-host"]).await;
         assert_has(&preserved, &format!("\nhost: {host}\n"));
-        assert!(
-            !preserved.contains("lie") && !preserved.contains("forwarded"),
-            "{preserved}"
-        );
+        assert!(!preserved.contains("lie"), "{preserved}");
+        assert!(!preserved.contains("forwarded"), "{preserved}");
 
         let (forwarded, host) = seen(&["--forwarded-headers"]).await;
         assert!(!forwarded.contains("lie"), "{forwarded}");
@@ -293,7 +291,8 @@ async fn connections_to_the_application_are_reused_and_replaced() {
         let gateway = Running::start(&mut gateway(&format!("http://127.0.0.1:{port}"), options));
         let client = client().layer(hyper_client());
         for _ in 0..2 {
-            let ((stop, server), mut sources) = (start().await, std::collections::HashSet::new());
+            let (stop, server) = start().await;
+            let mut sources = std::collections::HashSet::new();
             for _ in 0..20 {
                 let response = client
                     .clone()

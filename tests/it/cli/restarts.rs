@@ -63,7 +63,8 @@ async fn posts(sidecar: &Running) -> bool {
 async fn a_post_works_after_a_graceful_restart_and_one_state_is_restored_once() {
     for protocol in PROTOCOLS {
         let site = Site::new(protocol).await;
-        let (mut gateway, file) = (site.start(), site.dir.path("tokens"));
+        let mut gateway = site.start();
+        let file = site.dir.path("tokens");
         let sidecar = Running::start(&mut connect(&gateway.url, protocol));
         assert!(posts(&sidecar).await);
         gateway.stop().await;
@@ -78,11 +79,13 @@ async fn a_post_works_after_a_graceful_restart_and_one_state_is_restored_once() 
         drop(taken);
 
         gateway = site.start();
-        assert!(!fs::exists(&file).unwrap() && posts(&sidecar).await);
+        assert!(!fs::exists(&file).unwrap());
+        assert!(posts(&sidecar).await);
 
         drop(gateway);
         let _after_a_crash = site.start();
-        assert!(!posts(&sidecar).await && posts(&sidecar).await);
+        assert!(!posts(&sidecar).await);
+        assert!(posts(&sidecar).await);
     }
 }
 
@@ -114,7 +117,8 @@ async fn the_file_is_saved_under_the_key_that_was_loaded_last() {
     gateway.stop().await;
     site.dir.save("own", alice().credentials().unwrap());
     let _gateway = site.start();
-    assert!(!posts(&sidecar).await && posts(&sidecar).await);
+    assert!(!posts(&sidecar).await);
+    assert!(posts(&sidecar).await);
 }
 
 #[tokio::test]

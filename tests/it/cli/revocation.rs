@@ -66,10 +66,8 @@ impl Pki {
     }
 
     async fn gateway(&self, options: &str) -> Gateway<'_> {
-        let (mut command, log) = (
-            self.gateway_command(options).await,
-            fs::File::create(self.0.path("log")).unwrap(),
-        );
+        let mut command = self.gateway_command(options).await;
+        let log = fs::File::create(self.0.path("log")).unwrap();
         let mut process = Process::spawn(command.stdout(Stdio::piped()).stderr(log));
         let mut lines = BufReader::new(process.0.stdout.take().unwrap()).lines();
         // It may first fetch from a server of this test.
@@ -163,7 +161,8 @@ async fn revoke_writes_extends_and_renews_a_crl() {
 #[tokio::test]
 async fn revoke_refuses_what_is_not_its_own_and_loses_nothing() {
     let pki = Pki::new("ecdsa").await;
-    let (root, namesake) = (pki.credentials("root"), authority("root"));
+    let root = pki.credentials("root");
+    let namesake = authority("root");
     pki.0
         .save("stranger", &issue(&authority("other"), "stranger", as_is));
     pki.0.save("forged", &issue(&namesake, "forged", as_is));
@@ -287,7 +286,8 @@ async fn openssls_version_1_crl_is_read_and_extended() {
     let gateway = pki
         .gateway("--ca root.crt --crl root.crl --require-crls")
         .await;
-    assert!(!gateway.admits("bob").await && gateway.admits("carol").await);
+    assert!(!gateway.admits("bob").await);
+    assert!(gateway.admits("carol").await);
 
     pki.shell(&format!(
         "{ca} -revoke carol.crt -crl_hold holdInstructionReject; {ca} -gencrl -out root.crl"
@@ -298,12 +298,11 @@ async fn openssls_version_1_crl_is_read_and_extended() {
         "Certificate Hold",
     );
     gateway.reload("reloaded").await;
-    assert!(!gateway.admits("bob").await && !gateway.admits("carol").await);
+    assert!(!gateway.admits("bob").await);
+    assert!(!gateway.admits("carol").await);
     run(&mut pki.httpsec("revoke carol.crt --issued-by root")).await;
-    assert!(
-        pki.crl().entry_count() == 2
-            && !pki.shell("openssl crl -in root.crl -text").contains("Hold")
-    );
+    assert_eq!(pki.crl().entry_count(), 2);
+    assert!(!pki.shell("openssl crl -in root.crl -text").contains("Hold"));
 
     pki.shell(&format!("{ca} -gencrl -md sha1 -out root.crl"));
     gateway.reload("it is signed with SHA-1").await;
@@ -351,7 +350,8 @@ async fn openssls_trust_settings_are_honoured() {
 async fn a_damaged_crl_does_not_hold_up_a_revocation_on_reload() {
     for options in ["--ca root.crt --crl more", "--ca more"] {
         let pki = Pki::new("ecdsa").await;
-        let (root, other) = (pki.credentials("root"), authority("other"));
+        let root = pki.credentials("root");
+        let other = authority("other");
         pki.0.save(
             "dave",
             certified(&other, &impostor("dave"), as_is)
@@ -365,7 +365,8 @@ async fn a_damaged_crl_does_not_hold_up_a_revocation_on_reload() {
             crl(&other, 1, &[pki.credentials("dave").certificate()]).to_pem(),
         );
         let gateway = pki.gateway(&format!("{options} --ca other.crt")).await;
-        assert!(gateway.admits("bob").await && !gateway.admits("dave").await);
+        assert!(gateway.admits("bob").await);
+        assert!(!gateway.admits("dave").await);
 
         pki.0.write("more/a.crl", "-----BEGIN X509 CRL-----\nMIIB");
         pki.0.write(
@@ -376,11 +377,9 @@ async fn a_damaged_crl_does_not_hold_up_a_revocation_on_reload() {
             .reload("a.crl: the X509 CRL block has no END line")
             .await;
         assert_has(gateway.1.log(), "not reloaded");
-        assert!(
-            !gateway.admits("bob").await
-                && !gateway.admits("dave").await
-                && gateway.admits("carol").await
-        );
+        assert!(!gateway.admits("bob").await);
+        assert!(!gateway.admits("dave").await);
+        assert!(gateway.admits("carol").await);
         assert_has(
             failure(&mut pki.gateway_command(options).await).await,
             "cut short",
@@ -405,7 +404,8 @@ async fn a_crl_url_is_fetched_at_the_start_and_never_goes_back() {
     }
 
     run(&mut pki.httpsec("revoke --issued-by root")).await;
-    let (old, gateway) = (pki.crl(), pki.gateway(&options).await);
+    let old = pki.crl();
+    let gateway = pki.gateway(&options).await;
     assert!(gateway.admits("bob").await);
     run(&mut pki.httpsec("revoke bob.crt --issued-by root")).await;
     gateway.reload("fetched a new CRL").await;
@@ -415,7 +415,8 @@ async fn a_crl_url_is_fetched_at_the_start_and_never_goes_back() {
 
     pki.0.write("root.crl", old.as_der());
     gateway.reload("not newer than the one that is held").await;
-    assert!(!gateway.admits("bob").await && gateway.admits("carol").await);
+    assert!(!gateway.admits("bob").await);
+    assert!(gateway.admits("carol").await);
     let scoped = crl_with(&pki.credentials("root"), 9, |params| {
         let distribution_point = rcgen::CrlDistributionPoint {
             uris: vec!["http://ca.invalid/".into()],
@@ -429,7 +430,8 @@ async fn a_crl_url_is_fetched_at_the_start_and_never_goes_back() {
     gateway.reload("is not in the reply").await;
     fs::remove_file(pki.0.path("root.crl")).unwrap();
     gateway.reload("answered 404").await;
-    assert!(!gateway.admits("bob").await && gateway.admits("carol").await);
+    assert!(!gateway.admits("bob").await);
+    assert!(gateway.admits("carol").await);
 }
 
 #[tokio::test]
@@ -449,7 +451,8 @@ async fn required_crls_and_warnings() {
         pki.log(),
         "CN=bob.example.com is revoked, but --trust pins it",
     );
-    assert!(!pki.log().contains("carol") && gateway.admits("bob").await);
+    assert!(!pki.log().contains("carol"));
+    assert!(gateway.admits("bob").await);
     gateway.reload("is revoked, but").await;
 
     let lapsed = crl_with(&pki.credentials("root"), 1, |params| {
@@ -492,11 +495,9 @@ async fn a_damaged_trust_file_does_not_hold_up_a_revocation_on_reload() {
     run(&mut pki.httpsec("revoke bob.crt --issued-by root")).await;
     for _ in 0..2 {
         gateway.reload("not reloaded").await;
-        assert!(
-            !gateway.admits("bob").await
-                && gateway.admits("carol").await
-                && gateway.admits("dave").await
-        );
+        assert!(!gateway.admits("bob").await);
+        assert!(gateway.admits("carol").await);
+        assert!(gateway.admits("dave").await);
     }
     assert_has(pki.log(), "pins.crt: the CERTIFICATE block has no END line");
 }

@@ -40,13 +40,12 @@ async fn the_application_gets_the_query_and_authorization_and_gives_its_own_401(
         "Bearer t",
     );
     let seen = text(send(request).await).await;
-    assert!(
-        seen.starts_with("/a?b=c\n") && seen.contains("\nauthorization: Bearer t\n"),
-        "{seen}"
-    );
+    assert!(seen.starts_with("/a?b=c\n"), "{seen}");
+    assert!(seen.contains("\nauthorization: Bearer t\n"), "{seen}");
 
     let response = send(get(format!("{}/locked", sidecar.url))).await;
-    assert!(response.status() == 401 && response.headers()["www-authenticate"] == "Bearer");
+    assert_eq!(response.status(), 401);
+    assert_eq!(response.headers()["www-authenticate"], "Bearer");
 
     let request = http::Request::get(&sidecar.url)
         .header("transfer-encoding", "chunked")
@@ -171,11 +170,10 @@ fn with_key(
 
 #[tokio::test]
 async fn a_key_that_is_not_rsa_implies_sealed() {
-    let (dir, application) = (Scratch::new(), serve(mirror()).await);
-    let (alices, bobs) = (
-        dir.save("alice", &elliptic(ALICE)),
-        dir.save("bob", &elliptic(BOB)),
-    );
+    let dir = Scratch::new();
+    let application = serve(mirror()).await;
+    let alices = dir.save("alice", &elliptic(ALICE));
+    let bobs = dir.save("bob", &elliptic(BOB));
     let gateway = Running::start(&mut with_key("gateway", &application, &alices, &bobs.1));
     let sidecar = Running::start(&mut with_key("connect", &gateway.url, &bobs, &alices.1));
     assert_has(
@@ -208,7 +206,8 @@ async fn a_key_that_is_not_rsa_implies_sealed() {
 async fn a_reload_replaces_the_key_and_never_the_protocol() {
     let application = serve(mirror()).await;
     for (protocol, is_sealed) in PROTOCOLS.into_iter().zip([false, true]) {
-        let (dir, renewed) = (Scratch::new(), [elliptic(ALICE), elliptic(BOB)]);
+        let dir = Scratch::new();
+        let renewed = [elliptic(ALICE), elliptic(BOB)];
         let alices = dir.save("alice", alice().credentials().unwrap());
         let bobs = dir.save("bob", bob().credentials().unwrap());
         for (at, credentials) in renewed
@@ -262,7 +261,8 @@ async fn a_reload_replaces_the_key_and_never_the_protocol() {
 
 #[tokio::test]
 async fn an_idempotency_key_allows_a_resend_only_by_opt_in_and_when_sealed() {
-    let (application, address) = (serve(echo()).await, format!("127.0.0.1:{}", free_port()));
+    let application = serve(echo()).await;
+    let address = format!("127.0.0.1:{}", free_port());
     let start = || {
         let command = httpsec(&[
             "gateway",

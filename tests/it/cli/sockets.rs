@@ -87,7 +87,8 @@ async fn every_hop_can_be_a_unix_socket_and_h2c() {
 #[tokio::test]
 async fn a_path_that_is_in_use_is_left_alone() {
     let dir = Scratch::new();
-    let (file, socket) = (dir.write("notes", "mine"), dir.path("socket"));
+    let file = dir.write("notes", "mine");
+    let socket = dir.path("socket");
     let _listener = UnixListener::bind(&socket).unwrap();
     let upstream = format!("unix:{}", dir.path("none"));
     assert_has(
@@ -98,7 +99,8 @@ async fn a_path_that_is_in_use_is_left_alone() {
         failure(&mut on_socket("gateway", &socket, &upstream, &[])).await,
         "another process is listening",
     );
-    assert!(fs::read(&file).unwrap() == b"mine" && fs::exists(&socket).unwrap());
+    assert_eq!(fs::read(&file).unwrap(), b"mine");
+    assert!(fs::exists(&socket).unwrap());
 
     assert_has(
         failure(&mut on_socket(

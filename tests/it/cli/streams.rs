@@ -49,7 +49,8 @@ async fn each_line_comes_back_while_both_bodies_are_open() {
         // Silence between records is no stall.
         tokio::time::sleep(Duration::from_millis(400)).await;
     }
-    assert!(fetch.0.wait().unwrap().success() && lines.next().is_none());
+    assert!(fetch.0.wait().unwrap().success());
+    assert!(lines.next().is_none());
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -96,10 +97,8 @@ async fn a_stream_that_is_cut_fails_and_leaves_no_file() {
             stream::once(tokio::time::sleep(Duration::from_millis(200))).map(|()| Err("it broke"));
         axum::body::Body::from_stream(stream::iter([Ok(Bytes::from("start"))]).chain(end))
     };
-    let (url, dir) = (
-        serve(Router::new().fallback(answer).layer(sealed_server())).await,
-        Scratch::new(),
-    );
+    let url = serve(Router::new().fallback(answer).layer(sealed_server())).await;
+    let dir = Scratch::new();
     let target = dir.write("target", "as it was");
     for options in [&["-o", "target"][..], &["-o", "new"], &["-O"]] {
         let error =
@@ -110,7 +109,8 @@ async fn a_stream_that_is_cut_fails_and_leaves_no_file() {
     assert_eq!(fs::read_dir(dir.root()).unwrap().count(), 1);
 
     let mut fetch = piped(fetch_sealed(&url, &[]).stderr(Stdio::null()));
-    let (mut stdout, mut written) = (fetch.0.stdout.take().unwrap(), String::new());
+    let mut stdout = fetch.0.stdout.take().unwrap();
+    let mut written = String::new();
     let written =
         tokio::task::spawn_blocking(move || stdout.read_to_string(&mut written).map(|_| written));
     assert_eq!(
@@ -125,17 +125,16 @@ async fn a_stream_that_is_cut_fails_and_leaves_no_file() {
 #[tokio::test]
 async fn a_size_limit_that_is_given_holds_for_streams_too() {
     let answer = async || http::Response::new(chunked(&noise(9000), 1000));
-    let (url, dir) = (
-        serve(Router::new().fallback(answer).layer(sealed_server())).await,
-        Scratch::new(),
-    );
+    let url = serve(Router::new().fallback(answer).layer(sealed_server())).await;
+    let dir = Scratch::new();
     let mut limited = fetch_sealed(&url, &["--max-body-size", "8K", "-o", &dir.path("a")]);
     assert_has(failure(&mut limited).await, "limit of 8192");
 }
 
 #[tokio::test]
 async fn a_file_of_any_size_is_sent_with_its_length() {
-    let (dir, seen) = (Scratch::new(), Counter::default());
+    let dir = Scratch::new();
+    let seen = Counter::default();
     fs::File::create(dir.path("sparse"))
         .unwrap()
         .set_len(5 << 30)

@@ -11,7 +11,8 @@ use super::*;
 async fn a_reload_that_blocks_on_a_file_holds_up_no_open_connection() {
     for workers in ["1", "2"] {
         let dir = Scratch::new();
-        let (trust, application) = (dir.path("bob.crt"), serve(echo()).await);
+        let trust = dir.path("bob.crt");
+        let application = serve(echo()).await;
         fs::copy(vector("bob.crt"), &trust).unwrap();
         let mut command = httpsec(&[
             "gateway",
