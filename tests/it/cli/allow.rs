@@ -64,14 +64,7 @@ async fn it_is_an_error_where_it_would_mean_nothing() {
             "--allow",
             BOB,
         ]);
-        command
-            .args([
-                "--key",
-                &vector("alice.key"),
-                "--cert",
-                &vector("alice.crt"),
-            ])
-            .args(options);
+        command.args(key_options("alice")).args(options);
         assert_has(failure(&mut command).await, cause);
     }
 }

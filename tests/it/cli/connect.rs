@@ -39,7 +39,7 @@ async fn calls_share_a_token_and_learn_who_answered() {
             [ALICE]
         );
 
-        let admin = sidecar.line().replace("admin on ", "");
+        let admin = sidecar.admin_url();
         let metrics = text(send(get(format!("{admin}/metrics"))).await).await;
         assert_has(&metrics, "httpsec_handshakes_total 1\n");
         assert_has(&metrics, "httpsec_requests_total{status=\"200\"} 4\n");
@@ -52,7 +52,7 @@ async fn calls_share_a_token_and_learn_who_answered() {
 async fn it_refuses_what_a_web_page_could_send() {
     let runs = Counter::default();
     let (sidecar, _gateway) = pair(&serve(counting_echo(&runs)).await, &[], &[]);
-    let address = &sidecar.url[7..];
+    let address = sidecar.address();
     let port = sidecar.url.rsplit(':').next().unwrap();
     for (name, value, status) in [
         ("origin", "null", 403),
@@ -218,7 +218,7 @@ async fn http_1_0_is_refused_before_anything_is_sent() {
     let runs = Counter::default();
     let (sidecar, _gateway) = pair(&serve(counting_echo(&runs)).await, &["--sealed"], &[]);
     let response =
-        String::from_utf8(raw(&sidecar.url[7..], "GET / HTTP/1.0\r\n\r\n").await).unwrap();
+        String::from_utf8(raw(sidecar.address(), "GET / HTTP/1.0\r\n\r\n").await).unwrap();
     assert!(response.starts_with("HTTP/1.0 505"), "{response}");
     assert!(response.contains("use HTTP/1.1"), "{response}");
     assert_eq!(runs.get(), 0);

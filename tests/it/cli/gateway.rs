@@ -95,29 +95,21 @@ async fn sigterm_drains() {
         &serve(Router::new().fallback(handler)).await,
         &[],
     ));
-    let _silent = tokio::net::TcpStream::connect(&gateway.url[7..])
+    let _silent = tokio::net::TcpStream::connect(gateway.address())
         .await
         .unwrap();
     let call = tokio::spawn(client().layer(hyper_client()).oneshot(get(&gateway.url)));
     promptly(entered.notified()).await;
     gateway.process.signal("TERM");
     eventually(async || {
-        tokio::net::TcpStream::connect(&gateway.url[7..])
+        tokio::net::TcpStream::connect(gateway.address())
             .await
             .is_err()
     })
     .await;
     release.notify_one();
     assert_eq!(text(call.await.unwrap().unwrap()).await, "finished");
-    eventually(async || {
-        gateway
-            .process
-            .0
-            .try_wait()
-            .unwrap()
-            .is_some_and(|status| status.success())
-    })
-    .await;
+    assert_eq!(gateway.exit_code().await, Some(0));
 }
 
 #[tokio::test]
@@ -133,12 +125,7 @@ async fn sighup_reloads_the_trust() {
         "--trust",
         &dir.path(""),
     ]);
-    let gateway = Running::start(command.args([
-        "--key",
-        &vector("alice.key"),
-        "--cert",
-        &vector("alice.crt"),
-    ]));
+    let gateway = Running::start(command.args(key_options("alice")));
     let bobs = client();
     let carols = HttpsecClientLayer::new(carol(), trusting(&alice()));
     let gets_in = async |layer: &HttpsecClientLayer| {
@@ -195,21 +182,9 @@ async fn streams_and_websockets_pass_when_allowed() {
 
 #[tokio::test]
 async fn it_does_not_start_without_trust() {
-    let mut command = httpsec(&[
-        "gateway",
-        "--listen",
-        "127.0.0.1:0",
-        "--upstream",
-        "http://127.0.0.1:1",
-    ]);
+    let mut command = on_a_free_port("gateway", "http://127.0.0.1:1");
     assert_has(
-        failure(command.args([
-            "--key",
-            &vector("alice.key"),
-            "--cert",
-            &vector("alice.crt"),
-        ]))
-        .await,
+        failure(command.args(key_options("alice"))).await,
         "nobody is trusted",
     );
 }
@@ -286,15 +261,7 @@ async fn draining_has_a_limit() {
     tokio::spawn(client().layer(hyper_client()).oneshot(get(&gateway.url)));
     eventually(async || entered.get() == 1).await;
     gateway.process.signal("TERM");
-    eventually(async || {
-        gateway
-            .process
-            .0
-            .try_wait()
-            .unwrap()
-            .is_some_and(|status| status.code() == Some(1))
-    })
-    .await;
+    assert_eq!(gateway.exit_code().await, Some(1));
 }
 
 #[tokio::test]
@@ -304,7 +271,7 @@ async fn a_silent_connection_is_closed() {
 
     let gateway = Running::start(&mut gateway(&serve(echo()).await, &[]));
     let ends = ["", "GET / HT", "GET / HTTP/1.1\r\nHost: a\r\n\r\n"].map(async |start| {
-        let mut stream = tokio::net::TcpStream::connect(&gateway.url[7..])
+        let mut stream = tokio::net::TcpStream::connect(gateway.address())
             .await
             .unwrap();
         stream.write_all(start.as_bytes()).await.unwrap();

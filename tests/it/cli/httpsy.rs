@@ -99,14 +99,14 @@ async fn sighup_renews_the_leaf_and_the_map() {
             "fetch",
             &format!("httpsy://+{id}/"),
             "--redirectory",
-            &directory.url[7..],
+            directory.address(),
         ])
     };
     assert_has(failure(&mut fetch()).await, "404");
 
     dir.write(
         "map",
-        format!("{id} 127.0.0.1:{},{}\n", free_port(), &gateway.url[7..]),
+        format!("{id} 127.0.0.1:{},{}\n", free_port(), gateway.address()),
     );
     directory.process.signal("HUP");
     eventually(async || failure(&mut fetch()).await.contains("expired")).await;

@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, BufReader, Lines};
 use std::process::{ChildStdout, Command, Stdio};
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use tower_httpsec::httpsec::Body;
 
@@ -40,6 +41,7 @@ mod streams;
 #[cfg(unix)]
 mod workers;
 
+/// The command under test, with no input and none of the environment's settings.
 fn httpsec(arguments: &[&str]) -> Command {
     let mut command = without_proxy(Command::new(env!("CARGO_BIN_EXE_httpsec")));
     command
@@ -58,69 +60,74 @@ fn without_proxy(mut command: Command) -> Command {
     command
 }
 
+/// The options that give a command the key and the certificate of `own`, such as `alice`.
+fn key_options(own: &str) -> [String; 4] {
+    [
+        "--key".into(),
+        vector(&format!("{own}.key")),
+        "--cert".into(),
+        vector(&format!("{own}.crt")),
+    ]
+}
+
 /// Gives `command` the key of `own`, and trust in `other`.
 fn between(mut command: Command, own: &str, other: &str) -> Command {
-    let [key, certificate, trust] = [
-        format!("{own}.key"),
-        format!("{own}.crt"),
-        format!("{other}.crt"),
-    ]
-    .map(|name| vector(&name));
-    command.args(["--key", &key, "--cert", &certificate, "--trust", &trust]);
+    command.args(key_options(own));
+    command.args(["--trust", &vector(&format!("{other}.crt"))]);
     command
 }
 
+/// `gateway` or `connect` on a free port of the loopback address, with no key and no trust yet.
+fn on_a_free_port(subcommand: &str, upstream: &str) -> Command {
+    httpsec(&[
+        subcommand,
+        "--listen",
+        "127.0.0.1:0",
+        "--upstream",
+        upstream,
+    ])
+}
+
+/// `fetch` as Bob, who trusts Alice.
 fn fetch(url: &str, options: &[&str]) -> Command {
-    between(
-        httpsec(&[&["fetch", url], options].concat()),
-        "bob",
-        "alice",
-    )
+    let mut command = httpsec(&["fetch", url]);
+    command.args(options);
+    between(command, "bob", "alice")
 }
 
+/// `gateway` as Alice, who trusts Bob.
 fn gateway(upstream: &str, options: &[&str]) -> Command {
-    between(
-        httpsec(
-            &[
-                &["gateway", "--listen", "127.0.0.1:0", "--upstream", upstream],
-                options,
-            ]
-            .concat(),
-        ),
-        "alice",
-        "bob",
-    )
+    let mut command = on_a_free_port("gateway", upstream);
+    command.args(options);
+    between(command, "alice", "bob")
 }
 
+/// `connect` as Bob, who trusts Alice.
 fn connect(upstream: &str, options: &[&str]) -> Command {
-    between(
-        httpsec(
-            &[
-                &["connect", "--listen", "127.0.0.1:0", "--upstream", upstream],
-                options,
-            ]
-            .concat(),
-        ),
-        "bob",
-        "alice",
-    )
+    let mut command = on_a_free_port("connect", upstream);
+    command.args(options);
+    between(command, "bob", "alice")
 }
 
-/// The options that choose each protocol.
+/// The options that choose each protocol: HTTPsec/1.0, and then sealed.
 const PROTOCOLS: [&[&str]; 2] = [&[], &["--sealed"]];
 
-/// A gateway in front of `application`, and a `connect` in front of that.
+/// Starts a gateway in front of `application`, and a `connect` in front of that. It returns the
+/// `connect` first.
 fn pair(application: &str, protocol: &[&str], gateway_options: &[&str]) -> (Running, Running) {
     let gateway = Running::start(gateway(application, protocol).args(gateway_options));
-    (
-        Running::start(&mut connect(&gateway.url, protocol)),
-        gateway,
-    )
+    let sidecar = Running::start(&mut connect(&gateway.url, protocol));
+    (sidecar, gateway)
 }
 
-/// With no layer.
+/// Sends a request as a plain HTTP client does, with no HTTPsec layer.
 async fn send(request: http::Request<Body>) -> http::Response<hyper::body::Incoming> {
     promptly(hyper_client().request(request)).await.unwrap()
+}
+
+/// A time as the metrics give it.
+fn unix_seconds(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).unwrap().as_secs()
 }
 
 /// Answers with the request's target, then a line for each header, then its body.
@@ -149,8 +156,10 @@ fn on_a_terminal(command: &Command) -> Command {
     script
 }
 
-/// The standard error of a command that must fail, and write nothing else.
+/// Runs a command that must fail and write nothing to standard output, and returns its standard
+/// error. The status is 1 for an error, 2 for a mistake in the options, or 22 under `fetch --fail`.
 async fn failure(command: &mut Command) -> String {
+    // It waits on another thread, since the command may call a server that runs on this one.
     let mut command = std::mem::replace(command, Command::new(""));
     let output = tokio::task::spawn_blocking(move || command.output().unwrap())
         .await
@@ -163,38 +172,57 @@ async fn failure(command: &mut Command) -> String {
     String::from_utf8(output.stderr).unwrap()
 }
 
-/// A server subcommand.
+/// A server subcommand that is listening. It is killed when this is dropped.
 struct Running {
     process: Process,
+    /// What its start-up line names: `http://ADDRESS` or `unix:PATH`.
     url: String,
+    /// The rest of its standard output.
     lines: Lines<BufReader<ChildStdout>>,
 }
 
 impl Running {
+    /// Starts the command, and waits for its start-up line.
     fn start(command: &mut Command) -> Self {
         let mut process = Process::spawn(command.stdout(Stdio::piped()).stderr(Stdio::null()));
-        let lines = BufReader::new(process.0.stdout.take().unwrap()).lines();
-        let mut running = Self {
+        let mut lines = BufReader::new(process.0.stdout.take().unwrap()).lines();
+        let first_line = lines.next().expect("it exited").unwrap();
+        let url = first_line.strip_prefix("listening on ").unwrap().to_owned();
+        Self {
             process,
-            url: String::new(),
+            url,
             lines,
-        };
-        running.url = running
-            .line()
-            .strip_prefix("listening on ")
-            .unwrap()
-            .to_owned();
-        running
+        }
+    }
+
+    /// The `HOST:PORT` that it listens on.
+    fn address(&self) -> &str {
+        address_of(&self.url)
+    }
+
+    /// Reads the admin port's URL, which is the second line under `--admin`.
+    fn admin_url(&mut self) -> String {
+        self.line().strip_prefix("admin on ").unwrap().to_owned()
+    }
+
+    /// Reads the next line of its standard output.
+    fn line(&mut self) -> String {
+        self.lines.next().expect("it exited").unwrap()
     }
 
     /// Sends SIGTERM, and waits for a clean exit.
     async fn stop(&mut self) {
         self.process.signal("TERM");
-        eventually(async || self.process.0.try_wait().unwrap().is_some()).await;
-        assert!(self.process.0.wait().unwrap().success());
+        assert_eq!(self.exit_code().await, Some(0));
     }
 
-    fn line(&mut self) -> String {
-        self.lines.next().expect("it exited").unwrap()
+    /// Waits for it to exit. There is no code if a signal ended it.
+    async fn exit_code(&mut self) -> Option<i32> {
+        eventually(async || self.process.0.try_wait().unwrap().is_some()).await;
+        self.process.0.wait().unwrap().code()
     }
+}
+
+fn address_of(url: &str) -> &str {
+    url.strip_prefix("http://").unwrap()
 }

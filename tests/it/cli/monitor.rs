@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::sync::Arc;
-use std::time::UNIX_EPOCH;
 
 use axum::Router;
 use http::StatusCode;
@@ -18,7 +17,7 @@ struct Admin(String);
 
 impl Admin {
     fn of(server: &mut Running) -> Self {
-        Self(server.line().strip_prefix("admin on ").unwrap().to_owned())
+        Self(server.admin_url())
     }
 
     async fn health(&self) -> (u16, String) {
@@ -53,12 +52,7 @@ async fn metrics_count_real_statuses_and_hold_no_strangers_text() {
         )
         .await;
         let metrics = admin.metrics().await;
-        let expiry = alice()
-            .certificate()
-            .not_after()
-            .duration_since(UNIX_EPOCH)
-            .unwrap()
-            .as_secs();
+        let expiry = unix_seconds(alice().certificate().not_after());
         for line in [
             "httpsec_requests_total{status=\"418\"} 2",
             "httpsec_refusals_total{kind=\"unprotected\"} 1",
@@ -97,12 +91,7 @@ async fn promtool_accepts_the_metrics() {
         send(get(&sidecar.url)).await;
         send(get(&gateway.url)).await;
     }
-    let expiry = list
-        .next_update()
-        .unwrap()
-        .duration_since(UNIX_EPOCH)
-        .unwrap()
-        .as_secs();
+    let expiry = unix_seconds(list.next_update().unwrap());
     assert_has(
         admins[0].metrics().await,
         &format!(" CA\",number=\"7\"}} {expiry}\n"),
@@ -134,13 +123,7 @@ async fn health_fails_while_the_token_store_is_down() {
 async fn metrics_follow_a_reload() {
     let dir = Scratch::new();
     let (key, certificate) = dir.save("own", alice().credentials().unwrap());
-    let mut command = httpsec(&[
-        "gateway",
-        "--listen",
-        "127.0.0.1:0",
-        "--upstream",
-        &serve(echo()).await,
-    ]);
+    let mut command = on_a_free_port("gateway", &serve(echo()).await);
     command
         .args([
             "--key",
@@ -173,12 +156,7 @@ async fn metrics_follow_a_reload() {
             .contains("httpsec_last_reload_successful 1\n")
     })
     .await;
-    let expiry = carol()
-        .certificate()
-        .not_after()
-        .duration_since(UNIX_EPOCH)
-        .unwrap()
-        .as_secs();
+    let expiry = unix_seconds(carol().certificate().not_after());
     assert_has(
         admin.metrics().await,
         &format!("httpsec_certificate_expiry_timestamp_seconds {expiry}\n"),

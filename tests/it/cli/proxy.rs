@@ -28,14 +28,7 @@ fn httpsy_gateway(upstream: &str, options: &[&str]) -> (Running, http::Uri) {
         upstream,
         "--httpsy",
     ]);
-    command
-        .args([
-            "--key",
-            &vector("alice.key"),
-            "--cert",
-            &vector("alice.crt"),
-        ])
-        .args(options);
+    command.args(key_options("alice")).args(options);
     let mut gateway = Running::start(&mut command);
     let url = gateway.line().parse::<HttpsyUrl>().unwrap().into();
     (gateway, url)
@@ -194,10 +187,13 @@ async fn forwarding_headers_are_opt_in_and_cannot_be_forged() {
             let request = forged.into_iter().fold(get(&sidecar.url), |request, name| {
                 with_header(request, name, "lie")
             });
-            (text(send(request).await).await, gateway.url[7..].to_owned())
+            (
+                text(send(request).await).await,
+                gateway.address().to_owned(),
+            )
         };
         let (plain, _) = seen(&[]).await;
-        assert_has(&plain, &format!("\nhost: {}\n", &application[7..]));
+        assert_has(&plain, &format!("\nhost: {}\n", address_of(&application)));
         assert_eq!(plain.matches("lie").count(), forged.len());
 
         let (preserved, host) = seen(&["--preserve-host"]).await;
@@ -208,7 +204,7 @@ async fn forwarding_headers_are_opt_in_and_cannot_be_forged() {
         let (forwarded, host) = seen(&["--forwarded-headers"]).await;
         assert!(!forwarded.contains("lie"), "{forwarded}");
         for line in [
-            format!("\nhost: {}\n", &application[7..]),
+            format!("\nhost: {}\n", address_of(&application)),
             format!("\nforwarded: for=127.0.0.1;host=\"{host}\";proto=http\n"),
             format!("\nx-forwarded-host: {host}\n"),
             "\nx-forwarded-for: 127.0.0.1\n".into(),

@@ -24,8 +24,7 @@ impl Pair {
                 &format!("{command}/peer.crt"),
                 std::fs::read(vector(&format!("{other}.crt"))).unwrap(),
             );
-            let mut running =
-                httpsec(&[command, "--listen", "127.0.0.1:0", "--upstream", upstream]);
+            let mut running = on_a_free_port(command, upstream);
             running.args([
                 "--key",
                 &vector(&format!("{own}.key")),

@@ -97,16 +97,12 @@ async fn the_file_is_saved_under_the_key_that_was_loaded_last() {
     assert!(posts(&sidecar).await);
     site.dir.save("own", carol().credentials().unwrap());
     gateway.process.signal("HUP");
-    let metrics = gateway.line().replace("admin on ", "") + "/metrics";
-    let expiry = carol()
-        .certificate()
-        .not_after()
-        .duration_since(std::time::UNIX_EPOCH)
-        .unwrap();
+    let metrics = gateway.admin_url() + "/metrics";
+    let expiry = unix_seconds(carol().certificate().not_after());
     eventually(async || {
         text(send(get(&metrics)).await)
             .await
-            .contains(&format!(" {}\n", expiry.as_secs()))
+            .contains(&format!(" {}\n", expiry))
     })
     .await;
     gateway.stop().await;

@@ -56,12 +56,7 @@ impl Pki {
         let mut command = self.httpsec(&format!(
             "gateway --listen 127.0.0.1:0 --upstream {upstream} {options}"
         ));
-        command.args([
-            "--key",
-            &vector("alice.key"),
-            "--cert",
-            &vector("alice.crt"),
-        ]);
+        command.args(key_options("alice"));
         command
     }
 

@@ -148,13 +148,7 @@ fn with_key(
     (key, certificate): &(String, String),
     trust: &str,
 ) -> Command {
-    let mut command = httpsec(&[
-        subcommand,
-        "--listen",
-        "127.0.0.1:0",
-        "--upstream",
-        upstream,
-    ]);
+    let mut command = on_a_free_port(subcommand, upstream);
     command.args([
         "--key",
         key,
@@ -229,16 +223,12 @@ async fn a_reload_replaces_the_key_and_never_the_protocol() {
             ("alice", &renewed[0], &mut gateway),
             ("bob", &renewed[1], &mut sidecar),
         ] {
-            let metrics = server.line().replace("admin on ", "") + "/metrics";
+            let metrics = server.admin_url() + "/metrics";
             dir.save(name, credentials);
             server.process.signal("HUP");
-            let expiry = credentials
-                .certificate()
-                .not_after()
-                .duration_since(std::time::UNIX_EPOCH)
-                .unwrap();
+            let expiry = unix_seconds(credentials.certificate().not_after());
             let sign = if is_sealed {
-                format!(" {}\n", expiry.as_secs())
+                format!(" {}\n", expiry)
             } else {
                 "reload_successful 0\n".into()
             };
