@@ -38,10 +38,11 @@ async fn the_application_gets_the_peer_and_nobody_can_forge_or_remove_it() {
         ("x-hop", "1"),
         ("content-type", "a/b"),
     ];
-    let request = forged.into_iter().fold(
-        get(format!("{}/x?y", gateway.url)),
-        |request, (name, value)| with_header(request, name, value),
-    );
+    let mut request = get(format!("{}/x?y", gateway.url));
+    for (name, value) in forged {
+        request = with_header(request, name, value);
+    }
+
     let client = client().layer(hyper_client());
     let expected = format!(
         "/app/x?y accept-encoding=\"identity\" content-type=\"a/b\" httpsec-peer-fingerprint=\"{}\" httpsec-peer-id=\"{BOB}\" via=\"1.1 httpsec\"",
@@ -51,22 +52,10 @@ async fn the_application_gets_the_peer_and_nobody_can_forge_or_remove_it() {
         text(client.clone().oneshot(request).await.unwrap()).await,
         expected
     );
-    assert_eq!(
-        client
-            .oneshot(get(format!("{}/%2e%2e/admin", gateway.url)))
-            .await
-            .unwrap()
-            .status(),
-        400
-    );
-    assert_eq!(
-        hyper_client()
-            .request(get(&gateway.url))
-            .await
-            .unwrap()
-            .status(),
-        401
-    );
+
+    let escaping = get(format!("{}/%2e%2e/admin", gateway.url));
+    assert_eq!(client.oneshot(escaping).await.unwrap().status(), 400);
+    assert_eq!(send(get(&gateway.url)).await.status(), 401);
 }
 
 #[tokio::test]
@@ -81,20 +70,23 @@ async fn a_failing_application_is_a_verified_502_or_504() {
     }
 }
 
+/// An application that notifies `entered` when a request comes, and answers "finished" only once
+/// `release` is notified.
+pub(super) fn held_until_released(entered: Arc<Notify>, release: Arc<Notify>) -> Router {
+    Router::new().fallback(async move || {
+        entered.notify_one();
+        release.notified().await;
+        "finished"
+    })
+}
+
 #[tokio::test]
 async fn sigterm_drains() {
     let entered = Arc::new(Notify::new());
     let release = Arc::new(Notify::new());
-    let state = (entered.clone(), release.clone());
-    let handler = async move || {
-        state.0.notify_one();
-        state.1.notified().await;
-        "finished"
-    };
-    let mut gateway = Running::start(&mut gateway(
-        &serve(Router::new().fallback(handler)).await,
-        &[],
-    ));
+    let application = serve(held_until_released(entered.clone(), release.clone())).await;
+    let mut gateway = Running::start(&mut gateway(&application, &[]));
+
     let _silent = tokio::net::TcpStream::connect(gateway.address())
         .await
         .unwrap();
@@ -102,9 +94,8 @@ async fn sigterm_drains() {
     promptly(entered.notified()).await;
     gateway.process.signal("TERM");
     eventually(async || {
-        tokio::net::TcpStream::connect(gateway.address())
-            .await
-            .is_err()
+        let connected = tokio::net::TcpStream::connect(gateway.address()).await;
+        connected.is_err_and(|error| error.kind() == std::io::ErrorKind::ConnectionRefused)
     })
     .await;
     release.notify_one();
@@ -116,24 +107,14 @@ async fn sigterm_drains() {
 async fn sighup_reloads_the_trust() {
     let dir = Scratch::new();
     let bobs_file = dir.write("bob.crt", bob().certificate().to_pem());
-    let mut command = httpsec(&[
-        "gateway",
-        "--listen",
-        "127.0.0.1:0",
-        "--upstream",
-        &serve(echo()).await,
-        "--trust",
-        &dir.path(""),
-    ]);
+    let mut command = on_a_free_port("gateway", &serve(echo()).await);
+    command.args(["--trust", &dir.path("")]);
     let gateway = Running::start(command.args(key_options("alice")));
     let bobs = client();
     let carols = HttpsecClientLayer::new(carol(), trusting(&alice()));
     let gets_in = async |layer: &HttpsecClientLayer| {
-        layer
-            .layer(hyper_client())
-            .oneshot(post(&gateway.url, ""))
-            .await
-            .is_ok()
+        let client = layer.layer(hyper_client());
+        was_admitted(client.oneshot(post(&gateway.url, "")).await)
     };
     assert!(gets_in(&bobs).await);
     assert!(!gets_in(&carols).await);
@@ -147,14 +128,7 @@ async fn sighup_reloads_the_trust() {
     fs::remove_file(carols_file).unwrap();
     gateway.process.signal("HUP");
     eventually(async || !gets_in(&carols).await).await;
-    assert_eq!(
-        hyper_client()
-            .request(get(&gateway.url))
-            .await
-            .unwrap()
-            .status(),
-        401
-    );
+    assert_eq!(send(get(&gateway.url)).await.status(), 401);
 
     dir.write("bob.crt", bob().certificate().to_pem());
     gateway.process.signal("HUP");
@@ -232,17 +206,9 @@ async fn a_post_still_works_after_a_restart_on_redis() {
             &redis.url(),
         ]);
         let gateway = Running::start(&mut between(command, "alice", "bob"));
-        assert_eq!(
-            text(
-                layer
-                    .layer(hyper_client())
-                    .oneshot(post(&gateway.url, "x"))
-                    .await
-                    .unwrap()
-            )
-            .await,
-            "x"
-        );
+        let client = layer.layer(hyper_client());
+        let response = client.oneshot(post(&gateway.url, "x")).await.unwrap();
+        assert_eq!(text(response).await, "x");
     }
 }
 
@@ -278,9 +244,7 @@ async fn a_silent_connection_is_closed() {
         let _ = stream.read_to_end(&mut Vec::new()).await;
     });
     let patience = std::time::Duration::from_secs(300);
-    assert!(
-        tokio::time::timeout(patience, futures_util::future::join_all(ends))
-            .await
-            .is_ok()
-    );
+    tokio::time::timeout(patience, futures_util::future::join_all(ends))
+        .await
+        .expect("a connection stayed open");
 }

@@ -18,7 +18,8 @@ use super::*;
 
 const OPTIONS: &[&str] = &["--sealed", "--upstream-h2c"];
 
-/// An application whose part the test plays.
+/// An HTTP/2 server that hands each stream to the test, which then plays the application. After a
+/// request for `/last`, it shuts its connection down gracefully.
 struct Application {
     url: String,
     streams: mpsc::UnboundedReceiver<(Request<RecvStream>, SendResponse<Bytes>)>,
@@ -30,13 +31,11 @@ impl Application {
         let (accepted, streams) = mpsc::unbounded_channel();
         tokio::spawn(async move {
             loop {
-                let mut connection = builder
-                    .handshake(listener.accept().await.unwrap().0)
-                    .await
-                    .unwrap();
-                while let Some(Ok(stream)) = connection.accept().await {
-                    let is_last = stream.0.uri().path() == "/last";
-                    accepted.send(stream).unwrap();
+                let (socket, _) = listener.accept().await.unwrap();
+                let mut connection = builder.handshake(socket).await.unwrap();
+                while let Some(Ok((request, respond))) = connection.accept().await {
+                    let is_last = request.uri().path() == "/last";
+                    accepted.send((request, respond)).unwrap();
                     if is_last {
                         connection.graceful_shutdown();
                     }
@@ -83,8 +82,8 @@ async fn an_upload_that_is_cut_never_ends_in_cancel() {
     let mut application = Application::start(small_window).await;
     let gateway = Running::start(&mut gateway(&application.url, OPTIONS));
     let client = requester().layer(h2c_client());
-    // The first waits for its sender. The second is stuck at the application's window, and the
-    // third is too, though the gateway has read all of it.
+    // The first upload waits for its sender. The second is stuck at the application's window, and
+    // the third is too, though the gateway has read all of it.
     let uploads: [fn() -> Body; 3] = [
         || stalling("one"),
         || stalling(noise(200_000)),
@@ -99,7 +98,8 @@ async fn an_upload_that_is_cut_never_ends_in_cancel() {
         let (request, mut respond) = application.accept().await;
         let mut body = request.into_body();
         promptly(body.data()).await.unwrap().unwrap();
-        // hyper cuts a call that is dropped with CANCEL.
+        // The caller leaves, and its hyper resets the stream with CANCEL. Every other time that the
+        // third upload is sent, it leaves only after the response has started.
         let _response = if round % 2 == 0 && round % 3 == 2 {
             let response = respond.send_response(Response::new(()), false).unwrap();
             drop(call.await.unwrap().unwrap());
@@ -199,20 +199,23 @@ async fn trailers_arrive_whole_or_the_call_fails() {
         response.send_data("answer".into(), false).unwrap();
         let body = call.await.unwrap().unwrap().into_body();
         response.send_trailers(trailers.clone()).unwrap();
-        let received = promptly(body.collect()).await.ok();
-        assert!(
-            received.map(|body| body.trailers() == Some(&trailers)) == fits.then_some(true),
-            "{len}"
-        );
+        let received = promptly(body.collect()).await;
+        if fits {
+            assert!(received.unwrap().trailers() == Some(&trailers), "{len}");
+        } else {
+            fails(received, "stream error received");
+        }
 
         let (feed, upload) = Feed::new();
         let _call = tokio::spawn(client.request(post(&sidecar.url, upload)));
         let (request, _respond) = application.accept().await;
         feed.trailers("detail-bin", &"A".repeat(len.min(60_000)));
-        let received = promptly(request.into_body().trailers()).await.ok();
-        assert!(
-            received.map(|trailers| trailers.unwrap()["detail-bin"].len()) == fits.then_some(len),
-            "{len}"
-        );
+        let received = promptly(request.into_body().trailers()).await;
+        if fits {
+            assert_eq!(received.unwrap().unwrap()["detail-bin"].len(), len);
+        } else {
+            let reason = received.unwrap_err().reason();
+            assert_eq!(reason, Some(Reason::INTERNAL_ERROR), "{len}");
+        }
     }
 }

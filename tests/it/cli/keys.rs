@@ -5,6 +5,11 @@ use std::os::unix::fs::PermissionsExt;
 
 use super::*;
 
+/// The text of a file in `fixtures/keys/`.
+fn sample(name: &str) -> String {
+    fs::read_to_string(fixture(&format!("keys/{name}"))).unwrap()
+}
+
 #[tokio::test]
 async fn keygen_writes_a_private_key_and_never_overwrites() {
     let dir = Scratch::new();
@@ -31,7 +36,10 @@ async fn keygen_writes_a_private_key_and_never_overwrites() {
     );
     assert_eq!(fs::read(&key).unwrap(), before);
     dir.write("half.crt", "mine");
-    failure(&mut keygen(&["x", "--out", "half"])).await;
+    assert_has(
+        failure(&mut keygen(&["x", "--out", "half"])).await,
+        "half.crt exists already",
+    );
     assert!(!fs::exists(dir.path("half.key")).unwrap());
     assert_has(failure(&mut keygen(&["two words"])).await, "no spaces");
 
@@ -58,9 +66,9 @@ async fn inspect_shows_the_id_the_key_type_and_the_fingerprint() {
     // From `openssl pkey -pubout -outform DER | sha256sum`.
     const FINGERPRINT: &str = "a02ef9d3d1e24e2c071ea36b88b6ef360f611a5ec36ba56f3d92cf1b6b4ef776";
     let shown = run(&mut httpsec(&["inspect", &vector("alice.crt")])).await;
-    [ALICE, "RSA 2048", FINGERPRINT, "26 Nov 2126 06:10:31 GMT"]
-        .into_iter()
-        .for_each(|expected| assert_has(&shown, expected));
+    for expected in [ALICE, "RSA 2048", FINGERPRINT, "26 Nov 2126 06:10:31 GMT"] {
+        assert_has(&shown, expected);
+    }
     assert_has(
         run(&mut httpsec(&["inspect", &vector("alice.key")])).await,
         FINGERPRINT,
@@ -129,13 +137,9 @@ fn a_terminal_is_asked_for_the_password() {
         "{}",
         prompt.escape_ascii()
     );
-    process
-        .0
-        .stdin
-        .as_mut()
-        .unwrap()
-        .write_all(&fs::read(fixture("keys/password")).unwrap())
-        .unwrap();
+    let password = fs::read(fixture("keys/password")).unwrap();
+    let keyboard = process.0.stdin.as_mut().unwrap();
+    keyboard.write_all(&password).unwrap();
     screen.read_to_string(&mut shown).unwrap();
     assert_has(
         shown,
@@ -183,21 +187,14 @@ async fn keygen_writes_into_a_folder_and_gives_every_kind_its_days() {
         let [key, chain] =
             ["key", "crt"].map(|extension| dir.path(&format!("{prefix}.{extension}")));
         let made = tower_httpsec::pki::Credentials::from_files(key, chain).unwrap();
-        let left = made
-            .certificate()
-            .not_after()
-            .duration_since(std::time::SystemTime::now())
-            .unwrap();
-        assert_eq!((left.as_secs() + 3600) / 86_400, days, "{line}");
+        assert_eq!(days_until(made.certificate().not_after()), days, "{line}");
         let kind = made.private_key().public_key().kind().to_string();
-        assert_eq!(
-            kind,
-            if line.contains("ecdsa") {
-                "ECDSA P-256"
-            } else {
-                "Ed25519"
-            }
-        );
+        let expected_kind = if line.contains("ecdsa") {
+            "ECDSA P-256"
+        } else {
+            "Ed25519"
+        };
+        assert_eq!(kind, expected_kind);
     }
     assert!(!fs::exists(dir.path("keys/.key")).unwrap());
 }
@@ -207,7 +204,6 @@ async fn inspect_shows_the_issuer_serial_dates_and_usages_as_text_and_as_json() 
     use serde_json::{Value, json};
 
     let dir = Scratch::new();
-    let sample = |name| fs::read_to_string(fixture(&format!("keys/{name}"))).unwrap();
     let hostile = authority("a\u{1b}\u{9b}\u{202e}😀");
     let all = dir.write(
         "all.pem",
@@ -237,38 +233,28 @@ async fn inspect_shows_the_issuer_serial_dates_and_usages_as_text_and_as_json() 
         "key_usages": ["digitalSignature", "keyEncipherment"], "extended_key_usages": ["serverAuth", "clientAuth", "1.2.3.4"],
         "fingerprint": sample("dave.sha256").trim().replace(':', ""),
     });
-    expected
-        .as_object()
-        .unwrap()
-        .iter()
-        .for_each(|(name, value)| assert_eq!(&leaf[name], value, "{name}"));
+    for (name, value) in expected.as_object().unwrap() {
+        assert_eq!(&leaf[name], value, "{name}");
+    }
     assert_eq!(ca["is_ca"], true);
     assert!(ca["key_usages"].is_null());
     assert_eq!(key["type"], "private_key");
     assert_eq!(key["fingerprint"], leaf["fingerprint"]);
     assert!(!text.contains("MII"));
-    assert_eq!(
-        (&crl["issuer"], &crl["number"]),
-        (&json!("CN=a\u{1b}\u{9b}\u{202e}😀"), &json!("3"))
-    );
+    assert_eq!(crl["issuer"], "CN=a\u{1b}\u{9b}\u{202e}😀");
+    assert_eq!(crl["number"], "3");
     assert_eq!(crl["this_update"], "2020-01-03T00:00:00Z");
 
     let alice = run(&mut httpsec(&["inspect", "--json", &vector("alice.crt")])).await;
     let alice: Value = serde_json::from_str(&alice).unwrap();
     // From `openssl x509 -dates`.
-    assert_eq!(
-        (&alice[0]["not_before"], &alice[0]["not_after"]),
-        (
-            &json!("2026-12-20T06:10:31Z"),
-            &json!("2126-11-26T06:10:31Z")
-        )
-    );
+    assert_eq!(alice[0]["not_before"], "2026-12-20T06:10:31Z");
+    assert_eq!(alice[0]["not_after"], "2126-11-26T06:10:31Z");
 }
 
 #[tokio::test]
 async fn inspect_shows_a_certificate_beside_a_key_that_it_cannot_read() {
     let dir = Scratch::new();
-    let sample = |name| fs::read_to_string(fixture(&format!("keys/{name}"))).unwrap();
     for (key, cause) in [("aes.key", "needs a password"), ("short.key", "RSA 1024")] {
         let output = httpsec(&[
             "inspect",

@@ -125,6 +125,24 @@ async fn send(request: http::Request<Body>) -> http::Response<hyper::body::Incom
     promptly(hyper_client().request(request)).await.unwrap()
 }
 
+/// Whether a call got through a gateway. The only failures that it expects are the gateway's own
+/// refusals: of a handshake, or of a token that has ended.
+fn was_admitted<T>(result: Result<T, tower_httpsec::httpsec::Error>) -> bool {
+    use tower_httpsec::httpsec::ErrorKind::{Challenged, Refused};
+
+    let Err(error) = result else {
+        return true;
+    };
+    assert!(matches!(error.kind(), Refused | Challenged), "{error}");
+    false
+}
+
+/// The whole days until `time`. An hour is allowed for what has passed since it was set.
+fn days_until(time: SystemTime) -> u64 {
+    let left = time.duration_since(SystemTime::now()).unwrap();
+    (left.as_secs() + 3600) / 86_400
+}
+
 /// A time as the metrics give it.
 fn unix_seconds(time: SystemTime) -> u64 {
     time.duration_since(UNIX_EPOCH).unwrap().as_secs()

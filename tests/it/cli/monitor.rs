@@ -9,24 +9,30 @@ use serde_json::{Value, json};
 use tokio::sync::Notify;
 use tower::{Layer, ServiceExt};
 
+use super::gateway::held_until_released;
 use super::*;
 
 const ADMIN: [&str; 2] = ["--admin", "127.0.0.1:0"];
 
-struct Admin(String);
+/// A client of a server's admin port.
+struct Admin {
+    url: String,
+}
 
 impl Admin {
     fn of(server: &mut Running) -> Self {
-        Self(server.admin_url())
+        Self {
+            url: server.admin_url(),
+        }
     }
 
     async fn health(&self) -> (u16, String) {
-        let response = send(get(format!("{}/healthz", self.0))).await;
+        let response = send(get(format!("{}/healthz", self.url))).await;
         (response.status().as_u16(), text(response).await)
     }
 
     async fn metrics(&self) -> String {
-        text(send(get(format!("{}/metrics", self.0))).await).await
+        text(send(get(format!("{}/metrics", self.url))).await).await
     }
 }
 
@@ -43,14 +49,10 @@ async fn metrics_count_real_statuses_and_hold_no_strangers_text() {
         for _ in 0..2 {
             assert_eq!(send(get(&sidecar.url)).await.status(), 418);
         }
-        send(
-            http::Request::builder()
-                .method("STRANGER")
-                .uri(format!("{}/stranger", gateway.url))
-                .body(Body::empty())
-                .unwrap(),
-        )
-        .await;
+        let mut strangers_request = get(format!("{}/stranger", gateway.url));
+        *strangers_request.method_mut() = "STRANGER".parse().unwrap();
+        send(strangers_request).await;
+
         let metrics = admin.metrics().await;
         let expiry = unix_seconds(alice().certificate().not_after());
         for line in [
@@ -65,7 +67,10 @@ async fn metrics_count_real_statuses_and_hold_no_strangers_text() {
             assert_has(&metrics, &format!("\n{line}\n"));
         }
         assert!(!metrics.to_lowercase().contains("stranger"));
-        assert_eq!(send(get(format!("{}/other", admin.0))).await.status(), 404);
+        assert_eq!(
+            send(get(format!("{}/other", admin.url))).await.status(),
+            404
+        );
     }
 }
 
@@ -167,15 +172,8 @@ async fn metrics_follow_a_reload() {
 async fn health_fails_while_draining() {
     let entered = Arc::new(Notify::new());
     let release = Arc::new(Notify::new());
-    let state = (entered.clone(), release.clone());
-    let handler = async move || {
-        state.0.notify_one();
-        state.1.notified().await;
-    };
-    let mut gateway = Running::start(&mut gateway(
-        &serve(Router::new().fallback(handler)).await,
-        &ADMIN,
-    ));
+    let application = serve(held_until_released(entered.clone(), release.clone())).await;
+    let mut gateway = Running::start(&mut gateway(&application, &ADMIN));
     let admin = Admin::of(&mut gateway);
     assert_eq!(admin.health().await.0, 200);
     let call = tokio::spawn(client().layer(hyper_client()).oneshot(get(&gateway.url)));
@@ -186,7 +184,8 @@ async fn health_fails_while_draining() {
     assert_eq!(call.await.unwrap().unwrap().status(), 200);
 }
 
-/// The lines of a log, without what changes from run to run.
+/// The method, path, status, peer and refusal of each line of a log. The other fields change from
+/// run to run, so only their form is checked.
 fn entries(log: &str) -> Vec<Value> {
     let entry = |line| {
         let entry: Value = serde_json::from_str(line).unwrap();

@@ -25,12 +25,7 @@ impl Pair {
                 std::fs::read(vector(&format!("{other}.crt"))).unwrap(),
             );
             let mut running = on_a_free_port(command, upstream);
-            running.args([
-                "--key",
-                &vector(&format!("{own}.key")),
-                "--cert",
-                &vector(&format!("{own}.crt")),
-            ]);
+            running.args(key_options(own));
             Running::start(running.args(["--trust", &dir.path(command)]).args(options))
         };
         let gateway = start("gateway", &serve(application).await, "alice", "bob");
@@ -42,8 +37,10 @@ impl Pair {
         }
     }
 
-    /// `silence` must outlast a reload of both that changes nothing, and end when `command` loses
-    /// its peer.
+    /// Removes the peer of `command`, reloads, and returns what `silence` then ends with.
+    ///
+    /// `silence` is a read of something that is open and quiet. It must first outlast a reload of
+    /// both commands that changes nothing.
     async fn cut_at<T: std::fmt::Debug>(
         &self,
         command: &str,
@@ -55,7 +52,8 @@ impl Pair {
         reload_both();
         tokio::time::timeout(Duration::from_millis(500), &mut silence)
             .await
-            .unwrap_err();
+            .expect_err("a reload that changed nothing cut it");
+
         std::fs::remove_file(self.dir.path(&format!("{command}/peer.crt"))).unwrap();
         reload_both();
         promptly(silence).await
@@ -73,7 +71,9 @@ async fn a_silent_event_stream_is_cut_at_either_command() {
                     .into_body(),
             );
             assert_eq!(next(&mut events).await, "data: tick\n\n");
-            assert!(pair.cut_at(command, until_error(events)).await.1.is_some());
+            let (_, error) = pair.cut_at(command, until_error(events)).await;
+            let error = error.expect("the stream ended cleanly");
+            assert_has(causes(&error), "error reading a body from connection");
         }
     }
 }
@@ -84,6 +84,7 @@ async fn a_silent_websocket_is_cut_at_either_command() {
         let pair = Pair::start(streaming_app(), &["--allow-streams"]).await;
         let response = send(websocket_request(&pair.sidecar.url)).await;
         let mut socket = TokioIo::new(hyper::upgrade::on(response).await.unwrap());
-        pair.cut_at(command, socket.read_u8()).await.unwrap_err();
+        let error = pair.cut_at(command, socket.read_u8()).await.unwrap_err();
+        assert_eq!(error.kind(), std::io::ErrorKind::UnexpectedEof);
     }
 }

@@ -55,8 +55,16 @@ impl Site {
     }
 }
 
-async fn posts(sidecar: &Running) -> bool {
-    send(post(&sidecar.url, "x")).await.status() == 200
+/// A POST must get through, either on a token that the gateway knows or after a new handshake.
+async fn assert_post_works(sidecar: &Running) {
+    assert_eq!(send(post(&sidecar.url, "x")).await.status(), 200);
+}
+
+/// A POST must fail because the gateway does not know the sidecar's token.
+async fn assert_token_is_lost(sidecar: &Running) {
+    let response = send(post(&sidecar.url, "x")).await;
+    assert_eq!(response.status(), 502);
+    assert_has(text(response).await, "it does not know the token");
 }
 
 #[tokio::test]
@@ -66,7 +74,7 @@ async fn a_post_works_after_a_graceful_restart_and_one_state_is_restored_once() 
         let mut gateway = site.start();
         let file = site.dir.path("tokens");
         let sidecar = Running::start(&mut connect(&gateway.url, protocol));
-        assert!(posts(&sidecar).await);
+        assert_post_works(&sidecar).await;
         gateway.stop().await;
         assert_eq!(
             fs::metadata(&file).unwrap().permissions().mode() & 0o777,
@@ -80,12 +88,12 @@ async fn a_post_works_after_a_graceful_restart_and_one_state_is_restored_once() 
 
         gateway = site.start();
         assert!(!fs::exists(&file).unwrap());
-        assert!(posts(&sidecar).await);
+        assert_post_works(&sidecar).await;
 
         drop(gateway);
         let _after_a_crash = site.start();
-        assert!(!posts(&sidecar).await);
-        assert!(posts(&sidecar).await);
+        assert_token_is_lost(&sidecar).await;
+        assert_post_works(&sidecar).await;
     }
 }
 
@@ -94,7 +102,7 @@ async fn the_file_is_saved_under_the_key_that_was_loaded_last() {
     let site = Site::new(&["--sealed", "--admin", "127.0.0.1:0"]).await;
     let mut gateway = site.start();
     let sidecar = Running::start(&mut connect(&gateway.url, &["--sealed"]));
-    assert!(posts(&sidecar).await);
+    assert_post_works(&sidecar).await;
     site.dir.save("own", carol().credentials().unwrap());
     gateway.process.signal("HUP");
     let metrics = gateway.admin_url() + "/metrics";
@@ -107,14 +115,14 @@ async fn the_file_is_saved_under_the_key_that_was_loaded_last() {
     .await;
     gateway.stop().await;
     gateway = site.start();
-    assert!(posts(&sidecar).await);
+    assert_post_works(&sidecar).await;
 
     // Under another key, the file is of no use, and the start goes on.
     gateway.stop().await;
     site.dir.save("own", alice().credentials().unwrap());
     let _gateway = site.start();
-    assert!(!posts(&sidecar).await);
-    assert!(posts(&sidecar).await);
+    assert_token_is_lost(&sidecar).await;
+    assert_post_works(&sidecar).await;
 }
 
 #[tokio::test]
@@ -136,11 +144,11 @@ async fn with_a_secret_of_its_own_the_key_does_not_open_the_file() {
     let start = || Running::start(site.command().args(["--token-secret-file", &secret]));
     let mut gateway = start();
     let sidecar = Running::start(&mut connect(&gateway.url, &["--sealed"]));
-    assert!(posts(&sidecar).await);
+    assert_post_works(&sidecar).await;
     gateway.stop().await;
     gateway = start();
-    assert!(posts(&sidecar).await);
+    assert_post_works(&sidecar).await;
     gateway.stop().await;
     let _with_the_key_alone = site.start();
-    assert!(!posts(&sidecar).await);
+    assert_token_is_lost(&sidecar).await;
 }

@@ -6,16 +6,21 @@ use tower_httpsec::pki::{Crl, Reader};
 
 use super::*;
 
-/// A folder with a root, and bob and carol under it.
-struct Pki(Scratch);
+/// A folder with a CA named `root`, and the keys of `bob` and `carol`, to whom it has issued
+/// certificates. Commands run in the folder, and a gateway's standard error goes to `log` there.
+struct Pki {
+    dir: Scratch,
+}
 
 impl Pki {
     async fn new(algorithm: &str) -> Self {
-        let pki = Self(Scratch::new());
+        let pki = Self {
+            dir: Scratch::new(),
+        };
         run(&mut pki.httpsec(&format!("keygen root --issuer --algorithm {algorithm}"))).await;
         let root = pki.credentials("root");
         for (name, peer) in [("bob", bob()), ("carol", carol())] {
-            pki.0
+            pki.dir
                 .save(name, certified(&root, &peer, as_is).credentials().unwrap());
         }
         pki
@@ -23,13 +28,13 @@ impl Pki {
 
     fn credentials(&self, name: &str) -> tower_httpsec::pki::Credentials {
         let [key, chain] =
-            ["key", "crt"].map(|extension| self.0.path(&format!("{name}.{extension}")));
+            ["key", "crt"].map(|extension| self.dir.path(&format!("{name}.{extension}")));
         Reader::new().read_credentials(key, chain).unwrap()
     }
 
     fn httpsec(&self, line: &str) -> Command {
         let mut command = httpsec(&line.split(' ').collect::<Vec<_>>());
-        command.current_dir(self.0.root());
+        command.current_dir(self.dir.root());
         command
     }
 
@@ -37,13 +42,13 @@ impl Pki {
         output_of(
             Command::new("sh")
                 .args(["-ec", script])
-                .current_dir(self.0.root()),
+                .current_dir(self.dir.root()),
         )
     }
 
     fn crl(&self) -> Crl {
         Reader::new()
-            .read_path(self.0.path("root.crl"))
+            .read_path(self.dir.path("root.crl"))
             .unwrap()
             .crls()
             .next()
@@ -62,10 +67,10 @@ impl Pki {
 
     async fn gateway(&self, options: &str) -> Gateway<'_> {
         let mut command = self.gateway_command(options).await;
-        let log = fs::File::create(self.0.path("log")).unwrap();
+        let log = fs::File::create(self.dir.path("log")).unwrap();
         let mut process = Process::spawn(command.stdout(Stdio::piped()).stderr(log));
         let mut lines = BufReader::new(process.0.stdout.take().unwrap()).lines();
-        // It may first fetch from a server of this test.
+        // It may first fetch a CRL from a server on this thread, so another waits for its line.
         let (line, lines) = tokio::task::spawn_blocking(move || (lines.next(), lines))
             .await
             .unwrap();
@@ -73,72 +78,66 @@ impl Pki {
             .unwrap_or_else(|| panic!("{}", self.log()))
             .unwrap()
             .replace("listening on ", "");
-        Gateway(
-            Running {
-                process,
-                url,
-                lines,
-            },
-            self,
-        )
+        let running = Running {
+            process,
+            url,
+            lines,
+        };
+        Gateway { running, pki: self }
     }
 
     fn log(&self) -> String {
-        fs::read_to_string(self.0.path("log")).unwrap()
+        fs::read_to_string(self.dir.path("log")).unwrap()
     }
 }
 
-struct Gateway<'a>(Running, &'a Pki);
+/// A gateway that runs in a [`Pki`]'s folder.
+struct Gateway<'a> {
+    running: Running,
+    pki: &'a Pki,
+}
 
 impl Gateway<'_> {
+    /// Whether the peer with the key `name` can make a handshake and a call.
     async fn admits(&self, name: &str) -> bool {
         use tower::{Layer, ServiceExt};
-        let identity = tower_httpsec::Identity::new(self.1.credentials(name)).unwrap();
+        let identity = tower_httpsec::Identity::new(self.pki.credentials(name)).unwrap();
         let layer = tower_httpsec::HttpsecClientLayer::new(identity, trusting(&alice()));
-        promptly(layer.layer(hyper_client()).oneshot(post(&self.0.url, "")))
-            .await
-            .is_ok()
+        let call = layer
+            .layer(hyper_client())
+            .oneshot(post(&self.running.url, ""));
+        was_admitted(promptly(call).await)
     }
 
     /// Reloads, and waits until that has logged `expected` once more.
     async fn reload(&self, expected: &str) {
-        let counts = || ["reloaded", expected].map(|text| self.1.log().matches(text).count());
-        let before = counts();
-        self.0.process.signal("HUP");
-        eventually(async || {
-            counts()
-                .iter()
-                .zip(before)
-                .all(|(now, before)| *now > before)
-        })
-        .await;
+        let count = |text| self.pki.log().matches(text).count();
+        // A reload ends by logging "reloaded" or "not reloaded".
+        let ends_before = count("reloaded");
+        let expected_before = count(expected);
+
+        self.running.process.signal("HUP");
+        eventually(async || count("reloaded") > ends_before).await;
+        eventually(async || count(expected) > expected_before).await;
     }
 }
 
 #[tokio::test]
 async fn revoke_writes_extends_and_renews_a_crl() {
     let pki = Pki::new("ecdsa").await;
-    let state = || {
-        (
-            pki.crl().number().unwrap().to_string(),
-            pki.crl().entry_count(),
-        )
-    };
+    let number = || pki.crl().number().unwrap().to_string();
     assert_has(
         run(&mut pki.httpsec("revoke bob.crt --issued-by root")).await,
         "revoked CN=bob.example.com",
     );
-    assert_eq!(state(), ("1".into(), 1));
+    assert_eq!(number(), "1");
+    assert_eq!(pki.crl().entry_count(), 1);
+
     run(&mut pki.httpsec("revoke bob.crt carol.crt --issued-by root")).await;
     run(&mut pki.httpsec("revoke --issued-by root --days 7")).await;
-    assert_eq!(state(), ("3".into(), 2));
-    let left = pki
-        .crl()
-        .next_update()
-        .unwrap()
-        .duration_since(std::time::SystemTime::now())
-        .unwrap();
-    assert_eq!((left.as_secs() + 3600) / 86_400, 7);
+    assert_eq!(number(), "3");
+    assert_eq!(pki.crl().entry_count(), 2);
+    assert_eq!(days_until(pki.crl().next_update().unwrap()), 7);
 
     let shown = run(&mut pki.httpsec("inspect root.crl")).await;
     let shown = shown.split_whitespace().collect::<Vec<_>>().join(" ");
@@ -158,10 +157,10 @@ async fn revoke_refuses_what_is_not_its_own_and_loses_nothing() {
     let pki = Pki::new("ecdsa").await;
     let root = pki.credentials("root");
     let namesake = authority("root");
-    pki.0
+    pki.dir
         .save("stranger", &issue(&authority("other"), "stranger", as_is));
-    pki.0.save("forged", &issue(&namesake, "forged", as_is));
-    pki.0.save(
+    pki.dir.save("forged", &issue(&namesake, "forged", as_is));
+    pki.dir.save(
         "grandchild",
         &issue(&issue(&root, "middle", as_ca), "grandchild", as_is),
     );
@@ -192,7 +191,7 @@ async fn revoke_refuses_what_is_not_its_own_and_loses_nothing() {
         (before.to_pem().repeat(2), "other than one CRL"),
         (before.to_pem()[..99].to_owned(), "cut short"),
     ] {
-        let path = pki.0.write("root.crl", &contents);
+        let path = pki.dir.write("root.crl", &contents);
         assert_has(
             failure(&mut pki.httpsec("revoke carol.crt --issued-by root")).await,
             cause,
@@ -204,16 +203,13 @@ async fn revoke_refuses_what_is_not_its_own_and_loses_nothing() {
 #[tokio::test]
 async fn revocations_at_the_same_time_are_all_kept() {
     let pki = Pki::new("ecdsa").await;
-    let files: Vec<_> = (0..6)
-        .map(|at| {
-            pki.0
-                .save(
-                    &at.to_string(),
-                    &issue(&pki.credentials("root"), "x", as_is),
-                )
-                .1
-        })
-        .collect();
+    let root = pki.credentials("root");
+    let mut files = Vec::new();
+    for index in 0..6 {
+        let (_, certificate) = pki.dir.save(&index.to_string(), &issue(&root, "x", as_is));
+        files.push(certificate);
+    }
+
     let start = |file| {
         Process::spawn(
             pki.httpsec("revoke --issued-by root")
@@ -253,7 +249,9 @@ async fn openssl_agrees_with_revoke() {
 #[tokio::test]
 #[ignore = "needs openssl"]
 async fn an_issuer_with_a_repeated_attribute_issues_and_revokes() {
-    let pki = Pki(Scratch::new());
+    let pki = Pki {
+        dir: Scratch::new(),
+    };
     pki.shell("openssl req -x509 -nodes -newkey ed25519 -subj /DC=com/DC=example/CN=ca -keyout root.key -out root.crt");
     let verify = || {
         pki.shell("openssl verify -crl_check -CAfile root.crt -CRLfile root.crl dave.crt 2>&1 || :")
@@ -269,7 +267,7 @@ async fn an_issuer_with_a_repeated_attribute_issues_and_revokes() {
 #[ignore = "needs openssl"]
 async fn openssls_version_1_crl_is_read_and_extended() {
     let pki = Pki::new("ecdsa").await;
-    pki.0.write(
+    pki.dir.write(
         "ca.cnf",
         "[ca]\ndefault_ca=own\n[own]\ndatabase=index\ndefault_md=sha256\ndefault_crl_days=9\n",
     );
@@ -347,15 +345,15 @@ async fn a_damaged_crl_does_not_hold_up_a_revocation_on_reload() {
         let pki = Pki::new("ecdsa").await;
         let root = pki.credentials("root");
         let other = authority("other");
-        pki.0.save(
+        pki.dir.save(
             "dave",
             certified(&other, &impostor("dave"), as_is)
                 .credentials()
                 .unwrap(),
         );
-        pki.0.write("more/root.crt", chain_pem(&root));
-        pki.0.write("other.crt", chain_pem(&other));
-        pki.0.write(
+        pki.dir.write("more/root.crt", chain_pem(&root));
+        pki.dir.write("other.crt", chain_pem(&other));
+        pki.dir.write(
             "more/a.crl",
             crl(&other, 1, &[pki.credentials("dave").certificate()]).to_pem(),
         );
@@ -363,15 +361,16 @@ async fn a_damaged_crl_does_not_hold_up_a_revocation_on_reload() {
         assert!(gateway.admits("bob").await);
         assert!(!gateway.admits("dave").await);
 
-        pki.0.write("more/a.crl", "-----BEGIN X509 CRL-----\nMIIB");
-        pki.0.write(
+        pki.dir
+            .write("more/a.crl", "-----BEGIN X509 CRL-----\nMIIB");
+        pki.dir.write(
             "more/b.crl",
             crl(&root, 1, &[pki.credentials("bob").certificate()]).to_pem(),
         );
         gateway
             .reload("a.crl: the X509 CRL block has no END line")
             .await;
-        assert_has(gateway.1.log(), "not reloaded");
+        assert_has(pki.log(), "not reloaded");
         assert!(!gateway.admits("bob").await);
         assert!(!gateway.admits("dave").await);
         assert!(gateway.admits("carol").await);
@@ -386,7 +385,7 @@ async fn a_damaged_crl_does_not_hold_up_a_revocation_on_reload() {
 async fn a_crl_url_is_fetched_at_the_start_and_never_goes_back() {
     let pki = Pki::new("ecdsa").await;
     let files = serve(
-        axum::Router::new().fallback_service(tower_http::services::ServeDir::new(pki.0.root())),
+        axum::Router::new().fallback_service(tower_http::services::ServeDir::new(pki.dir.root())),
     )
     .await;
     let options = format!("--ca root.crt --crl {files}/root.crl");
@@ -404,11 +403,10 @@ async fn a_crl_url_is_fetched_at_the_start_and_never_goes_back() {
     assert!(gateway.admits("bob").await);
     run(&mut pki.httpsec("revoke bob.crt --issued-by root")).await;
     gateway.reload("fetched a new CRL").await;
-    // An approval from between the reload and the fetch would stand for a minute; nobody called
-    // then.
+    // Had Bob called between the reload and the fetch, his approval would stand for a minute.
     assert!(!gateway.admits("bob").await);
 
-    pki.0.write("root.crl", old.as_der());
+    pki.dir.write("root.crl", old.as_der());
     gateway.reload("not newer than the one that is held").await;
     assert!(!gateway.admits("bob").await);
     assert!(gateway.admits("carol").await);
@@ -421,9 +419,9 @@ async fn a_crl_url_is_fetched_at_the_start_and_never_goes_back() {
             scope: None,
         });
     });
-    pki.0.write("root.crl", scoped.as_der());
+    pki.dir.write("root.crl", scoped.as_der());
     gateway.reload("is not in the reply").await;
-    fs::remove_file(pki.0.path("root.crl")).unwrap();
+    fs::remove_file(pki.dir.path("root.crl")).unwrap();
     gateway.reload("answered 404").await;
     assert!(!gateway.admits("bob").await);
     assert!(gateway.admits("carol").await);
@@ -432,12 +430,10 @@ async fn a_crl_url_is_fetched_at_the_start_and_never_goes_back() {
 #[tokio::test]
 async fn required_crls_and_warnings() {
     let pki = Pki::new("ecdsa").await;
-    assert!(
-        !pki.gateway("--ca root.crt --require-crls")
-            .await
-            .admits("bob")
-            .await
-    );
+    let without_a_crl = pki.gateway("--ca root.crt --require-crls").await;
+    assert!(!without_a_crl.admits("bob").await);
+    drop(without_a_crl);
+
     run(&mut pki.httpsec("revoke bob.crt --issued-by root")).await;
     let gateway = pki
         .gateway("--ca root.crt --crl root.crl --require-crls --trust bob.crt --trust carol.crt")
@@ -453,7 +449,7 @@ async fn required_crls_and_warnings() {
     let lapsed = crl_with(&pki.credentials("root"), 1, |params| {
         params.next_update = rcgen::date_time_ymd(2021, 1, 1)
     });
-    pki.0.write(
+    pki.dir.write(
         "root.crl",
         lapsed.to_pem() + &crl(&authority("stray"), 1, &[]).to_pem(),
     );
@@ -464,7 +460,7 @@ async fn required_crls_and_warnings() {
     );
     drop(gateway);
 
-    pki.0.write(
+    pki.dir.write(
         "both.pem",
         chain_pem(&pki.credentials("bob")) + &lapsed.to_pem(),
     );
@@ -478,15 +474,18 @@ async fn required_crls_and_warnings() {
 #[tokio::test]
 async fn a_damaged_trust_file_does_not_hold_up_a_revocation_on_reload() {
     let pki = Pki::new("ecdsa").await;
-    pki.0.save("dave", impostor("dave").credentials().unwrap());
-    pki.0.write("pins.crt", chain_pem(&pki.credentials("dave")));
+    pki.dir
+        .save("dave", impostor("dave").credentials().unwrap());
+    pki.dir
+        .write("pins.crt", chain_pem(&pki.credentials("dave")));
     run(&mut pki.httpsec("revoke --issued-by root")).await;
     let gateway = pki
         .gateway("--trust pins.crt --ca root.crt --crl root.crl")
         .await;
     assert!(gateway.admits("bob").await);
 
-    pki.0.write("pins.crt", "-----BEGIN CERTIFICATE-----\nMIIB");
+    pki.dir
+        .write("pins.crt", "-----BEGIN CERTIFICATE-----\nMIIB");
     run(&mut pki.httpsec("revoke bob.crt --issued-by root")).await;
     for _ in 0..2 {
         gateway.reload("not reloaded").await;
