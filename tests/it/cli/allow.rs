@@ -29,13 +29,8 @@ async fn only_matching_peers_get_in_also_after_a_reload() {
         }
         gateway.stop().await;
         let refused = format!(r#""peer":"{BOB}","refusal":"not-allowed""#);
-        assert_eq!(
-            std::fs::read_to_string(log)
-                .unwrap()
-                .matches(&refused)
-                .count(),
-            2
-        );
+        let log = std::fs::read_to_string(log).unwrap();
+        assert_eq!(log.matches(&refused).count(), 2);
     }
     assert_eq!(runs.get(), PROTOCOLS.len());
 }
@@ -55,15 +50,8 @@ async fn it_is_an_error_where_it_would_mean_nothing() {
         (&["--trust", &bare], "chooses its id"),
         (&["--httpsy"], "nobody is trusted"),
     ] {
-        let mut command = httpsec(&[
-            "gateway",
-            "--listen",
-            "127.0.0.1:0",
-            "--upstream",
-            &upstream,
-            "--allow",
-            BOB,
-        ]);
+        let mut command = on_a_free_port("gateway", &upstream);
+        command.args(["--allow", BOB]);
         command.args(key_options("alice")).args(options);
         assert_has(failure(&mut command).await, cause);
     }

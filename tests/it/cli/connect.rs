@@ -69,13 +69,8 @@ async fn it_refuses_what_a_web_page_could_send() {
         ("host", &format!("LOCALHOST:{port}"), 200),
         ("host", "localhost", 200),
     ] {
-        assert_eq!(
-            send(with_header(get(&sidecar.url), name, value))
-                .await
-                .status(),
-            status,
-            "{name}: {value}"
-        );
+        let response = send(with_header(get(&sidecar.url), name, value)).await;
+        assert_eq!(response.status(), status, "{name}: {value}");
     }
     let absolute =
         "GET http://rebound.example/ HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n";
@@ -109,8 +104,16 @@ async fn it_listens_beyond_loopback_only_when_told() {
     );
 }
 
-/// The status, the header and the text of a failed POST.
-async fn failed(sidecar: &Running) -> (u16, bool, String) {
+/// What a sidecar answers to a POST that failed.
+struct Failed {
+    status: u16,
+    /// The value of `Httpsec-May-Have-Run`.
+    may_have_run: bool,
+    text: String,
+}
+
+/// Sends a POST that must fail, and checks that the answer's text agrees with its header.
+async fn failed_post(sidecar: &Running) -> Failed {
     let response = send(post(&sidecar.url, "x")).await;
     let may_have_run = response.headers()["httpsec-may-have-run"]
         .to_str()
@@ -119,15 +122,17 @@ async fn failed(sidecar: &Running) -> (u16, bool, String) {
         .unwrap();
     let status = response.status().as_u16();
     let text = text(response).await;
-    assert_has(
-        &text,
-        if may_have_run {
-            "the request may have run"
-        } else {
-            "the request did not run"
-        },
-    );
-    (status, may_have_run, text)
+    let verdict = if may_have_run {
+        "the request may have run"
+    } else {
+        "the request did not run"
+    };
+    assert_has(&text, verdict);
+    Failed {
+        status,
+        may_have_run,
+        text,
+    }
 }
 
 #[tokio::test]
@@ -138,22 +143,25 @@ async fn a_failure_gives_its_cause_and_says_whether_the_request_may_have_run() {
     let application = serve(counting_echo(&runs)).await;
     let slow = serve(slow).await;
     for protocol in PROTOCOLS {
-        let (status, may_have_run, text) =
-            failed(&Running::start(&mut connect(&unprotected, protocol))).await;
-        assert_eq!((status, may_have_run), (502, false), "{text}");
-        assert_has(text, "HTTPsec");
+        let failed = failed_post(&Running::start(&mut connect(&unprotected, protocol))).await;
+        assert_eq!(failed.status, 502, "{}", failed.text);
+        assert!(!failed.may_have_run, "{}", failed.text);
+        assert_has(failed.text, "HTTPsec");
 
         let (sidecar, mut gateway) = pair(&application, protocol, &[]);
         assert_eq!(send(post(&sidecar.url, "x")).await.status(), 200);
         gateway.stop().await;
-        let (status, may_have_run, text) = failed(&sidecar).await;
-        assert_eq!((status, may_have_run), (502, false), "{text}");
-        assert_has(text, "refused");
+        let failed = failed_post(&sidecar).await;
+        assert_eq!(failed.status, 502, "{}", failed.text);
+        assert!(!failed.may_have_run, "{}", failed.text);
+        assert_has(failed.text, "refused");
 
         let gateway = Running::start(&mut super::gateway(&slow, protocol));
         let sidecar =
             Running::start(connect(&gateway.url, protocol).args(["--upstream-timeout", "0.3"]));
-        assert!(matches!(failed(&sidecar).await, (504, true, _)));
+        let failed = failed_post(&sidecar).await;
+        assert_eq!(failed.status, 504, "{}", failed.text);
+        assert!(failed.may_have_run, "{}", failed.text);
     }
 }
 
@@ -179,12 +187,8 @@ async fn a_redirect_to_the_upstream_comes_back_to_the_sidecar() {
                 "https://other.example/api/".into(),
             ),
         ] {
-            assert_eq!(
-                send(get(format!("{}/?{given}", sidecar.url)))
-                    .await
-                    .headers()["location"],
-                expected
-            );
+            let response = send(get(format!("{}/?{given}", sidecar.url))).await;
+            assert_eq!(response.headers()["location"], expected);
         }
     }
 }
@@ -205,12 +209,9 @@ async fn it_reaches_an_httpsy_or_https_upstream() {
         &["--cacert", &dir.save("ca", &ca).1],
     ));
     assert_eq!(text(send(post(&sidecar.url, "x")).await).await, "x");
-    assert_has(
-        failed(&Running::start(&mut connect(&upstream, &[])))
-            .await
-            .2,
-        "UnknownIssuer",
-    );
+
+    let without_the_ca = Running::start(&mut connect(&upstream, &[]));
+    assert_has(failed_post(&without_the_ca).await.text, "UnknownIssuer");
 }
 
 #[tokio::test]
@@ -247,11 +248,10 @@ async fn only_a_sealed_redirect_may_repeat_a_write() {
             let mut request = get(format!("{}/?{status}", sidecar.url));
             *request.method_mut() = method.parse().unwrap();
             let response = send(request).await;
-            let seen = (
-                response.status().as_u16(),
-                response.headers().contains_key("location"),
-            );
-            assert_eq!(seen, (status, !repeats || !protocol.is_empty()), "{method}");
+            assert_eq!(response.status(), status, "{method}");
+            let is_sealed = !protocol.is_empty();
+            let has_location = response.headers().contains_key("location");
+            assert_eq!(has_location, is_sealed || !repeats, "{method}");
         }
     }
 }
@@ -301,6 +301,7 @@ async fn it_warns_of_several_pins_and_no_expected_peer() {
         let log = std::fs::File::create(dir.path("log")).unwrap();
         let mut command = connect("http://127.0.0.1:1", options);
         let mut sidecar = Process::spawn(command.stdout(Stdio::piped()).stderr(log));
+        // Any warning comes before the start-up line.
         BufReader::new(sidecar.0.stdout.take().unwrap())
             .lines()
             .next()

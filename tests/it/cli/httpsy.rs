@@ -5,24 +5,17 @@ use tower_httpsec::httpsy::KeyId;
 
 use super::*;
 
+/// Starts an application that answers with the `Httpsec-Peer-Id` that it was given.
 async fn upstream() -> String {
     let who = async |headers: http::HeaderMap| format!("{:?}", headers.get("httpsec-peer-id"));
     serve(Router::new().fallback(who)).await
 }
 
+/// A gateway with HTTPSY alone, which trusts nobody and so has no HTTPsec.
 fn alone(upstream: &str, key: &str, certificate: &str) -> Command {
-    httpsec(&[
-        "gateway",
-        "--listen",
-        "127.0.0.1:0",
-        "--httpsy",
-        "--upstream",
-        upstream,
-        "--key",
-        key,
-        "--cert",
-        certificate,
-    ])
+    let mut command = on_a_free_port("gateway", upstream);
+    command.args(["--httpsy", "--key", key, "--cert", certificate]);
+    command
 }
 
 #[tokio::test]
@@ -113,12 +106,8 @@ async fn sighup_renews_the_leaf_and_the_map() {
     dir.save("web", &issue(&issuer, "web", as_is));
     gateway.process.signal("HUP");
     eventually(async || {
-        tokio::process::Command::from(fetch())
-            .output()
-            .await
-            .unwrap()
-            .status
-            .success()
+        let output = tokio::process::Command::from(fetch()).output().await;
+        output.unwrap().status.success()
     })
     .await;
 }

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use super::*;
 
+/// curl, with no configuration file and no proxy.
 fn curl(arguments: &[&str]) -> Command {
     let mut command = Command::new("curl");
     command
@@ -16,13 +17,11 @@ fn curl(arguments: &[&str]) -> Command {
 #[ignore = "needs curl"]
 async fn curl_calls_through_both() {
     let dir = Scratch::new();
+    let redirect = async |headers: http::HeaderMap| {
+        let host = headers["host"].to_str().unwrap();
+        axum::response::Redirect::temporary(&format!("http://{host}/new"))
+    };
     let application = mirror().route("/old", axum::routing::any(redirect));
-    async fn redirect(headers: http::HeaderMap) -> axum::response::Redirect {
-        axum::response::Redirect::temporary(&format!(
-            "http://{}/new",
-            headers["host"].to_str().unwrap()
-        ))
-    }
     let application = serve(application).await;
     let upload = dir.write("upload", "pears ".repeat(200_000));
     for protocol in PROTOCOLS {
@@ -112,14 +111,17 @@ async fn the_deployment_pages_example_runs() {
         .split("\n## ")
         .find(|section| section.starts_with("Two services"))
         .unwrap();
-    let section = ["8000", "8001", "3000", "3001", "9000"].into_iter().fold(
-        section.to_owned(),
-        |text, fixed| {
-            let port = free_port();
-            text.replace(&format!(":{fixed}"), &format!(":{port}"))
-                .replace(&format!(" {fixed})"), &format!(" {port})"))
-        },
-    );
+
+    // The page's ports may be taken here.
+    let mut section = section.to_owned();
+    for fixed in ["8000", "8001", "3000", "3001", "9000"] {
+        let port = free_port();
+        section = section
+            .replace(&format!(":{fixed}"), &format!(":{port}"))
+            .replace(&format!(" {fixed})"), &format!(" {port})"));
+    }
+
+    // Every other part is a code block, whose first line names its language.
     let blocks: Vec<_> = section
         .split("```")
         .skip(1)

@@ -8,6 +8,7 @@ use axum::Router;
 use super::streams::{duplex, fetch_sealed, piped};
 use super::*;
 
+/// The memory that a command may take for half a gibibyte under HTTPsec/1.0.
 const LIMIT_KIB: u64 = 64 << 10;
 
 /// Runs `command` to success, and returns its peak resident memory in KiB.
@@ -29,18 +30,12 @@ pub(super) async fn peak_memory(command: &Command, dir: &Scratch) -> u64 {
 /// memory.
 fn memory(process: &Process, name: &str) -> u64 {
     let status = fs::read_to_string(format!("/proc/{}/status", process.0.id())).unwrap();
-    status
-        .split(&format!("{name}:"))
-        .nth(1)
-        .unwrap()
-        .split_whitespace()
-        .next()
-        .unwrap()
-        .parse()
-        .unwrap()
+    let (_, after_name) = status.split_once(&format!("{name}:")).unwrap();
+    let figure = after_name.split_whitespace().next().unwrap();
+    figure.parse().unwrap()
 }
 
-/// Each mebibyte differs from the others.
+/// Writes a file in which each mebibyte differs from the others, and returns its path.
 pub(super) fn large_file(dir: &Scratch, mebibytes: u32) -> String {
     let path = dir.path("large");
     let mut block = noise(1 << 20);
@@ -87,7 +82,7 @@ async fn half_a_gibibyte_each_way_stays_under_64_mib() {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs Linux, and moves 8 GiB"]
 async fn four_gibibytes_each_way_stream_sealed_in_under_32_mib() {
-    // One more, so that every count of bytes passes 32 bits.
+    // This is one more than 4 GiB, so that every count of bytes passes 32 bits.
     const MEBIBYTES: u32 = 4097;
     let gateway =
         Running::start(gateway(&serve(duplex()).await, &["--sealed"]).env("TMPDIR", "/no/such"));

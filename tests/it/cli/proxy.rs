@@ -13,21 +13,16 @@ use tower_httpsec::httpsy::{HttpsyClient, HttpsyUrl};
 
 use super::*;
 
+/// An application that redirects to the URL in the query.
 fn redirecting() -> Router {
     Router::new()
         .fallback(async |RawQuery(to): RawQuery| (StatusCode::FOUND, [("location", to.unwrap())]))
 }
 
-/// A gateway with no trust option, and its URL.
+/// Starts a gateway with HTTPSY alone, and returns it with the URL that it printed.
 fn httpsy_gateway(upstream: &str, options: &[&str]) -> (Running, http::Uri) {
-    let mut command = httpsec(&[
-        "gateway",
-        "--listen",
-        "127.0.0.1:0",
-        "--upstream",
-        upstream,
-        "--httpsy",
-    ]);
+    let mut command = on_a_free_port("gateway", upstream);
+    command.arg("--httpsy");
     command.args(key_options("alice")).args(options);
     let mut gateway = Running::start(&mut command);
     let url = gateway.line().parse::<HttpsyUrl>().unwrap().into();
@@ -127,15 +122,8 @@ async fn a_signed_host_cannot_add_to_the_forwarded_header() {
         &["--forwarded-headers"],
     ));
     let request = with_header(get(&gateway.url), "host", "a\",for=192.0.2.1");
-    assert_eq!(
-        client()
-            .layer(hyper_client())
-            .oneshot(request)
-            .await
-            .unwrap()
-            .status(),
-        400
-    );
+    let response = client().layer(hyper_client()).oneshot(request).await;
+    assert_eq!(response.unwrap().status(), 400);
 }
 
 #[tokio::test]
@@ -144,11 +132,8 @@ async fn cookie_lines_are_joined_and_via_is_added() {
     let http2 = Client::builder(TokioExecutor::new())
         .http2_only(true)
         .build_http();
-    let request = with_header(
-        with_header(get(&gateway.url), "cookie", "a=1"),
-        "cookie",
-        "b=2",
-    );
+    let request = with_header(get(&gateway.url), "cookie", "a=1");
+    let request = with_header(request, "cookie", "b=2");
     let response = client()
         .layer(http2)
         .oneshot(with_header(request, "via", "1.1 edge"))
@@ -184,9 +169,10 @@ async fn forwarding_headers_are_opt_in_and_cannot_be_forged() {
     for protocol in PROTOCOLS {
         let seen = async |options: &[&str]| {
             let (sidecar, gateway) = pair(&application, protocol, options);
-            let request = forged.into_iter().fold(get(&sidecar.url), |request, name| {
-                with_header(request, name, "lie")
-            });
+            let mut request = get(&sidecar.url);
+            for name in forged {
+                request = with_header(request, name, "lie");
+            }
             (
                 text(send(request).await).await,
                 gateway.address().to_owned(),
@@ -254,15 +240,15 @@ async fn an_upload_does_not_count_against_the_upstream_timeout() {
     let (slow, stalled) = promptly(async { tokio::try_join!(slow, stalled) })
         .await
         .unwrap();
-    assert_eq!(
-        (text(slow).await.len(), stalled.status().as_u16()),
-        (15, 504)
-    );
+    assert_eq!(text(slow).await.len(), 15);
+    assert_eq!(stalled.status(), 504);
 }
 
 #[tokio::test]
 async fn connections_to_the_application_are_reused_and_replaced() {
     let port = free_port();
+    // Starts an application that answers with the address that the request came from. It stops
+    // when the returned sender is dropped.
     let start = async || {
         let app = Router::new()
             .fallback(async |from: ConnectInfo<std::net::SocketAddr>| from.to_string());
@@ -274,14 +260,8 @@ async fn connections_to_the_application_are_reused_and_replaced() {
             listener,
             app.into_make_service_with_connect_info::<std::net::SocketAddr>(),
         );
-        (
-            stop,
-            tokio::spawn(
-                server
-                    .with_graceful_shutdown(async { drop(stopped.await) })
-                    .into_future(),
-            ),
-        )
+        let server = server.with_graceful_shutdown(async { drop(stopped.await) });
+        (stop, tokio::spawn(server.into_future()))
     };
     for options in [&[][..], &["--upstream-h2c"]] {
         let gateway = Running::start(&mut gateway(&format!("http://127.0.0.1:{port}"), options));
@@ -301,15 +281,8 @@ async fn connections_to_the_application_are_reused_and_replaced() {
             assert!(sources.len() <= 3, "{sources:?}");
             drop(stop);
             promptly(server).await.unwrap().unwrap();
-            assert_eq!(
-                client
-                    .clone()
-                    .oneshot(get(&gateway.url))
-                    .await
-                    .unwrap()
-                    .status(),
-                502
-            );
+            let response = client.clone().oneshot(get(&gateway.url)).await.unwrap();
+            assert_eq!(response.status(), 502);
         }
     }
 }

@@ -1,6 +1,12 @@
 //! Each salt comes from a call of its own to the system's generator.
 
+use std::ops::Range;
+
 use super::*;
+
+/// Where the salt is in the message of a request's `Httpsec` header, and in that of a response's.
+const REQUEST_SALT: Range<usize> = 27..39;
+const RESPONSE_SALT: Range<usize> = 1..13;
 
 /// Takes the place of the C library's `getrandom`, and answers the nth call for a salt with twelve
 /// bytes of n.
@@ -29,19 +35,25 @@ async fn no_salt_comes_from_a_generator_in_the_process() {
         Running::start(gateway(&serve(echo()).await, &["--sealed"]).env("LD_PRELOAD", &library));
     let (seen, mut salts) = tokio::sync::mpsc::unbounded_channel();
     let upstream = gateway.url.clone();
-    let path = axum::Router::new().fallback(async move |mut request: axum::extract::Request| {
-        let sent = sealed_message(request.headers()).unwrap();
-        *request.uri_mut() = upstream.parse().unwrap();
-        let response = send(request.map(Body::new)).await;
-        if is_continuation(response.headers()) {
-            let received = sealed_message(response.headers()).unwrap();
-            seen.send((sent[27..39].to_vec(), received[1..13].to_vec()))
+    // It stands between the two commands, and reports the salts of each exchange.
+    let eavesdropper =
+        axum::Router::new().fallback(async move |mut request: axum::extract::Request| {
+            let sent = sealed_message(request.headers()).unwrap();
+            *request.uri_mut() = upstream.parse().unwrap();
+            let response = send(request.map(Body::new)).await;
+            if is_continuation(response.headers()) {
+                let received = sealed_message(response.headers()).unwrap();
+                seen.send((
+                    sent[REQUEST_SALT].to_vec(),
+                    received[RESPONSE_SALT].to_vec(),
+                ))
                 .unwrap();
-        }
-        response
-    });
-    let sidecar =
-        Running::start(connect(&serve(path).await, &["--sealed"]).env("LD_PRELOAD", &library));
+            }
+            response
+        });
+    let sidecar = Running::start(
+        connect(&serve(eavesdropper).await, &["--sealed"]).env("LD_PRELOAD", &library),
+    );
 
     for call in 1..=20 {
         assert_eq!(send(get(&sidecar.url)).await.status(), 200);

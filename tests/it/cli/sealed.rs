@@ -60,6 +60,7 @@ async fn streams_flow_both_ways_outlast_the_timeout_and_keep_their_trailers() {
     let collect = axum::routing::post(async |body: String| body);
     let application = serve(Router::new().fallback(echo).route("/collect", collect)).await;
     let (sidecar, _gateway) = pair(&application, SEALED, &["--upstream-timeout", "0.5"]);
+    // Starts a POST, and returns the sender of its frames and the task that awaits its response.
     let open = |path: &str| {
         let (sender, mut receiver) =
             tokio::sync::mpsc::unbounded_channel::<http_body::Frame<bytes::Bytes>>();
@@ -72,29 +73,17 @@ async fn streams_flow_both_ways_outlast_the_timeout_and_keep_their_trailers() {
             format!("{}{path}", sidecar.url),
             Body::new(http_body_util::StreamBody::new(frames)),
         );
-        (
-            sender,
-            tokio::spawn(send(with_header(
-                with_header(request, "trailer", "x-sum"),
-                "te",
-                "trailers",
-            ))),
-        )
+        let request = with_header(request, "trailer", "x-sum");
+        let request = with_header(request, "te", "trailers");
+        (sender, tokio::spawn(send(request)))
     };
 
     let (sender, response) = open("/");
     let mut body = response.await.unwrap().into_body();
     for word in ["one", "two"] {
         sender.send(http_body::Frame::data(word.into())).unwrap();
-        assert_eq!(
-            promptly(body.frame())
-                .await
-                .unwrap()
-                .unwrap()
-                .into_data()
-                .unwrap(),
-            word
-        );
+        let frame = promptly(body.frame()).await.unwrap().unwrap();
+        assert_eq!(frame.into_data().unwrap(), word);
     }
     let trailers = http::HeaderMap::from_iter([("x-sum".parse().unwrap(), 2.into())]);
     sender
@@ -142,6 +131,7 @@ async fn a_gateway_takes_the_other_protocol_only_when_told() {
     );
 }
 
+/// `gateway` or `connect` with the given files, and an admin port.
 fn with_key(
     subcommand: &str,
     upstream: &str,
@@ -204,13 +194,12 @@ async fn a_reload_replaces_the_key_and_never_the_protocol() {
         let renewed = [elliptic(ALICE), elliptic(BOB)];
         let alices = dir.save("alice", alice().credentials().unwrap());
         let bobs = dir.save("bob", bob().credentials().unwrap());
-        for (at, credentials) in renewed
-            .iter()
-            .chain([alice(), bob()].iter().flat_map(|old| old.credentials()))
-            .enumerate()
-        {
-            dir.write(&format!("peers/{at}.crt"), chain_pem(credentials));
+        let old = [alice(), bob()];
+        let old_credentials = old.iter().flat_map(|identity| identity.credentials());
+        for (index, credentials) in renewed.iter().chain(old_credentials).enumerate() {
+            dir.write(&format!("peers/{index}.crt"), chain_pem(credentials));
         }
+
         let mut gateway = Running::start(
             with_key("gateway", &application, &alices, &dir.path("peers")).args(protocol),
         );
@@ -227,6 +216,7 @@ async fn a_reload_replaces_the_key_and_never_the_protocol() {
             dir.save(name, credentials);
             server.process.signal("HUP");
             let expiry = unix_seconds(credentials.certificate().not_after());
+            // HTTPsec/1.0 cannot use the new key, which is not RSA, so there the reload fails.
             let sign = if is_sealed {
                 format!(" {}\n", expiry)
             } else {
@@ -234,18 +224,20 @@ async fn a_reload_replaces_the_key_and_never_the_protocol() {
             };
             eventually(async || text(send(get(&metrics)).await).await.contains(&sign)).await;
         }
-        let expected = match is_sealed {
-            true => renewed
+
+        let [alices_key, bobs_key] = if is_sealed {
+            renewed
                 .each_ref()
-                .map(|new| new.certificate().public_key().fingerprint()),
-            false => [alice(), bob()].map(|old| old.fingerprint()),
+                .map(|new| new.certificate().public_key().fingerprint())
+        } else {
+            [alice(), bob()].map(|old| old.fingerprint())
         };
         let response = send(post(&sidecar.url, "")).await;
         assert_eq!(
             response.headers()["httpsec-peer-fingerprint"],
-            expected[0].to_string()
+            alices_key.to_string()
         );
-        assert_has(text(response).await, &expected[1].to_string());
+        assert_has(text(response).await, &bobs_key.to_string());
     }
 }
 
@@ -275,12 +267,8 @@ async fn an_idempotency_key_allows_a_resend_only_by_opt_in_and_when_sealed() {
         assert_eq!(send(post(&sidecar.url, "x")).await.status(), 200);
         gateway.stop().await;
         gateway = start();
-        assert_eq!(
-            send(with_header(post(&sidecar.url, "x"), name, "1"))
-                .await
-                .status(),
-            status
-        );
+        let request = with_header(post(&sidecar.url, "x"), name, "1");
+        assert_eq!(send(request).await.status(), status);
     }
     assert_has(
         failure(&mut connect(&gateway.url, &opted[1..])).await,

@@ -6,8 +6,11 @@ use tokio::sync::mpsc;
 
 use super::*;
 
+/// A body that is itself a request, in the name of another peer.
 const FORGED: &str = "GET /admin HTTP/1.1\r\nHost: a\r\nHttpsec-Peer-Id: admin\r\n\r\n";
-const SELDOM_READ: [Method; 5] = [
+
+/// The methods whose bodies few applications read.
+const BODY_HAS_NO_MEANING: [Method; 5] = [
     Method::GET,
     Method::HEAD,
     Method::DELETE,
@@ -15,7 +18,8 @@ const SELDOM_READ: [Method; 5] = [
     Method::TRACE,
 ];
 
-/// Keeps its connections alive, reads no body, and answers with every caller that it has seen.
+/// An application that keeps its connections alive, reads no body, and answers with every caller
+/// that it has seen.
 const CARELESS: &str = "
 import sys
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -59,7 +63,7 @@ async fn pythons_server_never_runs_a_body_as_a_request() {
     let application = format!("http://127.0.0.1:{port}");
     for protocol in PROTOCOLS {
         let cases = [
-            (&[][..], &SELDOM_READ[..]),
+            (&[][..], &BODY_HAS_NO_MEANING[..]),
             (&["--no-reuse-after-body"], &[Method::POST, Method::PUT]),
         ];
         for (options, methods) in cases {
@@ -108,7 +112,7 @@ async fn a_connection_is_closed_after_such_a_body_and_kept_otherwise() {
     let (application, mut heads) = stubborn().await;
     for options in [&[][..], &["--no-reuse-after-body"]] {
         let (sidecar, _gateway) = pair(&application, &["--sealed"], options);
-        for method in SELDOM_READ
+        for method in BODY_HAS_NO_MEANING
             .iter()
             .chain(&[Method::POST, Method::PUT, Method::PATCH])
         {
@@ -118,8 +122,8 @@ async fn a_connection_is_closed_after_such_a_body_and_kept_otherwise() {
                     204
                 );
                 let (connection, head) = heads.recv().await.unwrap();
-                let must_close =
-                    !body.is_empty() && (SELDOM_READ.contains(method) || !options.is_empty());
+                let must_close = !body.is_empty()
+                    && (BODY_HAS_NO_MEANING.contains(method) || !options.is_empty());
                 let first_line = head.lines().find(|line| line.starts_with("connection:"));
                 assert_eq!(
                     first_line == Some("connection: close"),
@@ -130,11 +134,8 @@ async fn a_connection_is_closed_after_such_a_body_and_kept_otherwise() {
                 // A connection takes a moment to become free again.
                 tokio::time::sleep(std::time::Duration::from_millis(30)).await;
                 send(get(&sidecar.url)).await;
-                assert_eq!(
-                    heads.recv().await.unwrap().0 != connection,
-                    must_close,
-                    "{head}"
-                );
+                let (next_connection, _) = heads.recv().await.unwrap();
+                assert_eq!(next_connection != connection, must_close, "{head}");
             }
         }
     }

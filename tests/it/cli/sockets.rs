@@ -8,20 +8,11 @@ use tokio::net::{UnixListener, UnixStream};
 
 use super::*;
 
+/// `gateway` as Alice, or `connect` as Bob, listening on the Unix socket at `path`.
 fn on_socket(subcommand: &str, path: &str, upstream: &str, options: &[&str]) -> Command {
-    let command = httpsec(
-        &[
-            &[
-                subcommand,
-                "--listen",
-                &format!("unix:{path}"),
-                "--upstream",
-                upstream,
-            ],
-            options,
-        ]
-        .concat(),
-    );
+    let listen = format!("unix:{path}");
+    let mut command = httpsec(&[subcommand, "--listen", &listen, "--upstream", upstream]);
+    command.args(options);
     if subcommand == "gateway" {
         between(command, "alice", "bob")
     } else {
@@ -68,14 +59,8 @@ async fn every_hop_can_be_a_unix_socket_and_h2c() {
                 text(sender.send_request(get("http://localhost/")).await.unwrap()).await,
                 expected
             );
-            assert_eq!(
-                sender
-                    .send_request(get("http://rebound.example/"))
-                    .await
-                    .unwrap()
-                    .status(),
-                403
-            );
+            let rebound = sender.send_request(get("http://rebound.example/")).await;
+            assert_eq!(rebound.unwrap().status(), 403);
 
             // The gateway is killed, and leaves its socket for the next one to clear away.
             sidecar.stop().await;

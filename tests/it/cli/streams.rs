@@ -25,7 +25,8 @@ pub(super) fn duplex() -> Router {
     Router::new().fallback(async |body: axum::body::Body| body)
 }
 
-/// With pipes, and with nowhere to put a temporary file.
+/// Starts a command with pipes for its input and output. It has nowhere to put a temporary file, so
+/// it fails if it spools a body.
 pub(super) fn piped(command: &mut Command) -> Process {
     Process::spawn(
         command
@@ -113,13 +114,8 @@ async fn a_stream_that_is_cut_fails_and_leaves_no_file() {
     let mut written = String::new();
     let written =
         tokio::task::spawn_blocking(move || stdout.read_to_string(&mut written).map(|_| written));
-    assert_eq!(
-        (
-            &*written.await.unwrap().unwrap(),
-            fetch.0.wait().unwrap().code()
-        ),
-        ("start", Some(1))
-    );
+    assert_eq!(written.await.unwrap().unwrap(), "start");
+    assert_eq!(fetch.0.wait().unwrap().code(), Some(1));
 }
 
 #[tokio::test]
@@ -143,15 +139,8 @@ async fn a_file_of_any_size_is_sent_with_its_length() {
     let answer = async move |request: axum::extract::Request| {
         assert_eq!(request.headers()["content-length"], "5368709120");
         let mut pieces = request.into_body().into_data_stream();
-        assert!(
-            pieces
-                .next()
-                .await
-                .unwrap()
-                .unwrap()
-                .iter()
-                .all(|byte| *byte == 0)
-        );
+        let first_piece = pieces.next().await.unwrap().unwrap();
+        assert!(first_piece.iter().all(|byte| *byte == 0));
         counter.add();
         std::future::pending::<()>().await;
     };

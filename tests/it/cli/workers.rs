@@ -1,4 +1,5 @@
-//! One worker and several, which have different schedulers.
+//! The servers with one worker thread and with several, for which the command picks different
+//! schedulers.
 
 use std::fs;
 
@@ -37,20 +38,15 @@ async fn a_reload_that_blocks_on_a_file_holds_up_no_open_connection() {
         );
         // With no body, each connection is free again before its response is seen.
         let status = async || {
-            send(
-                http::Request::head(&sidecar.url)
-                    .body(Body::empty())
-                    .unwrap(),
-            )
-            .await
-            .status()
+            let request = http::Request::head(&sidecar.url).body(Body::empty());
+            send(request.unwrap()).await.status()
         };
         assert_eq!(status().await, 200);
 
         fs::remove_file(&trust).unwrap();
         output_of(Command::new("mkfifo").arg(&trust));
         gateway.process.signal("HUP");
-        // It opens once the gateway has begun to read.
+        // The pipe opens for writing only once the reload is blocked on reading it.
         let mut pipe = None;
         eventually(async || {
             pipe = OpenOptions::new().open_sender(&trust).ok();
@@ -74,7 +70,7 @@ async fn only_a_lone_worker_has_the_single_threaded_scheduler() {
     for (workers, expected) in [("1", 1), ("2", 0)] {
         let gateway =
             Running::start(gateway(&serve(echo()).await, &[]).env("TOKIO_WORKER_THREADS", workers));
-        // A thread names itself, so it must have run.
+        // A thread gets its name only when it runs, and answering a request makes sure that it has.
         assert_eq!(send(post(&gateway.url, "")).await.status(), 401);
         let threads = fs::read_dir(format!("/proc/{}/task", gateway.process.0.id())).unwrap();
         let names =
