@@ -104,7 +104,7 @@ impl Peer {
     }
 
     /// The same peer, marked as speaking `protocol`.
-    pub(crate) fn by(self, protocol: Protocol) -> Self {
+    pub(crate) fn with_protocol(self, protocol: Protocol) -> Self {
         Self { protocol, ..self }
     }
 

@@ -9,10 +9,10 @@ use http_body::{Frame, SizeHint};
 
 use super::{Body, Inner, Source};
 use crate::httpsec::Error;
-use crate::httpsec::trust::{Approval, Cut, Registration, Watch};
+use crate::httpsec::trust::{Approval, ApprovalPoller, Cuttable, Registration};
 use crate::support::task::lock;
 
-/// A body whose length is known and at most this is short: it is not registered with the sentry
+/// A body whose length is known and at most this is short: it is not registered with the cutter
 /// before it has been polled.
 const MAX_SHORT_LEN: u64 = 64 << 10;
 
@@ -23,7 +23,7 @@ impl Body {
     /// confirm the approval for it.
     pub(crate) fn guarded_by(mut self, approval: &Approval) -> Self {
         if let Inner::Stream(stream) = &mut self.0 {
-            let guarded = Guarded::new(stream.take_source(), approval).watched_if_long();
+            let guarded = Guarded::new(stream.take_source(), approval).registered_if_long();
             stream.source = Box::pin(guarded);
         }
         self
@@ -34,17 +34,17 @@ impl Body {
 ///
 /// It confirms when the frame is already in hand, so that nothing which the source makes after a
 /// withdrawal can pass. That does not reach a body that is silent or that nobody reads, so such a
-/// body also registers with the approval's sentry, a task that cuts it from outside.
+/// body also registers with the approval's cutter, a task that cuts it from outside.
 pub(super) struct Guarded<S> {
     shared: Arc<Mutex<Shared<S>>>,
-    watch: Watch,
-    /// Present while the sentry may cut this body. A body that ends at once never registers.
+    poller: ApprovalPoller,
+    /// Present while the cutter may cut this body. A body that ends at once never registers.
     registration: Option<Registration>,
     /// Whether a poll has ever found nothing ready.
     has_waited: bool,
 }
 
-/// The state that a body shares with the sentry.
+/// The state that a body shares with the cutter.
 struct Shared<S> {
     /// After a cut, the source is gone and every poll gives the reason, so that no reader takes it
     /// for a clean end.
@@ -69,7 +69,7 @@ impl<S: Source + Unpin> Guarded<S> {
         };
         Self {
             shared: Arc::new(Mutex::new(shared)),
-            watch: Watch::new(approval.clone()),
+            poller: ApprovalPoller::new(approval.clone()),
             registration: None,
             has_waited: false,
         }
@@ -77,7 +77,7 @@ impl<S: Source + Unpin> Guarded<S> {
 
     /// Registers a long body at once, so that it is cut even if it is never polled. That happens
     /// when the peer does not read the head before it.
-    pub(super) fn watched_if_long(mut self) -> Self {
+    pub(super) fn registered_if_long(mut self) -> Self {
         let len = http_body::Body::size_hint(&self).exact();
         if len.is_none_or(|len| len > MAX_SHORT_LEN) {
             self.register();
@@ -88,12 +88,12 @@ impl<S: Source + Unpin> Guarded<S> {
     fn register(&mut self) {
         if self.registration.is_none() {
             let shared = Arc::downgrade(&self.shared);
-            self.registration = Some(self.watch.register(shared));
+            self.registration = Some(self.poller.register(shared));
         }
     }
 }
 
-impl<S: Source + Unpin> Cut for Mutex<Shared<S>> {
+impl<S: Source + Unpin> Cuttable for Mutex<Shared<S>> {
     /// Dropping the source frees what stands behind it, such as a subscription or a connection to
     /// an upstream.
     fn cut(&self, reason: Error) {
@@ -117,7 +117,7 @@ impl<S: Source + Unpin> Shared<S> {
     /// The next frame once the approval is confirmed, or `None` at the end of the body.
     fn poll_next(
         &mut self,
-        watch: &mut Watch,
+        poller: &mut ApprovalPoller,
         cx: &mut Context<'_>,
     ) -> Poll<Result<Option<Frame<Bytes>>, Error>> {
         let source = self.source.as_mut().map_err(|reason| reason.clone())?;
@@ -126,7 +126,7 @@ impl<S: Source + Unpin> Shared<S> {
             None if source.is_end_stream() => return Poll::Ready(Ok(None)),
             None => ready!(Pin::new(source).poll_frame(cx)).transpose()?,
         };
-        match watch.poll_confirm(cx) {
+        match poller.poll_confirm(cx) {
             Poll::Ready(Ok(())) => Poll::Ready(Ok(frame)),
             Poll::Ready(Err(reason)) => {
                 drop(self.fail(reason.clone()));
@@ -160,8 +160,8 @@ impl<S: Source + Unpin> http_body::Body for Guarded<S> {
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
         let this = self.get_mut();
         let mut shared = lock(&this.shared);
-        let polled = shared.poll_next(&mut this.watch, cx);
-        let needs_sentry = match &polled {
+        let polled = shared.poll_next(&mut this.poller, cx);
+        let needs_cutter = match &polled {
             // hyper hands over a body that came with its head only on the second poll. Yielding
             // once spares such a body a registration.
             Poll::Pending if !this.has_waited => {
@@ -172,7 +172,7 @@ impl<S: Source + Unpin> http_body::Body for Guarded<S> {
             Poll::Pending => {
                 shared.reader = Some(cx.waker().clone());
                 if let Some(registration) = &this.registration {
-                    registration.keep_sentry_running();
+                    registration.keep_cutter_running();
                 }
                 true
             }
@@ -180,7 +180,7 @@ impl<S: Source + Unpin> http_body::Body for Guarded<S> {
             Poll::Ready(_) => false,
         };
         drop(shared);
-        if needs_sentry {
+        if needs_cutter {
             this.register();
         } else if polled.is_ready() {
             // The body has ended or failed, and a later withdrawal must not change how.

@@ -9,11 +9,11 @@ use crate::httpsec::{Peer, PeerId};
 /// The secret keys that a responder shares with one peer under one token. Each copy is wiped when
 /// it is dropped.
 #[derive(Clone)]
-pub struct Arrangement(pub(crate) Terms);
+pub struct Arrangement(pub(crate) ProtocolEntry);
 
 /// A token's entry, for whichever protocol made the token.
 #[derive(Clone)]
-pub(crate) enum Terms {
+pub(crate) enum ProtocolEntry {
     Standard(TokenEntry<standard::Keys>),
     Sealed(TokenEntry<sealed::Keys>),
 }
@@ -36,30 +36,30 @@ impl Arrangement {
     /// The requester. Until the token's first valid request, this is only who it claimed to be.
     pub fn peer(&self) -> &Peer {
         match &self.0 {
-            Terms::Standard(entry) => &entry.peer,
-            Terms::Sealed(entry) => &entry.peer,
+            ProtocolEntry::Standard(entry) => &entry.peer,
+            ProtocolEntry::Sealed(entry) => &entry.peer,
         }
     }
 
     /// When the handshake was answered.
     pub fn created(&self) -> SystemTime {
         match &self.0 {
-            Terms::Standard(entry) => entry.created,
-            Terms::Sealed(entry) => entry.created,
+            ProtocolEntry::Standard(entry) => entry.created,
+            ProtocolEntry::Sealed(entry) => entry.created,
         }
     }
 
     pub(super) fn responder(&self) -> &PeerId {
         match &self.0 {
-            Terms::Standard(entry) => &entry.responder,
-            Terms::Sealed(entry) => &entry.responder,
+            ProtocolEntry::Standard(entry) => &entry.responder,
+            ProtocolEntry::Sealed(entry) => &entry.responder,
         }
     }
 
     pub(super) fn peer_mut(&mut self) -> &mut Peer {
         match &mut self.0 {
-            Terms::Standard(entry) => &mut entry.peer,
-            Terms::Sealed(entry) => &mut entry.peer,
+            ProtocolEntry::Standard(entry) => &mut entry.peer,
+            ProtocolEntry::Sealed(entry) => &mut entry.peer,
         }
     }
 

@@ -7,7 +7,8 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::{
-    Advance, Arrangement, Count, LaneCount, MemoryTokenStore, Terms, Token, TokenEntry, TokenStore,
+    Advance, Arrangement, Count, LaneCount, MemoryTokenStore, ProtocolEntry, Token, TokenEntry,
+    TokenStore,
 };
 use crate::BoxError;
 use crate::httpsec::protocol::{sealed, standard};
@@ -49,7 +50,7 @@ impl Tokens {
         match self {
             Self::Memory(store) => store.standard_at(token, now),
             Self::Custom(store) => match store.get(token).await? {
-                Some(Arrangement(Terms::Standard(entry))) => Ok(Some(Arc::new(entry))),
+                Some(Arrangement(ProtocolEntry::Standard(entry))) => Ok(Some(Arc::new(entry))),
                 _ => Ok(None),
             },
         }
@@ -60,7 +61,7 @@ impl Tokens {
         match self {
             Self::Memory(store) => store.sealed_at(token, now),
             Self::Custom(store) => match store.get(token).await? {
-                Some(Arrangement(Terms::Sealed(entry))) => Ok(Some(Arc::new(entry))),
+                Some(Arrangement(ProtocolEntry::Sealed(entry))) => Ok(Some(Arc::new(entry))),
                 _ => Ok(None),
             },
         }

@@ -22,7 +22,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use zeroize::Zeroizing;
 
 use super::fields::{FIELD_OVERHEAD, put_field, take_field};
-use super::{Arrangement, Terms, Token, TokenEntry};
+use super::{Arrangement, ProtocolEntry, Token, TokenEntry};
 use crate::httpsec::peer::Standing;
 use crate::httpsec::protocol::sealed::{self, Secrets, Transcript};
 use crate::httpsec::protocol::standard;
@@ -87,8 +87,8 @@ impl SealingKey {
     /// for this token. Its first byte is its format.
     pub fn seal(&self, token: Token, arrangement: &Arrangement) -> Vec<u8> {
         let format = match arrangement.0 {
-            Terms::Standard(_) => STANDARD_FORMAT,
-            Terms::Sealed(_) => SEALED_FORMAT,
+            ProtocolEntry::Standard(_) => STANDARD_FORMAT,
+            ProtocolEntry::Sealed(_) => SEALED_FORMAT,
         };
         let plain = encode(arrangement);
         let ciphertext = symmetric::seal(&self.0, &associated_data(format, token), &plain);
@@ -100,12 +100,12 @@ impl SealingKey {
     pub fn open(&self, token: Token, record: &[u8]) -> Option<Arrangement> {
         let (&format, ciphertext) = record.split_first()?;
         let plain = symmetric::open(&self.0, &associated_data(format, token), ciphertext).ok()?;
-        let terms = match format {
-            STANDARD_FORMAT => Terms::Standard(decode_standard(&plain)?),
-            SEALED_FORMAT => Terms::Sealed(decode_sealed(&plain)?),
+        let entry = match format {
+            STANDARD_FORMAT => ProtocolEntry::Standard(decode_standard(&plain)?),
+            SEALED_FORMAT => ProtocolEntry::Sealed(decode_sealed(&plain)?),
             _ => return None,
         };
-        Some(Arrangement(terms))
+        Some(Arrangement(entry))
     }
 
     /// A keyed hash of an id, in 32 hexadecimal digits. An index can group a peer's tokens by it
@@ -148,8 +148,8 @@ fn encode(arrangement: &Arrangement) -> Zeroizing<Vec<u8>> {
     let mut plain = Zeroizing::new(Vec::with_capacity(capacity));
 
     match &arrangement.0 {
-        Terms::Standard(entry) => encode_standard_keys(&entry.keys, &mut plain),
-        Terms::Sealed(entry) => encode_sealed_keys(&entry.keys, &mut plain),
+        ProtocolEntry::Standard(entry) => encode_standard_keys(&entry.keys, &mut plain),
+        ProtocolEntry::Sealed(entry) => encode_sealed_keys(&entry.keys, &mut plain),
     }
 
     let created = arrangement.created().duration_since(UNIX_EPOCH);
@@ -226,7 +226,7 @@ fn decode_after_keys<K>(keys: K, protocol: Protocol, rest: &[u8]) -> Option<Toke
 
     Some(TokenEntry {
         keys,
-        peer: Peer::new(id, key, Standing::Requester, chain).by(protocol),
+        peer: Peer::new(id, key, Standing::Requester, chain).with_protocol(protocol),
         responder,
         created: UNIX_EPOCH.checked_add(since_epoch)?,
     })

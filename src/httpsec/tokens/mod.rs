@@ -28,7 +28,7 @@ mod redis;
 #[cfg(feature = "redis")]
 pub use self::redis::RedisTokenStore;
 pub use arrangement::Arrangement;
-pub(super) use arrangement::{Terms, TokenEntry};
+pub(super) use arrangement::{ProtocolEntry, TokenEntry};
 pub(super) use dispatch::{Tokens, unknown_token};
 pub use encryption::SealingKey;
 pub(super) use limits::MAX_DURATION;

@@ -10,11 +10,11 @@ use std::sync::Weak;
 
 use tokio::task::AbortHandle;
 
-use super::{Approval, Watch};
+use super::{Approval, ApprovalPoller};
 use crate::httpsec::Error;
 
 /// A body that another task can end.
-pub(crate) trait Cut: Send + Sync {
+pub(crate) trait Cuttable: Send + Sync {
     /// Drops the body's source, and makes the body fail with `reason`.
     fn cut(&self, reason: Error);
 }
@@ -23,7 +23,7 @@ pub(crate) trait Cut: Send + Sync {
 #[derive(Default)]
 pub(super) struct BodyCutter {
     /// Each body, under the number of its [`Registration`].
-    bodies: BTreeMap<u64, Weak<dyn Cut>>,
+    bodies: BTreeMap<u64, Weak<dyn Cuttable>>,
     next_number: u64,
     /// The task runs only while there are bodies, so an idle peer has none.
     task: Option<AbortHandle>,
@@ -35,20 +35,20 @@ pub(crate) struct Registration {
     number: u64,
 }
 
-impl Watch {
+impl ApprovalPoller {
     /// Has `body` cut once the approval is withdrawn, whether or not it is polled.
-    pub(crate) fn register(&self, body: Weak<dyn Cut>) -> Registration {
+    pub(crate) fn register(&self, body: Weak<dyn Cuttable>) -> Registration {
         let approval = self.approval.clone();
         let number = approval.cutter().add(body);
 
         let registration = Registration { approval, number };
-        registration.keep_sentry_running();
+        registration.keep_cutter_running();
         registration
     }
 }
 
 impl BodyCutter {
-    fn add(&mut self, body: Weak<dyn Cut>) -> u64 {
+    fn add(&mut self, body: Weak<dyn Cuttable>) -> u64 {
         let number = self.next_number;
         self.next_number += 1;
         self.bodies.insert(number, body);
@@ -61,7 +61,7 @@ impl Registration {
     ///
     /// An earlier task may have been started on another body's runtime, and have ended when that
     /// runtime shut down.
-    pub(crate) fn keep_sentry_running(&self) {
+    pub(crate) fn keep_cutter_running(&self) {
         let mut cutter = self.approval.cutter();
         if cutter.task.as_ref().is_none_or(AbortHandle::is_finished) {
             let runtime = self.approval.runtime();

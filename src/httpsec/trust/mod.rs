@@ -15,7 +15,7 @@
 //! | [`Verifier`] | Layer | The layer's way in. It finds each peer's approval |
 //! | [`CurrentTrust`](current::CurrentTrust) | Layer | Holds the `Trust`, which can be replaced |
 //! | [`Approval`] | Peer | Remembers the trust's answer, and asks again when that lapses |
-//! | [`Watch`] | Body, or direction of a socket | Polls the approval |
+//! | [`ApprovalPoller`] | Body, or direction of a socket | Polls the approval |
 //! | [`BodyCutter`](cutter::BodyCutter) | Approval | Cuts the bodies that nobody polls |
 //!
 //! 1. A handshake calls [`Verifier::candidates`], to learn which key the peer must prove.
@@ -42,19 +42,19 @@ mod decision;
 mod findings;
 mod known_peers;
 mod pins;
+mod poller;
 mod source;
 mod verifier;
-mod watch;
 
 pub use allow::IdPattern;
 pub(crate) use approval::Approval;
-pub(crate) use cutter::{Cut, Registration};
+pub(crate) use cutter::{Cuttable, Registration};
 use known_peers::KnownPeers;
 use pins::Pins;
+pub(crate) use poller::ApprovalPoller;
 pub use source::{Claim, Role, TrustSource};
 use source::{DynTrustSource, Lookup};
 pub(crate) use verifier::Verifier;
-pub(crate) use watch::Watch;
 
 /// The peers that a layer accepts. The default accepts nobody.
 ///

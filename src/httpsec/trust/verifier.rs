@@ -196,7 +196,7 @@ mod tests {
     use super::*;
     use crate::httpsec::ErrorKind;
     use crate::httpsec::peer::Standing;
-    use crate::httpsec::trust::Watch;
+    use crate::httpsec::trust::ApprovalPoller;
     use crate::pki::{PublicKey, Reader};
 
     const LONE_KEY: &str = "tests/fixtures/keys/spki.pub";
@@ -303,8 +303,8 @@ mod tests {
             .confirm(&peer("bob", &lone_key()), Instant::now())
             .await
             .unwrap();
-        let mut reading = Watch::new(approval.clone());
-        let mut writing = Watch::new(approval);
+        let mut reading = ApprovalPoller::new(approval.clone());
+        let mut writing = ApprovalPoller::new(approval);
         for _ in 0..5 {
             let write = poll_fn(|cx| {
                 assert!(reading.poll_withdrawal(cx).is_pending());

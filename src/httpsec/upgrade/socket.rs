@@ -8,7 +8,7 @@ use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::httpsec::Error;
-use crate::httpsec::trust::{Approval, Watch};
+use crate::httpsec::trust::{Approval, ApprovalPoller};
 
 /// A connection that passes bytes only while its peer's approval lasts.
 ///
@@ -22,15 +22,15 @@ pub(super) struct GuardedSocket<C> {
     /// Bytes that were read, and wait for the approval to be confirmed. An empty value stands for
     /// the end of the stream, which must be confirmed too.
     held: Option<Bytes>,
-    /// Each direction has its own watch, since each may be polled by its own task.
-    reading: Watch,
-    writing: Watch,
+    /// Each direction has its own poller, since each may be polled by its own task.
+    reading: ApprovalPoller,
+    writing: ApprovalPoller,
 }
 
 impl<C: Unpin> GuardedSocket<C> {
     pub(super) fn new(connection: C, approval: Approval) -> Self {
-        let reading = Watch::new(approval.clone());
-        let writing = Watch::new(approval);
+        let reading = ApprovalPoller::new(approval.clone());
+        let writing = ApprovalPoller::new(approval);
         Self {
             connection: Ok(connection),
             held: None,

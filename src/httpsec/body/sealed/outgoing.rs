@@ -98,7 +98,7 @@ impl Outgoing {
             _ => None,
         };
         let sealing = Sealing::new(self.body, writer, self.length, outer_length, fault);
-        let guarded = Guarded::new(sealing, approval).watched_if_long();
+        let guarded = Guarded::new(sealing, approval).registered_if_long();
         Ok(Body::streaming(guarded))
     }
 }

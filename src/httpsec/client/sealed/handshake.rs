@@ -87,7 +87,7 @@ pub(super) async fn shake_hands(
         token,
         secrets,
         proof,
-        peer: peer.by(Protocol::Sealed),
+        peer: peer.with_protocol(Protocol::Sealed),
         route,
     })
 }

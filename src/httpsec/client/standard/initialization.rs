@@ -142,7 +142,7 @@ impl Pool {
         let (token, keys) = agreement.finish(&auth_secret)?;
 
         tracing::debug!(peer = %peer.id(), origin = destination.origin(), "initialized");
-        let peer = peer.by(Protocol::Standard);
+        let peer = peer.with_protocol(Protocol::Standard);
         Ok(StandardArrangement::new(token, keys, peer, route))
     }
 }

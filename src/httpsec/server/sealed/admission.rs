@@ -17,7 +17,7 @@ use crate::httpsec::protocol::sealed::{
 };
 use crate::httpsec::server::extensions::SignedUrl;
 use crate::httpsec::server::settings::Responder;
-use crate::httpsec::tokens::{Arrangement, Terms, Token, TokenEntry, unknown_token};
+use crate::httpsec::tokens::{Arrangement, ProtocolEntry, Token, TokenEntry, unknown_token};
 use crate::httpsec::trust::Approval;
 use crate::httpsec::{Body, Error, ErrorKind, Peer};
 use crate::support::task::boxed_slow_path;
@@ -187,7 +187,7 @@ async fn check_proof(
 
     let mut proven = entry.clone();
     proven.keys.unproven = None;
-    Ok(Box::new(Arrangement(Terms::Sealed(proven))))
+    Ok(Box::new(Arrangement(ProtocolEntry::Sealed(proven))))
 }
 
 /// Checks that the peer is still trusted. A peer that is not loses the token, but an outage of the

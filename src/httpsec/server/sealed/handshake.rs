@@ -15,7 +15,7 @@ use crate::httpsec::protocol::sealed::{
     ANSWER_MARK, HEADER, Keys, MEDIA_TYPE, ReceivedOffer, signature,
 };
 use crate::httpsec::server::settings::Responder;
-use crate::httpsec::tokens::{Arrangement, Terms, Token, TokenEntry};
+use crate::httpsec::tokens::{Arrangement, ProtocolEntry, Token, TokenEntry};
 use crate::httpsec::{Body, Claim, Error, Identity, Outcome, Peer, Protocol};
 
 /// Makes the response that holds the answer to `offer`.
@@ -55,11 +55,11 @@ pub(super) async fn answer(
 
     let entry = TokenEntry {
         keys: Keys { secrets, unproven },
-        peer: peer.by(Protocol::Sealed),
+        peer: peer.with_protocol(Protocol::Sealed),
         responder: own_id,
         created: SystemTime::now(),
     };
-    let arrangement = Arrangement(Terms::Sealed(entry));
+    let arrangement = Arrangement(ProtocolEntry::Sealed(entry));
     responder.tokens.insert(token, arrangement).await?;
 
     Ok(response_with(answer.into()))

@@ -15,7 +15,7 @@ use crate::httpsec::certificate::{MEDIA_TYPE, Presented};
 use crate::httpsec::peer::Standing;
 use crate::httpsec::protocol::standard::{Header, InitRequest};
 use crate::httpsec::server::settings::Responder;
-use crate::httpsec::tokens::{Arrangement, Terms, Token, TokenEntry};
+use crate::httpsec::tokens::{Arrangement, ProtocolEntry, Token, TokenEntry};
 use crate::httpsec::{Body, Claim, Error, ErrorKind, Identity, Outcome, Peer, Protocol};
 
 /// An initialization request that has passed the checks which need no I/O and no public-key work.
@@ -88,11 +88,11 @@ impl Initialization {
 
         let entry = TokenEntry {
             keys,
-            peer: peer.by(Protocol::Standard),
+            peer: peer.with_protocol(Protocol::Standard),
             responder: identity.id().clone(),
             created: SystemTime::now(),
         };
-        let arrangement = Arrangement(Terms::Standard(entry));
+        let arrangement = Arrangement(ProtocolEntry::Standard(entry));
         responder.tokens.insert(token, arrangement).await?;
 
         let certificate = identity.entity_body().filter(|_| can_answer_with_body);

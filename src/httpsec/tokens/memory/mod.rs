@@ -14,7 +14,8 @@ use dashmap::mapref::one::RefMut;
 use tokio::time::Instant;
 
 use super::{
-    Advance, Arrangement, Count, LaneCount, Terms, Token, TokenEntry, TokenLimits, TokenStore,
+    Advance, Arrangement, Count, LaneCount, ProtocolEntry, Token, TokenEntry, TokenLimits,
+    TokenStore,
 };
 use crate::BoxError;
 use crate::httpsec::protocol::{sealed, standard};
@@ -115,7 +116,7 @@ impl MemoryTokenStore {
             }
             // The proven entry must have the same peer, so that the token keeps the holder and the
             // size that it was charged for.
-            if let Some(Arrangement(Terms::Sealed(proven))) = proven.as_deref()
+            if let Some(Arrangement(ProtocolEntry::Sealed(proven))) = proven.as_deref()
                 && proven.peer.digest() == entry.peer.digest()
             {
                 *entry = Arc::new(proven.clone());

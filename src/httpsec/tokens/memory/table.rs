@@ -15,7 +15,7 @@ use crate::httpsec::Peer;
 use crate::httpsec::protocol::sealed::{self, LastCounts};
 use crate::httpsec::protocol::standard;
 use crate::httpsec::tokens::limits::PLACE_SIZE;
-use crate::httpsec::tokens::{Arrangement, Terms, Token, TokenEntry, TokenLimits};
+use crate::httpsec::tokens::{Arrangement, ProtocolEntry, Token, TokenEntry, TokenLimits};
 use crate::support::task::lock;
 
 /// The bytes that a token is reckoned to take, beside its peer and its lanes.
@@ -142,13 +142,13 @@ impl Table {
 
 impl TokenState {
     /// The state of an unused token.
-    pub(super) fn new(Arrangement(terms): Arrangement) -> Self {
-        match terms {
-            Terms::Standard(entry) => Self::Standard {
+    pub(super) fn new(Arrangement(entry): Arrangement) -> Self {
+        match entry {
+            ProtocolEntry::Standard(entry) => Self::Standard {
                 entry: Arc::new(entry),
                 last_count: NO_COUNT,
             },
-            Terms::Sealed(entry) => Self::Sealed {
+            ProtocolEntry::Sealed(entry) => Self::Sealed {
                 entry: Arc::new(entry),
                 last_counts: LastCounts::default(),
             },
@@ -158,8 +158,8 @@ impl TokenState {
     /// A copy of the entry, with its keys.
     pub(super) fn arrangement(&self) -> Arrangement {
         Arrangement(match self {
-            Self::Standard { entry, .. } => Terms::Standard(TokenEntry::clone(entry)),
-            Self::Sealed { entry, .. } => Terms::Sealed(TokenEntry::clone(entry)),
+            Self::Standard { entry, .. } => ProtocolEntry::Standard(TokenEntry::clone(entry)),
+            Self::Sealed { entry, .. } => ProtocolEntry::Sealed(TokenEntry::clone(entry)),
         })
     }
 

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use dashmap::DashMap;
 use foldhash::quality::RandomState;
 
-use crate::httpsec::tokens::{Arrangement, Terms, Token};
+use crate::httpsec::tokens::{Arrangement, ProtocolEntry, Token};
 use crate::support::task::lock;
 
 /// How many entries are kept. This bounds memory: any other token costs a second round trip.
@@ -46,8 +46,8 @@ impl Cache {
     /// entry.
     pub(super) fn offer(&self, token: Token, arrangement: &Arrangement, usage: Usage) {
         let is_proven = match &arrangement.0 {
-            Terms::Standard(_) => usage == Usage::Working,
-            Terms::Sealed(entry) => entry.keys.unproven.is_none(),
+            ProtocolEntry::Standard(_) => usage == Usage::Working,
+            ProtocolEntry::Sealed(entry) => entry.keys.unproven.is_none(),
         };
         if !is_proven {
             return;
@@ -104,7 +104,7 @@ mod tests {
             Vec::new(),
         );
         let arrangement = |unproven| {
-            Arrangement(Terms::Sealed(TokenEntry {
+            Arrangement(ProtocolEntry::Sealed(TokenEntry {
                 keys: Keys {
                     secrets: raw::secrets(),
                     unproven,

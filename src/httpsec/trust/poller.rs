@@ -6,12 +6,12 @@ use std::task::{Context, Poll, ready};
 use super::Approval;
 use crate::httpsec::Error;
 
-/// A boxed future that is also `Sync`, so that whatever holds a [`Watch`] can be.
+/// A boxed future that is also `Sync`, so that whatever holds an [`ApprovalPoller`] can be.
 type SyncBoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send + Sync>>;
 
 /// Polls an approval for one direction of a message or a socket, and keeps the pending futures
 /// between polls. It allocates only when it has to wait.
-pub(crate) struct Watch {
+pub(crate) struct ApprovalPoller {
     pub(super) approval: Approval,
     /// The wait for the trust's answer, while the approval has lapsed.
     confirmation: Option<SyncBoxFuture<Result<(), Error>>>,
@@ -19,7 +19,7 @@ pub(crate) struct Watch {
     withdrawal: Option<SyncBoxFuture<Error>>,
 }
 
-impl Watch {
+impl ApprovalPoller {
     pub(crate) fn new(approval: Approval) -> Self {
         Self {
             approval,
