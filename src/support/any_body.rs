@@ -1,32 +1,59 @@
-//! Any body, as one type.
+//! Gives a body of any type the pieces and errors that this crate works with.
 
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes};
 use http_body::{Frame, SizeHint};
 use http_body_util::BodyExt;
 use http_body_util::combinators::UnsyncBoxBody;
+use sync_wrapper::SyncWrapper;
 
 use crate::BoxError;
 
+/// A body whose own type is hidden in a box.
 pub(crate) type AnyBody = UnsyncBoxBody<Bytes, BoxError>;
 
 pub(crate) fn erase<B: http_body::Body<Error: Into<BoxError>> + Send + 'static>(
     body: B,
 ) -> AnyBody {
-    Erased { body }.boxed_unsync()
+    BytesBody::new(body).boxed_unsync()
 }
 
 pin_project_lite::pin_project! {
-    /// As `map_frame`, which loses the length.
-    struct Erased<B> {
+    /// A body that gives its source's pieces as `Bytes`, and its errors boxed. `map_frame` would do
+    /// the same, but it loses the length.
+    ///
+    /// It is `Sync` even if its source is not, which reqwest asks of a body. So it cannot reach the
+    /// source between polls, and answers with what the source said after the last one.
+    pub(crate) struct BytesBody<B> {
         #[pin]
-        body: B,
+        source: SyncWrapper<B>,
+        size_hint: SizeHint,
+        is_end: bool,
     }
 }
 
-impl<B: http_body::Body<Error: Into<BoxError>>> http_body::Body for Erased<B> {
+impl<B: http_body::Body> BytesBody<B> {
+    pub(crate) fn new(source: B) -> Self {
+        Self {
+            size_hint: source.size_hint(),
+            is_end: source.is_end_stream(),
+            source: SyncWrapper::new(source),
+        }
+    }
+
+    /// As [`new`](Self::new), but it tells nothing of its length before the first poll.
+    pub(crate) fn of_unknown_length(source: B) -> Self {
+        Self {
+            size_hint: SizeHint::new(),
+            is_end: false,
+            source: SyncWrapper::new(source),
+        }
+    }
+}
+
+impl<B: http_body::Body<Error: Into<BoxError>>> http_body::Body for BytesBody<B> {
     type Data = Bytes;
     type Error = BoxError;
 
@@ -34,27 +61,41 @@ impl<B: http_body::Body<Error: Into<BoxError>>> http_body::Body for Erased<B> {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let frame = self.project().body.poll_frame(cx).map_err(Into::into);
-        frame.map_ok(|frame| frame.map_data(|mut data| data.copy_to_bytes(data.remaining())))
+        let this = self.project();
+        let mut source = this.source.get_pin_mut();
+        let frame = ready!(source.as_mut().poll_frame(cx));
+        *this.size_hint = source.size_hint();
+        *this.is_end = source.is_end_stream();
+
+        let into_bytes = |mut data: B::Data| data.copy_to_bytes(data.remaining());
+        Poll::Ready(match frame {
+            Some(Ok(frame)) => Some(Ok(frame.map_data(into_bytes))),
+            Some(Err(error)) => Some(Err(error.into())),
+            None => None,
+        })
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
+        self.is_end
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
+        self.size_hint
     }
 }
 
-/// Copies each piece as it comes. Collecting them would keep a whole read buffer alive for each,
-/// however tiny.
+/// All the bytes of `body`, with no limit of its own.
+///
+/// Each piece is copied as it comes. Collecting the pieces would keep a whole read buffer alive for
+/// each, however tiny.
 pub(crate) async fn read_to_end<B: http_body::Body<Data = Bytes> + Unpin>(
     mut body: B,
 ) -> Result<Bytes, B::Error> {
     let mut bytes = Vec::new();
     while let Some(frame) = body.frame().await {
-        bytes.extend_from_slice(frame?.data_ref().map_or(&[], |data| data));
+        if let Some(piece) = frame?.data_ref() {
+            bytes.extend_from_slice(piece);
+        }
     }
     Ok(bytes.into())
 }

@@ -13,18 +13,18 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http_body::{Frame, SizeHint};
-use http_body_util::{BodyExt, Empty};
+use http_body_util::{BodyExt, Empty, LengthLimitError};
 
-use super::Error;
+use super::{Error, ErrorKind};
 use crate::BoxError;
+use crate::error::sources;
+use crate::support::any_body::BytesBody;
 
-mod foreign;
 mod guarded;
 mod limits;
 pub(crate) mod sealed;
 pub(crate) mod standard;
 
-use foreign::Foreign;
 pub use limits::BodyLimits;
 pub use standard::{EndlessBody, UnauthenticatedBody};
 
@@ -137,8 +137,7 @@ impl Body {
         let Some(body) = slot.filter(|body| !body.is_end_stream()) else {
             return Self::empty();
         };
-        let size_hint = body.size_hint();
-        Self::streaming(Foreign::new(body, size_hint))
+        Self::streaming(BytesBody::new(body).map_err(read_error))
     }
 
     /// The whole body in memory, without its trailers.
@@ -166,7 +165,8 @@ impl Body {
     /// An empty body that does not say so in advance, so that no server derives a
     /// `Content-Length` of 0 from it.
     pub(crate) fn empty_of_unknown_length() -> Self {
-        Self::streaming(Foreign::new(Empty::<Bytes>::new(), SizeHint::new()))
+        let empty = BytesBody::of_unknown_length(Empty::<Bytes>::new());
+        Self::streaming(empty.map_err(read_error))
     }
 
     fn streaming(source: impl Source) -> Self {
@@ -257,6 +257,19 @@ impl http_body::Body for Body {
             Inner::Stream(stream) => stream.source.size_hint(),
         }
     }
+}
+
+/// Our error for a failure of a wrapped body. One that is ours already stays as it is.
+fn read_error(error: BoxError) -> Error {
+    let cause = match error.downcast::<Error>() {
+        Ok(ours) => return *ours,
+        Err(cause) => cause,
+    };
+    if sources(&*cause).any(|source| source.is::<LengthLimitError>()) {
+        let message = "the body is over the size limit of another layer";
+        return Error::new(ErrorKind::TooLarge, message).caused_by(cause);
+    }
+    Error::new(ErrorKind::Body, "the body could not be read").caused_by(cause)
 }
 
 macro_rules! body_from {
