@@ -15,20 +15,15 @@ use super::*;
 /// Describes each request. `/to/STATUS?LOCATION` redirects, and `/gone` is a 404.
 pub(super) fn app() -> Router {
     let describe = async |method: Method, url: Uri, headers: HeaderMap, body: String| {
-        let shown = ["accept", "content-type", "authorization", "cookie", "x-a"]
-            .into_iter()
-            .flat_map(|name| {
-                let values = headers
-                    .get_all(name)
-                    .into_iter()
-                    .filter(|value| *value != "*/*");
-                values.map(move |value| {
-                    format!(" {name}={}", String::from_utf8_lossy(value.as_bytes()))
-                })
-            });
-        let shown = shown
-            .collect::<String>()
-            .replace("content-type=application/x-www-form-urlencoded", "form");
+        let mut shown = String::new();
+        for name in ["accept", "content-type", "authorization", "cookie", "x-a"] {
+            for value in headers.get_all(name) {
+                if value != "*/*" {
+                    shown += &format!(" {name}={}", String::from_utf8_lossy(value.as_bytes()));
+                }
+            }
+        }
+        let shown = shown.replace("content-type=application/x-www-form-urlencoded", "form");
         format!(
             "{method} {}{shown} [{body}]",
             percent_encoding::percent_decode_str(&url.to_string()).decode_utf8_lossy()
@@ -50,9 +45,10 @@ pub(super) fn app() -> Router {
         .fallback(describe)
 }
 
+/// A path, the options, and what the command must write. In that, `URL` stands for the origin.
 type Case = (&'static str, &'static [&'static str], &'static str);
 
-/// A path, options, and what is written. `URL` stands for the origin.
+/// The cases that work under both protocols.
 const ANYWHERE: &[Case] = &[
     ("/", &["-d", "a=1", "--data", "-b"], "POST / form [a=1&-b]"),
     (
@@ -132,7 +128,7 @@ const ANYWHERE: &[Case] = &[
     ),
 ];
 
-/// What HTTPsec/1.0 cannot do.
+/// The cases that HTTPsec/1.0 refuses: a login, and a redirect that repeats a write.
 const BEYOND_STANDARD: &[Case] = &[
     (
         "/",
@@ -153,7 +149,7 @@ const BEYOND_STANDARD: &[Case] = &[
     ("/to/301?/b", &["-L", "-T", "f"], "PUT /b [a\r\nb\n]"),
 ];
 
-/// Runs the cases at `origin`, each in a folder with their files.
+/// Runs the cases against `origin`, in a folder with the files that they name.
 async fn check(cases: &[Case], origin: &str, command: impl Fn(&str, &[&str]) -> Command) {
     let dir = Scratch::new();
     dir.write("f", "a\r\nb\n");
@@ -183,14 +179,24 @@ pub(super) fn curl(url: &str, options: &[&str]) -> Command {
     command
 }
 
-async fn exit_status(command: &mut Command) -> (Option<i32>, String, String) {
+/// How a command ended, and what it wrote.
+pub(super) struct Exited {
+    pub(super) code: Option<i32>,
+    pub(super) stdout: String,
+    pub(super) stderr: String,
+}
+
+/// Runs a command that may succeed or fail.
+pub(super) async fn run_to_exit(command: &mut Command) -> Exited {
     let mut command = std::mem::replace(command, Command::new(""));
     let output = tokio::task::spawn_blocking(move || command.output().unwrap())
         .await
         .unwrap();
-    let [stdout, stderr] =
-        [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap());
-    (output.status.code(), stdout, stderr)
+    Exited {
+        code: output.status.code(),
+        stdout: String::from_utf8(output.stdout).unwrap(),
+        stderr: String::from_utf8(output.stderr).unwrap(),
+    }
 }
 
 #[tokio::test]
@@ -202,12 +208,10 @@ async fn the_real_curl_agrees() {
         run(&mut curl(&url.replace("//", "//b%40b:a%3A@"), &[])).await,
         "Basic YkBiOmE6",
     );
-    let (code, written, _) = exit_status(&mut curl(
-        &format!("{url}/gone"),
-        &["-f", "-w", "%{http_code} %{exitcode}"],
-    ))
-    .await;
-    assert_eq!((code, &*written), (Some(22), "404 22"));
+    let options = ["-f", "-w", "%{http_code} %{exitcode}"];
+    let exited = run_to_exit(&mut curl(&format!("{url}/gone"), &options)).await;
+    assert_eq!(exited.code, Some(22));
+    assert_eq!(exited.stdout, "404 22");
 }
 
 #[tokio::test]
@@ -227,10 +231,8 @@ async fn sealed_they_all_work() {
 
 #[tokio::test]
 async fn sealed_it_follows_to_any_trusted_peer_with_no_credential() {
-    let (url, other) = (
-        serve(app().layer(sealed_server())).await,
-        serve(app().layer(sealed_server())).await,
-    );
+    let url = serve(app().layer(sealed_server())).await;
+    let other = serve(app().layer(sealed_server())).await;
     let options = [
         "-L",
         "-u",
@@ -253,15 +255,16 @@ async fn sealed_it_follows_to_any_trusted_peer_with_no_credential() {
 
     let runs = Counter::default();
     let stranger = tower_httpsec::HttpsecServerLayer::sealed(impostor(ALICE), trusting(&bob()));
-    for app in [
-        counting_echo(&runs).layer(stranger),
-        counting_echo(&runs).layer(server()),
+    for (app, expected) in [
+        (counting_echo(&runs).layer(stranger), "presented key"),
+        (
+            counting_echo(&runs).layer(server()),
+            "answered the offer with 401",
+        ),
     ] {
-        failure(&mut fetch_sealed(
-            &format!("{url}/to/307?{}", serve(app).await),
-            &options,
-        ))
-        .await;
+        let redirecting = format!("{url}/to/307?{}", serve(app).await);
+        let error = failure(&mut fetch_sealed(&redirecting, &options)).await;
+        assert_has(error, expected);
     }
     assert_eq!(runs.get(), 0);
 }
@@ -300,10 +303,8 @@ async fn httpsy_carries_passwords_and_follows_only_what_it_can_verify() {
 #[tokio::test]
 async fn standard_httpsec_refuses_what_it_cannot_protect() {
     let runs = Counter::default();
-    let (url, other) = (
-        serve(app().layer(server())).await,
-        serve(counting_echo(&runs).layer(server())).await,
-    );
+    let url = serve(app().layer(server())).await;
+    let other = serve(counting_echo(&runs).layer(server())).await;
     for (url, options, expected) in [
         (url.clone(), &["-u", "bob:secret"][..], "use --sealed"),
         (
@@ -355,15 +356,15 @@ async fn every_hop_is_verified() {
         "has no HTTPsec header",
     );
     let shown = run(&mut fetch(&format!("{url}/to/302?/b"), &["-iL"])).await;
-    assert!(
-        shown.starts_with("HTTP/1.1 302") && shown.contains("\r\n\r\nHTTP/1.1 200"),
-        "{shown}"
-    );
+    assert!(shown.starts_with("HTTP/1.1 302"), "{shown}");
+    assert_has(&shown, "\r\n\r\nHTTP/1.1 200");
 }
 
 #[tokio::test]
 async fn a_link_takes_the_same_options() {
-    let (url, mirror, dir) = (serve(app()).await, serve(app()).await, Scratch::new());
+    let url = serve(app()).await;
+    let mirror = serve(app()).await;
+    let dir = Scratch::new();
     let link = async |url: String, content: &str| {
         run(&mut httpsec(&[
             "link",
@@ -401,25 +402,20 @@ async fn a_link_takes_the_same_options() {
     );
 
     let gone = link(format!("{url}/gone"), "gone").await;
-    let (code, written, _) = exit_status(&mut httpsec(&[
-        "fetch",
-        &gone,
-        "-f",
-        "-w",
-        "%{http_code} %{exitcode}",
-    ]))
-    .await;
-    assert_eq!((code, &*written), (Some(22), "404 22"));
-    assert_eq!(
-        exit_status(&mut httpsec(&["fetch", &gone])).await.0,
-        Some(1)
-    );
-    let pip = format!("{url}/a#sha256={}", "0".repeat(64));
-    let (code, _, error) = exit_status(&mut httpsec(&["fetch", &pip, "-f"])).await;
-    assert!(
-        code == Some(1) && error.contains("the content has"),
-        "{error}"
-    );
+    let mut with_fail = httpsec(&["fetch", &gone, "-f", "-w", "%{http_code} %{exitcode}"]);
+    let exited = run_to_exit(&mut with_fail).await;
+    assert_eq!(exited.code, Some(22));
+    assert_eq!(exited.stdout, "404 22");
+
+    let exited = run_to_exit(&mut httpsec(&["fetch", &gone])).await;
+    assert_eq!(exited.code, Some(1));
+    assert_has(exited.stderr, "the server answered 404");
+
+    // A wrong hash is no error status, so `-f` does not change the exit status.
+    let wrong_hash = format!("{url}/a#sha256={}", "0".repeat(64));
+    let exited = run_to_exit(&mut httpsec(&["fetch", &wrong_hash, "-f"])).await;
+    assert_eq!(exited.code, Some(1));
+    assert_has(exited.stderr, "the content has");
 }
 
 #[tokio::test]
@@ -432,8 +428,11 @@ async fn verbose_shows_the_heads_and_the_peer() {
         "-w",
         "%{stderr}%{peer_id} %{time_total}%{nope}",
     ];
-    let (code, written, shown) = exit_status(&mut fetch(&format!("{url}/a?b"), &options)).await;
-    assert_eq!((code, &*written), (Some(0), "GET /a?b []"));
+    let exited = run_to_exit(&mut fetch(&format!("{url}/a?b"), &options)).await;
+    assert_eq!(exited.code, Some(0));
+    assert_eq!(exited.stdout, "GET /a?b []");
+
+    let shown = exited.stderr;
     for line in [
         "> GET /a?b HTTP/1.1\n> host: 127.",
         "* the peer is alice",
@@ -449,11 +448,10 @@ async fn verbose_shows_the_heads_and_the_peer() {
 #[cfg(unix)]
 #[tokio::test]
 async fn a_remote_name_stays_in_the_current_folder() {
-    let (url, dir) = (serve(app().layer(server())).await, Scratch::new());
-    let (outside, _) = (
-        dir.write("outside", "as it was"),
-        dir.write("here/folder/file", ""),
-    );
+    let url = serve(app().layer(server())).await;
+    let dir = Scratch::new();
+    let outside = dir.write("outside", "as it was");
+    dir.write("here/folder/file", "");
     std::os::unix::fs::symlink(&outside, dir.path("here/link")).unwrap();
     let named = |path: &str| {
         let mut command = fetch(&format!("{url}{path}"), &["-OL"]);

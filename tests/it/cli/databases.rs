@@ -10,6 +10,9 @@ use tower_httpsec::pki::Credentials;
 use super::store::store;
 use super::*;
 
+/// The id of the user `nobody`.
+const NOBODY: u32 = 65534;
+
 async fn import(db: &str, own: &Credentials) {
     SqliteCertStore::open(db)
         .unwrap()
@@ -25,7 +28,7 @@ async fn status(server: &Running, name: &str) -> u16 {
         .into()
 }
 
-/// It stays in WAL mode, and keeps its log, for as long as the connection is open.
+/// Puts the database in WAL mode. It keeps its log for as long as the returned connection is open.
 fn in_wal_mode(db: &str) -> rusqlite::Connection {
     let connection = rusqlite::Connection::open(db).unwrap();
     connection
@@ -57,11 +60,13 @@ async fn sighup_serves_a_replaced_file() {
     };
     server.url = server.line().replace("listening on ", "");
     for round in 1..=3 {
-        // It leaves the old file's log behind, which must not be taken for the new one's.
+        // This import leaves the old file's log behind, which must not be taken for the new file's.
         import(&db, &authority("gone")).await;
         assert_eq!(status(&server, "gone").await, 200);
         import(&new, &authority(&round.to_string())).await;
-        (round == 2).then(|| in_wal_mode(&new));
+        if round == 2 {
+            drop(in_wal_mode(&new));
+        }
         fs::rename(&new, &db).unwrap();
         server.process.signal("HUP");
         eventually(async || status(&server, &round.to_string()).await == 200).await;
@@ -99,7 +104,8 @@ async fn a_wait_for_the_lock_is_announced() {
 #[tokio::test]
 async fn a_copy_in_wal_mode_is_served_from_a_read_only_folder() {
     let dir = Scratch::new();
-    let (source, folder) = (dir.path("source"), dir.path("read only?"));
+    let source = dir.path("source");
+    let folder = dir.path("read only?");
     let copy = |name: &str| {
         dir.write(
             &format!("read only?/db{name}"),
@@ -109,24 +115,24 @@ async fn a_copy_in_wal_mode_is_served_from_a_read_only_folder() {
     import(&source, &authority("first")).await;
     drop(in_wal_mode(&source));
     let db = copy("");
-    // Root may write anywhere, so it runs a copy of the program as nobody.
-    let (program, is_root) = (
-        dir.path("httpsec"),
-        dir.root().metadata().unwrap().uid() == 0,
-    );
+    // Root may write anywhere, so under root a copy of the program is run as nobody.
+    let program = dir.path("httpsec");
+    let is_root = dir.root().metadata().unwrap().uid() == 0;
     run(Command::new("cp").args([env!("CARGO_BIN_EXE_httpsec"), &program])).await;
     set_mode(&dir.path(""), 0o755);
     let serving = || {
         let mut command = Command::new(&program);
         command.args(["store", "serve", "--db", &db, "--listen", "127.0.0.1:0"]);
-        is_root.then(|| command.uid(65534));
+        if is_root {
+            command.uid(NOBODY);
+        }
         command
     };
     set_mode(&folder, 0o555);
     let server = Running::start(&mut serving());
     assert_eq!(status(&server, "first").await, 200);
 
-    // Whoever may write there still can, and the server sees it.
+    // A user who may write to the folder can still import, and the server sees the result.
     set_mode(&folder, 0o755);
     import(&db, &authority("second")).await;
     assert_eq!(status(&server, "second").await, 200);
@@ -138,7 +144,9 @@ async fn a_copy_in_wal_mode_is_served_from_a_read_only_folder() {
         .insert(authority("in the log").certificate().clone().into())
         .await
         .unwrap();
-    let _ = (copy(""), copy("-wal"), fs::remove_file(format!("{db}-shm")));
+    copy("");
+    copy("-wal");
+    let _ = fs::remove_file(format!("{db}-shm"));
     set_mode(&folder, 0o555);
     assert_has(failure(&mut serving()).await, "some of it is in the -wal");
     set_mode(&folder, 0o755);
@@ -149,7 +157,8 @@ async fn a_copy_in_wal_mode_is_served_from_a_read_only_folder() {
 #[tokio::test]
 #[ignore = "needs postgresql and openssl"]
 async fn postgres_takes_the_settings_of_psql() {
-    let (mut postgres, home) = (Postgres::start().await, Scratch::new());
+    let mut postgres = Postgres::start().await;
+    let home = Scratch::new();
     let port = postgres
         .url("admin")
         .parse::<http::Uri>()
@@ -168,7 +177,8 @@ async fn postgres_takes_the_settings_of_psql() {
         "CREATE ROLE web LOGIN PASSWORD 'a:b c'; CREATE ROLE keyed LOGIN;
          GRANT SELECT ON ALL TABLES IN SCHEMA public TO web, keyed",
     );
-    // As PostgreSQL's manual makes them: a self-signed CA:TRUE server, and a client of version 1.
+    // The certificates are made as in PostgreSQL's manual: the server's is self-signed with
+    // CA:TRUE, and the client's is of X.509 version 1.
     let script = "new='-newkey rsa:2048 -nodes'
         openssl req -x509 $new -subj /CN=localhost -keyout server.key -out server.crt
         openssl req $new -subj /CN=keyed -keyout keyed.key |
@@ -213,7 +223,8 @@ async fn postgres_takes_the_settings_of_psql() {
             .stdin(Stdio::null());
         command
     };
-    let (web, password) = (postgres.url("web"), ("PGPASSWORD", "a:b c"));
+    let web = postgres.url("web");
+    let password = ("PGPASSWORD", "a:b c");
     let keyed = format!(
         "host=localhost hostaddr=127.0.0.1 port={port} user=keyed dbname=postgres sslmode=verify-full"
     );

@@ -20,10 +20,8 @@ async fn its_flags_mean_what_curls_do() {
     let app = Router::new()
         .route("/", any(describe))
         .fallback(async || (StatusCode::NOT_FOUND, "gone"));
-    let (url, dir) = (
-        serve(app.layer(server().allow_secarta(true))).await,
-        Scratch::new(),
-    );
+    let url = serve(app.layer(server().allow_secarta(true))).await;
+    let dir = Scratch::new();
     let file = format!("@{}", dir.write("body", "a\r\nb"));
     for (options, expected) in [
         (&[][..], "GET None [] "),
@@ -60,10 +58,8 @@ async fn its_flags_mean_what_curls_do() {
         assert_eq!(run(&mut fetch(&url, options)).await, expected);
     }
     let shown = run(&mut fetch(&format!("{url}/x"), &["-i"])).await;
-    assert!(
-        shown.starts_with("HTTP/1.1 404 Not Found\r\n") && shown.ends_with("\r\n\r\ngone"),
-        "{shown}"
-    );
+    assert!(shown.starts_with("HTTP/1.1 404 Not Found\r\n"), "{shown}");
+    assert!(shown.ends_with("\r\n\r\ngone"), "{shown}");
     assert_has(
         failure(&mut fetch(&format!("{url}/x"), &["-f"])).await,
         "404",
@@ -85,10 +81,8 @@ async fn nothing_unverified_is_written() {
         )
     });
     let honest = Router::new().fallback(async || "hello");
-    let (corrupted, open) = (
-        serve(honest.clone().layer(server()).layer(corrupt)).await,
-        serve(honest).await,
-    );
+    let corrupted = serve(honest.clone().layer(server()).layer(corrupt)).await;
+    let open = serve(honest).await;
     let dir = Scratch::new();
     let target = dir.write("target", "as it was");
     for options in [&["-i"][..], &["-o", &target], &["-o", &dir.path("new")]] {
@@ -101,13 +95,8 @@ async fn nothing_unverified_is_written() {
             "not behind HTTPsec",
         );
     }
-    assert_eq!(
-        (
-            fs::read_to_string(target).unwrap().as_str(),
-            fs::read_dir(dir.root()).unwrap().count()
-        ),
-        ("as it was", 1)
-    );
+    assert_eq!(fs::read_to_string(target).unwrap(), "as it was");
+    assert_eq!(fs::read_dir(dir.root()).unwrap().count(), 1);
     assert_has(
         failure(&mut httpsec(&["fetch", &open])).await,
         "nothing would verify",
@@ -178,7 +167,8 @@ async fn a_tls_failure_names_its_likely_fix() {
 
 #[tokio::test]
 async fn one_file_may_hold_the_certificate_and_the_key() {
-    let (url, dir) = (serve(echo().layer(server())).await, Scratch::new());
+    let url = serve(echo().layer(server())).await;
+    let dir = Scratch::new();
     let both = dir.write(
         "both.pem",
         ["bob.crt", "bob.key"]

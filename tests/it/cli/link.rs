@@ -7,6 +7,7 @@ use axum::response::Redirect;
 use axum::routing::any;
 use tower_http::services::ServeDir;
 
+use super::curl::run_to_exit;
 use super::large::{large_file, peak_memory};
 use super::*;
 
@@ -27,10 +28,8 @@ fn assert_has_hash(link: &str, kind: &str, file: &str) {
 #[tokio::test]
 async fn a_link_is_made_and_nothing_unverified_is_written() {
     let dir = Scratch::new();
-    let (file, target) = (
-        dir.write("a.gz", link_file("archive.tar.gz")),
-        dir.path("target"),
-    );
+    let file = dir.write("a.gz", link_file("archive.tar.gz"));
+    let target = dir.path("target");
     let app = Router::new()
         .route("/moved", any(Redirect::to("/a.gz")))
         .fallback_service(ServeDir::new(dir.root()));
@@ -72,10 +71,8 @@ async fn a_link_is_made_and_nothing_unverified_is_written() {
 async fn a_download_has_limits() {
     let url =
         serve(Router::new().fallback(async || http::Response::new(stalling(noise(40_000))))).await;
-    let (dir, link) = (
-        Scratch::new(),
-        link(&[&url, "--file", &fixture("links/unix.txt")]).await,
-    );
+    let dir = Scratch::new();
+    let link = link(&[&url, "--file", &fixture("links/unix.txt")]).await;
     for output in ["-", &dir.path("target")] {
         assert_has(
             failure(&mut httpsec(&[
@@ -134,7 +131,8 @@ async fn a_pin_is_made_and_enforced() {
 #[ignore = "needs GNU time and 3 GiB of disk"]
 async fn a_gibibyte_is_verified_in_under_64_mib() {
     let dir = Scratch::new();
-    let (file, received) = (large_file(&dir, 1024), dir.path("received"));
+    let file = large_file(&dir, 1024);
+    let received = dir.path("received");
     let hash = run(Command::new("sha256sum").arg(&file)).await;
     let url = serve(Router::new().fallback_service(ServeDir::new(dir.root()))).await;
     let link = format!("crypto:{url}/large[content_sha256={}]", &hash[..64]);
@@ -147,7 +145,7 @@ async fn a_gibibyte_is_verified_in_under_64_mib() {
     run(Command::new("cmp").args([file, received])).await;
 }
 
-/// Nothing listens there, so a link that is made has fetched nothing.
+/// A URL at which nothing listens. If a link to it can be made, then nothing was fetched.
 fn nowhere() -> String {
     format!("http://127.0.0.1:{}", free_port())
 }
@@ -185,15 +183,12 @@ async fn the_line_with_the_longest_path_that_ends_the_urls_is_taken() {
 
 #[tokio::test]
 async fn a_published_hash_makes_a_link_and_nothing_is_fetched() {
-    let (dir, url) = (Scratch::new(), nowhere() + "/dist/a%20b.gz?mirror=1");
-    let (file, hex) = (
-        fixture("links/archive.tar.gz"),
-        hash_of("sha256", "archive.tar.gz"),
-    );
-    let (expected, pip) = (
-        link(&[&url, "--file", &file]).await,
-        format!("{url}#sha256={hex}"),
-    );
+    let dir = Scratch::new();
+    let url = nowhere() + "/dist/a%20b.gz?mirror=1";
+    let file = fixture("links/archive.tar.gz");
+    let hex = hash_of("sha256", "archive.tar.gz");
+    let expected = link(&[&url, "--file", &file]).await;
+    let pip = format!("{url}#sha256={hex}");
     let sums = dir.write(
         "SHA256SUMS",
         format!("{}  other\n{hex} *a b.gz\n", "0".repeat(64)),
@@ -276,9 +271,11 @@ async fn a_password_goes_to_its_origin_alone_and_stays_out_of_the_link() {
                 .is_some_and(|login| login == "Basic Ym9iOnBAc3M=");
             let location =
                 http::HeaderValue::from_bytes(format!("{mirror}/é x[1].gz").as_bytes()).unwrap();
-            is_bob
-                .then_some((http::StatusCode::FOUND, [("location", location)]))
-                .ok_or(http::StatusCode::UNAUTHORIZED)
+            if is_bob {
+                Ok((http::StatusCode::FOUND, [("location", location)]))
+            } else {
+                Err(http::StatusCode::UNAUTHORIZED)
+            }
         }),
     )
     .await;
@@ -330,6 +327,7 @@ async fn credentials_reach_neither_another_origin_nor_the_trace() {
         ))
     };
     let home = serve(axum::Router::new().fallback(redirect)).await;
+    // This is the hash of no bytes, so the fetch fails if the other origin answers "leaked".
     let empty =
         format!("{home}/#sha256=e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855");
     let mut command = httpsec(&[
@@ -341,14 +339,10 @@ async fn credentials_reach_neither_another_origin_nor_the_trace() {
         "-H",
         "Cookie: b=secret",
     ]);
-    let output = tokio::task::spawn_blocking(move || command.output().unwrap())
-        .await
-        .unwrap();
-    let trace = String::from_utf8(output.stderr).unwrap();
-    assert!(
-        output.status.success() && !trace.contains("secret"),
-        "{trace}"
-    );
+    let exited = run_to_exit(&mut command).await;
+    let trace = exited.stderr;
+    assert_eq!(exited.code, Some(0), "{trace}");
+    assert!(!trace.contains("secret"), "{trace}");
     assert_has(&trace, "> cookie: (hidden)");
     assert_has(&trace, "< set-cookie: (hidden)");
 }

@@ -10,6 +10,7 @@ use tower_httpsec::httpsy::HttpsyUrl;
 use super::streams::{fetch_sealed, sealed_server};
 use super::*;
 
+/// Logins whose password has `secret` in it, some with characters that a URL may not hold there.
 const LOGINS: [&str; 5] = [
     "u:secret",
     "+4917:secret",

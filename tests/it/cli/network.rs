@@ -6,13 +6,14 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tower_httpsec::pki::Credentials;
 
-use super::curl::curl;
+use super::curl::{curl, run_to_exit};
 use super::streams::{fetch_sealed, sealed_server};
 use super::*;
 
 type Variables = &'static [(&'static str, &'static str)];
 
-/// `PROXY` stands for its address. Each has whether an http and an https URL go through it.
+/// Each case is an environment, then whether an http URL goes through the proxy, and then whether
+/// an https URL does. `PROXY` stands for the proxy's address.
 const VARIABLES: &[(Variables, bool, bool)] = &[
     (&[("http_proxy", "http://u:p%40@PROXY")], true, false),
     (
@@ -52,7 +53,8 @@ const VARIABLES: &[(Variables, bool, bool)] = &[
 /// A proxy for loopback that demands the user `u` with the password `p@`, and counts what it lets
 /// through.
 async fn proxy(passed: &Counter) -> String {
-    let ((listener, address), passed) = (listen().await, passed.clone());
+    let (listener, address) = listen().await;
+    let passed = passed.clone();
     tokio::spawn(async move {
         while let Ok((mut client, _)) = listener.accept().await {
             let head = read_head(&mut client).await;
@@ -64,22 +66,16 @@ async fn proxy(passed: &Counter) -> String {
                 continue;
             }
             passed.add();
-            let port = head
-                .split(' ')
-                .nth(1)
-                .unwrap()
-                .split_once("127.0.0.1:")
-                .unwrap()
-                .1
-                .split('/')
-                .next()
-                .unwrap();
+            let target = head.split(' ').nth(1).unwrap();
+            let (_, from_port) = target.split_once("127.0.0.1:").unwrap();
+            let port = from_port.split('/').next().unwrap();
             let mut server = TcpStream::connect(format!("127.0.0.1:{port}"))
                 .await
                 .unwrap();
-            match head.starts_with("CONNECT") {
-                true => client.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await.unwrap(),
-                false => server.write_all(head.as_bytes()).await.unwrap(),
+            if head.starts_with("CONNECT") {
+                client.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await.unwrap();
+            } else {
+                server.write_all(head.as_bytes()).await.unwrap();
             }
             tokio::spawn(
                 async move { tokio::io::copy_bidirectional(&mut client, &mut server).await },
@@ -90,19 +86,17 @@ async fn proxy(passed: &Counter) -> String {
 }
 
 async fn check_variables(app: Router, command: impl Fn(&str, &[&str]) -> Command) {
-    let (ca, dir, passed) = (authority("ca"), Scratch::new(), Counter::default());
+    let ca = authority("ca");
+    let dir = Scratch::new();
+    let passed = Counter::default();
     let (_, cacert) = dir.save("ca", &ca);
-    let (tls, proxy) = (
-        serve_tls(&issue(&ca, "127.0.0.1", as_is), app.clone()).await,
-        proxy(&passed).await,
-    );
+    let tls = serve_tls(&issue(&ca, "127.0.0.1", as_is), app.clone()).await;
+    let proxy = proxy(&passed).await;
     let plain = serve(app).await;
     for (variables, for_http, for_https) in VARIABLES {
         for (url, expected) in [(&plain, for_http), (&tls, for_https)] {
-            let (before, mut command) = (
-                passed.get(),
-                command(url, &["--cacert", &cacert, "-d", "pear"]),
-            );
+            let before = passed.get();
+            let mut command = command(url, &["--cacert", &cacert, "-d", "pear"]);
             command.envs(
                 variables
                     .iter()
@@ -124,10 +118,8 @@ async fn the_proxy_variables_mean_what_they_do_to_curl() {
 #[tokio::test]
 #[ignore = "needs squid"]
 async fn both_protocols_go_through_squid_as_http_proxy() {
-    let (url, port) = (
-        serve(echo().layer(sealed_server().allow_standard(true))).await,
-        free_port(),
-    );
+    let url = serve(echo().layer(sealed_server().allow_standard(true))).await;
+    let port = free_port();
     let _squid = Proxy::squid(&url, &format!("http_port 127.0.0.1:{port}")).await;
     // Nothing listens there, so only squid, which sends everything to the server, can answer.
     let nowhere = format!("http://127.0.0.1:{}/a?b", free_port());
@@ -149,11 +141,10 @@ async fn the_real_curl_picks_the_same_proxies() {
 
 #[tokio::test]
 async fn a_proxy_that_cannot_be_used_is_not_gone_around() {
-    let (runs, passed) = (Counter::default(), Counter::default());
-    let (url, proxy) = (
-        serve(counting_echo(&runs).layer(server())).await,
-        proxy(&passed).await,
-    );
+    let runs = Counter::default();
+    let passed = Counter::default();
+    let url = serve(counting_echo(&runs).layer(server())).await;
+    let proxy = proxy(&passed).await;
     for (value, expected) in [
         (format!("http://u:secret@{proxy}"), "asks for a password"),
         (
@@ -182,7 +173,8 @@ async fn a_proxy_that_cannot_be_used_is_not_gone_around() {
         &format!("u:p%40@{proxy}"),
     ]))
     .await;
-    assert_eq!((runs.get(), passed.get()), (1, 1));
+    assert_eq!(runs.get(), 1);
+    assert_eq!(passed.get(), 1);
 }
 
 #[tokio::test]
@@ -285,7 +277,12 @@ async fn cacert_takes_what_openssl_req_makes_as_curl_does() {
         echo().layer(server().optional(true)),
     )
     .await;
-    for command in [curl, fetch] {
+    // curl's wording depends on its version and its TLS library, and its error number does not.
+    let clients: [fn(&str, &[&str]) -> Command; 2] = [curl, fetch];
+    for (command, wrong_name) in clients
+        .into_iter()
+        .zip(["curl: (60)", "not valid for name"])
+    {
         let options = ["--cacert", &certificate, "-d", "pear"];
         assert_eq!(
             run(&mut command(
@@ -295,13 +292,9 @@ async fn cacert_takes_what_openssl_req_makes_as_curl_does() {
             .await,
             "pear"
         );
-        let mut by_address = command(&url, &options);
-        assert!(
-            !tokio::task::spawn_blocking(move || by_address.output().unwrap())
-                .await
-                .unwrap()
-                .status
-                .success()
-        );
+
+        let by_address = run_to_exit(&mut command(&url, &options)).await;
+        assert_ne!(by_address.code, Some(0));
+        assert_has(by_address.stderr, wrong_name);
     }
 }

@@ -8,9 +8,12 @@ pub(super) fn store(arguments: &[&str]) -> Command {
     httpsec(&[&["store"], arguments].concat())
 }
 
+/// Runs every subcommand on `db`, with a gateway that takes its trust from the served store.
 async fn from_import_to_removal(db: &str) {
-    let (dir, ca) = (Scratch::new(), authority("ca"));
-    let (bob, revocations) = (certified(&ca, &bob(), as_is), crl(&ca, 1, &[]));
+    let dir = Scratch::new();
+    let ca = authority("ca");
+    let bob = certified(&ca, &bob(), as_is);
+    let revocations = crl(&ca, 1, &[]);
     let (key, certificate) = dir.save("bob", bob.credentials().unwrap());
     let import = || {
         store(&[
@@ -29,10 +32,8 @@ async fn from_import_to_removal(db: &str) {
         .arg(dir.write("bad.crt", "words"))
         .output()
         .unwrap();
-    assert_eq!(
-        (output.status.code(), &*output.stdout),
-        (Some(1), &b"0 added, 3 already present, 1 unreadable\n"[..])
-    );
+    assert_eq!(output.status.code(), Some(1));
+    assert_eq!(output.stdout, b"0 added, 3 already present, 1 unreadable\n");
     assert_has(
         String::from_utf8(output.stderr).unwrap(),
         "bad.crt: no key, certificate or CRL",
@@ -118,15 +119,17 @@ async fn from_import_to_removal(db: &str) {
         failure(&mut get("certificates", &keys[0])).await,
         "matches certHash=",
     );
-    failure(&mut call()).await;
+    assert_has(
+        failure(&mut call()).await,
+        "answered the initialization with 400",
+    );
 
     let list = |options: &[&str]| store(&[&["list", "--db", db], options].concat());
     let listed = run(&mut list(&[])).await;
     let columns = Vec::from_iter(listed.lines().map(|line| Vec::from_iter(line.split('\t'))));
-    assert_eq!(
-        (columns.len(), columns[0][1], columns[0][3]),
-        (2, "certificate", "ca")
-    );
+    assert_eq!(columns.len(), 2);
+    assert_eq!(columns[0][1], "certificate");
+    assert_eq!(columns[0][3], "ca");
     assert_eq!(
         columns[1][1..],
         ["CRL 1", "Tue, 01 Jan 2999 00:00:00 GMT", "CN=ca"]
@@ -227,11 +230,12 @@ async fn on_postgres() {
 
 #[tokio::test]
 async fn a_killed_import_loses_nothing_that_it_reported() {
-    let (dir, ca) = (Scratch::new(), authority("ca"));
+    let dir = Scratch::new();
+    let ca = authority("ca");
     let pem: String = (0..4000)
         .map(|_| issue(&ca, "leaf", as_is).certificate().to_pem())
         .collect();
-    // Its input does not end, so it is killed midway.
+    // Standard input stays open, so the import is still running when it is killed.
     let mut command = store(&["import", "--db", &dir.path("db"), "/dev/stdin"]);
     let mut import = Process::spawn(command.stdin(Stdio::piped()).stderr(Stdio::piped()));
     import
@@ -256,11 +260,16 @@ async fn a_killed_import_loses_nothing_that_it_reported() {
         &dir.write("all.pem", pem),
     ]))
     .await;
+    // The lines read "so far: N added, ..." and "N added, N already present, ...".
+    let reported = number(&line, 2);
+    let added = number(&again, 0);
+    let already_present = number(&again, 2);
     assert!(
-        (1..=number(&again, 2)).contains(&number(&line, 2)),
+        (1..=already_present).contains(&reported),
         "{line}, then {again}"
     );
-    assert_eq!(number(&again, 0) + number(&again, 2), 4000);
+    assert_eq!(added + already_present, 4000);
+
     let connection = rusqlite::Connection::open(dir.path("db")).unwrap();
     assert_eq!(
         connection
