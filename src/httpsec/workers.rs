@@ -144,11 +144,10 @@ mod tests {
         assert_eq!(workers.run_quick(true, thread_id).await, thread_id());
         assert_ne!(workers.run_quick(false, thread_id).await, thread_id());
 
-        let quick_job = || workers.run_quick(true, thread_id);
-        let (first, second) = tokio::join!(quick_job(), quick_job());
-        assert_ne!(first, thread_id());
-        assert_ne!(second, thread_id());
-        assert_eq!(workers.callers.load(Relaxed), 0);
+        let other_caller = CountedCaller::new(&workers.callers);
+        assert_ne!(workers.run_quick(true, thread_id).await, thread_id());
+        drop(other_caller);
+        assert_eq!(workers.run_quick(true, thread_id).await, thread_id());
     }
 
     #[test]
