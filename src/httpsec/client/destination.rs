@@ -94,8 +94,8 @@ fn scheme_and_authority(head: &Parts) -> (&str, &str) {
     if let Some(host) = head.headers.get(HOST) {
         return (scheme, host.to_str().unwrap_or_default());
     }
-    match authority.rsplit_once('@') {
-        Some((_login, host)) => (scheme, host),
+    match memchr::memrchr(b'@', authority.as_bytes()) {
+        Some(end_of_login) => (scheme, &authority[end_of_login + 1..]),
         None => (scheme, authority),
     }
 }

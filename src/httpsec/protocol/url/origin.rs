@@ -1,5 +1,7 @@
 //! Parsing and comparing the origins of URLs.
 
+use memchr::{memchr, memchr2, memrchr};
+
 /// The schemes that a signed URL may have, each with its default port.
 const SCHEMES: [(&str, u16); 3] = [("http", 80), ("https", 443), ("httpsy", 80)];
 
@@ -17,9 +19,9 @@ pub(crate) struct Origin<'a> {
 impl<'a> Origin<'a> {
     /// Splits an absolute URL into its origin, and its path with the query.
     pub(crate) fn split(url: &'a str) -> Option<(Self, &'a str)> {
-        let (scheme, rest) = url.split_once(':')?;
-        let rest = rest.strip_prefix("//")?;
-        let authority_len = memchr::memchr2(b'/', b'?', rest.as_bytes()).unwrap_or(rest.len());
+        let (scheme, rest) = url.split_at(memchr(b':', url.as_bytes())?);
+        let rest = rest.strip_prefix("://")?;
+        let authority_len = memchr2(b'/', b'?', rest.as_bytes()).unwrap_or(rest.len());
         let (authority, path) = rest.split_at(authority_len);
         Some((Self::new(scheme, authority)?, path))
     }
@@ -30,12 +32,14 @@ impl<'a> Origin<'a> {
             .into_iter()
             .find(|(known, _)| scheme.eq_ignore_ascii_case(known))?;
 
-        let (host, port) = match authority.rsplit_once(':') {
+        let (host, port) = match memrchr(b':', authority.as_bytes()) {
             // In `[::1]`, the last colon is part of the address.
-            Some(host_and_port) if !authority.ends_with(']') => host_and_port,
+            Some(colon) if !authority.ends_with(']') => {
+                (&authority[..colon], &authority[colon + 1..])
+            }
             _ => (authority, ""),
         };
-        if host.is_empty() || host.contains('@') {
+        if host.is_empty() || memchr(b'@', host.as_bytes()).is_some() {
             return None;
         }
 

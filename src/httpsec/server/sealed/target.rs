@@ -9,6 +9,7 @@ use http::header::HOST;
 use http::request::Parts;
 use http::uri::{Authority, PathAndQuery};
 use http::{HeaderValue, Method, Uri};
+use memchr::memchr;
 
 use crate::error::Escaped;
 use crate::httpsec::server::settings::Responder;
@@ -44,18 +45,21 @@ pub(super) fn check_url<'a>(
     }
 
     let text = str::from_utf8(url).map_err(|_| invalid_url())?;
-    if text.contains('#') {
+    if memchr(b'#', url).is_some() {
         return Err(invalid_url());
     }
-    let (without_query, query) = match text.split_once('?') {
-        Some((before, query)) => (before, Some(query)),
+    let (without_query, query) = match memchr(b'?', url) {
+        Some(mark) => (&text[..mark], Some(&text[mark + 1..])),
         None => (text, None),
     };
     responder.check_url(without_query, head)?;
 
     // That check passes only a URL of the form `scheme://authority/path`.
-    let (scheme, rest) = without_query.split_once("://").ok_or_else(invalid_url)?;
-    let authority = rest.split('/').next().unwrap_or(rest);
+    let colon = memchr(b':', without_query.as_bytes()).ok_or_else(invalid_url)?;
+    let (scheme, rest) = without_query.split_at(colon);
+    let rest = rest.strip_prefix("://").ok_or_else(invalid_url)?;
+    let authority_len = memchr(b'/', rest.as_bytes()).unwrap_or(rest.len());
+    let authority = &rest[..authority_len];
     Ok(SealedUrl {
         scheme,
         authority: url.slice_ref(authority.as_bytes()),
