@@ -66,7 +66,13 @@ impl OuterHeaderRules {
 
     /// Turns the headers of a message that has been sealed into those that are also sent outside.
     pub(crate) fn keep_copied(&self, sealed: &mut HeaderMap) {
-        *sealed = self.copy_out(sealed);
+        if sealed.keys().any(|name| self.copied.contains(name)) {
+            *sealed = self.copy_out(sealed);
+        } else {
+            // The outer headers go into the same map, which then needs no new memory. Without
+            // this, a small sealed exchange takes about @KEEP@% longer.
+            sealed.clear();
+        }
     }
 
     /// Puts the `sealed` headers in place of the outer ones that were `received`, and returns
