@@ -11,9 +11,10 @@ use http::header::{AUTHORIZATION, CONTENT_ENCODING, EXPIRES, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
 use super::caching::keep_private;
+use super::canonical::canonicalize;
 use super::diagnosis::likely_change;
 use super::directives::{Directives, Name};
-use super::transcript::{Message, Transcript, canonicalize, check_expires, drop_unfit_validators};
+use super::transcript::{Message, Transcript, check_expires, drop_unfit_validators};
 use super::writer::Writer;
 use super::{CIPHER_CODING, Cipher, Dialect, Header, Keys, Kind};
 use crate::httpsec::{Error, ErrorKind};

@@ -20,7 +20,7 @@
 //! | `continuation` | Adding and verifying the MAC of a request or a response |
 //! | `cipher` | Ciphering a body |
 //! | `header`, `directives`, `writer` | Finding, parsing and writing the header |
-//! | `transcript` | The text that is signed or put under a MAC |
+//! | `transcript`, `canonical` | The text that is signed or put under a MAC, and a header's form in it |
 //! | `boundaries` | The rules that let a transcript stand for only one message |
 //! | `caching` | Keeping responses out of shared caches |
 //! | `diagnosis` | Guessing why a MAC is wrong |
@@ -28,6 +28,7 @@
 
 mod boundaries;
 mod caching;
+mod canonical;
 mod cipher;
 mod continuation;
 mod diagnosis;

@@ -1,14 +1,14 @@
 //! The text that is signed or put under a MAC (sections 6.2 to 6.5).
 //!
 //! A transcript is the scheme and then fields, each behind a colon. A header goes in as its
-//! *canonical form*, which has no whitespace and one semicolon between items, so that a proxy may
-//! respace the header or join its lines.
+//! [canonical form](super::canonical).
 
 use http::header::{
     CONTENT_ENCODING, CONTENT_LOCATION, CONTENT_RANGE, CONTENT_TYPE, ETAG, EXPIRES, LAST_MODIFIED,
 };
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
+use super::canonical::{canonicalize, is_blank};
 use super::{Dialect, SCHEME, boundaries};
 use crate::httpsec::Error;
 
@@ -105,42 +105,6 @@ impl Transcript {
     pub(super) fn as_bytes(&self) -> &[u8] {
         &self.bytes
     }
-}
-
-/// Appends the canonical form of a header (section 6.2), whose lines count as joined by commas.
-pub(super) fn canonicalize<'a>(
-    lines: impl IntoIterator<Item = &'a HeaderValue>,
-    output: &mut Vec<u8>,
-) {
-    let start = output.len();
-    for line in lines {
-        for item in line.as_bytes().split(is_separator) {
-            if item.iter().all(is_whitespace) {
-                continue;
-            }
-            if output.len() > start {
-                output.push(b';');
-            }
-            for word in item.split(is_whitespace) {
-                output.extend_from_slice(word);
-            }
-        }
-    }
-}
-
-/// Whether a line adds nothing to a transcript.
-pub(super) fn is_blank(line: &HeaderValue) -> bool {
-    line.as_bytes()
-        .iter()
-        .all(|byte| is_whitespace(byte) || is_separator(byte))
-}
-
-fn is_whitespace(byte: &u8) -> bool {
-    matches!(byte, b' ' | b'\t')
-}
-
-fn is_separator(byte: &u8) -> bool {
-    matches!(byte, b',' | b';')
 }
 
 /// Leaves each header under the MAC as one line, or removes it if it is blank.
