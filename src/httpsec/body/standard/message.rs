@@ -42,7 +42,8 @@ impl Spooler {
         headers: &mut HeaderMap,
         mut cipher: Option<Box<Cipher>>,
     ) -> Result<(Spool, Digest), Error> {
-        if headers::lists(headers, &CONTENT_ENCODING, CIPHER_CODING) {
+        let found = BodyHeaders::of(headers);
+        if found.has_content_encoding && headers::lists(headers, &CONTENT_ENCODING, CIPHER_CODING) {
             return Err(Error::malformed(
                 "the application set the cipher as a content coding; only the layer may",
             ));
@@ -61,7 +62,7 @@ impl Spooler {
         let spool = self.spool(body, NO_PADDING, cipher_and_digest).await?;
 
         // A body that fell short must not get a digest that says it is whole.
-        if let Some(declared) = declared_length(headers)
+        if let Some(declared) = found.length
             && declared != plain_len
         {
             let message = format_args!(
@@ -72,7 +73,7 @@ impl Spooler {
         if cipher.is_some() && plain_len > 0 {
             headers::add_to_list(headers, CONTENT_ENCODING, CIPHER_CODING);
         }
-        describe_whole_body(headers, spool.len());
+        found.describe_whole_body(headers, spool.len());
         Ok((spool, digester.digest()))
     }
 
@@ -93,11 +94,13 @@ impl Spooler {
             cipher,
             codings,
         } = verified;
+        let found = BodyHeaders::of(headers);
         join_lines(headers);
-        match codings {
-            Some(codings) => headers.insert(CONTENT_ENCODING, codings),
-            None => headers.remove(CONTENT_ENCODING),
-        };
+        if let Some(codings) = codings {
+            headers.insert(CONTENT_ENCODING, codings);
+        } else if found.has_content_encoding {
+            headers.remove(CONTENT_ENCODING);
+        }
 
         let Some(expected_digest) = digest else {
             if cipher.is_some() {
@@ -146,7 +149,7 @@ impl Spooler {
             None => spool.len(),
         };
         check_size(plain_len, self.limits.max_size)?;
-        describe_whole_body(headers, plain_len);
+        found.describe_whole_body(headers, plain_len);
         Ok(spool.into_plaintext(decipher))
     }
 }
@@ -159,22 +162,52 @@ impl Body {
     }
 }
 
-/// The `Content-Length`, if there is one and it is a number.
-fn declared_length(headers: &HeaderMap) -> Option<u64> {
-    headers.get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
+/// What a message's headers say about the form of its body, found in one pass over them.
+///
+/// Most of these headers are absent. With a lookup for each, a small exchange takes about
+/// @BODYH@% longer.
+#[derive(Default)]
+struct BodyHeaders {
+    has_length: bool,
+    /// The first `Content-Length`, if it is a number.
+    length: Option<u64>,
+    has_transfer_encoding: bool,
+    has_trailer: bool,
+    has_content_encoding: bool,
 }
 
-/// Makes `headers` true of a held body, which has `len` bytes and no trailers.
-///
-/// A message that said nothing of its length gets no `Content-Length`.
-fn describe_whole_body(headers: &mut HeaderMap, len: u64) {
-    let was_chunked = headers.remove(TRANSFER_ENCODING).is_some();
-    headers.remove(TRAILER);
+impl BodyHeaders {
+    fn of(headers: &HeaderMap) -> Self {
+        let mut found = Self::default();
+        for (name, value) in headers {
+            match *name {
+                CONTENT_LENGTH if !found.has_length => {
+                    found.has_length = true;
+                    found.length = value.to_str().ok().and_then(|text| text.parse().ok());
+                }
+                TRANSFER_ENCODING => found.has_transfer_encoding = true,
+                TRAILER => found.has_trailer = true,
+                CONTENT_ENCODING => found.has_content_encoding = true,
+                _ => {}
+            }
+        }
+        found
+    }
 
-    let has_wrong_length =
-        headers.contains_key(CONTENT_LENGTH) && declared_length(headers) != Some(len);
-    if was_chunked || has_wrong_length {
-        headers.insert(CONTENT_LENGTH, len.into());
+    /// Makes `headers` true of a held body, which has `len` bytes and no trailers.
+    ///
+    /// A message that said nothing of its length gets no `Content-Length`.
+    fn describe_whole_body(self, headers: &mut HeaderMap, len: u64) {
+        if self.has_transfer_encoding {
+            headers.remove(TRANSFER_ENCODING);
+        }
+        if self.has_trailer {
+            headers.remove(TRAILER);
+        }
+        let has_wrong_length = self.has_length && self.length != Some(len);
+        if self.has_transfer_encoding || has_wrong_length {
+            headers.insert(CONTENT_LENGTH, len.into());
+        }
     }
 }
 

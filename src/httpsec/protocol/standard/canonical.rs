@@ -97,6 +97,32 @@ mod tests {
     use super::*;
 
     #[test]
+    fn canonicalizes_as_section_6_2_shows() {
+        let canonical = |lines: &[&'static str]| {
+            let mut output = Vec::new();
+            canonicalize(
+                &lines
+                    .iter()
+                    .map(|line| HeaderValue::from_static(line))
+                    .collect::<Vec<_>>(),
+                &mut output,
+            );
+            String::from_utf8(output).unwrap()
+        };
+        assert_eq!(canonical(&[";foo,, ; bar;; foo bar;"]), "foo;bar;foobar");
+        assert_eq!(canonical(&["", "gzip", "br,"]), "gzip;br");
+        assert_eq!(canonical(&["a ", " ; ", "b\t, ", ",c"]), "a;b;c");
+        assert_eq!(
+            canonical(&["Sun, 06 Nov 1994 08:49:37 GMT", "a"]),
+            "Sun;06Nov199408:49:37GMT;a"
+        );
+        assert_eq!(
+            canonical(&["Sun, 06 Nov 1994 08:49;37 GMT"]),
+            "Sun;06Nov199408:49;37GMT"
+        );
+    }
+
+    #[test]
     fn the_shortcut_gives_what_the_general_rule_gives() {
         let mut shortcuts = 0;
         for common in ["Sun, 06 Nov 1994 08:49:37 GMT", "application/json"] {
