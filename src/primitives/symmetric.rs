@@ -12,7 +12,17 @@ const SALT_LEN: usize = 32;
 
 /// Compares in constant time.
 pub(crate) fn equal(a: &[u8; 32], b: &[u8; 32]) -> bool {
-    a.ct_eq(b).into()
+    // `subtle` puts a barrier after each element, so two words take far less time than 32 bytes. It
+    // saves about @MAC@% of a small exchange in HTTPsec/1.0.
+    as_words(a).ct_eq(&as_words(b)).into()
+}
+
+fn as_words(bytes: &[u8; 32]) -> [u128; 2] {
+    let (halves, _) = bytes.as_chunks();
+    [
+        u128::from_ne_bytes(halves[0]),
+        u128::from_ne_bytes(halves[1]),
+    ]
 }
 
 /// Derives a key with HKDF-SHA-256, in which `label` is the info.
