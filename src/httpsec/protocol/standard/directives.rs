@@ -104,28 +104,40 @@ impl<'a> Directives<'a> {
 
     /// Adds one `name=value`.
     pub(super) fn add(&mut self, pair: &'a str) -> Result<(), Error> {
-        let Some((name, value)) = split_pair(pair) else {
+        for (name, slot) in NAMES.iter().zip(&mut self.known) {
+            if pair.as_bytes().get(name.len()) != Some(&b'=') {
+                continue;
+            }
+            let written_name = &pair[..name.len()];
+            if is_word(written_name.as_bytes(), name) {
+                if slot.is_some() {
+                    return Err(repeated(written_name));
+                }
+                *slot = Some(&pair[name.len() + 1..]);
+                return Ok(());
+            }
+        }
+        self.add_unknown(pair)
+    }
+
+    /// Adds a `name=value` whose name is none of the [`NAMES`].
+    fn add_unknown(&mut self, pair: &'a str) -> Result<(), Error> {
+        let Some((name, _)) = split_pair(pair) else {
             return Err(Error::malformed(format_args!(
                 "\"{}\" is not of the form name=value",
                 Escaped(pair)
             )));
         };
-        let is_same_name = |other: &&str| name.eq_ignore_ascii_case(other);
-
-        if let Some(index) = NAMES.iter().position(is_same_name) {
-            if self.known[index].is_some() {
-                return Err(repeated(name));
-            }
-            self.known[index] = Some(value);
-            return Ok(());
-        }
-
         if self.unknown.len() == MAX_UNKNOWN {
             return Err(Error::malformed(format_args!(
                 "the header has over {MAX_UNKNOWN} unknown directives"
             )));
         }
-        if self.unknown.iter().any(is_same_name) {
+        if self
+            .unknown
+            .iter()
+            .any(|other| name.eq_ignore_ascii_case(other))
+        {
             return Err(repeated(name));
         }
         self.unknown.push(name);
@@ -159,6 +171,13 @@ fn split_pair(pair: &str) -> Option<(&str, &str)> {
     }
     let (name, rest) = pair.split_at(name_len);
     Some((name, rest.strip_prefix('=')?))
+}
+
+/// Whether `text` is `word`, in any case.
+#[inline]
+pub(super) fn is_word(text: &[u8], word: &str) -> bool {
+    // Peers nearly always write the word as it is given, and comparing that is quicker.
+    text == word.as_bytes() || text.eq_ignore_ascii_case(word.as_bytes())
 }
 
 fn invalid(name: Name, fault: &str) -> Error {

@@ -95,7 +95,7 @@ impl Target<'_> {
             "http" if self.uri.scheme_str() == Some("https") => None,
             _ => host,
         };
-        host.is_some_and(|host| Origin::new(signed.scheme, host) == Some(*signed))
+        host.is_some_and(|host| signed.has_authority(host))
     }
 }
 

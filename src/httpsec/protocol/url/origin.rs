@@ -12,6 +12,8 @@ const SCHEMES: [(&str, u16); 3] = [("http", 80), ("https", 443), ("httpsy", 80)]
 pub(crate) struct Origin<'a> {
     /// `http`, `https` or `httpsy`, in lower case.
     pub(super) scheme: &'static str,
+    /// The host and the port as they were written.
+    authority: &'a str,
     pub(crate) host: &'a str,
     pub(crate) port: u16,
 }
@@ -49,7 +51,18 @@ impl<'a> Origin<'a> {
             _ if port.starts_with('+') => return None,
             _ => port.parse().ok()?,
         };
-        Some(Self { scheme, host, port })
+        Some(Self {
+            scheme,
+            authority,
+            host,
+            port,
+        })
+    }
+
+    /// Whether `authority` names this origin's host and port. One that is spelt the same need not
+    /// be parsed.
+    pub(super) fn has_authority(&self, authority: &str) -> bool {
+        authority == self.authority || Origin::new(self.scheme, authority) == Some(*self)
     }
 }
 

@@ -133,10 +133,11 @@ async fn admit(responder: &Responder, head: &mut Parts, body: Body) -> Admission
 /// Takes this protocol's `Authorization` line out of `headers`, since it is of no use to the
 /// application. It must be the only line. If there is no such line, those of other schemes stay.
 fn take_line(headers: &mut HeaderMap) -> Result<Option<HeaderValue>, Error> {
-    if !has_header(headers) {
+    let lines = headers.get_all(AUTHORIZATION);
+    if !lines.iter().any(|line| is_httpsec(line.as_bytes())) {
         return Ok(None);
     }
-    if headers.get_all(AUTHORIZATION).iter().count() > 1 {
+    if lines.iter().count() > 1 {
         return Err(Error::malformed(
             "the request has more than one Authorization header",
         ));
