@@ -1,6 +1,13 @@
-//! Headers that hold a comma-separated list.
+//! Finding headers, and reading those that hold a comma-separated list.
 
 use http::{HeaderMap, HeaderName, HeaderValue};
+
+/// As `contains_key`, for a header that few messages have. Most messages have so few headers that
+/// comparing their names costs less than hashing this one.
+#[inline]
+pub(crate) fn has_rare(headers: &HeaderMap, name: &HeaderName) -> bool {
+    headers.keys().any(|other| other == name)
+}
 
 /// The items in all the lines of a header, trimmed. Empty items are left out.
 pub(crate) fn items<'a>(

@@ -13,6 +13,7 @@ use crate::httpsec::client::escape::escape;
 use crate::httpsec::client::settings::Settings;
 use crate::httpsec::protocol::sealed::replaces;
 use crate::httpsec::{Body, Error, ErrorKind};
+use crate::support::headers::has_rare;
 use crate::support::login;
 
 /// Leaves `head` with the outer URL, which has no login and no query. It returns the URL that is
@@ -20,7 +21,7 @@ use crate::support::login;
 ///
 /// It refuses a request that would turn its connection into something else.
 pub(super) fn conceal_url(head: &mut Parts) -> Result<Destination, Error> {
-    if head.method == Method::CONNECT || head.headers.contains_key(UPGRADE) {
+    if head.method == Method::CONNECT || has_rare(&head.headers, &UPGRADE) {
         let message = "sealed HTTPsec carries no protocol upgrade and no CONNECT, since what \
                        follows would not be sealed";
         return Err(Error::new(ErrorKind::Streaming, message));
@@ -90,7 +91,9 @@ impl OuterOnlyHeaders {
 
         let mut taken = Vec::new();
         for name in [HOST, PROXY_AUTHORIZATION, EXPECT] {
-            if let Some(value) = headers.remove(&name) {
+            if has_rare(headers, &name)
+                && let Some(value) = headers.remove(&name)
+            {
                 taken.push((name, value));
             }
         }

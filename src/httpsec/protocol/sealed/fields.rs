@@ -4,7 +4,9 @@
 //! them. No HTTP parser has seen them, so the receiver checks HTTP's grammar here.
 
 use bytes::Bytes;
-use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TRAILER, TRANSFER_ENCODING, UPGRADE};
+use http::header::{
+    CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, HOST, TRAILER, TRANSFER_ENCODING, UPGRADE,
+};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::wire::{Reader, put_vec};
@@ -121,11 +123,14 @@ impl DeclaredBody {
 
 /// Parses a field's name, which must be a lower-case HTTP token.
 fn parse_name(name: &[u8]) -> Option<HeaderName> {
-    // A token has no quotes, but `from_lowercase` lets them through.
-    if name.contains(&b'"') {
-        return None;
+    match name {
+        // Nearly every body comes with these two, which then need no parsing.
+        b"content-length" => Some(CONTENT_LENGTH),
+        b"content-type" => Some(CONTENT_TYPE),
+        // A token has no quotes, but `from_lowercase` lets them through.
+        _ if name.contains(&b'"') => None,
+        _ => HeaderName::from_lowercase(name).ok(),
     }
-    HeaderName::from_lowercase(name).ok()
 }
 
 /// Parses a `content-length` into `length`, and fails if an earlier line has set that.
@@ -143,8 +148,13 @@ fn set_length_once(length: &mut Option<u64>, value: &HeaderValue) -> Result<(), 
 
 /// Parses digits alone. `str::parse` would also accept a leading `+`.
 fn parse_decimal(text: &[u8]) -> Option<u64> {
-    if !text.iter().all(u8::is_ascii_digit) {
+    if text.is_empty() {
         return None;
     }
-    str::from_utf8(text).ok()?.parse().ok()
+    let mut number: u64 = 0;
+    for byte in text {
+        let digit = char::from(*byte).to_digit(10)?;
+        number = number.checked_mul(10)?.checked_add(digit.into())?;
+    }
+    Some(number)
 }

@@ -8,6 +8,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::httpsec::Error;
 use crate::httpsec::protocol::Token;
+use crate::support::headers;
 
 pub(crate) const FIELD: HeaderName = HeaderName::from_static("httpsec-replaces");
 
@@ -24,7 +25,7 @@ pub(crate) fn write(tokens: &[Token], fields: &mut HeaderMap) -> Result<(), Erro
 ///
 /// A line that is not a token is skipped, since there is nothing that it could end.
 pub(crate) fn take(fields: &mut HeaderMap) -> Vec<Token> {
-    if !fields.contains_key(FIELD) {
+    if !headers::has_rare(fields, &FIELD) {
         return Vec::new();
     }
 
