@@ -144,7 +144,7 @@ impl StoreTrust {
 
         // An issuer may have signed a CRL with another of its keys, whose certificate is not in the
         // chain.
-        let known = [&covered[..], self.roots.anchors()].concat();
+        let known = [&covered[..], self.roots.root_certificates()].concat();
         let signers = self.client.signers_of(&crls, &known).await?;
 
         // Such a CRL does not count if that key is itself revoked, so the signers need CRLs too.

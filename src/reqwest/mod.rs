@@ -113,12 +113,12 @@ opaque_future! {
 
 /// What lies beneath one of the crate's layers when it runs as reqwest middleware: the remaining
 /// middleware, and then the client.
-pub(crate) struct Rest<'a, 'b> {
+pub(crate) struct RemainingMiddleware<'a, 'b> {
     pub(crate) next: Next<'a>,
     pub(crate) extensions: &'b mut Extensions,
 }
 
-impl Rest<'_, '_> {
+impl RemainingMiddleware<'_, '_> {
     /// Sends a request. It fails if the response is from another URL, since the layer cannot check
     /// a redirect that reqwest has followed by itself.
     pub(crate) async fn run(

@@ -6,7 +6,7 @@ use reqwest_middleware::{ClientWithMiddleware, Middleware, Next, RequestBuilder}
 use super::exchange::{Fetched, Transport};
 use super::{Body, CryptoUrlVerifyLayer};
 use crate::crypto_url::{CryptoUrl, Error};
-use crate::reqwest::{Rest, passive_client, set_url};
+use crate::reqwest::{RemainingMiddleware, passive_client, set_url};
 
 impl CryptoUrlVerifyLayer {
     /// A reqwest client with this layer as its middleware, and with nothing beneath that would
@@ -61,7 +61,7 @@ impl Middleware for CryptoUrlVerifyLayer {
             request.extensions_mut().insert(crypto_url);
         }
         let Fetched { mut response, url } = settings
-            .exchange(request, &mut Rest { next, extensions })
+            .exchange(request, &mut RemainingMiddleware { next, extensions })
             .await
             .map_err(reqwest_middleware::Error::middleware)?;
 
@@ -72,7 +72,7 @@ impl Middleware for CryptoUrlVerifyLayer {
     }
 }
 
-impl Transport<reqwest::Body> for Rest<'_, '_> {
+impl Transport<reqwest::Body> for RemainingMiddleware<'_, '_> {
     async fn send(&mut self, request: Request<reqwest::Body>) -> Result<Response<Body>, Error> {
         let response = self.run(request).await.map_err(Error::transport)?;
         Ok(response.map(Body::new))

@@ -7,7 +7,7 @@ use reqwest_middleware::{ClientWithMiddleware, Middleware, Next};
 use super::transport::{Transport, transport_error};
 use super::{HttpsecClientLayer, Idempotent};
 use crate::httpsec::{Body, EndlessBody, Error, ErrorKind, Identity, Protocol};
-use crate::reqwest::{Leak, Rest, passive_client};
+use crate::reqwest::{Leak, RemainingMiddleware, passive_client};
 
 impl HttpsecClientLayer {
     /// A reqwest client with this layer as its middleware, and with nothing beneath that would
@@ -84,7 +84,7 @@ impl Middleware for HttpsecClientLayer {
         next: Next<'_>,
     ) -> reqwest_middleware::Result<reqwest::Response> {
         let transport = ReqwestTransport {
-            rest: Rest { next, extensions },
+            rest: RemainingMiddleware { next, extensions },
             blocks_cookies: self.protocol() == Protocol::Sealed,
         };
         self.send_through(request, transport).await
@@ -110,7 +110,7 @@ impl Middleware for LeakCheckedLayer {
             return Err(reqwest_middleware::Error::middleware(refusal(leak)));
         }
         let transport = ReqwestTransport {
-            rest: Rest { next, extensions },
+            rest: RemainingMiddleware { next, extensions },
             blocks_cookies: false,
         };
         self.layer.send_through(request, transport).await
@@ -124,7 +124,7 @@ pub(super) fn refusal(leak: &Leak) -> Error {
 
 /// The middleware after the layer, and the reqwest client, as the transport of one call.
 struct ReqwestTransport<'a, 'b> {
-    rest: Rest<'a, 'b>,
+    rest: RemainingMiddleware<'a, 'b>,
     /// Whether the client may have a cookie store, whose cookies must not travel outside the seal.
     blocks_cookies: bool,
 }

@@ -84,7 +84,7 @@ pub(super) fn explanation(status: StatusCode, error: Error) -> (http::response::
 /// unread bytes resets the connection, and the sender would see that in place of the refusal.
 ///
 /// A request with `Expect` is left alone: reading would send 100 Continue, and so invite the body.
-pub(super) fn drain_if_refused(head: &Parts, body: Body) -> Body {
+pub(super) fn drain_when_dropped(head: &Parts, body: Body) -> Body {
     let may_read = !head.headers.contains_key(EXPECT);
     if may_read {
         body.lingering()

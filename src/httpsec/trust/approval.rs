@@ -212,7 +212,7 @@ impl Approval {
     ///
     /// Meanwhile it asks the trust whenever a question is due, since a silent message has no data
     /// that would cause one.
-    pub(super) async fn until_withdrawn(&self) -> Error {
+    pub(super) async fn recheck_until_withdrawn(&self) -> Error {
         loop {
             let changed = self.0.changed.notified();
             let timer = {
@@ -334,7 +334,7 @@ impl Approval {
             }
             Err(error) => {
                 self.0.holds_for.store(0, SeqCst);
-                state.note_failure(error, now);
+                state.retry_or_withdraw(error, now);
             }
         }
 
@@ -364,7 +364,7 @@ impl State {
     }
 
     /// An outage within the grace schedules a retry. Any other failure withdraws the approval.
-    fn note_failure(&mut self, error: Error, now: Instant) {
+    fn retry_or_withdraw(&mut self, error: Error, now: Instant) {
         let is_outage = error.kind() == ErrorKind::Unavailable;
         match self.grace_ends {
             Some(grace_ends) if is_outage && now < grace_ends => {

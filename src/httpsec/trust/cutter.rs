@@ -85,7 +85,7 @@ impl Drop for Registration {
 
 /// The cutter's task.
 async fn cut_on_withdrawal(approval: Approval) {
-    let reason = approval.until_withdrawn().await;
+    let reason = approval.recheck_until_withdrawn().await;
 
     // A body that registers after this starts a new task, which finds the withdrawal at once.
     let bodies = {

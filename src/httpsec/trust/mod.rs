@@ -19,7 +19,7 @@
 //! | [`BodyCutter`](cutter::BodyCutter) | Approval | Cuts the bodies that nobody polls |
 //!
 //! 1. A handshake calls [`Verifier::candidates`], to learn which key the peer must prove.
-//! 2. Each request calls [`Verifier::confirm`], and gets its peer's approval.
+//! 2. Each request calls [`Verifier::approve_request`], and gets its peer's approval.
 //! 3. The request's bodies and its upgraded connection confirm that approval for each piece.
 //! 4. When the trust refuses the peer, the approval is withdrawn, and all that holds it fails.
 //!

@@ -65,7 +65,7 @@ impl ApprovalPoller {
     pub(crate) fn poll_withdrawal(&mut self, cx: &mut Context<'_>) -> Poll<Error> {
         let withdrawal = self.withdrawal.get_or_insert_with(|| {
             let approval = self.approval.clone();
-            Box::pin(async move { approval.until_withdrawn().await })
+            Box::pin(async move { approval.recheck_until_withdrawn().await })
         });
         let reason = ready!(withdrawal.as_mut().poll(cx));
         self.withdrawal = None;

@@ -103,11 +103,15 @@ impl Verifier {
 
     /// Checks that a peer, which has proved its key, is trusted for a new request. The request's
     /// messages keep the approval, and confirm it as they go on.
-    pub(crate) async fn confirm(&self, peer: &Peer, now: Instant) -> Result<Approval, Error> {
+    pub(crate) async fn approve_request(
+        &self,
+        peer: &Peer,
+        now: Instant,
+    ) -> Result<Approval, Error> {
         let known = self.approvals.read().by_peer.get(peer.digest()).cloned();
         match known {
             Some(approval) if approval.holds_at(now) => Ok(approval),
-            lapsed => boxed_slow_path(|| self.approve(peer, lapsed)).await,
+            lapsed => boxed_slow_path(|| self.approve_by_asking(peer, lapsed)).await,
         }
     }
 
@@ -132,7 +136,11 @@ impl Verifier {
     }
 
     /// Asks the trust about `peer`, through its lapsed approval or else through a new one.
-    async fn approve(&self, peer: &Peer, lapsed: Option<Approval>) -> Result<Approval, Error> {
+    async fn approve_by_asking(
+        &self,
+        peer: &Peer,
+        lapsed: Option<Approval>,
+    ) -> Result<Approval, Error> {
         let approval = lapsed
             .filter(is_renewable)
             .unwrap_or_else(|| self.add(peer));
@@ -220,13 +228,13 @@ mod tests {
         let key = lone_key();
         let verifier = Verifier::new(Trust::from_path(LONE_KEY).unwrap());
         let in_use = verifier
-            .confirm(&peer("streaming", &key), Instant::now())
+            .approve_request(&peer("streaming", &key), Instant::now())
             .await
             .unwrap();
         let size = APPROVAL_SIZE + in_use.peer().variable_size();
         for number in 0..CAPACITY.div_ceil(size) {
             verifier
-                .confirm(&peer(format!("{number:09}"), &key), Instant::now())
+                .approve_request(&peer(format!("{number:09}"), &key), Instant::now())
                 .await
                 .unwrap();
         }
@@ -262,7 +270,7 @@ mod tests {
             verifier.replace(Trust::default());
         };
         let bob = peer("bob", &lone_key());
-        let (confirmed, ()) = tokio::join!(verifier.confirm(&bob, Instant::now()), replace);
+        let (confirmed, ()) = tokio::join!(verifier.approve_request(&bob, Instant::now()), replace);
         assert_eq!(confirmed.err().unwrap().kind(), ErrorKind::UntrustedPeer);
     }
 
@@ -288,10 +296,12 @@ mod tests {
         let after_the_removal = async {
             sleep(Duration::from_secs(1)).await;
             is_known.store(false, SeqCst);
-            verifier.confirm(&bob, Instant::now()).await
+            verifier.approve_request(&bob, Instant::now()).await
         };
-        let (before, after) =
-            tokio::join!(verifier.confirm(&bob, Instant::now()), after_the_removal);
+        let (before, after) = tokio::join!(
+            verifier.approve_request(&bob, Instant::now()),
+            after_the_removal
+        );
         assert!(before.is_ok());
         assert_eq!(after.err().unwrap().kind(), ErrorKind::UntrustedPeer);
     }
@@ -300,7 +310,7 @@ mod tests {
     async fn a_slow_source_does_not_starve_the_writes_of_a_socket_that_is_also_read() {
         let verifier = Verifier::new(slow_lookup(&Arc::new(AtomicBool::new(true))));
         let approval = verifier
-            .confirm(&peer("bob", &lone_key()), Instant::now())
+            .approve_request(&peer("bob", &lone_key()), Instant::now())
             .await
             .unwrap();
         let mut reading = ApprovalPoller::new(approval.clone());
@@ -321,7 +331,7 @@ mod tests {
     async fn a_source_that_panics_is_an_outage() {
         let verifier = Verifier::new(Trust::lookup(async |_| panic!("a fault in the lookup")));
         let confirmed = verifier
-            .confirm(&peer("bob", &lone_key()), Instant::now())
+            .approve_request(&peer("bob", &lone_key()), Instant::now())
             .await;
         assert_eq!(confirmed.err().unwrap().kind(), ErrorKind::Unavailable);
     }

@@ -27,7 +27,7 @@ impl Revocation<'_> {
     /// This fails if the CRLs of `issuer` cannot be used, or if one that covers the certificate has
     /// expired. It does so even where no CRL is required: the user gave CRLs for this issuer, and
     /// they might have listed the certificate.
-    pub(super) fn covered_reasons(
+    pub(super) fn check_crls_and_find_coverage(
         &self,
         certificate: &Certificate,
         issuer: &Certificate,

@@ -134,7 +134,7 @@ impl<'a> Revocation<'a> {
     ///
     /// A CRL without a known signer is among them, since a peer may present that signer.
     pub(super) fn in_force(&self) -> Vec<Crl> {
-        let (_replaced, in_force) = self.partition_crls(Series::has_replaced);
+        let (_replaced, in_force) = self.partition_crls(Series::holds_replaced);
         in_force
     }
 

@@ -78,7 +78,7 @@ impl<'a> Revocation<'a> {
                 Coverage::Leaf => is_leaf,
                 Coverage::Path => true,
             };
-            let covered = self.covered_reasons(certificate, issuer)?;
+            let covered = self.check_crls_and_find_coverage(certificate, issuer)?;
             if must_be_covered {
                 require_all_reasons(covered, certificate)?;
             }

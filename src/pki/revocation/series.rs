@@ -59,20 +59,20 @@ impl<'a> Series<'a> {
 
     /// Whether the series has a current CRL without a flaw.
     pub(super) fn is_usable(&self) -> bool {
-        self.current().next().is_some()
+        self.latest_unflawed().next().is_some()
     }
 
     pub(super) fn has_complete_crl(&self) -> bool {
-        self.current().any(|crl| !crl.is_delta())
+        self.latest_unflawed().any(|crl| !crl.is_delta())
     }
 
     /// Whether a current CRL, complete or delta, has expired.
     pub(super) fn has_expired(&self) -> bool {
-        self.current().any(|crl| crl.has_expired(self.now))
+        self.latest_unflawed().any(|crl| crl.has_expired(self.now))
     }
 
     /// Whether `crl` is in this series, and has a successor or is absorbed.
-    pub(super) fn has_replaced(&self, crl: &Crl) -> bool {
+    pub(super) fn holds_replaced(&self, crl: &Crl) -> bool {
         self.crls.contains(&crl) && self.is_replaced(crl)
     }
 
@@ -87,7 +87,7 @@ impl<'a> Series<'a> {
     }
 
     /// The CRLs that have no flaw and have not been replaced.
-    fn current(&self) -> impl Iterator<Item = &'a Crl> {
+    fn latest_unflawed(&self) -> impl Iterator<Item = &'a Crl> {
         self.crls
             .iter()
             .copied()

@@ -200,7 +200,7 @@ impl Roots {
     }
 
     /// The roots themselves.
-    pub(crate) fn anchors(&self) -> &[Certificate] {
+    pub(crate) fn root_certificates(&self) -> &[Certificate] {
         &self.certificates
     }
 

@@ -17,7 +17,7 @@ pub(crate) fn words(name: &HeaderName) -> impl Iterator<Item = &str> {
 }
 
 /// Whether `name` is `Httpsec` or `Httpsec-*`, however its words are joined.
-pub(crate) fn is_ours(name: &HeaderName) -> bool {
+pub(crate) fn is_httpsec_field(name: &HeaderName) -> bool {
     words(name).next() == Some("httpsec")
 }
 

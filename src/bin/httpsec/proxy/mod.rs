@@ -210,7 +210,7 @@ mod tests {
         let matches = command.get_matches_from(["proxy", "--upstream", "http://localhost"]);
         let proxy = Proxy::new(
             &UpstreamArgs::from_arg_matches(&matches).unwrap(),
-            headers::is_ours,
+            headers::is_httpsec_field,
             Senders::Anyone,
         );
         let names = ["x-sum", "httpsec-peer-id"];

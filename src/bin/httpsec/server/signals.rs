@@ -58,7 +58,7 @@ impl Signals {
 
 impl Signals {
     /// Waits for a signal to stop, and ignores those that ask for a reload.
-    pub(crate) async fn stop(&mut self) {
+    pub(crate) async fn wait_for_stop(&mut self) {
         while self.next().await == Signal::Reload {}
     }
 }

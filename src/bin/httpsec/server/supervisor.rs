@@ -57,7 +57,7 @@ impl Supervisor {
             result = tokio::time::timeout(limit, drained) => {
                 result.ok().with_context(|| format!("requests were still running after {limit:?}"))
             }
-            () = self.signals.stop() => bail!("stopped with requests still running"),
+            () = self.signals.wait_for_stop() => bail!("stopped with requests still running"),
         }
     }
 }

@@ -195,7 +195,7 @@ impl Call<'_> {
         body: Body,
     ) -> Result<Response<Body>, Error> {
         let inner = exchange.open_response(&lease.arrangement().secrets, &self.method, sealed)?;
-        lease.note_answer();
+        lease.note_response();
         let limits = &self.settings.body_limits;
         let body = body.open(inner.records, limits, &lease.approval, None)?;
 

@@ -58,7 +58,7 @@ struct Current {
     created: Instant,
     /// When the latest request that got a sealed response was sent. The responder has used the
     /// token since then, so its own idle timer is no older.
-    last_answered: Option<Instant>,
+    last_served: Option<Instant>,
 }
 
 /// What a call gets when it asks for a lane.
@@ -83,7 +83,7 @@ impl pools::Pool for Pool {
     }
 
     fn last_used(&self) -> Option<Instant> {
-        lock(&self.state).current.as_ref()?.last_answered
+        lock(&self.state).current.as_ref()?.last_served
     }
 }
 
@@ -144,7 +144,7 @@ impl Pool {
             arrangement: Arc::new(arrangement),
             lanes: FreeLanes::default(),
             created: now,
-            last_answered: None,
+            last_served: None,
         });
         let lane = self.take_lane(&mut state, now).expect("every lane is free");
         Ok(Lease {
@@ -163,7 +163,11 @@ impl Pool {
         let Some(lane) = self.take_lane_if_fresh(settings, now) else {
             return Ok(LeaseOutcome::NeedsHandshake(permit));
         };
-        match settings.verifier.confirm(&lane.arrangement.peer, now).await {
+        match settings
+            .verifier
+            .approve_request(&lane.arrangement.peer, now)
+            .await
+        {
             Ok(approval) => Ok(LeaseOutcome::Leased(Lease {
                 lane,
                 approval,
@@ -194,9 +198,9 @@ impl Pool {
             count: current.lanes.take()?,
             arrangement: current.arrangement.clone(),
             replaced: state.replaced.clone(),
-            needs_proof: current.last_answered.is_none(),
+            needs_proof: current.last_served.is_none(),
             taken_at: now,
-            is_answered: false,
+            has_response: false,
         })
     }
 }
@@ -207,7 +211,10 @@ async fn shake_hands_and_approve(
 ) -> Result<(SealedArrangement, Approval), Error> {
     let arrangement = handshake.await?;
     let now = Instant::now();
-    let approval = settings.verifier.confirm(&arrangement.peer, now).await?;
+    let approval = settings
+        .verifier
+        .approve_request(&arrangement.peer, now)
+        .await?;
     Ok((arrangement, approval))
 }
 
@@ -226,8 +233,8 @@ impl Current {
     /// Whether the arrangement is young and busy enough for the responder to have it still.
     fn is_fresh(&self, settings: &Settings, now: Instant) -> bool {
         let age = now.duration_since(self.created);
-        let is_in_use = match self.last_answered {
-            Some(answered) => now.duration_since(answered) < settings.idle_timeout,
+        let is_in_use = match self.last_served {
+            Some(served) => now.duration_since(served) < settings.idle_timeout,
             None => age < settings.idle_timeout.min(UNANSWERED_LIFE),
         };
         is_in_use && age < settings.max_age
@@ -277,8 +284,8 @@ impl Lease<'_> {
     }
 
     /// Notes that the request's sealed response has opened.
-    pub(super) fn note_answer(&mut self) {
-        self.lane.is_answered = true;
+    pub(super) fn note_response(&mut self) {
+        self.lane.has_response = true;
     }
 
     /// Drops the arrangement that this call used, after a 401, and has later requests name its
@@ -303,7 +310,7 @@ struct Lane<'a> {
     /// Whether no request under the arrangement had been answered when the lane was taken.
     needs_proof: bool,
     taken_at: Instant,
-    is_answered: bool,
+    has_response: bool,
 }
 
 impl Lane<'_> {
@@ -321,15 +328,15 @@ impl Lane<'_> {
 impl Drop for Lane<'_> {
     fn drop(&mut self) {
         let mut state = lock(&self.pool.state);
-        if self.is_answered {
+        if self.has_response {
             state.replaced.forget(&self.replaced);
         }
         if let Some(current) = &mut state.current
             && self.belongs_to(current)
         {
             current.lanes.release(self.count);
-            if self.is_answered {
-                current.last_answered = current.last_answered.max(Some(self.taken_at));
+            if self.has_response {
+                current.last_served = current.last_served.max(Some(self.taken_at));
             }
         }
     }

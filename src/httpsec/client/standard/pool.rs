@@ -160,7 +160,11 @@ impl Pool {
                 continue;
             }
 
-            let approval = match settings.verifier.confirm(&arrangement.peer, now).await {
+            let approval = match settings
+                .verifier
+                .approve_request(&arrangement.peer, now)
+                .await
+            {
                 // The responder may have a new key by now, so initializing gives the better answer.
                 Err(error) if error.kind() == ErrorKind::UntrustedPeer => continue,
                 result => result?,
@@ -193,7 +197,7 @@ impl Pool {
                 .await?;
             let approval = settings
                 .verifier
-                .confirm(&arrangement.peer, Instant::now())
+                .approve_request(&arrangement.peer, Instant::now())
                 .await?;
             Ok(Approved {
                 arrangement,

@@ -134,11 +134,11 @@ fn replace_head(
     let replaced = replaces::take(&mut headers);
 
     target::check_method(&method, head)?;
-    let sealed_url = target::check_url(responder, &url, head)?;
+    let inner_url = target::check_url(responder, &url, head)?;
 
     let rules = &responder.sealed.outer_header_rules;
     let outer_headers = rules.swap_in(&mut head.headers, headers);
-    sealed_url.apply_to(head)?;
+    inner_url.apply_to(head)?;
 
     // `Upgrade` is never sealed, so hyper can only have prepared one for an unauthenticated header.
     head.extensions.remove::<hyper::upgrade::OnUpgrade>();
@@ -198,7 +198,7 @@ async fn check_trust(
     peer: &Peer,
     now: Instant,
 ) -> Result<Approval, Error> {
-    match responder.verifier.confirm(peer, now).await {
+    match responder.verifier.approve_request(peer, now).await {
         Err(error) if error.kind() == ErrorKind::UntrustedPeer => {
             boxed_slow_path(|| responder.tokens.remove(token)).await?;
             Err(error)

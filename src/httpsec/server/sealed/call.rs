@@ -47,7 +47,7 @@ pub(super) async fn respond<A: Application>(
 
     // The application's error need not be `Send`, so this block ends it before the next await.
     let response = {
-        let answer = application.call(Request::from_parts(head, body)).await;
+        let result = application.call(Request::from_parts(head, body)).await;
 
         // Replacing a token fails only the bodies of requests that have no answer yet.
         drop(upload);
@@ -58,7 +58,7 @@ pub(super) async fn respond<A: Application>(
         if let Some(error) = fault.as_ref().and_then(Fault::get) {
             return Ok(rejection::cut(error.clone()));
         }
-        answer?
+        result?
     };
 
     // The peer may have lost its trust while the application ran.

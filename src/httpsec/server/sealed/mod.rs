@@ -47,7 +47,7 @@ pub(super) fn respond<A: Application>(
     body: Body,
     application: A,
 ) -> ResponseFuture<A::Error> {
-    let body = rejection::drain_if_refused(&head, body);
+    let body = rejection::drain_when_dropped(&head, body);
     match message {
         Ok(Message::Request(request)) => {
             Box::pin(call::respond(responder, request, head, body, application))
@@ -78,7 +78,7 @@ pub(super) async fn respond_to_stranger<A: Application>(
         return application.call(Request::from_parts(head, body)).await;
     }
 
-    drop(rejection::drain_if_refused(&head, body));
+    drop(rejection::drain_when_dropped(&head, body));
     let error = Error::new(ErrorKind::Unprotected, "the request has no Httpsec header");
     Ok(rejection::challenge(CHALLENGE, error))
 }

@@ -36,7 +36,7 @@ pub(super) fn check_url<'a>(
     responder: &Responder,
     url: &'a Bytes,
     head: &Parts,
-) -> Result<SealedUrl<'a>, Error> {
+) -> Result<InnerUrl<'a>, Error> {
     if head.uri.query().is_some() {
         return Err(Error::new(
             ErrorKind::UrlMismatch,
@@ -60,7 +60,7 @@ pub(super) fn check_url<'a>(
     let rest = rest.strip_prefix("://").ok_or_else(invalid_url)?;
     let authority_len = memchr(b'/', rest.as_bytes()).unwrap_or(rest.len());
     let authority = &rest[..authority_len];
-    Ok(SealedUrl {
+    Ok(InnerUrl {
         scheme,
         authority: url.slice_ref(authority.as_bytes()),
         query,
@@ -69,13 +69,13 @@ pub(super) fn check_url<'a>(
 
 /// The parts of a checked URL that the application must get from inside the seal. The outer URL has
 /// no query, and a proxy may have changed its scheme and authority.
-pub(super) struct SealedUrl<'a> {
+pub(super) struct InnerUrl<'a> {
     scheme: &'a str,
     authority: Bytes,
     query: Option<&'a str>,
 }
 
-impl SealedUrl<'_> {
+impl InnerUrl<'_> {
     /// Writes these parts into the URI and the `Host` of `head`. The path stays as it is, since a
     /// router may have taken a prefix off it.
     pub(super) fn apply_to(self, head: &mut Parts) -> Result<(), Error> {

@@ -99,7 +99,7 @@ async fn verify_head(
 
     // The approval is taken before the count advances. So if `end_tokens` runs meanwhile, either
     // the advance fails or the approval is withdrawn.
-    let approval = responder.verifier.confirm(&entry.peer, now).await?;
+    let approval = responder.verifier.approve_request(&entry.peer, now).await?;
     responder.tokens.advance(token, request.count, now).await?;
 
     let wants_cipher = take_cipher_coding(&mut head.headers);

@@ -66,7 +66,7 @@ pub(super) fn refuse(
     body: Body,
     error: Error,
 ) -> Response<Body> {
-    drop(rejection::drain_if_refused(head, body));
+    drop(rejection::drain_when_dropped(head, body));
     responder.with_identity(head, |identity| {
         rejection::challenge(challenge(Dialect::Standard, identity.id()), error)
     })
@@ -103,7 +103,7 @@ async fn admit(responder: &Responder, head: &mut Parts, body: Body) -> Admission
         return Admission::Anonymous(body);
     }
 
-    let body = rejection::drain_if_refused(head, body);
+    let body = rejection::drain_when_dropped(head, body);
     let line = match line {
         Ok(Some(line)) => line,
         Ok(None) => {

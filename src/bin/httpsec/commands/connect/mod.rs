@@ -61,7 +61,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     // The sidecar is leaked, so that requests can borrow it without counting references.
     let sidecar: &'static Sidecar = Box::leak(Box::new(Sidecar {
         guard: Guard::new(&args.listen.listen, server.listener.address(), access),
-        proxy: Proxy::new(&args.upstream, headers::is_ours, Senders::Trusted),
+        proxy: Proxy::new(&args.upstream, headers::is_httpsec_field, Senders::Trusted),
         layer,
         resends_with_key: args.resend_with_idempotency_key,
         transport,

@@ -123,7 +123,7 @@ impl Sidecar {
         own_name: Option<&Authority>,
     ) -> Response<Body> {
         let (mut head, body) = response.into_parts();
-        headers::remove(&mut head.headers, headers::is_ours);
+        headers::remove(&mut head.headers, headers::is_httpsec_field);
         headers::name_peer(&mut head.headers, &head.extensions);
 
         // Anyone on the path could change the Location, and have the caller repeat its write there.
@@ -153,7 +153,7 @@ impl Sidecar {
                 location::strip_prefix(url, upstream.prefix).map(|rest| location::join(None, rest))
             }
         });
-        Response::from_parts(head, trailers::filter(body, headers::is_ours))
+        Response::from_parts(head, trailers::filter(body, headers::is_httpsec_field))
     }
 }
 

@@ -193,7 +193,7 @@ async fn run_until_stopped(call: &Call<'_>) -> Result<()> {
             Ok(result) => result,
             Err(_) => bail!("the call took over {limit:?}"),
         },
-        () = signals.stop() => bail!("interrupted"),
+        () = signals.wait_for_stop() => bail!("interrupted"),
     }
 }
 

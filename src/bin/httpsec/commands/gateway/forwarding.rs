@@ -30,9 +30,9 @@ impl ForwardingArgs {
     /// believe the forwarding headers too, so then none of them may come from outside.
     pub(super) fn reserved(self) -> Reserved {
         if self.is_on() {
-            |name| headers::is_ours(name) || is_forwarding(name)
+            |name| headers::is_httpsec_field(name) || is_forwarding(name)
         } else {
-            headers::is_ours
+            headers::is_httpsec_field
         }
     }
 
