@@ -80,7 +80,7 @@ impl Retriever {
     /// Fetches each of `urls` in turn until `accept` takes one's content, and returns what `accept`
     /// made of it. `wanted` describes that for the error, which says what went wrong at each URL.
     ///
-    /// The error's kind is `Retrieval` only if no URL gave any content. Otherwise it is the kind of
+    /// The error's kind is `Retrieval` if no URL gave any content. Otherwise it is the kind of
     /// the last refusal, which counts as `PinMismatch` if it is not an [`Error`].
     pub(super) async fn first_accepted<T, Fut>(
         &self,

@@ -1,6 +1,9 @@
 //! HTTPsec: two peers make one handshake, and after that every request and response between them is
 //! authenticated and safe from replay. It works end to end, even through proxies that end TLS.
 //!
+//! The client is called the *requester*, and the server the *responder*. Their handshake leaves
+//! both with an *arrangement* of secret keys, which a *token* names in every later request.
+//!
 //! ```
 //! use axum::{Router, routing::get};
 //! use http::Request;

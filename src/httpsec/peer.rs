@@ -14,6 +14,8 @@ use crate::primitives::hash::{Sha256, sha256};
 ///
 /// The server layer puts it in the request's extensions, and the client layer in the response's.
 /// With the `axum` feature it is also an extractor, as is `Option<Peer>`. Clones are cheap.
+// Inside the crate, a `Peer` from `Verifier::candidates` is only a claim until its signature has
+// been checked.
 #[derive(Clone)]
 pub struct Peer {
     inner: Arc<Inner>,
@@ -78,7 +80,7 @@ impl Peer {
         self.protocol
     }
 
-    /// A peer of HTTPsec/1.0, until [`by`](Self::by) says otherwise.
+    /// A peer of HTTPsec/1.0, until [`with_protocol`](Self::with_protocol) says otherwise.
     pub(crate) fn new(
         id: PeerId,
         key: PublicKey,

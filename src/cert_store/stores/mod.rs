@@ -34,7 +34,8 @@ pub use sqlite::SqliteCertStore;
 /// there is no CRL.
 ///
 /// A CRL's scope is its issuer, that issuer's key and its distribution point. A CRL replaces the
-/// older ones of its scope.
+/// older ones of its scope and of its own kind, complete or delta. A delta must never replace a
+/// complete CRL.
 pub trait CertStore: Send + Sync + 'static {
     /// The DER of the certificates that match, up to `limit` of them.
     fn certificates(

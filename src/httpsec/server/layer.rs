@@ -219,6 +219,8 @@ impl HttpsecServerLayer {
     /// Replaces the trust while running. If the new trust lacks a peer, that peer's tokens stop
     /// working at once, and its open requests, responses and upgraded connections are cut. Those of
     /// other peers go on.
+    ///
+    /// A running handler is not cancelled. Its request's body fails, and its response is discarded.
     pub fn replace_trust(&self, trust: Trust) {
         self.0.verifier.replace(trust);
     }

@@ -54,7 +54,7 @@ pub(super) fn bad_handshake(error: Error) -> Response<Body> {
     refusal(status_of(&error), error)
 }
 
-/// Refuses a request that failed after its count advanced, because its body failed or its peer lost
+/// Refuses a request that failed after it was admitted, because its body failed or its peer lost
 /// its trust. It may have run, so the status is neither 401 nor 503, which invite another try.
 pub(super) fn cut(reason: Error) -> Response<Body> {
     match status_of(&reason) {

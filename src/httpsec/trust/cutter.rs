@@ -2,8 +2,8 @@
 //!
 //! A body confirms its approval for each frame, but a silent body has no frames, and hyper does not
 //! poll a body whose peer has stopped reading. Such a body would keep its source, such as a
-//! subscription, for as long as the peer liked. So each approval has one task that waits for the
-//! withdrawal on behalf of all its bodies.
+//! subscription, for as long as the peer liked. So each approval has one task that acts for all its
+//! bodies: it asks the trust again whenever the approval lapses, and cuts them after a refusal.
 
 use std::collections::BTreeMap;
 use std::sync::Weak;

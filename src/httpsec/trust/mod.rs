@@ -136,6 +136,9 @@ impl Trust {
 
     /// Accepts a peer whose certificate has a valid path to one of `roots` and names its id.
     ///
+    /// The CRLs of `roots` apply at the handshake and at each [recheck](Self::recheck_after). A
+    /// pinned key is not checked against them.
+    ///
     /// Below an issuer with name constraints, only DNS alternative names count as ids.
     pub fn ca(roots: Roots) -> Self {
         Self {
@@ -195,12 +198,11 @@ impl Trust {
         self
     }
 
-    /// How long a peer stays accepted before the sources are asked again. The default is one
-    /// minute.
+    /// How long a peer stays accepted before the trust is asked again. The default is one minute.
     ///
-    /// A peer whose certificate has expired, or whose key a lookup has dropped, keeps its tokens
-    /// and its open messages for up to this long. With zero, the sources are asked for each request
-    /// and each piece of a body, and once a second for a body that is silent.
+    /// A peer whose certificate has expired or been revoked, or whose key a lookup has dropped,
+    /// keeps its tokens and its open messages for up to this long. With zero, the trust is asked
+    /// for each request and each piece of a body, and once a second for a body that is silent.
     pub fn recheck_after(mut self, interval: Duration) -> Self {
         self.recheck_after = Some(interval);
         self

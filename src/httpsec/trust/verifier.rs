@@ -49,6 +49,10 @@ impl Verifier {
     }
 
     /// Puts `trust` in force. Once this returns, nothing passes on an answer of the old trust.
+    ///
+    /// This withdraws nothing itself. It makes each approval lapse, and wakes what waits on it. A
+    /// body's next frame, or else the cutter's task, then asks the new trust, and a refusal
+    /// withdraws the approval.
     pub(crate) fn replace(&self, trust: Trust) {
         // The trust is stored before the approvals are told, so that each question which they then
         // start goes to the new trust.

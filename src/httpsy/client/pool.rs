@@ -264,6 +264,7 @@ impl<B> Server<B> {
             .as_ref()
             .is_some_and(|gate| Arc::strong_count(gate) > 1)
     }
+
     fn new() -> Self {
         Self {
             connections: Vec::new(),

@@ -1,7 +1,8 @@
 //! The CRLs that a feed holds, and what a reply may do to them.
 //!
 //! Anyone who can answer for the URL can replay an old CRL or leave one out. So a reply can add a
-//! verified CRL and replace an older one, but it cannot take a revocation back.
+//! verified CRL and replace an older one, but a CRL that is replayed or left out does not displace
+//! a newer one.
 
 use std::time::SystemTime;
 

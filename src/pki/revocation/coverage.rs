@@ -22,7 +22,7 @@ pub(in crate::pki) enum Coverage {
 }
 
 impl Revocation<'_> {
-    /// The reasons for which current and complete CRLs cover `certificate`.
+    /// The reasons for which unexpired complete CRLs cover `certificate`.
     ///
     /// This fails if the CRLs of `issuer` cannot be used, or if one that covers the certificate has
     /// expired. It does so even where no CRL is required: the user gave CRLs for this issuer, and

@@ -7,12 +7,13 @@
 //! The check goes from the root down to the leaf, and asks three questions of each certificate:
 //!
 //! 1. **Which CRLs count?** Those in the name of the certificate's issuer that a *signer* of that
-//!    name signed. The roots are signers from the start, and any other certificate becomes one by
-//!    passing the check itself. A CA may have several keys under one name, and each may list the
-//!    certificates of the others. This file keeps track of the signers.
+//!    name signed. The roots are signers from the start, and a certificate of the path becomes one
+//!    by passing all three questions. A CA may have several keys under one name, and each may list
+//!    the certificates of the others. Such a further key need only be in date, issued by a signer
+//!    and not listed. This file keeps track of the signers.
 //! 2. **Is it listed?** The CRLs of one key and scope form a [`Series`], which knows which of them
-//!    are current and how a delta adds to a complete CRL. If any series revokes the serial number,
-//!    the path is refused as [`ErrorKind::Revoked`].
+//!    have been replaced and how a delta adds to a complete CRL. If any series revokes the serial
+//!    number, the path is refused as [`ErrorKind::Revoked`].
 //! 3. **If not, can that be believed?** The path is refused as [`ErrorKind::InvalidPath`] if the
 //!    issuer's CRLs are all unusable, if one that covers the certificate has expired, or if CRLs
 //!    are required and none covers it. That is in [`coverage`].
@@ -91,7 +92,8 @@ impl<'a> Revocation<'a> {
 
     /// The signer that signed `crl` and may sign CRLs, if there is one.
     ///
-    /// This does not look at flaws, since a CRL with a flaw still revokes.
+    /// A CRL has a *flaw* if it is damaged, is indirect or has an unknown critical extension. This
+    /// does not look at flaws, since a CRL with one still revokes.
     pub(super) fn signer_of(&self, crl: &Crl) -> Option<&'a Certificate> {
         self.signers_named(crl.summary().issuer_name_hash)
             .find(|signer| self.may_sign_crls(signer) && crl.is_signed_by(signer.public_key()))

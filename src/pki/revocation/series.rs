@@ -57,7 +57,7 @@ impl<'a> Series<'a> {
         })
     }
 
-    /// Whether the series has a current CRL without a flaw.
+    /// Whether the series has a CRL that has no flaw and has not been replaced.
     pub(super) fn is_usable(&self) -> bool {
         self.latest_unflawed().next().is_some()
     }
@@ -66,7 +66,7 @@ impl<'a> Series<'a> {
         self.latest_unflawed().any(|crl| !crl.is_delta())
     }
 
-    /// Whether a current CRL, complete or delta, has expired.
+    /// Whether the latest complete CRL or the latest delta has expired.
     pub(super) fn has_expired(&self) -> bool {
         self.latest_unflawed().any(|crl| crl.has_expired(self.now))
     }
@@ -86,7 +86,7 @@ impl<'a> Series<'a> {
         self.crls[0].summary().scope.reasons_for(certificate)
     }
 
-    /// The CRLs that have no flaw and have not been replaced.
+    /// The CRLs that have no flaw and have not been replaced. They may have expired.
     fn latest_unflawed(&self) -> impl Iterator<Item = &'a Crl> {
         self.crls
             .iter()

@@ -96,8 +96,8 @@ impl Roots {
         self
     }
 
-    /// Adds CRLs, complete or delta. A certificate is refused if a current CRL of its issuer lists
-    /// it.
+    /// Adds CRLs, complete or delta. A certificate is refused if a CRL of its issuer lists it and
+    /// no newer one overrides that, even if that CRL has expired.
     ///
     /// It is also refused if a CRL that covers it has expired, or if its issuer has CRLs and none
     /// can be used. Such a CRL is no error here, since it must not trouble other issuers;
@@ -175,7 +175,8 @@ impl Roots {
         warnings
     }
 
-    /// Whether a current CRL lists the first certificate of `chain`, or an issuer above it.
+    /// Whether a CRL lists the first certificate of `chain`, or an issuer above it, and no newer
+    /// CRL overrides that.
     ///
     /// This validates no path.
     pub fn revokes(&self, chain: &[Certificate]) -> bool {

@@ -76,6 +76,9 @@ impl TrustArgs {
     /// A `--trust` path that is gone, or has no peer left, trusts nobody. A path that cannot be
     /// read keeps what it last held. That is an error, but `replace` gets the new trust all the
     /// same.
+    ///
+    /// A `--ca` or `--crl` path that is gone counts as unreadable, and so keeps what it held. It
+    /// may have had CRLs, and forgetting those would let a revoked peer back in.
     pub(crate) fn reload(
         &self,
         password: &PasswordArgs,

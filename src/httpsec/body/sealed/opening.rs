@@ -64,6 +64,8 @@ impl Body {
             held_back: Bytes::new(),
             fault,
         };
+        // Unlike an outgoing body, this one registers with the cutter only once it is polled. Until
+        // then it gives nothing, and keeps none of the application's resources alive.
         let guarded = Guarded::new(opening, approval);
         Ok(Self::streaming(guarded).collectable_up_to(limits.max_size))
     }

@@ -7,7 +7,7 @@ use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
 use super::handshake::shake_hands;
 use super::pool::{Lease, LeaseOutcome, Pool};
 use super::refusal;
-use super::request::{OuterOnlyHeaders, conceal_url};
+use super::request::{OuterOnlyHeaders, conceal_query, move_login_to_header, refuse_upgrade};
 use crate::httpsec::body::sealed::{Outgoing, Resendable};
 use crate::httpsec::client::destination::Destination;
 use crate::httpsec::client::pools::{Pool as _, Pools};
@@ -32,7 +32,9 @@ pub(in crate::httpsec::client) async fn send(
     sends: &mut Sends,
     transport: &mut impl Transport,
 ) -> Result<Response<Body>, Error> {
-    let destination = conceal_url(head)?;
+    refuse_upgrade(head)?;
+    move_login_to_header(head)?;
+    let destination = conceal_query(head)?;
     let chosen_identity = head.extensions.remove::<Identity>();
     let pool = pools.get(&destination, &head.uri, chosen_identity, settings);
     // The idempotency key is sealed with the request, so nobody on the path can change it.
@@ -55,7 +57,8 @@ pub(in crate::httpsec::client) async fn send(
         lease.add_replaced_tokens(&refused_tokens);
 
         // Seal the request and send it.
-        let (exchange, request) = match call.seal(&lease, sends.begin(head), outgoing) {
+        let sent_head = sends.begin(head);
+        let (exchange, request) = match call.seal(&lease, sent_head, outgoing) {
             Ok(sealed) => sealed,
             Err(error) => {
                 sends.take_back();
@@ -164,7 +167,8 @@ impl Call<'_> {
         };
         let (sealed_head, writer) = exchange.seal_request(&arrangement.secrets, &inner_head)?;
 
-        // From here on `head` is the outer head, which carries the sealed one in a header.
+        // From here on `head` is the outer head, which carries the inner one, encrypted, in a
+        // header.
         self.outer_only.make_outer(&mut head, self.settings);
         sealed_head.add_to(&mut head.headers);
         arrangement.route.add_to(&mut head.headers);

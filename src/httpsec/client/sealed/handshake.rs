@@ -31,8 +31,9 @@ pub(super) struct SealedArrangement {
 
 /// Sends an offer in `request`, which is a GET, and checks the answer.
 ///
-/// On success the responder has proved that it holds its key. The caller must still have the
-/// verifier approve it before any request is sent.
+/// On success the responder has proved that it holds its key. The caller must still get the
+/// verifier's approval before any request is sent. Here the trust judges only a claim and records
+/// nothing, while the approval is of a proven key, which trust on first use then records.
 pub(super) async fn shake_hands(
     identity: &Identity,
     settings: &Settings,

@@ -1,5 +1,9 @@
 //! The requester of sealed HTTPsec.
 //!
+//! [`protocol::sealed`](crate::httpsec::protocol::sealed) has a diagram of the messages. A *lane*
+//! is one of a token's counters against replay. A call holds one until the head of its response has
+//! come.
+//!
 //! Start at [`send`] in `call`. It divides the caller's `request` into what is sealed and what
 //! stays outside, leases a lane from the `pool`, and seals, sends and opens. The pool runs a
 //! `handshake` when it has no arrangement, and remembers the tokens that were `replaced`. A

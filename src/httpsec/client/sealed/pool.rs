@@ -1,8 +1,9 @@
 //! The one arrangement that an identity has with a server, and the calls that share it.
 //!
-//! An arrangement has a fixed number of lanes, and a lane carries one call at a time. A call first
-//! takes a permit, and then [leases](Pool::lease) a lane. If there is no arrangement to lease from,
-//! the call [renews](Pool::renew) it with a handshake, while other calls wait for the outcome.
+//! An arrangement has a fixed number of lanes, and a lane carries one call at a time, until the
+//! head of its response has come. A call first takes a permit, and then [leases](Pool::lease) a
+//! lane. If there is no arrangement to lease from, the call [renews](Pool::renew) it with a
+//! handshake, while other calls wait for the outcome.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -21,8 +22,8 @@ use crate::httpsec::trust::Approval;
 use crate::httpsec::{Error, ErrorKind, Identity};
 use crate::support::task::lock;
 
-/// How long an arrangement is used while no request under it has been answered. It is half the time
-/// for which a responder, by default, keeps a token that no request has reached.
+/// How long an arrangement is used while no request under it has had a response. It is half the
+/// time for which a responder, by default, keeps a token that no request has reached.
 const UNANSWERED_LIFE: Duration = Duration::from_secs(30);
 
 /// What the sealed calls of one identity to one server share.
@@ -47,7 +48,7 @@ struct State {
     /// The arrangement that new calls use. One that has been dropped or replaced lives on in the
     /// calls that it still carries.
     current: Option<Current>,
-    /// Every request names these tokens, until a request that named them has been answered.
+    /// Every request names these tokens, until a request that named them has had a response.
     replaced: Replaced,
 }
 
@@ -299,7 +300,7 @@ impl Lease<'_> {
 
 /// A lane that one call holds.
 ///
-/// Dropping it frees the lane, and tells the pool whether the request was answered. That is safe
+/// Dropping it frees the lane, and tells the pool whether the request had a response. That is safe
 /// for a cancelled call too, since the lane's next request has a higher count.
 struct Lane<'a> {
     pool: &'a Pool,
@@ -307,7 +308,7 @@ struct Lane<'a> {
     count: LaneCount,
     /// The tokens that the request names.
     replaced: Replaced,
-    /// Whether no request under the arrangement had been answered when the lane was taken.
+    /// Whether no request under the arrangement had had a response when the lane was taken.
     needs_proof: bool,
     taken_at: Instant,
     has_response: bool,

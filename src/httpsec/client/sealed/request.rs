@@ -16,18 +16,18 @@ use crate::httpsec::{Body, Error, ErrorKind};
 use crate::support::headers::has_rare;
 use crate::support::login;
 
-/// Leaves `head` with the outer URL, which has no login and no query. It returns the URL that is
-/// sealed, which has the query.
-///
-/// It refuses a request that would turn its connection into something else.
-pub(super) fn conceal_url(head: &mut Parts) -> Result<Destination, Error> {
+/// Refuses a request that would turn its connection into something else.
+pub(super) fn refuse_upgrade(head: &Parts) -> Result<(), Error> {
     if head.method == Method::CONNECT || has_rare(&head.headers, &UPGRADE) {
         let message = "sealed HTTPsec carries no protocol upgrade and no CONNECT, since what \
                        follows would not be sealed";
         return Err(Error::new(ErrorKind::Streaming, message));
     }
-    move_login_to_header(head)?;
+    Ok(())
+}
 
+/// Leaves `head` with the outer URL, which has no query. It returns the inner URL, which has.
+pub(super) fn conceal_query(head: &mut Parts) -> Result<Destination, Error> {
     let mut with_query = None;
     if head.uri.query().is_some() {
         let without_query = Builder::from(head.uri.clone()).path_and_query(head.uri.path());
@@ -45,7 +45,7 @@ pub(super) fn conceal_url(head: &mut Parts) -> Result<Destination, Error> {
 
 /// Takes the user and password out of the URL. They become an `Authorization` header, which is
 /// sealed, unless the request has one.
-fn move_login_to_header(head: &mut Parts) -> Result<(), Error> {
+pub(super) fn move_login_to_header(head: &mut Parts) -> Result<(), Error> {
     let authority = head.uri.authority().map_or("", Authority::as_str);
     let Some(login) = login::of(authority) else {
         return Ok(());

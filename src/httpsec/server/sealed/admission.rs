@@ -44,7 +44,7 @@ struct ResponderParts {
 }
 
 /// Checks a request and spends its count. `head` comes in as the outer head, and leaves as the
-/// sealed one, with the [`Peer`] in its extensions. Nothing is read of `body`.
+/// inner one, decrypted and with the [`Peer`] in its extensions. Nothing is read of `body`.
 pub(super) async fn admit<'a>(
     responder: &'a Responder,
     request: SealedRequest,
@@ -64,13 +64,14 @@ pub(super) async fn admit<'a>(
     let entry = entry.ok_or_else(unknown_token)?;
 
     // Step 2: open the head, and check it against the outer one.
+    let opened = request.open(&entry.keys.secrets)?;
     let ResponderParts {
         proof,
         replaced,
         records,
-    } = replace_head(responder, request.open(&entry.keys.secrets)?, head)?;
+    } = replace_head(responder, opened, head)?;
 
-    // Step 3: the sealed URL must choose the identity that made the token.
+    // Step 3: the inner URL must choose the identity that made the token.
     if !responder.with_identity(head, |identity| *identity.id() == entry.responder) {
         let note = "it was made under another identity than the request chooses";
         return Err(unknown_token().noting(note));
@@ -84,9 +85,9 @@ pub(super) async fn admit<'a>(
     }
     let approval = check_trust(responder, token, &entry.peer, now).await?;
 
-    // The approval is taken, and the upload tracked, before the count advances. So if the token is
-    // ended meanwhile, either the advance fails, or `end_tokens` finds the approval to withdraw and
-    // a replacing request finds the upload to fail.
+    // Two things can end this token meanwhile: `end_tokens`, and a request that replaces it. If
+    // either comes before the count advances, the advance fails. If it comes after, it must find
+    // the approval to withdraw or the upload to fail, so both exist first.
     let fault = body.fault_for(records.as_ref());
     let uploads = &responder.sealed.uploads;
     let upload = fault
@@ -117,7 +118,7 @@ pub(super) async fn admit<'a>(
     })
 }
 
-/// Checks the sealed method and URL against the outer `head`, and then puts the sealed headers and
+/// Checks the inner method and URL against the outer `head`, and then puts the inner headers and
 /// URL in place of the outer ones.
 fn replace_head(
     responder: &Responder,

@@ -49,12 +49,12 @@ pub(super) async fn respond<A: Application>(
     let response = {
         let result = application.call(Request::from_parts(head, body)).await;
 
-        // Replacing a token fails only the bodies of requests that have no answer yet.
+        // Replacing a token fails only the bodies of requests that have no response yet.
         drop(upload);
 
-        // If the body has failed, the answer is discarded. Someone on the path could otherwise
-        // damage the body, and pass off the application's "bad request" as its verdict on the real
-        // request.
+        // If the body has failed, the application's response is discarded. Someone on the path
+        // could otherwise damage the body, and pass off the application's "bad request" as its
+        // verdict on the real request.
         if let Some(error) = fault.as_ref().and_then(Fault::get) {
             return Ok(rejection::cut(error.clone()));
         }

@@ -1,11 +1,12 @@
 //! The responder of sealed HTTPsec, which `docs/sealed.md` specifies.
+//! [`protocol::sealed`](crate::httpsec::protocol::sealed) has a diagram of the messages.
 //!
 //! A request's `Httpsec` header holds one of two messages. An offer starts a handshake, which
 //! `handshake` answers with a token. A sealed request names that token, and `call` takes it from
 //! there to the application and back, with the help of:
 //!
 //! - `admission`, which opens the head and makes every check before the application runs;
-//! - `target`, which compares the sealed method and URL with the outer ones;
+//! - `target`, which compares the inner method and URL with the outer ones;
 //! - `uploads`, which tracks streaming bodies so that replacing their token can fail them;
 //! - `reply`, which seals the response.
 

@@ -18,8 +18,8 @@ const SAMPLE: usize = 8;
 /// enough to keep up with expiry.
 const LIVE_PER_SWEEP: usize = 2;
 
-/// The table with its holdings locked. Only this adds or removes a working token, which keeps the
-/// rows and the holdings in step.
+/// The table with its holdings locked. While the table is open, a working token is added or removed
+/// only under this lock, which keeps the rows and the holdings in step.
 pub(super) struct WorkingTokens<'a> {
     table: &'a Table,
     holdings: MutexGuard<'a, Holdings>,

@@ -19,7 +19,7 @@ use super::stack::Stack;
 use crate::options::limits::{BodyArgs, read_body};
 use crate::terminal::{ControlFilter, plain};
 
-/// How many bytes of the body are gathered, at most, before they are written.
+/// The pieces of the body are gathered, and written once they have this many bytes.
 const BATCH_SIZE: usize = 128 << 10;
 
 pub(super) enum Output {

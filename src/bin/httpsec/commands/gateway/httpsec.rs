@@ -146,8 +146,12 @@ impl Httpsec {
         }
     }
 
-    /// Reads the trust and the identity again, and replaces them in the running layer. A failure
-    /// of either does not keep the other from being replaced.
+    /// Reads the trust and the identity again, and replaces them in the running layer. A failure of
+    /// either does not keep the other from being replaced. If both fail, the error is the
+    /// identity's.
+    ///
+    /// The sealing key of `--redis` stays as it was at the start. If it is derived from the
+    /// identity, a replica that restarts with a new key cannot open the tokens of the others.
     pub(super) fn reload(&self, args: &Args, metrics: &Metrics) -> Result<()> {
         // The trust comes first, so that a damaged key file does not keep a removed peer in.
         let trust_result = args.trust.reload(&args.identity.password, |trust| {
