@@ -20,8 +20,6 @@ use crate::support::task::BoxFuture;
 use crate::support::{login, redirect};
 use crate::{BoxError, ParseError};
 
-pub(crate) use crate::support::redirect::resolve;
-
 /// How many redirects one fetch follows, so that a loop of them ends.
 const MAX_REDIRECTS: usize = 5;
 

@@ -6,10 +6,9 @@ use bytes::Bytes;
 use rustls::pki_types::UnixTime;
 
 use super::{Error, ErrorKind, Profile};
-use crate::error::{Causes, Escaped};
+use crate::error::{Causes, RedactedUrl};
 use crate::fetch::{Fetcher, is_web};
 use crate::pki::{self, Certificate, Crl, Purpose, Reader, Roots};
-use crate::support::login;
 use crate::support::task::blocking;
 use crate::{BoxError, HttpClient};
 
@@ -208,7 +207,7 @@ async fn validate_with_crls(
 
 /// A URL as an error may show it, escaped and with no password.
 fn shown(url: &str) -> String {
-    Escaped(&login::hide(url)).to_string()
+    RedactedUrl(url).to_string()
 }
 
 /// Reads a fetched file, which is one certificate (RFC 2585) or a certs-only PKCS #7, as DER or

@@ -103,7 +103,7 @@ impl HttpsyUrl {
 
         let invalid = || ParseError::new("a relative URL", reference, UNESCAPED);
         let base = format!("{STAND_IN}{}", self.path);
-        let resolved = crate::fetch::resolve(&base, reference).ok_or_else(invalid)?;
+        let resolved = crate::support::redirect::resolve(&base, reference).ok_or_else(invalid)?;
         let tail = resolved.strip_prefix(STAND_IN).ok_or_else(invalid)?;
         let Tail { path, fragment } = Tail::parse(tail).ok_or_else(invalid)?;
         Ok(Self {

@@ -124,7 +124,7 @@ impl CryptoUrl {
     /// Resolves the target against the URL of the document that holds the link. The data stay as
     /// they are.
     pub fn resolve(&self, base: &str) -> Result<Self, ParseError> {
-        let target = crate::fetch::resolve(base, self.target())
+        let target = crate::support::redirect::resolve(base, self.target())
             .ok_or_else(|| ParseError::new("a base URL", base, "it must be absolute"))?;
         Self::new(&target, self.data().to_vec())
     }

@@ -10,10 +10,9 @@ use http_body_util::Limited;
 use percent_encoding::percent_decode_str;
 
 use super::{CertificateFetcher, ENTITY_BODY, MEDIA_TYPE};
-use crate::error::Escaped;
+use crate::error::RedactedUrl;
 use crate::httpsec::{Body, Error, ErrorKind};
 use crate::pki::{Certificate, Reader};
-use crate::support::login;
 
 // A chain is read before its sender has proved anything, so these bound what a stranger can cost.
 
@@ -76,7 +75,7 @@ impl Presented {
 
         let note = format!(
             "its certificate URL {} is not under an allowed prefix",
-            Escaped(&login::hide(&url))
+            RedactedUrl(&url)
         );
         Ok((Vec::new(), Some(note)))
     }

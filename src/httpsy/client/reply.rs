@@ -8,9 +8,8 @@ use std::io;
 use http::{StatusCode, Uri};
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt};
 
-use crate::error::Escaped;
+use crate::error::RedactedUrl;
 use crate::httpsy::{HttpsyUrl, Locator, is_tls_token};
-use crate::support::login;
 
 /// The most bytes that a server can make the client read as an answer, interim responses included.
 const MAX_LEN: u64 = 16 << 10;
@@ -104,7 +103,7 @@ impl Reply {
             Some(locators) if !locators.is_empty() => Ok(Self::Redirect(locators)),
             _ => Err(invalid(format!(
                 "it redirected to \"{}\", which is no http or httpsy URL with a locator",
-                Escaped(&login::hide(location))
+                RedactedUrl(location)
             ))),
         }
     }

@@ -4,7 +4,6 @@
 //! loopback address. Browsers mark most such requests with headers that a page cannot remove. The
 //! rest come by DNS rebinding, which leaves the page's own name in `Host`.
 
-use std::borrow::Cow;
 use std::net::{IpAddr, SocketAddr};
 
 use http::header::{HOST, ORIGIN};
@@ -42,10 +41,7 @@ impl Guard {
 
     /// Returns the name by which the caller knows the sidecar, if the request has one. The error is
     /// the reason to refuse the request.
-    pub(super) fn check<B>(
-        &self,
-        request: &Request<B>,
-    ) -> Result<Option<Cow<'_, Authority>>, &'static str> {
+    pub(super) fn check<B>(&self, request: &Request<B>) -> Result<Option<Authority>, &'static str> {
         let headers = request.headers();
         if headers.contains_key(ORIGIN) {
             return Err("a request with an Origin header may come from a web page");
@@ -74,9 +70,9 @@ impl Guard {
     }
 
     /// Parses `host`, if it is one of the sidecar's own names.
-    fn own_name(&self, host: &[u8]) -> Option<Cow<'_, Authority>> {
+    fn own_name(&self, host: &[u8]) -> Option<Authority> {
         let authority = Authority::try_from(host).ok()?;
-        self.is_own(&authority).then_some(Cow::Owned(authority))
+        self.is_own(&authority).then_some(authority)
     }
 
     fn is_own(&self, authority: &Authority) -> bool {

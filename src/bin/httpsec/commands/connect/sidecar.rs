@@ -79,7 +79,7 @@ impl Sidecar {
             });
 
         Ok(match forwarded.await {
-            Ok(response) => self.hand_over(response, &method, own_name.as_deref()),
+            Ok(response) => self.hand_over(response, &method, own_name.as_ref()),
             Err(Failure::Refused(status, reason)) => failure(
                 status,
                 ErrorKind::InvalidRequest.into(),
