@@ -43,9 +43,10 @@ fn every_page_is_linked_and_its_code_is_compiled() {
     for entry in fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/docs")).unwrap() {
         let page = format!("docs/{}", entry.unwrap().file_name().display());
         assert!(
-            readme.contains(&format!("]({page})"))
-                && front_page.contains(&format!("\"../{page}\"")),
-            "{page}"
+            readme.contains(&format!("]({page})")),
+            "{page} is not linked"
         );
+        let quoted_path = format!("\"../{page}\"");
+        assert!(front_page.contains(&quoted_path), "{page} is not compiled");
     }
 }

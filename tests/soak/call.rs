@@ -84,10 +84,8 @@ impl Call {
             (head.status, head.headers[CONTENT_TYPE].to_str().unwrap()),
             (self.status(), &*self.content_type())
         );
-        assert!(
-            body == self.content("answer") && trailers == self.trailers(body),
-            "{self:?} got another body"
-        );
+        assert!(body == self.content("answer"), "{self:?} got another body");
+        assert_eq!(trailers, self.trailers(body), "{self:?}");
     }
 
     fn status(&self) -> StatusCode {
