@@ -9,7 +9,7 @@ use http::HeaderName;
 use http::header::{
     CONTENT_ENCODING, CONTENT_LOCATION, CONTENT_TYPE, ETAG, EXPIRES, LAST_MODIFIED,
 };
-use memchr::memchr_iter;
+use memchr::{memchr_iter, memchr2_iter};
 
 use super::{CIPHER_CODING, Dialect, Group};
 use crate::error::Escaped;
@@ -81,8 +81,8 @@ fn check_colons(name: &HeaderName, value: &[u8]) -> Result<(), &'static str> {
 /// rule, so it cannot pass for the whole field.
 fn has_only_quoted_colons(value: &[u8]) -> bool {
     let mut is_quoted = false;
-    for byte in value {
-        match byte {
+    for at in memchr2_iter(b'"', b':', value) {
+        match value[at] {
             b'"' => is_quoted = !is_quoted,
             b':' if !is_quoted => return false,
             _ => {}

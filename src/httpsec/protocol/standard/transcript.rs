@@ -25,9 +25,9 @@ pub(super) static HEADERS: [HeaderName; 8] = [
     CONTENT_RANGE,
     CONTENT_TYPE,
 ];
-/// The headers under a request's MAC, in the order of the transcript (section 6.4).
-static REQUEST_HEADERS: [HeaderName; 4] =
-    [CONTENT_MD5, CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE];
+/// Where in [`HEADERS`] those under a request's MAC are (section 6.4): `Content-MD5`,
+/// `Content-Encoding`, `Content-Range` and `Content-Type`.
+const REQUEST_INDEXES: [usize; 4] = [1, 5, 6, 7];
 
 /// Which message of an exchange is meant.
 #[derive(Clone, Copy)]
@@ -70,17 +70,18 @@ impl Transcript {
         message: Message,
         headers: &HeaderMap,
     ) -> Result<(), Error> {
-        let names: &[HeaderName] = match message {
-            Message::Request => &REQUEST_HEADERS,
-            Message::Response(_) => &HEADERS,
+        let indexes: &[usize] = match message {
+            Message::Request => &REQUEST_INDEXES,
+            Message::Response(_) => &[0, 1, 2, 3, 4, 5, 6, 7],
         };
-        let survey = Survey::of(headers);
-        for name in names {
+        let Survey(found) = Survey::of(headers);
+        for &index in indexes {
+            let name = &HEADERS[index];
             // Secarta's MAC does not cover `Expires`.
             if self.dialect == Dialect::Secarta && name == EXPIRES {
                 continue;
             }
-            if survey.lines_of(name) != Lines::None {
+            if found[index] != Lines::None {
                 self.add_header(name, headers)?;
             } else {
                 self.add(None);
@@ -135,11 +136,6 @@ impl Survey {
         }
         Self(survey)
     }
-
-    /// `name` must be one of the [`HEADERS`].
-    fn lines_of(&self, name: &HeaderName) -> Lines {
-        self.0[index_in_headers(name).expect("it is under the MAC")]
-    }
 }
 
 /// Where `name` is in [`HEADERS`].
@@ -153,8 +149,8 @@ fn index_in_headers(name: &HeaderName) -> Option<usize> {
         CONTENT_ENCODING => Some(5),
         CONTENT_RANGE => Some(6),
         CONTENT_TYPE => Some(7),
-        // `http` has no constant for this name that could be a pattern.
-        _ if name.as_str() == "content-md5" => Some(1),
+        // `Content-MD5` is not one of `http`'s standard names, so it cannot be a pattern.
+        _ if *name == HEADERS[1] => Some(1),
         _ => None,
     }
 }
