@@ -73,7 +73,9 @@ impl AeadKey {
         {
             let (ciphertext, tag) = sealed.split_last_chunk::<TAG_LEN>().ok_or(Failed)?;
             // Copying the ciphertext to open it in place would cost a large body 4% of its speed.
-            let mut output = vec![0; ciphertext.len()];
+            // The buffer is overwritten, and is not filled with zeros since glibc takes a slower
+            // path for zeroed memory.
+            let mut output = vec![0xff; ciphertext.len()];
             self.0
                 .open_separate_gather(nonce(number), Aad::from(aad), ciphertext, tag, &mut output)
                 .map_err(|_| Failed)?;
