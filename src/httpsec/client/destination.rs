@@ -32,11 +32,14 @@ impl Destination {
             return Err(Error::new(ErrorKind::InvalidRequest, message));
         }
 
-        let url = match head.uri.query() {
-            Some(query) => [scheme, "://", authority, path, "?", query].concat(),
-            None => [scheme, "://", authority, path].concat(),
-        };
+        let query = head.uri.query();
         let origin_len = scheme.len() + "://".len() + authority.len();
+        let query_len = query.map_or(0, |query| "?".len() + query.len());
+        let mut url = String::with_capacity(origin_len + path.len() + query_len);
+        url.extend([scheme, "://", authority, path]);
+        if let Some(query) = query {
+            url.extend(["?", query]);
+        }
         Ok(Self { url, origin_len })
     }
 

@@ -28,7 +28,10 @@ pub(super) fn escape(uri: &mut Uri) -> Result<(), Error> {
     let query = uri
         .query()
         .map(|query| Cow::from(utf8_percent_encode(query, IN_QUERY)));
-    if path == uri.path() && query.as_deref() == uri.query() {
+    // Escaping a character always makes the text longer.
+    let is_path_same = path.len() == uri.path().len();
+    let is_query_same = query.as_deref().map(str::len) == uri.query().map(str::len);
+    if is_path_same && is_query_same {
         return Ok(());
     }
 

@@ -21,6 +21,7 @@ use super::settings::Responder;
 use super::{Rejection, sealed, standard};
 use crate::httpsec::protocol::sealed::{HEADER, Message};
 use crate::httpsec::{Body, Error, ErrorKind, Protocol};
+use crate::support::headers;
 
 /// Answers one request. Only the application's own error comes out as an error: a refusal is a
 /// response.
@@ -43,7 +44,7 @@ fn respond_as_standard_layer<A: Application>(
     body: Body,
     application: A,
 ) -> ResponseFuture<A::Error> {
-    if head.headers.contains_key(HEADER) && !standard::has_header(&head.headers) {
+    if headers::has_rare(&head.headers, &HEADER) && !standard::has_header(&head.headers) {
         let error = Error::new(
             ErrorKind::Unsupported,
             "the request is sealed, and this layer speaks only HTTPsec/1.0",

@@ -12,6 +12,7 @@ use http::{HeaderValue, Response, StatusCode};
 use crate::error::Causes;
 use crate::httpsec::error::REJECTION_HEADER;
 use crate::httpsec::{Body, Error, ErrorKind};
+use crate::support::headers;
 
 /// Why the server layer answered in place of the application. It is in that response's extensions.
 ///
@@ -85,7 +86,7 @@ pub(super) fn explanation(status: StatusCode, error: Error) -> (http::response::
 ///
 /// A request with `Expect` is left alone: reading would send 100 Continue, and so invite the body.
 pub(super) fn drain_when_dropped(head: &Parts, body: Body) -> Body {
-    let may_read = !head.headers.contains_key(EXPECT);
+    let may_read = !headers::has_rare(&head.headers, &EXPECT);
     if may_read {
         body.lingering()
     } else {

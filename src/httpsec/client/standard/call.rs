@@ -74,7 +74,7 @@ impl Settings {
         let StandardSettings {
             spooler, ciphers, ..
         } = &self.standard;
-        if head.headers.contains_key(AUTHORIZATION) {
+        if headers::has_rare(&head.headers, &AUTHORIZATION) {
             let message = "the request has an Authorization header, which HTTPsec/1.0 needs for \
                            itself; sealed HTTPsec carries it";
             return Err(Error::new(ErrorKind::InvalidRequest, message));
@@ -84,7 +84,7 @@ impl Settings {
             let message = "the request has too many headers";
             return Err(Error::new(ErrorKind::InvalidRequest, message));
         }
-        if head.headers.contains_key(UPGRADE) || head.method == Method::CONNECT {
+        if headers::has_rare(&head.headers, &UPGRADE) || head.method == Method::CONNECT {
             self.check_stream("a protocol upgrade")?;
         }
         if !*ciphers {

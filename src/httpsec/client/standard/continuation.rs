@@ -14,6 +14,7 @@ use crate::httpsec::client::transport::Transport;
 use crate::httpsec::protocol::standard::{Digest, Exchange, Header, Kind, remove_ours};
 use crate::httpsec::trust::Approval;
 use crate::httpsec::{Body, Error, ErrorKind, Peer, UnauthenticatedBody, upgrade};
+use crate::support::headers;
 use crate::support::task::boxed_slow_path;
 
 /// A request's body, held so that it can be sent again.
@@ -45,7 +46,7 @@ impl Settings {
     ) -> Result<Answer, Error> {
         let approval = lease.approval.clone();
         // A 100 Continue would be a response of its own, with a count of its own.
-        let may_get_continue = head.headers.contains_key(EXPECT);
+        let may_get_continue = headers::has_rare(&head.headers, &EXPECT);
         let responses = if may_get_continue { 2 } else { 1 };
         let (arrangement, count) = lease.spend_count(responses);
         let method = head.method.clone();

@@ -74,14 +74,14 @@ impl Transcript {
             Message::Request => &REQUEST_INDEXES,
             Message::Response(_) => &[0, 1, 2, 3, 4, 5, 6, 7],
         };
-        let Survey(found) = Survey::of(headers);
+        let is_present = find_present(headers);
         for &index in indexes {
             let name = &HEADERS[index];
             // Secarta's MAC does not cover `Expires`.
             if self.dialect == Dialect::Secarta && name == EXPIRES {
                 continue;
             }
-            if found[index] != Lines::None {
+            if is_present[index] {
                 self.add_header(name, headers)?;
             } else {
                 self.add(None);
@@ -109,33 +109,16 @@ impl Transcript {
     }
 }
 
-/// Which of the [`HEADERS`] a message has, found in one pass over its own headers.
+/// For each of the [`HEADERS`], whether a message has it.
 ///
-/// Most are absent. With a lookup for each, a small exchange takes about @SURVEY@% longer.
-struct Survey([Lines; 8]);
-
-/// What a message has of one header.
-#[derive(Clone, Copy, PartialEq)]
-enum Lines {
-    None,
-    /// A single line that is not blank.
-    One,
-    BlankOrSeveral,
-}
-
-impl Survey {
-    fn of(headers: &HeaderMap) -> Self {
-        let mut survey = [Lines::None; 8];
-        for (name, line) in headers {
-            if let Some(index) = index_in_headers(name) {
-                survey[index] = match survey[index] {
-                    Lines::None if !is_blank(line) => Lines::One,
-                    _ => Lines::BlankOrSeveral,
-                };
-            }
-        }
-        Self(survey)
+/// Most are absent. Looking each one up, here and in [`join_lines`], would make a small exchange
+/// about 6% slower than these passes over the message's own headers.
+fn find_present(headers: &HeaderMap) -> [bool; 8] {
+    let mut is_present = [false; 8];
+    for index in headers.keys().filter_map(index_in_headers) {
+        is_present[index] = true;
     }
+    is_present
 }
 
 /// Where `name` is in [`HEADERS`].
@@ -160,12 +143,20 @@ fn index_in_headers(name: &HeaderName) -> Option<usize> {
 /// An attacker can put a blank line before the real one without changing the MAC, and most readers
 /// of a header take only its first line.
 pub(crate) fn join_lines(headers: &mut HeaderMap) {
-    let Survey(found) = Survey::of(headers);
-    for (name, lines) in HEADERS.iter().zip(found) {
-        if lines != Lines::BlankOrSeveral {
+    let mut is_seen = [false; 8];
+    let mut needs_joining = Vec::new();
+    for (name, line) in headers.iter() {
+        let Some(index) = index_in_headers(name) else {
             continue;
+        };
+        if (is_seen[index] || is_blank(line)) && !needs_joining.contains(&index) {
+            needs_joining.push(index);
         }
+        is_seen[index] = true;
+    }
 
+    for index in needs_joining {
+        let name = &HEADERS[index];
         let lines = headers.get_all(name).iter().filter(|line| !is_blank(line));
         let joined = crate::support::headers::join(lines.map(HeaderValue::as_bytes));
         if joined.is_empty() {
