@@ -4,6 +4,8 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use futures_util::FutureExt;
+use futures_util::future::Either;
 use http::{Request, Response};
 use tower::Service;
 
@@ -11,7 +13,7 @@ use super::requester::Requester;
 use super::transport::{Transport, transport_error};
 use crate::BoxError;
 use crate::httpsec::{Body, Error};
-use crate::support::task::{opaque_future, take_ready};
+use crate::support::task::{boxed_slow_path, opaque_future, take_ready};
 
 /// The service of [`HttpsecClientLayer`](super::HttpsecClientLayer).
 #[derive(Clone, Debug)]
@@ -69,20 +71,18 @@ where
         + Send,
     R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
 {
-    async fn send(&mut self, request: Request<Body>) -> Result<Response<Body>, Error> {
-        if !self.is_ready {
+    fn send(
+        &mut self,
+        request: Request<Body>,
+    ) -> impl Future<Output = Result<Response<Body>, Error>> + Send {
+        if self.is_ready {
+            self.is_ready = false;
+            return Either::Left(self.service.call(request).map(adapt_result));
+        }
+        Either::Right(boxed_slow_path(|| async move {
             poll_fn(|cx| self.service.poll_ready(cx).map_err(transport_error)).await?;
-        }
-        self.is_ready = false;
-        let response = self.service.call(request).await.map_err(transport_error)?;
-
-        // `ReqwestService` does not send a sealed request if its client would add headers outside
-        // the seal. It gives a response with this extension instead.
-        #[cfg(feature = "reqwest")]
-        if let Some(leak) = response.extensions().get() {
-            return Err(super::reqwest::refusal(leak));
-        }
-        Ok(response.map(Body::new))
+            adapt_result(self.service.call(request).await)
+        }))
     }
 
     fn release(&mut self) {
@@ -93,4 +93,21 @@ where
             self.is_ready = false;
         }
     }
+}
+
+/// Gives the inner service's result our types of body and error.
+fn adapt_result<R, E>(result: Result<Response<R>, E>) -> Result<Response<Body>, Error>
+where
+    R: http_body::Body<Error: Into<BoxError>> + Send + 'static,
+    E: Into<BoxError>,
+{
+    let response = result.map_err(transport_error)?;
+
+    // `ReqwestService` does not send a sealed request if its client would add headers outside the
+    // seal. It gives a response with this extension instead.
+    #[cfg(feature = "reqwest")]
+    if let Some(leak) = response.extensions().get() {
+        return Err(super::reqwest::refusal(leak));
+    }
+    Ok(response.map(Body::new))
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures_util::future::Either;
 use http::{Request, Response, StatusCode};
 
 use super::application::Application;
@@ -46,10 +47,13 @@ impl<A> AllowList<A> {
 impl<A: Application> Application for AllowList<A> {
     type Error = A::Error;
 
-    async fn call(self, request: Request<Body>) -> Result<Response<Body>, A::Error> {
-        if let Some(refusal) = self.refusal(&request) {
-            return Ok(refusal);
+    fn call(
+        self,
+        request: Request<Body>,
+    ) -> impl Future<Output = Result<Response<Body>, A::Error>> + Send {
+        match self.refusal(&request) {
+            Some(refusal) => Either::Left(async { Ok(refusal) }),
+            None => Either::Right(self.application.call(request)),
         }
-        self.application.call(request).await
     }
 }

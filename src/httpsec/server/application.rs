@@ -3,6 +3,7 @@
 //! A tower service and a hyper service both become a closure that makes one call, so the rest of
 //! the layer need not know which it has.
 
+use futures_util::TryFutureExt;
 use http::{Request, Response};
 
 use crate::BoxError;
@@ -31,8 +32,10 @@ where
 {
     type Error = E;
 
-    async fn call(self, request: Request<Body>) -> Result<Response<Body>, E> {
-        let response = self(request).await?;
-        Ok(response.map(Body::new))
+    fn call(
+        self,
+        request: Request<Body>,
+    ) -> impl Future<Output = Result<Response<Body>, E>> + Send {
+        self(request).map_ok(|response| response.map(Body::new))
     }
 }
