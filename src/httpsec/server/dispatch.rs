@@ -51,7 +51,7 @@ fn respond_as_standard_layer<A: Application>(
         );
         return Box::pin(async move { Ok(standard::refuse(&responder, &head, body, error)) });
     }
-    Box::pin(standard::respond(responder, head, body, application))
+    standard::respond(responder, head, body, application)
 }
 
 fn respond_as_sealed_layer<A: Application>(

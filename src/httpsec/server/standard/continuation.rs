@@ -138,7 +138,7 @@ async fn verify_body(
 
     // The peer may have lost its trust while its body came.
     if let Err(reason) = reply.approval.confirm().await {
-        return Ok(Admission::Refused(rejection::cut(reason)));
+        return Ok(Admission::Refused(Box::new(rejection::cut(reason))));
     }
 
     match opened {
@@ -157,7 +157,7 @@ async fn verify_body(
         }
         Err(error) => {
             let response = boxed_slow_path(|| reply.refuse(responder, error)).await;
-            Ok(Admission::Refused(response))
+            Ok(Admission::Refused(Box::new(response)))
         }
     }
 }

@@ -11,7 +11,7 @@ use http::header::AUTHORIZATION;
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Request, Response};
 
-use super::application::Application;
+use super::application::{Application, ResponseFuture};
 use super::extensions::Anonymous;
 use super::rejection;
 use super::settings::Responder;
@@ -29,26 +29,29 @@ use initialization::Initialization;
 use reply::Reply;
 
 /// Answers a request, whether or not it has this protocol's header.
-pub(super) async fn respond<A: Application>(
+pub(super) fn respond<A: Application>(
     responder: Arc<Responder>,
     mut head: Parts,
     body: Body,
     application: A,
-) -> Result<Response<Body>, A::Error> {
-    match admit(&responder, &mut head, body).await {
-        Admission::Refused(response) => Ok(response),
-        Admission::Initialization(initialization) => {
-            // A handshake may wait for long, and must hold no place under the application's limits.
-            drop(application);
-            let answer = boxed_slow_path(|| initialization.answer(&responder)).await;
-            Ok(answer.unwrap_or_else(rejection::bad_handshake))
+) -> ResponseFuture<A::Error> {
+    // Not an `async fn`, which would hold each argument twice.
+    Box::pin(async move {
+        match admit(&responder, &mut head, body).await {
+            Admission::Refused(response) => Ok(*response),
+            Admission::Initialization(initialization) => {
+                // A handshake may wait for long, and must hold no place under the application's limits.
+                drop(application);
+                let answer = boxed_slow_path(|| initialization.answer(&responder)).await;
+                Ok(answer.unwrap_or_else(rejection::bad_handshake))
+            }
+            Admission::Anonymous(body) => application.call(Request::from_parts(head, body)).await,
+            Admission::Verified { body, reply } => {
+                let response = application.call(Request::from_parts(head, body)).await?;
+                Ok(reply.protect(&responder, response).await)
+            }
         }
-        Admission::Anonymous(body) => application.call(Request::from_parts(head, body)).await,
-        Admission::Verified { body, reply } => {
-            let response = application.call(Request::from_parts(head, body)).await?;
-            Ok(reply.protect(&responder, response).await)
-        }
-    }
+    })
 }
 
 /// Whether the request has an `Authorization` line of this protocol.
@@ -75,7 +78,7 @@ pub(super) fn refuse(
 /// What is to be done with a request, once it has been checked.
 enum Admission {
     /// This response goes back, and the application does not see the request.
-    Refused(Response<Body>),
+    Refused(Box<Response<Body>>),
     /// The request is a handshake that has passed the cheap checks.
     Initialization(Box<Initialization>),
     /// The request has no header, and the layer is optional.
@@ -92,7 +95,7 @@ async fn admit(responder: &Responder, head: &mut Parts, body: Body) -> Admission
     let default_dialect = dialect::for_strangers(settings);
     let refuse = |dialect, error| {
         let response = rejection::challenge(challenge(dialect, identity.id()), error);
-        Admission::Refused(response)
+        Admission::Refused(Box::new(response))
     };
 
     let line = take_line(&mut head.headers);
@@ -124,7 +127,7 @@ async fn admit(responder: &Responder, head: &mut Parts, body: Body) -> Admission
             .unwrap_or_else(|error| refuse(dialect, error)),
         Kind::Initialize => match Initialization::check(responder, &header, head, body, identity) {
             Ok(initialization) => Admission::Initialization(Box::new(initialization)),
-            Err(error) => Admission::Refused(rejection::bad_handshake(error)),
+            Err(error) => Admission::Refused(Box::new(rejection::bad_handshake(error))),
         },
         Kind::Challenge => refuse(dialect, Error::malformed("a request cannot be a challenge")),
     }
