@@ -67,10 +67,11 @@ fn has_date_layout(line: &[u8]) -> bool {
 
 /// How many bytes of a line are [fillers](is_filler), or `None` if it is longer than 32 bytes.
 fn count_fillers(line: &[u8]) -> Option<u8> {
-    // With a fixed length, the compiler counts in a few vector instructions.
-    let mut padded = [0; 32];
-    padded.get_mut(..line.len())?.copy_from_slice(line);
-    Some(padded.iter().map(|byte| u8::from(is_filler(byte))).sum())
+    if line.len() > 32 {
+        return None;
+    }
+    // The compiler adds bytes up in a few vector instructions, which it does not do for `count`.
+    Some(line.iter().map(|byte| u8::from(is_filler(byte))).sum())
 }
 
 /// Whether a line adds nothing to a transcript.

@@ -109,7 +109,7 @@ impl<'a> Directives<'a> {
                 continue;
             }
             let written_name = &pair[..name.len()];
-            if is_word(written_name.as_bytes(), name) {
+            if written_name.eq_ignore_ascii_case(name) {
                 if slot.is_some() {
                     return Err(repeated(written_name));
                 }
@@ -171,13 +171,6 @@ fn split_pair(pair: &str) -> Option<(&str, &str)> {
     }
     let (name, rest) = pair.split_at(name_len);
     Some((name, rest.strip_prefix('=')?))
-}
-
-/// Whether `text` is `word`, in any case.
-#[inline]
-pub(super) fn is_word(text: &[u8], word: &str) -> bool {
-    // Peers nearly always write the word as it is given, and comparing that is quicker.
-    text == word.as_bytes() || text.eq_ignore_ascii_case(word.as_bytes())
 }
 
 fn invalid(name: Name, fault: &str) -> Error {

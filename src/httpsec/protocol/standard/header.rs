@@ -15,7 +15,7 @@
 use http::HeaderMap;
 use http::header::WWW_AUTHENTICATE;
 
-use super::directives::{Directives, is_word};
+use super::directives::Directives;
 use super::quotes::QuoteTracker;
 use super::{Dialect, SCHEME};
 use crate::error::Escaped;
@@ -233,6 +233,13 @@ fn from_our_scheme(line: &[u8]) -> Option<&[u8]> {
 /// Whether `text` starts with `httpsec/`, which the challenge `httpsec-sealed` does not.
 fn starts_with_our_scheme(text: &[u8]) -> bool {
     is_httpsec(text) && text.trim_ascii_start().get(SCHEME_NAME.len()) == Some(&b'/')
+}
+
+/// Whether `text` is `word`, in any case.
+#[inline]
+fn is_word(text: &[u8], word: &str) -> bool {
+    // Peers nearly always write the word as it is given, and comparing that is quicker.
+    text == word.as_bytes() || text.eq_ignore_ascii_case(word.as_bytes())
 }
 
 /// Splits at spaces and tabs, which are all the whitespace that a header value can hold.

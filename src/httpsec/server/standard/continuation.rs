@@ -170,7 +170,7 @@ async fn prepare_head(responder: &Responder, reply: &Reply, head: &mut Parts) {
 
     // Nothing authenticates the bytes of an upgraded connection.
     if responder.standard.allows_streams
-        && (head.headers.contains_key(UPGRADE) || head.method == Method::CONNECT)
+        && (headers::has_rare(&head.headers, &UPGRADE) || head.method == Method::CONNECT)
     {
         head.extensions.insert(UnauthenticatedBody);
     }
