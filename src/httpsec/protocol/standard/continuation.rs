@@ -15,7 +15,7 @@ use super::canonical::canonicalize;
 use super::diagnosis::likely_change;
 use super::directives::{Directives, Name};
 use super::transcript::{Message, Transcript, check_expires, drop_unfit_validators};
-use super::writer::Writer;
+use super::writer;
 use super::{CIPHER_CODING, Cipher, Dialect, Header, Keys, Kind};
 use crate::httpsec::{Error, ErrorKind};
 use crate::primitives::symmetric::equal;
@@ -25,8 +25,6 @@ pub(crate) type Digest = [u8; 32];
 
 /// The length of 32 bytes in base64.
 const BASE64_LEN: usize = 44;
-/// Room for a header apart from its token and its URL.
-const LINE_CAPACITY: usize = 192;
 /// Room for a usual transcript apart from its URL.
 const TRANSCRIPT_CAPACITY: usize = 256;
 
@@ -185,15 +183,15 @@ impl Exchange<'_> {
         let mut mac_buffer = [0; BASE64_LEN];
         let mac = encode(&self.mac(message, count, digest, headers)?, &mut mac_buffer);
 
-        let capacity = LINE_CAPACITY + self.token.len() + self.url.len();
-        let mut line = Writer::new(self.keys.dialect, Kind::Continue, capacity);
-        if let Message::Request = message {
-            line.add(Name::Token, self.token).add(Name::Url, self.url);
-        }
-        line.add(Name::Count, count)
-            .add(Name::Digest, digest)
-            .add(Name::Mac, mac)
-            .finish()
+        let is_request = matches!(message, Message::Request);
+        let directives = [
+            (Name::Token, is_request.then_some(self.token)),
+            (Name::Url, is_request.then_some(self.url)),
+            (Name::Count, Some(count)),
+            (Name::Digest, digest),
+            (Name::Mac, Some(mac)),
+        ];
+        writer::write_line(self.keys.dialect, Kind::Continue, &directives)
     }
 
     /// Checks the MAC of a message, and then reads what its head says of its body.

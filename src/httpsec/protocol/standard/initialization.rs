@@ -24,14 +24,14 @@ use super::directives::{Directives, Name};
 use super::group::KeyShare;
 use super::keys::shared_secret;
 use super::transcript::{Transcript, check_expires};
-use super::writer::Writer;
+use super::writer;
 use super::{Dialect, Group, Header, Keys, Kind};
 use crate::httpsec::protocol::NO_STORE;
 use crate::httpsec::{Error, ErrorKind, PeerId};
 use crate::pki::PublicKey;
 use crate::primitives::random;
 
-/// Room for a usual header or transcript of a handshake.
+/// Room for a usual transcript of a handshake.
 const CAPACITY: usize = 4096;
 /// The length of the nonce (section 4.6).
 const NONCE_LEN: usize = 32;
@@ -65,14 +65,19 @@ impl Introduction {
         })
     }
 
-    /// Starts a header with these directives.
-    fn writer(&self, dialect: Dialect) -> Writer {
-        let mut writer = Writer::new(dialect, Kind::Initialize, CAPACITY);
-        writer
-            .add(Name::Id, self.id.as_str())
-            .add(Name::Dh, &*self.dh.text)
-            .add(Name::Certificate, self.certificate.as_deref());
-        writer
+    /// Writes a line with these directives, and then the `others`.
+    fn write_line(
+        &self,
+        dialect: Dialect,
+        others: [(Name, &str); 3],
+    ) -> Result<HeaderValue, Error> {
+        let mut directives = vec![
+            (Name::Id, Some(self.id.as_str())),
+            (Name::Dh, Some(self.dh.text.as_str())),
+            (Name::Certificate, self.certificate.as_deref()),
+        ];
+        directives.extend(others.map(|(name, value)| (name, Some(value))));
+        writer::write_line(dialect, Kind::Initialize, &directives)
     }
 
     fn add_to(&self, transcript: &mut Transcript) {
@@ -219,12 +224,15 @@ impl Acceptance {
             mut headers,
             ..
         } = self.response;
-        let mut line = from.writer(self.keys.dialect);
-        line.add(Name::Token, &*token)
-            .add(Name::Auth, &*auth.text)
-            .add(Name::Signature, &*BASE64.encode(signature));
+        let signature = BASE64.encode(signature);
+        let others = [
+            (Name::Token, &*token),
+            (Name::Auth, &*auth.text),
+            (Name::Signature, &*signature),
+        ];
+        let line = from.write_line(self.keys.dialect, others)?;
 
-        headers.insert(WWW_AUTHENTICATE, line.finish()?);
+        headers.insert(WWW_AUTHENTICATE, line);
         headers.insert(CACHE_CONTROL, NO_STORE);
         Ok((headers, self.keys))
     }
@@ -299,11 +307,12 @@ impl Offer {
             group,
             nonce,
         } = &self.request;
-        from.writer(*dialect)
-            .add(Name::Url, &**url)
-            .add(Name::Group, group.name())
-            .add(Name::Nonce, &**nonce)
-            .finish()
+        let others = [
+            (Name::Url, &**url),
+            (Name::Group, group.name()),
+            (Name::Nonce, &**nonce),
+        ];
+        from.write_line(*dialect, others)
     }
 
     /// Checks the response's signature against the keys that are trusted for the responder, and
