@@ -69,8 +69,7 @@ impl OuterHeaderRules {
         if sealed.keys().any(|name| self.copied.contains(name)) {
             *sealed = self.copy_out(sealed);
         } else {
-            // The outer headers go into the same map, which then needs no new memory. Without
-            // this, a small sealed exchange takes about @KEEP@% longer.
+            // The outer headers go into the same map, which then needs no new memory.
             sealed.clear();
         }
     }

@@ -163,9 +163,6 @@ impl Body {
 }
 
 /// What a message's headers say about the form of its body, found in one pass over them.
-///
-/// Most of these headers are absent. With a lookup for each, a small exchange takes about
-/// @BODYH@% longer.
 #[derive(Default)]
 struct BodyHeaders {
     has_length: bool,
