@@ -119,7 +119,10 @@ impl Drop for CountedCaller<'_> {
 /// Runs `job`, and keeps its worker for as long again, which about halves the rate of handshakes.
 ///
 /// The HTTP around a quick job costs the async threads as much as the job costs its worker, and the
-/// cap alone does not count that. The thread sleeps because tokio's timer counts whole
+/// cap alone does not count that. In the flood benchmark, a working peer's p99 latency is about
+/// twice its quiet one with this pause, and three to four times without.
+///
+/// The thread sleeps because tokio's timer counts whole
 /// milliseconds, and a job takes a fraction of one.
 fn run_then_pause<T>(job: impl FnOnce() -> T) -> T {
     let start = Instant::now();

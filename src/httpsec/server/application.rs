@@ -36,6 +36,7 @@ where
         self,
         request: Request<Body>,
     ) -> impl Future<Output = Result<Response<Body>, E>> + Send {
+        // An `async fn` would keep room for the request beside the future that has taken it.
         self(request).map_ok(|response| response.map(Body::new))
     }
 }
