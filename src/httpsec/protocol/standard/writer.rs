@@ -9,6 +9,8 @@ use super::{Dialect, Kind, SCHEME};
 use crate::httpsec::{Error, ErrorKind, PeerId};
 
 /// Writes a line: the scheme, the kind, and those of `directives` that have a value.
+// Inlined, the loops unroll over a caller's constant names.
+#[inline(always)]
 pub(super) fn write_line(
     dialect: Dialect,
     kind: Kind,

@@ -6,7 +6,7 @@
 use bytes::Bytes;
 use http::header::{ACCEPT_ENCODING, EXPECT, UPGRADE};
 use http::request::Parts;
-use http::{HeaderMap, Method};
+use http::{HeaderMap, HeaderValue, Method};
 use hyper::upgrade::OnUpgrade;
 use tokio::time::Instant;
 
@@ -26,7 +26,7 @@ use crate::support::task::boxed_slow_path;
 
 /// A head that has passed, and whose count is spent.
 struct VerifiedHead {
-    reply: Reply,
+    reply: Box<Reply>,
     /// What the MAC vouches for about the body: its digest, and whether it is ciphered.
     expected_body: Verified,
 }
@@ -211,6 +211,11 @@ async fn end_token(responder: &Responder, token: Token) -> Result<(), Error> {
 /// Takes the cipher out of `Accept-Encoding`, since the application is not to see that coding, and
 /// returns whether the requester accepts a ciphered response.
 fn take_cipher_coding(headers: &mut HeaderMap) -> bool {
+    // Most lines are shorter than the cipher's name, and need not be split into items.
+    let is_too_short = |line: &HeaderValue| line.len() < CIPHER_CODING.len();
+    if headers.get_all(ACCEPT_ENCODING).iter().all(is_too_short) {
+        return false;
+    }
     let is_cipher =
         |item: &&[u8]| headers::essence(item).eq_ignore_ascii_case(CIPHER_CODING.as_bytes());
     let Some(item) = headers::items(headers, &ACCEPT_ENCODING).find(is_cipher) else {

@@ -84,7 +84,7 @@ enum Admission {
     /// The request has no header, and the layer is optional.
     Anonymous(Body),
     /// The request is a valid continuation, with this plain body.
-    Verified { body: Body, reply: Reply },
+    Verified { body: Body, reply: Box<Reply> },
 }
 
 /// Reads the request's header and makes the checks of its kind. If the application is to get the

@@ -54,14 +54,16 @@ enum Content {
 }
 
 impl Reply {
+    /// The reply is boxed, since it is handed on through several futures, each of which would copy
+    /// it.
     pub(super) fn new(
         entry: Arc<TokenEntry<Keys>>,
         approval: Approval,
         request: &ContinuationRequest<'_>,
         method: Method,
         is_ciphered: bool,
-    ) -> Self {
-        Self {
+    ) -> Box<Self> {
+        Box::new(Self {
             entry,
             approval,
             token: request.token.to_owned(),
@@ -69,7 +71,7 @@ impl Reply {
             method,
             count: request.count,
             is_ciphered,
-        }
+        })
     }
 
     pub(super) fn peer(&self) -> &Peer {
