@@ -75,6 +75,7 @@ where
         &mut self,
         request: Request<Body>,
     ) -> impl Future<Output = Result<Response<Body>, Error>> + Send {
+        // Most calls send one message, and their future is then the inner service's own.
         if self.is_ready {
             self.is_ready = false;
             return Either::Left(self.service.call(request).map(adapt_result));

@@ -205,5 +205,10 @@ mod tests {
         for (index, name) in HEADERS.iter().enumerate() {
             assert_eq!(index_in_headers(name), Some(index), "{name}");
         }
+        let of_request = REQUEST_INDEXES.map(|index| HEADERS[index].clone());
+        assert_eq!(
+            of_request,
+            [CONTENT_MD5, CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE]
+        );
     }
 }
