@@ -25,7 +25,7 @@ pin_project_lite::pin_project! {
     /// the same, but it loses the length.
     ///
     /// It is `Sync` even if its source is not, which reqwest asks of a body. So it cannot reach the
-    /// source between polls, and answers with what the source said after the last one.
+    /// source between polls, and answers with what the source said when it last gave something.
     pub(crate) struct BytesBody<B> {
         #[pin]
         source: SyncWrapper<B>,

@@ -220,7 +220,8 @@ impl HttpsecServerLayer {
     /// working at once, and its open requests, responses and upgraded connections are cut. Those of
     /// other peers go on.
     ///
-    /// A running handler is not cancelled. Its request's body fails, and its response is discarded.
+    /// A running handler is not cancelled. Its request's body fails if it is still arriving, and
+    /// its response is discarded.
     pub fn replace_trust(&self, trust: Trust) {
         self.0.verifier.replace(trust);
     }

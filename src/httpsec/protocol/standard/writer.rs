@@ -46,11 +46,12 @@ pub(super) fn write_line(
     }
 
     let mut value = HeaderValue::from_maybe_shared(Bytes::from(line)).map_err(|_| unfit())?;
+    // No two lines are alike, so HTTP/2 should not keep them in its table of headers.
     value.set_sensitive(true);
     Ok(value)
 }
 
-/// The line with which a responder that goes by `id` asks for a handshake.
+/// The line with which a responder that goes by `id` asks for a handshake (section 3.3.1).
 pub(crate) fn challenge(dialect: Dialect, id: &PeerId) -> HeaderValue {
     let directives = [(Name::Id, Some(id.as_str()))];
     write_line(dialect, Kind::Challenge, &directives).expect("an id is short and visible")
